@@ -1,0 +1,3 @@
+"""Hyperparameter search for wind forecasting."""
+
+__version__ = "1.0.0"

@@ -1,0 +1,30 @@
+"""The one exception that means "the input is wrong", and help for wording it."""
+
+import difflib
+from collections.abc import Iterable
+
+_MOST_NAMES_LISTED = 25
+
+
+class InputError(ValueError):
+    """A mistake in a file, a setting or an argument. The message names the cause and the remedy."""
+
+
+def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the nearest one that does.
+
+    >>> print(unknown_name("sampler", "mspo", ["sa", "mpso"]))
+    Unknown sampler 'mspo'. Did you mean 'mpso'? Choose from: sa, mpso.
+    """
+    names = list(valid)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    near = difflib.get_close_matches(name.casefold(), folded, n=1)
+    near = near or [candidate for candidate in folded if name.casefold() in candidate]
+    message = f"Unknown {kind} {name!r}."
+    if near:
+        message += f" Did you mean {folded[near[0]]!r}?"
+    if names:
+        more = len(names) - _MOST_NAMES_LISTED
+        listed = ", ".join(names[:_MOST_NAMES_LISTED]) + (f" and {more} more" if more > 0 else "")
+        message += f" Choose from: {listed}."
+    return InputError(message)
