@@ -1,0 +1,59 @@
+"""The one place that imports TensorFlow, so that it always starts quietly and set up alike."""
+
+import contextlib
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+
+__all__ = ["gpus", "keras", "tf"]
+
+
+@contextlib.contextmanager
+def _native_log_held_back() -> Iterator[None]:
+    """Hold back what C++ writes before its log level applies, and show it only on failure."""
+    sys.stderr.flush()
+    terminal = os.dup(2)
+    with tempfile.TemporaryFile() as held:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except Exception:
+            held.seek(0)
+            os.write(terminal, held.read())
+            raise
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+
+
+def _configure() -> None:
+    """Small recurrent networks run fastest on one thread; cores are for separate workers."""
+    # A program that has already used TensorFlow keeps its own set-up.
+    with contextlib.suppress(RuntimeError):
+        if "TF_NUM_INTRAOP_THREADS" not in os.environ:
+            tf.config.threading.set_intra_op_parallelism_threads(1)
+        if "TF_NUM_INTEROP_THREADS" not in os.environ:
+            tf.config.threading.set_inter_op_parallelism_threads(1)
+        for device in tf.config.list_physical_devices("GPU"):
+            tf.config.experimental.set_memory_growth(device, True)
+
+
+def gpus() -> list[str]:
+    """The names of the GPUs that this process can use."""
+    return [device.name for device in tf.config.get_visible_devices("GPU")]
+
+
+_is_first_import = "tensorflow" not in sys.modules
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ["KERAS_BACKEND"] = "tensorflow"
+with _native_log_held_back():
+    import keras
+    import tensorflow as tf
+
+    if _is_first_import:
+        tf.get_logger().setLevel(logging.ERROR)
+    _configure()
+    tf.config.list_logical_devices()
+    tf.function(lambda: tf.zeros(1) + 1, jit_compile=True, autograph=False)()  # XLA's greeting

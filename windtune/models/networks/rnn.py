@@ -1,0 +1,13 @@
+"""A stacked Elman network, a rival in Shao et al. (2021)."""
+
+from functools import partial
+
+from windtune.models.networks.base import UNITS, Network
+from windtune.models.networks.stack import stack
+
+NETWORK = Network(
+    name="rnn",
+    space={"layers": {"low": 1, "high": 2}, "units_1": UNITS},
+    start={"layers": 1, "units_1": 24},
+    build=partial(stack, layer="SimpleRNN"),
+)
