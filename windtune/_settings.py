@@ -1,11 +1,14 @@
 """The base of every table in an experiment file."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import pydantic
 
 from windtune.errors import InputError, unknown_name
+
+
+Count = Annotated[int, pydantic.Field(strict=True, ge=1)]
 
 
 class Settings(pydantic.BaseModel):

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from windtune.errors import InputError, unknown_name
+from windtune.errors import refuse_newer, unknown_name
 from windtune.models._tensorflow import keras
 from windtune.models.blueprint import Blueprint
 from windtune.models.linear import Linear
@@ -98,8 +98,7 @@ class TrainedNetwork:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             record = json.loads(archive.read(_RECORD))
             weights = archive.read("model.weights.h5")
-        if record["version"] > FORMAT_VERSION:
-            raise InputError("This network was saved by a newer windtune. Upgrade windtune.")
+        refuse_newer("The network", record["version"], FORMAT_VERSION)
         if record["settings"]["network"] not in NETWORKS:
             raise unknown_name("network", record["settings"]["network"], NETWORKS)
         blueprint = Blueprint(settings=record["settings"], shape=Shape(**record["shape"]))

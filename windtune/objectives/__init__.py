@@ -1,6 +1,6 @@
 """The forecasting objective for ``study.optimize``, and the forecaster that a search ends in."""
 
-from windtune.objectives.forecast import Diverged, ForecastObjective, warm_up
+from windtune.objectives.forecast import Diverged, ForecastObjective
 from windtune.objectives.forecaster import Forecaster
 
-__all__ = ["Diverged", "ForecastObjective", "Forecaster", "warm_up"]
+__all__ = ["Diverged", "ForecastObjective", "Forecaster"]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from windtune.models.series import Floats, Origins, Series
+from windtune.objectives.intervals import Intervals
 
 _SHARES = 20
 
@@ -22,6 +23,13 @@ class Blend:
     def predict(self, series: Series, origins: Origins) -> Floats:
         forecasts = {name: self.models[name].predict(series, origins) for name in self.weights}
         return self.combine(forecasts)
+
+    def with_interval(
+        self, intervals: Intervals, series: Series, origins: Origins
+    ) -> tuple[Floats, Floats, Floats]:
+        forecast = self.predict(series, origins)
+        lower, upper = intervals.around(forecast, series, origins)
+        return forecast, self.clip(lower), self.clip(upper)
 
     def combine(self, forecasts: Mapping[str, Floats]) -> Floats:
         parts = [weight * forecasts[name] for name, weight in self.weights.items()]

@@ -7,7 +7,7 @@ import numpy as np
 import pydantic
 from numpy.typing import NDArray
 
-from windtune.errors import InputError
+from windtune.errors import refuse_newer
 
 FORMAT_VERSION = 1
 
@@ -71,9 +71,5 @@ class Evaluation(pydantic.BaseModel):
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             arrays = dict(archive)
         fields = pydantic.TypeAdapter(dict[str, Any]).validate_json(arrays.pop("record").tobytes())
-        if fields["version"] > FORMAT_VERSION:
-            raise InputError(
-                f"These results have format version {fields['version']}, and this windtune reads "
-                f"up to {FORMAT_VERSION}. Upgrade windtune."
-            )
+        refuse_newer("The evaluation", fields["version"], FORMAT_VERSION)
         return cls(**fields, arrays=arrays)

@@ -17,13 +17,13 @@ from windtune.models.trees import fit_trees
 from windtune.objectives.blend import Blend, choose_weights
 from windtune.objectives.evaluation import Attention, Evaluation, Member
 from windtune.objectives.forecast import Diverged
-from windtune.objectives.forecaster import Forecaster
+from windtune.objectives.forecaster import pack
 from windtune.objectives.intervals import Intervals
 from windtune.objectives.metrics import METRICS, Actuals, score
 from windtune.objectives.task import ForecastTask
 
 if TYPE_CHECKING:
-    from windtune.data import Dataset
+    from windtune.data.dataset import Dataset
     from windtune.models.trained import TrainedNetwork
 
 _BOOSTED = "boosted_ridge"
@@ -79,16 +79,13 @@ class _FinalFit:
             blend = dataclasses.replace(blend, models=models, bounds=bounds)
         baselines = {name: models[name] for name in self.options.baselines}
         self.notes += subsampling_notes(baselines, len(fitted_on))
-        forecaster = Forecaster(
-            preparation=data.preparation, blend=blend, intervals=intervals, leaks=data.leaks
-        )
 
         # Every choice is made. The test period is read from here on.
         actuals = Actuals.at(data, data.test, capacity=data.capacity)
-        forecast, lower, upper = forecaster._forecast(data, data.test)
+        forecast, lower, upper = blend.with_interval(intervals, data, data.test)
         tested = {"forecaster": forecast, "network": models[best].predict(data, data.test)}
         tested |= {name: model.predict(data, data.test) for name, model in baselines.items()}
-        content = forecaster._to_bytes()
+        content = pack(data.preparation, blend, intervals)
         return content, Evaluation(
             validation={name: score(forecasts[name], self.held_out) for name in tested},
             test={name: score(values, actuals) for name, values in tested.items()},
@@ -222,7 +219,7 @@ class _FinalFit:
         weights = network.attention(self.data, self.data.validation)
         if weights is None:
             return None
-        inputs = dict(zip(self.data.feature_names, weights[0].tolist(), strict=True))
+        inputs = dict(zip(self.data.preparation.feature_names, weights[0].tolist(), strict=True))
         return Attention(inputs=inputs, steps=weights[1].tolist())
 
 

@@ -31,13 +31,6 @@ class Memo(Protocol):
     def put(self, key: str, record: dict[str, Any]) -> None: ...
 
 
-def warm_up() -> list[str]:
-    """Load TensorFlow now and not in the first trial; return the GPUs that it can use."""
-    from windtune.models._tensorflow import gpus
-
-    return gpus()
-
-
 class ForecastObjective:
     """A plain callable for ``study.optimize``.
 
@@ -47,6 +40,7 @@ class ForecastObjective:
             a network's name.
         seed: The training seed, which is the same for every trial.
         data_options: The keys of the ``[data]`` table, such as ``target`` and ``horizon``.
+            ``weather`` may also be a path or a DataFrame.
 
     ``task`` and ``memo`` are for windtune's own workers.
 
@@ -71,7 +65,9 @@ class ForecastObjective:
         memo: Memo | None = None,
         **data_options: Any,
     ) -> None:
-        from windtune.data import DataConfig, Dataset, prepare
+        from windtune.data.config import DataConfig
+        from windtune.data.dataset import Dataset
+        from windtune.data.fitting import prepare
 
         self._task = task or ForecastTask.parse(
             {
@@ -81,7 +77,9 @@ class ForecastObjective:
             }
         )
         if not isinstance(data, Dataset):
-            data = prepare(DataConfig.parse(data_options, table="data"), data)
+            weather = data_options.get("weather")
+            weather = None if isinstance(weather, Mapping) else data_options.pop("weather", None)
+            data = prepare(DataConfig.parse(data_options, table="data"), data, weather)
         elif data_options:
             raise InputError(f"The data is already prepared, so {min(data_options)} cannot apply.")
         self._task.check(data)

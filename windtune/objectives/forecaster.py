@@ -18,10 +18,9 @@ import numpy as np
 
 from windtune import __version__
 from windtune._files import write_atomically
-from windtune.errors import InputError
+from windtune.errors import InputError, refuse_newer
 from windtune.models.baselines import Persistence
 from windtune.models.linear import Linear
-from windtune.models.series import Floats, Origins, Series
 from windtune.models.trees import Trees
 from windtune.objectives.blend import Blend
 from windtune.objectives.intervals import RECENT_STEPS, Intervals
@@ -29,7 +28,7 @@ from windtune.objectives.intervals import RECENT_STEPS, Intervals
 if TYPE_CHECKING:
     import pandas as pd
 
-    from windtune.data import Preparation
+    from windtune.data.preparation import Preparation
 
 FORMAT_VERSION = 1
 _INDEX = "forecaster.json"
@@ -39,13 +38,10 @@ _PREPARATION = "preparation.json"
 class Forecaster:
     """Raw data in, stamped forecasts with intervals out. Get one with `Forecaster.load`."""
 
-    def __init__(
-        self, *, preparation: Preparation, blend: Blend, intervals: Intervals, leaks: bool
-    ) -> None:
+    def __init__(self, *, preparation: Preparation, blend: Blend, intervals: Intervals) -> None:
         self._preparation = preparation
         self._blend = blend
         self._intervals = intervals
-        self._leaks = leaks
 
     @property
     def history(self) -> int:
@@ -53,29 +49,32 @@ class Forecaster:
         models = (self._blend.models[name] for name in self._blend.weights)
         return max(RECENT_STEPS, *(getattr(model, "lookback", 1) for model in models))
 
-    def predict(self, data: Any, weather: Any = None) -> pd.DataFrame:
+    def predict(self, data: Any, weather: Any = None, **options: Any) -> pd.DataFrame:
         """The forecast issued at the end of ``data``: a path, several paths or a DataFrame.
 
         Returns a row for each lead, with the columns ``issued``, ``time``, ``lead``, ``forecast``,
         ``lower`` and ``upper``. Known-ahead values come from rows after the last measured one, or
-        from ``weather`` if the forecaster was trained with a second file.
+        from ``weather`` if the forecaster was trained with a second file. ``options`` override
+        the reader's guesses.
         """
         import pandas as pd
 
-        dataset = self._preparation.apply(data, weather)
+        dataset = self._preparation.apply(data, weather, **options)
         (origin,) = dataset.test
         if origin + 1 < self.history:
             raise InputError(
                 f"Too short a history: the data has {origin + 1} steps up to the time of issue, "
                 f"and this forecaster needs {self.history}. Give it a longer stretch."
             )
-        if self._leaks:
+        for text in dataset.warnings:
+            warnings.warn(text, stacklevel=2)
+        if self._preparation.config.shuffle:
             warnings.warn(
                 "This forecaster was chosen on a shuffled split, which leaks: its scores flatter "
                 "it and its intervals are too narrow.",
                 stacklevel=2,
             )
-        forecast, lower, upper = self._forecast(dataset, dataset.test)
+        forecast, lower, upper = self._blend.with_interval(self._intervals, dataset, dataset.test)
         leads = np.arange(1, dataset.horizon + 1)
         return pd.DataFrame(
             {
@@ -88,37 +87,10 @@ class Forecaster:
             }
         )
 
-    def _forecast(self, series: Series, origins: Origins) -> tuple[Floats, Floats, Floats]:
-        forecast = self._blend.predict(series, origins)
-        lower, upper = self._intervals.around(forecast, series, origins)
-        return forecast, self._blend.clip(lower), self._blend.clip(upper)
-
-    def _to_bytes(self) -> bytes:
-        files = {_PREPARATION: self._preparation.to_json().encode()}
-        members = []
-        for name, weight in self._blend.weights.items():
-            kind, suffix, content = _store(self._blend.models[name])
-            files[name + suffix] = content
-            members.append({"name": name, "kind": kind, "file": name + suffix, "weight": weight})
-        index = {
-            "version": FORMAT_VERSION,
-            "windtune": __version__,
-            "leaks": self._leaks,
-            "members": members,
-            "bounds": self._blend.bounds,
-            "sha256": {file: hashlib.sha256(data).hexdigest() for file, data in files.items()},
-            "intervals": self._intervals.to_json(),
-        }
-        buffer = io.BytesIO()
-        with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-            for file, content in {_INDEX: json.dumps(index).encode(), **files}.items():
-                archive.writestr(file, content)
-        return buffer.getvalue()
-
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
         """Open the ``forecaster`` folder of a run, or the results folder that holds it."""
-        from windtune.data import Preparation
+        from windtune.data.preparation import Preparation
 
         folder = Path(folder)
         if (folder / "forecaster" / _INDEX).is_file():
@@ -130,11 +102,7 @@ class Forecaster:
             )
         try:
             index = json.loads((folder / _INDEX).read_bytes())
-            if index["version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{folder} has format version {index['version']}, and this windtune reads up "
-                    f"to {FORMAT_VERSION}. Upgrade windtune."
-                )
+            refuse_newer(str(folder), index["version"], FORMAT_VERSION)
             files = _read_checked(folder, index["sha256"])
             members = index["members"]
             return cls(
@@ -145,7 +113,6 @@ class Forecaster:
                     bounds=index["bounds"] and tuple(index["bounds"]),
                 ),
                 intervals=Intervals.from_json(index["intervals"]),
-                leaks=index["leaks"],
             )
         except InputError:
             raise
@@ -198,6 +165,30 @@ def _files_of(folder: Path) -> set[str]:
         return {_INDEX, *json.loads((folder / _INDEX).read_bytes())["sha256"]}
     except (OSError, ValueError, KeyError, TypeError):
         return set()
+
+
+def pack(preparation: Preparation, blend: Blend, intervals: Intervals) -> bytes:
+    """A forecaster's folder as a zip archive, which is how the database holds it."""
+    files = {_PREPARATION: preparation.to_json().encode()}
+    members = []
+    for name, weight in blend.weights.items():
+        kind, suffix, content = _store(blend.models[name])
+        files[name + suffix] = content
+        members.append({"name": name, "kind": kind, "file": name + suffix, "weight": weight})
+    index = {
+        "version": FORMAT_VERSION,
+        "windtune": __version__,
+        "leaks": preparation.config.shuffle,
+        "members": members,
+        "bounds": blend.bounds,
+        "sha256": {file: hashlib.sha256(data).hexdigest() for file, data in files.items()},
+        "intervals": intervals.to_json(),
+    }
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for file, content in {_INDEX: json.dumps(index).encode(), **files}.items():
+            archive.writestr(file, content)
+    return buffer.getvalue()
 
 
 def unpack(content: bytes, folder: Path) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from windtune._settings import Settings
+from windtune._settings import Count, Settings
 from windtune.errors import InputError, unknown_name
 from windtune.models.baselines import BASELINES, QUICK_BASELINES
 from windtune.models.networks import NETWORKS
@@ -16,12 +16,11 @@ from windtune.objectives.metrics import METRICS
 from windtune.objectives.space import Space
 
 if TYPE_CHECKING:
-    from windtune.data import Dataset
+    from windtune.data.dataset import Dataset
 
 _LEAST_TRAINING_WINDOWS = 30
 _LEAST_SCORED_WINDOWS = 10
 
-Count = Annotated[int, Field(strict=True, ge=1)]
 
 
 class ModelConfig(Settings):
@@ -49,12 +48,10 @@ class TrainingConfig(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, values: Any) -> Any:
+    def _point_to_space(cls, values: Any) -> Any:
         for key in values if isinstance(values, Mapping) else ():
             if key in COMMON_SPACE:
                 raise InputError(f"{key} belongs in [space], where it can be fixed or searched.")
-            if key not in cls.model_fields:
-                raise unknown_name("key", str(key), cls.model_fields)
         return values
 
     @field_validator("metric")

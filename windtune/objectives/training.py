@@ -16,7 +16,7 @@ from windtune.objectives.metrics import METRICS, Actuals
 from windtune.objectives.task import ForecastTask
 
 if TYPE_CHECKING:
-    from windtune.data import Dataset
+    from windtune.data.dataset import Dataset
 
 
 class Fold:

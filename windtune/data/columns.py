@@ -1,0 +1,103 @@
+"""What a column's name says: which column a user means, its unit, and what it measures."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from windtune.errors import InputError, unknown_name
+
+Array = NDArray[Any]
+
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+_SPREAD = r"\b(std|stdev|stddev|sd|sigma|variance|diff|delta|error|u|v|w|component|vertical)\b"
+_KINDS = {
+    "direction": r"direction|richtung|azimuth|\b(w?dir|ndir|wd|wa|ya|yaw)\b|winddir",
+    "temperature": r"temperatur|\b(temp|etmp|itmp)\b|°c|\bdeg ?c\b|cel[sc]ius",
+    "speed": r"wind ?(gust )?speed|windgeschw|\b(ws|wspd|spd|wv|gust)\b",
+    "humidity": r"rel\w* ?humid|\brh\b",
+    "pressure": r"(air|surface) pressure|^pressure|luftdruck",
+    "power": r"power(?! factor)|leistung|\b(patv|[kmg]wh?|p avg)\b",
+}
+
+
+def words(name: str) -> str:
+    """``LV ActivePower_avg (kW)`` as ``lv active power avg kw``."""
+    text = unicodedata.normalize("NFKC", name)
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Za-z])(?=\d)", " ", text)
+    return " ".join(re.findall(r"°?[^\W_]+", text.casefold()))
+
+
+def _squeezed(name: str) -> str:
+    return words(name).replace(" ", "")
+
+
+def _without_unit(name: str) -> str:
+    return _BRACKETS.sub("", unicodedata.normalize("NFKC", name))
+
+
+def find(name: str, columns: Iterable[str], *, partly: bool = True) -> str:
+    """The column that ``name`` means, whatever its case, spacing or unit.
+
+    With ``partly``, a part of the name will do if only one column has it.
+    """
+    columns = list(columns)
+    tests = [
+        lambda column: column == name,
+        lambda column: _squeezed(column) == _squeezed(name),
+        lambda column: _squeezed(_without_unit(column)) == _squeezed(name),
+        lambda column: partly and f" {words(name)} " in f" {words(column)} ",
+    ]
+    for test in tests:
+        found = list(filter(test, columns))
+        if len(found) == 1:
+            return found[0]
+        if found:
+            options = " or ".join(map(repr, found[:6]))
+            raise InputError(f"The column {name!r} could be {options}. Give the whole name.")
+    raise unknown_name("column", name, columns)
+
+
+def find_all(names: Iterable[str], columns: Iterable[str]) -> list[str]:
+    """Like `find`, for names that may also be several in one, separated by commas."""
+    columns = list(columns)
+    parts = [p for name in names for p in ([name] if name in columns else name.split(","))]
+    return list(dict.fromkeys(find(part.strip(), columns) for part in parts))
+
+
+def unit_in(name: str) -> str:
+    match = _BRACKETS.search(unicodedata.normalize("NFKC", re.sub(r" #\d+$", "", name)))
+    return match[1].strip() if match else ""
+
+
+def kind_of(name: str, unit: str, values: Array) -> str:
+    """``direction``, ``speed``, ``power``, ``temperature``, ``humidity``, ``pressure`` or ``other``."""
+    text = words(f"{name} {unit}")
+    if re.search(_SPREAD, words(_without_unit(name))) or re.search(r"std$", name, re.I):
+        return "other"
+    named = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, text)), None)
+    return named or ("direction" if _wraps_around(values) else "other")
+
+
+def _wraps_around(values: Array) -> bool:
+    """A compass direction fills 0 to 360, and jumps from end to end more often than halfway."""
+    values = values[:50_000][np.isfinite(values[:50_000])]
+    if len(values) < 100 or np.mean((values < 0) | (values > 360)) > 0.02:
+        return False
+    jumps = np.abs(np.diff(values[(values >= 0) & (values <= 360)]))
+    across, halfway = np.sum(jumps > 300), np.sum((jumps > 150) & (jumps < 210))
+    return bool(across >= 3 and across > halfway)
+
+
+def possible_range(kind: str, unit: str) -> tuple[float, float]:
+    """Values outside it cannot have been measured."""
+    return {
+        "speed": (0.0, 120.0 if unit.lower() in ("", "m/s") else 430.0),
+        "direction": (-720.0, 720.0),
+        "temperature": (100.0 if unit == "K" else -100.0, 1000.0),
+        "humidity": (0.0, 110.0),
+        "pressure": (1e-9, np.inf),
+    }.get(kind, (-np.inf, np.inf))

@@ -1,0 +1,108 @@
+"""The regular time grid. A grid row holds only what was measured up to its own stamp."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from windtune.data.columns import Array
+from windtune.data.config import duration
+from windtune.data.reading.table import commonest, stamp
+from windtune.errors import InputError
+
+MOST_ROWS = 20_000_000
+_MOST_ROWS_PER_STAMP = 100
+_YEAR = 365 * 86400
+_JITTER = 0.05
+
+
+def stray_stamps(time: Array) -> str | None:
+    """A message if a few stamps lie years from all the others."""
+    if len(time) < 3:
+        return None
+    cut = int(np.argmax(np.diff(time))) + 1
+    gap, fewer = time[cut] - time[cut - 1], min(cut, len(time) - cut)
+    if gap < _YEAR or fewer > max(len(time) / 100, 1):
+        return None
+    flag = f"--start {stamp(time[cut])}" if cut == fewer else f"--end {stamp(time[cut - 1])}"
+    return (
+        f"There is nothing between {stamp(time[cut - 1])} and {stamp(time[cut])}, and only "
+        f"{fewer} of the rows lie beyond that gap. Mend their stamps, or add {flag}."
+    )
+
+
+def phase_of(time: Array, native: int) -> int:
+    """How far past the round multiples of their step the stamps lie, as with hours at half past."""
+    phase = commonest(time[:100_000] % native)
+    return 0 if min(phase, native - phase) <= _JITTER * native else phase
+
+
+def last_seen(observed: Array) -> Array:
+    """For each row, the latest row up to it that is observed, or -1."""
+    return np.maximum.accumulate(np.where(observed, np.arange(len(observed)), -1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    start: int
+    step: int
+    length: int
+
+    @classmethod
+    def covering(cls, time: Array, *, step: int, phase: int, native: int) -> Self:
+        """From the first stamp to the last step that the stamps complete."""
+        if problem := stray_stamps(time):
+            raise InputError(problem)
+        slack = int(_JITTER * native) if step == native else 0
+        first = -((phase - int(time[0]) + slack) // step)
+        length = max((int(time[-1]) - phase + slack) // step - first + 1, 1)
+        if length > min(MOST_ROWS, _MOST_ROWS_PER_STAMP * len(time) + 1000):
+            raise InputError(
+                f"A step of {duration(step)} from {stamp(time[0])} to {stamp(time[-1])} makes "
+                f"{length:,} rows from {len(time):,} stamps. The limit is {MOST_ROWS:,}, or "
+                f"{_MOST_ROWS_PER_STAMP} for each stamp. Use a longer --step, or --start and --end."
+            )
+        return cls(start=first * step + phase, step=step, length=length)
+
+    @property
+    def time(self) -> Array:
+        return self.start + self.step * np.arange(self.length)
+
+    def rows_of(self, time: Array, native: int) -> Array:
+        """The first row at or after each stamp. A clock that is slightly late is forgiven."""
+        slack = int(_JITTER * native) if self.step == native else 0
+        return -((self.start - time + slack) // self.step)
+
+
+class Placement:
+    """Moves columns from a file's distinct stamps onto a grid."""
+
+    def __init__(self, grid: Grid, time: Array, native: int) -> None:
+        rows = grid.rows_of(time, native)
+        self._grid, self._native = grid, native
+        self._inside = (rows >= 0) & (rows < grid.length)
+        self._rows = rows[self._inside]
+        self._one_each = native >= grid.step and bool(np.all(np.diff(self._rows) > 0))
+        self._time = time
+
+    def measured(self, values: Array) -> Array:
+        """Means over ``(t - step, t]`` where at least half of that was measured, else NaN."""
+        values, length = values[self._inside], self._grid.length
+        if self._one_each:
+            placed = np.full(length, np.nan)
+            placed[self._rows] = values
+            return placed
+        known = np.isfinite(values)
+        count = np.bincount(self._rows[known], minlength=length)
+        enough = count >= max(self._grid.step / self._native / 2, 1)
+        total = np.bincount(self._rows[known], values[known], minlength=length)
+        return total / np.where(enough, count, np.nan)
+
+    def held(self, values: Array) -> Array:
+        """As `measured`, but a coarser series holds each value until its next is due (Du 2019)."""
+        if self._native <= self._grid.step:
+            return self.measured(values)
+        now = self._grid.time
+        latest = np.searchsorted(self._time, now, side="right") - 1
+        fresh = (latest >= 0) & (now - self._time[latest] < self._native)
+        return np.where(fresh, values[latest], np.nan)

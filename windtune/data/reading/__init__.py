@@ -1,0 +1,6 @@
+"""From a file as somebody saved it to a `Table` of stamps and numbers."""
+
+from windtune.data.reading.reader import read
+from windtune.data.reading.table import Table
+
+__all__ = ["Table", "read"]

@@ -1,0 +1,208 @@
+"""Opens a file by what it holds and not by its name, within the limits on size."""
+
+import bz2
+import codecs
+import datetime
+import difflib
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from windtune.data.config import Reading
+from windtune.data.reading.layout import check_width, distinct_names
+from windtune.data.reading.table import Cells
+from windtune.data.reading.text import cells_of_rows, cells_of_text
+from windtune.errors import InputError, unknown_name
+
+MOST_BYTES = 2 * 1024**3
+_MOST_CELLS = 300_000_000
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def open_cells(path: Path, options: Reading) -> Iterator[Cells]:
+    """The file's table; a zip archive may hold several parts of one series."""
+    if path.is_dir():
+        raise InputError("This is a folder. Name the files in it.")
+    if not path.exists():
+        near = difflib.get_close_matches(path.name, [f.name for f in path.parent.glob("*")], n=1)
+        raise InputError("No such file." + (f" Did you mean {near[0]!r}?" if near else ""))
+    try:
+        _check_size(path.stat().st_size)
+        with path.open("rb") as file:
+            yield from _cells_in(_bounded(file), options)
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError) as error:
+        raise InputError(f"The file cannot be read: {error}.") from None
+
+
+def _check_size(size: int) -> None:
+    if size > MOST_BYTES:
+        raise InputError("Unpacked, it is over the limit of 2 GiB. Export fewer columns or years.")
+
+
+def _bounded(file: IO[bytes]) -> bytes:
+    parts, size = [], 0
+    while part := file.read(1 << 26):
+        parts.append(part)
+        _check_size(size := size + len(part))
+    return b"".join(parts)
+
+
+def _cells_in(content: bytes, options: Reading) -> Iterator[Cells]:
+    for magic, opener in _PACKED.items():
+        if content.startswith(magic):
+            content = _bounded(opener(io.BytesIO(content)))
+    if content.startswith(b"PAR1"):
+        yield _parquet(content)
+    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+        yield _workbook(content, options)
+    elif content.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        _check_size(sum(entry.file_size for entry in archive.infolist()))
+        if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
+            yield _workbook(content, options)
+        else:
+            for name in _members(archive, options):
+                yield from _cells_in(_bounded(archive.open(name)), options)
+    else:
+        utf8, encoding = _as_utf8(content, options.encoding)
+        cells = cells_of_text(utf8, options)
+        cells.how["encoding"] = encoding
+        yield cells
+
+
+def _members(archive: zipfile.ZipFile, options: Reading) -> list[str]:
+    names = [
+        name
+        for name in archive.namelist()
+        if not name.endswith(("/", ".zip")) and not name.startswith((".", "__MACOSX"))
+    ]
+    if options.sheet is not None:
+        if options.sheet not in names:
+            raise unknown_name("file in the archive", options.sheet, names)
+        return [options.sheet]
+    if len({"".join(filter(str.isalpha, name)) for name in names}) != 1:
+        raise InputError(f"The archive holds {', '.join(names) or 'nothing'}. Choose one with --sheet.")
+    return sorted(names)  # names that differ only in their digits are parts of one series
+
+
+def _as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
+    encoding = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:2000]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = None if encoding is None and content.isascii() else content.decode(encoding or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if encoding:
+            raise InputError(f"It is not {encoding} text ({error}). Set --encoding.") from None
+        encoding = _legacy_encoding(content)
+        text = content.decode(encoding, errors="replace")
+    utf8 = content if text is None else text.removeprefix("\ufeff").encode()
+    if b"\0" in utf8[:2000]:
+        raise InputError("It is neither a text table, nor a workbook, nor Parquet.")
+    return utf8, encoding or "utf-8"
+
+
+def _legacy_encoding(content: bytes) -> str:
+    """Windows-1252, unless whole words are outside ASCII: a lone ° or ü tells nothing more."""
+    high = np.frombuffer(content[:200_000], np.uint8) > 127
+    if not (high[:-3] & high[1:-2] & high[2:-1] & high[3:]).any():
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    lines = dict.fromkeys(line for line in content[:200_000].splitlines() if not line.isascii())
+    usual = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253", "cp1252"]
+    guess = from_bytes(b"\n".join(lines), cp_isolation=usual).best()
+    return guess.encoding if guess else "cp1252"
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, datetime.datetime):  # a spreadsheet's stamps are a hair off the second
+        return (value + datetime.timedelta(seconds=0.5)).isoformat(" ", "seconds")
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    # The exponent tells the reader of numbers that this point is no thousands mark.
+    return f"{value:.17e}" if isinstance(value, float) and value % 1 else str(value).removesuffix(".0")
+
+
+def _workbook(content: bytes, options: Reading) -> Cells:
+    import python_calamine
+
+    try:
+        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if options.sheet is not None and options.sheet not in book.sheet_names:
+            raise unknown_name("sheet", options.sheet, book.sheet_names)
+        names = [options.sheet] if options.sheet else book.sheet_names
+        sheets = sorted(map(book.get_sheet_by_name, names), key=lambda sheet: -sheet.height)
+    except python_calamine.CalamineError as error:
+        raise InputError(f"The workbook cannot be read: {error}.") from None
+    if len(sheets) > 1 and sheets[1].height > sheets[0].height / 10 + 10:
+        raise InputError(f"Several sheets hold tables: {', '.join(names)}. Choose with --sheet.")
+    rows = [list(map(_cell_text, row)) for row in sheets[0].to_python(skip_empty_area=False)]
+    cells = cells_of_rows(rows, options)
+    cells.how["sheet"] = sheets[0].name
+    return cells
+
+
+def _parquet(content: bytes) -> Cells:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        if file.metadata.num_rows * file.metadata.num_columns > _MOST_CELLS:
+            raise InputError(f"It has over {_MOST_CELLS:,} cells. Export fewer columns or years.")
+        table = file.read()
+    except pa.ArrowException as error:
+        raise InputError(f"The Parquet file cannot be read: {error}") from None
+    names = ["time" if name == "__index_level_0__" else name for name in table.column_names]
+    return _typed(names, [column.combine_chunks() for column in table.columns])
+
+
+def cells_of_frame(frame: pd.DataFrame) -> Cells:
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        levels = [name or "time" for name in frame.index.names]
+        frame = frame.rename_axis(levels).reset_index(allow_duplicates=True)
+    arrays = []
+    for _, column in frame.items():
+        try:
+            array = pa.array(column, from_pandas=True)
+            arrays.append(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array)
+        except (pa.ArrowException, TypeError):
+            arrays.append(pa.array([_cell_text(value) for value in column]))
+    return _typed(list(map(str, frame.columns)), arrays)
+
+
+def _typed(names: list[str], arrays: list[Any]) -> Cells:
+    check_width(len(names))
+    if not arrays or not len(arrays[0]):
+        raise InputError("It has no rows.")
+    cells = Cells(columns={}, lines=np.arange(1, len(arrays[0]) + 1))
+    for name, array in zip(distinct_names(names, cells.warnings), arrays, strict=True):
+        kind = array.type
+        if pa.types.is_dictionary(kind):
+            array, kind = array.dictionary_decode(), kind.value_type
+        if pa.types.is_timestamp(kind) or pa.types.is_integer(kind) or pa.types.is_floating(kind):
+            cells.columns[name] = array
+        elif pa.types.is_boolean(kind) or pa.types.is_decimal(kind):
+            cells.columns[name] = array.cast(pa.float64())
+        elif not pa.types.is_nested(kind) and not pa.types.is_binary(kind):
+            cells.columns[name] = array.cast(pa.string()).fill_null("")
+    return cells

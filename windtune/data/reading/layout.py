@@ -1,0 +1,122 @@
+"""Finds the table among a file's first rows: its header, its units and where its data begins."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from windtune.data.columns import words
+from windtune.data.reading.numbers import MISSING
+from windtune.errors import InputError
+
+MOST_COLUMNS = 2000
+TIME_WORDS = re.compile(
+    r"\b(date|time|datetime|timestamp|tmstamp|stamp|ts|epoch|unix|utc|mtu|datum|zeit\w*|uhrzeit"
+    r"|fecha|hora|data|heure|horodatage|tijd|dato|tid)\b|时间|日期|дата|время"
+)
+
+_NUMBER = re.compile(r"[-+−]?(\d[\d ,.'\u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?( ?[^\W\d_]{1,3}(/s)?| ?[%°]C?)?")
+_DATE = re.compile(r"\d[-/.年]\d\d?[-/.月]\d|\d:\d\d|\d[- ][^\W\d_]{3,9}\.?[- ]\d|^\d{8}T\d")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[kmg]?(w|wh|var|va|v|a)|\w{1,7}/\w{1,7}\^?\d?|°.?|%|-+|deg\w*|[hk]?pa|mbar|k|c|m|mm"
+    r"|rpm|hz|s|ts|rn|smp|avg|std|max|min|tot|wvc|units?|[ymd]{2,4}[-/.].*|hh:mm.*",
+    re.IGNORECASE,
+)
+
+
+def classify(cell: str) -> str:
+    """``blank``, ``date``, ``number`` or ``text``."""
+    cell = cell.strip()
+    if cell.casefold() in MISSING:
+        return "blank"
+    if _DATE.search(cell) and not re.search(r"[;\t|]|\d,[-\d]|[^\W\d_]{10}", cell):
+        return "date"
+    return "number" if _NUMBER.fullmatch(cell) else "text"
+
+
+def check_width(width: int) -> None:
+    if width > MOST_COLUMNS:
+        raise InputError(f"It has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Export fewer.")
+
+
+def distinct_names(names: list[str], warnings: list[str]) -> list[str]:
+    distinct: dict[str, None] = {}
+    for place, written in enumerate(names, start=1):
+        name = first = " ".join(written.splitlines()).strip() or f"column_{place}"
+        copy = 1
+        while name in distinct:
+            name = f"{first} #{(copy := copy + 1)}"
+        if name != first:
+            warnings.append(f"The name {first!r} is repeated, so column {place} is {name!r}.")
+        distinct[name] = None
+    return list(distinct)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    header: int | None
+    first: int
+    """The first row of data."""
+    names: list[str]
+    units: list[str]
+
+
+def body_of(rows: list[list[str]]) -> list[list[str]]:
+    """The rows that have the commonest width among those with a value, later ones first."""
+    valued = [row for row in rows if any(classify(cell) in ("date", "number") for cell in row[:50])]
+    widths = Counter(len(row) for row in reversed(valued[len(valued) // 3 :]))
+    return [row for row in reversed(valued) if len(row) == widths.most_common(1)[0][0]]
+
+
+def find_layout(rows: list[list[str]], header: int | None = None) -> Layout:
+    """``header`` is its row if the user has said so, or -1 for none."""
+    body = body_of(rows)
+    if not body:
+        raise InputError("It has no rows of data." if any(map(any, rows)) else "It is empty.")
+    width = len(body[0])
+    check_width(width)
+    sample = body[: max(2 * len(body) // 3, 1)][:40]
+    counts = [Counter(classify(row[column]) for row in sample) for column in range(width)]
+    kinds = [max(("blank", "date", "number", "text"), key=lambda k: c[k] * (k != "blank")) for c in counts]
+    key = kinds.index("date" if "date" in kinds else "number" if "number" in kinds else kinds[0])
+
+    def is_data(row: list[str]) -> bool:
+        if len(row) <= key or not re.search(r"\d", row[key]) or row[0].lstrip().startswith("#"):
+            return False
+        found = [classify(c) for c, kind in zip(row, kinds, strict=False) if kind in ("date", "number")]
+        wrong = found.count("text")
+        if classify(row[key]) == kinds[key] and len(row) >= width / 2:
+            return kinds[key] == "date" or wrong <= len(found) / 3
+        return len(row) == width and wrong <= 1 and found.count("number") >= max(width - 2, 2)
+
+    filled = [index for index, row in enumerate(rows) if any(cell.strip() for cell in row)]
+    data = [(header is None or index > header) and is_data(rows[index]) for index in filled]
+    starts = (n for n in range(len(filled)) if data[n] and data[n : n + 4].count(False) <= 1)
+    start = next(starts, data.index(True) if any(data) else None)
+    if start is None:
+        raise InputError("No rows of data were found. Check --separator and --header-line.")
+    above = filled[:start]
+
+    def merit(index: int) -> tuple[float, int]:
+        row = [cell.strip() for cell in rows[index]]
+        names = [cell for cell in row[:width] if cell and not _UNIT.fullmatch(cell)]
+        names_time = len(row) > key and bool(TIME_WORDS.search(words(row[key])))
+        misfit = max(width - len(row), 0) + sum(map(bool, row[width:]))
+        values = sum(classify(cell) != "text" for cell in names)
+        return len(names) + len(set(names)) / 2 + 2 * names_time - misfit - values / 2, index
+
+    if header is None:
+        header = max(above, key=merit, default=-1)
+    names = list(rows[header]) if header >= 0 else []
+    if names:
+        names[0] = names[0].lstrip("# ")
+    while len(names) > width and not names[-1].strip():
+        names.pop()
+    if len(names) == width - 1 and key == 0 and kinds[-1] != "blank" and not TIME_WORDS.search(words(" ".join(names))):
+        names.insert(0, "time")  # R and pandas write no name above the row labels
+    unit_rows = [rows[i] for i in above if i > header and any(map(_UNIT.fullmatch, rows[i]))]
+    return Layout(
+        header=header if header >= 0 else None,
+        first=filled[start],
+        names=names + [""] * (width - len(names)),
+        units=[cell.strip(" []()") for cell in unit_rows[0]] if unit_rows else [],
+    )

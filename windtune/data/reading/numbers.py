@@ -1,0 +1,159 @@
+"""Turns columns of text into numbers. A broken cell becomes missing; it never spoils its column."""
+
+import contextlib
+import re
+import unicodedata
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from windtune.data.columns import Array, unit_in
+from windtune.data.config import Reading
+from windtune.data.reading.table import Cells
+from windtune.errors import InputError
+
+MISSING = {"", "-", "--", "---", "?", ".", "–", "—"}
+MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "n/e", "<na>", "\\n"}
+_CODES = np.array([99, 99.9, 999, 999.25, 999.9, 999.99, 7999, 9999, 9999.9, 9999.99, 99999, 999999])
+_UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_SUFFIX = re.compile(r"(?<=\d)\s*((?:[^\W\d_]|[%°])[^\d\s]{0,7})$")
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    mark = "[ '’" + ".,".replace(decimal, "") + "]"
+    whole = rf"(\d*|[1-9]\d{{0,2}}({mark}\d{{3}})+)"
+    return re.compile(rf"[-+]?(?=.*\d){whole}([{decimal}]\d*)?((?<=[\d{decimal}])[eE][-+]?\d+)?")
+
+
+_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+
+
+def sample_of(column: Any, size: int = 600) -> list[str]:
+    """Cells from all over a column of text, without the missing ones."""
+    rows = np.unique(np.linspace(0, len(column) - 1, size).astype(int))
+    cells = [_tidy(cell) for cell in column.take(rows).to_pylist()]
+    found = [cell for cell in cells if cell.casefold() not in MISSING]
+    if len(found) < size / 20 < len(column) / 20:  # a sparse column
+        cells = map(_tidy, column.unique()[:size].to_pylist())  # type: ignore[assignment]
+        return [cell for cell in cells if cell.casefold() not in MISSING]
+    return found
+
+
+def _tidy(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
+
+
+def _votes(cells: list[str]) -> Counter[str]:
+    """How many cells are a number under only one of the two decimal marks."""
+    fits = ([d for d in ".," if _PATTERNS[d].fullmatch(cell)] for cell in cells)
+    return Counter(marks[0] for marks in fits if len(marks) == 1)
+
+
+class NumberReader:
+    """Reads the numeric columns of one table, which help each other to settle the decimal mark."""
+
+    def __init__(self, cells: Cells, names: list[str], options: Reading, hint: str | None) -> None:
+        self._cells, self._options = cells, options
+        text = [name for name in names if pa.types.is_string(cells.columns[name].type)]
+        self._written = {name: sample_of(cells.columns[name]) for name in text}
+        self._samples = {n: [_SUFFIX.sub("", c) for c in self._written[n]] for n in text}
+        self._votes = {name: _votes(sample) for name, sample in self._samples.items()}
+        overall = sum(self._votes.values(), Counter[str]()).most_common(1)
+        self.decimal = options.decimal or (overall[0][0] if overall else hint)
+
+    def _decimal_of(self, name: str) -> str:
+        if self._options.decimal is None and self._votes[name]:
+            return self._votes[name].most_common(1)[0][0]
+        sample = self._samples[name]
+        unsure = list(filter(_UNSURE.fullmatch, sample))
+        # 987 beside 1.234 looks like thousands, where a column of 0.987 and 1.234 does not.
+        mixed = len(unsure) >= 3 and any(re.fullmatch(r"\d{2,3}", cell) for cell in sample)
+        if self.decimal is None and (mixed or any("," in cell for cell in unsure)):
+            raise InputError(
+                f"In the column {name!r}, {unsure[0]} could have a decimal mark or a thousands "
+                "mark. Settle it with --decimal . or --decimal ,"
+            )
+        return self.decimal or "."
+
+    def read(self, name: str) -> Array | None:
+        """The column's numbers, or None if it is text."""
+        column = self._cells.columns[name]
+        if pa.types.is_timestamp(column.type):
+            return None
+        if name not in self._samples:
+            values = np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+            return self._without_codes(name, values)
+        sample = self._samples[name]
+        numeric = sum(any(p.fullmatch(cell) for p in _PATTERNS.values()) for cell in sample)
+        other = {c for c in sample if not any(p.fullmatch(c) for p in _PATTERNS.values())}
+        if numeric < len(sample) / 2 and (len(other) > 3 or not numeric):
+            return None
+        return self._without_codes(name, self._parse(name, column, self._decimal_of(name)))
+
+    def _parse(self, name: str, column: Any, decimal: str) -> Array:
+        if decimal == ".":
+            with contextlib.suppress(pa.ArrowInvalid):
+                blank = pc.equal(column, "")
+                given = pc.if_else(blank, None, column) if blank.true_count else column
+                return np.array(given.cast(pa.float64()).to_numpy(zero_copy_only=False))
+        column = pc.utf8_trim_whitespace(column)
+        plain = pc.match_substring_regex(column, rf"^-?\d+([{decimal}]\d+)?([eE][-+]?\d+)?$")
+        easy = pc.replace_substring(pc.if_else(plain, column, None), ",", ".")
+        values = np.array(easy.cast(pa.float64()).to_numpy(zero_copy_only=False))
+
+        rows = np.flatnonzero(np.isnan(values))
+        rest = column.take(rows).dictionary_encode()
+        texts = list(map(_tidy, rest.dictionary.to_pylist()))
+        unit = self._unit_in_cells(name)
+        parsed = np.array([_number(text.removesuffix(unit).rstrip(), decimal) for text in texts])
+        markers = MISSING | {marker.casefold() for marker in self._options.missing or ()}
+        known = np.array([text.casefold() in markers for text in texts], bool)
+        index = rest.indices.to_numpy()
+        values[rows] = parsed[index]
+        broken = rows[np.isnan(values[rows]) & ~known[index]]
+        if len(broken):
+            self._cells.warnings.append(
+                f"{name}: not a number, so read as missing: {column[int(broken[0])].as_py()[:40]!r} "
+                f"on {self._cells.where(broken)}."
+            )
+        return values
+
+    def _unit_in_cells(self, name: str) -> str:
+        """The unit that the header or most cells have. A cell with another one is broken."""
+        suffixes = Counter(m[1] if (m := _SUFFIX.search(c)) else "" for c in self._written[name])
+        usual = suffixes.most_common(1)[0][0] if suffixes else ""
+        if usual:
+            self._cells.units[name] = usual
+        return usual or unit_in(name)
+
+    def _without_codes(self, name: str, values: Array) -> Array:
+        """Blank infinities, and codes such as -9999 that stand far from the column's values."""
+        if (infinite := np.isinf(values)).any():
+            where = self._cells.where(infinite)
+            self._cells.warnings.append(f"{name}: infinite, so read as missing, on {where}.")
+            values[infinite] = np.nan
+        given = [_number(marker, ".") for marker in self._options.missing or ()]
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        codes = [c for c in (*_CODES, *-_CODES) if low <= c <= high and self._is_code(values, c)]
+        for code in dict.fromkeys([*given, *codes]):
+            if (found := values == code).any():
+                self._cells.warnings.append(f"{name}: {code:g} is read as missing ({found.sum():,} cells).")
+                values[found] = np.nan
+        return values
+
+    def _is_code(self, values: Array, code: float) -> bool:
+        if self._options.missing is not None or not (values == code).any():
+            return False
+        others = values[np.isfinite(values) & ~np.isin(np.abs(values), _CODES)] / code
+        if code <= -999:
+            return np.sum((others > 0.5) & (others < 1.5)) < 5
+        return len(others) >= 20 and np.abs(others).max() < 0.5
+
+
+def _number(text: str, decimal: str) -> float:
+    if not _PATTERNS[decimal].fullmatch(text):
+        return np.nan
+    return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))

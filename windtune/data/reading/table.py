@@ -1,0 +1,79 @@
+"""A file's cells before they are understood, and its series afterwards."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from windtune.data.columns import Array
+
+
+@dataclass(kw_only=True)
+class Cells:
+    """Columns as Arrow arrays, of text unless the format has types."""
+
+    columns: dict[str, Any]
+    lines: Array
+    """The line of the file that each row is from."""
+    units: dict[str, str] = field(default_factory=dict)
+    how: dict[str, Any] = field(default_factory=dict)
+    """What was guessed, under the names of the settings that override it."""
+    warnings: list[str] = field(default_factory=list)
+
+    def where(self, mask: Array) -> str:
+        """``line 474``, or ``lines 3, 9, 12 and 40 more``."""
+        return lines_in_words(self.lines[mask])
+
+
+def lines_in_words(lines: Any) -> str:
+    more = f" and {len(lines) - 3:,} more" if len(lines) > 3 else ""
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:3]))}{more}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    """Rows in time order, with any repeats and gaps that the file has."""
+
+    time: Array
+    """Whole seconds since 1970."""
+    utc: bool
+    """Whether stamps are in UTC; if not, they are as written."""
+    numbers: dict[str, Array]
+    labels: dict[str, Array]
+    """The columns of text."""
+    units: dict[str, str]
+    how: dict[str, Any]
+    warnings: list[str]
+    lead: Array | None = None
+    """In a table of forecast runs, the seconds from `time`, which is then the time of issue."""
+
+    def take(self, rows: Any) -> Self:
+        return dataclasses.replace(
+            self,
+            time=self.time[rows],
+            numbers={name: values[rows] for name, values in self.numbers.items()},
+            labels={name: values[rows] for name, values in self.labels.items()},
+            lead=None if self.lead is None else self.lead[rows],
+        )
+
+
+def commonest(values: Array) -> int:
+    kinds, counts = np.unique(values, return_counts=True)
+    return int(kinds[np.argmax(counts)])
+
+
+def step_of(time: Array) -> int:
+    """The usual distance between sorted stamps, or 0 if there is only one."""
+    gaps = np.diff(time)
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return 0
+    step = commonest(gaps)
+    minutes = round(step / 60) * 60  # a logger's clock may be a second or two off
+    jitters = np.mean(gaps == step) < 0.6 and abs(step - minutes) < 0.05 * minutes
+    return minutes if jitters else step
+
+
+def stamp(seconds: Any) -> str:
+    return str(np.datetime64(int(seconds), "s"))

@@ -1,0 +1,161 @@
+"""Cuts delimited text into cells, and remembers each row's line."""
+
+import contextlib
+import csv
+import io
+import re
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from windtune.data.config import Reading
+from windtune.data.reading.layout import Layout, body_of, classify, distinct_names, find_layout
+from windtune.data.reading.table import Cells, lines_in_words
+from windtune.errors import InputError
+
+_HEAD_LINES = 400
+_SEPARATORS = ("\t", ";", ",", "|", "spaces", "space")
+# Between columns of a space-aligned table: two or more spaces, or any but one before a clock.
+_GAPS = {"spaces": r"[ \t]{2,}", "space": r"[ \t]+"}
+_BEFORE_CLOCK = r"(?<=\d) (?=\d\d?:\d\d)"
+
+
+def _split(lines: list[str], separator: str) -> list[list[str]]:
+    """One row for each line; a quoted cell that spans lines leaves empty rows after its own."""
+    if separator in _GAPS:
+        lines = [re.sub(_GAPS[separator], "\t", line.strip()) for line in lines]
+        separator = "\t"
+    rows: list[list[str]] = []
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    with contextlib.suppress(csv.Error):
+        for row in reader:
+            if reader.line_num - len(rows) > 4:  # more likely a stray quote
+                break
+            rows += [row] + [[]] * (reader.line_num - len(rows) - 1)
+    return rows + [_split_one(line, separator) for line in lines[len(rows) :]]
+
+
+def _split_one(line: str, separator: str) -> list[str]:
+    if line.count('"') % 2 or '"' not in line or len(line) > csv.field_size_limit():
+        return line.split(separator)
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+
+
+def _guess_separator(lines: list[str]) -> str:
+    def merit(separator: str) -> float:
+        body = body_of(_split(lines[-30:], separator))
+        if not body or len(body[0]) < 2:
+            return -1.0
+        cells = [cell for row in body for cell in row[:50]]
+        clean = sum(classify(cell) != "text" or not re.search(r"\d.*[;,|\t]|[;,|\t].*\d", cell) for cell in cells)
+        return len(body) * clean / len(cells) * (0.7 if separator in _GAPS else 1.0)
+
+    return max(_SEPARATORS, key=merit)
+
+
+def cells_of_text(content: bytes, options: Reading) -> Cells:
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    content = content.rstrip(b"\n\x1a\0")
+    count = _HEAD_LINES + (options.header_line or 0)
+    head = content[: 1 << 22].decode(errors="ignore").split("\n", count)[:count]
+    declared = re.fullmatch(r'"?sep=(.)"?\W*', head[0], re.IGNORECASE)
+    separator = {"tab": "\t", "\\t": "\t", " ": "space"}.get(options.separator or "", options.separator)
+    separator = separator or (declared and declared[1]) or _guess_separator([x for x in head if x.strip(" \t,;")])
+    if separator not in _GAPS and (len(separator.encode()) != 1 or separator in '"\n'):
+        raise InputError(f"The separator {separator!r} must be one character, 'tab' or 'space'.")
+    rows = _split(head, separator)
+    layout = _layout(rows, options)
+    body = content.split(b"\n", layout.first)[-1]
+    delimiter = separator
+    if separator in _GAPS:
+        text, delimiter = body.decode(), "\t"
+        if not layout.names[-1] and layout.header is not None:  # a date and its clock share a name
+            text = re.sub(_BEFORE_CLOCK, "T", text)
+            layout = _layout(_split([re.sub(_BEFORE_CLOCK, "T", x) for x in head], separator), options)
+        body = re.sub(_GAPS[separator], "\t", re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)).encode()
+    elif f'{separator} "'.encode() in body[:10_000]:
+        body = re.sub(b"(?<=%s) +(?=\")" % re.escape(separator.encode()), b"", body)
+    cells = _cells(layout, *_parse(body, delimiter, len(layout.names)))
+    cells.how["separator"] = {"\t": "tab"}.get(separator, separator)
+    return cells
+
+
+def cells_of_rows(rows: list[list[str]], options: Reading) -> Cells:
+    layout = _layout(rows[: _HEAD_LINES + (options.header_line or 0)], options)
+    return _cells(layout, [], np.empty(0, int), dict(enumerate(rows[layout.first :])))
+
+
+def _layout(rows: list[list[str]], options: Reading) -> Layout:
+    if (options.header_line or 0) > len(rows):
+        raise InputError(f"--header-line is {options.header_line}, but it has {len(rows)} lines.")
+    return find_layout(rows, None if options.header_line is None else options.header_line - 1)
+
+
+def _parse(body: bytes, separator: str, width: int) -> tuple[list[Any], Any, dict[int, list[str]]]:
+    """The columns of the regular rows, their places, and the other rows by place."""
+    odd: dict[int, list[str]] = {}
+
+    def keep(row: Any) -> str:
+        odd[row.number - 1] = _split_one(row.text, separator)
+        return "skip"
+
+    names, total = list(map(str, range(width))), body.count(b"\n") + 1
+    with contextlib.suppress(pa.ArrowInvalid):
+        table = arrow_csv.read_csv(
+            io.BytesIO(body + b"\n"),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=keep),
+            arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        )
+        if table.num_rows + len(odd) == total:
+            places = np.delete(np.arange(total), list(odd))
+            return [column.combine_chunks() for column in table.columns], places, odd
+    # A quote was left open and took in other lines, so each line is cut on its own.
+    lines = body.decode().split("\n")
+    return [], np.empty(0, int), {n: _split_one(line, separator) for n, line in enumerate(lines)}
+
+
+def _cells(layout: Layout, columns: list[Any], places: Any, odd: dict[int, list[str]]) -> Cells:
+    width, warnings = len(layout.names), []
+    if odd:
+        long = [place for place, row in odd.items() if any(cell.strip() for cell in row[width:])]
+        short = [place for place, row in odd.items() if 1 < len(row) < width]
+        if len(long) > max((len(places) + len(odd)) / 5, 3):
+            raise InputError(
+                f"Many rows have more than {width} cells ({_lines(layout, long)}). If a decimal "
+                "comma is also the separator, export the file again; otherwise set --separator."
+            )
+        if long:
+            warnings.append(f"Left out for having too many cells: {_lines(layout, long)}.")
+        if short:
+            warnings.append(f"Too few cells, so the last columns are missing: {_lines(layout, short)}.")
+        for place in long:
+            del odd[place]
+        padded = [(row + [""] * width)[:width] for row in odd.values()]
+        extra = [pa.array([row[n] for row in padded], pa.string()) for n in range(width)]
+        places = np.concatenate([places, list(odd)]).astype(int)
+        order = np.argsort(places, kind="stable")
+        parts = zip(columns, extra, strict=True) if columns else zip(extra, strict=True)
+        columns, places = [pa.concat_arrays(list(part)).take(order) for part in parts], places[order]
+    if layout.header is None:
+        warnings.append("There is no header, so the columns are column_1, column_2 and so on.")
+    names = distinct_names(layout.names, warnings)
+    kept = [
+        (name, column)
+        for name, written, column in zip(names, layout.names, columns, strict=True)
+        if written.strip() or any(value.strip() for value in column.unique().to_pylist())
+    ]
+    return Cells(
+        columns=dict(kept),
+        lines=places + layout.first + 1,
+        units=dict(zip(names, layout.units, strict=False)),
+        how={"header_line": 0 if layout.header is None else layout.header + 1},
+        warnings=warnings,
+    )
+
+
+def _lines(layout: Layout, places: list[int]) -> str:
+    return lines_in_words([place + layout.first + 1 for place in places])

@@ -1,0 +1,53 @@
+"""Optuna's own samplers, with streams that are distinct across workers and repeatable."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from optuna.distributions import BaseDistribution
+from optuna.samplers import BaseSampler
+from optuna.study import Study
+from optuna.trial import FrozenTrial
+
+_KEPT = 64
+
+
+class SeededByTrial(BaseSampler):
+    """Gives each trial a sampler of its own, seeded by the study's seed and the trial's number.
+
+    With one seed for the study, every worker would propose the same points.
+    """
+
+    def __init__(self, make: Callable[..., BaseSampler], seed: int | None) -> None:
+        self._make = make
+        self._seed = np.random.SeedSequence(seed).entropy
+        self._samplers: dict[tuple[str, int], BaseSampler] = {}
+        make(seed=0)  # so that a wrong option is refused now
+
+    def _of(self, study: Study, trial: FrozenTrial) -> BaseSampler:
+        key = study.study_name, trial.number
+        if key not in self._samplers:
+            stream = np.random.SeedSequence(self._seed, spawn_key=(trial.number,))
+            self._samplers = dict(list(self._samplers.items())[-_KEPT:])
+            self._samplers[key] = self._make(seed=int(stream.generate_state(1)[0]))
+        return self._samplers[key]
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        return self._of(study, trial).infer_relative_search_space(study, trial)
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        return self._of(study, trial).sample_relative(study, trial, search_space)
+
+    def sample_independent(
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        sampler = self._of(study, trial)
+        return sampler.sample_independent(study, trial, param_name, param_distribution)

@@ -1,0 +1,246 @@
+"""What turns an update rule into an Optuna sampler. An algorithm adds `_sizes` and `_moves`."""
+
+import abc
+import itertools
+import numbers
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from optuna.distributions import BaseDistribution
+from optuna.samplers import BaseSampler
+from optuna.study import Study, StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from windtune.errors import InputError
+from windtune.sampler import _study
+from windtune.sampler._history import FAILED, History, Reader
+from windtune.sampler._space import Array, Space, reflect
+
+LOCK = threading.RLock()
+_GUIDED_MOVES = 200
+_MOST_GRID_POINTS = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Turn:
+    """A trial's place in the search."""
+
+    index: int
+    generation: int
+    slot: int
+    progress: float
+    """The papers' t / t_max: the share of the budget that is spent, at most 1."""
+    budget: int
+    """The budget that sized the population. Raising it later does not resize the population."""
+    first: int
+    """The number of trials in generation 0."""
+    later: int
+    """The number of trials in each later generation."""
+
+    def generations(self, turns: Any) -> Any:
+        return np.where(turns < self.first, 0, 1 + (turns - self.first) // self.later)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Moves:
+    """Alternative moves for one turn, one in each row."""
+
+    x: Array
+    role: str
+    velocity: Array | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
+    """What later turns need to know. It is stored with the trial."""
+
+
+def check(name: str, value: Any, low: float, high: float = np.inf, *, whole: bool = False) -> Any:
+    """``value``, if it is None or a number from ``low`` to ``high``."""
+    kind = numbers.Integral if whole else numbers.Real
+    if value is None or (
+        isinstance(value, kind) and not isinstance(value, bool) and low <= float(value) <= high
+    ):
+        return int(value) if whole and value is not None else value
+    limits = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
+    raise InputError(f"{name} must be a {'whole ' * whole}number {limits}, not {value!r}.")
+
+
+def default_population(budget: int) -> int:
+    """About as many members as generations: 4 for 20 trials, 7 for 100, 22 for 1,000."""
+    return int(np.clip(round(0.7 * budget**0.5), 4, 30))
+
+
+class MetaheuristicSampler(BaseSampler):
+    """The base of windtune's samplers.
+
+    Each proposal is a function of the study's history, the seed and the trial's number. So workers
+    share one population without waiting for each other, and a restart loses nothing.
+
+    Args:
+        n_trials: The study's planned budget. It sets schedules and default population sizes.
+        seed: Use the same one in every worker.
+        guided: Let a Gaussian process choose among many moves.
+    """
+
+    _name: ClassVar[str]
+
+    def __init__(self, *, n_trials: int, seed: int | None, guided: bool) -> None:
+        self._n_trials = check("n_trials", n_trials, 1, whole=True)
+        self._seed = np.random.SeedSequence(check("seed", seed, 0, whole=True)).entropy
+        self._guided = guided
+        self._readers: dict[Any, Reader] = {}
+
+    @abc.abstractmethod
+    def _sizes(self, budget: int) -> tuple[int, int]:
+        """The number of trials in the first generation, and in each later one."""
+
+    @abc.abstractmethod
+    def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
+        """``count`` independent draws of this turn's move. At least one trial has finished."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_readers": {}}
+
+    def _rng(self, *keys: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, *keys])  # type: ignore[arg-type]
+
+    def _reader(self, study: Study) -> Reader:
+        if len(study.directions) > 1:
+            raise ValueError(f"{type(self).__name__} cannot search for several objectives at once.")
+        key = _study.identity(study)
+        if key not in self._readers:
+            self._readers = {key: Reader(maximize=study.direction == StudyDirection.MAXIMIZE)}
+        return self._readers[key]
+
+    def _history(self, study: Study, trial: FrozenTrial) -> History:
+        reader, trials = self._reader(study), _study.all_trials(study)
+        return reader.read(trials, reader.scan(trials), trial.number)
+
+    def _turn(self, study: Study, trial: FrozenTrial, past: History) -> Turn:
+        own = (record["budget"] for record in past.records if record.get("by") == self._name)
+        budget = next(own, self._n_trials)
+        first, later = self._sizes(budget)
+        index = self._reader(study).turn_of(trial)
+        generation, slot = divmod(index - first + later, later) if index >= first else (0, index)
+        progress = min(index / self._n_trials, 1.0)
+        place = {"index": index, "generation": generation, "slot": slot}
+        return Turn(**place, progress=progress, budget=budget, first=first, later=later)
+
+    def _opening(self, name: str, index: int, size: int) -> float:
+        """One coordinate of a Latin hypercube of ``size`` points, which needs no known space."""
+        rng = self._rng(1, zlib.crc32(name.encode()), index // size)
+        return float(((rng.permutation(size) + rng.random(size)) / size)[index % size])
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        with LOCK:
+            return self._reader(study).scan(_study.all_trials(study))
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        with LOCK:
+            reader, rng = self._reader(study), self._rng(0, trial.number)
+            for _ in range(5):
+                trials = _study.all_trials(study)
+                past = reader.read(trials, search_space, trial.number)
+                turn = self._turn(study, trial, past)
+                is_new = _novelty(reader, past.space, trials, trial.number)
+                fixed = past.space.encode(past.space.row(_fixed_params(trial)))
+                x, role, notes = self._propose(past, turn, rng, is_new, fixed)
+                record = {"by": self._name, "budget": turn.budget, "turn": turn.index, **notes}
+                _study.write_record(study, trial, {**record, "x": _named(past.space, x)})
+                # There is no compare-and-set: claim the point, then look for a rival's claim.
+                trials = _study.all_trials(study)
+                rivals = sum(other.state == TrialState.RUNNING for other in trials) > 1
+                if not rivals or _novelty(reader, past.space, trials, trial.number)(x):
+                    break
+                if not is_new(x):
+                    break
+        _study.label(study, trial, generation=turn.generation, role=role)
+        return past.space.params(x)
+
+    def _propose(
+        self,
+        past: History,
+        turn: Turn,
+        rng: np.random.Generator,
+        is_new: Callable[[Array], bool],
+        fixed: Array,
+    ) -> tuple[Array, str, dict[str, Any]]:
+        space = past.space
+
+        def held(x: Array) -> Array:
+            return np.where(np.isnan(fixed), np.clip(x, 0, 1), fixed)
+
+        if turn.generation == 0 or not len(space) or not (past.status < FAILED).any():
+            start = [self._opening(name, turn.index, turn.first) for name in space.names]
+            moves = Moves(x=np.array([start]), role="initial")
+        else:
+            moves = self._moves(past, turn, rng, _GUIDED_MOVES if self._guided else 4)
+        offers, order = held(moves.x), np.arange(len(moves.x))
+        if self._guided and moves.role != "initial":
+            from windtune.sampler._guide import rank_moves
+
+            offers, order = rank_moves(past, offers, held, rng)
+        row = next((row for row in order if is_new(offers[row])), order[0])
+        x, notes = offers[row], dict(moves.notes)
+        if len(space) and not is_new(x):
+            x = next(filter(is_new, map(held, _detours(space, x, rng))), x)
+        if row >= len(moves.x):
+            return x, "refinement", notes
+        if moves.velocity is not None:
+            notes["velocity"] = _named(space, moves.velocity[row])
+        return x, moves.role, notes
+
+    def sample_independent(
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        """A parameter that no trial had yet, or whose range differs from trial to trial."""
+        with LOCK:
+            index = self._reader(study).turn_of(trial)
+        x = _study.read_record(_study.all_trials(study)[trial.number]).get("x", {}).get(param_name)
+        if x is None:
+            x = self._opening(param_name, index, self._sizes(self._n_trials)[0])
+        return Space({param_name: param_distribution}).params(np.array([x]))[param_name]
+
+    def before_trial(self, study: Study, trial: FrozenTrial) -> None:
+        if _fixed_params(trial) and "role" not in trial.user_attrs:
+            with LOCK:
+                turn = self._turn(study, trial, self._history(study, trial))
+            _study.label(study, trial, generation=turn.generation, role="enqueued")
+
+
+def _fixed_params(trial: FrozenTrial) -> dict[str, Any]:
+    return trial.system_attrs.get("fixed_params", {})
+
+
+def _named(space: Space, vector: Array) -> dict[str, float]:
+    return dict(zip(space.names, vector.tolist(), strict=True))
+
+
+def _novelty(
+    reader: Reader, space: Space, trials: list[FrozenTrial], own: int
+) -> Callable[[Array], bool]:
+    finished, others = reader.taken(trials, own)
+
+    def is_new(x: Array) -> bool:
+        values = space.decode(x)
+        return values not in finished and values not in others
+
+    return is_new
+
+
+def _detours(space: Space, x: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """Points ever further from one that was tried, and at last every point there is."""
+    radius = np.geomspace(0.03, 1.0, 48)[:, None]
+    moved = rng.random((48, len(space))) < np.maximum(radius, 1.5 / len(space))
+    yield from reflect(space.shift(x, moved * radius * rng.normal(size=moved.shape), rng))
+    yield from itertools.islice(space.grid(), _MOST_GRID_POINTS)

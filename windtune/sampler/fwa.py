@@ -1,0 +1,132 @@
+"""The fireworks algorithm of Shao et al. (2021), with the details of Tan and Zhu (2010)."""
+
+import numpy as np
+
+from windtune.errors import InputError
+from windtune.sampler._history import FAILED, History
+from windtune.sampler._space import Array, reflect
+from windtune.sampler.base import MetaheuristicSampler, Moves, Turn, check, default_population
+
+_EPSILON = np.finfo(float).eps
+
+
+def spark_counts(cost: Array, m: int, a: float, b: float) -> Array:
+    lead = cost.max() - cost
+    counts = m * (lead + _EPSILON) / (lead.sum() + _EPSILON)  # (8)
+    return np.round(np.clip(counts, a * m, b * m))  # Tan and Zhu's bounds
+
+
+def amplitudes(cost: Array, largest: float) -> Array:
+    lag = cost - cost.min()
+    return largest * (lag + _EPSILON) / (lag.sum() + _EPSILON)  # (9)
+
+
+def gaussian_spark(x: Array, g: Array, chosen: Array) -> Array:
+    return np.where(chosen, x * g, x)  # (10), with g ~ N(1, 1)
+
+
+def selection_probabilities(x: Array) -> Array:
+    distances = np.linalg.norm(x[:, None] - x, axis=2).sum(axis=1) + _EPSILON
+    return distances / distances.sum()  # (11)
+
+
+class FireworksSampler(MetaheuristicSampler):
+    """Good fireworks throw many sparks nearby, and poor ones a few far away.
+
+    Args:
+        population_size: N, the fireworks. The paper has 5.
+        n_sparks, n_gaussian_sparks: m and m-hat, for each generation. The paper has 20 and 5.
+        amplitude: A-hat, as a share of each range.
+        spark_bounds: a and b, the least and the most of m that one firework gets.
+        as_published: Use the paper's operators unchanged. By default the amplitude has a floor,
+            each coordinate has its own displacement, Gaussian sparks scale the distance to the
+            best point and not to zero, and the walls reflect.
+    """
+
+    _name = "fwa"
+
+    def __init__(
+        self,
+        *,
+        n_trials: int = 100,
+        seed: int | None = None,
+        guided: bool = False,
+        population_size: int | None = None,
+        n_sparks: int | None = None,
+        n_gaussian_sparks: int | None = None,
+        amplitude: float = 0.6,
+        spark_bounds: tuple[float, float] = (0.04, 0.8),
+        as_published: bool = False,
+    ) -> None:
+        super().__init__(n_trials=n_trials, seed=seed, guided=guided)
+        self._population_size = check("population_size", population_size, 2, whole=True)
+        self._n_sparks = check("n_sparks", n_sparks, 1, whole=True)
+        self._n_gaussian = check("n_gaussian_sparks", n_gaussian_sparks, 0, whole=True)
+        self._amplitude = check("amplitude", amplitude, 1e-9)
+        if not isinstance(spark_bounds, list | tuple) or len(spark_bounds) != 2:
+            raise InputError(f"spark_bounds must be a pair (a, b), not {spark_bounds!r}.")
+        self._a = check("spark_bounds", spark_bounds[0], 0, 1)
+        self._b = check("spark_bounds", spark_bounds[1], self._a, 1)
+        self._as_published = as_published
+
+    def _sizes(self, budget: int) -> tuple[int, int]:
+        size = default_population(budget)
+        sparks = self._n_sparks or max(size * 2 // 3, 3)
+        return self._population_size or size, sparks + self._gaussian_sparks(budget)
+
+    def _gaussian_sparks(self, budget: int) -> int:
+        return max(default_population(budget) // 5, 1) if self._n_gaussian is None else self._n_gaussian
+
+    def _fireworks(self, past: History, turn: Turn) -> Array:
+        """This generation's fireworks: the best point, and others by distance roulette."""
+        generations = turn.generations(past.turn)
+        usable = past.status < FAILED
+
+        def fireworks_of(generation: int) -> Array:
+            rows = np.flatnonzero(generations == generation)
+            numbers = (past.records[row].get("fireworks") for row in rows)
+            return usable & np.isin(past.number, next(filter(None, numbers), []))
+
+        if (chosen := fireworks_of(turn.generation)).any():
+            return past.ranked(chosen)
+        # Slow trials are not waited for: the latest results stand in for the last generation.
+        pool = fireworks_of(turn.generation - 1)
+        pool[np.flatnonzero(usable)[-(turn.first if turn.generation == 1 else turn.later) :]] = True
+        pool[np.argmin(past.cost)] = True
+        rows = past.ranked(pool)
+        size = min(self._population_size or min(max(turn.first // 2, 2), 5), len(rows))
+        if size == 1:
+            return rows
+        odds = selection_probabilities(past.x[rows])[1:]
+        others = self._rng(2, turn.generation).choice(rows[1:], size - 1, False, odds / odds.sum())
+        return past.ranked(np.isin(np.arange(len(pool)), [rows[0], *others]))
+
+    def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
+        rows, space = self._fireworks(past, turn), past.space
+        m = turn.later - self._gaussian_sparks(turn.budget)
+        # Each spark moves a random number of its coordinates, and at least one.
+        draws = rng.random((count, len(space)))
+        chosen = (draws < rng.random((count, 1))) | (draws == draws.min(axis=1, keepdims=True))
+        if turn.slot < m:
+            # A generation has m turns for sparks, which are shared in proportion to the counts.
+            counts = spark_counts(past.cost[rows], m, self._a, self._b) + _EPSILON
+            which = np.searchsorted(np.cumsum(counts) / counts.sum(), (turn.slot + 0.5) / m)
+            reach = amplitudes(past.cost[rows], self._amplitude)[which]
+            if self._as_published:
+                x = past.x[rows[which]] + chosen * reach * rng.uniform(-1, 1, (count, 1))
+            else:
+                reach = max(reach, 0.45 * (0.04 / 0.45) ** (turn.progress**1.5))
+                delta = chosen * reach * rng.uniform(-1, 1, chosen.shape)
+                x = space.shift(past.x[rows[which]], delta, rng)
+            role = "spark"
+        else:
+            origin = space.origin if self._as_published else past.best
+            sources = rows if self._as_published or len(rows) == 1 else rows[1:]
+            start, g = past.x[rng.choice(sources, count)], rng.normal(1, 1, (count, 1))
+            x, role = origin + gaussian_spark(start - origin, g, chosen), "gaussian spark"
+        wrapped = np.where((x < 0) | (x > 1), np.abs(x - space.origin) % 1, x)  # Tan and Zhu
+        return Moves(
+            x=wrapped if self._as_published else reflect(x),
+            role=role,
+            notes={"fireworks": past.number[rows].tolist()},
+        )
