@@ -1,3 +1,34 @@
-"""Hyperparameter search for wind forecasting."""
+"""Hyperparameter search for wind forecasting. Whatever a command does, one function here does too."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "1.0.0"
+
+# Names are loaded when they are first used, so that ``windtune --help`` and the samplers stay light.
+_HOMES = {
+    "windtune.api": "dashboard demo predict query run status stop submit trials work write_report",
+    "windtune.data": "bundled_turbine inspect",
+    "windtune.errors": "InputError SearchFailed",
+    "windtune.objectives": "ForecastObjective Forecaster",
+    "windtune.recipes": "init recipe",
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+
+if TYPE_CHECKING:
+    from windtune.api import dashboard, demo, predict, query, run, status, stop, submit, trials, work, write_report
+    from windtune.data import bundled_turbine, inspect
+    from windtune.errors import InputError, SearchFailed
+    from windtune.objectives import Forecaster, ForecastObjective
+    from windtune.recipes import init, recipe
+
+__all__ = [
+    "ForecastObjective", "Forecaster", "InputError", "SearchFailed", "bundled_turbine", "dashboard", "demo", "init", "inspect",
+    "predict", "query", "recipe", "run", "status", "stop", "submit", "trials", "work", "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'windtune' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOME_OF[name]), name)

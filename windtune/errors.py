@@ -1,4 +1,4 @@
-"""The one exception that means "the input is wrong", and help for wording it."""
+"""windtune's two exceptions, and help for wording them."""
 
 import difflib
 from collections.abc import Iterable
@@ -8,6 +8,10 @@ _MOST_NAMES_LISTED = 25
 
 class InputError(ValueError):
     """A mistake in a file, a setting or an argument. The message names the cause and the remedy."""
+
+
+class SearchFailed(RuntimeError):
+    """The input was accepted, but the work could not be done. The message holds the first error."""
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:

@@ -4,7 +4,6 @@ import datetime
 import math
 import os
 import re
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -77,14 +76,6 @@ class Reading(Settings):
     @classmethod
     def _a_duration(cls, text: str | None) -> str | None:
         return text and f"{seconds(text)}s"
-
-    def relative_to(self, folder: Path) -> Self:
-        """The same settings, with their paths taken from ``folder``."""
-        paths = self.path and [str(folder / Path(path).expanduser()) for path in self.path]
-        update: dict[str, Any] = {"path": paths}
-        if weather := getattr(self, "weather", None):
-            update["weather"] = weather.relative_to(folder)
-        return self.model_copy(update=update)
 
 
 class WeatherConfig(Reading):

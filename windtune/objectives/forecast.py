@@ -42,7 +42,7 @@ class ForecastObjective:
         data_options: The keys of the ``[data]`` table, such as ``target`` and ``horizon``.
             ``weather`` may also be a path or a DataFrame.
 
-    ``task`` and ``memo`` are for windtune's own workers.
+    ``task``, `use` and `last_model` are for windtune's own workers.
 
     >>> import optuna
     >>> from windtune.data import bundled_turbine
@@ -62,7 +62,6 @@ class ForecastObjective:
         training: Mapping[str, Any] | None = None,
         seed: int = 0,
         task: ForecastTask | None = None,
-        memo: Memo | None = None,
         **data_options: Any,
     ) -> None:
         from windtune.data.config import DataConfig
@@ -86,13 +85,17 @@ class ForecastObjective:
         self._dataset = data
         self._space = self._task.search_space
         self._seed = seed
-        self._memo = memo
+        self._memo: Memo | None = None
         self._last: Training | None = None
 
     @property
     def direction(self) -> str:
         """``"minimize"`` or ``"maximize"``, as the metric needs."""
-        return self._task.direction
+        return self._task.metric_direction
+
+    def use(self, *, seed: int, memo: Memo) -> None:
+        """Switch to another repeat."""
+        self._seed, self._memo = seed, memo
 
     def last_model(self) -> bytes | None:
         """The ``.keras`` file of the last trial, or None unless it trained to its end."""

@@ -106,7 +106,7 @@ class ForecastTask(Settings):
         return self.training.metric
 
     @property
-    def direction(self) -> Literal["minimize", "maximize"]:
+    def metric_direction(self) -> Literal["minimize", "maximize"]:
         return METRICS[self.metric].direction
 
     def resolved(self) -> Self:

@@ -8,7 +8,7 @@ from scipy import linalg, optimize, special
 from windtune.sampler._space import Array
 
 import os, json
-K = dict(len=0.0, lensd=1.0, noise=-4.0, noisesd=2.0, it=12, warp=1, cap=80, xi=0.0, rounds=2, q=0.5, top=5, inc=1, start=0, mean=0.0, local=0,beta=1.0)
+K = dict(len=0.2, lensd=1.0, noise=-4.0, noisesd=2.0, it=12, warp=1, cap=80, xi=0.0, rounds=2, q=0.35, top=5, inc=1, start=0, mean=0.5, local=0,beta=1.0)
 K.update(json.loads(os.environ.get("K", "{}")))
 
 

@@ -1,9 +1,11 @@
 """A study's trials as arrays. This is all that an algorithm knows; the cache only saves time."""
 
+import itertools
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from optuna.distributions import BaseDistribution
@@ -12,7 +14,8 @@ from optuna.trial import FrozenTrial, TrialState
 from windtune.sampler._space import Array, Space
 from windtune.sampler._study import read_record
 
-COMPLETE, PRUNED, FAILED, RUNNING = range(4)
+COMPLETE, PRUNED, FAILED, RUNNING, _WAITING = range(5)
+_FACTS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,8 +27,6 @@ class History:
     turn: Array
     """Its place in the search, from which its generation and its slot follow."""
     x: Array
-    active: Array
-    """Which coordinates the trial used; the others are conditional and were not asked for."""
     status: Array
     cost: Array
     """Lower is better. Pruned trials cost more than all complete ones, and failed ones more still.
@@ -75,16 +76,9 @@ def _key(values: Array) -> tuple[float, ...]:
     return tuple(float(f"{value:.14g}") for value in values.tolist())
 
 
-class _Row(NamedTuple):
-    facts: tuple[float, ...]
-    """Number, recorded turn or -1, status, value, last step, and then the coordinates."""
-    values: Array
-    record: dict[str, Any]
-
-
 def _outcome(trial: FrozenTrial) -> tuple[int, float, int]:
-    if trial.state == TrialState.RUNNING:
-        return RUNNING, 0.0, 0
+    if not trial.state.is_finished():
+        return RUNNING if trial.state == TrialState.RUNNING else _WAITING, 0.0, 0
     if trial.state == TrialState.COMPLETE and math.isfinite(trial.values[0]):
         return COMPLETE, trial.values[0], 0
     if trial.state == TrialState.PRUNED:
@@ -112,45 +106,59 @@ class Reader:
     def __init__(self, *, maximize: bool) -> None:
         self._sign = -1.0 if maximize else 1.0
         self._latest: dict[str, tuple[int, BaseDistribution]] = {}
-        self._scanned: set[int] = set()
         self._lost: set[int] = set()
         self._use(Space({}))
 
     def _use(self, space: Space) -> None:
         self._space = space
-        self._rows: dict[int, _Row] = {}
+        self._table = np.empty((0, _FACTS + 2 * len(space)))
+        """By trial number: recorded turn or -1, status, value, last step, coordinates, values."""
+        self._records: list[dict[str, Any]] = []
+        self._open: set[int] = set()
+        """The trials in the table that had not finished when it was read."""
         self._tried = Tried()
         self._failed: list[Array] = []
 
+    def _news(self, trials: list[FrozenTrial]) -> list[FrozenTrial]:
+        return [trials[number] for number in sorted(self._open)] + trials[len(self._records) :]
+
     def scan(self, trials: list[FrozenTrial]) -> dict[str, BaseDistribution]:
         """Every parameter that any trial has asked for, with its latest range."""
-        for trial in trials:
-            if trial.number in self._scanned:
-                continue
+        for trial in self._news(trials):
             for name, distribution in trial.distributions.items():
                 if name not in self._latest or self._latest[name][0] <= trial.number:
                     self._latest[name] = trial.number, distribution
-            # A trial whose worker died says nothing about its parameters.
+            # A trial that Optuna retries lost its worker, which says nothing of its parameters.
             self._lost.update(trial.system_attrs.get("retry_history", ()))
-            if trial.state.is_finished():
-                self._scanned.add(trial.number)
-                if trial.user_attrs.get("lost") is True:
-                    self._lost.add(trial.number)
         return {name: kind for name, (_, kind) in self._latest.items() if not kind.single()}
 
     def turn_of(self, trial: FrozenTrial) -> int:
         return trial.number - sum(number < trial.number for number in self._lost)
 
-    def _parse(self, trial: FrozenTrial) -> _Row:
-        space, record = self._space, read_record(trial)
+    def _parse(self, trial: FrozenTrial) -> tuple[Array, Array]:
+        """The trial's coordinates and its internal values."""
+        space, proposal = self._space, read_record(trial).get("x", {})
         values = space.row({**trial.system_attrs.get("fixed_params", {}), **trial.params})
         x = space.encode(values)
-        proposed = np.array([record.get("x", {}).get(name, np.nan) for name in space.names])
+        proposed = np.array([proposal.get(name, np.nan) for name in space.names])
         # The proposal also knows where in an integer's stretch a particle is, and idle axes.
-        x = np.where(np.isnan(x) | (space.decode(proposed) == values), proposed, x)
-        status, value, step = _outcome(trial)
-        facts = trial.number, record.get("turn", -1), status, self._sign * value, step
-        return _Row((*facts, *x.tolist()), values, record)
+        return np.where(np.isnan(x) | (space.decode(proposed) == values), proposed, x), values
+
+    def _update(self, trials: list[FrozenTrial]) -> None:
+        news = self._news(trials)
+        self._records += [{}] * (len(trials) - len(self._records))
+        if len(trials) > len(self._table):
+            self._table = np.resize(self._table, (2 * len(trials), self._table.shape[1]))
+        for trial in news:
+            record, (x, values) = read_record(trial), self._parse(trial)
+            status, value, step = _outcome(trial)
+            facts = record.get("turn", -1), status, self._sign * value, step
+            self._table[trial.number], self._records[trial.number] = [*facts, *x, *values], record
+            (self._open.add if status >= RUNNING else self._open.discard)(trial.number)
+            if status < FAILED:
+                self._tried.add(values)
+            elif status == FAILED:
+                self._failed.append(values)
 
     def read(
         self, trials: list[FrozenTrial], distributions: dict[str, BaseDistribution], own: int
@@ -159,52 +167,46 @@ class Reader:
         self.scan(trials)
         if distributions != self._space.distributions:
             self._use(Space(distributions))
-        rows = []
-        for trial in trials:
-            row = self._rows.get(trial.number)
-            if row is None and trial.number != own and trial.state != TrialState.WAITING:
-                row = self._parse(trial)
-                if trial.state.is_finished():
-                    self._remember(trial.number, row)
-            if row is not None and trial.number not in self._lost:
-                rows.append(row)
-        width = len(self._space)
-        table = np.array([row.facts for row in rows]).reshape(len(rows), 5 + width)
-        number, turn, status = table[:, :3].T.astype(int)
-        place = number - np.searchsorted(sorted(self._lost), number)
+        self._update(trials)
+        seen = self._table[: len(trials), 1] != _WAITING
+        seen[[own, *self._lost]] = False
+        number = np.flatnonzero(seen)
+        table = self._table[number]
+        turn, status = table[:, :2].T.astype(int)
+        x = table[:, _FACTS : _FACTS + len(self._space)]
         return History(
             space=self._space,
             number=number,
-            turn=np.where(turn < 0, place, turn),
-            x=np.nan_to_num(table[:, 5:], nan=0.5),
-            active=~np.isnan(np.array([row.values for row in rows]).reshape(len(rows), width)),
+            turn=np.where(turn < 0, number - np.searchsorted(sorted(self._lost), number), turn),
+            x=np.where(np.isnan(x), 0.5, x),
             status=status,
-            cost=_costs(status, table[:, 3], table[:, 4]),
-            records=[row.record for row in rows],
+            cost=_costs(status, table[:, 2], table[:, 3]),
+            records=list(itertools.compress(self._records, seen.tolist())),
         )
 
-    def _remember(self, number: int, row: _Row) -> None:
-        self._rows[number] = row
-        if row.facts[2] != FAILED:
-            self._tried.add(row.values)
-        elif number not in self._lost:
-            self._failed.append(row.values)
+    def _settles(self, values: Array) -> bool:
+        """Count a failed trial's point as tried, once it is known to be a whole point."""
+        whole = self._tried.knows_shape(values) or not np.isnan(values).any()
+        if whole:
+            self._tried.add(values)
+        return whole
 
-    def taken(self, trials: list[FrozenTrial], own: int) -> tuple[Tried, Tried]:
-        """The points of finished trials, and of failed and running ones.
-
-        The second kind may have asked for only some of its parameters so far.
-        """
+    def novelty(self, trials: list[FrozenTrial], own: int) -> Callable[[Array], bool]:
+        """The test of whether no other trial has had, or has claimed, a point."""
+        self.scan(trials)
+        self._update(trials)
+        # Failed and running trials may have asked for only some of their parameters.
         others = Tried()
-        for values in self._failed:
-            if self._tried.knows_shape(values) or not np.isnan(values).any():
+        self._failed = [values for values in self._failed if not self._settles(values)]
+        for number in self._open - {own}:
+            x, values = np.split(self._table[number, _FACTS:], 2)
+            if self._tried.knows_shape(values):
                 others.add(values)
-        for trial in trials:
-            if trial.number not in self._rows and trial.number != own:
-                row = self._parse(trial)
-                whole = self._space.decode(np.array(row.facts[5:]))
-                if self._tried.knows_shape(row.values):
-                    others.add(row.values)
-                elif not np.isnan(whole).any():
-                    others.add(whole)
-        return self._tried, others
+            elif not np.isnan(x).any():
+                others.add(self._space.decode(x))
+
+        def is_new(x: Array) -> bool:
+            values = self._space.decode(x)
+            return values not in self._tried and values not in others
+
+        return is_new

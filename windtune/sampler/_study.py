@@ -9,8 +9,8 @@ _RECORD = "windtune:move"
 _RECORD_VERSION = 1
 
 
-def identity(study: Study) -> tuple[int, int, str]:
-    return id(study._storage), study._study_id, study.study_name
+def identity(study: Study) -> tuple[Any, int, str]:
+    return study._storage, study._study_id, study.study_name
 
 
 def all_trials(study: Study) -> list[FrozenTrial]:

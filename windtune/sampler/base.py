@@ -13,7 +13,7 @@ import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
 from optuna.study import Study, StudyDirection
-from optuna.trial import FrozenTrial, TrialState
+from optuna.trial import FrozenTrial
 
 from windtune.errors import InputError
 from windtune.sampler import _study
@@ -90,7 +90,7 @@ class MetaheuristicSampler(BaseSampler):
         self._n_trials = check("n_trials", n_trials, 1, whole=True)
         self._seed = np.random.SeedSequence(check("seed", seed, 0, whole=True)).entropy
         self._guided = guided
-        self._readers: dict[Any, Reader] = {}
+        self._cache: tuple[Any, Reader] | None = None
 
     @abc.abstractmethod
     def _sizes(self, budget: int) -> tuple[int, int]:
@@ -101,7 +101,7 @@ class MetaheuristicSampler(BaseSampler):
         """``count`` independent draws of this turn's move. At least one trial has finished."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_readers": {}}
+        return {**self.__dict__, "_cache": None}
 
     def _rng(self, *keys: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, *keys])  # type: ignore[arg-type]
@@ -110,9 +110,9 @@ class MetaheuristicSampler(BaseSampler):
         if len(study.directions) > 1:
             raise ValueError(f"{type(self).__name__} cannot search for several objectives at once.")
         key = _study.identity(study)
-        if key not in self._readers:
-            self._readers = {key: Reader(maximize=study.direction == StudyDirection.MAXIMIZE)}
-        return self._readers[key]
+        if self._cache is None or self._cache[0] != key:
+            self._cache = key, Reader(maximize=study.direction == StudyDirection.MAXIMIZE)
+        return self._cache[1]
 
     def _history(self, study: Study, trial: FrozenTrial) -> History:
         reader, trials = self._reader(study), _study.all_trials(study)
@@ -148,17 +148,13 @@ class MetaheuristicSampler(BaseSampler):
                 trials = _study.all_trials(study)
                 past = reader.read(trials, search_space, trial.number)
                 turn = self._turn(study, trial, past)
-                is_new = _novelty(reader, past.space, trials, trial.number)
+                is_new = reader.novelty(trials, trial.number)
                 fixed = past.space.encode(past.space.row(_fixed_params(trial)))
                 x, role, notes = self._propose(past, turn, rng, is_new, fixed)
                 record = {"by": self._name, "budget": turn.budget, "turn": turn.index, **notes}
                 _study.write_record(study, trial, {**record, "x": _named(past.space, x)})
                 # There is no compare-and-set: claim the point, then look for a rival's claim.
-                trials = _study.all_trials(study)
-                rivals = sum(other.state == TrialState.RUNNING for other in trials) > 1
-                if not rivals or _novelty(reader, past.space, trials, trial.number)(x):
-                    break
-                if not is_new(x):
+                if not is_new(x) or reader.novelty(_study.all_trials(study), trial.number)(x):
                     break
         _study.label(study, trial, generation=turn.generation, role=role)
         return past.space.params(x)
@@ -224,18 +220,6 @@ def _fixed_params(trial: FrozenTrial) -> dict[str, Any]:
 
 def _named(space: Space, vector: Array) -> dict[str, float]:
     return dict(zip(space.names, vector.tolist(), strict=True))
-
-
-def _novelty(
-    reader: Reader, space: Space, trials: list[FrozenTrial], own: int
-) -> Callable[[Array], bool]:
-    finished, others = reader.taken(trials, own)
-
-    def is_new(x: Array) -> bool:
-        values = space.decode(x)
-        return values not in finished and values not in others
-
-    return is_new
 
 
 def _detours(space: Space, x: Array, rng: np.random.Generator) -> Iterator[Array]:

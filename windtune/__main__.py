@@ -1,0 +1,3 @@
+from windtune.cli import main
+
+main()

@@ -1,0 +1,213 @@
+"""The commands as functions. ``storage`` is a URL, else ``WINDTUNE_STORAGE``, else windtune.db."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from windtune.errors import InputError, SearchFailed
+from windtune.service import status as progress
+from windtune.service.database import Database, log
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from windtune.report.page import Report
+    from windtune.service.experiment import Experiment
+
+Place = str | os.PathLike[str]
+Watcher = Callable[[dict[str, Any]], None]
+
+_DEMO = {"samplers": ["sa", "mpso", "fwa", "sfs-pso", "tpe"], "trials": 25}
+
+
+def submit(source: Any = None, *, storage: str | None = None, **tables: Any) -> dict[str, Any]:
+    """Store an experiment for workers to find, or extend it, and return its `status`.
+
+    Args:
+        source: An experiment file, a data file, several files of one series, or a DataFrame.
+        tables: Keys and tables as in an experiment file, which they override: ``name="north"``,
+            ``data={"target": "power"}``, ``search={"trials": 80}``, ``objective="sphere"``.
+    """
+    from windtune.service.experiment import load_experiment
+
+    experiment, frame = load_experiment(source, tables)
+    with _stored(experiment, frame, storage) as db:
+        return db.read(lambda tx: progress.summary(tx, experiment.name))
+
+
+def _stored(experiment: Experiment, frame: Any, storage: str | None) -> Database:
+    from windtune.service.submission import checked_dataset, store
+
+    dataset = checked_dataset(experiment, frame)
+    for warning in dataset.warnings if dataset else ():
+        log.warning(warning)
+    db = Database(storage, create=True)
+    store(db, experiment, dataset)
+    return db
+
+
+def run(
+    source: Any = None,
+    *,
+    storage: str | None = None,
+    out: Place | None = None,
+    workers: int | None = None,
+    gpus: str | None = None,
+    per_gpu: int = 1,
+    on_progress: Watcher | None = None,
+    **tables: Any,
+) -> dict[str, Any]:
+    """`submit`, `work` and `write_report` in one. Running it again resumes."""
+    from windtune.service.experiment import load_experiment
+    from windtune.service.supervisor import Supervisor
+
+    experiment, frame = load_experiment(source, tables)
+    name, objective = experiment.name, experiment.objective
+    if objective and ":" in objective and objective != tables.get("objective"):
+        raise InputError(f"A file cannot make windtune import code. To allow it, add --objective {objective}")
+    folder = _writable(out, name)
+    with (
+        Supervisor(workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=not objective) as supervisor,
+        _stored(experiment, frame, storage) as db,
+    ):
+        supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
+        supervisor.close()
+        db.patient = True
+        report = _report(db, name)
+        report.publish(db)
+    return _unless_failed(_written(report, folder))
+
+
+def demo(**options: Any) -> dict[str, Any]:
+    """`run` on the bundled turbine: sa, mpso, fwa and sfs-pso against tpe."""
+    from windtune.data import bundled_turbine
+
+    data = {"target": "power", "capacity": 2050, **options.pop("data", {})}
+    search = {**_DEMO, **options.pop("search", {})}
+    return run(bundled_turbine(), **{"name": "demo", **options}, data=data, search=search)
+
+
+def work(
+    name: str | None = None,
+    *,
+    storage: str | None = None,
+    objective: str | None = None,
+    wait: bool = False,
+    workers: int | None = None,
+    gpus: str | None = None,
+    per_gpu: int = 1,
+    on_progress: Watcher | None = None,
+) -> list[dict[str, Any]]:
+    """Work on one experiment or on all open ones, and return the `status` of those worked on."""
+    from windtune.service.supervisor import Supervisor
+
+    seen: list[str] = []
+    with Database(storage, create=True) as db:
+        if name is not None and not wait:
+            db.read(lambda tx: progress.experiment_row(tx, name))
+        rows = db.read(lambda tx: tx.rows("SELECT name, objective FROM wt_experiments WHERE state = 'open'"))
+        rows = [row for row in rows if name in (None, row.name)]
+        for row in (r for r in rows if ":" in (r.objective or "") and r.objective != objective):
+            message = f"{row.name!r} runs code that only its worker's command line may name: --objective {row.objective}"
+            if name is not None:
+                raise InputError(message)
+            log.warning(message)
+        current: list[str] = []
+
+        def watch(names: list[str]) -> None:
+            _tell(db, list(dict.fromkeys(current + names)), on_progress)
+            seen.extend(set(names) - set(seen))
+            ended, current[:] = set(current) - set(names), names
+            for finished in ended:
+                _report(db, finished).publish(db)
+
+        trains = any(row.objective is None for row in rows) or (wait and objective is None)
+        with Supervisor(workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=trains) as supervisor:
+            supervisor.run(db, name, wait=wait, watch=watch)
+        return db.read(lambda tx: [_unless_failed(progress.summary(tx, n)) for n in seen or filter(None, [name])])
+
+
+def _tell(db: Database, names: list[str], on_progress: Watcher | None) -> None:
+    if on_progress:
+        for summary in db.read(lambda tx: [progress.summary(tx, n, with_params=False) for n in names]):
+            on_progress(summary)
+
+
+def _unless_failed(summary: dict[str, Any]) -> dict[str, Any]:
+    if summary["state"] == "failed":
+        raise SearchFailed(f"{summary['name']}: {summary['reason']}")
+    return summary
+
+
+def status(name: str | None = None, *, storage: str | None = None) -> dict[str, Any]:
+    """One experiment's progress and results, or ``{"experiments": [...]}`` for all."""
+    with Database(storage) as db:
+        if name is not None:
+            return db.read(lambda tx: progress.summary(tx, name))
+        return {"experiments": db.read(lambda tx: [progress.summary(tx, n) for n in progress.names(tx)])}
+
+
+def stop(name: str, *, storage: str | None = None) -> None:
+    """Start no more trials. Running ones end, and the forecaster is fitted from what there is."""
+    with Database(storage) as db:
+        db.write(lambda tx: progress.request_stop(tx, name))
+
+
+def write_report(name: str, *, storage: str | None = None, out: Place | None = None) -> dict[str, Any]:
+    """Write the page, its CSV and JSON, and the forecaster; by default to ``results/NAME``."""
+    with Database(storage) as db:
+        return _written(_report(db, name), _writable(out, name))
+
+
+def _report(db: Database, name: str) -> Report:
+    from windtune.report.page import Report
+    from windtune.report.queries import load_results
+
+    return Report(db.read(lambda tx: load_results(tx, name)))
+
+
+def _writable(out: Place | None, name: str) -> Path:
+    folder = Path(out) if out is not None else Path("results", re.sub(r"[^\w.-]+|^\.+", "_", name)[:60])
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"Cannot write results to {folder}: {nearest} is no writable folder. Change --out.")
+    return folder
+
+
+def _written(report: Report, folder: Path) -> dict[str, Any]:
+    report.write(folder)
+    return {**report.summary(), "out": str(folder)}
+
+
+def query(view: str, name: str | None = None, *, storage: str | None = None) -> pd.DataFrame:
+    """One of the SQL views, such as ``"studies"``, for one experiment or for all."""
+    from windtune.report import queries
+
+    with Database(storage) as db:
+        return db.read(lambda tx: queries.view(tx, view, name))
+
+
+def trials(name: str, *, storage: str | None = None) -> pd.DataFrame:
+    """One row for each trial, with its parameters and metrics, as in ``trials.csv``."""
+    from windtune.report import queries
+
+    with Database(storage) as db:
+        return db.read(lambda tx: queries.wide_trials(tx, name))
+
+
+def predict(forecaster: Place, data: Any, weather: Any = None, **options: Any) -> pd.DataFrame:
+    """`Forecaster.load` and `Forecaster.predict` in one."""
+    from windtune.objectives import Forecaster
+
+    return Forecaster.load(forecaster).predict(data, weather, **options)
+
+
+def dashboard(*, storage: str | None = None, host: str = "127.0.0.1", port: int = 8080, read_only: bool = False) -> None:
+    """Serve optuna-dashboard until interrupted."""
+    from windtune.service.dashboard import serve
+
+    serve(storage, host=host, port=port, read_only=read_only)

@@ -1,0 +1,172 @@
+"""The commands. Each calls one function of the package and prints what it returns."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import windtune
+from windtune.cli import printing
+from windtune.cli.options import DATA, DATA_READING, MACHINE, OBJECTIVE, READING, SEARCH, Json, Out, Storage, with_flags
+from windtune.errors import InputError
+
+app = typer.Typer(
+    help="Tune a wind forecaster, or compare samplers on it.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they would print local variables, and so passwords
+)
+
+Source = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="SOURCE", help="An experiment file (.toml), or the files of one series."),
+]
+Files = Annotated[list[str], typer.Argument(metavar="FILE", help="A data file, or several of one series.")]
+Name = Annotated[str, typer.Argument(help="The experiment.")]
+Given = dict[str, Any]
+_DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE, "Reading": DATA_READING}
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(windtune.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False) -> None:
+    pass
+
+
+@app.command()
+@with_flags(Search=SEARCH, Machine=MACHINE)
+def demo(given: Given, storage: Storage = None, out: Out = None, json: Json = False) -> None:
+    """Four metaheuristics against TPE, on the bundled turbine."""
+    with printing.Progress() as progress:
+        result = windtune.demo(storage=storage, out=out, on_progress=progress, **given)
+    printing.results(result, storage, json)
+
+
+@app.command()
+@with_flags(Reading=READING)
+def inspect(given: Given, files: Files, json: Json = False) -> None:
+    """Say how a file is read, and what is wrong with it."""
+    (printing.as_json if json else printing.inspection)(windtune.inspect(files, **given))
+
+
+@app.command()
+@with_flags(Reading=READING)
+def init(
+    given: Given,
+    files: Files,
+    target: Annotated[str | None, typer.Option(help="The column to forecast.")] = None,
+    out: Annotated[str, typer.Option(metavar="FILE", help="Where to write it; - prints it.")] = "experiment.toml",
+) -> None:
+    """Write a commented experiment file to start from."""
+    if out != "-" and Path(out).exists():
+        raise InputError(f"{out} exists, and is left as it is. Choose another file with --out.")
+    text = windtune.init(files, target=target, folder=Path(out).parent, **given)
+    if out == "-":
+        sys.stdout.buffer.write(text.encode())
+    else:
+        Path(out).parent.mkdir(parents=True, exist_ok=True)
+        Path(out).write_text(text, encoding="utf-8")
+        print(f"Wrote {out}. Look it over, then: {printing.command('run', out)}")
+
+
+@app.command()
+@with_flags(**_DEFINITION, Machine=MACHINE)
+def run(given: Given, source: Source = None, storage: Storage = None, out: Out = None, json: Json = False) -> None:
+    """Search, fit the forecaster and write the report. Run it again to resume."""
+    with printing.Progress() as progress:
+        result = windtune.run(source, storage=storage, out=out, on_progress=progress, **given)
+    printing.results(result, storage, json)
+
+
+@app.command()
+@with_flags(**_DEFINITION)
+def submit(given: Given, source: Source = None, storage: Storage = None, json: Json = False) -> None:
+    """Store an experiment for workers to find."""
+    result = windtune.submit(source, storage=storage, **given)
+    if json:
+        printing.as_json(result)
+    else:
+        start = printing.command("worker", "--name", result["name"], storage=storage)
+        print(f"Stored {result['name']}: {result['budget'] - result['done']} trials to run. Start workers with:\n  {start}")
+
+
+@app.command()
+@with_flags(Search={"name": SEARCH["name"], "objective": OBJECTIVE["objective"]}, Machine=MACHINE)
+def worker(
+    given: Given,
+    storage: Storage = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Stay for experiments that come later.")] = False,
+) -> None:
+    """Work on one experiment, or on all open ones."""
+    with printing.Progress() as progress:
+        ended = windtune.work(storage=storage, wait=wait, on_progress=progress, **given)
+    print("\n".join(f"{result['name']}: {result['state']}" for result in ended) or "No experiment is open.")
+
+
+@app.command()
+def status(name: Annotated[str | None, typer.Argument()] = None, storage: Storage = None, json: Json = False) -> None:
+    """Show progress, live workers and time left."""
+    result = windtune.status(name, storage=storage)
+    if name is None and not json:
+        printing.overview(result["experiments"])
+    else:
+        printing.results(result, storage, json)
+
+
+@app.command()
+def stop(name: Name, storage: Storage = None) -> None:
+    """Ask the workers to start no more trials."""
+    windtune.stop(name, storage=storage)
+    print(f"{name} will end after its running trials. Run or submit it again to go on.")
+
+
+@app.command()
+def report(name: Name, storage: Storage = None, out: Out = None, json: Json = False) -> None:
+    """Write the report and the forecaster from the database."""
+    printing.results(windtune.write_report(name, storage=storage, out=out), storage, json)
+
+
+@app.command()
+def dashboard(
+    storage: Storage = None,
+    host: Annotated[str, typer.Option(help="Any but loopback needs WINDTUNE_DASHBOARD_PASSWORD.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535)] = 8080,
+    read_only: Annotated[bool, typer.Option("--read-only", help="Refuse all changes.")] = False,
+) -> None:
+    """Open the studies in optuna-dashboard."""
+    windtune.dashboard(storage=storage, host=host, port=port, read_only=read_only)
+
+
+@app.command()
+@with_flags(Reading=READING)
+def predict(
+    given: Given,
+    forecaster: Annotated[str, typer.Argument(help="The forecaster's folder.")],
+    files: Files,
+    weather: Annotated[str | None, typer.Option(help="The weather file, if training had one.")] = None,
+) -> None:
+    """Forecast from the end of a file, as CSV."""
+    frame = windtune.predict(forecaster, files, weather, **given)
+    stamps = {name: [stamp.isoformat() for stamp in frame[name]] for name in ("issued", "time")}
+    frame.assign(**stamps).to_csv(sys.stdout, index=False, float_format="%.8g")
+
+
+@app.command()
+def recipe(
+    name: Annotated[str | None, typer.Argument()] = None,
+    data: Annotated[str | None, typer.Option(help="Your copy of the paper's data.")] = None,
+    weather: Annotated[str | None, typer.Option(help="Your copy of its weather file.")] = None,
+) -> None:
+    """List the papers' experiment files, or print one."""
+    from windtune.recipes import recipe_titles
+
+    if name is None:
+        print("\n".join(f"{key:<12}{title}" for key, title in recipe_titles().items()))
+    else:
+        sys.stdout.buffer.write(windtune.recipe(name, data=data, weather=weather).encode())

@@ -1,0 +1,126 @@
+"""Flags that several commands share. Most stand for a key of the experiment file."""
+
+import functools
+import inspect
+import tomllib
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from windtune.errors import InputError
+
+Storage = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="The database; else WINDTUNE_STORAGE, else sqlite:///windtune.db."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Out = Annotated[str | None, typer.Option(metavar="DIR", help="Where results go; else results/NAME.")]
+
+
+class Flag(NamedTuple):
+    key: str
+    """Where its value goes, such as ``search.trials``."""
+    kind: Any
+    help: str
+
+
+READING = {
+    "time": Flag("time", str, "The column of the stamps, or several: A,B."),
+    "time_format": Flag("time_format", str, "The stamps' form, such as '%d/%m/%Y %H:%M'."),
+    "date_order": Flag("date_order", str, "dmy, mdy or ymd."),
+    "timezone": Flag("timezone", str, "The zone of stamps without an offset, such as Europe/Berlin."),
+    "start_date": Flag("start_date", str, "The first row's date, if the stamps lack one."),
+    "series": Flag("series", str, "In a file of many turbines: one of them, or 'sum'."),
+    "series_column": Flag("series_column", str, "The column that names the turbine."),
+    "encoding": Flag("encoding", str, "Such as cp1250."),
+    "separator": Flag("separator", str, "One character, 'tab' or 'space'."),
+    "decimal": Flag("decimal", str, "The decimal mark."),
+    "header_line": Flag("header_line", int, "The line of the column names; 0 for none."),
+    "sheet": Flag("sheet", str, "A workbook's sheet, or a file in a zip archive."),
+    "missing": Flag("missing", list[str], "A marker for missing values. May be repeated."),
+}
+DATA = {
+    "target": Flag("data.target", str, "The column to forecast."),
+    "known_ahead": Flag("data.known_ahead", str, "Columns that are forecasts: A,B."),
+    "inputs": Flag("data.inputs", str, "The past columns to use: A,B. Else all."),
+    "weather": Flag("data.weather.path", str, "A second file, of weather forecasts."),
+    "horizon": Flag("data.horizon", int, "Steps ahead. Else 6."),
+    "step": Flag("data.step", str, "Resample, such as to 1h."),
+    "start": Flag("data.start", str, "Leave out rows before this date."),
+    "end": Flag("data.end", str, "Leave out rows after this date."),
+    "data": Flag("data.path", list[str], "The data, in place of the experiment file's path."),
+}
+DATA_READING = {name: flag._replace(key=f"data.{flag.key}") for name, flag in READING.items()}
+SEARCH = {
+    "name": Flag("name", str, "The experiment's name."),
+    "model": Flag("model.name", str, "A network, or several to choose from: lstm,gru."),
+    "sampler": Flag("search.samplers", str, "One, or several to compare: mpso,tpe."),
+    "trials": Flag("search.trials", int, "The budget of each study."),
+    "repeats": Flag("search.repeats", int, "Studies for each sampler."),
+    "seed": Flag("search.seed", int, "For sampling and training."),
+    "epochs": Flag("training.epochs", int, "The most for one trial."),
+    "timeout": Flag("search.timeout", float, "Start no trial after this many seconds."),
+    "target_value": Flag("search.target_value", float, "End a study that reaches this value."),
+    "set": Flag("", list[str], "Any key of the experiment file: search.pruner=none."),
+}
+OBJECTIVE = {
+    "objective": Flag("objective", str, "sphere, ackley, rastrigin or module:function."),
+    "direction": Flag("direction", str, "minimize or maximize, for --objective."),
+}
+MACHINE = {
+    "workers": Flag("workers", int, "Processes. Else one for each core or GPU."),
+    "gpus": Flag("gpus", str, "all, none, or some: 0,1. Else all that there are."),
+    "per_gpu": Flag("per_gpu", int, "Processes for each GPU."),
+}
+
+
+def _put(tables: dict[str, Any], key: str, value: Any) -> None:
+    *path, last = key.split(".")
+    for part in path:
+        tables = tables.setdefault(part, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"{key} cannot be set, since {part} is no table.")
+    tables[last] = value
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or key.partition(".")[0] in ("storage", "out", "source", "on_progress", *MACHINE):
+        raise InputError(f"--set takes a key of the experiment file, like search.pruner=none, not {key!r}.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def with_flags(**panels: dict[str, Flag]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Add flags to a command, which gets those that were given as its argument ``given``."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def wrapper(**values: Any) -> None:
+            given: dict[str, Any] = {}
+            for name, flag in (item for flags in panels.values() for item in flags.items()):
+                value = values.pop(name)
+                if value is not None:
+                    for key, setting in [(flag.key, value)] if flag.key else map(_assignment, value):
+                        _put(given, key, setting)
+            command(given=given, **values)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "given"]
+        added = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=None,
+                annotation=Annotated[flag.kind | None, typer.Option(help=flag.help, rich_help_panel=panel)],
+            )
+            for panel, flags in panels.items()
+            for name, flag in flags.items()
+        ]
+        wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+        return wrapper
+
+    return decorate

@@ -1,0 +1,158 @@
+"""Results for standard output, and progress for standard error."""
+
+import json
+import shlex
+import sys
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Self
+
+_LINE_SECONDS = 10
+_SCORES = {"rmse": "RMSE", "mae": "MAE", "skill": "skill"}
+
+
+def as_json(result: dict[str, Any]) -> None:
+    print(json.dumps(result, indent=1))
+
+
+def command(*words: str, storage: str | None = None) -> str:
+    """A command to paste, which works outside the virtual environment too."""
+    import shutil
+
+    from windtune.service import urls
+
+    program = "windtune" if shutil.which("windtune") or Path(sys.argv[0]).stem != "windtune" else sys.argv[0]
+    flags = ["--storage", urls.shown(urls.parse(storage))] if storage else []
+    return shlex.join([program, *words, *flags])
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.5g}" if abs(value) < 1e5 else f"{value:,.0f}"
+    return "-" if value is None else "".join(c if c.isprintable() else "?" for c in str(value))
+
+
+def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    lines = [list(header), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *rest in lines:
+        print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip())
+    print()
+
+
+def _time_left(summary: dict[str, Any]) -> str | None:
+    seconds = summary["seconds_left"]
+    return None if seconds is None else f"{seconds:.0f} s" if seconds < 90 else f"{seconds / 60:.0f} min"
+
+
+def _best(summary: dict[str, Any]) -> dict[str, Any] | None:
+    scored = [study for study in summary["studies"] if study["best_value"] is not None]
+    pick = min if summary["direction"] == "minimize" else max
+    return pick(scored, key=lambda study: study["best_value"], default=None)
+
+
+def _state(summary: dict[str, Any]) -> str:
+    parts = [f"{summary['done']}/{summary['budget']} trials"]
+    if best := _best(summary):
+        parts.append(f"best {summary['metric']} {_cell(best['best_value'])} ({best['sampler']})")
+    if any(worker["task"] == "final" for worker in summary["workers"]):
+        parts.append("fitting the forecaster")
+    elif left := _time_left(summary):
+        parts.append(f"about {left} left")
+    return ", ".join(parts) + ", LEAKING" * summary["leaks"]
+
+
+def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
+    if json:
+        return as_json(result)
+    print(f"{result['name']} is {result['state']}: {_state(result)}. {result['reason'] or ''}".rstrip() + "\n")
+    if result["leaks"]:
+        print("The split is shuffled, so all these scores leak.\n")
+    keys = ("sampler", "repeat", "complete", "pruned", "failed", "running", "best_value")
+    keys = tuple(k for k in keys if k == "best_value" or any(study[k] for study in result["studies"]))
+    value = f"best validation {result['metric']}" if result["metric"] != "value" else "best value"
+    _table([*keys[:-1], value], ([study[key] for key in keys] for study in result["studies"]))
+    if result["workers"]:
+        _table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
+    if best := _best(result):
+        print(f"Best settings: {', '.join(f'{k}={_cell(v)}' for k, v in best['best_params'].items())}\n")
+    if test := result.get("test"):
+        order = sorted(test, key=lambda model: (model != "forecaster", test[model]["rmse"]))
+        named = {"network": "best network alone"}
+        _table(["test period", *_SCORES.values()], ([named.get(m, m), *map(test[m].get, _SCORES)] for m in order))
+    for sentence in result.get("answer", ()):
+        print(sentence + "\n")
+    if out := result.get("out"):
+        print(f"Report:     {Path(out, 'report.html')}")
+        if test:
+            print(f"Forecast:   {command('predict', str(Path(out, 'forecaster')), 'FILE')}")
+        print(f"Dashboard:  {command('dashboard', storage=storage)}")
+    return None
+
+
+def overview(experiments: list[dict[str, Any]]) -> None:
+    def row(summary: dict[str, Any]) -> list[Any]:
+        best = _best(summary)
+        state = summary["state"] + ", leaks" * summary["leaks"]
+        done = f"{summary['done']}/{summary['budget']}"
+        return [summary["name"], state, done, best and best["best_value"], len(summary["workers"]), _time_left(summary)]
+
+    _table(["experiment", "state", "trials", "best", "workers", "time left"], map(row, experiments))
+
+
+def inspection(found: dict[str, Any]) -> None:
+    from windtune.data.config import duration
+
+    zone = "in UTC" if found["utc"] else "as written"
+    print(f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), every {duration(found['step_seconds'])}")
+    print("Read as: " + ", ".join(f"{key} {value!r}" for key, value in found["read_as"].items()) + "\n")
+    keys = ("kind", "count", "mean", "min", "max", "impossible", "stuck")
+    _table(["column", *keys], ([name, *map(column.get, keys)] for name, column in found["columns"].items()))
+    if found["text_columns"]:
+        print(f"Text, and not used: {_cell(', '.join(found['text_columns']))}")
+    print("\n".join(f"- {_cell(text)}" for text in found["warnings"]) or "Nothing is wrong with it.")
+
+
+class Progress:
+    """A live bar on a terminal, and a line now and then in a log."""
+
+    def __init__(self) -> None:
+        from rich import progress
+        from rich.console import Console
+
+        self._bar = progress.Progress(
+            progress.SpinnerColumn(),
+            progress.BarColumn(20),
+            progress.TextColumn("{task.description}", markup=False),
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+            disable=not sys.stderr.isatty(),
+        )
+        self._starting: Any = self._bar.add_task("Reading the data and starting the workers", total=None)
+        self._tasks: dict[str, Any] = {}
+        self._printed: dict[str, tuple[float, str]] = {}
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, kind: Any, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+        if kind is KeyboardInterrupt:
+            print("Interrupted. Run the same command to resume.", file=sys.stderr)
+
+    def __call__(self, summary: dict[str, Any]) -> None:
+        name, line = summary["name"], f"{summary['name']}: {_state(summary)}"
+        self._bar.update(self._starting, visible=False)
+        if name not in self._tasks:
+            self._tasks[name] = self._bar.add_task(line)
+        self._bar.update(self._tasks[name], description=line, completed=summary["done"], total=summary["budget"] + 1)
+        when, last = self._printed.get(name, (-_LINE_SECONDS, ""))
+        due = time.monotonic() - when >= _LINE_SECONDS or summary["state"] != "open"
+        if self._bar.disable and due and line != last:
+            print(line, file=sys.stderr)
+            self._printed[name] = time.monotonic(), line

@@ -1,0 +1,72 @@
+"""Experiment files to start from: one for each paper, and one for the user's own data."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from windtune.errors import InputError, unknown_name
+
+_FOLDER = Path(__file__).parent
+Place = str | os.PathLike[str]
+
+
+def _toml(value: Any) -> str:
+    """A string, a number or a list of them; JSON's spelling of these is also TOML's."""
+    return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
+
+
+def recipe_titles() -> dict[str, str]:
+    files = sorted(_FOLDER.glob("*.toml"))
+    return {f.stem: f.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for f in files}
+
+
+def recipe(name: str, *, data: Place | None = None, weather: Place | None = None) -> str:
+    """The text of a paper's experiment file, pointed at your copy of its data."""
+    if name not in recipe_titles():
+        raise unknown_name("recipe", name, recipe_titles())
+    text = (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
+    if weather is not None and "[data.weather]" not in text:
+        raise InputError(f"The recipe {name} has no weather file.")
+    if name == "shao2021" and data is None:
+        from windtune.data import bundled_turbine
+
+        data = bundled_turbine()
+    paths = iter([data, weather])
+
+    def point(line: re.Match[str]) -> str:
+        path = next(paths)
+        return line[0] if path is None else f"path = {_toml(Path(path).absolute())}"
+
+    return re.sub(r'(?m)^path = ".*\.\w+"$', point, text)
+
+
+def init(source: Any, *, target: str | None = None, folder: Place = ".", **options: Any) -> str:
+    """The text of a commented experiment file for a data file, to be saved in ``folder``."""
+    import jinja2
+
+    from windtune.data import inspect
+    from windtune.data.columns import find
+    from windtune.data.config import duration
+    from windtune.objectives.task import ForecastTask
+
+    found = inspect(source, **options)
+    columns = {name: column for name, column in found["columns"].items() if column["count"]}
+    likely = [n for kind in ("power", "speed") for n in columns if columns[n]["kind"] == kind]
+    likely.sort(key=lambda name: "wind" not in name.lower() or columns[name]["kind"] != "power")
+    chosen = find(target, columns) if target else next(iter([*likely, *columns]), "")
+    paths = [os.path.relpath(path, folder) for path in (source if isinstance(source, list) else [source])]
+    environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
+    environment.filters["toml"] = _toml
+    return environment.from_string((_FOLDER / "init.jinja").read_text(encoding="utf-8")).render(
+        name=Path(paths[0]).name.partition(".")[0] or "experiment",
+        path=paths if len(paths) > 1 else paths[0],
+        found=found,
+        step=duration(found["step_seconds"]),
+        target=chosen,
+        guessed=target is None,
+        inputs=[name for name in columns if name != chosen],
+        options=options,
+        space=ForecastTask().search_space.entries,
+    )

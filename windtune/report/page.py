@@ -1,0 +1,124 @@
+"""Writes the page, the CSV and JSON beside it, and the figures that the dashboard shows."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from plotly.offline import get_plotlyjs
+
+from windtune._files import write_atomically
+from windtune.data.config import duration
+from windtune.objectives.forecaster import unpack
+from windtune.objectives.metrics import MAPE_FLOOR, METRICS
+from windtune.report import findings, forecast_figures, search_figures, wording
+from windtune.report.comparison import Comparison, compare
+from windtune.report.queries import Results
+from windtune.report.style import bars
+from windtune.service.database import Database
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class Report:
+    def __init__(self, results: Results) -> None:
+        self._results = results
+        self._label = wording.metric_label(results.summary["metric"], results.unit)
+        samplers = results.experiment.search.samplers
+        self.comparison: Comparison | None = compare(results.trials, samplers, results.sign)
+        self.answer = [findings.forecast_answer(results)] if results.evaluation else []
+        if self.comparison and self.comparison.verdict:
+            self.answer.append(self.comparison.verdict)
+
+    def summary(self) -> dict[str, Any]:
+        rows = self.comparison.rows if self.comparison else []
+        data = self._results.dataset
+        return {**self._results.summary, "answer": self.answer, "samplers": rows, "warnings": data.warnings if data else []}
+
+    def figures(self) -> dict[str, Any]:
+        results, data, evaluation = self._results, self._results.dataset, self._results.evaluation
+        figures = {}
+        if self.comparison:
+            for name, by_time in (("by_trials", False), ("by_time", True)):
+                figures[name] = search_figures.best_so_far(self.comparison, self._label, by_time=by_time)
+            figures["parameters"] = search_figures.parameters(results)
+            figures["generations"] = search_figures.generations(results, self._label)
+            if shares := findings.importances(results):
+                figures["importance"] = bars(shares, "Share of the variation explained")
+        if data and evaluation:
+            for name in ("steps", "by_lead", "against_actual"):
+                figures[name] = getattr(forecast_figures, name)(data, evaluation)
+            figures["losses"] = forecast_figures.losses(evaluation)
+            names = ("input_attention", "time_attention")
+            figures |= zip(names, forecast_figures.attention(data, evaluation), strict=False)
+        if data:
+            measured = findings.measured(results)
+            figures["histogram"] = forecast_figures.histogram(data)
+            figures["boxes"] = forecast_figures.boxes(data)
+            figures["correlations"] = forecast_figures.correlations(data, measured)
+            figures["power_curve"] = forecast_figures.power_curve(data, measured)
+        return {name: figure for name, figure in figures.items() if figure is not None}
+
+    def html(self) -> str:
+        results = self._results
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("windtune.report"), autoescape=True, undefined=jinja2.StrictUndefined
+        )
+        environment.filters |= {
+            "number": wording.number,
+            "p": wording.p_value,
+            "model": wording.model_name,
+            "metric": lambda name: wording.metric_label(name, results.unit),
+            "duration": duration,
+        }
+        return environment.get_template("report.html").render(
+            results=results,
+            summary=results.summary,
+            data=results.dataset,
+            evaluation=results.evaluation,
+            comparison=self.comparison,
+            answer=self.answer,
+            label=self._label,
+            findings=findings,
+            metrics=list(METRICS),
+            mape_floor=MAPE_FLOOR,
+            figures={name: json.loads(figure.to_json()) for name, figure in self.figures().items()},
+            plotly=get_plotlyjs(),
+        )
+
+    def write(self, out: Path) -> None:
+        write_atomically(out / "report.html", self.html().encode())
+        write_atomically(out / "trials.csv", spreadsheet_safe(self._results.trials).to_csv(index=False).encode())
+        write_atomically(out / "report.json", json.dumps(self.summary(), indent=1).encode())
+        write_atomically(out / "experiment.toml", self._results.experiment.to_toml().encode())
+        if self._results.forecaster:
+            unpack(self._results.forecaster, out / "forecaster")
+
+    def publish(self, db: Database) -> None:
+        """Put the comparison and the forecast on the dashboard page of each sampler's first study."""
+        import optuna
+        from optuna_dashboard import save_plotly_graph_object
+
+        results, figures = self._results, {}
+        if self.comparison:
+            figures["Samplers"] = search_figures.best_so_far(self.comparison, self._label, by_time=False)
+        if results.dataset and results.evaluation:
+            figures["Forecast"] = forecast_figures.steps(results.dataset, results.evaluation)
+        leaks = " (shuffled split: leaks)" * results.summary["leaks"]
+        storage = db.optuna_storage(skip_table_creation=True)
+        for row in (row for row in results.summary["studies"] if row["repeat"] == 0):
+            study = optuna.load_study(study_name=row["name"], storage=storage, sampler=optuna.samplers.RandomSampler())
+            for title, figure in figures.items():
+                figure.update_layout(title={"text": title + leaks, "x": 0.02}, margin={"t": 90}, height=450)
+                save_plotly_graph_object(study, figure, graph_object_id=f"windtune-{title}")
+
+
+def spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def safe(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+    texts = [name for name, column in frame.items() if column.dtype.kind == "O"]
+    return frame.assign(**{str(name): frame[name].map(safe) for name in texts})

@@ -1,0 +1,86 @@
+"""Figures of the samplers and the search."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+from windtune.report.comparison import Comparison
+from windtune.report.queries import Results
+from windtune.report.style import band, line_of, styled, text, thinned
+
+_MOST_POINTS = 3000
+_MOST_PARAMETERS = 12
+
+
+def _is_vast(values: Any) -> bool:
+    """Whether values need a log axis."""
+    known = np.asarray(values)[np.isfinite(values)]
+    return bool(len(known)) and 0 < 30 * known.min() < known.max()
+
+
+def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figure:
+    """The median over the repeats, in the band of their middle half."""
+    figure = go.Figure()
+    for sampler, best in comparison.best.items():
+        seconds = comparison.seconds[sampler]
+        if by_time:
+            x = np.linspace(0, seconds[:, -1].max(), 200)
+            done = [np.searchsorted(spent, x, side="right") for spent in seconds]
+            values = np.array([np.append(np.nan, row)[n] for row, n in zip(best, done, strict=True)])
+        else:
+            x = thinned(best.shape[1], 400) + 1
+            values = best[:, x - 1]
+        with warnings.catch_warnings(action="ignore"):
+            low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
+        line = line_of(sampler)
+        if len(best) > 1:
+            figure.add_trace(band(x, low, high, line["color"], legendgroup=sampler))
+        figure.add_scatter(x=x, y=middle, name=sampler, legendgroup=sampler, mode="lines", line={**line, "shape": "hv"})
+    if _is_vast(np.concatenate(list(comparison.best.values()), axis=None)):
+        figure.update_yaxes(type="log")
+    return styled(figure, "Training time (s)" if by_time else "Trials", f"Best so far: {label}", 380)
+
+
+def _markers(figure: go.Figure, trials: pd.DataFrame, x: str, y: Any, legend: bool, **where: Any) -> None:
+    for sampler, own in trials.groupby("sampler", sort=False):
+        symbols = np.where(own["state"] == "complete", "circle", "circle-open")
+        marker = {"color": line_of(sampler)["color"], "size": 5, "opacity": 0.7, "symbol": symbols.tolist()}
+        options = {"name": sampler, "legendgroup": sampler, "showlegend": legend, **where}
+        figure.add_scatter(x=own[x], y=y[own.index], mode="markers", marker=marker, **options)
+
+
+def parameters(results: Results) -> go.Figure | None:
+    trials = results.trials.iloc[thinned(len(results.trials), _MOST_POINTS)]
+    names = [n for n in results.distributions if f"param_{n}" in trials][:_MOST_PARAMETERS]
+    if not names:
+        return None
+    rows = -(-len(names) // 3)
+    figure = make_subplots(rows, min(len(names), 3), horizontal_spacing=0.09, vertical_spacing=0.25 / rows)
+    styled(figure, "Trial", height=60 + 200 * rows)
+    for place, name in enumerate(names):
+        where = {"row": place // 3 + 1, "col": place % 3 + 1}
+        kind, values = results.distributions[name], trials[f"param_{name}"].dropna()
+        scale = "log" if kind.get("log") else "linear"
+        if "choices" in kind:
+            scale, values = "category", values.map(lambda v: text(f"{v:g}" if isinstance(v, float) else v))
+        _markers(figure, trials.loc[values.index], "number", values, not place, **where)
+        figure.update_yaxes(title_text=text(name), type=scale, categoryorder="category ascending", **where)
+    return figure
+
+
+def generations(results: Results, label: str) -> go.Figure | None:
+    """The first repeat's populations. Annealing has none, and neither have Optuna's samplers."""
+    trials = results.trials.dropna(subset=["generation", "value"])
+    trials = trials[(trials["repeat"] == 0) & ~trials["sampler"].str.endswith("sa")]
+    if trials["generation"].nunique() < 2:
+        return None
+    trials = trials.iloc[thinned(len(trials), _MOST_POINTS)].copy()
+    offset, samplers = pd.factorize(trials["sampler"])
+    trials["generation"] += 0.6 * (offset - (len(samplers) - 1) / 2) / len(samplers)
+    figure = go.Figure()
+    _markers(figure, trials, "generation", trials["value"], True)
+    return styled(figure, "Generation", label).update_yaxes(type="log" if _is_vast(trials["value"]) else "linear")

@@ -1,0 +1,63 @@
+"""One look for every figure, and one colour for each sampler."""
+
+import html
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+
+INK, MUTED, BLUE, ORANGE = "#1c2530", "#7b8794", "#0072B2", "#D55E00"
+# Okabe and Ito's palette, and two of Paul Tol's, which stay apart for colour-blind readers.
+PALETTE = [BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#999933"]
+_OWN = dict(zip(("auto", "mpso", "sa", "fwa", "sfs-pso", "pso", "ga"), PALETTE, strict=False))
+_OWN |= {"tpe": "#000000", "random": "#999999", "grid": PALETTE[-1]}
+
+
+def line_of(sampler: str) -> dict[str, Any]:
+    """A guided sampler has its plain one's colour, and dashes."""
+    plain = sampler.removeprefix("guided-")
+    return {"color": _OWN.get(plain, MUTED), "dash": "solid" if plain == sampler else "dash", "width": 2}
+
+
+def text(value: Any) -> str:
+    """Plotly reads tags in labels, and ``%{`` in hover templates."""
+    return html.escape(str(value), quote=False).replace("%{", "% {")
+
+
+def band(x: Any, low: Any, high: Any, colour: str, **options: Any) -> go.Scatter:
+    red, green, blue = (int(colour[i : i + 2], 16) for i in (1, 3, 5))
+    known = np.isfinite(low) & np.isfinite(high)
+    x, low, high = (np.asarray(values)[known] for values in (x, low, high))
+    return go.Scatter(
+        x=np.concatenate([x, x[::-1]]),
+        y=np.concatenate([low, high[::-1]]),
+        fill="toself",
+        fillcolor=f"rgba({red},{green},{blue},0.12)",
+        mode="none",
+        hoverinfo="skip",
+        **{"showlegend": False, **options},
+    )
+
+
+def styled(figure: go.Figure, x: str | None = None, y: str | None = None, height: int = 340) -> go.Figure:
+    figure.update_layout(
+        template="none",
+        height=height,
+        margin={"l": 60, "r": 15, "t": 30, "b": 45},
+        font={"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        legend={"orientation": "h", "y": 1.02, "yanchor": "bottom", "x": 0},
+    )
+    axes = {"gridcolor": "#e8ecf0", "zeroline": False, "automargin": True}
+    figure.update_xaxes(title_text=x and text(x), **axes)
+    figure.update_yaxes(title_text=y and text(y), **axes)
+    return figure
+
+
+def bars(shares: dict[str, float], label: str) -> go.Figure:
+    largest = sorted(shares, key=shares.__getitem__)[-20:]
+    trace = go.Bar(x=[shares[n] for n in largest], y=list(map(text, largest)), orientation="h", marker_color=BLUE)
+    return styled(go.Figure(trace), label).update_yaxes(type="category").update_xaxes(tickformat=".0%")
+
+
+def thinned(length: int, most: int) -> Any:
+    return np.unique(np.linspace(0, length - 1, min(most, length)).astype(int))

@@ -1,0 +1,45 @@
+"""Numbers and names as the report writes them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from windtune.objectives.metrics import METRICS
+
+_MODELS = {
+    "network": "best single network",
+    "arima": "ARIMA",
+    "svr": "SVR",
+    "knn": "KNN",
+    "average": "average of baselines",
+    "boosted_ridge": "trees on ridge's errors",
+}
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return "–"
+    if isinstance(value, bool | str):
+        return str(value)
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def p_value(value: float | None) -> str:
+    return "–" if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def model_name(key: str) -> str:
+    return _MODELS.get(key, key.replace("_", " "))
+
+
+def metric_label(name: str, unit: str) -> str:
+    """``RMSE (kW)``"""
+    if name not in METRICS:
+        return "Objective value"
+    metric = METRICS[name]
+    shown = metric.unit.replace("target", unit) if unit or "target" not in metric.unit else ""
+    return f"{metric.label} ({shown})" if shown else metric.label

@@ -1,0 +1,112 @@
+"""The Optuna storage that a worker's objective and sampler see.
+
+It mirrors one study, reads only what has changed, and writes only under the worker's lease.
+"""
+
+import copy
+import json
+import time
+from collections.abc import Callable, Container
+from typing import Any
+
+from optuna.distributions import BaseDistribution, check_distribution_compatibility, distribution_to_json
+from optuna.study import StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from windtune.service import optuna_rows
+from windtune.service.database import Database, Transaction
+from windtune.service.leases import Identity
+
+_FRESH_SECONDS = 0.5
+
+
+class LeasedStorage:
+    def __init__(self, db: Database, worker: Identity, study_id: int, direction: str) -> None:
+        self._db, self._worker, self._study_id = db, worker, study_id
+        self._direction = StudyDirection[direction.upper()]
+        self._trials: list[FrozenTrial] = []
+        self._unfinished: set[int] = set()
+        self._kinds: dict[str, BaseDistribution] = {}
+        self._pending: list[Callable[[Transaction], None]] = []
+        self._synced = 0.0
+        self._own: Any = None
+        self._backend: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        """What few objectives need, such as a study's attributes, goes to Optuna's own storage."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self._backend = self._backend or self._db.optuna_storage(skip_table_creation=True)
+        return getattr(self._backend, name)
+
+    def begin(self, trial_id: int) -> None:
+        self._own, self._pending = None, []
+        self._sync()
+        self._own = next(t for t in reversed(self._trials) if t._trial_id == trial_id)
+
+    def flush(self, last: Callable[[Transaction], None] | None = None) -> None:
+        """Write what is pending. With ``last``, also end the lease, all in one transaction."""
+
+        def write(tx: Transaction) -> None:
+            self._worker.confirm(tx, release=last is not None)
+            for change in (*self._pending, *filter(None, [last])):
+                change(tx)
+
+        self._db.write(write)
+        self._pending = []
+
+    def _sync(self) -> None:
+        after, also = self._trials[-1]._trial_id if self._trials else -1, list(self._unfinished)
+        for trial in self._db.read(lambda tx: optuna_rows.read_trials(tx, self._study_id, after=after, also=also)):
+            if self._own is None or trial.number != self._own.number:
+                self._trials[trial.number : trial.number + 1] = [trial]
+            self._kinds.update(trial.distributions)
+            (self._unfinished.discard if trial.state.is_finished() else self._unfinished.add)(trial._trial_id)
+        self._synced = time.monotonic()
+
+    def get_study_id_from_name(self, study_name: str) -> int:
+        return self._study_id
+
+    def get_study_directions(self, study_id: int) -> list[StudyDirection]:
+        return [self._direction]
+
+    def get_all_trials(
+        self, study_id: int, deepcopy: bool = True, states: Container[TrialState] | None = None
+    ) -> list[FrozenTrial]:
+        if time.monotonic() - self._synced > _FRESH_SECONDS:
+            self._sync()
+        trials = [t for t in self._trials if t.state in states] if states else list(self._trials)
+        return copy.deepcopy(trials) if deepcopy else trials
+
+    def get_trial(self, trial_id: int) -> FrozenTrial:
+        return copy.deepcopy(next(t for t in reversed(self._trials) if t._trial_id == trial_id))
+
+    def get_trial_system_attrs(self, trial_id: int) -> dict[str, Any]:
+        return self.get_trial(trial_id).system_attrs
+
+    def set_trial_param(self, trial_id: int, name: str, value: float, kind: BaseDistribution) -> None:
+        check_distribution_compatibility(self._kinds.setdefault(name, kind), kind)
+        self._own.params[name], self._own.distributions[name] = kind.to_external_repr(value), kind
+        text = distribution_to_json(kind)
+        self._pending.append(lambda tx: optuna_rows.set_param(tx, trial_id, name, value, text))
+        self.flush()
+
+    def set_trial_intermediate_value(self, trial_id: int, step: int, value: float) -> None:
+        self._own.intermediate_values[step] = value
+        self._pending.append(lambda tx: optuna_rows.set_step(tx, trial_id, step, value))
+        self.flush()
+
+    def set_trial_user_attr(self, trial_id: int, key: str, value: Any) -> None:
+        self._set_attribute(trial_id, "user", key, value)
+
+    def set_trial_system_attr(self, trial_id: int, key: str, value: Any) -> None:
+        """A sampler claims its point this way, and then looks for its rivals' claims."""
+        self._set_attribute(trial_id, "system", key, value)
+        if not key.startswith("artifacts:"):
+            self.flush()
+            self._synced = 0.0
+
+    def _set_attribute(self, trial_id: int, kind: str, key: str, value: Any) -> None:
+        # A value that is no JSON fails here, in the objective's own call.
+        getattr(self._own, f"{kind}_attrs")[key] = stored = json.loads(json.dumps(value))
+        self._pending.append(lambda tx: optuna_rows.set_attributes(tx, trial_id, kind, {key: stored}))

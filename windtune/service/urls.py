@@ -1,0 +1,54 @@
+"""Storage URLs as users paste them. Their passwords go to the driver and nowhere else."""
+
+import os
+import re
+from pathlib import Path
+from urllib.parse import unquote
+
+from sqlalchemy.engine import URL, make_url
+from sqlalchemy.exc import ArgumentError
+
+from windtune.errors import InputError
+
+DEFAULT = "sqlite:///windtune.db"
+_FORMS = "Write it like postgresql://user:password@host/database or sqlite:///windtune.db."
+
+
+def parse(storage: str | None) -> URL:
+    text = str(storage or os.environ.get("WINDTUNE_STORAGE") or DEFAULT).strip()
+    if "://" not in text and re.fullmatch(r"[^@=]+\.(db|sqlite3?)", text):
+        text = f"sqlite:///{text}"
+    # A password is often pasted with a raw @ or / in it; it ends at the last @ before the host.
+    if match := re.fullmatch(r"(postgres[\w+]*://[^:/@]*:)(.*)(@[^@/]*(?:/[^@]*)?)", text):
+        text = match[1] + match[2].replace("@", "%40").replace("/", "%2F") + match[3]
+    try:
+        url = make_url(text)
+    except (ArgumentError, ValueError):
+        raise InputError(f"The storage URL cannot be read. {_FORMS}") from None
+    backend = url.drivername.partition("+")[0]
+    if backend in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg2")
+    if backend != "sqlite":
+        raise InputError(f"The storage must be SQLite or PostgreSQL, not {backend}. {_FORMS}")
+    if url.database in (None, "", ":memory:"):
+        raise InputError(f"Workers are processes, so SQLite needs a file. {_FORMS}")
+    return URL.create("sqlite", database=str(Path(str(url.database)).expanduser().absolute()))
+
+
+def in_full(url: URL) -> str:
+    return url.render_as_string(hide_password=False)
+
+
+def shown(url: URL) -> str:
+    """The URL without its secrets."""
+    public = url.difference_update_query([key for key in url.query if "password" in key])
+    return public.set(drivername=url.get_backend_name()).render_as_string(hide_password=True)
+
+
+def scrub(text: str, url: URL) -> str:
+    """``text`` without the URL's password, or any other that is written in a URL."""
+    secrets = [url.password, *(value for key, value in url.query.items() if "password" in key)]
+    text = re.sub(r"(://[^:/@\s]*:)\S*@", r"\1***@", text)
+    for secret in filter(None, [*secrets, os.environ.get("PGPASSWORD")]):
+        text = text.replace(str(secret), "***").replace(unquote(str(secret)), "***")
+    return text
