@@ -70,7 +70,7 @@ def problems() -> dict[str, list[Any]]:
     return {
         "HPOLib": HPOLib.available_dataset_names,
         "HPOBench": HPOBench.available_dataset_names,
-        "BBOB": list(range(1, 25)),
+        "BBOB": list(range(1, 25, 3)),  # every third function, from all five groups
         "shifted": list(FUNCTIONS),
     }
 

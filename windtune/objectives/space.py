@@ -15,7 +15,7 @@ from windtune.models.networks.base import COMMON_SPACE
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
 
-_COMMON_START = {"lookback": 12, "dropout": 0.1, "learning_rate": 5e-3, "batch_size": 128}
+_COMMON_START = {"lookback": 6, "dropout": 0.1, "learning_rate": 1e-2, "batch_size": 256}
 _RANGE_KEYS = ("low", "high", "log", "step", "choices")
 
 

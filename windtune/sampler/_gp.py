@@ -7,9 +7,8 @@ from scipy import linalg, optimize, special
 
 from windtune.sampler._space import Array
 
-import os, json
-K = dict(len=0.2, lensd=1.0, noise=-4.0, noisesd=2.0, it=12, warp=1, cap=80, xi=0.0, rounds=2, q=0.35, top=5, inc=1, start=0, mean=0.5, local=0,beta=1.0)
-K.update(json.loads(os.environ.get("K", "{}")))
+_LOG_NOISE, _LOG_NOISE_WIDTH = -4.0, 2.0
+_FITTING_STEPS = 12
 
 
 def _matern(squared: Array) -> tuple[Array, Array]:
@@ -28,9 +27,9 @@ class GaussianProcess:
         gaps = x[:, None] - x
         squares = np.where(categorical, gaps != 0, gaps * gaps).reshape(-1, x.shape[1])
         spread = np.where(categorical, 1.0, np.maximum(np.ptp(x, axis=0), 1e-6))
-        lengths = np.log(spread * np.sqrt(x.shape[1]) / 3) + K["len"] + categorical * 0.7
-        self._prior = np.array([*lengths, 0.0, K["noise"]])
-        self._prior_width = np.array([*[K["lensd"]] * x.shape[1], 1.0, K["noisesd"]])
+        lengths = np.log(0.4 * spread * np.sqrt(x.shape[1]) * (1 + categorical))
+        self._prior = np.array([*lengths, 0.0, _LOG_NOISE])
+        self._prior_width = np.array([*np.ones(x.shape[1] + 1), _LOG_NOISE_WIDTH])
         fit = optimize.minimize(
             self._surprise,
             self._prior,
@@ -38,7 +37,7 @@ class GaussianProcess:
             jac=True,
             method="L-BFGS-B",
             bounds=[*zip(lengths - 4, lengths + 5, strict=True), (-3, 5), (-12, 1)],
-            options={"maxfun": K["it"], "ftol": 1e-4},
+            options={"maxfun": _FITTING_STEPS, "ftol": 1e-4},
         )
         self._weights = np.exp(-2 * fit.x[:-2])
         self._signal, self.noise = np.exp(fit.x[-2:])

@@ -3,25 +3,27 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special, stats
 
-from windtune.sampler._gp import K, GaussianProcess, log_expected_improvement
+from windtune.sampler._gp import GaussianProcess, log_expected_improvement
 from windtune.sampler._history import History
 from windtune.sampler._space import Array, Space
 
 
+_MOST_TRIALS = 80  # those nearest to the best, which bounds the time of a proposal
+_MOST_IN_FLIGHT = 64
+_LEADERS = 5
+_PESSIMISM = 0.5
+
+
 def _warp(cost: Array) -> Array:
-    if K["warp"] == 0:
-        y = special.ndtri((stats.rankdata(cost) - 0.5) / len(cost))
-    elif K["warp"] == 1:
-        gaps = cost - cost.min()
-        y = np.log(gaps + np.quantile(gaps[gaps > 0], K["q"])) if gaps.any() else gaps
-    elif K["warp"] == 2:
-        y = stats.rankdata(cost)
-    elif K["warp"] == 3:
-        gaps = cost - cost.min()
-        y = gaps / (gaps + np.quantile(gaps[gaps > 0], K["q"])) if gaps.any() else gaps
-    return (y - y.mean()) / (y.std() or 1.0) - K["mean"]
+    """Costs on a log scale that starts a little below the best.
+
+    That tames a few terrible values, as ranks would, but keeps the shape of the valley and keeps
+    noise among near-ties small. The shift makes unexplored places look worse than the average.
+    """
+    gaps = cost / 2 - cost.min() / 2
+    y = np.log(gaps + np.quantile(gaps[gaps > 0], 0.35)) if gaps.any() else gaps
+    return (y - y.mean()) / (y.std() or 1.0) - _PESSIMISM
 
 
 def _variations(space: Space, centres: Array, rng: np.random.Generator, count: int) -> Array:
@@ -38,29 +40,26 @@ def rank_moves(
     past: History, moves: Array, held: Callable[[Array], Array], rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """``moves`` followed by refinements of the best, and the order in which to prefer them."""
-    space, ranked = past.space, past.ranked()
-    rows = ranked
-    if len(rows) > K["cap"]:
+    space, rows = past.space, past.ranked()
+    if len(rows) > _MOST_TRIALS:
         near = np.argsort(((past.x[rows] - past.best) ** 2).sum(axis=1), kind="stable")
-        rows = rows[near[: K["cap"]]]
+        rows = rows[near[: _MOST_TRIALS]]
     x = space.snap(past.x[rows])
-    y = _warp(past.cost[rows])
-    model = GaussianProcess(x, y, space.categorical)
+    model = GaussianProcess(x, _warp(past.cost[rows]), space.categorical)
     believed = model.predict(x)[0]
-    leaders = x[np.argsort(believed)[: K["top"]]]
-    running = space.snap(past.x[~past.finished][-64:])
-    best = believed.min() if K["inc"] else y.min()
+    leaders = x[np.argsort(believed)[: _LEADERS]]
+    running = space.snap(past.x[~past.finished][-_MOST_IN_FLIGHT:])
+    best = believed.min()  # not the lowest value seen, which may be luck
     if len(running):
         best = min(best, model.predict(running)[0].min())
         model.expect(running)
 
     def promise(points: Array) -> Array:
-        m, s = model.predict(space.snap(points))
-        return log_expected_improvement(m, s * K["beta"], best - K["xi"])
+        return log_expected_improvement(*model.predict(space.snap(points)), best)
 
     offers = np.vstack([moves, held(_variations(space, leaders, rng, 300))])
     scores = promise(offers)
-    for _ in range(K["rounds"]):
-        more = held(_variations(space, offers[np.argsort(-scores)[:5]], rng, 120))
+    for _ in range(2):
+        more = held(_variations(space, offers[np.argsort(-scores)[:_LEADERS]], rng, 120))
         offers, scores = np.vstack([offers, more]), np.concatenate([scores, promise(more)])
     return offers, np.argsort(-scores, kind="stable")

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 COMMON_SPACE: dict[str, Any] = {
-    "lookback": {"low": 3, "high": 48, "log": True},
-    "dropout": {"low": 0.0, "high": 0.4},
-    "learning_rate": {"low": 5e-4, "high": 2e-2, "log": True},
-    "batch_size": {"choices": [64, 128, 256]},
+    "lookback": {"low": 2, "high": 24, "log": True},
+    "dropout": {"low": 0.0, "high": 0.3},
+    "learning_rate": {"low": 1e-3, "high": 3e-2, "log": True},
+    "batch_size": {"choices": [128, 256, 512]},
     "optimizer": "adam",
     "loss": "mse",
     "decay": 1.0,

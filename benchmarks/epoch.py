@@ -1,0 +1,117 @@
+"""Seconds per epoch on one core: the compiled trainer, ``model.fit`` and PyTorch's ``nn.LSTM``.
+
+8,192 windows of 6 features in batches of 64, with Adam. PyTorch is left out if it is not installed.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import argparse
+import importlib.util
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+WINDOWS, FEATURES, BATCH = 8192, 6, 64
+SHAPES = [(24, [32]), (5, [34, 48]), (48, [64, 64])]
+
+
+def median_seconds(work: Callable[[], Any], runs: int = 3) -> float:
+    """The first call, which compiles, is not counted."""
+    seconds = []
+    for _ in range(runs + 1):
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds[1:])
+
+
+def matrix_rate() -> float:
+    """GFLOP/s of a large float32 product."""
+    a = np.ones((2048, 2048), np.float32)
+    return 2 * 2048**3 / median_seconds(lambda: a @ a, 5) / 1e9
+
+
+def lstm_gflop(lookback: int, units: list[int]) -> float:
+    """Forwards, and backwards for the weights and for the inputs, which the data itself needs not."""
+    widths = zip([FEATURES, *units], units, strict=False)
+    products = sum(3 * (inputs + own) * own for inputs, own in widths) - FEATURES * units[0]
+    return 8 * products * lookback * WINDOWS / 1e9
+
+
+def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
+    import pandas as pd
+
+    from windtune.data.config import DataConfig
+    from windtune.data.fitting import prepare
+    from windtune.models import linear
+    from windtune.models.blueprint import Blueprint
+    from windtune.models.trainer import Feed, Trainer
+    from windtune.objectives.space import Space
+
+    noise = np.random.default_rng(0).normal(size=(2 * WINDOWS, FEATURES - 1))
+    frame = pd.DataFrame(noise, pd.date_range("2020", periods=len(noise), freq="h"), list("abcde"))
+    data = prepare(DataConfig(target="a", horizon=1, calendar=[]), frame)
+    table = {"lookback": lookback, "batch_size": BATCH, "dropout": 0.0, "learning_rate": 1e-3}
+    table |= {f"units_{n + 1}": width for n, width in enumerate(units)}
+    space = Space([network], table | ({"layers": len(units)} if network == "lstm" else {}))
+    blueprint, origins = Blueprint.for_series(space.settings({}), data), data.train[:WINDOWS]
+    if engine == "fit":
+        model = blueprint.build()
+        model.compile("adam", "mse")
+        x, y = data.windows(origins, lookback), data.truth(origins)
+        return median_seconds(lambda: model.fit(x, y, batch_size=BATCH, verbose=0))
+    feed = Feed(data, linear.constant(data, 0.0), origins)
+    return median_seconds(Trainer(blueprint, feed, origins, seed=0, epochs=20, engine=engine).run_epoch)  # type: ignore[arg-type]
+
+
+def pytorch(lookback: int, units: list[int]) -> float:
+    import torch
+
+    torch.set_num_threads(1)
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    sizes = zip([FEATURES, *units], units, strict=False)
+    layers = [torch.nn.LSTM(inputs, own, batch_first=True) for inputs, own in sizes]
+    head = torch.nn.Linear(units[-1], 1)
+    optimizer = torch.optim.Adam(torch.nn.ModuleList([*layers, head]).to(device).parameters())
+    x, y = torch.randn(WINDOWS, lookback, FEATURES).to(device), torch.randn(WINDOWS, 1).to(device)
+
+    def epoch() -> float:
+        for batch in torch.randperm(WINDOWS).split(BATCH):
+            h = x[batch]
+            for layer in layers:
+                h = layer(h)[0]
+            loss = torch.nn.functional.mse_loss(head(h[:, -1]), y[batch])
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+        return loss.item()
+
+    return median_seconds(epoch)
+
+
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    rate = matrix_rate()
+    print(f"Matrix product: {rate:.0f} GFLOP/s")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
+        for lookback, units in SHAPES:
+            times = {e: ours("lstm", lookback, units, e) for e in ("fused", "keras", "fit")}
+            if importlib.util.find_spec("torch"):
+                times["pytorch"] = apart.submit(pytorch, lookback, units).result()
+            share = lstm_gflop(lookback, units) / min(times["fused"], times["keras"]) / rate
+            cells = ", ".join(f"{name} {seconds:.3f} s" for name, seconds in times.items())
+            print(f"lstm {lookback} {units}: {cells}; {share:.0%} of the matrix rate", flush=True)
+    for network, units in (("attention-lstm", [32, 32]), ("mlstm", [32])):
+        compiled, fit = (ours(network, 12, units, engine) for engine in ("auto", "fit"))
+        print(f"{network} 12 {units}: {compiled:.3f} s, fit {fit:.3f} s, {fit / compiled:.1f} times")
+
+
+if __name__ == "__main__":
+    main()
