@@ -55,8 +55,8 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
     from windtune.models.trainer import Feed, Trainer
     from windtune.objectives.space import Space
 
-    noise = np.random.default_rng(0).normal(size=(2 * WINDOWS, FEATURES - 1))
-    frame = pd.DataFrame(noise, pd.date_range("2020", periods=len(noise), freq="h"), list("abcde"))
+    noise = np.random.default_rng(0).normal(size=(2 * WINDOWS, FEATURES - 2))  # and two derived
+    frame = pd.DataFrame(noise, pd.date_range("2020", periods=len(noise), freq="h"), list("abcd"))
     data = prepare(DataConfig(target="a", horizon=1, calendar=[]), frame)
     table = {"lookback": lookback, "batch_size": BATCH, "dropout": 0.0, "learning_rate": 1e-3}
     table |= {f"units_{n + 1}": width for n, width in enumerate(units)}
@@ -67,7 +67,7 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
         model.compile("adam", "mse")
         x, y = data.windows(origins, lookback), data.truth(origins)
         return median_seconds(lambda: model.fit(x, y, batch_size=BATCH, verbose=0))
-    feed = Feed(data, linear.constant(data, 0.0), origins)
+    feed = Feed(data, linear.constant(data, 0.0), origins, scale=1.0)
     return median_seconds(Trainer(blueprint, feed, origins, seed=0, epochs=20, engine=engine).run_epoch)  # type: ignore[arg-type]
 
 

@@ -75,7 +75,9 @@ class Reading(Settings):
     @field_validator("lead_unit", "step", check_fields=False)
     @classmethod
     def _a_duration(cls, text: str | None) -> str | None:
-        return text and f"{seconds(text)}s"
+        if text is not None:
+            seconds(text)
+        return text
 
 
 class WeatherConfig(Reading):

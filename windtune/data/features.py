@@ -26,6 +26,11 @@ def stacked(cleaned: Cleaned, columns: list[Column], length: int) -> Array:
     return np.array(channels).reshape(len(channels), length).T
 
 
+def latest_changes(values: Array, limit: int) -> Array:
+    """Each row less the one before. At a short step this is too small to see beside the level."""
+    return np.diff(filling.by_last_value(values, limit), axis=0, prepend=np.nan)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Features:
     rows: Array
@@ -56,8 +61,9 @@ def build_features(plan: Preparation, cleaned: Cleaned, grid: Grid) -> Features:
     else:
         past = filling.by_last_value(raw, config.fill_limit)
 
-    blank = _rows(plan, *(np.full((1, x.shape[1]), np.nan) for x in (past, ahead)), time=None)
-    parts = [blank, _rows(plan, past, ahead, time=time)]
+    change = latest_changes(raw[:, : config.past_target], config.fill_limit)
+    blank = _rows(plan, *(np.full((1, x.shape[1]), np.nan) for x in (past, change, ahead)), time=None)
+    parts = [blank, _rows(plan, past, change, ahead, time=time)]
     tail = np.empty((length, 0), np.int32)
 
     def append(rows: Array) -> Array:
@@ -73,7 +79,7 @@ def build_features(plan: Preparation, cleaned: Cleaned, grid: Grid) -> Features:
         row = steps[origin, place]
         held = filling.by_last_value(raw, config.fill_limit)[row]
         as_known = np.where(known_from[row] > origin[:, None], held, past[row])
-        tail[origin, place] = append(_rows(plan, as_known, ahead[row], time=time[row]))
+        tail[origin, place] = append(_rows(plan, as_known, change[row], ahead[row], time=time[row]))
 
     foreseen = np.ones(length, bool)
     if ahead_columns:
@@ -83,7 +89,8 @@ def build_features(plan: Preparation, cleaned: Cleaned, grid: Grid) -> Features:
             pieces = [cleaned.ahead.get(c.name, cleaned.now[c.name][steps]) for c in ahead_columns]
             given = np.concatenate(pieces, axis=2).reshape(steps.size, -1)
             when, index = time[steps].ravel(), np.arange(steps.size).reshape(steps.shape)
-        future = _rows(plan, np.full((len(given), past.shape[1]), np.nan), given, time=when)
+        unknown = (np.full((len(given), x.shape[1]), np.nan) for x in (past, change))
+        future = _rows(plan, next(unknown), next(unknown), given, time=when)
         future[:, -1] = -1
         foreseen = np.isfinite(given).all(axis=1)[index].all(axis=1)
         tail = np.hstack([tail, append(future)[index]])
@@ -95,10 +102,10 @@ def build_features(plan: Preparation, cleaned: Cleaned, grid: Grid) -> Features:
     )
 
 
-def _rows(plan: Preparation, past: Array, ahead: Array, *, time: Array | None) -> Array:
+def _rows(plan: Preparation, past: Array, change: Array, ahead: Array, *, time: Array | None) -> Array:
     """Scaled inputs, the calendar, and last the share of the inputs that is missing."""
     own = int(plan.config.past_target)
-    groups = {"target": past[:, :own], "past": past[:, own:], "ahead": ahead}
+    groups = {"target": past[:, :own], "change": change, "past": past[:, own:], "ahead": ahead}
     parts = [plan.scalers[role].apply(values) for role, values in groups.items() if values.shape[1]]
     for period in (_PERIODS[name] for name in plan.calendar):
         angle = None if time is None else (time % period * (2 * np.pi / period)).astype(np.float32)

@@ -10,7 +10,7 @@ from windtune.data.cleaning import Cleaned, Column, Role, describe, useless
 from windtune.data.columns import Array, find, find_all
 from windtune.data.config import DataConfig, WeatherConfig, duration, seconds
 from windtune.data.dataset import Dataset
-from windtune.data.features import stacked
+from windtune.data.features import latest_changes, stacked
 from windtune.data.filling import choose_donors
 from windtune.data.grid import Grid, phase_of
 from windtune.data.inspection import repeated_stamps
@@ -193,6 +193,8 @@ class _Fit:
         for role in ("target", "past", "ahead"):
             training = stacked(cleaned, plan.with_role(role), grid.length)[:rows]
             plan.scalers[role] = Scaler.fit(training, config.scaling, config.pca)
+        changes = latest_changes(target[:, None], config.fill_limit)
+        plan.scalers["change"] = Scaler.fit(changes, config.scaling)
         if config.fill == "knn":
             inputs = stacked(cleaned, plan.measured_inputs, grid.length)
             plan.donors = choose_donors(inputs[:rows]).tolist()

@@ -67,7 +67,8 @@ class Preparation(pydantic.BaseModel):
 
     @property
     def feature_names(self) -> list[str]:
-        names = [column.name for column in self.columns[: self.config.past_target]]
+        target = self.columns[0].name
+        names = [target, f"{target} change"] if self.config.past_target else []
         for role in ("past", "ahead"):
             channels = [name for column in self.with_role(role) for name in column.channels]
             names += self.scalers[role].names(channels, role) if channels else []

@@ -43,7 +43,7 @@ class TrainedNetwork:
         return max(self.blueprint.history, self.path.lookback)
 
     def predict(self, series: Series, origins: Origins) -> Floats:
-        feed = Feed(series, self.path, origins)
+        feed = Feed(series, self.path, origins, scale=self.scale)
         runner = Runner(self.blueprint, self.network, feed, windows=len(origins))
         return runner.forecast(runner.flat_weights(), origins)
 

@@ -32,8 +32,10 @@ def _in_batches(values: Any, size: int) -> Any:
 class Feed:
     """A series on the device and the linear path's forecasts of it, shared by many trainings."""
 
-    def __init__(self, series: Series, path: Linear, origins: Origins) -> None:
+    def __init__(self, series: Series, path: Linear, origins: Origins, *, scale: float) -> None:
+        """``scale`` is what one unit of a network's output is worth, in the target's units."""
         self.series = series
+        self.scale = scale
         self.path = path
         self.base = np.zeros((len(series.target), series.horizon))
         self.base[origins] = path.predict(series, origins)
@@ -46,7 +48,7 @@ class Feed:
         )
 
     def scaled(self, values: Any) -> Any:
-        return (values - self.series.target_offset) / self.series.target_scale
+        return (values - self.series.target_offset) / self.scale
 
     def inputs(self, history: int) -> Inputs:
         series = self.series
@@ -89,7 +91,7 @@ class Runner:
             graph(self.like, self.inputs, _integers(batch), weights, state).numpy()
             for batch in _in_batches(origins, -(-len(origins) // count))
         ]
-        added = np.concatenate(own)[: len(origins)].astype(float) * self.feed.series.target_scale
+        added = np.concatenate(own)[: len(origins)].astype(float) * self.feed.scale
         forecast = self.feed.base[origins] + added
         return np.maximum(forecast, 0.0) if self.blueprint.network.non_negative else forecast
 

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _BOOSTED = "boosted_ridge"
 _BLENDABLE = ("ridge", "gradient_boosting", _BOOSTED)
+_NONLINEAR = ("networks", "gradient_boosting", _BOOSTED)
+_GOOD_ENOUGH = 1.1
 _TOLERATED_HARM = 1.01
 
 
@@ -168,7 +170,7 @@ class _FinalFit:
             pool |= {name: forecasts[name] for name in _BLENDABLE if name in forecasts}
             if self.data.target_channel is not None:
                 pool["persistence"] = forecasts["persistence"]
-        weights = choose_weights(pool, self._cost)
+        weights = self._steadied(choose_weights(pool, self._cost), pool)
         if share := weights.pop("networks", 0.0):
             weights |= dict.fromkeys(ranked[:count], share / count)
         if not share:
@@ -182,6 +184,20 @@ class _FinalFit:
             return free
         self.notes.append("Forecasts are held within the range that the target had in training.")
         return held
+
+    def _steadied(self, weights: dict[str, float], pool: Mapping[str, Floats]) -> dict[str, float]:
+        """Halfway to equal weights for the good nonlinear models.
+
+        Weights fitted to one period follow its noise, and the networks were already chosen on it.
+        """
+        errors = {name: METRICS["rmse"](forecast, self.held_out) for name, forecast in pool.items()}
+        good = [n for n in _NONLINEAR if errors.get(n, np.inf) <= _GOOD_ENOUGH * min(errors.values())]
+        steadied = {name: weights.get(name, 0) / 2 + (name in good) / (2 * len(good) or 1) for name in pool}
+        cost = self._cost(sum(weight * pool[name] for name, weight in steadied.items()))
+        baselines = [self._cost(pool[name]) for name in pool if name not in ("networks", _BOOSTED)]
+        if not good or cost > min(baselines, default=np.inf):
+            return weights
+        return {name: weight for name, weight in steadied.items() if weight}
 
     def _refit_is_safe(self, ridge: Linear) -> bool:
         """Rehearse with ridge: does the first half of validation help to forecast the second?

@@ -9,7 +9,7 @@ import numpy as np
 
 from windtune.models import linear
 from windtune.models.blueprint import Blueprint
-from windtune.models.series import Floats, Origins
+from windtune.models.series import Floats, Origins, thin
 from windtune.models.trained import TrainedNetwork
 from windtune.models.trainer import Feed, Trainer
 from windtune.objectives.metrics import METRICS, Actuals
@@ -42,7 +42,11 @@ class Fold:
             path = linear.last_value(dataset, train)
         else:
             path = linear.constant(dataset, dataset.target_offset)
-        self.feed = Feed(dataset, path, np.union1d(train, validation))
+        # What a good path leaves is small, and a network learns it best at a size of about 1.
+        sample = thin(train, 20_000)
+        left = float(np.std(dataset.truth(sample) - path.predict(dataset, sample)))
+        scale = dataset.target_scale if task.model.path == "none" else left or dataset.target_scale
+        self.feed = Feed(dataset, path, np.union1d(train, validation), scale=scale)
 
 
 class Training:
@@ -77,7 +81,7 @@ class Training:
             if not (np.isfinite(loss) and np.isfinite(forecast).all()):
                 yield np.nan
                 return
-            errors = np.abs(forecast - fold.actuals.truth) / fold.dataset.target_scale
+            errors = np.abs(forecast - fold.actuals.truth) / fold.feed.scale
             self._losses["training"].append(loss)
             self._losses["validation"].append(float(np.mean(errors**power)))
             value = metric.objective(forecast, fold.actuals)
@@ -106,7 +110,7 @@ class Training:
             blueprint=self._blueprint,
             network=self._trainer.model(weights),
             path=self._fold.feed.path,
-            scale=self._fold.dataset.target_scale,
+            scale=self._fold.feed.scale,
             epochs=epochs,
             losses=self._losses,
         )

@@ -138,7 +138,8 @@ class Reader:
     def _parse(self, trial: FrozenTrial) -> tuple[Array, Array]:
         """The trial's coordinates and its internal values."""
         space, proposal = self._space, read_record(trial).get("x", {})
-        values = space.row({**trial.system_attrs.get("fixed_params", {}), **trial.params})
+        coming = {} if trial.state.is_finished() else trial.system_attrs.get("fixed_params", {})
+        values = space.row({**coming, **trial.params})
         x = space.encode(values)
         proposed = np.array([proposal.get(name, np.nan) for name in space.names])
         # The proposal also knows where in an integer's stretch a particle is, and idle axes.

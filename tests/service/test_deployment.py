@@ -1,0 +1,76 @@
+"""The dashboard's guards, and the Compose file as far as it goes without a container engine."""
+
+import base64
+import contextlib
+import re
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import yaml
+
+import windtune
+from tests.support.postgres import free_port
+from tests.support.processes import cli, started, until
+
+ROOT = Path(__file__).parents[2]
+SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+
+
+def answer(port, path="/api/studies", method="GET", password=None, **headers):
+    if password:
+        headers["Authorization"] = "Basic " + base64.b64encode(f"me:{password}".encode()).decode()
+    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", method=method, headers=headers)
+    try:
+        return urllib.request.urlopen(request).status
+    except urllib.error.HTTPError as error:
+        return error.code
+    except OSError:
+        return None
+
+
+def test_the_dashboard_needs_a_password_off_loopback():
+    assert "WINDTUNE_DASHBOARD_PASSWORD" in cli("dashboard", "--host", "0.0.0.0", code=2).stderr
+
+
+def test_a_read_only_dashboard_changes_nothing():
+    windtune.submit(objective="sphere")
+    with started("dashboard", "--read-only", "--port", port := free_port()):
+        assert until(lambda: answer(port)) == 200
+        assert answer(port, "/api/studies/1", "DELETE") == 403
+        assert answer(port, Host="elsewhere.example") == 403
+    assert len(windtune.query("studies")) == 1
+
+
+def test_the_compose_file_fits_its_schema():
+    command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "compose-spec"]
+    assert subprocess.run([*command, ROOT / "docker-compose.yml"]).returncode == 0
+
+
+def test_compose_publishes_on_loopback_and_holds_no_password():
+    for service in SERVICES.values():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        secrets = [value for key, value in service["environment"].items() if "PASSWORD" in key]
+        assert all(value.startswith("${") for value in secrets)
+    assert re.search(r"(?m)^USER (?!root|0)", (ROOT / "Dockerfile").read_text())
+
+
+def test_the_compose_services_commands_work(postgres):
+    url = postgres.new_database()
+    password, port = re.search(r":([^:/]+)@", url)[1], free_port()
+    here = {"WINDTUNE_STORAGE": url.replace(f":{password}", ""), "PGPASSWORD": password, "WINDTUNE_DASHBOARD_PASSWORD": "open"}
+    # The container's own address and port become this machine's loopback and a free port.
+    local = {"0.0.0.0": "127.0.0.1", "8080": port}
+    with contextlib.ExitStack() as stack:
+        for name in ("worker", "dashboard"):
+            environment = {key: here[key] for key in SERVICES[name]["environment"]}
+            stack.enter_context(started(*(local.get(word, word) for word in SERVICES[name]["command"]), **environment))
+        assert until(lambda: answer(port)) == 401
+        assert answer(port, password="wrong") == 401
+        assert answer(port, password="open") == 200
+        windtune.submit(objective="ackley", storage=url, search={"trials": 5})
+        until(lambda: windtune.status("ackley", storage=url)["state"] == "finished")
+    refused = cli(*SERVICES["gpu-worker"]["command"], "--storage", url, code=2, env={"CUDA_VISIBLE_DEVICES": "", "PYTHONPATH": str(ROOT)})
+    assert "asks for a GPU" in refused.stderr

@@ -1,0 +1,157 @@
+"""Real processes on real databases, and what goes wrong with them."""
+
+import contextlib
+import os
+import signal
+import time
+import urllib.request
+from pathlib import Path
+
+import pytest
+
+import windtune
+from tests.support.chaos import chaos
+from tests.support.postgres import free_port
+from tests.support.processes import cli, is_gone, objective, started, until
+
+GATED = objective("gated")
+
+
+def starts(count):
+    """The first ``count`` starts of the gated objective, as (pid, number, x)."""
+    until(lambda: Path("starts").exists() and Path("starts").read_text().count("\n") >= count)
+    return [line.split() for line in Path("starts").read_text().splitlines()][:count]
+
+
+def gated_run(storage, trials=3, **environment):
+    words = "run", "--objective", GATED, "--sampler", "tpe", "--trials", trials, "--workers", 1
+    return started(*words, WINDTUNE_STORAGE=storage, **environment)
+
+
+def states(storage):
+    return windtune.query("trials", storage=storage)["state"].tolist()
+
+
+def test_eight_workers_start_at_once_on_an_empty_database(storage):
+    with contextlib.ExitStack() as stack:
+        words = "worker", "--wait", "--objective", GATED, "--workers", 1, "--storage", storage
+        workers = [stack.enter_context(started(*words)) for _ in range(8)]
+        windtune.submit(objective=GATED, storage=storage, search={"samplers": "pso,random", "trials": 10})
+        assert len({pid for pid, _, _ in starts(8)}) == 8
+        assert [study["running"] for study in windtune.status("gated", storage=storage)["studies"]] == [4, 4]
+        Path("open").touch()
+        until(lambda: windtune.status("gated", storage=storage)["state"] == "finished")
+        assert [worker.poll() for worker in workers] == [None] * 8
+    assert states(storage) == ["complete"] * 20
+
+
+def test_a_killed_trial_runs_again_and_costs_no_budget(storage):
+    with gated_run(storage) as run:
+        os.kill(int(starts(1)[0][0]), signal.SIGKILL)
+        first, second = starts(2)
+        Path("open").touch()
+        assert run.wait() == 0
+    assert first[1:] == second[1:]
+    assert windtune.query("trials", storage=storage)["tries"].tolist() == [2, 1, 1]
+    assert states(storage) == ["complete"] * 3
+
+
+@pytest.mark.parametrize(("signum", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+def test_an_interrupted_run_leaves_no_process_and_resumes(storage, signum, code):
+    with gated_run(storage) as run:
+        ((pid, _, x),) = starts(1)
+        run.send_signal(signum)
+        assert run.wait(30) == code
+    until(lambda: is_gone(int(pid)))
+    assert states(storage) == ["running" if signum == signal.SIGKILL else "waiting"]
+    Path("open").touch()
+    with gated_run(storage) as again:
+        assert again.wait() == 0
+    trials = windtune.trials("gated", storage=storage)
+    assert trials["state"].tolist() == ["complete"] * 3
+    assert trials["param_x"][0] == float(x)
+
+
+def test_a_result_is_delivered_after_the_database_comes_back(postgres):
+    url = postgres.new_database()
+    with gated_run(url, WINDTUNE_GRACE="1") as run:
+        starts(1)
+        postgres.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname LIKE 'test%'")
+        postgres.stop()
+        try:
+            Path("open").touch()
+            time.sleep(3)
+        finally:
+            postgres.start()
+        assert run.wait() == 0
+    assert [number for _, number, _ in starts(3)] == ["0", "1", "2"]
+    assert states(url) == ["complete"] * 3
+
+
+def test_a_paused_worker_drops_its_result_and_goes_on(storage):
+    import optuna
+
+    from windtune.service.database import Database
+
+    with gated_run(storage, trials=1, WINDTUNE_GRACE="1") as run:
+        paused = int(starts(1)[0][0])
+        os.kill(paused, signal.SIGSTOP)
+        until(lambda: states(storage) == ["waiting"])
+        with started("worker", "--objective", GATED, "--workers", 1, "--storage", storage):
+            other = int(starts(2)[1][0])
+            os.kill(other, signal.SIGSTOP)
+            windtune.submit(objective=GATED, storage=storage, search={"samplers": "tpe", "trials": 2})
+            Path("open").touch()
+            os.kill(paused, signal.SIGCONT)
+            assert starts(3)[2][0] == str(paused)
+            os.kill(other, signal.SIGCONT)
+            assert run.wait() == 0
+    with Database(storage) as db:
+        trials = optuna.load_study(study_name="gated/tpe/0", storage=db.optuna_storage()).trials
+    assert [trial.state.name for trial in trials] == ["COMPLETE"] * 2
+    assert trials[0].user_attrs["faults"][0].endswith("stopped answering.")
+
+
+def test_faulty_trials_fail_with_their_reasons_and_the_search_goes_on(storage):
+    search = {"samplers": "sa", "trials": 8, "trial_timeout": 2, "tries": 2}
+    windtune.run(objective=objective("faulty"), storage=storage, workers=2, search=search)
+    trials = windtune.query("trials", storage=storage)
+    assert trials["state"].tolist() == ["complete", *["failed"] * 5, "complete", "complete"]
+    for error, cause in zip(trials["error"][1:6], ["SIGSEGV", "hung", "memory", "MemoryError", "nan"], strict=True):
+        assert cause in error
+    assert trials["tries"].tolist() == [1, 2, 2, 2, 1, 1, 1, 1]
+
+
+def test_a_search_in_which_all_fails_stops_early_and_can_be_mended(storage):
+    words = "run", "--objective", objective("broken"), "--trials", 12, "--workers", 1, "--storage", storage
+    assert "no such sensor in trial 0" in cli(*words, code=1).stderr
+    assert states(storage) == ["failed"] * 10
+    Path("mended").touch()
+    cli(*words)
+    assert states(storage) == ["failed"] * 10 + ["complete"] * 12
+
+
+def test_readers_never_find_sqlite_locked():
+    port = free_port()
+    windtune.submit(objective="sphere", search={"samplers": "random", "trials": 10**5})
+    with started("dashboard", "--port", port), started("worker", "--workers", 2) as worker:
+
+        def page():
+            with contextlib.suppress(ConnectionError, urllib.error.URLError):
+                return urllib.request.urlopen(f"http://127.0.0.1:{port}/api/studies").status
+
+        until(lambda: page() and windtune.status("sphere")["done"])
+        for _ in range(15):
+            assert urllib.request.urlopen(f"http://127.0.0.1:{port}/api/studies/1").status == 200
+            assert windtune.status("sphere")["state"] == "open"
+        windtune.stop("sphere")
+        assert worker.wait() == 0
+    assert set(states(None)) == {"complete"}
+    assert windtune.status("sphere")["state"] == "stopped"
+
+
+def test_a_short_chaos_run_loses_and_repeats_nothing(postgres):
+    trials, struck = chaos(postgres, trials=60, kills=4, restarts=1)
+    assert struck >= 3
+    assert trials["state"].tolist() == ["complete"] * 60
+    assert trials["number"].tolist() == list(range(60))
