@@ -68,7 +68,9 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
         x, y = data.windows(origins, lookback), data.truth(origins)
         return median_seconds(lambda: model.fit(x, y, batch_size=BATCH, verbose=0))
     feed = Feed(data, linear.constant(data, 0.0), origins, scale=1.0)
-    return median_seconds(Trainer(blueprint, feed, origins, seed=0, epochs=20, engine=engine).run_epoch)  # type: ignore[arg-type]
+    return median_seconds(
+        Trainer(blueprint, feed, origins, seed=0, epochs=20, engine=engine).run_epoch
+    )  # type: ignore[arg-type]
 
 
 def pytorch(lookback: int, units: list[int]) -> float:
@@ -110,7 +112,9 @@ def main() -> None:
             print(f"lstm {lookback} {units}: {cells}; {share:.0%} of the matrix rate", flush=True)
     for network, units in (("attention-lstm", [32, 32]), ("mlstm", [32])):
         compiled, fit = (ours(network, 12, units, engine) for engine in ("auto", "fit"))
-        print(f"{network} 12 {units}: {compiled:.3f} s, fit {fit:.3f} s, {fit / compiled:.1f} times")
+        print(
+            f"{network} 12 {units}: {compiled:.3f} s, fit {fit:.3f} s, {fit / compiled:.1f} times"
+        )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,9 @@ import pytest  # noqa: E402
 from tests.support.postgres import Postgres  # noqa: E402
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
-hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=40, database=None
+)
 hypothesis.settings.load_profile("quick")
 
 

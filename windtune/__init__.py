@@ -16,15 +16,44 @@ _HOMES = {
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 if TYPE_CHECKING:
-    from windtune.api import dashboard, demo, predict, query, run, status, stop, submit, trials, work, write_report
+    from windtune.api import (
+        dashboard,
+        demo,
+        predict,
+        query,
+        run,
+        status,
+        stop,
+        submit,
+        trials,
+        work,
+        write_report,
+    )
     from windtune.data import bundled_turbine, inspect
     from windtune.errors import InputError, SearchFailed
     from windtune.objectives import Forecaster, ForecastObjective
     from windtune.recipes import init, recipe
 
 __all__ = [
-    "ForecastObjective", "Forecaster", "InputError", "SearchFailed", "bundled_turbine", "dashboard", "demo", "init", "inspect",
-    "predict", "query", "recipe", "run", "status", "stop", "submit", "trials", "work", "write_report",
+    "ForecastObjective",
+    "Forecaster",
+    "InputError",
+    "SearchFailed",
+    "bundled_turbine",
+    "dashboard",
+    "demo",
+    "init",
+    "inspect",
+    "predict",
+    "query",
+    "recipe",
+    "run",
+    "status",
+    "stop",
+    "submit",
+    "trials",
+    "work",
+    "write_report",
 ]
 
 

@@ -7,7 +7,6 @@ import pydantic
 
 from windtune.errors import InputError, unknown_name
 
-
 Count = Annotated[int, pydantic.Field(strict=True, ge=1)]
 
 

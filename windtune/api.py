@@ -68,10 +68,14 @@ def run(
     experiment, frame = load_experiment(source, tables)
     name, objective = experiment.name, experiment.objective
     if objective and ":" in objective and objective != tables.get("objective"):
-        raise InputError(f"A file cannot make windtune import code. To allow it, add --objective {objective}")
+        raise InputError(
+            f"A file cannot make windtune import code. To allow it, add --objective {objective}"
+        )
     folder = _writable(out, name)
     with (
-        Supervisor(workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=not objective) as supervisor,
+        Supervisor(
+            workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=not objective
+        ) as supervisor,
         _stored(experiment, frame, storage) as db,
     ):
         supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
@@ -109,7 +113,9 @@ def work(
     with Database(storage, create=True) as db:
         if name is not None and not wait:
             db.read(lambda tx: progress.experiment_row(tx, name))
-        rows = db.read(lambda tx: tx.rows("SELECT name, objective FROM wt_experiments WHERE state = 'open'"))
+        rows = db.read(
+            lambda tx: tx.rows("SELECT name, objective FROM wt_experiments WHERE state = 'open'")
+        )
         rows = [row for row in rows if name in (None, row.name)]
         for row in (r for r in rows if ":" in (r.objective or "") and r.objective != objective):
             message = f"{row.name!r} runs code that only its worker's command line may name: --objective {row.objective}"
@@ -126,14 +132,22 @@ def work(
                 _report(db, finished).publish(db)
 
         trains = any(row.objective is None for row in rows) or (wait and objective is None)
-        with Supervisor(workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=trains) as supervisor:
+        with Supervisor(
+            workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=trains
+        ) as supervisor:
             supervisor.run(db, name, wait=wait, watch=watch)
-        return db.read(lambda tx: [_unless_failed(progress.summary(tx, n)) for n in seen or filter(None, [name])])
+        return db.read(
+            lambda tx: [
+                _unless_failed(progress.summary(tx, n)) for n in seen or filter(None, [name])
+            ]
+        )
 
 
 def _tell(db: Database, names: list[str], on_progress: Watcher | None) -> None:
     if on_progress:
-        for summary in db.read(lambda tx: [progress.summary(tx, n, with_params=False) for n in names]):
+        for summary in db.read(
+            lambda tx: [progress.summary(tx, n, with_params=False) for n in names]
+        ):
             on_progress(summary)
 
 
@@ -148,7 +162,9 @@ def status(name: str | None = None, *, storage: str | None = None) -> dict[str, 
     with Database(storage) as db:
         if name is not None:
             return db.read(lambda tx: progress.summary(tx, name))
-        return {"experiments": db.read(lambda tx: [progress.summary(tx, n) for n in progress.names(tx)])}
+        return {
+            "experiments": db.read(lambda tx: [progress.summary(tx, n) for n in progress.names(tx)])
+        }
 
 
 def stop(name: str, *, storage: str | None = None) -> None:
@@ -157,7 +173,9 @@ def stop(name: str, *, storage: str | None = None) -> None:
         db.write(lambda tx: progress.request_stop(tx, name))
 
 
-def write_report(name: str, *, storage: str | None = None, out: Place | None = None) -> dict[str, Any]:
+def write_report(
+    name: str, *, storage: str | None = None, out: Place | None = None
+) -> dict[str, Any]:
     """Write the page, its CSV and JSON, and the forecaster; by default to ``results/NAME``."""
     with Database(storage) as db:
         return _written(_report(db, name), _writable(out, name))
@@ -171,10 +189,14 @@ def _report(db: Database, name: str) -> Report:
 
 
 def _writable(out: Place | None, name: str) -> Path:
-    folder = Path(out) if out is not None else Path("results", re.sub(r"[^\w.-]+|^\.+", "_", name)[:60])
+    folder = (
+        Path(out) if out is not None else Path("results", re.sub(r"[^\w.-]+|^\.+", "_", name)[:60])
+    )
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"Cannot write results to {folder}: {nearest} is no writable folder. Change --out.")
+        raise InputError(
+            f"Cannot write results to {folder}: {nearest} is no writable folder. Change --out."
+        )
     return folder
 
 
@@ -206,7 +228,13 @@ def predict(forecaster: Place, data: Any, weather: Any = None, **options: Any) -
     return Forecaster.load(forecaster).predict(data, weather, **options)
 
 
-def dashboard(*, storage: str | None = None, host: str = "127.0.0.1", port: int = 8080, read_only: bool = False) -> None:
+def dashboard(
+    *,
+    storage: str | None = None,
+    host: str = "127.0.0.1",
+    port: int = 8080,
+    read_only: bool = False,
+) -> None:
     """Serve optuna-dashboard until interrupted."""
     from windtune.service.dashboard import serve
 

@@ -35,7 +35,9 @@ def study_of(name, budget=60, seed=0, **options):
 
 
 def bowl(trial):
-    return (trial.suggest_float("x", -10, 10) - 4) ** 2 + (trial.suggest_float("y", -10, 10) + 3) ** 2
+    return (trial.suggest_float("x", -10, 10) - 4) ** 2 + (
+        trial.suggest_float("y", -10, 10) + 3
+    ) ** 2
 
 
 def mixed(trial):
@@ -88,18 +90,24 @@ def test_what_is_proposed_is_what_the_trial_gets(name, monkeypatch):
 @every
 def test_categories_are_searched(name):
     def objective(trial):
-        return 10 * (trial.suggest_categorical("c", list("abcde")) != "d") + trial.suggest_float("x", 0, 1)
+        return 10 * (trial.suggest_categorical("c", list("abcde")) != "d") + trial.suggest_float(
+            "x", 0, 1
+        )
 
     study = study_of(name)
     study.optimize(objective, 60)
-    assert collections.Counter(t.params["c"] for t in study.trials[30:])["d"] >= 13  # chance gives 6
+    assert (
+        collections.Counter(t.params["c"] for t in study.trials[30:])["d"] >= 13
+    )  # chance gives 6
 
 
 @every
 def test_a_new_sampler_continues_as_an_unbroken_run_would(name, tmp_path):
     unbroken = study_of(name, 24)
     unbroken.optimize(mixed, 24)
-    storage = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(str(tmp_path / "log")))
+    storage = optuna.storages.JournalStorage(
+        optuna.storages.journal.JournalFileBackend(str(tmp_path / "log"))
+    )
     for count in (1, 6, 9, 8):
         broken = study_of(name, 24, storage=storage, study_name="s", load_if_exists=True)
         broken.optimize(mixed, count)
@@ -173,7 +181,9 @@ def test_the_objectives_scale_does_not_matter(name):
     plain, scaled = study_of(name, 30), study_of(name, 30)
     plain.optimize(bowl, 30)
     scaled.optimize(lambda trial: 1024 * bowl(trial), 30)
-    np.testing.assert_allclose(*([t.params["x"] for t in s.trials] for s in (plain, scaled)), atol=1e-6)
+    np.testing.assert_allclose(
+        *([t.params["x"] for t in s.trials] for s in (plain, scaled)), atol=1e-6
+    )
 
 
 def test_hyperband_does_not_hide_the_population():

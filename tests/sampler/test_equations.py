@@ -6,8 +6,18 @@ import pytest
 from pytest import approx
 from scipy import optimize, stats
 
-from windtune.sampler import GeneticSampler, MPSOSampler, SimulatedAnnealingSampler, create_sampler
-from windtune.sampler import fwa, ga, mpso, pso, sa, sfs_pso
+from windtune.sampler import (
+    GeneticSampler,
+    MPSOSampler,
+    SimulatedAnnealingSampler,
+    create_sampler,
+    fwa,
+    ga,
+    mpso,
+    pso,
+    sa,
+    sfs_pso,
+)
 from windtune.sampler._gp import GaussianProcess, log_expected_improvement
 
 a = np.array
@@ -30,7 +40,9 @@ def test_a_rise_is_accepted_with_metropolis_probability():
 
 @pytest.mark.parametrize("heat", [0.0, 1e9])
 def test_a_cold_chain_accepts_only_gains_and_a_hot_one_everything(heat):
-    trials = run(SimulatedAnnealingSampler(seed=0, initial_temperature=heat, n_startup_trials=1), 30)
+    trials = run(
+        SimulatedAnnealingSampler(seed=0, initial_temperature=heat, n_startup_trials=1), 30
+    )
     values = [trial.value for trial in trials]
     expected = [heat > 0 or values[n] <= min(values[:n]) for n in range(1, 30)]
     assert [trial.user_attrs["role"] == "accepted move" for trial in trials[1:]] == expected
@@ -38,7 +50,9 @@ def test_a_cold_chain_accepts_only_gains_and_a_hot_one_everything(heat):
 
 def test_velocity_follows_equation_1():
     p = pso.Particle(x=a([0.2, 0.8]), velocity=a([0.1, -0.2]), best=a([0.4, 0.6]))
-    new = pso.new_velocity(p, a([1.0, 0.0]), pso.Coefficients(0.9, 1.5, 1.5), a([0.5, 1.0]), a([0.25, 0.5]))
+    new = pso.new_velocity(
+        p, a([1.0, 0.0]), pso.Coefficients(0.9, 1.5, 1.5), a([0.5, 1.0]), a([0.25, 0.5])
+    )
     assert new == approx([0.09 + 0.15 + 0.3, -0.18 - 0.3 - 0.6])
 
 
@@ -61,7 +75,10 @@ def test_mpso_schedules_follow_equations_3_to_6():
 
 
 def test_mutations_grow_more_frequent():
-    roles = [t.user_attrs["role"] == "mutated particle" for t in run(MPSOSampler(n_trials=600, seed=0), 600)]
+    roles = [
+        t.user_attrs["role"] == "mutated particle"
+        for t in run(MPSOSampler(n_trials=600, seed=0), 600)
+    ]
     assert np.mean(roles[20:200]) == approx(0.39, abs=0.1)
     assert np.mean(roles[400:]) == approx(0.72, abs=0.1)
 
@@ -80,13 +97,17 @@ def test_a_gaussian_spark_scales_the_chosen_coordinates():
 
 
 def test_remote_sparks_are_likelier_to_be_kept():
-    assert fwa.selection_probabilities(a([[0.0, 0], [3, 4], [3, 0]])) == approx([8 / 24, 9 / 24, 7 / 24])
+    assert fwa.selection_probabilities(a([[0.0, 0], [3, 4], [3, 0]])) == approx(
+        [8 / 24, 9 / 24, 7 / 24]
+    )
 
 
 def test_a_generation_of_shaos_fireworks_has_his_counts_and_keeps_the_best():
     options = {"population_size": 5, "n_sparks": 20, "n_gaussian_sparks": 5, "as_published": True}
     trials = run(create_sampler("fwa", seed=0, **options), 31)
-    assert [t.user_attrs["role"] for t in trials[:30]] == ["initial"] * 5 + ["spark"] * 20 + ["gaussian spark"] * 5
+    assert [t.user_attrs["role"] for t in trials[:30]] == ["initial"] * 5 + ["spark"] * 20 + [
+        "gaussian spark"
+    ] * 5
     fireworks = trials[30].system_attrs["windtune:move"]["fireworks"]
     assert (len(fireworks), fireworks[0]) == (5, np.argmin([t.value for t in trials[:30]]))
 
@@ -98,11 +119,20 @@ def test_diffusion_follows_equation_9():
 
 def test_flight_and_diffusion_take_turns():
     trials = run(create_sampler("sfs-pso", seed=0, population_size=2, as_published=True), 8)
-    assert [t.user_attrs["role"] for t in trials[::2]] == ["initial", "particle", "diffusion", "particle"]
+    assert [t.user_attrs["role"] for t in trials[::2]] == [
+        "initial",
+        "particle",
+        "diffusion",
+        "particle",
+    ]
 
 
 def test_uniform_crossover_takes_each_gene_from_one_parent():
-    assert ga.uniform_crossover(a([1, 2, 3]), a([7, 8, 9]), a([0.1, 0.9, 0.4])).tolist() == [1, 8, 3]
+    assert ga.uniform_crossover(a([1, 2, 3]), a([7, 8, 9]), a([0.1, 0.9, 0.4])).tolist() == [
+        1,
+        8,
+        3,
+    ]
 
 
 def test_children_come_from_the_best_two_of_ten():

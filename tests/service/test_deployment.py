@@ -1,34 +1,19 @@
 """The dashboard's guards, and the Compose file as far as it goes without a container engine."""
 
-import base64
 import contextlib
 import re
 import subprocess
 import sys
-import urllib.error
-import urllib.request
 from pathlib import Path
 
 import yaml
 
 import windtune
 from tests.support.postgres import free_port
-from tests.support.processes import cli, started, until
+from tests.support.processes import answer, cli, started, until
 
 ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
-
-
-def answer(port, path="/api/studies", method="GET", password=None, **headers):
-    if password:
-        headers["Authorization"] = "Basic " + base64.b64encode(f"me:{password}".encode()).decode()
-    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", method=method, headers=headers)
-    try:
-        return urllib.request.urlopen(request).status
-    except urllib.error.HTTPError as error:
-        return error.code
-    except OSError:
-        return None
 
 
 def test_the_dashboard_needs_a_password_off_loopback():
@@ -60,17 +45,31 @@ def test_compose_publishes_on_loopback_and_holds_no_password():
 def test_the_compose_services_commands_work(postgres):
     url = postgres.new_database()
     password, port = re.search(r":([^:/]+)@", url)[1], free_port()
-    here = {"WINDTUNE_STORAGE": url.replace(f":{password}", ""), "PGPASSWORD": password, "WINDTUNE_DASHBOARD_PASSWORD": "open"}
+    here = {
+        "WINDTUNE_STORAGE": url.replace(f":{password}", ""),
+        "PGPASSWORD": password,
+        "WINDTUNE_DASHBOARD_PASSWORD": "open",
+    }
     # The container's own address and port become this machine's loopback and a free port.
     local = {"0.0.0.0": "127.0.0.1", "8080": port}
     with contextlib.ExitStack() as stack:
         for name in ("worker", "dashboard"):
             environment = {key: here[key] for key in SERVICES[name]["environment"]}
-            stack.enter_context(started(*(local.get(word, word) for word in SERVICES[name]["command"]), **environment))
+            stack.enter_context(
+                started(
+                    *(local.get(word, word) for word in SERVICES[name]["command"]), **environment
+                )
+            )
         assert until(lambda: answer(port)) == 401
         assert answer(port, password="wrong") == 401
         assert answer(port, password="open") == 200
         windtune.submit(objective="ackley", storage=url, search={"trials": 5})
         until(lambda: windtune.status("ackley", storage=url)["state"] == "finished")
-    refused = cli(*SERVICES["gpu-worker"]["command"], "--storage", url, code=2, env={"CUDA_VISIBLE_DEVICES": "", "PYTHONPATH": str(ROOT)})
+    refused = cli(
+        *SERVICES["gpu-worker"]["command"],
+        "--storage",
+        url,
+        code=2,
+        env={"CUDA_VISIBLE_DEVICES": "", "PYTHONPATH": str(ROOT)},
+    )
     assert "asks for a GPU" in refused.stderr

@@ -19,11 +19,19 @@ def sphere(**search):
 
 
 def test_the_budget_is_exact_and_can_be_raised():
-    assert [s["complete"] for s in sphere(samplers="ga,tpe", trials=7, repeats=2)["studies"]] == [7] * 4
+    assert [s["complete"] for s in sphere(samplers="ga,tpe", trials=7, repeats=2)["studies"]] == [
+        7
+    ] * 4
     studies = sphere(samplers="sa", trials=9)["studies"]
-    assert [(s["sampler"], s["complete"]) for s in studies] == [("ga", 9), ("tpe", 9), ("sa", 9)] * 2
+    assert [(s["sampler"], s["complete"]) for s in studies] == [
+        ("ga", 9),
+        ("tpe", 9),
+        ("sa", 9),
+    ] * 2
     trials = windtune.trials("sphere")
-    assert not trials.duplicated(["study", "param_x0", "param_x1", "param_x2", "param_x3", "param_x4"]).any()
+    assert not trials.duplicated(
+        ["study", "param_x0", "param_x1", "param_x2", "param_x3", "param_x4"]
+    ).any()
     assert set(trials["seed"]) == {0, 1000}
     assert set(trials["device"]) == {"cpu"}
 
@@ -35,10 +43,14 @@ def test_workers_write_the_trials_that_optuna_itself_would():
     words = "--objective", objective("varied"), "--direction", "maximize", "--sampler", "fwa"
     result = cli_json("run", *words, "--trials", 12, "--workers", 1)
     stored = optuna.load_study(study_name="varied/fwa/0", storage="sqlite:///windtune.db")
-    plain = optuna.create_study(direction="maximize", sampler=create_sampler("fwa", n_trials=12, seed=0))
+    plain = optuna.create_study(
+        direction="maximize", sampler=create_sampler("fwa", n_trials=12, seed=0)
+    )
     plain.optimize(varied, 12, catch=ValueError)
     for field in ("params", "distributions", "state", "value", "intermediate_values"):
-        assert [getattr(t, field) for t in stored.trials] == [getattr(t, field) for t in plain.trials]
+        assert [getattr(t, field) for t in stored.trials] == [
+            getattr(t, field) for t in plain.trials
+        ]
     assert result["studies"][0]["best_params"] == plain.best_params
 
 
@@ -50,12 +62,17 @@ def test_a_study_ends_at_its_target_value():
 
 
 def test_a_search_ends_at_its_time_limit():
-    assert sphere(samplers="random", trials=10**6, timeout=0.5)["reason"] == "The time limit was reached."
+    assert (
+        sphere(samplers="random", trials=10**6, timeout=0.5)["reason"]
+        == "The time limit was reached."
+    )
 
 
 def test_a_grid_ends_when_it_is_exhausted():
     options = {"grid": {"search_space": {"x": [-1.0, 1.0], "n": [0, 1]}}}
-    result = windtune.run(objective=objective("quick"), workers=2, search={"samplers": "grid", "options": options})
+    result = windtune.run(
+        objective=objective("quick"), workers=2, search={"samplers": "grid", "options": options}
+    )
     assert (result["done"], result["studies"][0]["best_value"]) == (4, 0)
 
 
@@ -71,7 +88,9 @@ def test_changing_an_experiment_is_refused_with_the_difference():
     with pytest.raises(InputError, match="the data's hash"):
         windtune.submit("a.csv", data={"target": "power"})
     windtune.submit("moved.csv", data={"target": "power"})
-    assert sqlite3.connect("windtune.db").execute("SELECT COUNT(*) FROM wt_blobs").fetchone() == (1,)
+    assert sqlite3.connect("windtune.db").execute("SELECT COUNT(*) FROM wt_blobs").fetchone() == (
+        1,
+    )
 
 
 def test_code_is_imported_only_when_the_command_line_names_it():
@@ -94,7 +113,10 @@ def test_a_newer_database_is_refused():
 
 
 def test_simultaneous_submissions_agree(storage):
-    threads = [threading.Thread(target=windtune.submit, kwargs={"objective": "sphere", "storage": storage}) for _ in range(4)]
+    threads = [
+        threading.Thread(target=windtune.submit, kwargs={"objective": "sphere", "storage": storage})
+        for _ in range(4)
+    ]
     for thread in threads:
         thread.start()
     for thread in threads:
@@ -104,14 +126,19 @@ def test_simultaneous_submissions_agree(storage):
 
 def test_the_password_reaches_no_output_and_no_child(postgres):
     url = postgres.new_database().replace("postgresql:", "postgres:")
-    with started("run", "--objective", objective("gated"), "--workers", 1, "--trials", 1, "--storage", url) as run:
+    with started(
+        "run", "--objective", objective("gated"), "--workers", 1, "--trials", 1, "--storage", url
+    ) as run:
         until(Path("starts").exists)
         (child,) = run.children()
         assert PASSWORD not in str([child.cmdline(), child.environ()])
         Path("open").touch()
         assert run.wait() == 0
     outputs = [cli("report", "gated", "--storage", url)]
-    for wrong in (url.replace(PASSWORD, PASSWORD + "@x"), url.replace(str(postgres.port), str(free_port()))):
+    for wrong in (
+        url.replace(PASSWORD, PASSWORD + "@x"),
+        url.replace(str(postgres.port), str(free_port())),
+    ):
         outputs.append(cli("status", "--storage", wrong, code=2))
     assert "password authentication failed" in outputs[1].stderr
     written = "".join(file.read_text() for file in Path("results/gated").iterdir())
@@ -120,11 +147,20 @@ def test_the_password_reaches_no_output_and_no_child(postgres):
 
 @pytest.mark.parametrize(
     ("text", "password"),
-    [("postgres://u:p%40x@h/d", "p@x"), ("postgresql://u:p@x/y@h:5/d?sslmode=require", "p@x/y"), ("postgresql+psycopg://u:{p}@h/d", "{p}")],
+    [
+        ("postgres://u:p%40x@h/d", "p@x"),
+        ("postgresql://u:p@x/y@h:5/d?sslmode=require", "p@x/y"),
+        ("postgresql+psycopg://u:{p}@h/d", "{p}"),
+    ],
 )
 def test_urls_are_read_as_pasted(text, password):
     url = urls.parse(text)
-    assert (url.password, url.host, url.database, url.drivername) == (password, "h", "d", "postgresql+psycopg2")
+    assert (url.password, url.host, url.database, url.drivername) == (
+        password,
+        "h",
+        "d",
+        "postgresql+psycopg2",
+    )
 
 
 def test_gpus_are_dealt_out_one_to_a_process(monkeypatch):
@@ -143,7 +179,15 @@ def test_a_gpu_that_tensorflow_cannot_use_is_an_error():
 
 def test_flags_override_the_file_and_paths_are_relative_to_it():
     Path("sub").mkdir()
-    Path("sub/e.toml").write_text('[data]\npath = "x.csv"\ntarget = "p"\n[space]\nlookback = {low = 1, high = 9}\n[search]\ntrials = 5')
-    experiment, _ = load_experiment("sub/e.toml", {"space": {"lookback": {"choices": [2]}}, "search": {"seed": 3}})
+    Path("sub/e.toml").write_text(
+        '[data]\npath = "x.csv"\ntarget = "p"\n[space]\nlookback = {low = 1, high = 9}\n[search]\ntrials = 5'
+    )
+    experiment, _ = load_experiment(
+        "sub/e.toml", {"space": {"lookback": {"choices": [2]}}, "search": {"seed": 3}}
+    )
     assert (experiment.name, experiment.data.path) == ("e", ["sub/x.csv"])
-    assert (experiment.search.trials, experiment.search.seed, experiment.space) == (5, 3, {"lookback": {"choices": [2]}})
+    assert (experiment.search.trials, experiment.search.seed, experiment.space) == (
+        5,
+        3,
+        {"lookback": {"choices": [2]}},
+    )

@@ -4,7 +4,6 @@ import contextlib
 import os
 import signal
 import time
-import urllib.request
 from pathlib import Path
 
 import pytest
@@ -12,7 +11,7 @@ import pytest
 import windtune
 from tests.support.chaos import chaos
 from tests.support.postgres import free_port
-from tests.support.processes import cli, is_gone, objective, started, until
+from tests.support.processes import answer, cli, is_gone, objective, started, until
 
 GATED = objective("gated")
 
@@ -36,9 +35,13 @@ def test_eight_workers_start_at_once_on_an_empty_database(storage):
     with contextlib.ExitStack() as stack:
         words = "worker", "--wait", "--objective", GATED, "--workers", 1, "--storage", storage
         workers = [stack.enter_context(started(*words)) for _ in range(8)]
-        windtune.submit(objective=GATED, storage=storage, search={"samplers": "pso,random", "trials": 10})
+        windtune.submit(
+            objective=GATED, storage=storage, search={"samplers": "pso,random", "trials": 10}
+        )
         assert len({pid for pid, _, _ in starts(8)}) == 8
-        assert [study["running"] for study in windtune.status("gated", storage=storage)["studies"]] == [4, 4]
+        assert [
+            study["running"] for study in windtune.status("gated", storage=storage)["studies"]
+        ] == [4, 4]
         Path("open").touch()
         until(lambda: windtune.status("gated", storage=storage)["state"] == "finished")
         assert [worker.poll() for worker in workers] == [None] * 8
@@ -56,7 +59,9 @@ def test_a_killed_trial_runs_again_and_costs_no_budget(storage):
     assert states(storage) == ["complete"] * 3
 
 
-@pytest.mark.parametrize(("signum", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+@pytest.mark.parametrize(
+    ("signum", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+)
 def test_an_interrupted_run_leaves_no_process_and_resumes(storage, signum, code):
     with gated_run(storage) as run:
         ((pid, _, x),) = starts(1)
@@ -76,7 +81,9 @@ def test_a_result_is_delivered_after_the_database_comes_back(postgres):
     url = postgres.new_database()
     with gated_run(url, WINDTUNE_GRACE="1") as run:
         starts(1)
-        postgres.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname LIKE 'test%'")
+        postgres.sql(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname LIKE 'test%'"
+        )
         postgres.stop()
         try:
             Path("open").touch()
@@ -100,7 +107,9 @@ def test_a_paused_worker_drops_its_result_and_goes_on(storage):
         with started("worker", "--objective", GATED, "--workers", 1, "--storage", storage):
             other = int(starts(2)[1][0])
             os.kill(other, signal.SIGSTOP)
-            windtune.submit(objective=GATED, storage=storage, search={"samplers": "tpe", "trials": 2})
+            windtune.submit(
+                objective=GATED, storage=storage, search={"samplers": "tpe", "trials": 2}
+            )
             Path("open").touch()
             os.kill(paused, signal.SIGCONT)
             assert starts(3)[2][0] == str(paused)
@@ -117,13 +126,25 @@ def test_faulty_trials_fail_with_their_reasons_and_the_search_goes_on(storage):
     windtune.run(objective=objective("faulty"), storage=storage, workers=2, search=search)
     trials = windtune.query("trials", storage=storage)
     assert trials["state"].tolist() == ["complete", *["failed"] * 5, "complete", "complete"]
-    for error, cause in zip(trials["error"][1:6], ["SIGSEGV", "hung", "memory", "MemoryError", "nan"], strict=True):
+    for error, cause in zip(
+        trials["error"][1:6], ["SIGSEGV", "hung", "memory", "MemoryError", "nan"], strict=True
+    ):
         assert cause in error
     assert trials["tries"].tolist() == [1, 2, 2, 2, 1, 1, 1, 1]
 
 
 def test_a_search_in_which_all_fails_stops_early_and_can_be_mended(storage):
-    words = "run", "--objective", objective("broken"), "--trials", 12, "--workers", 1, "--storage", storage
+    words = (
+        "run",
+        "--objective",
+        objective("broken"),
+        "--trials",
+        12,
+        "--workers",
+        1,
+        "--storage",
+        storage,
+    )
     assert "no such sensor in trial 0" in cli(*words, code=1).stderr
     assert states(storage) == ["failed"] * 10
     Path("mended").touch()
@@ -135,14 +156,9 @@ def test_readers_never_find_sqlite_locked():
     port = free_port()
     windtune.submit(objective="sphere", search={"samplers": "random", "trials": 10**5})
     with started("dashboard", "--port", port), started("worker", "--workers", 2) as worker:
-
-        def page():
-            with contextlib.suppress(ConnectionError, urllib.error.URLError):
-                return urllib.request.urlopen(f"http://127.0.0.1:{port}/api/studies").status
-
-        until(lambda: page() and windtune.status("sphere")["done"])
+        until(lambda: answer(port) and windtune.status("sphere")["done"])
         for _ in range(15):
-            assert urllib.request.urlopen(f"http://127.0.0.1:{port}/api/studies/1").status == 200
+            assert answer(port, "/api/studies/1") == 200
             assert windtune.status("sphere")["state"] == "open"
         windtune.stop("sphere")
         assert worker.wait() == 0
@@ -155,3 +171,10 @@ def test_a_short_chaos_run_loses_and_repeats_nothing(postgres):
     assert struck >= 3
     assert trials["state"].tolist() == ["complete"] * 60
     assert trials["number"].tolist() == list(range(60))
+
+
+def test_a_worker_that_grows_is_replaced_between_trials():
+    windtune.run(objective=objective("leaky"), workers=1, search={"trials": 5})
+    trials = windtune.trials("leaky")
+    assert trials["metric_hoard"].tolist() == [1, 2, 3, 1, 2]
+    assert set(trials["tries"]) == {1}

@@ -11,7 +11,12 @@ from tests.support.processes import objective, started, until
 def chaos(server, *, trials, kills, restarts, workers=4, seed=0):
     """Returns the trials at the end, and how many faults struck before the search was done."""
     rng, url, code = random.Random(seed), server.new_database(), objective("sleepy")
-    windtune.submit(name="chaos", objective=code, storage=url, search={"trials": trials, "samplers": "mpso", "tries": 10})
+    windtune.submit(
+        name="chaos",
+        objective=code,
+        storage=url,
+        search={"trials": trials, "samplers": "mpso", "tries": 10},
+    )
     faults = ["kill"] * kills + ["restart"] * restarts
     rng.shuffle(faults)
     struck = 0
@@ -19,7 +24,9 @@ def chaos(server, *, trials, kills, restarts, workers=4, seed=0):
 
         def worker():
             words = "worker", "--objective", code, "--workers", 1
-            return stack.enter_context(started(*words, WINDTUNE_STORAGE=url, WINDTUNE_GRACE="4", NAP="0.4"))
+            return stack.enter_context(
+                started(*words, WINDTUNE_STORAGE=url, WINDTUNE_GRACE="4", NAP="0.4")
+            )
 
         def status():
             return windtune.status("chaos", storage=url)

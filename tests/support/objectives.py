@@ -50,7 +50,9 @@ def varied(trial):
     import optuna
 
     print("noise that is no result")
-    trial.suggest_categorical("<script>window.hacked=1</script>", ["=1+1", "'; DROP TABLE trials;--"])
+    trial.suggest_categorical(
+        "<script>window.hacked=1</script>", ["=1+1", "'; DROP TABLE trials;--"]
+    )
     trial.suggest_categorical("size", [16, 1e-05, None, True])
     trial.set_user_attr("metrics", {"mae": trial.number / 2, "note": "text"})
     value = quick(trial)
@@ -60,3 +62,12 @@ def varied(trial):
     if trial.number == 4:
         raise ValueError("<img src=x onerror='window.hacked=1'>")
     return value
+
+
+_hoard = []
+
+
+def leaky(trial):
+    _hoard.append(b"x" * (300 << 20))
+    trial.set_user_attr("metrics", {"hoard": len(_hoard)})
+    return quick(trial)

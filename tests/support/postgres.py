@@ -34,7 +34,15 @@ class Postgres:
         self._control("stop", "-m", "immediate", check=False)
 
     def _control(self, *words, check=True):
-        command = [self._server.bin_path / "pg_ctl", "-D", self._data, "-w", "-l", self._data / "log", *words]
+        command = [
+            self._server.bin_path / "pg_ctl",
+            "-D",
+            self._data,
+            "-w",
+            "-l",
+            self._data / "log",
+            *words,
+        ]
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         subprocess.run(command, user=self._server.system_user, cwd="/", check=check, **quiet)
 

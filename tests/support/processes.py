@@ -1,11 +1,14 @@
 """The ``windtune`` command as a user runs it."""
 
+import base64
 import contextlib
 import json
 import os
 import subprocess
 import sys
 import time
+import urllib.error
+import urllib.request
 
 import psutil
 
@@ -29,7 +32,9 @@ def cli_json(*words):
 @contextlib.contextmanager
 def started(*words, **environment):
     """A command in the background, which does not outlive the block."""
-    process = psutil.Popen([*COMMAND, *map(str, words)], env={**os.environ, **environment}, stdout=subprocess.DEVNULL)
+    process = psutil.Popen(
+        [*COMMAND, *map(str, words)], env={**os.environ, **environment}, stdout=subprocess.DEVNULL
+    )
     try:
         yield process
     finally:
@@ -51,3 +56,17 @@ def is_gone(pid):
         return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def answer(port, path="/api/studies", method="GET", password=None, **headers):
+    if password:
+        headers["Authorization"] = "Basic " + base64.b64encode(f"me:{password}".encode()).decode()
+    request = urllib.request.Request(
+        f"http://127.0.0.1:{port}{path}", method=method, headers=headers
+    )
+    try:
+        return urllib.request.urlopen(request).status
+    except urllib.error.HTTPError as error:
+        return error.code
+    except OSError:
+        return None

@@ -8,7 +8,18 @@ import typer
 
 import windtune
 from windtune.cli import printing
-from windtune.cli.options import DATA, DATA_READING, MACHINE, OBJECTIVE, READING, SEARCH, Json, Out, Storage, with_flags
+from windtune.cli.options import (
+    DATA,
+    DATA_READING,
+    MACHINE,
+    OBJECTIVE,
+    READING,
+    SEARCH,
+    Json,
+    Out,
+    Storage,
+    with_flags,
+)
 from windtune.errors import InputError
 
 app = typer.Typer(
@@ -20,9 +31,13 @@ app = typer.Typer(
 
 Source = Annotated[
     list[str] | None,
-    typer.Argument(metavar="SOURCE", help="An experiment file (.toml), or the files of one series."),
+    typer.Argument(
+        metavar="SOURCE", help="An experiment file (.toml), or the files of one series."
+    ),
 ]
-Files = Annotated[list[str], typer.Argument(metavar="FILE", help="A data file, or several of one series.")]
+Files = Annotated[
+    list[str], typer.Argument(metavar="FILE", help="A data file, or several of one series.")
+]
 Name = Annotated[str, typer.Argument(help="The experiment.")]
 Given = dict[str, Any]
 _DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE, "Reading": DATA_READING}
@@ -35,7 +50,11 @@ def _version(asked: bool) -> None:
 
 
 @app.callback()
-def _root(version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False) -> None:
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
     pass
 
 
@@ -61,7 +80,9 @@ def init(
     given: Given,
     files: Files,
     target: Annotated[str | None, typer.Option(help="The column to forecast.")] = None,
-    out: Annotated[str, typer.Option(metavar="FILE", help="Where to write it; - prints it.")] = "experiment.toml",
+    out: Annotated[
+        str, typer.Option(metavar="FILE", help="Where to write it; - prints it.")
+    ] = "experiment.toml",
 ) -> None:
     """Write a commented experiment file to start from."""
     if out != "-" and Path(out).exists():
@@ -77,7 +98,13 @@ def init(
 
 @app.command()
 @with_flags(**_DEFINITION, Machine=MACHINE)
-def run(given: Given, source: Source = None, storage: Storage = None, out: Out = None, json: Json = False) -> None:
+def run(
+    given: Given,
+    source: Source = None,
+    storage: Storage = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
     """Search, fit the forecaster and write the report. Run it again to resume."""
     with printing.Progress() as progress:
         result = windtune.run(source, storage=storage, out=out, on_progress=progress, **given)
@@ -86,14 +113,18 @@ def run(given: Given, source: Source = None, storage: Storage = None, out: Out =
 
 @app.command()
 @with_flags(**_DEFINITION)
-def submit(given: Given, source: Source = None, storage: Storage = None, json: Json = False) -> None:
+def submit(
+    given: Given, source: Source = None, storage: Storage = None, json: Json = False
+) -> None:
     """Store an experiment for workers to find."""
     result = windtune.submit(source, storage=storage, **given)
     if json:
         printing.as_json(result)
     else:
         start = printing.command("worker", "--name", result["name"], storage=storage)
-        print(f"Stored {result['name']}: {result['budget'] - result['done']} trials to run. Start workers with:\n  {start}")
+        print(
+            f"Stored {result['name']}: {result['budget'] - result['done']} trials to run. Start workers with:\n  {start}"
+        )
 
 
 @app.command()
@@ -101,16 +132,25 @@ def submit(given: Given, source: Source = None, storage: Storage = None, json: J
 def worker(
     given: Given,
     storage: Storage = None,
-    wait: Annotated[bool, typer.Option("--wait", help="Stay for experiments that come later.")] = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Stay for experiments that come later.")
+    ] = False,
 ) -> None:
     """Work on one experiment, or on all open ones."""
     with printing.Progress() as progress:
         ended = windtune.work(storage=storage, wait=wait, on_progress=progress, **given)
-    print("\n".join(f"{result['name']}: {result['state']}" for result in ended) or "No experiment is open.")
+    print(
+        "\n".join(f"{result['name']}: {result['state']}" for result in ended)
+        or "No experiment is open."
+    )
 
 
 @app.command()
-def status(name: Annotated[str | None, typer.Argument()] = None, storage: Storage = None, json: Json = False) -> None:
+def status(
+    name: Annotated[str | None, typer.Argument()] = None,
+    storage: Storage = None,
+    json: Json = False,
+) -> None:
     """Show progress, live workers and time left."""
     result = windtune.status(name, storage=storage)
     if name is None and not json:
@@ -135,7 +175,9 @@ def report(name: Name, storage: Storage = None, out: Out = None, json: Json = Fa
 @app.command()
 def dashboard(
     storage: Storage = None,
-    host: Annotated[str, typer.Option(help="Any but loopback needs WINDTUNE_DASHBOARD_PASSWORD.")] = "127.0.0.1",
+    host: Annotated[
+        str, typer.Option(help="Any but loopback needs WINDTUNE_DASHBOARD_PASSWORD.")
+    ] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535)] = 8080,
     read_only: Annotated[bool, typer.Option("--read-only", help="Refuse all changes.")] = False,
 ) -> None:
@@ -149,7 +191,9 @@ def predict(
     given: Given,
     forecaster: Annotated[str, typer.Argument(help="The forecaster's folder.")],
     files: Files,
-    weather: Annotated[str | None, typer.Option(help="The weather file, if training had one.")] = None,
+    weather: Annotated[
+        str | None, typer.Option(help="The weather file, if training had one.")
+    ] = None,
 ) -> None:
     """Forecast from the end of a file, as CSV."""
     frame = windtune.predict(forecaster, files, weather, **given)

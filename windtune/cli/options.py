@@ -12,10 +12,14 @@ from windtune.errors import InputError
 
 Storage = Annotated[
     str | None,
-    typer.Option(metavar="URL", help="The database; else WINDTUNE_STORAGE, else sqlite:///windtune.db."),
+    typer.Option(
+        metavar="URL", help="The database; else WINDTUNE_STORAGE, else sqlite:///windtune.db."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-Out = Annotated[str | None, typer.Option(metavar="DIR", help="Where results go; else results/NAME.")]
+Out = Annotated[
+    str | None, typer.Option(metavar="DIR", help="Where results go; else results/NAME.")
+]
 
 
 class Flag(NamedTuple):
@@ -29,7 +33,9 @@ READING = {
     "time": Flag("time", str, "The column of the stamps, or several: A,B."),
     "time_format": Flag("time_format", str, "The stamps' form, such as '%d/%m/%Y %H:%M'."),
     "date_order": Flag("date_order", str, "dmy, mdy or ymd."),
-    "timezone": Flag("timezone", str, "The zone of stamps without an offset, such as Europe/Berlin."),
+    "timezone": Flag(
+        "timezone", str, "The zone of stamps without an offset, such as Europe/Berlin."
+    ),
     "start_date": Flag("start_date", str, "The first row's date, if the stamps lack one."),
     "series": Flag("series", str, "In a file of many turbines: one of them, or 'sum'."),
     "series_column": Flag("series_column", str, "The column that names the turbine."),
@@ -87,7 +93,9 @@ def _put(tables: dict[str, Any], key: str, value: Any) -> None:
 def _assignment(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals or key.partition(".")[0] in ("storage", "out", "source", "on_progress", *MACHINE):
-        raise InputError(f"--set takes a key of the experiment file, like search.pruner=none, not {key!r}.")
+        raise InputError(
+            f"--set takes a key of the experiment file, like search.pruner=none, not {key!r}."
+        )
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
@@ -104,7 +112,9 @@ def with_flags(**panels: dict[str, Flag]) -> Callable[[Callable[..., None]], Cal
             for name, flag in (item for flags in panels.values() for item in flags.items()):
                 value = values.pop(name)
                 if value is not None:
-                    for key, setting in [(flag.key, value)] if flag.key else map(_assignment, value):
+                    for key, setting in (
+                        [(flag.key, value)] if flag.key else map(_assignment, value)
+                    ):
                         _put(given, key, setting)
             command(given=given, **values)
 
@@ -114,7 +124,9 @@ def with_flags(**panels: dict[str, Flag]) -> Callable[[Callable[..., None]], Cal
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
                 default=None,
-                annotation=Annotated[flag.kind | None, typer.Option(help=flag.help, rich_help_panel=panel)],
+                annotation=Annotated[
+                    flag.kind | None, typer.Option(help=flag.help, rich_help_panel=panel)
+                ],
             )
             for panel, flags in panels.items()
             for name, flag in flags.items()

@@ -22,7 +22,11 @@ def command(*words: str, storage: str | None = None) -> str:
 
     from windtune.service import urls
 
-    program = "windtune" if shutil.which("windtune") or Path(sys.argv[0]).stem != "windtune" else sys.argv[0]
+    program = (
+        "windtune"
+        if shutil.which("windtune") or Path(sys.argv[0]).stem != "windtune"
+        else sys.argv[0]
+    )
     flags = ["--storage", urls.shown(urls.parse(storage))] if storage else []
     return shlex.join([program, *words, *flags])
 
@@ -43,7 +47,13 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
 
 def _time_left(summary: dict[str, Any]) -> str | None:
     seconds = summary["seconds_left"]
-    return None if seconds is None else f"{seconds:.0f} s" if seconds < 90 else f"{seconds / 60:.0f} min"
+    return (
+        None
+        if seconds is None
+        else f"{seconds:.0f} s"
+        if seconds < 90
+        else f"{seconds / 60:.0f} min"
+    )
 
 
 def _best(summary: dict[str, Any]) -> dict[str, Any] | None:
@@ -66,21 +76,31 @@ def _state(summary: dict[str, Any]) -> str:
 def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if json:
         return as_json(result)
-    print(f"{result['name']} is {result['state']}: {_state(result)}. {result['reason'] or ''}".rstrip() + "\n")
+    print(
+        f"{result['name']} is {result['state']}: {_state(result)}. {result['reason'] or ''}".rstrip()
+        + "\n"
+    )
     if result["leaks"]:
         print("The split is shuffled, so all these scores leak.\n")
     keys = ("sampler", "repeat", "complete", "pruned", "failed", "running", "best_value")
-    keys = tuple(k for k in keys if k == "best_value" or any(study[k] for study in result["studies"]))
+    keys = tuple(
+        k for k in keys if k == "best_value" or any(study[k] for study in result["studies"])
+    )
     value = f"best validation {result['metric']}" if result["metric"] != "value" else "best value"
     _table([*keys[:-1], value], ([study[key] for key in keys] for study in result["studies"]))
     if result["workers"]:
         _table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
     if best := _best(result):
-        print(f"Best settings: {', '.join(f'{k}={_cell(v)}' for k, v in best['best_params'].items())}\n")
+        print(
+            f"Best settings: {', '.join(f'{k}={_cell(v)}' for k, v in best['best_params'].items())}\n"
+        )
     if test := result.get("test"):
         order = sorted(test, key=lambda model: (model != "forecaster", test[model]["rmse"]))
         named = {"network": "best network alone"}
-        _table(["test period", *_SCORES.values()], ([named.get(m, m), *map(test[m].get, _SCORES)] for m in order))
+        _table(
+            ["test period", *_SCORES.values()],
+            ([named.get(m, m), *map(test[m].get, _SCORES)] for m in order),
+        )
     for sentence in result.get("answer", ()):
         print(sentence + "\n")
     if out := result.get("out"):
@@ -96,7 +116,14 @@ def overview(experiments: list[dict[str, Any]]) -> None:
         best = _best(summary)
         state = summary["state"] + ", leaks" * summary["leaks"]
         done = f"{summary['done']}/{summary['budget']}"
-        return [summary["name"], state, done, best and best["best_value"], len(summary["workers"]), _time_left(summary)]
+        return [
+            summary["name"],
+            state,
+            done,
+            best and best["best_value"],
+            len(summary["workers"]),
+            _time_left(summary),
+        ]
 
     _table(["experiment", "state", "trials", "best", "workers", "time left"], map(row, experiments))
 
@@ -105,13 +132,24 @@ def inspection(found: dict[str, Any]) -> None:
     from windtune.data.config import duration
 
     zone = "in UTC" if found["utc"] else "as written"
-    print(f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), every {duration(found['step_seconds'])}")
-    print("Read as: " + ", ".join(f"{key} {value!r}" for key, value in found["read_as"].items()) + "\n")
+    print(
+        f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), every {duration(found['step_seconds'])}"
+    )
+    print(
+        "Read as: "
+        + ", ".join(f"{key} {value!r}" for key, value in found["read_as"].items())
+        + "\n"
+    )
     keys = ("kind", "count", "mean", "min", "max", "impossible", "stuck")
-    _table(["column", *keys], ([name, *map(column.get, keys)] for name, column in found["columns"].items()))
+    _table(
+        ["column", *keys],
+        ([name, *map(column.get, keys)] for name, column in found["columns"].items()),
+    )
     if found["text_columns"]:
         print(f"Text, and not used: {_cell(', '.join(found['text_columns']))}")
-    print("\n".join(f"- {_cell(text)}" for text in found["warnings"]) or "Nothing is wrong with it.")
+    print(
+        "\n".join(f"- {_cell(text)}" for text in found["warnings"]) or "Nothing is wrong with it."
+    )
 
 
 class Progress:
@@ -131,7 +169,9 @@ class Progress:
             refresh_per_second=4,
             disable=not sys.stderr.isatty(),
         )
-        self._starting: Any = self._bar.add_task("Reading the data and starting the workers", total=None)
+        self._starting: Any = self._bar.add_task(
+            "Reading the data and starting the workers", total=None
+        )
         self._tasks: dict[str, Any] = {}
         self._printed: dict[str, tuple[float, str]] = {}
 
@@ -150,7 +190,12 @@ class Progress:
         self._bar.update(self._starting, visible=False)
         if name not in self._tasks:
             self._tasks[name] = self._bar.add_task(line)
-        self._bar.update(self._tasks[name], description=line, completed=summary["done"], total=summary["budget"] + 1)
+        self._bar.update(
+            self._tasks[name],
+            description=line,
+            completed=summary["done"],
+            total=summary["budget"] + 1,
+        )
         when, last = self._printed.get(name, (-_LINE_SECONDS, ""))
         due = time.monotonic() - when >= _LINE_SECONDS or summary["state"] != "open"
         if self._bar.disable and due and line != last:

@@ -95,7 +95,9 @@ def _channels(column: Column, table: Table) -> tuple[Array, int]:
     return channels, int(impossible.sum())
 
 
-def clean(columns: Iterable[Column], table: Table, native: int, grid: Grid, horizon: int) -> Cleaned:
+def clean(
+    columns: Iterable[Column], table: Table, native: int, grid: Grid, horizon: int
+) -> Cleaned:
     cleaned = Cleaned(now={}, ahead={}, impossible={})
     placement = Placement(grid, table.time, native)
     for column in columns:

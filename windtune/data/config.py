@@ -39,7 +39,9 @@ def _moment(value: Any) -> Any:
     try:
         datetime.datetime.fromisoformat(str(value))
     except ValueError:
-        raise InputError(f"{value!r} is not a date. Write it like 2024-01-31 or 2024-01-31T06:00.") from None
+        raise InputError(
+            f"{value!r} is not a date. Write it like 2024-01-31 or 2024-01-31T06:00."
+        ) from None
     return str(value)
 
 

@@ -79,7 +79,9 @@ class Dataset:
 
     @property
     def folds(self) -> list[tuple[Array, Array]]:
-        return ordered_folds(self.train, self.validation, self.preparation.config.folds, self.horizon)
+        return ordered_folds(
+            self.train, self.validation, self.preparation.config.folds, self.horizon
+        )
 
     def windows(self, origins: Array, lookback: int) -> Array:
         """(origins, lookback + future_steps, features), oldest step first."""

@@ -62,7 +62,9 @@ def build_features(plan: Preparation, cleaned: Cleaned, grid: Grid) -> Features:
         past = filling.by_last_value(raw, config.fill_limit)
 
     change = latest_changes(raw[:, : config.past_target], config.fill_limit)
-    blank = _rows(plan, *(np.full((1, x.shape[1]), np.nan) for x in (past, change, ahead)), time=None)
+    blank = _rows(
+        plan, *(np.full((1, x.shape[1]), np.nan) for x in (past, change, ahead)), time=None
+    )
     parts = [blank, _rows(plan, past, change, ahead, time=time)]
     tail = np.empty((length, 0), np.int32)
 
@@ -83,7 +85,9 @@ def build_features(plan: Preparation, cleaned: Cleaned, grid: Grid) -> Features:
 
     foreseen = np.ones(length, bool)
     if ahead_columns:
-        steps = np.minimum(np.arange(length)[:, None] + np.arange(1, config.horizon + 1), length - 1)
+        steps = np.minimum(
+            np.arange(length)[:, None] + np.arange(1, config.horizon + 1), length - 1
+        )
         when, index = time, steps
         if cleaned.ahead:  # each origin has its own runs, and so its own rows
             pieces = [cleaned.ahead.get(c.name, cleaned.now[c.name][steps]) for c in ahead_columns]
@@ -102,7 +106,9 @@ def build_features(plan: Preparation, cleaned: Cleaned, grid: Grid) -> Features:
     )
 
 
-def _rows(plan: Preparation, past: Array, change: Array, ahead: Array, *, time: Array | None) -> Array:
+def _rows(
+    plan: Preparation, past: Array, change: Array, ahead: Array, *, time: Array | None
+) -> Array:
     """Scaled inputs, the calendar, and last the share of the inputs that is missing."""
     own = int(plan.config.past_target)
     groups = {"target": past[:, :own], "change": change, "past": past[:, own:], "ahead": ahead}

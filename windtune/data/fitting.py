@@ -74,7 +74,9 @@ class _Fit:
         train, validation, test = split_origins(config, origins, (first, second))
         self._count(plan, cleaned, dataset, len(origins))
         if config.shuffle:
-            self.warnings.append("The split is shuffled, so it LEAKS: the scores are no forecast's.")
+            self.warnings.append(
+                "The split is shuffled, so it LEAKS: the scores are no forecast's."
+            )
         measured = np.array([_in_own_units(cleaned.now[c.name]) for c in plan.columns], np.float32)
         return dataclasses.replace(
             dataset,
@@ -102,13 +104,17 @@ class _Fit:
         if config.start or config.end:
             after = table.time >= (moment(config.start) if config.start else table.time[0])
             whole_day = 86399 if len(config.end or "") == len("2024-01-31") else 0
-            before = table.time <= (moment(config.end) + whole_day if config.end else table.time[-1])
+            before = table.time <= (
+                moment(config.end) + whole_day if config.end else table.time[-1]
+            )
             self.steps.append(("Rows outside start and end", int(np.sum(~(after & before)))))
             table = table.take(after & before)
         if len(table.time) < 3 or table.time[0] == table.time[-1]:
             raise InputError(f"Too few rows: {len(table.time)} are left to work with.")
         distinct = without_repeats(table)
-        self.steps.append(("Rows with a repeated stamp, dropped", len(table.time) - len(distinct.time)))
+        self.steps.append(
+            ("Rows with a repeated stamp, dropped", len(table.time) - len(distinct.time))
+        )
         if distinct is not table:
             self.warnings.append(repeated_stamps(table))
         return distinct
@@ -118,7 +124,9 @@ class _Fit:
         if options is None:
             return None
         if source is None and options.path is None:
-            raise InputError("There is no weather file: set path in [data.weather], or pass --weather.")
+            raise InputError(
+                "There is no weather file: set path in [data.weather], or pass --weather."
+            )
         weather = without_repeats(read(options.path if source is None else source, options))
         self.warnings += [f"Weather: {text}" for text in weather.warnings]
         self.steps.append(("Weather rows read", len(weather.time)))
@@ -166,12 +174,18 @@ class _Fit:
             names = names if config.weather.columns else self._worthwhile(weather, names, until)
             roles += [(weather, name, "ahead" if known_ahead else "past") for name in names]
         if len(roles) == 1 and not config.past_target:
-            raise InputError("There are no inputs: past_target is false, and no other column is used.")
+            raise InputError(
+                "There are no inputs: past_target is false, and no other column is used."
+            )
         if len(roles) > MOST_INPUTS:
-            raise InputError(f"There are {len(roles)} inputs, and the limit is {MOST_INPUTS}. Choose with inputs.")
+            raise InputError(
+                f"There are {len(roles)} inputs, and the limit is {MOST_INPUTS}. Choose with inputs."
+            )
         directions = None if config.directions is None else find_all(config.directions, every)
         options: Any = {"until": until, "directions": directions, "capacity": config.capacity}
-        columns = [describe(f, n, role, from_weather=f is weather, **options) for f, n, role in roles]
+        columns = [
+            describe(f, n, role, from_weather=f is weather, **options) for f, n, role in roles
+        ]
         if columns[0].kind == "direction":
             raise InputError(f"The target {target!r} is a direction. Forecast power or wind speed.")
         return columns
@@ -218,7 +232,10 @@ class _Fit:
         self.steps += [
             ("Grid rows without a measured target", int(np.isnan(dataset.target).sum())),
             *dataset.steps,
-            ("Directions turned into sine and cosine", sum(c.kind == "direction" for c in plan.columns)),
+            (
+                "Directions turned into sine and cosine",
+                sum(c.kind == "direction" for c in plan.columns),
+            ),
             (f"Input channels after scaling ({self.config.scaling})", dataset.rows.shape[1]),
             ("Forecasts with all their targets measured", origins),
         ]

@@ -26,14 +26,18 @@ def inspect(source: Any, **options: Any) -> dict[str, Any]:
     warnings = [*table.warnings, *filter(None, [stray_stamps(table.time)])]
     if len(gaps):
         longest = stamp(table.time[np.argmax(distances)])
-        warnings.append(f"Gaps: {len(gaps):,}. The longest, after {longest}, is {duration(gaps.max() - step)}.")
+        warnings.append(
+            f"Gaps: {len(gaps):,}. The longest, after {longest}, is {duration(gaps.max() - step)}."
+        )
     if repeats:
         warnings.append(repeated_stamps(table))
     for name, column in columns.items():
         if not column["count"]:
             warnings.append(f"{name} has no values.")
         if column["impossible"]:
-            warnings.append(f"{name}: {column['impossible']:,} values are impossible for a {column['kind']}.")
+            warnings.append(
+                f"{name}: {column['impossible']:,} values are impossible for a {column['kind']}."
+            )
         if column["stuck"]:
             warnings.append(f"{name}: {column['stuck']:,} values are stuck, unchanged for hours.")
     return {
@@ -65,11 +69,15 @@ def _column(table: Table, name: str, step: int) -> dict[str, Any]:
     summary = {"mean": np.mean, "min": np.min, "max": np.max}
     return {
         "count": len(known),
-        **{key: float(function(known)) if len(known) else None for key, function in summary.items()},
+        **{
+            key: float(function(known)) if len(known) else None for key, function in summary.items()
+        },
         "unit": unit,
         "kind": kind,
         "impossible": int(np.sum((known < low) | (known > high))),
-        "stuck": _stuck(known, step) if kind in ("speed", "direction", "power", "temperature") else 0,
+        "stuck": _stuck(known, step)
+        if kind in ("speed", "direction", "power", "temperature")
+        else 0,
     }
 
 
@@ -80,4 +88,6 @@ def _stuck(values: Array, step: int) -> int:
     starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
     lengths = np.diff(starts, append=len(values))
     inside = (values[starts] > 0) & (values[starts] < 0.98 * values.max())
-    return int(lengths[inside & (lengths >= _STUCK_STEPS) & (lengths * step >= _STUCK_SECONDS)].sum())
+    return int(
+        lengths[inside & (lengths >= _STUCK_STEPS) & (lengths * step >= _STUCK_SECONDS)].sum()
+    )

@@ -63,7 +63,11 @@ class Preparation(pydantic.BaseModel):
 
     @property
     def calendar(self) -> list[str]:
-        return [name for name in dict.fromkeys(self.config.calendar) if name != "day" or self.step < 86400]
+        return [
+            name
+            for name in dict.fromkeys(self.config.calendar)
+            if name != "day" or self.step < 86400
+        ]
 
     @property
     def feature_names(self) -> list[str]:
@@ -125,7 +129,9 @@ class Preparation(pydantic.BaseModel):
         """New data, prepared as in training. Its one ``test`` origin is the end of what is measured."""
         table, joined = self._read(source, weather, options)
         horizon, target = self.config.horizon, self.columns[0]
-        grid = Grid.covering(table.time, step=self.step, phase=self.phase, native=self.native["data"])
+        grid = Grid.covering(
+            table.time, step=self.step, phase=self.phase, native=self.native["data"]
+        )
         origin = grid.length - 1
         grid = dataclasses.replace(grid, length=grid.length + horizon)
         cleaned = self.clean(table, joined, grid)
@@ -153,11 +159,17 @@ class Preparation(pydantic.BaseModel):
             )
         warnings = table.warnings + (joined.warnings if joined else [])
         for column in self.with_role("past"):
-            if np.isnan(cleaned.now[column.name][: origin + 1][-1 - self.config.fill_limit :]).all():
-                warnings.append(f"{column.name} has no recent value, so its training mean stands in.")
+            if np.isnan(
+                cleaned.now[column.name][: origin + 1][-1 - self.config.fill_limit :]
+            ).all():
+                warnings.append(
+                    f"{column.name} has no recent value, so its training mean stands in."
+                )
         return dataclasses.replace(dataset, test=np.array([origin]), warnings=warnings)
 
-    def _read(self, source: Any, weather: Any, options: dict[str, Any]) -> tuple[Table, Table | None]:
+    def _read(
+        self, source: Any, weather: Any, options: dict[str, Any]
+    ) -> tuple[Table, Table | None]:
         target = self.columns[0]
 
         def again(name: str, given: Any, before: Reading, more: dict[str, Any]) -> Table:
@@ -166,7 +178,9 @@ class Preparation(pydantic.BaseModel):
             table = read(given, Reading.parse(kept | more), target=summed, hints=self.hints[name])
             table = without_repeats(table)
             step = step_of(table.time)
-            differs = 0 < step < self.native[name] or (len(table.time) > 3 and step > self.native[name])
+            differs = 0 < step < self.native[name] or (
+                len(table.time) > 3 and step > self.native[name]
+            )
             if table.lead is None and differs:
                 raise InputError(
                     f"The {name} has a step of {duration(step)}, and the forecaster was trained on "
@@ -177,7 +191,9 @@ class Preparation(pydantic.BaseModel):
         table = again("data", source, self.config, options)
         if table.utc != self.utc:
             had = "gave" if self.utc else "gave no"
-            remedy = "Say this file's zone with --timezone." if self.utc else "Write them the same way."
+            remedy = (
+                "Say this file's zone with --timezone." if self.utc else "Write them the same way."
+            )
             raise InputError(f"The training stamps {had} offsets from UTC, unlike these. {remedy}")
         if not self.config.past_target:
             try:
@@ -191,5 +207,7 @@ class Preparation(pydantic.BaseModel):
         if self.config.weather is None:
             return table, None
         joined = again("weather", weather, self.config.weather, {})
-        prefixed = [c.name.removeprefix(_WEATHER) for c in self.columns if c.name.startswith(_WEATHER)]
+        prefixed = [
+            c.name.removeprefix(_WEATHER) for c in self.columns if c.name.startswith(_WEATHER)
+        ]
         return table, renamed_weather(joined, prefixed)

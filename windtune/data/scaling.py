@@ -36,7 +36,9 @@ class Scaler(pydantic.BaseModel):
             axes = axes[:, ::-1][:, :pca] / np.sqrt(variances[-1] or 1.0)
             signs = np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
             components = (axes * signs).tolist()
-        return cls(mean=mean.tolist(), offset=offset.tolist(), scale=scale.tolist(), components=components)
+        return cls(
+            mean=mean.tolist(), offset=offset.tolist(), scale=scale.tolist(), components=components
+        )
 
     def apply(self, values: Array) -> Array:
         """A missing value becomes the training mean."""

@@ -41,7 +41,9 @@ def split_origins(config: DataConfig, origins: Array, rows: tuple[int, int]) -> 
     return [np.sort(part) for part in np.split(shuffled, np.cumsum(list(map(len, periods[:2]))))]
 
 
-def ordered_folds(train: Array, validation: Array, count: int, horizon: int) -> list[tuple[Array, Array]]:
+def ordered_folds(
+    train: Array, validation: Array, count: int, horizon: int
+) -> list[tuple[Array, Array]]:
     """Shao et al. (2021): each fold trains on all that came before it. The last is validation."""
     blocks = np.array_split(train, count)[1:]
     earlier = [(train[train + horizon <= block[0]], block) for block in blocks if len(block)]

@@ -21,19 +21,29 @@ _WORK_THAT_REPAYS_XLA = 4e11
 
 
 def _block_lstm(x: Any, kernel: Any, recurrent_kernel: Any, bias: Any) -> Any:
-    """Keras's LSTM over a time-major sequence, as one op. Both order their gates i, f, c, o."""
+    """Keras's LSTM over a time-major sequence, as one op.
+
+    This is BlockLSTM with the gates reordered, and not BlockLSTMV2, which has Keras's order:
+    TensorFlow registers the first op's gradient for both, so that of the second is silently wrong.
+    """
     steps, batch, units = tf.shape(x)[0], tf.shape(x)[1], tf.shape(recurrent_kernel)[0]
     state, no_peephole = tf.zeros([batch, units]), tf.zeros([units])
-    return tf.raw_ops.BlockLSTMV2(
+
+    def reordered(weights: Any) -> Any:
+        i, f, c, o = tf.split(weights, 4, axis=-1)
+        return tf.concat([i, c, f, o], axis=-1)
+
+    return tf.raw_ops.BlockLSTM(
         seq_len_max=tf.cast(steps, tf.int64),
         x=x,
         cs_prev=state,
         h_prev=state,
-        w=tf.concat([kernel, recurrent_kernel], axis=0),
+        w=reordered(tf.concat([kernel, recurrent_kernel], axis=0)),
         wci=no_peephole,
         wcf=no_peephole,
         wco=no_peephole,
-        b=bias,
+        b=reordered(bias),
+        forget_bias=0.0,
         cell_clip=-1.0,
         use_peephole=False,
     ).h

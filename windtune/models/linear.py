@@ -23,7 +23,9 @@ class Linear:
     penalty: float = 0.0
 
     def predict(self, series: Series, origins: Origins) -> Floats:
-        parts = [flat_windows(series, part, self.lookback) @ self.kernel for part in chunks(origins)]
+        parts = [
+            flat_windows(series, part, self.lookback) @ self.kernel for part in chunks(origins)
+        ]
         return np.concatenate(parts) + self.bias
 
     def to_json(self) -> dict[str, Any]:

@@ -191,8 +191,12 @@ class _FinalFit:
         Weights fitted to one period follow its noise, and the networks were already chosen on it.
         """
         errors = {name: METRICS["rmse"](forecast, self.held_out) for name, forecast in pool.items()}
-        good = [n for n in _NONLINEAR if errors.get(n, np.inf) <= _GOOD_ENOUGH * min(errors.values())]
-        steadied = {name: weights.get(name, 0) / 2 + (name in good) / (2 * len(good) or 1) for name in pool}
+        good = [
+            n for n in _NONLINEAR if errors.get(n, np.inf) <= _GOOD_ENOUGH * min(errors.values())
+        ]
+        steadied = {
+            name: weights.get(name, 0) / 2 + (name in good) / (2 * len(good) or 1) for name in pool
+        }
         cost = self._cost(sum(weight * pool[name] for name, weight in steadied.items()))
         baselines = [self._cost(pool[name]) for name in pool if name not in ("networks", _BOOSTED)]
         if not good or cost > min(baselines, default=np.inf):
@@ -220,7 +224,9 @@ class _FinalFit:
         )
         return safe
 
-    def _refit(self, models: Mapping[str, Any], both: Origins, networks: set[str]) -> dict[str, Any]:
+    def _refit(
+        self, models: Mapping[str, Any], both: Origins, networks: set[str]
+    ) -> dict[str, Any]:
         from windtune.objectives.training import Fold, Training
 
         refitted = self._others(both, like=models)

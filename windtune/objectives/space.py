@@ -77,7 +77,9 @@ def _extremes(entry: Any) -> list[Any]:
 def _checked(entry: Any, domain: _Domain) -> Any:
     """``entry`` in its one canonical form."""
     if isinstance(entry, list | tuple):
-        raise InputError("Write a range as { low = ..., high = ... }, a list as { choices = [...] }.")
+        raise InputError(
+            "Write a range as { low = ..., high = ... }, a list as { choices = [...] }."
+        )
     if not isinstance(entry, Mapping):
         return domain.check(entry)
     for key in entry:

@@ -22,7 +22,6 @@ _LEAST_TRAINING_WINDOWS = 30
 _LEAST_SCORED_WINDOWS = 10
 
 
-
 class ModelConfig(Settings):
     name: str = "lstm"
     """A network, or several separated by commas for the search to choose from."""

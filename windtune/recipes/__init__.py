@@ -19,7 +19,9 @@ def _toml(value: Any) -> str:
 
 def recipe_titles() -> dict[str, str]:
     files = sorted(_FOLDER.glob("*.toml"))
-    return {f.stem: f.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for f in files}
+    return {
+        f.stem: f.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for f in files
+    }
 
 
 def recipe(name: str, *, data: Place | None = None, weather: Place | None = None) -> str:
@@ -56,7 +58,9 @@ def init(source: Any, *, target: str | None = None, folder: Place = ".", **optio
     likely = [n for kind in ("power", "speed") for n in columns if columns[n]["kind"] == kind]
     likely.sort(key=lambda name: "wind" not in name.lower() or columns[name]["kind"] != "power")
     chosen = find(target, columns) if target else next(iter([*likely, *columns]), "")
-    paths = [os.path.relpath(path, folder) for path in (source if isinstance(source, list) else [source])]
+    paths = [
+        os.path.relpath(path, folder) for path in (source if isinstance(source, list) else [source])
+    ]
     environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
     environment.filters["toml"] = _toml
     return environment.from_string((_FOLDER / "init.jinja").read_text(encoding="utf-8")).render(

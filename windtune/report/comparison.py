@@ -26,7 +26,9 @@ class Comparison:
 def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison | None:
     """Only repeats that every sampler has begun count, up to the trials that all of them have."""
     ended = trials[trials["state"].isin(["complete", "pruned", "failed"])]
-    lengths = ended.groupby(["repeat", "sampler"]).size().unstack().reindex(columns=samplers).dropna()
+    lengths = (
+        ended.groupby(["repeat", "sampler"]).size().unstack().reindex(columns=samplers).dropna()
+    )
     if lengths.empty:
         return None
     # A grid may simply be exhausted, and then keeps its last value.
@@ -49,7 +51,11 @@ def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison 
     for sampler, rank in zip(samplers, ranks, strict=True):
         values = pd.Series(sign * cost[sampler][:, -1])
         row: dict[str, Any] = {"sampler": sampler, "rank": float(rank), "median": values.median()}
-        row |= {"low": values.quantile(0.25), "high": values.quantile(0.75), "p": p_values.get(sampler)}
+        row |= {
+            "low": values.quantile(0.25),
+            "high": values.quantile(0.75),
+            "p": p_values.get(sampler),
+        }
         row["seconds"] = float(np.median(seconds[sampler][:, -1]))
         if rivals:
             reached = cost[sampler] <= final[REFERENCE][:, None]
@@ -57,8 +63,12 @@ def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison 
             row["trials_to_tpe"] = float(needed)
             differences = final[sampler] - final[REFERENCE]
             row["wins"] = int(np.sum(differences < 0))
-            row["better"] = bool(np.sum(np.sign(differences) * stats.rankdata(np.abs(differences))) < 0)
-        rows.append({k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()})
+            row["better"] = bool(
+                np.sum(np.sign(differences) * stats.rankdata(np.abs(differences))) < 0
+            )
+        rows.append(
+            {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
+        )
     rows.sort(key=lambda row: row["rank"])
     return Comparison(
         best={sampler: sign * values for sampler, values in cost.items()},

@@ -16,7 +16,11 @@ _LEAST_FOR_IMPORTANCE = 12
 def best_baseline(results: Results) -> str:
     """The baseline with the lowest test RMSE, which is the hardest one to claim a gain over."""
     assert results.evaluation and results.dataset
-    scores = {name: row["rmse"] or 0.0 for name, row in results.evaluation.test.items() if name not in _OURS}
+    scores = {
+        name: row["rmse"] or 0.0
+        for name, row in results.evaluation.test.items()
+        if name not in _OURS
+    }
     if results.dataset.target_channel is None:  # it uses past values that no other model may see
         del scores["persistence"]
     return min(scores, key=scores.__getitem__)
@@ -32,7 +36,9 @@ def forecast_tests(results: Results) -> dict[str, float]:
 
     horizon = arrays["truth"].shape[1]
     others = [name for name in results.evaluation.test if name not in _OURS]
-    return statistics.holm({n: statistics.diebold_mariano(loss("forecaster"), loss(n), horizon)[1] for n in others})
+    return statistics.holm(
+        {n: statistics.diebold_mariano(loss("forecaster"), loss(n), horizon)[1] for n in others}
+    )
 
 
 def forecast_answer(results: Results) -> str:
@@ -47,8 +53,14 @@ def forecast_answer(results: Results) -> str:
         return f"{abs(change):.1%} {side} that of {model_name(name)} ({number(test[name]['rmse'])}{doubt})"
 
     best = best_baseline(results)
-    rival = ", the best baseline" if best == "persistence" else f", and {against(best)}, the best baseline"
-    blind = " Persistence sees past values, which this forecaster may not." * (results.dataset.target_channel is None)
+    rival = (
+        ", the best baseline"
+        if best == "persistence"
+        else f", and {against(best)}, the best baseline"
+    )
+    blind = " Persistence sees past values, which this forecaster may not." * (
+        results.dataset.target_channel is None
+    )
     value = f"{number(ours)} {results.unit}".strip()
     return f"On the test period the forecaster's RMSE is {value}. That is {against('persistence')}{rival}.{blind}"
 
@@ -65,7 +77,9 @@ def on_bounds(results: Results) -> list[str]:
         natural = kind["low"] in (0, 1) and place < 0.5  # there is nothing below no dropout
         if not natural and not 0.01 < place < 0.99:
             end = "upper" if place > 0.5 else "lower"
-            found.append(f"The best {name}, {number(value)}, is on its {end} bound. A wider range may do better.")
+            found.append(
+                f"The best {name}, {number(value)}, is on its {end} bound. A wider range may do better."
+            )
     return found
 
 
@@ -77,10 +91,16 @@ def importances(results: Results) -> dict[str, float]:
     params = done.filter(regex="^param_")
     if len(done) < _LEAST_FOR_IMPORTANCE or params.shape[1] < 2 or done["value"].nunique() < 2:
         return {}
-    x = params.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.astype("category").cat.codes)
-    forest = RandomForestRegressor(64, max_depth=8, max_samples=min(len(done), 2000), random_state=0)
+    x = params.apply(
+        lambda c: c if pd.api.types.is_numeric_dtype(c) else c.astype("category").cat.codes
+    )
+    forest = RandomForestRegressor(
+        64, max_depth=8, max_samples=min(len(done), 2000), random_state=0
+    )
     forest.fit(x.rank().to_numpy(), done.groupby("repeat")["value"].rank(pct=True))
-    shares = zip(params.columns.str.removeprefix("param_"), forest.feature_importances_.tolist(), strict=True)
+    shares = zip(
+        params.columns.str.removeprefix("param_"), forest.feature_importances_.tolist(), strict=True
+    )
     return dict(sorted(shares, key=lambda item: -item[1]))
 
 
@@ -103,4 +123,6 @@ def periods(results: Results) -> list[tuple[str, str, str, int]]:
 def measured(results: Results) -> pd.DataFrame:
     data = results.dataset
     assert data
-    return pd.DataFrame(data.measured.astype(float), columns=[c.name for c in data.preparation.columns])
+    return pd.DataFrame(
+        data.measured.astype(float), columns=[c.name for c in data.preparation.columns]
+    )

@@ -34,14 +34,21 @@ class Report:
     def summary(self) -> dict[str, Any]:
         rows = self.comparison.rows if self.comparison else []
         data = self._results.dataset
-        return {**self._results.summary, "answer": self.answer, "samplers": rows, "warnings": data.warnings if data else []}
+        return {
+            **self._results.summary,
+            "answer": self.answer,
+            "samplers": rows,
+            "warnings": data.warnings if data else [],
+        }
 
     def figures(self) -> dict[str, Any]:
         results, data, evaluation = self._results, self._results.dataset, self._results.evaluation
         figures = {}
         if self.comparison:
             for name, by_time in (("by_trials", False), ("by_time", True)):
-                figures[name] = search_figures.best_so_far(self.comparison, self._label, by_time=by_time)
+                figures[name] = search_figures.best_so_far(
+                    self.comparison, self._label, by_time=by_time
+                )
             figures["parameters"] = search_figures.parameters(results)
             figures["generations"] = search_figures.generations(results, self._label)
             if shares := findings.importances(results):
@@ -63,7 +70,9 @@ class Report:
     def html(self) -> str:
         results = self._results
         environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("windtune.report"), autoescape=True, undefined=jinja2.StrictUndefined
+            loader=jinja2.PackageLoader("windtune.report"),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
         )
         environment.filters |= {
             "number": wording.number,
@@ -89,7 +98,9 @@ class Report:
 
     def write(self, out: Path) -> None:
         write_atomically(out / "report.html", self.html().encode())
-        write_atomically(out / "trials.csv", spreadsheet_safe(self._results.trials).to_csv(index=False).encode())
+        write_atomically(
+            out / "trials.csv", spreadsheet_safe(self._results.trials).to_csv(index=False).encode()
+        )
         write_atomically(out / "report.json", json.dumps(self.summary(), indent=1).encode())
         write_atomically(out / "experiment.toml", self._results.experiment.to_toml().encode())
         if self._results.forecaster:
@@ -102,15 +113,21 @@ class Report:
 
         results, figures = self._results, {}
         if self.comparison:
-            figures["Samplers"] = search_figures.best_so_far(self.comparison, self._label, by_time=False)
+            figures["Samplers"] = search_figures.best_so_far(
+                self.comparison, self._label, by_time=False
+            )
         if results.dataset and results.evaluation:
             figures["Forecast"] = forecast_figures.steps(results.dataset, results.evaluation)
         leaks = " (shuffled split: leaks)" * results.summary["leaks"]
         storage = db.optuna_storage(skip_table_creation=True)
         for row in (row for row in results.summary["studies"] if row["repeat"] == 0):
-            study = optuna.load_study(study_name=row["name"], storage=storage, sampler=optuna.samplers.RandomSampler())
+            study = optuna.load_study(
+                study_name=row["name"], storage=storage, sampler=optuna.samplers.RandomSampler()
+            )
             for title, figure in figures.items():
-                figure.update_layout(title={"text": title + leaks, "x": 0.02}, margin={"t": 90}, height=450)
+                figure.update_layout(
+                    title={"text": title + leaks, "x": 0.02}, margin={"t": 90}, height=450
+                )
                 save_plotly_graph_object(study, figure, graph_object_id=f"windtune-{title}")
 
 

@@ -36,7 +36,9 @@ def view(tx: Transaction, name: str, experiment: str | None) -> pd.DataFrame:
 
 def wide_trials(tx: Transaction, experiment: str) -> pd.DataFrame:
     """One row a trial, with a ``param_`` column for each parameter and a ``metric_`` for each score."""
-    trials, params, metrics = (view(tx, name, experiment) for name in ("trials", "params", "metrics"))
+    trials, params, metrics = (
+        view(tx, name, experiment) for name in ("trials", "params", "metrics")
+    )
     key = ["study", "number"]
     params["value"] = params["value"].astype(object).where(params["label"].isna(), params["label"])
     for prefix, long, column in (("param_", params, "name"), ("metric_", metrics, "metric")):

@@ -30,7 +30,9 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
         if by_time:
             x = np.linspace(0, seconds[:, -1].max(), 200)
             done = [np.searchsorted(spent, x, side="right") for spent in seconds]
-            values = np.array([np.append(np.nan, row)[n] for row, n in zip(best, done, strict=True)])
+            values = np.array(
+                [np.append(np.nan, row)[n] for row, n in zip(best, done, strict=True)]
+            )
         else:
             x = thinned(best.shape[1], 400) + 1
             values = best[:, x - 1]
@@ -39,16 +41,32 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
         line = line_of(sampler)
         if len(best) > 1:
             figure.add_trace(band(x, low, high, line["color"], legendgroup=sampler))
-        figure.add_scatter(x=x, y=middle, name=sampler, legendgroup=sampler, mode="lines", line={**line, "shape": "hv"})
+        figure.add_scatter(
+            x=x,
+            y=middle,
+            name=sampler,
+            legendgroup=sampler,
+            mode="lines",
+            line={**line, "shape": "hv"},
+        )
     if _is_vast(np.concatenate(list(comparison.best.values()), axis=None)):
         figure.update_yaxes(type="log")
-    return styled(figure, "Training time (s)" if by_time else "Trials", f"Best so far: {label}", 380)
+    return styled(
+        figure, "Training time (s)" if by_time else "Trials", f"Best so far: {label}", 380
+    )
 
 
-def _markers(figure: go.Figure, trials: pd.DataFrame, x: str, y: Any, legend: bool, **where: Any) -> None:
+def _markers(
+    figure: go.Figure, trials: pd.DataFrame, x: str, y: Any, legend: bool, **where: Any
+) -> None:
     for sampler, own in trials.groupby("sampler", sort=False):
         symbols = np.where(own["state"] == "complete", "circle", "circle-open")
-        marker = {"color": line_of(sampler)["color"], "size": 5, "opacity": 0.7, "symbol": symbols.tolist()}
+        marker = {
+            "color": line_of(sampler)["color"],
+            "size": 5,
+            "opacity": 0.7,
+            "symbol": symbols.tolist(),
+        }
         options = {"name": sampler, "legendgroup": sampler, "showlegend": legend, **where}
         figure.add_scatter(x=own[x], y=y[own.index], mode="markers", marker=marker, **options)
 
@@ -59,16 +77,23 @@ def parameters(results: Results) -> go.Figure | None:
     if not names:
         return None
     rows = -(-len(names) // 3)
-    figure = make_subplots(rows, min(len(names), 3), horizontal_spacing=0.09, vertical_spacing=0.25 / rows)
+    figure = make_subplots(
+        rows, min(len(names), 3), horizontal_spacing=0.09, vertical_spacing=0.25 / rows
+    )
     styled(figure, "Trial", height=60 + 200 * rows)
     for place, name in enumerate(names):
         where = {"row": place // 3 + 1, "col": place % 3 + 1}
         kind, values = results.distributions[name], trials[f"param_{name}"].dropna()
         scale = "log" if kind.get("log") else "linear"
         if "choices" in kind:
-            scale, values = "category", values.map(lambda v: text(f"{v:g}" if isinstance(v, float) else v))
+            scale, values = (
+                "category",
+                values.map(lambda v: text(f"{v:g}" if isinstance(v, float) else v)),
+            )
         _markers(figure, trials.loc[values.index], "number", values, not place, **where)
-        figure.update_yaxes(title_text=text(name), type=scale, categoryorder="category ascending", **where)
+        figure.update_yaxes(
+            title_text=text(name), type=scale, categoryorder="category ascending", **where
+        )
     return figure
 
 
@@ -83,4 +108,6 @@ def generations(results: Results, label: str) -> go.Figure | None:
     trials["generation"] += 0.6 * (offset - (len(samplers) - 1) / 2) / len(samplers)
     figure = go.Figure()
     _markers(figure, trials, "generation", trials["value"], True)
-    return styled(figure, "Generation", label).update_yaxes(type="log" if _is_vast(trials["value"]) else "linear")
+    return styled(figure, "Generation", label).update_yaxes(
+        type="log" if _is_vast(trials["value"]) else "linear"
+    )

@@ -40,7 +40,9 @@ def diebold_mariano(ours: ArrayLike, theirs: ArrayLike, horizon: int) -> tuple[f
     n = len(d)
     lags = min(max(2 * horizon, round(n ** (1 / 3))), n - 1)
     centred = d - d.mean()
-    weighted = sum(2 * (1 - k / (lags + 1)) * centred[k:] @ centred[:-k] for k in range(1, lags + 1))
+    weighted = sum(
+        2 * (1 - k / (lags + 1)) * centred[k:] @ centred[:-k] for k in range(1, lags + 1)
+    )
     variance = (centred @ centred + weighted) / n
     if variance <= 0:
         return 0.0, 1.0

@@ -16,7 +16,11 @@ _OWN |= {"tpe": "#000000", "random": "#999999", "grid": PALETTE[-1]}
 def line_of(sampler: str) -> dict[str, Any]:
     """A guided sampler has its plain one's colour, and dashes."""
     plain = sampler.removeprefix("guided-")
-    return {"color": _OWN.get(plain, MUTED), "dash": "solid" if plain == sampler else "dash", "width": 2}
+    return {
+        "color": _OWN.get(plain, MUTED),
+        "dash": "solid" if plain == sampler else "dash",
+        "width": 2,
+    }
 
 
 def text(value: Any) -> str:
@@ -39,7 +43,9 @@ def band(x: Any, low: Any, high: Any, colour: str, **options: Any) -> go.Scatter
     )
 
 
-def styled(figure: go.Figure, x: str | None = None, y: str | None = None, height: int = 340) -> go.Figure:
+def styled(
+    figure: go.Figure, x: str | None = None, y: str | None = None, height: int = 340
+) -> go.Figure:
     figure.update_layout(
         template="none",
         height=height,
@@ -55,8 +61,15 @@ def styled(figure: go.Figure, x: str | None = None, y: str | None = None, height
 
 def bars(shares: dict[str, float], label: str) -> go.Figure:
     largest = sorted(shares, key=shares.__getitem__)[-20:]
-    trace = go.Bar(x=[shares[n] for n in largest], y=list(map(text, largest)), orientation="h", marker_color=BLUE)
-    return styled(go.Figure(trace), label).update_yaxes(type="category").update_xaxes(tickformat=".0%")
+    trace = go.Bar(
+        x=[shares[n] for n in largest],
+        y=list(map(text, largest)),
+        orientation="h",
+        marker_color=BLUE,
+    )
+    return (
+        styled(go.Figure(trace), label).update_yaxes(type="category").update_xaxes(tickformat=".0%")
+    )
 
 
 def thinned(length: int, most: int) -> Any:

@@ -8,7 +8,6 @@ from windtune.sampler._gp import GaussianProcess, log_expected_improvement
 from windtune.sampler._history import History
 from windtune.sampler._space import Array, Space
 
-
 _MOST_TRIALS = 80  # those nearest to the best, which bounds the time of a proposal
 _MOST_IN_FLIGHT = 64
 _LEADERS = 5
@@ -43,11 +42,11 @@ def rank_moves(
     space, rows = past.space, past.ranked()
     if len(rows) > _MOST_TRIALS:
         near = np.argsort(((past.x[rows] - past.best) ** 2).sum(axis=1), kind="stable")
-        rows = rows[near[: _MOST_TRIALS]]
+        rows = rows[near[:_MOST_TRIALS]]
     x = space.snap(past.x[rows])
     model = GaussianProcess(x, _warp(past.cost[rows]), space.categorical)
     believed = model.predict(x)[0]
-    leaders = x[np.argsort(believed)[: _LEADERS]]
+    leaders = x[np.argsort(believed)[:_LEADERS]]
     running = space.snap(past.x[~past.finished][-_MOST_IN_FLIGHT:])
     best = believed.min()  # not the lowest value seen, which may be luck
     if len(running):

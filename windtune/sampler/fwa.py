@@ -75,7 +75,11 @@ class FireworksSampler(MetaheuristicSampler):
         return self._population_size or size, sparks + self._gaussian_sparks(budget)
 
     def _gaussian_sparks(self, budget: int) -> int:
-        return max(default_population(budget) // 5, 1) if self._n_gaussian is None else self._n_gaussian
+        return (
+            max(default_population(budget) // 5, 1)
+            if self._n_gaussian is None
+            else self._n_gaussian
+        )
 
     def _fireworks(self, past: History, turn: Turn) -> Array:
         """This generation's fireworks: the best point, and others by distance roulette."""

@@ -59,4 +59,6 @@ class GeneticSampler(MetaheuristicSampler):
         draws = rng.random(shape)
         mutates = (draws < rate) | (draws == draws.min(axis=1, keepdims=True))
         child = past.space.shift(child, mutates * step * rng.normal(size=shape), rng)
-        return Moves(x=reflect(child), role="child", notes={"parents": past.number[parents].tolist()})
+        return Moves(
+            x=reflect(child), role="child", notes={"parents": past.number[parents].tolist()}
+        )

@@ -98,7 +98,9 @@ class PSOSampler(SwarmSampler):
             max_velocity=max_velocity,
         )
         self._coefficients = Coefficients(
-            check("inertia", inertia, 0), check("cognitive", cognitive, 0), check("social", social, 0)
+            check("inertia", inertia, 0),
+            check("cognitive", cognitive, 0),
+            check("social", social, 0),
         )
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:

@@ -29,7 +29,9 @@ def guarded(app: Any, *, password: str | None, read_only: bool) -> Callable[...,
         host = request.get("HTTP_HOST", "")
         if password:
             try:
-                given = base64.b64decode(request.get("HTTP_AUTHORIZATION", "").removeprefix("Basic "))
+                given = base64.b64decode(
+                    request.get("HTTP_AUTHORIZATION", "").removeprefix("Basic ")
+                )
             except ValueError:
                 given = b""
             if not hmac.compare_digest(given.partition(b":")[2], password.encode()):
@@ -47,7 +49,10 @@ def guarded(app: Any, *, password: str | None, read_only: bool) -> Callable[...,
     def application(request: dict[str, Any], respond: Any) -> Iterable[bytes]:
         if (refused := refusal(request)) is None:
             return app(request, respond)
-        headers = [("Content-Type", "application/json"), ("WWW-Authenticate", 'Basic realm="windtune"')]
+        headers = [
+            ("Content-Type", "application/json"),
+            ("WWW-Authenticate", 'Basic realm="windtune"'),
+        ]
         respond(refused[0], headers)
         return [json.dumps({"reason": refused[1]}).encode()]
 
@@ -65,8 +70,16 @@ def serve(storage: str | None, *, host: str, port: int, read_only: bool) -> None
         app = optuna_dashboard.wsgi(db.optuna_storage(skip_table_creation=True), ArtifactStore(db))
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)
         try:
-            server = waitress.create_server(guarded(app, password=password, read_only=read_only), host=host, port=port)
+            server = waitress.create_server(
+                guarded(app, password=password, read_only=read_only), host=host, port=port
+            )
         except (OSError, ValueError) as error:
-            raise InputError(f"Cannot listen on {host}:{port} ({error}). Try another --port.") from None
-        log.info("The dashboard is at http://%s:%s/. Ctrl-C stops it.", host, getattr(server, "effective_port", port))
+            raise InputError(
+                f"Cannot listen on {host}:{port} ({error}). Try another --port."
+            ) from None
+        log.info(
+            "The dashboard is at http://%s:%s/. Ctrl-C stops it.",
+            host,
+            getattr(server, "effective_port", port),
+        )
         server.run()

@@ -18,13 +18,17 @@ def _installed_gpus() -> list[str]:
         return [gpu.strip() for gpu in visible.split(",") if gpu.strip() not in ("", "-1")]
     try:
         command = ["nvidia-smi", "--query-gpu=index", "--format=csv,noheader"]
-        return subprocess.run(command, capture_output=True, text=True, check=True, timeout=30).stdout.split()
+        return subprocess.run(
+            command, capture_output=True, text=True, check=True, timeout=30
+        ).stdout.split()
     except (OSError, subprocess.SubprocessError):
         return []
 
 
 def _cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     with contextlib.suppress(OSError, ValueError):  # a container's quota
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         cores = min(cores, max(quota // period, 1))
@@ -36,7 +40,9 @@ def plan(workers: int | None, gpus: str | None, per_gpu: int) -> list[str | None
     if per_gpu < 1 or (workers is not None and workers < 1):
         raise InputError("--workers and --per-gpu must be at least 1.")
     installed = [] if gpus == "none" else _installed_gpus()
-    chosen = installed if gpus in (None, "all", "none") else [g.strip() for g in str(gpus).split(",")]
+    chosen = (
+        installed if gpus in (None, "all", "none") else [g.strip() for g in str(gpus).split(",")]
+    )
     if (gpus == "all" and not installed) or set(chosen) - set(installed):
         found = f"it has {', '.join(installed)}" if installed else "nvidia-smi finds none"
         raise InputError(f"--gpus {gpus} asks for a GPU that this machine lacks: {found}.")

@@ -112,7 +112,9 @@ class Experiment(ForecastTask):
     def tables(self) -> dict[str, Any]:
         """The whole definition, with every default written out so that it outlives them."""
         if self.data is None:
-            return self.model_dump(exclude_none=True, exclude=set(_TASK_TABLES)) | {"direction": self.goal}
+            return self.model_dump(exclude_none=True, exclude=set(_TASK_TABLES)) | {
+                "direction": self.goal
+            }
         tables = self.resolved().model_dump(exclude_none=True, exclude={"direction"})
         return {key: tables[key] for key in ("version", "name", "data", *_TASK_TABLES, "search")}
 
@@ -133,7 +135,7 @@ def _read_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def _merged(base: Mapping[str, Any], over: Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
+def merged(base: Mapping[str, Any], over: Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
     """``over`` wins, key by key; a range in ``[space]`` is replaced as a whole."""
     merged = dict(base)
     for key, value in over.items():
@@ -141,7 +143,7 @@ def _merged(base: Mapping[str, Any], over: Mapping[str, Any], depth: int = 0) ->
         if deeper and key == "space" and not depth:
             merged[key] = {**base[key], **value}
         else:
-            merged[key] = _merged(base[key], value, depth + 1) if deeper else value
+            merged[key] = merged(base[key], value, depth + 1) if deeper else value
     return merged
 
 
@@ -166,7 +168,7 @@ def load_experiment(source: Any, overrides: Mapping[str, Any]) -> tuple[Experime
             tables = {"data": {"path": list(map(str, paths))}}
     elif source is not None and paths:
         tables, frame = {"data": {}}, source
-    tables = _merged({"name": name, **tables}, overrides)
+    tables = merged({"name": name, **tables}, overrides)
     if isinstance(tables.get("data"), Mapping) and "target" not in tables["data"]:
         raise InputError(
             "Say which column to forecast: --target COLUMN, or target in [data]. "

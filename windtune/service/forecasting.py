@@ -71,7 +71,9 @@ class Forecasting:
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder, "model.keras")
             file.write_bytes(model)
-            artifact = optuna.artifacts.upload_artifact(artifact_store=store, file_path=str(file), study_or_trial=trial)
+            artifact = optuna.artifacts.upload_artifact(
+                artifact_store=store, file_path=str(file), study_or_trial=trial
+            )
 
         def change(tx: Transaction) -> None:
             name = self._experiment.name
@@ -99,7 +101,10 @@ class Forecasting:
         )
         found: list[Candidate] = []
         for row in rows:
-            params, seed = optuna_rows.get_params(tx, row.trial_id), self._experiment.seed(row.repeat)
+            params, seed = (
+                optuna_rows.get_params(tx, row.trial_id),
+                self._experiment.seed(row.repeat),
+            )
             if all((params, seed) != (other.params, other.seed) for other in found):
                 found.append(Candidate(params, seed, row.value, blobs.get(tx, row.artifact)))
             if len(found) == self._experiment.forecaster.members:
@@ -107,7 +112,9 @@ class Forecasting:
         return found
 
     def final_fit(self, row: Any, results: int) -> Change:
-        content, evaluation = fit_forecaster(self._dataset, self._experiment, self._db.read(self._candidates))
+        content, evaluation = fit_forecaster(
+            self._dataset, self._experiment, self._db.read(self._candidates)
+        )
 
         def change(tx: Transaction) -> None:
             blobs.remove(tx, row.forecaster)

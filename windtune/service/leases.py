@@ -23,7 +23,10 @@ def machine() -> str:
     """Containers can share a host name, but not a process table."""
     parts = [socket.gethostname()]
     with contextlib.suppress(OSError):
-        parts += [str(Path("/proc/self/ns/pid").readlink()), Path("/proc/sys/kernel/random/boot_id").read_text()]
+        parts += [
+            str(Path("/proc/self/ns/pid").readlink()),
+            Path("/proc/sys/kernel/random/boot_id").read_text(),
+        ]
     return " ".join(parts).strip()
 
 
@@ -44,7 +47,9 @@ class Identity:
             device=self.device,
         )
 
-    def take(self, tx: Transaction, experiment: str, task: str, trial_id: int | None = None) -> None:
+    def take(
+        self, tx: Transaction, experiment: str, task: str, trial_id: int | None = None
+    ) -> None:
         sql = """UPDATE wt_workers SET experiment = :experiment, task = :task, trial_id = :trial,
             progress = {now} WHERE id = :id"""
         tx.run(sql, experiment=experiment, task=task, trial=trial_id, id=self.id)
@@ -85,7 +90,9 @@ def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float
             )
         return True
     if tx.value("SELECT 1 FROM trials WHERE trial_id = :id AND state = 'RUNNING'", id=row.trial_id):
-        faults = optuna_rows.get_attribute(tx, row.trial_id, "user", "faults", []) + [fault] * bool(fault)
+        faults = optuna_rows.get_attribute(tx, row.trial_id, "user", "faults", []) + [fault] * bool(
+            fault
+        )
         attributes: dict[str, object] = {"faults": faults} if faults else {}
         if len(faults) >= most:
             attributes |= {"error": fault, "tries": len(faults)}

@@ -31,7 +31,10 @@ def _now() -> str:
 def _stored(value: float) -> dict[str, Any]:
     if math.isfinite(value):
         return {"value": value, "kind": "FINITE"}
-    return {"value": None, "kind": "NAN" if math.isnan(value) else "INF_POS" if value > 0 else "INF_NEG"}
+    return {
+        "value": None,
+        "kind": "NAN" if math.isnan(value) else "INF_POS" if value > 0 else "INF_NEG",
+    }
 
 
 def start_trial(tx: Transaction, study_id: int, *, waiting: bool, number: int) -> int:
@@ -120,7 +123,17 @@ def read_trials(tx: Transaction, study_id: int, *, after: int, also: list[int]) 
     rows = tx.rows(sql, study=study_id, least=min([after, *also]), after=after, also=[-1, *also])
     trials = {
         row.trial_id: FrozenTrial(
-            row.number, TrialState[row.state], None, _local(row[3]), _local(row[4]), {}, {}, {}, {}, {}, row.trial_id
+            row.number,
+            TrialState[row.state],
+            None,
+            _local(row[3]),
+            _local(row[4]),
+            {},
+            {},
+            {},
+            {},
+            {},
+            row.trial_id,
         )
         for row in rows
     }

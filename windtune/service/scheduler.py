@@ -46,7 +46,9 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
         name=name,
     )
     # Leases are read before the trials: with none out, nothing below can change any more.
-    busy = tx.value("SELECT COUNT(*) FROM wt_workers WHERE experiment = :n AND task IS NOT NULL", n=name)
+    busy = tx.value(
+        "SELECT COUNT(*) FROM wt_workers WHERE experiment = :n AND task IS NOT NULL", n=name
+    )
     counts: dict[int, Counter[str]] = defaultdict(Counter)
     ids = [-1, *(study.study_id for study in studies)]
     sql = "SELECT study_id, state, COUNT(*) FROM trials WHERE study_id IN :ids GROUP BY study_id, state"
@@ -54,7 +56,9 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
         counts[study_id][state] = count
     total = sum(counts.values(), Counter[str]())
     results = total["COMPLETE"] + total["PRUNED"]
-    hopeless = not results and total["FAIL"] - sum(s.excused for s in studies) >= _FAILURES_THAT_END_IT
+    hopeless = (
+        not results and total["FAIL"] - sum(s.excused for s in studies) >= _FAILURES_THAT_END_IT
+    )
 
     def spent(study: Any) -> int:
         return counts[study.study_id].total() - counts[study.study_id]["WAITING"] - study.excused
@@ -65,7 +69,9 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
         reached = _reached(tx, experiment, search["target_value"])
         if unfinished and not (unfinished := [s for s in unfinished if s.name not in reached]):
             reason = reason or "The target value was reached."
-    if unfinished and experiment.now - (experiment.started or experiment.now) > search.get("timeout", 1e18):
+    if unfinished and experiment.now - (experiment.started or experiment.now) > search.get(
+        "timeout", 1e18
+    ):
         reason = reason or "The time limit was reached."
     if experiment.started is None:
         tx.run("UPDATE wt_experiments SET started = {now} WHERE name = :name", name=name)
@@ -73,16 +79,24 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
     if unfinished and not reason and not hopeless:
         study = min(unfinished, key=lambda s: (counts[s.study_id]["RUNNING"], spent(s) / s.budget))
         own = counts[study.study_id]
-        trial_id = optuna_rows.start_trial(tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total())
-        optuna_rows.set_attributes(tx, trial_id, "user", {"host": socket.gethostname(), "device": worker.device})
+        trial_id = optuna_rows.start_trial(
+            tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total()
+        )
+        optuna_rows.set_attributes(
+            tx, trial_id, "user", {"host": socket.gethostname(), "device": worker.device}
+        )
         worker.take(tx, name, "trial", trial_id)
         return Job(experiment=experiment, study=study, trial_id=trial_id)
 
     if busy:
         return None
     if not results and total["FAIL"] and (hopeless or not reason):
-        _close(tx, name, "failed", f"Every trial failed. The first error:\n{_first_error(tx, name)}")
-    elif experiment.objective is None and total["COMPLETE"] and experiment.fitted_results != results:
+        _close(
+            tx, name, "failed", f"Every trial failed. The first error:\n{_first_error(tx, name)}"
+        )
+    elif (
+        experiment.objective is None and total["COMPLETE"] and experiment.fitted_results != results
+    ):
         worker.take(tx, name, "final")
         return Job(experiment=experiment, results=results)
     else:
@@ -92,7 +106,9 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
 
 def _reached(tx: Transaction, experiment: Any, target: float) -> set[str]:
     side = "<=" if experiment.direction == "minimize" else ">="
-    sql = f"SELECT study FROM windtune_studies WHERE experiment = :name AND best_value {side} :target"
+    sql = (
+        f"SELECT study FROM windtune_studies WHERE experiment = :name AND best_value {side} :target"
+    )
     return {row.study for row in tx.rows(sql, name=experiment.name, target=target)}
 
 

@@ -18,7 +18,11 @@ def experiment_row(tx: Transaction, name: str) -> Any:
     row = tx.one("SELECT * FROM wt_experiments WHERE name = :name", name=name)
     if row is None:
         known = names(tx)
-        raise unknown_name("experiment", name, known) if known else InputError("There are no experiments yet.")
+        raise (
+            unknown_name("experiment", name, known)
+            if known
+            else InputError("There are no experiments yet.")
+        )
     return row
 
 

@@ -9,7 +9,11 @@ import time
 from collections.abc import Callable, Container
 from typing import Any
 
-from optuna.distributions import BaseDistribution, check_distribution_compatibility, distribution_to_json
+from optuna.distributions import (
+    BaseDistribution,
+    check_distribution_compatibility,
+    distribution_to_json,
+)
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
@@ -57,11 +61,15 @@ class LeasedStorage:
 
     def _sync(self) -> None:
         after, also = self._trials[-1]._trial_id if self._trials else -1, list(self._unfinished)
-        for trial in self._db.read(lambda tx: optuna_rows.read_trials(tx, self._study_id, after=after, also=also)):
+        for trial in self._db.read(
+            lambda tx: optuna_rows.read_trials(tx, self._study_id, after=after, also=also)
+        ):
             if self._own is None or trial.number != self._own.number:
                 self._trials[trial.number : trial.number + 1] = [trial]
             self._kinds.update(trial.distributions)
-            (self._unfinished.discard if trial.state.is_finished() else self._unfinished.add)(trial._trial_id)
+            (self._unfinished.discard if trial.state.is_finished() else self._unfinished.add)(
+                trial._trial_id
+            )
         self._synced = time.monotonic()
 
     def get_study_id_from_name(self, study_name: str) -> int:
@@ -84,7 +92,9 @@ class LeasedStorage:
     def get_trial_system_attrs(self, trial_id: int) -> dict[str, Any]:
         return self.get_trial(trial_id).system_attrs
 
-    def set_trial_param(self, trial_id: int, name: str, value: float, kind: BaseDistribution) -> None:
+    def set_trial_param(
+        self, trial_id: int, name: str, value: float, kind: BaseDistribution
+    ) -> None:
         check_distribution_compatibility(self._kinds.setdefault(name, kind), kind)
         self._own.params[name], self._own.distributions[name] = kind.to_external_repr(value), kind
         text = distribution_to_json(kind)
@@ -109,4 +119,6 @@ class LeasedStorage:
     def _set_attribute(self, trial_id: int, kind: str, key: str, value: Any) -> None:
         # A value that is no JSON fails here, in the objective's own call.
         getattr(self._own, f"{kind}_attrs")[key] = stored = json.loads(json.dumps(value))
-        self._pending.append(lambda tx: optuna_rows.set_attributes(tx, trial_id, kind, {key: stored}))
+        self._pending.append(
+            lambda tx: optuna_rows.set_attributes(tx, trial_id, kind, {key: stored})
+        )

@@ -42,7 +42,9 @@ def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Expe
     """Returns the experiment as stored: one that is there keeps its larger budget and its studies."""
     content = dataset.to_bytes() if dataset else None
     with db.exclusive():
-        row = db.read(lambda tx: tx.one("SELECT * FROM wt_experiments WHERE name = :n", n=experiment.name))
+        row = db.read(
+            lambda tx: tx.one("SELECT * FROM wt_experiments WHERE name = :n", n=experiment.name)
+        )
         if row is not None:
             experiment = _extended(row, experiment, dataset)
         _create_studies(db, experiment)
@@ -93,7 +95,9 @@ def _create_studies(db: Database, experiment: Experiment) -> None:
     existing = set(optuna.get_all_study_names(storage))
     text = experiment.to_toml()
     fence = "`" * (3 + max(map(len, re.findall("`+", text)), default=0))  # so that it stays text
-    leaks = "**The split is shuffled: these scores leak.**\n\n" * bool(experiment.data and experiment.data.shuffle)
+    leaks = "**The split is shuffled: these scores leak.**\n\n" * bool(
+        experiment.data and experiment.data.shuffle
+    )
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     for name, sampler, repeat in experiment.studies():
@@ -102,7 +106,9 @@ def _create_studies(db: Database, experiment: Experiment) -> None:
             if study.user_attrs.get("experiment") == experiment.name:
                 continue
             if study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE]):
-                raise InputError(f"Another program's study is called {name!r}. Choose another --name.")
+                raise InputError(
+                    f"Another program's study is called {name!r}. Choose another --name."
+                )
             optuna.delete_study(study_name=name, storage=storage)  # left by an interrupted submit
         study = optuna.create_study(study_name=name, storage=storage, direction=experiment.goal)
         if experiment.data and experiment.search.warm_start and sampler != "grid":
@@ -111,7 +117,11 @@ def _create_studies(db: Database, experiment: Experiment) -> None:
             study.set_metric_names([_metric(experiment)])
         about = f"The sampler **{sampler}**, repeat {repeat}, of this windtune experiment:"
         save_note(study, f"{leaks}{about}\n\n{fence}toml\n{text}{fence}\n")
-        for key, value in {"sampler": sampler, "repeat": repeat, "experiment": experiment.name}.items():
+        for key, value in {
+            "sampler": sampler,
+            "repeat": repeat,
+            "experiment": experiment.name,
+        }.items():
             study.set_user_attr(key, value)
     optuna.logging.set_verbosity(verbosity)
 
@@ -120,7 +130,9 @@ def _metric(experiment: Experiment) -> str:
     return experiment.metric if experiment.data else "value"
 
 
-def _write(tx: Transaction, experiment: Experiment, dataset: Dataset | None, content: bytes | None) -> None:
+def _write(
+    tx: Transaction, experiment: Experiment, dataset: Dataset | None, content: bytes | None
+) -> None:
     name, tables = experiment.name, experiment.tables()
     old = tx.one("SELECT * FROM wt_experiments WHERE name = :name {lock}", name=name)
     if old is None:

@@ -74,10 +74,20 @@ class Supervisor:
     """Processes start loading on entry, so that this overlaps with preparing the data."""
 
     def __init__(
-        self, *, workers: int | None, gpus: str | None, per_gpu: int, objective: str | None, trains: bool
+        self,
+        *,
+        workers: int | None,
+        gpus: str | None,
+        per_gpu: int,
+        objective: str | None,
+        trains: bool,
     ) -> None:
         self._plan = devices.plan(workers, gpus, per_gpu)
-        self._settings = {"objective": objective, "trains": trains, "gpu_required": gpus is not None}
+        self._settings = {
+            "objective": objective,
+            "trains": trains,
+            "gpu_required": gpus is not None,
+        }
         self._objectives = [*FUNCTIONS, *filter(None, [objective])]
         self._grace = grace_seconds()
         self._children: list[_Child] = []
@@ -128,7 +138,9 @@ class Supervisor:
         child.process.stdout.close()
         self._gone.setdefault(child.id, fault)
 
-    def run(self, db: Database, name: str | None, *, wait: bool, watch: Callable[[list[str]], None]) -> None:
+    def run(
+        self, db: Database, name: str | None, *, wait: bool, watch: Callable[[list[str]], None]
+    ) -> None:
         """Work until no experiment is open. ``watch`` is given the open ones now and then."""
         self._db, self._orders = db, {"storage": urls.in_full(db.url), "name": name}
         for child in self._children:
@@ -192,15 +204,23 @@ class Supervisor:
         healthy, here = time.monotonic() - db.healthy_since, leases.machine()
         for row in rows:
             if row.id in awake:
-                limit = row.task == "trial" and json.loads(row.definition)["search"]["trial_timeout"]
+                limit = (
+                    row.task == "trial" and json.loads(row.definition)["search"]["trial_timeout"]
+                )
                 if limit and min(row.stuck, healthy) > limit:
                     own[row.id].fault = f"The trial hung: it reported nothing for {limit:g} s."
                     own[row.id].kill()
-            elif row.machine == here and not _alive(row.pid) and row.silent > min(self._grace / 2, 3):
+            elif (
+                row.machine == here and not _alive(row.pid) and row.silent > min(self._grace / 2, 3)
+            ):
                 self._gone[row.id] = "The worker died."
             elif row.silent > self._grace and healthy > min(self._grace, 10):
                 fault = f"The worker on {row.host} stopped answering."
-                db.write(functools.partial(leases.revoke, worker=row.id, fault=fault, silent_for=self._grace))
+                db.write(
+                    functools.partial(
+                        leases.revoke, worker=row.id, fault=fault, silent_for=self._grace
+                    )
+                )
 
 
 def _alive(pid: int) -> bool:

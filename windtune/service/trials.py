@@ -25,7 +25,12 @@ _PRUNERS: dict[str, Callable[[], optuna.pruners.BasePruner]] = {
 
 class Runner:
     def __init__(
-        self, db: Database, worker: Identity, experiment: Experiment, data: str, objectives: Mapping[str, Any]
+        self,
+        db: Database,
+        worker: Identity,
+        experiment: Experiment,
+        data: str,
+        objectives: Mapping[str, Any],
     ) -> None:
         self._db, self._worker, self._experiment = db, worker, experiment
         self._objective = objectives.get(experiment.objective or "")
@@ -46,7 +51,10 @@ class Runner:
         if row.study_id not in self._studies:
             experiment = self._experiment
             storage: Any = LeasedStorage(self._db, self._worker, row.study_id, experiment.goal)
-            sampler, pruner = experiment.sampler(row.sampler, row.repeat), _PRUNERS[experiment.search.pruner]()
+            sampler, pruner = (
+                experiment.sampler(row.sampler, row.repeat),
+                _PRUNERS[experiment.search.pruner](),
+            )
             self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
         return self._studies[row.study_id]
 
@@ -57,7 +65,9 @@ class Runner:
         study._thread_local.cached_all_trials = None  # as Study.ask does
         trial = optuna.Trial(study, job.trial_id)
         trial.set_user_attr("seed", self._experiment.seed(repeat))
-        objective: Any = self._forecasting.objective(repeat) if self._forecasting else self._objective
+        objective: Any = (
+            self._forecasting.objective(repeat) if self._forecasting else self._objective
+        )
         value, keep_model = None, None
         try:
             state, value = TrialState.COMPLETE, _as_number(objective(trial))

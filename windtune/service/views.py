@@ -18,9 +18,13 @@ def view_definitions(*, postgres: bool) -> list[str]:
     def attribute(key: str, kind: str) -> str:
         if kind == "TEXT":
             wanted = "value_json LIKE '\"%'"
-            value = "CAST(value_json AS json) #>> '{}'" if postgres else "json_extract(value_json, '$')"
+            value = (
+                "CAST(value_json AS json) #>> '{}'" if postgres else "json_extract(value_json, '$')"
+            )
         else:
-            wanted = "substr(value_json, 1, 1) IN ('0', '1', '2', '3', '4', '5', '6', '7', '8', '9')"
+            wanted = (
+                "substr(value_json, 1, 1) IN ('0', '1', '2', '3', '4', '5', '6', '7', '8', '9')"
+            )
             value = f"CAST(CAST(value_json AS DOUBLE PRECISION) AS {kind})"
         return f"""(SELECT CASE WHEN {wanted} THEN {value} END FROM trial_user_attributes a
             WHERE a.trial_id = t.trial_id AND a.key = '{key}')"""

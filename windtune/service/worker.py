@@ -39,7 +39,9 @@ def import_objective(reference: str) -> Any:
     try:
         objective = functools.reduce(getattr, function.split("."), importlib.import_module(module))
     except Exception as error:
-        raise InputError(f"Cannot load the objective {reference}: {type(error).__name__}: {error}") from None
+        raise InputError(
+            f"Cannot load the objective {reference}: {type(error).__name__}: {error}"
+        ) from None
     if not callable(objective):
         raise InputError(f"The objective {reference} is not a function.")
     return objective
@@ -54,7 +56,9 @@ def _device(settings: dict[str, Any]) -> str:
         importlib.import_module("windtune.objectives.training")
         if gpu is not None and not gpus():
             if settings["gpu_required"]:
-                raise InputError(f"TensorFlow cannot use GPU {gpu}. Install the extra: pip install 'windtune[gpu]'.")
+                raise InputError(
+                    f"TensorFlow cannot use GPU {gpu}. Install the extra: pip install 'windtune[gpu]'."
+                )
             gpu = None
     return "cpu" if gpu is None else f"gpu:{gpu}"
 

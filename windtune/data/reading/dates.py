@@ -63,7 +63,9 @@ def clock(text: str) -> tuple[float, float]:
 def _month(word: str) -> int | None:
     plain = unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode().lower()
     months = enumerate(_MONTHS.split("|"), start=1)
-    return next((number for number, names in months if plain.startswith(tuple(names.split()))), None)
+    return next(
+        (number for number, names in months if plain.startswith(tuple(names.split()))), None
+    )
 
 
 def day_number(text: str, order: str) -> float:
@@ -78,7 +80,7 @@ def day_number(text: str, order: str) -> float:
     if named and len(digits) in (1, 2):
         day, year = [*digits, "0004"][:2] if len(digits[0]) < 4 else [*digits, "0"][1::-1]
         parts = {"y": year, "m": str(named[-1]), "d": day}
-    elif len(digits) == 3 and not named:
+    elif len(digits) == 3 and not named and not re.search(r"\d\W*[A-Za-z]+\W*\d", text):
         if len(digits[0]) == 4 or (order == "ymd" and len(digits[2]) == 4):
             order = "ymd" if len(digits[0]) == 4 else "dym"
         parts = dict(zip(order, digits, strict=True))
@@ -158,7 +160,9 @@ def _settle_order(texts: list[str], weights: Array, daily: bool, hint: str | Non
 def _with_years(days: Array, start_date: str | None) -> Array:
     """Put year-less dates in the year of ``start_date``, and in the next after each December."""
     if start_date is None:
-        raise DateMissing("The stamps have no year. Add --start-date with the first row's date, like 2023-01-01.")
+        raise DateMissing(
+            "The stamps have no year. Add --start-date with the first row's date, like 2023-01-01."
+        )
     known = np.isfinite(days)
     dates = days[known].astype("int64").astype("M8[D]")
     months = dates.astype("M8[M]")

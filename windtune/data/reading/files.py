@@ -7,6 +7,7 @@ import difflib
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -45,7 +46,14 @@ def open_cells(path: Path, options: Reading) -> Iterator[Cells]:
         _check_size(path.stat().st_size)
         with path.open("rb") as file:
             yield from _cells_in(_bounded(file), options)
-    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError) as error:
+    except (
+        OSError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+        lzma.LZMAError,
+        RuntimeError,
+    ) as error:
         raise InputError(f"The file cannot be read: {error}.") from None
 
 
@@ -96,7 +104,9 @@ def _members(archive: zipfile.ZipFile, options: Reading) -> list[str]:
             raise unknown_name("file in the archive", options.sheet, names)
         return [options.sheet]
     if len({"".join(filter(str.isalpha, name)) for name in names}) != 1:
-        raise InputError(f"The archive holds {', '.join(names) or 'nothing'}. Choose one with --sheet.")
+        raise InputError(
+            f"The archive holds {', '.join(names) or 'nothing'}. Choose one with --sheet."
+        )
     return sorted(names)  # names that differ only in their digits are parts of one series
 
 
@@ -106,16 +116,18 @@ def _as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = None if encoding is None and content.isascii() else content.decode(encoding or "utf-8")
+        text = (
+            None if encoding is None and content.isascii() else content.decode(encoding or "utf-8")
+        )
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
             raise InputError(f"It is not {encoding} text ({error}). Set --encoding.") from None
         encoding = _legacy_encoding(content)
         text = content.decode(encoding, errors="replace")
     utf8 = content if text is None else text.removeprefix("\ufeff").encode()
-    if b"\0" in utf8[:2000]:
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", utf8[:2000])) > 3:
         raise InputError("It is neither a text table, nor a workbook, nor Parquet.")
-    return utf8, encoding or "utf-8"
+    return utf8.replace(b"\0", b""), encoding or "utf-8"
 
 
 def _legacy_encoding(content: bytes) -> str:
@@ -138,7 +150,9 @@ def _cell_text(value: Any) -> str:
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     # The exponent tells the reader of numbers that this point is no thousands mark.
-    return f"{value:.17e}" if isinstance(value, float) and value % 1 else str(value).removesuffix(".0")
+    return (
+        f"{value:.17e}" if isinstance(value, float) and value % 1 else str(value).removesuffix(".0")
+    )
 
 
 def _workbook(content: bytes, options: Reading) -> Cells:

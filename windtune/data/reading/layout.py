@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from windtune.data.columns import words
-from windtune.data.reading.numbers import MISSING
+from windtune.data.reading.numbers import MISSING, tidy
 from windtune.errors import InputError
 
 MOST_COLUMNS = 2000
@@ -14,7 +14,9 @@ TIME_WORDS = re.compile(
     r"|fecha|hora|data|heure|horodatage|tijd|dato|tid)\b|时间|日期|дата|время"
 )
 
-_NUMBER = re.compile(r"[-+−]?(\d[\d ,.'\u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?( ?[^\W\d_]{1,3}(/s)?| ?[%°]C?)?")
+_NUMBER = re.compile(
+    r"[-+−]?(\d[\d ,.'\u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?( ?[^\W\d_]{1,3}(/s)?| ?[%°]C?)?"
+)
 _DATE = re.compile(r"\d[-/.年]\d\d?[-/.月]\d|\d:\d\d|\d[- ][^\W\d_]{3,9}\.?[- ]\d|^\d{8}T\d")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[kmg]?(w|wh|var|va|v|a)|\w{1,7}/\w{1,7}\^?\d?|°.?|%|-+|deg\w*|[hk]?pa|mbar|k|c|m|mm"
@@ -25,7 +27,7 @@ _UNIT = re.compile(
 
 def classify(cell: str) -> str:
     """``blank``, ``date``, ``number`` or ``text``."""
-    cell = cell.strip()
+    cell = tidy(cell)
     if cell.casefold() in MISSING:
         return "blank"
     if _DATE.search(cell) and not re.search(r"[;\t|]|\d,[-\d]|[^\W\d_]{10}", cell):
@@ -33,9 +35,15 @@ def classify(cell: str) -> str:
     return "number" if _NUMBER.fullmatch(cell) else "text"
 
 
+def _digits(cell: str) -> int:
+    return len(re.split(r"\D", cell.strip())[0])
+
+
 def check_width(width: int) -> None:
     if width > MOST_COLUMNS:
-        raise InputError(f"It has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Export fewer.")
+        raise InputError(
+            f"It has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Export fewer."
+        )
 
 
 def distinct_names(names: list[str], warnings: list[str]) -> list[str]:
@@ -76,17 +84,27 @@ def find_layout(rows: list[list[str]], header: int | None = None) -> Layout:
     check_width(width)
     sample = body[: max(2 * len(body) // 3, 1)][:40]
     counts = [Counter(classify(row[column]) for row in sample) for column in range(width)]
-    kinds = [max(("blank", "date", "number", "text"), key=lambda k: c[k] * (k != "blank")) for c in counts]
+    kinds = [
+        max(("blank", "date", "number", "text"), key=lambda k: c[k] * (k != "blank"))
+        for c in counts
+    ]
     key = kinds.index("date" if "date" in kinds else "number" if "number" in kinds else kinds[0])
+
+    # Stamps that are numbers are long ones, unlike the coordinates in a table above the header.
+    digits = min(_digits(row[key]) for row in sample)
+    digits = digits if digits >= 5 and len({_digits(row[key]) for row in sample}) == 1 else 0
 
     def is_data(row: list[str]) -> bool:
         if len(row) <= key or not re.search(r"\d", row[key]) or row[0].lstrip().startswith("#"):
             return False
-        found = [classify(c) for c, kind in zip(row, kinds, strict=False) if kind in ("date", "number")]
+        found = [
+            classify(c) for c, kind in zip(row, kinds, strict=False) if kind in ("date", "number")
+        ]
         wrong = found.count("text")
         if classify(row[key]) == kinds[key] and len(row) >= width / 2:
-            return kinds[key] == "date" or wrong <= len(found) / 3
-        return len(row) == width and wrong <= 1 and found.count("number") >= max(width - 2, 2)
+            return kinds[key] == "date" or (wrong <= len(found) / 3 and _digits(row[key]) >= digits)
+        broken_stamp = classify(row[key]) == "text" and wrong == 1
+        return broken_stamp and len(row) == width and found.count("number") >= max(width - 2, 2)
 
     filled = [index for index, row in enumerate(rows) if any(cell.strip() for cell in row)]
     data = [(header is None or index > header) and is_data(rows[index]) for index in filled]
@@ -111,7 +129,12 @@ def find_layout(rows: list[list[str]], header: int | None = None) -> Layout:
         names[0] = names[0].lstrip("# ")
     while len(names) > width and not names[-1].strip():
         names.pop()
-    if len(names) == width - 1 and key == 0 and kinds[-1] != "blank" and not TIME_WORDS.search(words(" ".join(names))):
+    if (
+        len(names) == width - 1
+        and key == 0
+        and kinds[-1] != "blank"
+        and not TIME_WORDS.search(words(" ".join(names)))
+    ):
         names.insert(0, "time")  # R and pandas write no name above the row labels
     unit_rows = [rows[i] for i in above if i > header and any(map(_UNIT.fullmatch, rows[i]))]
     return Layout(

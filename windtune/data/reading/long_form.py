@@ -12,7 +12,9 @@ from windtune.data.config import Reading, seconds
 from windtune.data.reading.table import Table, stamp
 from windtune.errors import InputError, unknown_name
 
-_LEAD = re.compile(r"(forecast )?(lead|leadtime|hors?|horizon|step|fxx|fhr|fh|tau)\b.*|forecast hour")
+_LEAD = re.compile(
+    r"(forecast )?(lead|leadtime|hors?|horizon|step|fxx|fhr|fh|tau)\b.*|forecast hour"
+)
 _IDENTIFIER = re.compile(r"turb|wtg|wea|\bid\b|name|unit|site|station|asset|farm|zone|area")
 
 

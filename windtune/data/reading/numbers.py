@@ -17,8 +17,11 @@ from windtune.errors import InputError
 
 MISSING = {"", "-", "--", "---", "?", ".", "–", "—"}
 MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "n/e", "<na>", "\\n"}
-_CODES = np.array([99, 99.9, 999, 999.25, 999.9, 999.99, 7999, 9999, 9999.9, 9999.99, 99999, 999999])
+_CODES = np.array(
+    [99, 99.9, 999, 999.25, 999.9, 999.99, 7999, 9999, 9999.9, 9999.99, 99999, 999999]
+)
 _UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_LEDGER_NEGATIVE = re.compile(r"^\((\d[\d., ]*)\)$|^(\d[\d., ]*)-$")
 _SUFFIX = re.compile(r"(?<=\d)\s*((?:[^\W\d_]|[%°])[^\d\s]{0,7})$")
 
 
@@ -34,16 +37,17 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 def sample_of(column: Any, size: int = 600) -> list[str]:
     """Cells from all over a column of text, without the missing ones."""
     rows = np.unique(np.linspace(0, len(column) - 1, size).astype(int))
-    cells = [_tidy(cell) for cell in column.take(rows).to_pylist()]
+    cells = [tidy(cell) for cell in column.take(rows).to_pylist()]
     found = [cell for cell in cells if cell.casefold() not in MISSING]
     if len(found) < size / 20 < len(column) / 20:  # a sparse column
-        cells = map(_tidy, column.unique()[:size].to_pylist())  # type: ignore[assignment]
+        cells = map(tidy, column.unique()[:size].to_pylist())  # type: ignore[assignment]
         return [cell for cell in cells if cell.casefold() not in MISSING]
     return found
 
 
-def _tidy(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
+def tidy(cell: str) -> str:
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
+    return _LEDGER_NEGATIVE.sub(r"-\1\2", text)
 
 
 def _votes(cells: list[str]) -> Counter[str]:
@@ -106,7 +110,7 @@ class NumberReader:
 
         rows = np.flatnonzero(np.isnan(values))
         rest = column.take(rows).dictionary_encode()
-        texts = list(map(_tidy, rest.dictionary.to_pylist()))
+        texts = list(map(tidy, rest.dictionary.to_pylist()))
         unit = self._unit_in_cells(name)
         parsed = np.array([_number(text.removesuffix(unit).rstrip(), decimal) for text in texts])
         markers = MISSING | {marker.casefold() for marker in self._options.missing or ()}
@@ -140,7 +144,9 @@ class NumberReader:
         codes = [c for c in (*_CODES, *-_CODES) if low <= c <= high and self._is_code(values, c)]
         for code in dict.fromkeys([*given, *codes]):
             if (found := values == code).any():
-                self._cells.warnings.append(f"{name}: {code:g} is read as missing ({found.sum():,} cells).")
+                self._cells.warnings.append(
+                    f"{name}: {code:g} is read as missing ({found.sum():,} cells)."
+                )
                 values[found] = np.nan
         return values
 

@@ -144,7 +144,9 @@ def _joined(tables: list[Table]) -> Table:
     if len(tables) == 1:
         return first
     if len({(table.utc, table.lead is None) for table in tables}) > 1:
-        raise InputError("Only some of the files give offsets from UTC. Set --timezone for the rest.")
+        raise InputError(
+            "Only some of the files give offsets from UTC. Set --timezone for the rest."
+        )
     warnings = [text for table in tables for text in table.warnings]
     units = dict(first.units)
     parts: dict[str, dict[int, Array]] = {}
@@ -153,12 +155,17 @@ def _joined(tables: list[Table]) -> Table:
             name = written
             with contextlib.suppress(InputError):
                 name = find(written, first.numbers, partly=False)
-            if units.setdefault(name, table.units[written]).lower() not in ("", table.units[written].lower()):
+            if units.setdefault(name, table.units[written]).lower() not in (
+                "",
+                table.units[written].lower(),
+            ):
                 raise InputError(f"The files give {name!r} in different units.")
             parts.setdefault(name, {})[place] = values
     if all(len(found) < len(tables) for found in parts.values()):
         raise InputError("The files share no column. To join weather to a series, use --weather.")
-    warnings += [f"{name} is not in every file." for name in parts if len(parts[name]) < len(tables)]
+    warnings += [
+        f"{name} is not in every file." for name in parts if len(parts[name]) < len(tables)
+    ]
     blanks = [np.full(len(table.time), np.nan) for table in tables]
     labels = [name for name in first.labels if all(name in table.labels for table in tables)]
     return replace(

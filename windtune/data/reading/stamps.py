@@ -37,7 +37,9 @@ _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 def _numbers(column: Any) -> Array:
     if pa.types.is_string(column.type):
         text = pc.replace_substring(pc.utf8_trim_whitespace(column), ",", ".")
-        column = pc.if_else(pc.match_substring_regex(text, r"^\d+(\.\d*)?([eE][-+]?\d+)?$"), text, None)
+        column = pc.if_else(
+            pc.match_substring_regex(text, r"^\d+(\.\d*)?([eE][-+]?\d+)?$"), text, None
+        )
     return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
@@ -123,7 +125,10 @@ class TimeFinder:
         named = [n for n in self._names if self._options.time or TIME_WORDS.search(words(n))]
         for name in dict.fromkeys([*named, *self._names[:3]]):
             if stamps := _from_number(_numbers(self._cells.columns[name]), named=name in named):
-                self.spent.append(name)
+                alike = (
+                    n for n in named if _from_number(_numbers(self._cells.columns[n]), named=False)
+                )
+                self.spent += [name, *alike]
                 return self._with_time_of_day(stamps, [name])
         return self._without_date()
 
@@ -153,7 +158,11 @@ class TimeFinder:
             stamps = replace(stamps, seconds=stamps.seconds + times[:, 0], offset=times[:, 1])
             return stamps, [*used, self._clock]
         if "hour" not in self._parts:
-            named = (n for n in self._names if n not in used and re.fullmatch("time|hhmm|uhrzeit", words(n)))
+            named = (
+                n
+                for n in self._names
+                if n not in used and re.fullmatch("time|hhmm|uhrzeit", words(n))
+            )
             if (name := next(named, None)) is None:
                 return stamps, used
             self._parts["hour"] = name
@@ -177,7 +186,9 @@ class TimeFinder:
                 "with --time, and its form with --time-format."
             )
         if (start := self._options.start_date) is None:
-            raise DateMissing("The stamps have no date. Add --start-date with the first day's date, like 2023-01-01.")
+            raise DateMissing(
+                "The stamps have no date. Add --start-date with the first day's date, like 2023-01-01."
+            )
         first = np.datetime64(start[:10]).astype("int64")
         if part is None:
             stamps, used = self._with_time_of_day(Stamps(np.zeros(len(self._cells.lines))), [])
@@ -254,4 +265,6 @@ def _zone(name: str) -> Any:
     try:
         return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"Unknown time zone {name!r}. Write it like Europe/Berlin, UTC or +01:00.") from None
+        raise InputError(
+            f"Unknown time zone {name!r}. Write it like Europe/Berlin, UTC or +01:00."
+        ) from None

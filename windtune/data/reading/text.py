@@ -49,7 +49,10 @@ def _guess_separator(lines: list[str]) -> str:
         if not body or len(body[0]) < 2:
             return -1.0
         cells = [cell for row in body for cell in row[:50]]
-        clean = sum(classify(cell) != "text" or not re.search(r"\d.*[;,|\t]|[;,|\t].*\d", cell) for cell in cells)
+        clean = sum(
+            classify(cell) != "text" or not re.search(r"\d.*[;,|\t]|[;,|\t].*\d", cell)
+            for cell in cells
+        )
         return len(body) * clean / len(cells) * (0.7 if separator in _GAPS else 1.0)
 
     return max(_SEPARATORS, key=merit)
@@ -62,8 +65,14 @@ def cells_of_text(content: bytes, options: Reading) -> Cells:
     count = _HEAD_LINES + (options.header_line or 0)
     head = content[: 1 << 22].decode(errors="ignore").split("\n", count)[:count]
     declared = re.fullmatch(r'"?sep=(.)"?\W*', head[0], re.IGNORECASE)
-    separator = {"tab": "\t", "\\t": "\t", " ": "space"}.get(options.separator or "", options.separator)
-    separator = separator or (declared and declared[1]) or _guess_separator([x for x in head if x.strip(" \t,;")])
+    separator = {"tab": "\t", "\\t": "\t", " ": "space"}.get(
+        options.separator or "", options.separator
+    )
+    separator = (
+        separator
+        or (declared and declared[1])
+        or _guess_separator([x for x in head if x.strip(" \t,;")])
+    )
     if separator not in _GAPS and (len(separator.encode()) != 1 or separator in '"\n'):
         raise InputError(f"The separator {separator!r} must be one character, 'tab' or 'space'.")
     rows = _split(head, separator)
@@ -74,10 +83,12 @@ def cells_of_text(content: bytes, options: Reading) -> Cells:
         text, delimiter = body.decode(), "\t"
         if not layout.names[-1] and layout.header is not None:  # a date and its clock share a name
             text = re.sub(_BEFORE_CLOCK, "T", text)
-            layout = _layout(_split([re.sub(_BEFORE_CLOCK, "T", x) for x in head], separator), options)
+            layout = _layout(
+                _split([re.sub(_BEFORE_CLOCK, "T", x) for x in head], separator), options
+            )
         body = re.sub(_GAPS[separator], "\t", re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)).encode()
     elif f'{separator} "'.encode() in body[:10_000]:
-        body = re.sub(b"(?<=%s) +(?=\")" % re.escape(separator.encode()), b"", body)
+        body = re.sub(b'(?<=%s) +(?=")' % re.escape(separator.encode()), b"", body)
     cells = _cells(layout, *_parse(body, delimiter, len(layout.names)))
     cells.how["separator"] = {"\t": "tab"}.get(separator, separator)
     return cells
@@ -107,8 +118,12 @@ def _parse(body: bytes, separator: str, width: int) -> tuple[list[Any], Any, dic
         table = arrow_csv.read_csv(
             io.BytesIO(body + b"\n"),
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
-            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=keep),
-            arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+            arrow_csv.ParseOptions(
+                delimiter=separator, ignore_empty_lines=False, invalid_row_handler=keep
+            ),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
         )
         if table.num_rows + len(odd) == total:
             places = np.delete(np.arange(total), list(odd))
@@ -131,7 +146,9 @@ def _cells(layout: Layout, columns: list[Any], places: Any, odd: dict[int, list[
         if long:
             warnings.append(f"Left out for having too many cells: {_lines(layout, long)}.")
         if short:
-            warnings.append(f"Too few cells, so the last columns are missing: {_lines(layout, short)}.")
+            warnings.append(
+                f"Too few cells, so the last columns are missing: {_lines(layout, short)}."
+            )
         for place in long:
             del odd[place]
         padded = [(row + [""] * width)[:width] for row in odd.values()]
@@ -139,7 +156,10 @@ def _cells(layout: Layout, columns: list[Any], places: Any, odd: dict[int, list[
         places = np.concatenate([places, list(odd)]).astype(int)
         order = np.argsort(places, kind="stable")
         parts = zip(columns, extra, strict=True) if columns else zip(extra, strict=True)
-        columns, places = [pa.concat_arrays(list(part)).take(order) for part in parts], places[order]
+        columns, places = (
+            [pa.concat_arrays(list(part)).take(order) for part in parts],
+            places[order],
+        )
     if layout.header is None:
         warnings.append("There is no header, so the columns are column_1, column_2 and so on.")
     names = distinct_names(layout.names, warnings)

@@ -1,0 +1,18 @@
+"""Check the papers' claims."""
+
+import importlib
+
+from benchmarks.common import arguments
+from benchmarks.papers.runs import Paper
+from windtune.recipes import recipe_titles
+
+parser = arguments(__doc__)
+parser.add_argument(
+    "--only", nargs="+", choices=list(recipe_titles()), default=list(recipe_titles())
+)
+args = parser.parse_args()
+for name in args.only:
+    print(f"\n# {name}", flush=True)
+    importlib.import_module(f"benchmarks.papers.{name}").check(
+        Paper(name, args.data.absolute(), args.out)
+    )

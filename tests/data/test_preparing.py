@@ -1,0 +1,185 @@
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from sklearn.decomposition import PCA
+from sklearn.preprocessing import StandardScaler
+
+from tests.support.series import prepared, turbine
+from windtune import InputError, bundled_turbine
+from windtune.data import filling
+from windtune.data.dataset import Dataset
+
+nan = np.nan
+
+
+def column(*values):
+    return np.array(values, float)[:, None]
+
+
+def unscaled(data, origin, lookback, name):
+    """A known-ahead column's values in a window, in their own units."""
+    scaler = data.preparation.scalers["ahead"]
+    channel = data.preparation.feature_names.index(name)
+    return (
+        data.windows(np.array([origin]), lookback)[0, :, channel] * scaler.scale[0]
+        + scaler.offset[0]
+    )
+
+
+def test_the_bundled_turbine_gives_the_known_persistence_error():
+    data = prepared(bundled_turbine(), horizon=6)
+    assert np.sqrt(np.mean((data.truth(data.test) - data.last[data.test, None]) ** 2)) == approx(
+        276.9, abs=0.1
+    )
+    assert bundled_turbine().stat().st_size < 2_000_000
+    assert np.isnan(data.target).any()
+
+
+def test_fills_stop_at_their_limit():
+    values = column(1, nan, 3, nan, nan, nan, 7)
+    np.testing.assert_array_equal(filling.by_last_value(values, 2), column(1, 1, 3, 3, 3, nan, 7))
+    np.testing.assert_array_equal(
+        filling.by_neighbours(values, 2)[0], column(1, 2, 3, 3, 3, nan, 7)
+    )
+
+
+def test_knn_fills_from_similar_training_rows():
+    x = np.random.default_rng(0).uniform(0, 10, 1500)
+    values = np.column_stack([x, x**2])
+    gappy = np.array([[5.0, 25], [3, nan], [5, 25], [8, nan]])
+    assert filling.by_nearest_rows(gappy, 3, filling.choose_donors(values))[[1, 3], 1] == approx(
+        [9, 64], abs=3
+    )
+
+
+def test_a_coarser_step_averages_up_to_its_stamp_and_on_the_circle():
+    frame = turbine(300, step="30min").assign(wind_direction=np.tile([350.0, 20], 150))
+    data = prepared(frame, step="1h")
+    assert data.stamps([1])[0] == frame.index[2]
+    assert data.target[1] == approx(frame["power"].iloc[1:3].mean())
+    assert data.measured[1, 2] == approx(5)
+    assert {"wind_direction sin", "wind_direction cos"} <= set(data.preparation.feature_names)
+
+
+def test_a_finer_step_scores_only_measured_values():
+    data = prepared(turbine(200), step="30min", horizon=1)
+    assert set(data.stamps(data.test + 1).minute) == {0}
+    with pytest.raises(InputError, match="horizon of 1"):
+        prepared(turbine(200), step="30min")
+
+
+def test_impossible_values_go_and_small_negative_power_stays():
+    frame = turbine(200).assign(temperature=np.sin(np.arange(200)))
+    frame.iloc[5] = [-4.0, -1.0, 10, 5, -273.2]
+    np.testing.assert_allclose(prepared(frame).measured[5], [-4, nan, 10, 5, nan], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["zscore", "minmax", "zscore-max"])
+def test_scaling_is_fitted_on_training_rows(method):
+    frame = turbine(500)
+    x, known = frame["power"].to_numpy(), frame["power"].to_numpy()[:300]
+    z = (x - known.mean()) / known.std()
+    expected = {
+        "zscore": z,
+        "minmax": (x - known.min()) / np.ptp(known),
+        "zscore-max": z / np.abs(z[:300]).max(),
+    }
+    assert prepared(frame, scaling=method).rows[1:, 0] == approx(expected[method], abs=1e-5)
+
+
+def test_pca_matches_scikit_learn():
+    frame = turbine(500)
+    data = prepared(frame, inputs=["wind_speed", "nwp"], pca=1)
+    z = (
+        StandardScaler()
+        .fit(frame[["wind_speed", "nwp"]][:300])
+        .transform(frame[["wind_speed", "nwp"]])
+    )
+    ours = data.rows[1:, data.preparation.feature_names.index("past component 1")]
+    assert abs(np.corrcoef(ours, PCA(1).fit(z[:300]).transform(z)[:, 0])[0, 1]) == approx(
+        1, abs=1e-6
+    )
+
+
+def test_coarser_weather_is_held():
+    frame = turbine(300, step="20min")[["power"]]
+    weather = turbine(101)[["nwp"]]
+    data = prepared(frame, weather)
+    assert unscaled(data, 4, 3, "nwp") == approx(
+        weather["nwp"].iloc[[0, 1, 1, 1, 2]].tolist(), abs=1e-5
+    )
+
+
+def runs(frame):
+    """Every six hours, twelve leads; the value tells the issue and the lead apart."""
+    rows = [
+        (t, lead, 100 * n + lead) for n, t in enumerate(frame.index[::6]) for lead in range(1, 13)
+    ]
+    return pd.DataFrame(rows, columns=["issued", "lead", "u"])
+
+
+def test_each_forecast_sees_only_the_runs_issued_by_then():
+    frame = turbine(120)[["power"]]
+    data = prepared(
+        frame,
+        runs(frame).assign(u=lambda f: f["u"] * np.where(f.index % 12 == 11, -1, 1)),
+        horizon=3,
+    )
+    assert unscaled(data, 11, 1, "u") == approx([105, 106, 107, 108], abs=1e-2)
+    assert unscaled(data, 12, 1, "u") == approx([106, 201, 202, 203], abs=1e-2)
+
+
+def test_columns_that_name_leads_are_not_known_ahead():
+    frame = turbine(200)
+    weather = pd.DataFrame(
+        {"forecast 0-gust": frame["nwp"], "forecast 1-gust": frame["wind_speed"]}
+    )
+    assert prepared(frame[["power"]], weather).future_steps == 0
+
+
+def test_splits_by_date_and_ordered_folds():
+    data = prepared(turbine(480), split=["2024-01-13", "2024-01-17"], folds=3)
+    assert str(data.stamps(data.validation + 1)[0]) == "2024-01-13 00:00:00"
+    assert str(data.stamps(data.validation + 2)[-1]) == "2024-01-16 23:00:00"
+    assert len(data.folds) == 3
+    assert all(train.max() + 2 < validation.min() + 1 for train, validation in data.folds)
+
+
+def test_a_shuffled_split_is_marked():
+    data = prepared(turbine(), shuffle=True)
+    assert data.leaks
+    assert data.test.min() < data.train.max()
+    assert "LEAKS" in data.warnings[-1]
+
+
+def test_prepared_data_is_stored_whole():
+    data = prepared(turbine(), known_ahead="nwp", fill="knn")
+    again = Dataset.from_bytes(data.to_bytes())
+    np.testing.assert_array_equal(again.windows(data.test, 9), data.windows(data.test, 9))
+    assert again.preparation == data.preparation
+
+
+def test_a_stray_stamp_builds_no_grid():
+    frame = turbine(300).rename(index={pd.Timestamp("2024-01-02"): pd.Timestamp(0)})
+    with pytest.raises(InputError, match=r"1970-01-01.*--start 2024-01-01"):
+        prepared(frame)
+    assert len(prepared(frame, start="2024-01-01").time) == 300
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"target": "powr"}, "Did you mean 'power'"),
+        ({"target": "wind"}, "could be 'wind_speed' or 'wind_direction'"),
+        ({"known_ahead": "power"}, "cannot be known ahead"),
+        ({"split": [0.5, 0.2, 0.2]}, "add up to 1"),
+        ({"split": ["2020-01-01", "2021-01-01"]}, "between 2024"),
+        ({"step": "fast"}, "not a duration"),
+        ({"step": "1s", "horizon": 1}, "The limit is"),
+        ({"horizont": 1}, "Did you mean 'horizon'"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        prepared(turbine(), **options)

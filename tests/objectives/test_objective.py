@@ -1,0 +1,94 @@
+import numpy as np
+import optuna
+import pytest
+from optuna.trial import FixedTrial
+
+from tests.support.series import prepared, turbine
+from windtune import ForecastObjective, InputError
+from windtune.objectives import Diverged
+from windtune.objectives.task import ForecastTask
+from windtune.sampler import create_sampler
+
+pytestmark = pytest.mark.xdist_group("tensorflow")
+QUICK = {"target": "power", "horizon": 2, "training": {"epochs": 3}}
+FIRST = ForecastTask().first_trial()
+
+
+def search(objective, trials=3, **options):
+    study = optuna.create_study(
+        direction=objective.direction, sampler=create_sampler("mpso", seed=0), **options
+    )
+    study.optimize(objective, trials)
+    return study.trials
+
+
+@pytest.mark.parametrize("options", [{"fill": "neighbours", "pca": 2}, {"fill": "knn", "folds": 2}])
+def test_changing_the_test_period_changes_no_trial(options):
+    frame = turbine().mask(np.random.default_rng(0).random((900, 4)) < 0.05)
+    frame.iloc[718:720, 1] = np.nan  # a gap that only the test period closes
+    changed = frame.copy()
+    changed.iloc[720:] = changed.iloc[720:].to_numpy()[::-1] * 3
+    before, after = (search(ForecastObjective(f, **QUICK, **options)) for f in (frame, changed))
+    assert [trial.value for trial in before] == [trial.value for trial in after]
+
+
+def test_every_lookback_is_scored_on_the_same_targets():
+    frame = turbine()
+    objective = ForecastObjective(frame.drop(frame.index[600:620]), **QUICK)
+    trials = [FixedTrial(FIRST | {"lookback": lookback}) for lookback in (2, 24)]
+    for trial in trials:
+        objective(trial)
+    persistence = [
+        t.user_attrs["metrics"]["rmse"] / (1 - t.user_attrs["metrics"]["skill"]) for t in trials
+    ]
+    assert persistence[0] == pytest.approx(persistence[1])
+
+
+def test_it_stops_early_and_keeps_the_best_epoch():
+    options = {**QUICK, "training": {"epochs": 200, "patience": 2, "metric": "r2"}}
+    (trial,) = search(ForecastObjective(turbine(), **options), 1)
+    curve = list(trial.intermediate_values.values())
+    assert len(curve) < 200
+    assert trial.value == max(curve) == curve[-3]
+
+
+def test_a_pruned_trial_stops_training():
+    (trial,) = search(
+        ForecastObjective(turbine(), **QUICK), 1, pruner=optuna.pruners.ThresholdPruner(upper=0)
+    )
+    assert (trial.state.name, trial.user_attrs["epochs"]) == ("PRUNED", 1)
+
+
+def test_divergence_is_named():
+    objective = ForecastObjective(turbine(), space={"learning_rate": 1e30}, **QUICK)
+    with pytest.raises(Diverged, match="lower learning_rate"):
+        objective(FixedTrial(FIRST))
+
+
+def test_the_network_can_be_searched():
+    space = ForecastTask.parse({"model": {"name": "lstm,mlstm"}}).search_space
+    drawn = [
+        space.suggest(optuna.create_study(sampler=optuna.samplers.RandomSampler(n)).ask())
+        for n in range(12)
+    ]
+    assert {(s["network"], "layers" in s, "peepholes" in s) for s in drawn} == {
+        ("lstm", True, False),
+        ("mlstm", False, True),
+    }
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"model": {"name": "lsmt"}}, "Did you mean 'lstm'"),
+        ({"space": {"lookbak": 3}}, "Did you mean 'lookback'"),
+        ({"space": {"lookback": {"low": 9, "high": 3}}}, "Swap them"),
+        ({"space": {"dropout": {"low": 0, "high": 0.5, "log": True}}}, "low above 0"),
+        ({"space": {"units_3": 8}}, "layers is at most 2"),
+        ({"training": {"loss": "mae"}}, r"belongs in \[space\]"),
+        ({"space": {"lookback": 600}}, "Too few rows"),
+    ],
+)
+def test_mistakes_are_refused_before_training(tables, message):
+    with pytest.raises(InputError, match=message):
+        ForecastTask.parse(tables).check(prepared(turbine()))
