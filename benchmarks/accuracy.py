@@ -10,7 +10,8 @@ from benchmarks.tasks import tasks
 def main() -> None:
     args = arguments(__doc__).parse_args()
     print(
-        "task | forecaster | network | persistence | our best baseline | reference | gain | coverage"
+        "task | forecaster | network | persistence | our best baseline | reference | "
+        "gain | coverage"
     )
     gains = []
     for name, (data, reference) in tasks(args.data.absolute()).items():

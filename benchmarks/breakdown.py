@@ -79,9 +79,8 @@ def main() -> None:
     for label, seconds in spent.most_common():
         print(f"{label:<24}{seconds:6.1f} s {seconds / spent.total():5.0%}")
     in_trials = spent.total() - spent["start-up"] - spent["final fit"] - spent["report"]
-    print(
-        f"Set-up is {(spent['building networks'] + spent['tracing and compiling']) / in_trials:.0%} of trial time."
-    )
+    set_up = spent["building networks"] + spent["tracing and compiling"]
+    print(f"Set-up is {set_up / in_trials:.0%} of the trials' time.")
 
 
 if __name__ == "__main__":

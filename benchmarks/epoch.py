@@ -39,7 +39,7 @@ def matrix_rate() -> float:
 
 
 def lstm_gflop(lookback: int, units: list[int]) -> float:
-    """Forwards, and backwards for the weights and for the inputs, which the data itself needs not."""
+    """Three products for each layer, less the gradient of the data, which is not needed."""
     widths = zip([FEATURES, *units], units, strict=False)
     products = sum(3 * (inputs + own) * own for inputs, own in widths) - FEATURES * units[0]
     return 8 * products * lookback * WINDOWS / 1e9

@@ -38,12 +38,13 @@ def reading(folder: str) -> None:
     small, large = (median_seconds(functools.partial(prepare, config)) for config in configs)
     pandas = median_seconds(lambda: pd.read_csv(Path(folder, "1000000.csv"), parse_dates=["time"]))
     print(
-        f"A million rows: {large:.2f} s, {large / pandas:.1f} times pandas, {large / small:.1f} times 100,000"
+        f"A million rows: {large:.2f} s, {large / pandas:.1f} times pandas, "
+        f"{large / small:.1f} times 100,000"
     )
 
 
 def _peak_megabytes(content: bytes, lookback: int) -> float:
-    """Of a worker that loads the prepared data, and trains and validates on 4,000 of its windows."""
+    """Of a worker that loads the prepared data and trains on 4,000 of its windows."""
     from windtune.data.dataset import Dataset
     from windtune.objectives.task import ForecastTask
     from windtune.objectives.training import Fold, Training
@@ -62,7 +63,8 @@ def lookback(folder: str) -> None:
     ) as apart:
         short, long = apart.map(_peak_megabytes, [content] * 2, (24, 500))
     print(
-        f"Peak memory: {short:.0f} MB at lookback 24, {long:.0f} MB at 500: {long / short:.2f} times"
+        f"Peak memory: {short:.0f} MB at lookback 24, {long:.0f} MB at 500: "
+        f"{long / short:.2f} times"
     )
 
 
@@ -91,7 +93,8 @@ def samplers(folder: str) -> None:
             f"{name} {seconds / times['tpe']:.2f}" for name, seconds in times.items()
         )
         print(
-            f"At {size:,} trials TPE takes {1000 * times['tpe']:.1f} ms; as a multiple of that: {ratios}"
+            f"At {size:,} trials TPE takes {1000 * times['tpe']:.1f} ms; "
+            f"as a multiple of that: {ratios}"
         )
 
 

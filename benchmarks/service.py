@@ -1,4 +1,4 @@
-"""The service on a local PostgreSQL: throughput, cost per trial, a large report, chaos and memory."""
+"""On a local PostgreSQL: throughput, cost per trial, a large report, chaos and memory."""
 
 import argparse
 import os
@@ -48,7 +48,8 @@ def growth(server: Postgres, out: str) -> None:
         trials["started"][n - 100 : n].diff().median().total_seconds() for n in (500, 5000)
     )
     print(
-        f"A trial costs {1000 * early:.1f} ms at 500 and {1000 * late:.1f} ms at 5,000: {late / early:.2f} times"
+        f"A trial costs {1000 * early:.1f} ms at 500 and {1000 * late:.1f} ms at 5,000: "
+        f"{late / early:.2f} times"
     )
     start = time.perf_counter()
     windtune.write_report("sphere", storage=url, out=out)
@@ -60,7 +61,8 @@ def faults(server: Postgres, out: str) -> None:
     trials, struck = chaos(server, trials=300, kills=20, restarts=3)
     states, distinct = trials["state"].value_counts().to_dict(), trials["number"].nunique()
     print(
-        f"After {struck} faults: {states}, {distinct} distinct, {(trials['tries'] > 1).sum()} tried again"
+        f"After {struck} faults: {states}, {distinct} distinct, "
+        f"{(trials['tries'] > 1).sum()} tried again"
     )
 
 
@@ -75,7 +77,8 @@ def memory(server: Postgres, out: str) -> None:
     windtune.demo(storage=server.new_database(), out=out, workers=1, on_progress=measure, **short)
     early = max(size for done, size in sizes.items() if done <= 25)
     print(
-        f"A worker has {early} MB after 25 Keras trials, and at most {max(sizes.values())} MB over 200"
+        f"A worker has {early} MB after 25 Keras trials, "
+        f"and at most {max(sizes.values())} MB over 200"
     )
 
 

@@ -55,7 +55,8 @@ def one_run(data: dict[str, Any], trials: int, seed: int) -> tuple[float, float]
     found_at = min(trial["at"] for trial in usual if trial["value"] == best) - start
     print(
         f"seed {seed}: {len(first)} trials take {spent[0]:.0f} s against {same['at'].max():.1f} s; "
-        f"RMSE {best:.5g} takes {spent[1]:.0f} s (first seen at {found_at:.0f} s) against {reached:.1f} s "
+        f"RMSE {best:.5g} takes {spent[1]:.0f} s (first seen at {found_at:.0f} s) against "
+        f"{reached:.1f} s "
         f"(our best {ours['value'].min():.5g})",
         flush=True,
     )

@@ -1,4 +1,4 @@
-"""Forecasting tasks on public files, as ``[data]`` tables. docs/papers.md says where each is from."""
+"""Forecasting tasks on public files, as ``[data]`` tables. docs/papers.md has their sources."""
 
 from pathlib import Path
 from typing import Any

@@ -1,11 +1,11 @@
-"""Hyperparameter search for wind forecasting. Whatever a command does, one function here does too."""
+"""Hyperparameter search for wind forecasting. Each command is also a function here."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 __version__ = "1.0.0"
 
-# Names are loaded when they are first used, so that ``windtune --help`` and the samplers stay light.
+# Names are loaded on first use, so that ``windtune --help`` and the samplers stay light.
 _HOMES = {
     "windtune.api": "dashboard demo predict query run status stop submit trials work write_report",
     "windtune.data": "bundled_turbine inspect",

@@ -118,7 +118,10 @@ def work(
         )
         rows = [row for row in rows if name in (None, row.name)]
         for row in (r for r in rows if ":" in (r.objective or "") and r.objective != objective):
-            message = f"{row.name!r} runs code that only its worker's command line may name: --objective {row.objective}"
+            message = (
+                f"{row.name!r} runs code that only its worker's command line may name: "
+                f"--objective {row.objective}"
+            )
             if name is not None:
                 raise InputError(message)
             log.warning(message)

@@ -1,1 +1,1 @@
-"""Each paper's claim, checked through its recipe. A module's docstring says how it is scaled down."""
+"""Each paper's claim, checked through its recipe. Each module says how it is scaled down."""

@@ -79,7 +79,10 @@ def test_the_final_fit_is_not_repeated(url):
 
 
 def test_the_report_is_drawn_offline_and_its_forecaster_predicts(url):
-    script = "import sys, windtune; windtune.write_report(sys.argv[1], storage=sys.argv[2], out='out'); sys.exit('tensorflow' in sys.modules)"
+    script = (
+        "import sys, windtune; windtune.write_report(sys.argv[1], storage=sys.argv[2], "
+        "out='out'); sys.exit('tensorflow' in sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", script, NAME, url], check=True)
     FRAME.to_csv("new.csv")
     forecast = pd.read_csv(

@@ -198,7 +198,8 @@ WORKER = """
 import sys, optuna
 from windtune.sampler import create_sampler
 for name in sys.argv[2:]:
-    study = optuna.load_study(study_name=name, storage=sys.argv[1], sampler=create_sampler(name, n_trials=32, seed=0))
+    sampler = create_sampler(name, n_trials=32, seed=0)
+    study = optuna.load_study(study_name=name, storage=sys.argv[1], sampler=sampler)
     study.optimize(lambda t: sum((t.suggest_int(k, 0, 7) - 5) ** 2 for k in "ab"), 10)
 assert not {"tensorflow", "pandas"} & sys.modules.keys()
 """

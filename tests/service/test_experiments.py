@@ -180,7 +180,8 @@ def test_a_gpu_that_tensorflow_cannot_use_is_an_error():
 def test_flags_override_the_file_and_paths_are_relative_to_it():
     Path("sub").mkdir()
     Path("sub/e.toml").write_text(
-        '[data]\npath = "x.csv"\ntarget = "p"\n[space]\nlookback = {low = 1, high = 9}\n[search]\ntrials = 5'
+        '[data]\npath = "x.csv"\ntarget = "p"\n[space]\nlookback = {low = 1, high = 9}\n'
+        "[search]\ntrials = 5"
     )
     experiment, _ = load_experiment(
         "sub/e.toml", {"space": {"lookback": {"choices": [2]}}, "search": {"seed": 3}}

@@ -8,7 +8,7 @@ from windtune.data.fitting import prepare
 
 
 def turbine(rows=900, seed=0, step="h"):
-    """Power follows the wind of the step before, so only a model that reads the wind can tell it."""
+    """Power follows the wind of the step before, so a model must read the wind."""
     rng = np.random.default_rng(seed)
     wind = 8 + 2 * np.sin(np.arange(rows + 1) / 9) + rng.normal(size=rows + 1)
     columns = {

@@ -123,7 +123,8 @@ def submit(
     else:
         start = printing.command("worker", "--name", result["name"], storage=storage)
         print(
-            f"Stored {result['name']}: {result['budget'] - result['done']} trials to run. Start workers with:\n  {start}"
+            f"Stored {result['name']}: {result['budget'] - result['done']} trials to run. "
+            f"Start workers with:\n  {start}"
         )
 
 

@@ -76,15 +76,12 @@ def _state(summary: dict[str, Any]) -> str:
 def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if json:
         return as_json(result)
-    print(
-        f"{result['name']} is {result['state']}: {_state(result)}. {result['reason'] or ''}".rstrip()
-        + "\n"
-    )
+    print(f"{result['name']} is {result['state']}: {_state(result)}. {result['reason'] or ''}\n")
     if result["leaks"]:
         print("The split is shuffled, so all these scores leak.\n")
-    keys = ("sampler", "repeat", "complete", "pruned", "failed", "running", "best_value")
+    every = ("sampler", "repeat", "complete", "pruned", "failed", "running", "best_value")
     keys = tuple(
-        k for k in keys if k == "best_value" or any(study[k] for study in result["studies"])
+        k for k in every if k == "best_value" or any(study[k] for study in result["studies"])
     )
     value = f"best validation {result['metric']}" if result["metric"] != "value" else "best value"
     _table([*keys[:-1], value], ([study[key] for key in keys] for study in result["studies"]))
@@ -92,7 +89,8 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
         _table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
     if best := _best(result):
         print(
-            f"Best settings: {', '.join(f'{k}={_cell(v)}' for k, v in best['best_params'].items())}\n"
+            "Best settings: "
+            f"{', '.join(f'{k}={_cell(v)}' for k, v in best['best_params'].items())}\n"
         )
     if test := result.get("test"):
         order = sorted(test, key=lambda model: (model != "forecaster", test[model]["rmse"]))
@@ -133,7 +131,8 @@ def inspection(found: dict[str, Any]) -> None:
 
     zone = "in UTC" if found["utc"] else "as written"
     print(
-        f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), every {duration(found['step_seconds'])}"
+        f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), "
+        f"every {duration(found['step_seconds'])}"
     )
     print(
         "Read as: "

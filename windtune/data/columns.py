@@ -74,7 +74,7 @@ def unit_in(name: str) -> str:
 
 
 def kind_of(name: str, unit: str, values: Array) -> str:
-    """``direction``, ``speed``, ``power``, ``temperature``, ``humidity``, ``pressure`` or ``other``."""
+    """One of `_KINDS`, or ``other``."""
     text = words(f"{name} {unit}")
     if re.search(_SPREAD, words(_without_unit(name))) or re.search(r"std$", name, re.I):
         return "other"

@@ -96,7 +96,7 @@ def build_features(plan: Preparation, cleaned: Cleaned, grid: Grid) -> Features:
         unknown = (np.full((len(given), x.shape[1]), np.nan) for x in (past, change))
         future = _rows(plan, next(unknown), next(unknown), given, time=when)
         future[:, -1] = -1
-        foreseen = np.isfinite(given).all(axis=1)[index].all(axis=1)
+        foreseen = np.isfinite(given.sum(axis=1)[index].sum(axis=1))
         tail = np.hstack([tail, append(future)[index]])
     return Features(
         rows=np.concatenate(parts),

@@ -13,7 +13,7 @@ _NEIGHBOURS = 5
 
 def _gappy(values: Array) -> Iterator[tuple[int, Array]]:
     missing = np.isnan(values)
-    return ((column, ~missing[:, column]) for column in np.flatnonzero(missing.any(axis=0)))
+    return ((int(column), ~missing[:, column]) for column in np.flatnonzero(missing.any(axis=0)))
 
 
 def by_last_value(values: Array, limit: int) -> Array:

@@ -179,7 +179,8 @@ class _Fit:
             )
         if len(roles) > MOST_INPUTS:
             raise InputError(
-                f"There are {len(roles)} inputs, and the limit is {MOST_INPUTS}. Choose with inputs."
+                f"There are {len(roles)} inputs, and the limit is {MOST_INPUTS}. "
+                "Choose with inputs."
             )
         directions = None if config.directions is None else find_all(config.directions, every)
         options: Any = {"until": until, "directions": directions, "capacity": config.capacity}
@@ -220,7 +221,8 @@ class _Fit:
                 if abs(r) > _ALL_BUT_EQUAL:
                     self.warnings.append(
                         f"The known-ahead column {column.name!r} all but equals the target "
-                        f"(r = {r:.3f}). If it is measured and not forecast, the scores are too good."
+                        f"(r = {r:.3f}). If it is measured and not forecast, "
+                        "the scores are too good."
                     )
 
     def _count(self, plan: Preparation, cleaned: Cleaned, dataset: Dataset, origins: int) -> None:

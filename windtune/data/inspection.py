@@ -59,14 +59,17 @@ def repeated_stamps(table: Table) -> str:
     repeated = table.time[1:][np.diff(table.time) == 0]
     at_night = not table.utc and bool(np.all(repeated % 86400 < 4 * 3600))
     hint = " That looks like a clock change, which --timezone would undo." if at_night else ""
-    return f"Repeated stamps: {len(repeated):,}, from {stamp(repeated[0])}. The first row counts.{hint}"
+    return (
+        f"Repeated stamps: {len(repeated):,}, from {stamp(repeated[0])}. "
+        f"The first row counts.{hint}"
+    )
 
 
 def _column(table: Table, name: str, step: int) -> dict[str, Any]:
     values, unit = table.numbers[name], table.units[name]
     known, kind = values[np.isfinite(values)], kind_of(name, unit, values)
     low, high = possible_range(kind, unit)
-    summary = {"mean": np.mean, "min": np.min, "max": np.max}
+    summary: dict[str, Any] = {"mean": np.mean, "min": np.min, "max": np.max}
     return {
         "count": len(known),
         **{

@@ -126,7 +126,7 @@ class Preparation(pydantic.BaseModel):
         return dataset, ready
 
     def apply(self, source: Any, weather: Any = None, **options: Any) -> Dataset:
-        """New data, prepared as in training. Its one ``test`` origin is the end of what is measured."""
+        """New data, prepared as in training. Its one ``test`` origin is the time of issue."""
         table, joined = self._read(source, weather, options)
         horizon, target = self.config.horizon, self.columns[0]
         grid = Grid.covering(
@@ -138,7 +138,9 @@ class Preparation(pydantic.BaseModel):
         if any(not column.from_weather for column in self.with_role("ahead")):
             # The file runs on past the time of issue, with only its known-ahead columns.
             own = [c for c in self.columns if c.role != "ahead" and not c.from_weather]
-            measured = last_seen(np.isfinite(stacked(cleaned, own, grid.length)).any(axis=1))[-1]
+            measured = last_seen(np.isfinite(stacked(cleaned, own, grid.length)).sum(axis=1) > 0)[
+                -1
+            ]
             origin = measured if measured >= 0 else max(origin - horizon, 0)
         dataset, ready = self.assemble(cleaned, grid)
         issued = stamp(grid.time[origin])
@@ -154,7 +156,8 @@ class Preparation(pydantic.BaseModel):
                 )
         if not ready[origin]:
             raise InputError(
-                f"{target.name!r} is missing at {issued} and for more than {self.config.fill_limit} "
+                f"{target.name!r} is missing at {issued} and for more than "
+                f"{self.config.fill_limit} "
                 "steps before, which is longer than the gaps that this forecaster fills."
             )
         warnings = table.warnings + (joined.warnings if joined else [])

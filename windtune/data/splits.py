@@ -1,5 +1,7 @@
 """Training, validation and test. A forecast belongs to the period that holds all its targets."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -33,7 +35,7 @@ def split_origins(config: DataConfig, origins: Array, rows: tuple[int, int]) -> 
     edges = [0, *rows, np.inf]
     periods = [
         origins[(origins + 1 >= start) & (origins + config.horizon < end)]
-        for start, end in zip(edges, edges[1:], strict=False)
+        for start, end in itertools.pairwise(edges)
     ]
     if not config.shuffle:
         return periods

@@ -39,7 +39,7 @@ class _Average:
 
 
 class _Regressor:
-    """A scikit-learn regressor on standardised lagged inputs, fitted on a bounded number of rows."""
+    """A scikit-learn regressor on standardised lagged inputs, fitted on a bounded sample."""
 
     def __init__(self, name: str, series: Series, train: Origins) -> None:
         from sklearn import ensemble, multioutput, neighbors, pipeline, preprocessing, svm

@@ -197,7 +197,7 @@ class _FinalFit:
         steadied = {
             name: weights.get(name, 0) / 2 + (name in good) / (2 * len(good) or 1) for name in pool
         }
-        cost = self._cost(sum(weight * pool[name] for name, weight in steadied.items()))
+        cost = self._cost(Blend(models={}, weights=steadied, bounds=None).combine(pool))
         baselines = [self._cost(pool[name]) for name in pool if name not in ("networks", _BOOSTED)]
         if not good or cost > min(baselines, default=np.inf):
             return weights

@@ -11,12 +11,12 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Mapping
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from windtune import __version__
 from windtune._files import write_atomically
 from windtune.errors import InputError, refuse_newer
 from windtune.models.baselines import Persistence
@@ -177,7 +177,7 @@ def pack(preparation: Preparation, blend: Blend, intervals: Intervals) -> bytes:
         members.append({"name": name, "kind": kind, "file": name + suffix, "weight": weight})
     index = {
         "version": FORMAT_VERSION,
-        "windtune": __version__,
+        "windtune": metadata.version("windtune"),
         "leaks": preparation.config.shuffle,
         "members": members,
         "bounds": blend.bounds,

@@ -54,7 +54,7 @@ class Intervals:
 
     @classmethod
     def fit(cls, forecast: Floats, series: Series, origins: Origins, *, level: float) -> Self:
-        """Intervals that hold ``level`` of the targets at ``origins``, which the model never saw."""
+        """Intervals that hold ``level`` of the targets at ``origins``, which are held out."""
         residuals, unrest = series.truth(origins) - forecast, _unrest(series, origins)
         groups = max(len(origins) // _PER_GROUP, 1)
         moods = int(np.clip(np.sqrt(groups / 2), 1, _MOST_MOODS)) if unrest.any() else 1
@@ -70,22 +70,12 @@ class Intervals:
         for lead, group in np.ndindex(leads, sizes):
             intervals.unrest_edges[lead, group] = _edges(unrest[size[:, lead] == group], moods)
         _, _, mood = intervals._groups(forecast, unrest)
-        samples = {}
         for lead, i, j in np.ndindex(leads, sizes, moods):
             sample = residuals[(size[:, lead] == i) & (mood[:, lead] == j), lead]
-            samples[lead, i, j] = sample if len(sample) >= _PER_GROUP // 4 else residuals[:, lead]
-
-        # Ties, as at zero power, and the rule that an interval holds its forecast both widen the
-        # coverage, so the level asked of each group is bisected until the whole is right.
-        low, high = 0.0, 1.0
-        for _ in range(12):
-            asked = (low + high) / 2
-            for cell, sample in samples.items():
-                below, above = np.quantile(sample, [(1 - asked) / 2, (1 + asked) / 2])
-                intervals.offsets[cell] = min(below, 0.0), max(above, 0.0)
-            ends = intervals.offsets[np.arange(leads), size, mood]
-            covered = np.mean((ends[..., 0] <= residuals) & (residuals <= ends[..., 1]))
-            low, high = (asked, high) if covered < level else (low, asked)
+            sample = sample if len(sample) >= _PER_GROUP // 4 else residuals[:, lead]
+            # Weibull's positions, k / (n + 1), cover a new value and not just the sample itself.
+            below, above = np.quantile(sample, [(1 - level) / 2, (1 + level) / 2], method="weibull")
+            intervals.offsets[lead, i, j] = min(below, 0.0), max(above, 0.0)
         return intervals
 
     def to_json(self) -> dict[str, Any]:

@@ -164,14 +164,14 @@ class Space:
         yield from (item for item in self.entries.items() if isinstance(item[1], Mapping))
 
     def _walk(self, choose: Callable[[str, Any], Any]) -> dict[str, Any]:
-        """All settings of one network; ``choose`` is asked only for the searched ones that apply."""
+        """All settings of one network; ``choose`` is asked for the searched ones that apply."""
         searched = dict(self._searched())
 
         def value(name: str) -> Any:
             return choose(name, searched[name]) if name in searched else self.entries[name]
 
         network = value("network") if "network" in searched else self.networks[0]
-        settings = {"network": network}
+        settings: dict[str, Any] = {"network": network}
         if "layers" in NETWORKS[network].space:
             settings["layers"] = value("layers")
         for name in _defaults(network, settings.get("layers", 1)):

@@ -47,7 +47,7 @@ def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison 
     enough = bool(rivals) and len(lengths) >= statistics.repeats_needed(len(rivals))
     tests = {s: statistics.paired_p(final[s], final[REFERENCE]) for s in rivals if enough}
     p_values = statistics.holm(tests)
-    rows = []
+    rows: list[dict[str, Any]] = []
     for sampler, rank in zip(samplers, ranks, strict=True):
         values = pd.Series(sign * cost[sampler][:, -1])
         row: dict[str, Any] = {"sampler": sampler, "rank": float(rank), "median": values.median()}
@@ -91,7 +91,8 @@ def _verdict(rows: list[dict[str, Any]], rivals: int, repeats: int, trials: int)
         return f"{lead} Add tpe to the samplers to test them against it."
     if repeats < (needed := statistics.repeats_needed(rivals)):
         return (
-            f"{lead} With {repeats} repeat{'s' * (repeats > 1)} this report cannot tell whether any "
+            f"{lead} With {repeats} repeat{'s' * (repeats > 1)} this report cannot tell "
+            "whether any "
             f"sampler differs from TPE: that takes at least {needed} (--repeats {needed})."
         )
     different = [row for row in rows if row["p"] is not None and row["p"] < statistics.LEVEL]

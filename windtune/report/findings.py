@@ -46,23 +46,29 @@ def forecast_answer(results: Results) -> str:
     test, p_values = results.evaluation.test, forecast_tests(results)
     ours = test["forecaster"]["rmse"] or 0.0
 
-    def against(name: str) -> str:
+    def against(name: str, title: str = "") -> str:
         change = ours / (test[name]["rmse"] or np.inf) - 1 if test[name]["rmse"] else 0.0
-        doubt = "" if p_values[name] < statistics.LEVEL else ", which could be chance"
+        doubt = "" if p_values[name] < statistics.LEVEL else "; a gap that could be chance"
         side = "below" if change < 0 else "above"
-        return f"{abs(change):.1%} {side} that of {model_name(name)} ({number(test[name]['rmse'])}{doubt})"
+        return (
+            f"{abs(change):.1%} {side} that of {title}{model_name(name)} "
+            f"({number(test[name]['rmse'])}{doubt})"
+        )
 
     best = best_baseline(results)
     rival = (
         ", the best baseline"
         if best == "persistence"
-        else f", and {against(best)}, the best baseline"
+        else f", and {against(best, 'the best baseline, ')}"
     )
     blind = " Persistence sees past values, which this forecaster may not." * (
         results.dataset.target_channel is None
     )
     value = f"{number(ours)} {results.unit}".strip()
-    return f"On the test period the forecaster's RMSE is {value}. That is {against('persistence')}{rival}.{blind}"
+    return (
+        f"On the test period the forecaster's RMSE is {value}. "
+        f"That is {against('persistence')}{rival}.{blind}"
+    )
 
 
 def on_bounds(results: Results) -> list[str]:
@@ -78,13 +84,14 @@ def on_bounds(results: Results) -> list[str]:
         if not natural and not 0.01 < place < 0.99:
             end = "upper" if place > 0.5 else "lower"
             found.append(
-                f"The best {name}, {number(value)}, is on its {end} bound. A wider range may do better."
+                f"The best {name}, {number(value)}, is on its {end} bound. "
+                "A wider range may do better."
             )
     return found
 
 
 def importances(results: Results) -> dict[str, float]:
-    """Each parameter's share of a random forest's splits, fitted to the trials' ranks in their repeat."""
+    """By a random forest that is fitted to each trial's rank within its repeat."""
     from sklearn.ensemble import RandomForestRegressor
 
     done = results.trials[results.trials["state"] == "complete"].dropna(subset="value")

@@ -107,7 +107,7 @@ class Report:
             unpack(self._results.forecaster, out / "forecaster")
 
     def publish(self, db: Database) -> None:
-        """Put the comparison and the forecast on the dashboard page of each sampler's first study."""
+        """Put the comparison and the forecast in the dashboard, on each sampler's first study."""
         import optuna
         from optuna_dashboard import save_plotly_graph_object
 

@@ -35,7 +35,7 @@ def view(tx: Transaction, name: str, experiment: str | None) -> pd.DataFrame:
 
 
 def wide_trials(tx: Transaction, experiment: str) -> pd.DataFrame:
-    """One row a trial, with a ``param_`` column for each parameter and a ``metric_`` for each score."""
+    """One row a trial, with its parameters as ``param_`` and its scores as ``metric_`` columns."""
     trials, params, metrics = (
         view(tx, name, experiment) for name in ("trials", "params", "metrics")
     )

@@ -80,7 +80,7 @@ def parameters(results: Results) -> go.Figure | None:
     figure = make_subplots(
         rows, min(len(names), 3), horizontal_spacing=0.09, vertical_spacing=0.25 / rows
     )
-    styled(figure, "Trial", height=60 + 200 * rows)
+    styled(figure, height=70 + 180 * rows)
     for place, name in enumerate(names):
         where = {"row": place // 3 + 1, "col": place % 3 + 1}
         kind, values = results.distributions[name], trials[f"param_{name}"].dropna()
@@ -90,6 +90,10 @@ def parameters(results: Results) -> go.Figure | None:
                 "category",
                 values.map(lambda v: text(f"{v:g}" if isinstance(v, float) else v)),
             )
+        if place >= len(names) - 3:
+            figure.update_xaxes(title_text="Trial", **where)
+        if scale == "linear" and kind.get("step") == 1 and kind["high"] - kind["low"] < 6:
+            figure.update_yaxes(dtick=1, **where)
         _markers(figure, trials.loc[values.index], "number", values, not place, **where)
         figure.update_yaxes(
             title_text=text(name), type=scale, categoryorder="category ascending", **where

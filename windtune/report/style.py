@@ -53,7 +53,13 @@ def styled(
         font={"family": "system-ui, sans-serif", "size": 12, "color": INK},
         legend={"orientation": "h", "y": 1.02, "yanchor": "bottom", "x": 0},
     )
-    axes = {"gridcolor": "#e8ecf0", "zeroline": False, "automargin": True}
+    axes: dict[str, Any] = {
+        "gridcolor": "#e8ecf0",
+        "zeroline": False,
+        "automargin": True,
+        "title_standoff": 8,
+    }
+    axes |= {"minorloglabels": "complete", "ticklabelstandoff": 4}
     figure.update_xaxes(title_text=x and text(x), **axes)
     figure.update_yaxes(title_text=y and text(y), **axes)
     return figure

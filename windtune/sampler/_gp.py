@@ -75,7 +75,7 @@ class GaussianProcess:
         self._alpha = self._root.T @ (self._root @ self._y)
 
     def expect(self, x: Array) -> None:
-        """Take the trials in flight at ``x`` to turn out as predicted, so that others look elsewhere."""
+        """Take trials in flight at ``x`` to end as predicted, so that others look elsewhere."""
         noise = np.repeat([self.noise, 1e-6], [len(self._y), len(x)])
         self._y = np.concatenate([self._y, self.predict(x)[0]])
         self._x = np.vstack([self._x, x])

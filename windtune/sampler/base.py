@@ -58,7 +58,7 @@ class Moves:
 
 def check(name: str, value: Any, low: float, high: float = np.inf, *, whole: bool = False) -> Any:
     """``value``, if it is None or a number from ``low`` to ``high``."""
-    kind = numbers.Integral if whole else numbers.Real
+    kind: Any = numbers.Integral if whole else numbers.Real
     if value is None or (
         isinstance(value, kind) and not isinstance(value, bool) and low <= float(value) <= high
     ):

@@ -1,4 +1,4 @@
-"""Prepared data, models and forecasters in the database, and Optuna's artifact interface to them."""
+"""Prepared data, models and forecasters in the database, also as Optuna's artifacts."""
 
 import io
 from typing import BinaryIO

@@ -137,14 +137,14 @@ def _read_file(path: Path) -> dict[str, Any]:
 
 def merged(base: Mapping[str, Any], over: Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
     """``over`` wins, key by key; a range in ``[space]`` is replaced as a whole."""
-    merged = dict(base)
+    result = dict(base)
     for key, value in over.items():
         deeper = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
         if deeper and key == "space" and not depth:
-            merged[key] = {**base[key], **value}
+            result[key] = {**base[key], **value}
         else:
-            merged[key] = merged(base[key], value, depth + 1) if deeper else value
-    return merged
+            result[key] = merged(base[key], value, depth + 1) if deeper else value
+    return result
 
 
 def load_experiment(source: Any, overrides: Mapping[str, Any]) -> tuple[Experiment, Any]:

@@ -1,4 +1,4 @@
-"""What a worker does for a forecasting experiment besides trials: models, the memo, the final fit."""
+"""A worker's part in forecasting besides the trials: models, the memo, the final fit."""
 
 import json
 import tempfile
@@ -27,7 +27,8 @@ class _Memo:
         self._db, self._where = db, {"experiment": experiment, "repeat": repeat}
 
     def get(self, key: str) -> dict[str, Any] | None:
-        sql = "SELECT record FROM wt_memo WHERE experiment = :experiment AND repeat = :repeat AND key = :key"
+        sql = """SELECT record FROM wt_memo
+            WHERE experiment = :experiment AND repeat = :repeat AND key = :key"""
         text = self._db.read(lambda tx: tx.value(sql, key=key, **self._where))
         return text and json.loads(text)
 
@@ -61,7 +62,7 @@ class Forecasting:
         return tx.rows(sql, name=self._experiment.name)
 
     def keep_model(self, trial: optuna.Trial, value: float) -> Change | None:
-        """Upload the trial's model if it is among the best few; the change drops the one it beats."""
+        """Upload the model if it is among the best few; the change drops the one it beats."""
         most, cost = self._experiment.forecaster.members, self._sign * value
         if sum(row.cost <= cost for row in self._db.read(self._kept)) >= most:
             return None
@@ -93,7 +94,8 @@ class Forecasting:
         rows = tx.rows(
             """SELECT t.trial_id, w.repeat, v.value, m.artifact FROM wt_studies w
             JOIN studies s ON s.study_name = w.name JOIN trials t ON t.study_id = s.study_id
-            JOIN trial_values v ON v.trial_id = t.trial_id LEFT JOIN wt_models m ON m.trial_id = t.trial_id
+            JOIN trial_values v ON v.trial_id = t.trial_id
+            LEFT JOIN wt_models m ON m.trial_id = t.trial_id
             WHERE w.experiment = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL
             ORDER BY :sign * v.value, m.artifact IS NULL, t.trial_id LIMIT 1000""",
             name=self._experiment.name,
@@ -121,7 +123,8 @@ class Forecasting:
             blobs.remove(tx, row.evaluation)
             tx.run(
                 """UPDATE wt_experiments SET forecaster = :forecaster, evaluation = :evaluation,
-                fitted_results = CASE WHEN definition = :definition THEN CAST(:results AS INTEGER) END
+                fitted_results = CASE WHEN definition = :definition
+                THEN CAST(:results AS INTEGER) END
                 WHERE name = :name""",
                 forecaster=blobs.put(tx, str(uuid.uuid4()), content),
                 evaluation=blobs.put(tx, str(uuid.uuid4()), evaluation.to_bytes()),

@@ -16,7 +16,7 @@ from windtune.service.database import Transaction
 
 
 class LeaseLost(BaseException):
-    """The work was given to another worker. No objective's ``except Exception`` may swallow this."""
+    """The work went to another worker. An objective's ``except Exception`` must not hide that."""
 
 
 def machine() -> str:
@@ -55,7 +55,7 @@ class Identity:
         tx.run(sql, experiment=experiment, task=task, trial=trial_id, id=self.id)
 
     def confirm(self, tx: Transaction, *, release: bool = False) -> None:
-        """Raise `LeaseLost` unless this worker still has its task; keep the row locked if it has."""
+        """Raise `LeaseLost` unless this worker still has its task, and lock its row."""
         sql = f"""UPDATE wt_workers SET heartbeat = {{now}}, progress = {{now}}
             {", task = NULL, trial_id = NULL" * release} WHERE id = :id AND task IS NOT NULL"""
         if not tx.run(sql, id=self.id).rowcount:
@@ -83,7 +83,8 @@ def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float
             tx.run(
                 """UPDATE wt_experiments SET final_tries = final_tries + 1,
                 state = CASE WHEN final_tries + 1 < :most THEN state ELSE 'failed' END,
-                reason = CASE WHEN final_tries + 1 < :most THEN reason ELSE :reason END WHERE name = :n""",
+                reason = CASE WHEN final_tries + 1 < :most
+                THEN reason ELSE :reason END WHERE name = :n""",
                 n=row.experiment,
                 most=most,
                 reason=f"The final fit failed. {fault}",

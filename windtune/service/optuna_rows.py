@@ -41,7 +41,8 @@ def start_trial(tx: Transaction, study_id: int, *, waiting: bool, number: int) -
     """Take the oldest waiting trial, or add trial ``number``. The study's row must be locked."""
     if waiting:
         sql = """UPDATE trials SET state = 'RUNNING', datetime_start = :now WHERE trial_id = (SELECT
-            MIN(trial_id) FROM trials WHERE study_id = :study AND state = 'WAITING') RETURNING trial_id"""
+            MIN(trial_id) FROM trials WHERE study_id = :study
+            AND state = 'WAITING') RETURNING trial_id"""
     else:
         sql = """INSERT INTO trials (number, study_id, state, datetime_start)
             VALUES (:number, :study, 'RUNNING', :now) RETURNING trial_id"""
@@ -52,7 +53,8 @@ def set_attributes(tx: Transaction, trial_id: int, kind: str, values: Mapping[st
     """``kind`` is ``user`` or ``system``."""
     if values:
         tx.run(
-            f"""INSERT INTO trial_{kind}_attributes (trial_id, key, value_json) VALUES (:id, :key, :json)
+            f"""INSERT INTO trial_{kind}_attributes (trial_id, key, value_json)
+                VALUES (:id, :key, :json)
             ON CONFLICT (trial_id, key) DO UPDATE SET value_json = excluded.value_json""",
             [{"id": trial_id, "key": key, "json": json.dumps(v)} for key, v in values.items()],
         )
@@ -92,10 +94,12 @@ def set_step(tx: Transaction, trial_id: int, step: int, value: float) -> None:
 
 def finish_trial(tx: Transaction, trial_id: int, state: str, value: float | None) -> bool:
     """False if the trial is not running, as when somebody has ended it in the dashboard."""
-    sql = "UPDATE trials SET state = :state, datetime_complete = :now WHERE trial_id = :id AND state = 'RUNNING'"
+    sql = """UPDATE trials SET state = :state, datetime_complete = :now
+        WHERE trial_id = :id AND state = 'RUNNING'"""
     ended = tx.run(sql, state=state, now=_now(), id=trial_id).rowcount > 0
     if ended and value is not None:
-        sql = "INSERT INTO trial_values (trial_id, objective, value, value_type) VALUES (:id, 0, :value, :kind)"
+        sql = """INSERT INTO trial_values (trial_id, objective, value, value_type)
+            VALUES (:id, 0, :value, :kind)"""
         tx.run(sql, id=trial_id, **_stored(value))
     return ended
 
@@ -108,7 +112,8 @@ def requeue_trial(tx: Transaction, trial_id: int) -> None:
         set_attributes(tx, trial_id, "system", {"fixed_params": fixed} if fixed else {})
         for table in ("trial_params", "trial_intermediate_values"):
             tx.run(f"DELETE FROM {table} WHERE trial_id = :id", id=trial_id)
-        sql = "DELETE FROM trial_system_attributes WHERE trial_id = :id AND key LIKE 'completed_rung%'"
+        sql = """DELETE FROM trial_system_attributes
+            WHERE trial_id = :id AND key LIKE 'completed_rung%'"""
         tx.run(sql, id=trial_id)
 
 

@@ -26,7 +26,8 @@ class Job:
 def open_experiments(tx: Transaction, name: str | None, objectives: list[str]) -> list[str]:
     """Those that a worker which knows ``objectives`` can work on, the least attended first."""
     sql = """SELECT name, objective FROM wt_experiments e WHERE state = 'open' ORDER BY
-        (SELECT COUNT(*) FROM wt_workers w WHERE w.experiment = e.name AND task IS NOT NULL), created"""
+        (SELECT COUNT(*) FROM wt_workers w
+        WHERE w.experiment = e.name AND task IS NOT NULL), created"""
     rows = tx.rows(sql)
     return [r.name for r in rows if name in (None, r.name) and r.objective in (None, *objectives)]
 
@@ -51,7 +52,8 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
     )
     counts: dict[int, Counter[str]] = defaultdict(Counter)
     ids = [-1, *(study.study_id for study in studies)]
-    sql = "SELECT study_id, state, COUNT(*) FROM trials WHERE study_id IN :ids GROUP BY study_id, state"
+    sql = """SELECT study_id, state, COUNT(*) FROM trials
+        WHERE study_id IN :ids GROUP BY study_id, state"""
     for study_id, state, count in tx.rows(sql, ids=ids):
         counts[study_id][state] = count
     total = sum(counts.values(), Counter[str]())

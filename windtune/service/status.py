@@ -79,7 +79,8 @@ def _seconds_left(tx: Transaction, name: str, trials: int, workers: int) -> floa
         return None
     rows = tx.rows(
         f"""SELECT a.value_json FROM wt_studies w JOIN studies s ON s.study_name = w.name
-        JOIN trials t ON t.study_id = s.study_id JOIN trial_user_attributes a ON a.trial_id = t.trial_id
+        JOIN trials t ON t.study_id = s.study_id
+        JOIN trial_user_attributes a ON a.trial_id = t.trial_id
         WHERE w.experiment = :name AND a.key = 'duration' AND t.state NOT IN ('RUNNING', 'WAITING')
         ORDER BY t.trial_id DESC LIMIT {_RECENT_TRIALS}""",
         name=name,
@@ -90,5 +91,6 @@ def _seconds_left(tx: Transaction, name: str, trials: int, workers: int) -> floa
 
 def request_stop(tx: Transaction, name: str) -> None:
     experiment_row(tx, name)
-    sql = "UPDATE wt_experiments SET reason = 'It was asked to stop.' WHERE name = :name AND state = 'open'"
+    sql = """UPDATE wt_experiments SET reason = 'It was asked to stop.'
+        WHERE name = :name AND state = 'open'"""
     tx.run(sql, name=name)

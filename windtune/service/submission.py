@@ -39,7 +39,7 @@ def checked_dataset(experiment: Experiment, frame: Any = None) -> Dataset | None
 
 
 def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Experiment:
-    """Returns the experiment as stored: one that is there keeps its larger budget and its studies."""
+    """Returns it as stored: an existing experiment keeps its larger budget and its studies."""
     content = dataset.to_bytes() if dataset else None
     with db.exclusive():
         row = db.read(

@@ -108,7 +108,11 @@ class Runner:
             def change(tx: Transaction) -> None:
                 tx.run(sql, reason=reason, name=self._experiment.name)
 
-        self._db.write(lambda tx: (self._worker.confirm(tx, release=True), change(tx)))
+        def deliver(tx: Transaction) -> None:
+            self._worker.confirm(tx, release=True)
+            change(tx)
+
+        self._db.write(deliver)
 
     def _safe(self, text: str) -> str:
         printable = text.replace("\0", "").encode(errors="replace").decode()

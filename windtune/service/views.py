@@ -30,7 +30,8 @@ def view_definitions(*, postgres: bool) -> list[str]:
             WHERE a.trial_id = t.trial_id AND a.key = '{key}')"""
 
     if postgres:
-        choice = "(CAST(p.distribution_json AS json) #> '{attributes,choices}' -> CAST(p.param_value AS int))"
+        choices = "CAST(p.distribution_json AS json) #> '{attributes,choices}'"
+        choice = f"({choices} -> CAST(p.param_value AS int))"
         kind, content = f"json_typeof({choice})", f"{choice} #>> '{{}}'"
         label = f"COALESCE({content}, 'null')"
     else:
@@ -39,7 +40,8 @@ def view_definitions(*, postgres: bool) -> list[str]:
         label = f"CASE WHEN {kind} = 'text' THEN {content} ELSE {kind} END"
     numeric = "IN ('number', 'integer', 'real')"
     plain = "p.distribution_json NOT LIKE '%\"CategoricalDistribution\"%'"
-    metrics = f"CASE WHEN a.key = 'metrics' AND a.value_json LIKE '{{%' AND {_is_json('a.value_json')} THEN a.value_json ELSE '{{}}' END"
+    metrics = f"""CASE WHEN a.key = 'metrics' AND a.value_json LIKE '{{%'
+        AND {_is_json("a.value_json")} THEN a.value_json ELSE '{{}}' END"""
     each = f"json_each(CAST({metrics} AS json))" if postgres else f"json_each({metrics})"
 
     def count(state: str) -> str:
@@ -65,7 +67,8 @@ def view_definitions(*, postgres: bool) -> list[str]:
             t.datetime_start AS started, t.datetime_complete AS finished, e.leaks
             FROM {_TRIALS} LEFT JOIN trial_values v ON v.trial_id = t.trial_id""",
         "params": f"""SELECT {_KEY}, p.param_name AS name,
-            CASE WHEN {plain} THEN p.param_value WHEN NOT ({_is_json("p.distribution_json")}) THEN NULL
+            CASE WHEN {plain} THEN p.param_value
+            WHEN NOT ({_is_json("p.distribution_json")}) THEN NULL
                 WHEN {kind} {numeric} THEN CAST({content} AS DOUBLE PRECISION) END AS value,
             CASE WHEN {plain} OR NOT ({_is_json("p.distribution_json")}) THEN NULL
                 WHEN {kind} NOT {numeric} THEN {label} END AS label

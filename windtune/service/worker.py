@@ -57,7 +57,8 @@ def _device(settings: dict[str, Any]) -> str:
         if gpu is not None and not gpus():
             if settings["gpu_required"]:
                 raise InputError(
-                    f"TensorFlow cannot use GPU {gpu}. Install the extra: pip install 'windtune[gpu]'."
+                    f"TensorFlow cannot use GPU {gpu}. Install the extra: "
+                    "pip install 'windtune[gpu]'."
                 )
             gpu = None
     return "cpu" if gpu is None else f"gpu:{gpu}"

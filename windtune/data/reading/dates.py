@@ -28,7 +28,10 @@ _CLOCK = re.compile(
     r"(\d\d?)(?:[:.h]?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\.?)?\s*"
     r"\(?([a-z/]*)\s*(?:([-+])(\d\d?):?(\d\d)?)?\)?"
 )
-_INTERVAL_END = r"(\d:\d\d\S*?( ?[AaPp][Mm])?)(\s+(-|–|to|bis)\s+|/|–).*\d:\d\d(:\d\d)?( ?[AaPp][Mm])?([-+]\d\d:\d\d|Z)?"
+_INTERVAL_END = (
+    r"(\d:\d\d\S*?( ?[AaPp][Mm])?)"  # the start's clock, which is kept
+    r"(\s+(-|–|to|bis)\s+|/|–).*\d:\d\d(:\d\d)?( ?[AaPp][Mm])?([-+]\d\d:\d\d|Z)?"
+)
 _CLOCK_FIRST = r"^(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),?\s+(.*\d[-/. ]\w+[-/. ]\d+)$"
 _WITHOUT_COLON = re.compile(r"(\d{8}|\d+\W\d+\W\d+)[Tt_ -]+(\d[\d.h]*[Zz]?)")
 

@@ -120,7 +120,8 @@ class NumberReader:
         broken = rows[np.isnan(values[rows]) & ~known[index]]
         if len(broken):
             self._cells.warnings.append(
-                f"{name}: not a number, so read as missing: {column[int(broken[0])].as_py()[:40]!r} "
+                f"{name}: not a number, so read as missing: "
+                f"{column[int(broken[0])].as_py()[:40]!r} "
                 f"on {self._cells.where(broken)}."
             )
         return values
@@ -155,7 +156,7 @@ class NumberReader:
             return False
         others = values[np.isfinite(values) & ~np.isin(np.abs(values), _CODES)] / code
         if code <= -999:
-            return np.sum((others > 0.5) & (others < 1.5)) < 5
+            return int(np.sum((others > 0.5) & (others < 1.5))) < 5
         return len(others) >= 20 and np.abs(others).max() < 0.5
 
 

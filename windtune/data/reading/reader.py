@@ -178,5 +178,5 @@ def _joined(tables: list[Table]) -> Table:
         labels={name: np.concatenate([table.labels[name] for table in tables]) for name in labels},
         units=units,
         warnings=warnings,
-        lead=None if first.lead is None else np.concatenate([t.lead for t in tables]),  # type: ignore[misc]
+        lead=None if first.lead is None else np.concatenate([t.lead for t in tables]),
     )

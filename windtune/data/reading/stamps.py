@@ -187,7 +187,8 @@ class TimeFinder:
             )
         if (start := self._options.start_date) is None:
             raise DateMissing(
-                "The stamps have no date. Add --start-date with the first day's date, like 2023-01-01."
+                "The stamps have no date. Add --start-date with the first day's date, "
+                "like 2023-01-01."
             )
         first = np.datetime64(start[:10]).astype("int64")
         if part is None:

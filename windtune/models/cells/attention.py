@@ -38,7 +38,7 @@ class InputAttentionCell(GatedCell):
 
 @keras.saving.register_keras_serializable(package="windtune")
 class DecoderCell(GatedCell):
-    """An LSTM step on ``[weighted encoder output, past target]``; ``context`` is where they part."""
+    """An LSTM step on ``[weighted encoder output, past target]``, which part at ``context``."""
 
     def __init__(self, units: int, *, context: int, **options: Any) -> None:
         super().__init__(units, **options)
