@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -72,17 +73,16 @@ def run(
             f"A file cannot make windtune import code. To allow it, add --objective {objective}"
         )
     folder = _writable(out, name)
-    with (
-        Supervisor(
-            workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=not objective
-        ) as supervisor,
-        _stored(experiment, frame, storage) as db,
-    ):
-        supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
-        supervisor.close()
-        db.patient = True
-        report = _report(db, name)
-        report.publish(db)
+    machine: dict[str, Any] = {"workers": workers, "gpus": gpus, "per_gpu": per_gpu}
+    with Supervisor(**machine, objective=objective, trains=not objective) as supervisor:
+        if objective:
+            supervisor.check_objective()
+        with _stored(experiment, frame, storage) as db:
+            supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
+            supervisor.close()
+            db.patient = True
+            report = _report(db, name)
+            report.publish(db)
     return _unless_failed(_written(report, folder))
 
 
@@ -110,7 +110,7 @@ def work(
     from windtune.service.supervisor import Supervisor
 
     seen: list[str] = []
-    with Database(storage, create=True) as db:
+    with Database(storage, create=True) as db, ThreadPoolExecutor(1) as aside:
         if name is not None and not wait:
             db.read(lambda tx: progress.experiment_row(tx, name))
         rows = db.read(
@@ -132,7 +132,7 @@ def work(
             seen.extend(set(names) - set(seen))
             ended, current[:] = set(current) - set(names), names
             for finished in ended:
-                _report(db, finished).publish(db)
+                aside.submit(_publish, storage, finished)  # heartbeats must go on meanwhile
 
         trains = any(row.objective is None for row in rows) or (wait and objective is None)
         with Supervisor(
@@ -143,6 +143,16 @@ def work(
             lambda tx: [
                 _unless_failed(progress.summary(tx, n)) for n in seen or filter(None, [name])
             ]
+        )
+
+
+def _publish(storage: str | None, name: str) -> None:
+    try:
+        with Database(storage) as db:
+            _report(db, name).publish(db)
+    except Exception as error:  # the results are safe, and a standing worker must stay
+        log.warning(
+            "The dashboard's figures of %s were not saved (%s).", name, type(error).__name__
         )
 
 

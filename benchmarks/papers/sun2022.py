@@ -1,7 +1,7 @@
 """MPSO against PSO on the test functions, and the four steps from a plain LSTM to MPSO.
 
 The functions are at the paper's 5 particles and 200 iterations, over 10 seeds. The networks are
-scaled down: 2010 for training, 16 to 48 units, 6 epochs, and 10 trials for each swarm.
+scaled down: 2010 for training, 16 or 32 units, 6 epochs, and 10 trials for each swarm.
 """
 
 import dataclasses
@@ -45,7 +45,7 @@ def check(paper: Paper) -> None:
         plain = {"model": {"name": "lstm"}, "space": _TABLE_5 | {"layers": 2}}
         paper.add(f"{inputs}, LSTM", search=ONE_TRIAL, **plain, **shared)
         paper.add(f"{inputs}, attention", search=ONE_TRIAL, space=_TABLE_5, **shared)
-        space = dict.fromkeys(("units_1", "units_2"), {"low": 16, "high": 48, "step": 16})  # noqa: RUF024
+        space = dict.fromkeys(("units_1", "units_2"), {"choices": [16, 32]})  # noqa: RUF024
         for sampler in ("pso", "mpso"):
             search = {"samplers": [sampler], "trials": 10}
             paper.add(

@@ -183,3 +183,52 @@ def test_a_stray_stamp_builds_no_grid():
 def test_mistakes_are_named(options, message):
     with pytest.raises(InputError, match=message):
         prepared(turbine(), **options)
+
+
+@pytest.mark.parametrize("form", ["valid and lead", "two times", "timedelta", "epochs"])
+def test_other_forms_of_forecast_runs_give_the_same_inputs(form):
+    frame = turbine(120)[["power"]]
+    table = runs(frame).assign(u=np.random.default_rng(0).random(240))
+    issued, lead = table["issued"], pd.to_timedelta(table["lead"], "h")
+    epoch = {"runtime": issued, "valid_time": issued + lead}
+    other = {
+        "valid and lead": {"valid_time": issued + lead, "lead": table["lead"]},
+        "two times": {"time": issued, "valid_time": issued + lead},
+        "timedelta": {"time": issued, "step": lead},
+        "epochs": {name: t.dt.as_unit("s").astype(int) for name, t in epoch.items()},
+    }[form]
+    ours = prepared(frame, pd.DataFrame({**other, "u": table["u"]}))
+    np.testing.assert_array_equal(ours.rows, prepared(frame, table).rows)
+
+
+def test_runs_of_one_lead_are_not_seen_before_they_are_issued():
+    frame = turbine(120)[["power"]]
+    table = runs(frame).query("lead == 12").assign(u=np.cos(np.arange(20)))
+    assert unscaled(prepared(frame, table), 20, 1, "u") == approx([np.cos(1)] * 3, abs=1e-5)
+
+
+def test_a_file_whose_step_changes_keeps_both_parts():
+    later = turbine(600, step="15min").shift(freq="300h")
+    frame = pd.concat([turbine(300), later])
+    assert np.isnan(prepared(frame, step="1h").target[2:]).sum() == 0
+    assert "--step" in prepared(frame).warnings[0]
+
+
+def test_units_and_whole_words_outrank_abbreviations():
+    frame = turbine(200).set_axis(
+        ["WS01 Power (kW)", "Wind speed (cm/s)", "Direction (rad)", "x"], axis=1
+    )
+    frame.iloc[:, 1:3] *= [100, np.pi / 180]
+    data = prepared(frame)
+    assert not np.isnan(data.measured).any()
+    assert data.measured[:, 2] == approx(np.degrees(frame.iloc[:, 2]), abs=1e-3)
+
+
+def test_new_data_keeps_the_codes_and_the_turbines_of_training():
+    frame = turbine(200)[["power"]]
+    frame.iloc[[50, -1], 0] = 9999
+    new = prepared(frame).preparation.apply(frame[-8:])
+    assert new.last[new.test[0]] == frame["power"].iloc[-2]
+    farm = pd.concat([turbine(200).assign(unit=name) for name in "ABC"])
+    with pytest.raises(InputError, match="sums 2 series, and summed 3"):
+        prepared(farm, series="sum").preparation.apply(farm[:400])

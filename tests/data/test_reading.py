@@ -75,6 +75,7 @@ LAYOUTS = {
     "trailing separator": CSV.replace("\n", ",\n"),
     "newest first": FRAME[::-1].to_csv(index=False),
     "time last": FRAME[FRAME.columns[::-1]].to_csv(index=False),
+    "r's row labels": FRAME.to_csv(index_label=False),
     "row numbers": FRAME.to_csv(),
     "header repeated": "\n".join([HEADER, *BODY.splitlines()[:7], HEADER, *BODY.splitlines()[7:]]),
 }
@@ -108,11 +109,26 @@ TIME_FORMS = {
             "%Y%m%d%H%M",
             "%Y%m%dT%H%M%S",
             "%d.%m.%Y %H.%M",
+            "%d.%m.%Y %H.%M.%S",
+            "%Y-%m-%d %-H:%-M:%-S",
+            "%Y%m%d:%H%M",
+            "%Y%m%d %H%M%S",
+            "%y%m%d%H%M",
+            "%a %b %d %H:%M:%S %Y",
             '"%B %d, %Y %I:%M %p"',
             "%Y年%m月%d日 %H:%M",
         )
     },
     "offset": ("Time", lambda t: f"{t + pd.Timedelta('330min')}+05:30"),
+    "chinese halves": ("Time", lambda t: f"{t:%Y/%m/%d} {'上下'[t.hour // 12]}午 {t:%I:%M}"),
+    "settlement": (
+        "Date,SettlementPeriod",
+        lambda t: f"{t:%Y-%m-%d},{t.hour * 2 + t.minute // 30 + 1}",
+    ),
+    "other dates": (
+        "Commissioned,Timestamp,created_at",
+        lambda t: f"2001-01-01,{t},2024-01-01 10:00",
+    ),
     "hour 24": ("Time", hour_24),
     "interval": (
         "MTU",
@@ -305,12 +321,14 @@ def test_inspect_finds_gaps_repeats_stuck_and_impossible_values():
         ("", "empty"),
         (HEADER, "no rows"),
         ("a,b\n1,2\n3,4", "No time was found"),
+        ("time,p\n2020-01-01,1,5\n2020-01-02,2,5", "more cells than the header"),
+        (CSV + "Time,Temp (°C),Power (kW)\n2023-03-16 00:00:00,1,2", "Line 16 is a second header"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(1, 255)), "neither a text table"),
         (gzip.compress(CSV.encode())[:-20], "cannot be read"),
         ("t" + ",c" * 2500 + "\n2020-01-01" + ",1" * 2500, "2,501 columns"),
         ("t,p\n" + "13/01/2020,1\n" * 5 + "01/14/2020,1\n" * 5, "Some dates have the day first"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_refusals_name_the_file_and_the_cause(content, message):
     with pytest.raises(InputError, match=rf"data\.csv.*{message}"):
@@ -331,3 +349,17 @@ def test_a_workbook_with_a_date_and_a_clock_column():
     book.save("a.xlsx")
     found = inspect("a.xlsx")
     assert (found["end"], found["columns"]["p"]["mean"]) == ("2024-02-01T02:00:00", 1.234)
+
+
+def test_a_column_of_minima_is_not_the_minute():
+    rows = "".join(f"2024-03-14,{hour},{hour % 5 + 0.3}\n" for hour in range(24))
+    found = table("Date,Hour,Min\n" + rows)
+    assert (stamps(found)[1], found.numbers["Min"][1]) == (pd.Timestamp("2024-03-14 01:00"), 1.3)
+
+
+def test_days_without_a_year_run_on_into_the_next():
+    expected = pd.date_range("2023-12-30", periods=4).tolist()
+    start = {"start_date": "2023-12-30"}
+    assert stamps(table("DOY,p\n364,1\n365,1\n1,1\n2,1", **start)) == expected
+    text = "t,p\n" + "".join(f"{t:%d/%m %H:%M},1\n" for t in expected)
+    assert stamps(table(text, time_format="%d/%m %H:%M", **start)) == expected

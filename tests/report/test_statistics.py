@@ -72,3 +72,10 @@ def test_a_sampler_differs_from_itself_no_more_often_than_the_level():
     )
     alarms = [" than TPE" in compare(frame(draw), names, 1).verdict for draw in draws]
     assert 0 < np.mean(alarms) <= statistics.LEVEL
+
+
+def test_studies_that_have_barely_begun_do_not_change_the_verdict():
+    tpe = np.array([[9, 8, 7, 6.0]]) * np.arange(10, 16)[:, None]
+    values = {"sa": [*(tpe * 0.75), [99.0]], "tpe": [*tpe, [1.0]]}
+    verdict = compare(frame(values), ["sa", "ga", "tpe"], 1).verdict
+    assert verdict.endswith("sa is better than TPE. Too few trials to compare yet: ga.")

@@ -51,9 +51,9 @@ def test_the_views_agree_with_optuna(both):
     url = both[0][0]
     trials = optuna.load_study(study_name=f"{NAME}/ga/0", storage=url).trials
     ours = windtune.trials(NAME, storage=url).query("sampler == 'ga'")
-    labels = {None: "null", True: "true"}
+    labels = {"None": "null", "True": "true", "[8, 8]": "[8,8]"}
     assert ours["param_size"].tolist() == [
-        labels.get(t.params["size"], t.params["size"]) for t in trials
+        labels.get(str(t.params["size"]), t.params["size"]) for t in trials
     ]
     assert ours["metric_mae"].tolist() == [n / 2 for n in range(10)]
     complete = pd.Series([t.value if t.state.name == "COMPLETE" else -1e9 for t in trials])

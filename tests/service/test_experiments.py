@@ -102,6 +102,7 @@ def test_code_is_imported_only_when_the_command_line_names_it():
     assert "--objective trap:f" in cli("worker", "--name", "e", code=2).stderr
     assert not Path("imported").exists()
     assert "no attribute 'g'" in cli("run", "--objective", "trap:g", code=2).stderr
+    assert windtune.query("experiments")["experiment"].tolist() == ["e"]
 
 
 def test_a_newer_database_is_refused():
@@ -149,6 +150,8 @@ def test_the_password_reaches_no_output_and_no_child(postgres):
     ("text", "password"),
     [
         ("postgres://u:p%40x@h/d", "p@x"),
+        ("postgres://me@server:p@ss#?@h/d", "p@ss#?"),
+        ("postgres://h:5432/d?user=me@server&password=p", None),
         ("postgresql://u:p@x/y@h:5/d?sslmode=require", "p@x/y"),
         ("postgresql+psycopg://u:{p}@h/d", "{p}"),
     ],
@@ -186,9 +189,18 @@ def test_flags_override_the_file_and_paths_are_relative_to_it():
     experiment, _ = load_experiment(
         "sub/e.toml", {"space": {"lookback": {"choices": [2]}}, "search": {"seed": 3}}
     )
-    assert (experiment.name, experiment.data.path) == ("e", ["sub/x.csv"])
+    assert (experiment.name, experiment.data.path) == ("e", [str(Path("sub/x.csv").absolute())])
     assert (experiment.search.trials, experiment.search.seed, experiment.space) == (
         5,
         3,
         {"lookback": {"choices": [2]}},
     )
+
+
+def test_an_objective_can_stop_its_search():
+    result = windtune.run(objective=objective("content"), workers=1)
+    assert (result["state"], result["studies"][0]["complete"]) == ("stopped", 3)
+
+
+def test_a_url_in_the_wrong_place_is_not_repeated():
+    assert PASSWORD not in cli("status", f"postgres://u:{PASSWORD}@127.0.0.1/d", code=2).stderr

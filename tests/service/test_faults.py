@@ -149,7 +149,9 @@ def test_a_search_in_which_all_fails_stops_early_and_can_be_mended(storage):
     assert states(storage) == ["failed"] * 10
     Path("mended").touch()
     cli(*words)
-    assert states(storage) == ["failed"] * 10 + ["complete"] * 12
+    assert states(storage) == ["complete"] * 12
+    Path("mended").unlink()
+    assert "The last 10 trials failed" in cli(*words, "--trials", 60, code=1).stderr
 
 
 def test_readers_never_find_sqlite_locked():

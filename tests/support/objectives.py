@@ -53,8 +53,8 @@ def varied(trial):
     trial.suggest_categorical(
         "<script>window.hacked=1</script>", ["=1+1", "'; DROP TABLE trials;--"]
     )
-    trial.suggest_categorical("size", [16, 1e-05, None, True])
-    trial.set_user_attr("metrics", {"mae": trial.number / 2, "note": "text"})
+    trial.suggest_categorical("size", [16, 1e-05, None, True, "nano", [8, 8]])
+    trial.set_user_attr("metrics", {"mae": trial.number / 2, "note": "text", "r": float("nan")})
     value = quick(trial)
     trial.report(value, 1)
     if trial.number % 5 == 3:
@@ -70,4 +70,10 @@ _hoard = []
 def leaky(trial):
     _hoard.append(b"x" * (300 << 20))
     trial.set_user_attr("metrics", {"hoard": len(_hoard)})
+    return quick(trial)
+
+
+def content(trial):
+    if trial.number == 2:
+        trial.study.stop()
     return quick(trial)

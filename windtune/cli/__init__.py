@@ -1,7 +1,9 @@
 """The ``windtune`` command: arguments and printing, and no logic."""
 
+import itertools
 import logging
 import os
+import re
 import signal
 import sys
 import warnings
@@ -35,6 +37,10 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's & would have it ignored
     signal.signal(signal.SIGTERM, _terminate)
+    for before, word in itertools.pairwise(sys.argv):  # any other error would repeat it
+        if re.match(r"(postgres[\w+]*|sqlite)://", word) and before != "--storage":
+            print("Error: Put --storage before the database's URL.", file=sys.stderr)
+            sys.exit(2)
     try:
         app(prog_name="windtune")
     except (InputError, SearchFailed) as error:

@@ -89,7 +89,8 @@ def _channels(column: Column, table: Table) -> tuple[Array, int]:
     if impossible.any():
         values = np.where(impossible, np.nan, values)
     if column.kind == "direction":
-        channels = np.array([np.sin(np.radians(values)), np.cos(np.radians(values))])
+        angle = values if column.unit.lower().startswith("rad") else np.radians(values)
+        channels = np.array([np.sin(angle), np.cos(angle)])
     else:
         channels = values[None]
     return channels, int(impossible.sum())

@@ -14,14 +14,18 @@ Array = NDArray[Any]
 
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _SPREAD = r"\b(std|stdev|stddev|sd|sigma|variance|diff|delta|error|u|v|w|component|vertical)\b"
-_KINDS = {
-    "direction": r"direction|richtung|azimuth|\b(w?dir|ndir|wd|wa|ya|yaw)\b|winddir",
-    "temperature": r"temperatur|\b(temp|etmp|itmp)\b|°c|\bdeg ?c\b|cel[sc]ius",
-    "speed": r"wind ?(gust )?speed|windgeschw|\b(ws|wspd|spd|wv|gust)\b",
-    "humidity": r"rel\w* ?humid|\brh\b",
-    "pressure": r"(air|surface) pressure|^pressure|luftdruck",
-    "power": r"power(?! factor)|leistung|\b(patv|[kmg]wh?|p avg)\b",
-}
+_KINDS = (  # whole words and units come before abbreviations, which may be a turbine's name
+    ("direction", r"direction|richtung|azimuth|winddir"),
+    ("temperature", r"temperatur|°c|\bdeg ?c\b|cel[sc]ius"),
+    ("speed", r"wind ?(gust )?speed|windgeschw"),
+    ("humidity", r"rel\w* ?humid"),
+    ("pressure", r"(air|surface) pressure|^pressure|luftdruck"),
+    ("power", r"power(?! factor)|leistung|\b(patv|[kmg]wh?|p avg)\b"),
+    ("direction", r"\b(w?dir|ndir|wd|wa|ya|yaw)\b"),
+    ("temperature", r"\b(temp|etmp|itmp)\b"),
+    ("speed", r"\b(ws|wspd|spd|wv|gust)\b"),
+    ("humidity", r"\brh\b"),
+)
 
 
 def words(name: str) -> str:
@@ -78,7 +82,7 @@ def kind_of(name: str, unit: str, values: Array) -> str:
     text = words(f"{name} {unit}")
     if re.search(_SPREAD, words(_without_unit(name))) or re.search(r"std$", name, re.I):
         return "other"
-    named = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, text)), None)
+    named = next((kind for kind, pattern in _KINDS if re.search(pattern, text)), None)
     return named or ("direction" if _wraps_around(values) else "other")
 
 
@@ -95,7 +99,7 @@ def _wraps_around(values: Array) -> bool:
 def possible_range(kind: str, unit: str) -> tuple[float, float]:
     """Values outside it cannot have been measured."""
     return {
-        "speed": (0.0, 120.0 if unit.lower() in ("", "m/s") else 430.0),
+        "speed": (0.0, {"": 120.0, "m/s": 120.0, "cm/s": 12_000.0}.get(unit.lower(), 430.0)),
         "direction": (-720.0, 720.0),
         "temperature": (100.0 if unit == "K" else -100.0, 1000.0),
         "humidity": (0.0, 110.0),

@@ -13,7 +13,7 @@ from windtune.data.dataset import Dataset
 from windtune.data.features import latest_changes, stacked
 from windtune.data.filling import choose_donors
 from windtune.data.grid import Grid, phase_of
-from windtune.data.inspection import repeated_stamps
+from windtune.data.inspection import changing_step, repeated_stamps
 from windtune.data.preparation import Preparation, renamed_weather, without_repeats
 from windtune.data.reading import Table, read
 from windtune.data.reading.table import stamp, step_of
@@ -117,6 +117,8 @@ class _Fit:
         )
         if distinct is not table:
             self.warnings.append(repeated_stamps(table))
+        if not config.step and (changes := changing_step(distinct)):
+            self.warnings.append(changes)
         return distinct
 
     def _weather(self, source: Any, table: Table) -> Table | None:

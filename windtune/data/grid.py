@@ -84,6 +84,11 @@ class Placement:
         self._rows = rows[self._inside]
         self._one_each = native >= grid.step and bool(np.all(np.diff(self._rows) > 0))
         self._time = time
+        # What a reading stands for: its distance from those before, where a file's step changes.
+        gaps = np.diff(time, prepend=time[0] - native)
+        self._spans = np.maximum(np.minimum(gaps, np.append(native, gaps[:-1])), native)[
+            self._inside
+        ]
 
     def measured(self, values: Array) -> Array:
         """Means over ``(t - step, t]`` where at least half of that was measured, else NaN."""
@@ -94,7 +99,8 @@ class Placement:
             return placed
         known = np.isfinite(values)
         count = np.bincount(self._rows[known], minlength=length)
-        enough = count >= max(self._grid.step / self._native / 2, 1)
+        covered = np.bincount(self._rows[known], self._spans[known], minlength=length)
+        enough = covered >= self._grid.step / 2
         total = np.bincount(self._rows[known], values[known], minlength=length)
         return total / np.where(enough, count, np.nan)
 

@@ -8,7 +8,7 @@ from windtune.data.columns import Array, kind_of, possible_range
 from windtune.data.config import Reading, duration
 from windtune.data.grid import stray_stamps
 from windtune.data.reading import Table, read
-from windtune.data.reading.table import stamp, step_of
+from windtune.data.reading.table import commonest, stamp, step_of
 
 _STUCK_STEPS = 12
 _STUCK_SECONDS = 6 * 3600
@@ -23,7 +23,7 @@ def inspect(source: Any, **options: Any) -> dict[str, Any]:
     repeats = 0 if table.lead is not None else int(np.sum(distances == 0))
     columns = {name: _column(table, name, step) for name in table.numbers}
 
-    warnings = [*table.warnings, *filter(None, [stray_stamps(table.time)])]
+    warnings = [*table.warnings, *filter(None, [stray_stamps(table.time), changing_step(table)])]
     if len(gaps):
         longest = stamp(table.time[np.argmax(distances)])
         warnings.append(
@@ -53,6 +53,20 @@ def inspect(source: Any, **options: Any) -> dict[str, Any]:
         "read_as": table.how,
         "warnings": warnings,
     }
+
+
+def changing_step(table: Table) -> str | None:
+    distances, step = np.diff(table.time), step_of(table.time)
+    others = distances[1:][
+        (distances[1:] == distances[:-1]) & (distances[1:] > 0) & (distances[1:] != step)
+    ]
+    if len(others) < max(len(distances) / 20, 20):
+        return None
+    return (
+        f"The step is mostly {duration(step)}, "
+        f"but {duration(commonest(others))} for {len(others):,} "
+        "rows. Set --step to the longer one to use them all."
+    )
 
 
 def repeated_stamps(table: Table) -> str:

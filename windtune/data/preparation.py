@@ -180,6 +180,10 @@ class Preparation(pydantic.BaseModel):
             summed = target.name if self.config.past_target and name == "data" else None
             table = read(given, Reading.parse(kept | more), target=summed, hints=self.hints[name])
             table = without_repeats(table)
+            if (count := table.how.get("summed")) != (trained := self.hints[name].get("summed")):
+                raise InputError(
+                    f"The {name} sums {count} series, and summed {trained} in training."
+                )
             step = step_of(table.time)
             differs = 0 < step < self.native[name] or (
                 len(table.time) > 3 and step > self.native[name]

@@ -1,5 +1,6 @@
 """Training, validation and test. A forecast belongs to the period that holds all its targets."""
 
+import datetime
 import itertools
 
 import numpy as np
@@ -13,7 +14,7 @@ from windtune.errors import InputError
 
 def moment(text: str) -> int:
     """A date from the settings, on the same clock as the stamps."""
-    return int(pd.Timestamp(text).timestamp())
+    return int(pd.Timestamp(datetime.datetime.fromisoformat(text)).timestamp())
 
 
 def boundaries(config: DataConfig, time: Array) -> tuple[int, int]:

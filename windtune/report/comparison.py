@@ -24,15 +24,22 @@ class Comparison:
 
 
 def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison | None:
-    """Only repeats that every sampler has begun count, up to the trials that all of them have."""
+    """At the number of trials that all have. Studies that lag far behind are left out."""
     ended = trials[trials["state"].isin(["complete", "pruned", "failed"])]
-    lengths = (
-        ended.groupby(["repeat", "sampler"]).size().unstack().reindex(columns=samplers).dropna()
-    )
+    lengths = ended.groupby(["repeat", "sampler"]).size().unstack(fill_value=0)
     if lengths.empty:
         return None
-    # A grid may simply be exhausted, and then keeps its last value.
-    length = int(lengths.drop(columns=["grid"] * (len(samplers) > 1), errors="ignore").min().min())
+    if "grid" in lengths:  # it may simply be exhausted, and then keeps its last value
+        lengths["grid"] = np.where(lengths["grid"] > 0, lengths.max(axis=1), 0)
+    half = lengths.max(axis=None) / 2
+    lagging = [s for s in samplers if s not in lengths or lengths[s].max() < half]
+    samplers = [sampler for sampler in samplers if sampler not in lagging]
+    least = lengths[samplers].min(axis=1)
+    lengths = lengths[least >= max(least.max() / 2, 1)]
+    if lengths.empty:
+        return None
+    length = int(least[lengths.index].min())
+    aside = f" Too few trials to compare yet: {listed(lagging)}." * bool(lagging)
     cost, seconds = {}, {}
     studies = dict(list(ended.groupby(["sampler", "repeat"])))
     for sampler in samplers:
@@ -74,7 +81,7 @@ def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison 
         best={sampler: sign * values for sampler, values in cost.items()},
         seconds=seconds,
         rows=rows,
-        verdict=_verdict(rows, len(rivals), len(lengths), length),
+        verdict=_verdict(rows, len(rivals), len(lengths), length) + aside,
     )
 
 

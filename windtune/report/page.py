@@ -102,7 +102,7 @@ class Report:
             out / "trials.csv", spreadsheet_safe(self._results.trials).to_csv(index=False).encode()
         )
         write_atomically(out / "report.json", json.dumps(self.summary(), indent=1).encode())
-        write_atomically(out / "experiment.toml", self._results.experiment.to_toml().encode())
+        write_atomically(out / "report.toml", self._results.experiment.to_toml().encode())
         if self._results.forecaster:
             unpack(self._results.forecaster, out / "forecaster")
 

@@ -1,6 +1,7 @@
 """Numbers and names as the report writes them."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,9 +20,10 @@ _MODELS = {
 def number(value: Any, digits: int = 4) -> str:
     if value is None or (isinstance(value, float) and not math.isfinite(value)):
         return "–"
-    if isinstance(value, bool | str):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return str(value)
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    real = float(value)
+    return f"{real:,.0f}" if 10**digits <= abs(real) < 1e12 else f"{real:.{digits}g}"
 
 
 def p_value(value: float | None) -> str:

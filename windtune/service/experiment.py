@@ -1,5 +1,6 @@
 """An experiment's definition: one objective, some samplers and some repeats."""
 
+import copy
 import math
 import os
 import re
@@ -174,13 +175,17 @@ def load_experiment(source: Any, overrides: Mapping[str, Any]) -> tuple[Experime
             "Say which column to forecast: --target COLUMN, or target in [data]. "
             "`windtune inspect FILE` lists the columns."
         )
+    tables = copy.deepcopy(tables)
+    _anchor(tables.get("data"), Path())
     return Experiment.parse(tables), frame
 
 
 def _anchor(table: Any, folder: Path) -> None:
-    """Paths in a file are relative to that file."""
+    """Make paths absolute. Those in a file are relative to that file."""
     if isinstance(table, dict):
-        given = table.get("path", [])
-        if paths := given if isinstance(given, list) else [given]:
-            table["path"] = [str(folder / Path(str(path)).expanduser()) for path in paths]
+        given = table.get("path") or []
+        if paths := given if isinstance(given, list | tuple) else [given]:
+            table["path"] = [
+                str(folder.absolute() / Path(str(path)).expanduser()) for path in paths
+            ]
         _anchor(table.get("weather"), folder)

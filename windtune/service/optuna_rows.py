@@ -104,10 +104,13 @@ def finish_trial(tx: Transaction, trial_id: int, state: str, value: float | None
     return ended
 
 
-def requeue_trial(tx: Transaction, trial_id: int) -> None:
+def requeue_trial(tx: Transaction, trial_id: int, *, state: str = "RUNNING") -> None:
     """Back to waiting, with its number and with its parameters fixed. It costs no budget."""
-    sql = "UPDATE trials SET state = 'WAITING' WHERE trial_id = :id AND state = 'RUNNING'"
-    if tx.run(sql, id=trial_id).rowcount:
+    sql = """UPDATE trials SET state = 'WAITING', datetime_complete = NULL
+        WHERE trial_id = :id AND state = :state"""
+    if tx.run(sql, id=trial_id, state=state).rowcount:
+        sql = "DELETE FROM trial_user_attributes WHERE trial_id = :id AND key IN :keys"
+        tx.run(sql, id=trial_id, keys=["error", "traceback", "faults"])
         fixed = get_attribute(tx, trial_id, "system", "fixed_params", {}) | get_params(tx, trial_id)
         set_attributes(tx, trial_id, "system", {"fixed_params": fixed} if fixed else {})
         for table in ("trial_params", "trial_intermediate_values"):

@@ -1,6 +1,7 @@
 """Decides what a free worker does next. It runs in that worker, under the experiment's row lock."""
 
 import json
+import math
 import socket
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -40,7 +41,6 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
     experiment = tx.one("SELECT *, {now} AS now FROM wt_experiments WHERE name = :n {lock}", n=name)
     if experiment.state != "open":
         return None
-    search = json.loads(experiment.definition)["search"]
     studies = tx.rows(
         """SELECT w.*, s.study_id FROM wt_studies w JOIN studies s ON s.study_name = w.name
         WHERE w.experiment = :name ORDER BY w.place {lock}""",
@@ -58,26 +58,15 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
         counts[study_id][state] = count
     total = sum(counts.values(), Counter[str]())
     results = total["COMPLETE"] + total["PRUNED"]
-    hopeless = (
-        not results and total["FAIL"] - sum(s.excused for s in studies) >= _FAILURES_THAT_END_IT
-    )
+    streak = last_failures(tx, name) if total["FAIL"] else []
+    # Where failures were common all along, a longer run of them is no surprise.
+    hopeless = len(streak) >= _FAILURES_THAT_END_IT + 3 * (total["FAIL"] - len(streak))
 
     def spent(study: Any) -> int:
-        return counts[study.study_id].total() - counts[study.study_id]["WAITING"] - study.excused
+        return counts[study.study_id].total() - counts[study.study_id]["WAITING"]
 
     unfinished = [study for study in studies if spent(study) < study.budget]
-    reason = experiment.reason
-    if "target_value" in search:
-        reached = _reached(tx, experiment, search["target_value"])
-        if unfinished and not (unfinished := [s for s in unfinished if s.name not in reached]):
-            reason = reason or "The target value was reached."
-    if unfinished and experiment.now - (experiment.started or experiment.now) > search.get(
-        "timeout", 1e18
-    ):
-        reason = reason or "The time limit was reached."
-    if experiment.started is None:
-        tx.run("UPDATE wt_experiments SET started = {now} WHERE name = :name", name=name)
-
+    unfinished, reason = _stopping_rules(tx, experiment, unfinished)
     if unfinished and not reason and not hopeless:
         study = min(unfinished, key=lambda s: (counts[s.study_id]["RUNNING"], spent(s) / s.budget))
         own = counts[study.study_id]
@@ -92,10 +81,9 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
 
     if busy:
         return None
-    if not results and total["FAIL"] and (hopeless or not reason):
-        _close(
-            tx, name, "failed", f"Every trial failed. The first error:\n{_first_error(tx, name)}"
-        )
+    if hopeless or (streak and not results and not reason):
+        which = f"The last {len(streak)} trials" if results else "Every trial"
+        _close(tx, name, "failed", f"{which} failed. The first error:\n{_error(tx, streak[0])}")
     elif (
         experiment.objective is None and total["COMPLETE"] and experiment.fitted_results != results
     ):
@@ -106,21 +94,34 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
     return None
 
 
-def _reached(tx: Transaction, experiment: Any, target: float) -> set[str]:
-    side = "<=" if experiment.direction == "minimize" else ">="
-    sql = (
-        f"SELECT study FROM windtune_studies WHERE experiment = :name AND best_value {side} :target"
-    )
-    return {row.study for row in tx.rows(sql, name=experiment.name, target=target)}
+def _stopping_rules(
+    tx: Transaction, experiment: Any, studies: list[Any]
+) -> tuple[list[Any], str | None]:
+    """The studies that have not reached the target value, and why the search ends, if it does."""
+    search, name, reason = json.loads(experiment.definition)["search"], experiment.name, None
+    if studies and "target_value" in search:
+        side = "<=" if experiment.direction == "minimize" else ">="
+        sql = f"SELECT study FROM windtune_studies WHERE experiment = :n AND best_value {side} :v"
+        reached = {row.study for row in tx.rows(sql, n=name, v=search["target_value"])}
+        studies = [study for study in studies if study.name not in reached]
+        reason = None if studies else "The target value was reached."
+    if experiment.started is None:
+        tx.run("UPDATE wt_experiments SET started = {now} WHERE name = :name", name=name)
+    elif studies and experiment.now - experiment.started > search.get("timeout", math.inf):
+        reason = "The time limit was reached."
+    return studies, experiment.reason or reason
 
 
-def _first_error(tx: Transaction, name: str) -> str:
-    trial_id = tx.value(
-        """SELECT MIN(t.trial_id) FROM wt_studies w JOIN studies s ON s.study_name = w.name
-        JOIN trials t ON t.study_id = s.study_id
-        WHERE w.experiment = :name AND t.state = 'FAIL' AND t.number >= w.excused""",
-        name=name,
-    )
+def last_failures(tx: Transaction, name: str) -> list[int]:
+    """The ids of the trials that have failed since the experiment's latest result."""
+    trials = """FROM wt_studies w JOIN studies s ON s.study_name = w.name
+        JOIN trials t ON t.study_id = s.study_id WHERE w.experiment = :name"""
+    latest = f"SELECT COALESCE(MAX(t.trial_id), 0) {trials} AND t.state IN ('COMPLETE', 'PRUNED')"
+    sql = f"SELECT t.trial_id {trials} AND t.state = 'FAIL' AND t.trial_id > ({latest}) ORDER BY 1"
+    return [row.trial_id for row in tx.rows(sql, name=name)]
+
+
+def _error(tx: Transaction, trial_id: int) -> str:
     error = optuna_rows.get_attribute(tx, trial_id, "user", "error", "It is not recorded.")
     return optuna_rows.get_attribute(tx, trial_id, "user", "traceback", error)
 

@@ -43,8 +43,7 @@ CREATE TABLE wt_studies (
     place INTEGER NOT NULL,
     sampler TEXT NOT NULL,
     repeat INTEGER NOT NULL,
-    budget INTEGER NOT NULL,
-    excused INTEGER NOT NULL DEFAULT 0  -- failures from before a restart, which cost no budget
+    budget INTEGER NOT NULL
 );
 
 CREATE TABLE wt_workers (

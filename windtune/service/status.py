@@ -30,7 +30,7 @@ def summary(tx: Transaction, name: str, *, with_params: bool = True) -> dict[str
     """The object that ``run``, ``status`` and ``report`` print with ``--json``."""
     row = experiment_row(tx, name)
     rows = tx.rows(
-        """SELECT v.*, w.excused FROM windtune_studies v JOIN wt_studies w ON w.name = v.study
+        """SELECT v.* FROM windtune_studies v JOIN wt_studies w ON w.name = v.study
         WHERE v.experiment = :name ORDER BY w.place""",
         name=name,
     )
@@ -42,7 +42,7 @@ def summary(tx: Transaction, name: str, *, with_params: bool = True) -> dict[str
     sql = f"""SELECT host, pid, device, task FROM wt_workers WHERE experiment = :name
         AND task IS NOT NULL AND heartbeat > {{now}} - {_LIVE_SECONDS} ORDER BY host, pid"""
     workers = [dict(worker._mapping) for worker in tx.rows(sql, name=name)]
-    done = sum(min(r.complete + r.pruned + r.failed - r.excused, r.budget) for r in rows)
+    done = sum(min(r.complete + r.pruned + r.failed, r.budget) for r in rows)
     budget = sum(r.budget for r in rows)
     result = {
         "name": name,

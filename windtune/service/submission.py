@@ -10,9 +10,10 @@ from typing import Any
 
 from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
-from windtune.service import blobs
+from windtune.service import blobs, optuna_rows
 from windtune.service.database import Database, Transaction
 from windtune.service.experiment import Experiment
+from windtune.service.scheduler import last_failures
 
 _LIBRARIES = ("windtune", "optuna", "tensorflow", "keras", "numpy", "pandas", "scikit-learn")
 _MAY_CHANGE = re.compile(
@@ -151,16 +152,12 @@ def _write(
         )
     elif json.loads(old.definition).get("forecaster") != tables.get("forecaster"):
         tx.run("UPDATE wt_experiments SET fitted_results = NULL WHERE name = :name", name=name)
-    if old is not None and old.state == "failed":
-        tx.run(
-            """UPDATE wt_studies SET excused = COALESCE((SELECT failed FROM windtune_studies v
-            WHERE v.study = wt_studies.name AND complete + pruned = 0), excused)
-            WHERE experiment = :name""",
-            name=name,
-        )
+    if old is not None and old.state == "failed":  # the cause may have been mended
+        for trial_id in last_failures(tx, name):
+            optuna_rows.requeue_trial(tx, trial_id, state="FAIL")
     tx.run(
         """UPDATE wt_experiments SET definition = :definition, revision = revision + 1,
-        started = CASE WHEN state = 'open' THEN started END, state = 'open', reason = NULL,
+        started = NULL, state = 'open', reason = NULL,
         final_tries = 0 WHERE name = :name""",
         name=name,
         definition=json.dumps(tables),

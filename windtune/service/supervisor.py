@@ -7,6 +7,7 @@ that hangs would.
 import contextlib
 import functools
 import json
+import math
 import os
 import signal
 import subprocess
@@ -24,7 +25,7 @@ from windtune.objectives.functions import FUNCTIONS
 from windtune.service import devices, leases, urls
 from windtune.service.database import Database, Unreachable, log
 from windtune.service.scheduler import open_experiments
-from windtune.service.worker import RECYCLE
+from windtune.service.worker import READY, RECYCLE
 
 _TICK = 0.1
 _MOST_FALSE_STARTS = 5
@@ -45,6 +46,14 @@ class _Child:
     gpu: str | None
     process: Any
     fault: str | None = None
+
+    @functools.cached_property
+    def has_loaded(self) -> bool:
+        """Waits until the process has loaded its objective, refused to, or died."""
+        line = self.process.stdout.readline().decode().strip()
+        if line not in ("", READY):
+            raise InputError((line + "\n" + self.process.stdout.read().decode()).strip())
+        return line == READY
 
     def tell(self, message: dict[str, Any]) -> None:
         with contextlib.suppress(OSError):
@@ -114,6 +123,11 @@ class Supervisor:
             with contextlib.suppress(Unreachable):  # then their heartbeats will run out
                 self._revoke_gone(self._db)
 
+    def check_objective(self) -> None:
+        """Refuse an objective that cannot be imported, before anything is stored under its name."""
+        if not self._children[0].has_loaded:
+            raise SearchFailed("The worker died while it was loading the objective.")
+
     def _spawn(self, gpu: str | None) -> _Child:
         environment = {**dict.fromkeys(_THREAD_LIMITS, "1"), **os.environ}
         environment |= {"CUDA_VISIBLE_DEVICES": gpu or "", "CUDA_DEVICE_ORDER": "PCI_BUS_ID"}
@@ -175,11 +189,8 @@ class Supervisor:
             if code is None:
                 continue
             child.kill()
-            if code == 2 and (complaint := child.process.stdout.read().decode().strip()):
-                raise InputError(complaint)
-            asked = code in (RECYCLE, -signal.SIGTERM, -signal.SIGINT)
-            self._bury(child, None if asked else child.fault or _cause(code))
-            self._false_starts += not asked and code != -signal.SIGKILL
+            self._false_starts += not child.has_loaded or (code > 0 and code != RECYCLE)
+            self._bury(child, None if code == RECYCLE else child.fault or _cause(code))
             if self._false_starts > _MOST_FALSE_STARTS * len(self._children):
                 raise SearchFailed(f"Workers keep dying before their first trial. {_cause(code)}")
             self._children[place] = self._spawn(child.gpu)
@@ -204,11 +215,9 @@ class Supervisor:
         healthy, here = time.monotonic() - db.healthy_since, leases.machine()
         for row in rows:
             if row.id in awake:
-                limit = (
-                    row.task == "trial" and json.loads(row.definition)["search"]["trial_timeout"]
-                )
-                if limit and min(row.stuck, healthy) > limit:
-                    own[row.id].fault = f"The trial hung: it reported nothing for {limit:g} s."
+                limit = _patience(row)
+                if min(row.stuck, healthy) > limit:
+                    own[row.id].fault = f"It hung: nothing was reported for {limit:g} s."
                     own[row.id].kill()
             elif (
                 row.machine == here and not _alive(row.pid) and row.silent > min(self._grace / 2, 3)
@@ -221,6 +230,14 @@ class Supervisor:
                         leases.revoke, worker=row.id, fault=fault, silent_for=self._grace
                     )
                 )
+
+
+def _patience(lease: Any) -> float:
+    """The final fit trains several networks and reports no epochs, so it gets much longer."""
+    if lease.task is None:
+        return math.inf
+    limit = json.loads(lease.definition)["search"]["trial_timeout"]
+    return limit if lease.task == "trial" else max(24 * limit, 3600)
 
 
 def _alive(pid: int) -> bool:

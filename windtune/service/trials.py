@@ -14,6 +14,7 @@ from windtune.service.database import Database, Transaction
 from windtune.service.experiment import Experiment
 from windtune.service.leases import Identity
 from windtune.service.scheduler import Job
+from windtune.service.status import request_stop
 from windtune.service.storage import LeasedStorage
 
 _PRUNERS: dict[str, Callable[[], optuna.pruners.BasePruner]] = {
@@ -62,7 +63,9 @@ class Runner:
         clock, repeat = time.perf_counter(), job.study.repeat
         study, storage = self._study(job.study)
         storage.begin(job.trial_id)
-        study._thread_local.cached_all_trials = None  # as Study.ask does
+        # As Study.optimize does, so that the objective may call study.stop().
+        study._thread_local.cached_all_trials, study._thread_local.in_optimize_loop = None, True
+        study._stop_flag = False
         trial = optuna.Trial(study, job.trial_id)
         trial.set_user_attr("seed", self._experiment.seed(repeat))
         objective: Any = (
@@ -94,6 +97,8 @@ class Runner:
                 optuna_rows.set_attributes(tx, job.trial_id, "user", attributes)
                 if keep_model:
                     keep_model(tx)
+            if study._stop_flag:
+                request_stop(tx, self._experiment.name)
 
         storage.flush(finish)
 

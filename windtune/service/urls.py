@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from sqlalchemy.engine import URL, make_url
 from sqlalchemy.exc import ArgumentError
@@ -14,18 +14,28 @@ DEFAULT = "sqlite:///windtune.db"
 _FORMS = "Write it like postgresql://user:password@host/database or sqlite:///windtune.db."
 
 
+def _escaped(text: str) -> str:
+    """Names and passwords are often pasted with a raw @ or / in them."""
+    host = r"(?:[\w.,%-]*|\[[\w:.]+\])(?::\d+)?"
+    rest = rf"{host}(?:/[^@?/]*)?(?:\?\w+=.*)?"
+    if not (match := re.fullmatch(rf"(postgres[\w+]*://)(?:(.*?)@)??({rest})", text)):
+        return text
+    user = ":".join(quote(part, safe="%") for part in (match[2] or "").split(":", 1))
+    return match[1] + (user and f"{user}@") + match[3].replace("@", "%40")
+
+
 def parse(storage: str | None) -> URL:
     text = str(storage or os.environ.get("WINDTUNE_STORAGE") or DEFAULT).strip()
     if "://" not in text and re.fullmatch(r"[^@=]+\.(db|sqlite3?)", text):
         text = f"sqlite:///{text}"
-    # A password is often pasted with a raw @ or / in it; it ends at the last @ before the host.
-    if match := re.fullmatch(r"(postgres[\w+]*://[^:/@]*:)(.*)(@[^@/]*(?:/[^@]*)?)", text):
-        text = match[1] + match[2].replace("@", "%40").replace("/", "%2F") + match[3]
+    text = _escaped(text)
     try:
         url = make_url(text)
     except (ArgumentError, ValueError):
         raise InputError(f"The storage URL cannot be read. {_FORMS}") from None
     backend = url.drivername.partition("+")[0]
+    if re.search("[@&=]", url.host or ""):
+        raise InputError(f"The storage URL cannot be read. {_FORMS}")
     if backend in ("postgres", "postgresql"):
         return url.set(drivername="postgresql+psycopg2")
     if backend != "sqlite":

@@ -1,5 +1,7 @@
 """The documented SQL views. Columns may be added to them, but never changed or removed."""
 
+import itertools
+
 VIEWS = ("experiments", "studies", "trials", "params", "metrics", "best_so_far", "scores")
 
 _TRIALS = """wt_studies w JOIN wt_experiments e ON e.name = w.experiment
@@ -9,9 +11,11 @@ _BEST = "CASE WHEN e.direction = 'minimize' THEN MIN(v.value) {0} ELSE MAX(v.val
 _COMPLETE_VALUE = "LEFT JOIN trial_values v ON v.trial_id = t.trial_id AND t.state = 'COMPLETE'"
 
 
-def _is_json(column: str) -> str:
-    """Python writes NaN and Infinity into JSON, and neither database reads them."""
-    return f"{column} NOT LIKE '%NaN%' AND {column} NOT LIKE '%Infinity%'"
+def _json(column: str) -> str:
+    """Python writes NaN and Infinity into JSON, where the databases read only null."""
+    for before, word in itertools.product((": ", ", ", "["), ("NaN", "Infinity", "-Infinity")):
+        column = f"replace({column}, '{before}{word}', '{before}null')"
+    return column
 
 
 def view_definitions(*, postgres: bool) -> list[str]:
@@ -30,18 +34,20 @@ def view_definitions(*, postgres: bool) -> list[str]:
             WHERE a.trial_id = t.trial_id AND a.key = '{key}')"""
 
     if postgres:
-        choices = "CAST(p.distribution_json AS json) #> '{attributes,choices}'"
+        choices = f"CAST({_json('p.distribution_json')} AS json) #> '{{attributes,choices}}'"
         choice = f"({choices} -> CAST(p.param_value AS int))"
         kind, content = f"json_typeof({choice})", f"{choice} #>> '{{}}'"
-        label = f"COALESCE({content}, 'null')"
+        label = f"""CASE WHEN {kind} = 'string' THEN {content}
+            ELSE replace(CAST({choice} AS TEXT), ', ', ',') END"""
     else:
-        path = "p.distribution_json, '$.attributes.choices[' || CAST(p.param_value AS int) || ']'"
+        place = "'$.attributes.choices[' || CAST(p.param_value AS int) || ']'"
+        path = f"{_json('p.distribution_json')}, {place}"
         kind, content = f"json_type({path})", f"json_extract({path})"
-        label = f"CASE WHEN {kind} = 'text' THEN {content} ELSE {kind} END"
+        label = f"CASE WHEN {kind} IN ('text', 'array') THEN {content} ELSE {kind} END"
     numeric = "IN ('number', 'integer', 'real')"
     plain = "p.distribution_json NOT LIKE '%\"CategoricalDistribution\"%'"
     metrics = f"""CASE WHEN a.key = 'metrics' AND a.value_json LIKE '{{%'
-        AND {_is_json("a.value_json")} THEN a.value_json ELSE '{{}}' END"""
+        THEN {_json("a.value_json")} ELSE '{{}}' END"""
     each = f"json_each(CAST({metrics} AS json))" if postgres else f"json_each({metrics})"
 
     def count(state: str) -> str:
@@ -68,9 +74,8 @@ def view_definitions(*, postgres: bool) -> list[str]:
             FROM {_TRIALS} LEFT JOIN trial_values v ON v.trial_id = t.trial_id""",
         "params": f"""SELECT {_KEY}, p.param_name AS name,
             CASE WHEN {plain} THEN p.param_value
-            WHEN NOT ({_is_json("p.distribution_json")}) THEN NULL
                 WHEN {kind} {numeric} THEN CAST({content} AS DOUBLE PRECISION) END AS value,
-            CASE WHEN {plain} OR NOT ({_is_json("p.distribution_json")}) THEN NULL
+            CASE WHEN {plain} THEN NULL
                 WHEN {kind} NOT {numeric} THEN {label} END AS label
             FROM {_TRIALS} JOIN trial_params p ON p.trial_id = t.trial_id""",
         "metrics": f"""SELECT {_KEY}, m.key AS metric,

@@ -17,7 +17,7 @@ import threading
 import time
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import psutil
 
@@ -27,6 +27,7 @@ from windtune.service.database import Database
 from windtune.service.leases import Identity, LeaseLost
 from windtune.service.scheduler import Job, claim, open_experiments
 
+READY = "ready"
 RECYCLE = 75
 """The exit code that asks for a fresh process. XLA never frees what it has compiled."""
 _MOST_GROWTH = 500 * 1024**2
@@ -73,7 +74,7 @@ def _next_job(db: Database, worker: Identity, name: str | None, objectives: list
         time.sleep(pause := min(pause * 1.3, 1.0))
 
 
-def work(settings: dict[str, Any]) -> None:
+def work(settings: dict[str, Any], supervisor: TextIO) -> None:
     objectives: dict[str, Any] = dict(FUNCTIONS)
     if (reference := settings["objective"]) and reference not in objectives:
         objectives[reference] = import_objective(reference)
@@ -88,6 +89,7 @@ def work(settings: dict[str, Any]) -> None:
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
     gc.freeze()  # what is loaded stays, so the collector need not look at it again
     gc.enable()
+    print(READY, file=supervisor, flush=True)
     orders = json.loads(sys.stdin.readline() or sys.exit())
     threading.Thread(target=_exit_when_input_closes, daemon=True).start()
     db = Database(orders["storage"], patient=True)
@@ -119,12 +121,12 @@ def main() -> None:
     faulthandler.enable()
     with contextlib.suppress(OSError, AttributeError):  # on Linux, die with the supervisor
         ctypes.CDLL(None).prctl(1, signal.SIGKILL)
-    complaints = os.fdopen(os.dup(1), "w")
+    supervisor = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # what an objective prints is no result
     try:
-        work(json.loads(sys.stdin.readline() or sys.exit()))
+        work(json.loads(sys.stdin.readline() or sys.exit()), supervisor)
     except InputError as error:
-        print(error, file=complaints, flush=True)
+        print(error, file=supervisor, flush=True)
         os._exit(2)
 
 

@@ -25,15 +25,23 @@ _MONTHS = (
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3}
 _ZONES |= {"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 _CLOCK = re.compile(
-    r"(\d\d?)(?:[:.h]?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\.?)?\s*"
+    r"(\d\d?):(\d\d?)?(?::(\d\d?(?:[.,]\d+)?)?)?\s*(?:([ap])\.?m\.?)?\s*"
     r"\(?([a-z/]*)\s*(?:([-+])(\d\d?):?(\d\d)?)?\)?"
 )
 _INTERVAL_END = (
     r"(\d:\d\d\S*?( ?[AaPp][Mm])?)"  # the start's clock, which is kept
     r"(\s+(-|–|to|bis)\s+|/|–).*\d:\d\d(:\d\d)?( ?[AaPp][Mm])?([-+]\d\d:\d\d|Z)?"
 )
-_CLOCK_FIRST = r"^(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),?\s+(.*\d[-/. ]\w+[-/. ]\d+)$"
-_WITHOUT_COLON = re.compile(r"(\d{8}|\d+\W\d+\W\d+)[Tt_ -]+(\d[\d.h]*[Zz]?)")
+_REWRITES = {  # other ways to write a stamp, and how each becomes a date followed by a clock
+    _INTERVAL_END: r"\1",
+    r"^(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),?\s+(.*\d[-/. ]\w+[-/. ]\d+)$": r"\2 \1",
+    r"^(\D+\d\d?) (\d\d?:\d\d:\d\d(?: [A-Z]+)?) (\d{4})$": r"\1 \3 \2",
+    r"(?:上午|午前|오전) ?(\d\d?:[\d:]+)": r" \1 am",
+    r"(?:下午|午後|오후) ?(\d\d?:[\d:]+)": r" \1 pm",
+    r"^(\d{8}|\d+[-/. ]\d+[-/. ]\d+)[Tt_ :-]+(\d\d?)[.h]?(\d\d)?\.?(\d\d)?([Zz]| ?[AaPp][Mm])?$": (
+        r"\1 \2:\3:\4\5"
+    ),
+}
 
 
 class DateMissing(InputError):
@@ -101,21 +109,18 @@ def day_number(text: str, order: str) -> float:
 
 
 def is_date(text: str) -> bool:
-    head = re.split(r"\d\d?:\d\d", re.sub(_CLOCK_FIRST, r"\2", text))[0]
-    head = match[1] if (match := _WITHOUT_COLON.fullmatch(head)) else head
+    for pattern, rewrite in _REWRITES.items():
+        text = re.sub(pattern, rewrite, text)
+    head = re.split(r"\d\d?:", text)[0]
     return any(np.isfinite(day_number(head, order)) for order in ("dmy", "mdy", "ymd"))
 
 
 def _halves(column: Any) -> tuple[Any, Any]:
     column = pc.utf8_trim_whitespace(column)
     sample = column[:: max(len(column) // 20, 1)].to_pylist()
-    for pattern, rewrite in ((_INTERVAL_END, r"\1"), (_CLOCK_FIRST, r"\2 \1")):
+    for pattern, rewrite in _REWRITES.items():
         if any(re.search(pattern, text) for text in sample):
             column = pc.replace_substring_regex(column, pattern, rewrite)
-    if any(map(_WITHOUT_COLON.fullmatch, sample)):
-        clocked = r"^(\d{8}|\d+\W\d+\W\d+)[Tt_ -]+(\d\d?)[.h]?(\d\d)?(\d\d)?([Zz]?)$"
-        column = pc.replace_substring_regex(column, clocked, r"\1 \2:\3\4\5")
-        column = pc.replace_substring_regex(column, r":([Zz]?)$", r":00\1")
     colon = pc.find_substring(column, ":").to_numpy()
     dates, clocks = column, pa.repeat("00:00", len(column))
     raw = column.cast(pa.binary())
@@ -160,7 +165,7 @@ def _settle_order(texts: list[str], weights: Array, daily: bool, hint: str | Non
     raise InputError(f"The date {example!r} can be read in more than one way. Add {flags}.")
 
 
-def _with_years(days: Array, start_date: str | None) -> Array:
+def with_years(days: Array, start_date: str | None, written_in: int) -> Array:
     """Put year-less dates in the year of ``start_date``, and in the next after each December."""
     if start_date is None:
         raise DateMissing(
@@ -169,7 +174,11 @@ def _with_years(days: Array, start_date: str | None) -> Array:
     known = np.isfinite(days)
     dates = days[known].astype("int64").astype("M8[D]")
     months = dates.astype("M8[M]")
-    years = int(start_date[:4]) - 4 + np.cumsum(np.diff(days[known], prepend=days[known][0]) < -300)
+    years = (
+        int(start_date[:4])
+        - written_in
+        + np.cumsum(np.diff(days[known], prepend=days[known][0]) < -300)
+    )
     moved = months + (12 * years).astype("m8[M]")
     result = moved.astype("M8[D]") + (dates - months)
     days[known] = np.where(result.astype("M8[M]") == moved, result.astype("int64"), np.nan)
@@ -187,7 +196,7 @@ def parse_text(
     days = np.array([day_number(text, order or "dmy") for text in texts], float)[which]
     yearless = days < -700_000
     if yearless.sum() > len(days) / 2:
-        days = _with_years(np.where(yearless, days, np.nan), start_date)
+        days = with_years(np.where(yearless, days, np.nan), start_date, 4)
     else:
         days[yearless] = np.nan
     times = np.array([clock(text) for text in _texts(clocks)])[clocks.indices.to_numpy()]

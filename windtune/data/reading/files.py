@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import contextlib
 import datetime
 import difflib
 import gzip
@@ -217,6 +218,9 @@ def _typed(names: list[str], arrays: list[Any]) -> Cells:
             cells.columns[name] = array
         elif pa.types.is_boolean(kind) or pa.types.is_decimal(kind):
             cells.columns[name] = array.cast(pa.float64())
-        elif not pa.types.is_nested(kind) and not pa.types.is_binary(kind):
-            cells.columns[name] = array.cast(pa.string()).fill_null("")
+        elif pa.types.is_duration(kind):  # in hours, as leads are
+            cells.columns[name] = pa.array(array.to_pandas() / pd.Timedelta("1h"))
+        else:
+            with contextlib.suppress(pa.ArrowException):  # lists, intervals and the like
+                cells.columns[name] = array.cast(pa.string()).fill_null("")
     return cells

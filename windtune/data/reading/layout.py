@@ -65,6 +65,8 @@ class Layout:
     first: int
     """The first row of data."""
     names: list[str]
+    unnamed: int
+    """How many filled columns lie beyond the header's end."""
     units: list[str]
 
 
@@ -129,17 +131,14 @@ def find_layout(rows: list[list[str]], header: int | None = None) -> Layout:
         names[0] = names[0].lstrip("# ")
     while len(names) > width and not names[-1].strip():
         names.pop()
-    if (
-        len(names) == width - 1
-        and key == 0
-        and kinds[-1] != "blank"
-        and not TIME_WORDS.search(words(" ".join(names)))
-    ):
-        names.insert(0, "time")  # R and pandas write no name above the row labels
+    timed = [place for place, name in enumerate(names) if TIME_WORDS.search(words(name))]
+    if len(names) == width - 1 and kinds[-1] != "blank" and timed[:1] == [key - 1][:key]:
+        names.insert(0, "row" if key else "time")  # R writes no name above its row labels
     unit_rows = [rows[i] for i in above if i > header and any(map(_UNIT.fullmatch, rows[i]))]
     return Layout(
         header=header if header >= 0 else None,
         first=filled[start],
         names=names + [""] * (width - len(names)),
+        unnamed=sum(kind != "blank" for kind in kinds[len(names) :]) if names else 0,
         units=[cell.strip(" []()") for cell in unit_rows[0]] if unit_rows else [],
     )

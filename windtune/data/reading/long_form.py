@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.columns import Array, find, kind_of, possible_range, words
-from windtune.data.config import Reading, seconds
+from windtune.data.config import Reading, WeatherConfig, seconds
 from windtune.data.reading.table import Table, stamp
 from windtune.errors import InputError, unknown_name
 
@@ -46,12 +46,17 @@ def one_series(table: Table, options: Reading, target: str | None) -> Table:
     """The series that the options choose, or an error that says how to choose."""
     repeated = np.mean(np.diff(table.time, prepend=table.time[0] - 1) == 0) > 0.2
     lead = options.lead and find(options.lead, table.numbers)
-    if repeated and not lead:
+    if not lead and (repeated or isinstance(options, WeatherConfig)):
         lead = next((name for name in table.numbers if _LEAD.fullmatch(words(name))), None)
+    if lead:
+        table = replace(table, how={**table.how, "lead": lead})
     if lead and table.lead is None:
-        unit = 60 if re.search(r"\bmin", words(lead)) else seconds(options.lead_unit)
-        table = replace(table, lead=table.numbers[lead] * unit, how={**table.how, "lead": lead})
+        named = (size for unit, size in (("min", 60), ("sec", 1)) if f" {unit}" in words(lead))
         table = table.take(np.isfinite(table.numbers[lead]))
+        leads = table.numbers[lead] * next(named, seconds(options.lead_unit))
+        is_valid_time = re.search("valid|target", words(table.how["time"][0]))
+        issued = table.time - leads.astype("int64") if is_valid_time else table.time
+        table = replace(table, time=issued, lead=leads).in_order()
     if not options.series and (not repeated or table.lead is not None):
         return table
 
@@ -83,6 +88,8 @@ def one_series(table: Table, options: Reading, target: str | None) -> Table:
         return table.take(names == options.series)
     if options.series != "sum":
         raise unknown_name("series", options.series, [*distinct, "sum"])
+    if table.lead is not None:
+        raise InputError("Forecast runs cannot be summed. Choose one series.")
     return _summed(table, names, target and find(target, numbers))
 
 
@@ -110,4 +117,6 @@ def _summed(table: Table, names: Array, target: str | None) -> Table:
             values = np.where((values >= low) & (values <= high), values, np.nan)
             present = total(np.isfinite(values))
             numbers[name] = total(values) / np.where(present > 0, present, np.nan)
-    return replace(table, time=time, numbers=numbers, warnings=warnings)
+    return replace(
+        table, time=time, numbers=numbers, warnings=warnings, how={**table.how, "summed": count}
+    )

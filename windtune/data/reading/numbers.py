@@ -4,6 +4,7 @@ import contextlib
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,8 @@ from windtune.errors import InputError
 
 MISSING = {"", "-", "--", "---", "?", ".", "–", "—"}
 MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "n/e", "<na>", "\\n"}
-_CODES = np.array(
-    [99, 99.9, 999, 999.25, 999.9, 999.99, 7999, 9999, 9999.9, 9999.99, 99999, 999999]
-)
+_CODES = np.array([99, 99.9, 999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999])
+_CODES = np.append(_CODES, [6999, 7999, 32767, 32768, 65535])  # loggers' and integers' limits
 _UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LEDGER_NEGATIVE = re.compile(r"^\((\d[\d., ]*)\)$|^(\d[\d., ]*)-$")
 _SUFFIX = re.compile(r"(?<=\d)\s*((?:[^\W\d_]|[%°])[^\d\s]{0,7})$")
@@ -59,14 +59,18 @@ def _votes(cells: list[str]) -> Counter[str]:
 class NumberReader:
     """Reads the numeric columns of one table, which help each other to settle the decimal mark."""
 
-    def __init__(self, cells: Cells, names: list[str], options: Reading, hint: str | None) -> None:
+    def __init__(
+        self, cells: Cells, names: list[str], options: Reading, hints: Mapping[str, Any]
+    ) -> None:
         self._cells, self._options = cells, options
         text = [name for name in names if pa.types.is_string(cells.columns[name].type)]
         self._written = {name: sample_of(cells.columns[name]) for name in text}
         self._samples = {n: [_SUFFIX.sub("", c) for c in self._written[n]] for n in text}
         self._votes = {name: _votes(sample) for name, sample in self._samples.items()}
         overall = sum(self._votes.values(), Counter[str]()).most_common(1)
-        self.decimal = options.decimal or (overall[0][0] if overall else hint)
+        self.decimal = options.decimal or (overall[0][0] if overall else hints.get("decimal"))
+        self._earlier_codes = hints.get("missing_codes", {})
+        self.codes: dict[str, list[float]] = {}
 
     def _decimal_of(self, name: str) -> str:
         if self._options.decimal is None and self._votes[name]:
@@ -143,7 +147,9 @@ class NumberReader:
         given = [_number(marker, ".") for marker in self._options.missing or ()]
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         codes = [c for c in (*_CODES, *-_CODES) if low <= c <= high and self._is_code(values, c)]
-        for code in dict.fromkeys([*given, *codes]):
+        if codes:
+            self.codes[name] = list(map(float, codes))
+        for code in dict.fromkeys([*given, *codes, *self._earlier_codes.get(name, ())]):
             if (found := values == code).any():
                 self._cells.warnings.append(
                     f"{name}: {code:g} is read as missing ({found.sum():,} cells)."
@@ -154,6 +160,7 @@ class NumberReader:
     def _is_code(self, values: Array, code: float) -> bool:
         if self._options.missing is not None or not (values == code).any():
             return False
+        values = values[: max(len(values) // 2, 100)]  # so that the test period has no say
         others = values[np.isfinite(values) & ~np.isin(np.abs(values), _CODES)] / code
         if code <= -999:
             return int(np.sum((others > 0.5) & (others < 1.5))) < 5

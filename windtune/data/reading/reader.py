@@ -14,13 +14,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from windtune.data.columns import Array, find, unit_in, words
-from windtune.data.config import Reading
+from windtune.data.config import Reading, WeatherConfig
 from windtune.data.reading.dates import DateMissing
 from windtune.data.reading.files import cells_of_frame, open_cells
 from windtune.data.reading.long_form import one_series
 from windtune.data.reading.numbers import NumberReader
-from windtune.data.reading.stamps import ISSUE_WORDS, TimeFinder, in_utc
+from windtune.data.reading.stamps import ISSUE_WORDS, TimeFinder
 from windtune.data.reading.table import Cells, Table
+from windtune.data.reading.zones import in_utc
 from windtune.errors import InputError
 
 
@@ -55,11 +56,7 @@ def _read(source: Any, options: Reading, target: str | None, hints: Mapping[str,
                     named = [f"{path.name}: {text}" for text in table.warnings]
                     tables.append(replace(table, warnings=named) if len(paths) > 1 else table)
     with _about(label):
-        table = _joined(tables)
-        if (np.diff(table.time) < 0).any():
-            table = table.take(np.argsort(table.time, kind="stable"))
-            table.how["sorted"] = True
-        return one_series(table, options, target)
+        return one_series(_joined(tables).in_order(), options, target)
 
 
 @contextlib.contextmanager
@@ -82,20 +79,17 @@ def _table(cells: Cells, options: Reading, hints: Mapping[str, Any]) -> Table:
     finder = TimeFinder(cells, options, hints.get("date_order"))
     stamps, used = finder.find()
     time, utc = in_utc(stamps, options.timezone, cells)
-    lead = None
-    issued = [name for name in finder.dates if name not in used and ISSUE_WORDS.search(words(name))]
-    if issued:
-        issue_time, _ = in_utc(finder.of_column(issued[0]), options.timezone, cells)
-        time, lead = issue_time + 0 * time, time - issue_time
+    time, lead = _issue_and_lead(finder, cells, options, time, used)
     kept = _drop_unstamped(cells, time, used)
 
     names = [name for name in cells.columns if name not in finder.spent]
-    reader = NumberReader(cells, names, options, hints.get("decimal"))
+    reader = NumberReader(cells, names, options, hints)
     columns = {name: reader.read(name) for name in names}
     numbers = {name: values for name, values in columns.items() if values is not None}
     if not numbers:
         raise InputError("It has no column of numbers. Check --separator and --decimal.")
     how = {**cells.how, "time": used, "date_order": stamps.order, "decimal": reader.decimal}
+    how["missing_codes"] = reader.codes or None
     return Table(
         time=time[kept].astype("int64"),
         utc=utc,
@@ -106,6 +100,31 @@ def _table(cells: Cells, options: Reading, hints: Mapping[str, Any]) -> Table:
         warnings=cells.warnings,
         lead=None if lead is None else lead[kept],
     )
+
+
+def _issue_and_lead(
+    finder: TimeFinder, cells: Cells, options: Reading, time: Array, used: list[str]
+) -> tuple[Array, Array | None]:
+    """If two columns are the issue and the valid time of forecast runs, the first and the lead."""
+    is_weather = isinstance(options, WeatherConfig)
+
+    def repeats(values: Array) -> bool:
+        return 1 < len(np.unique(values)) < 0.8 * len(values)
+
+    for name in (name for name in finder.dates if name not in used):
+        other = in_utc(finder.of_column(name), options.timezone, cells)[0]
+        both = np.isfinite(time + other)
+        earlier = both.any() and np.median((time - other)[both]) > 0
+        issue, valid = (other, time) if earlier else (time, other)
+        lead = (valid - issue)[both]
+        if not both.any() or np.mean(lead >= 0) < 0.95 or np.median(lead) <= 0:
+            continue
+        named = ISSUE_WORDS.search(words(name if earlier else used[0]))
+        just_the_date = np.all(issue[both] == valid[both] // 86400 * 86400)
+        in_runs = np.ptp(lead) > 0 and repeats(issue[both]) and not just_the_date
+        if (named or in_runs) if is_weather else (in_runs and repeats(valid[both])):
+            return np.where(both, issue, np.nan), valid - issue
+    return time, None
 
 
 def _labels(column: Any) -> Array:
@@ -121,6 +140,14 @@ def _drop_unstamped(cells: Cells, time: Array, used: list[str]) -> Array:
         return kept
     rows = np.flatnonzero(~kept)
     texts = [c.take(rows).cast(pa.string()).fill_null("") for c in cells.columns.values()]
+    names = list(map(words, cells.columns))
+    for row, line in enumerate(cells.lines[rows[:1000]]):
+        found = [words(text[row].as_py()) for text in texts]
+        if found != names and len(set(found) & set(names)) > max(len(names) / 2, 1):
+            raise InputError(
+                f"Line {line} is a second header, with other columns or another order. Split the "
+                "file there, and give both parts."
+            )
     joined = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*texts, ""))
     rows = rows[pc.utf8_length(joined).to_numpy() > 0]
     if len(rows):

@@ -48,6 +48,12 @@ class Table:
     lead: Array | None = None
     """In a table of forecast runs, the seconds from `time`, which is then the time of issue."""
 
+    def in_order(self) -> Self:
+        if (np.diff(self.time) >= 0).all():
+            return self
+        table = self.take(np.argsort(self.time, kind="stable"))
+        return dataclasses.replace(table, how={**self.how, "sorted": True})
+
     def take(self, rows: Any) -> Self:
         return dataclasses.replace(
             self,

@@ -81,7 +81,7 @@ def cells_of_text(content: bytes, options: Reading) -> Cells:
     delimiter = separator
     if separator in _GAPS:
         text, delimiter = body.decode(), "\t"
-        if not layout.names[-1] and layout.header is not None:  # a date and its clock share a name
+        if layout.unnamed:  # a date and its clock share a name
             text = re.sub(_BEFORE_CLOCK, "T", text)
             layout = _layout(
                 _split([re.sub(_BEFORE_CLOCK, "T", x) for x in head], separator), options
@@ -89,7 +89,16 @@ def cells_of_text(content: bytes, options: Reading) -> Cells:
         body = re.sub(_GAPS[separator], "\t", re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)).encode()
     elif f'{separator} "'.encode() in body[:10_000]:
         body = re.sub(b'(?<=%s) +(?=")' % re.escape(separator.encode()), b"", body)
-    cells = _cells(layout, *_parse(body, delimiter, len(layout.names)))
+    if layout.unnamed and options.header_line is None:
+        raise InputError(
+            f"The rows have {layout.unnamed} more cells than the header has names. If a decimal "
+            "comma is also the separator, export the file again. If the names do belong to the "
+            f"first columns, confirm that with --header-line {(layout.header or 0) + 1}."
+        )
+    columns, places, odd = _parse(body, delimiter, len(layout.names))
+    if separator in _GAPS:  # a blank cell leaves no trace, so the others cannot be placed
+        odd = {n: row if len(row) >= len(layout.names) else [row[0], ""] for n, row in odd.items()}
+    cells = _cells(layout, columns, places, odd)
     cells.how["separator"] = {"\t": "tab"}.get(separator, separator)
     return cells
 
@@ -146,9 +155,7 @@ def _cells(layout: Layout, columns: list[Any], places: Any, odd: dict[int, list[
         if long:
             warnings.append(f"Left out for having too many cells: {_lines(layout, long)}.")
         if short:
-            warnings.append(
-                f"Too few cells, so the last columns are missing: {_lines(layout, short)}."
-            )
+            warnings.append(f"Too few cells, so values are missing: {_lines(layout, short)}.")
         for place in long:
             del odd[place]
         padded = [(row + [""] * width)[:width] for row in odd.values()]
