@@ -10,6 +10,7 @@ from typing import Any
 
 import windtune
 from benchmarks.common import places
+from windtune.report.wording import number
 from windtune.service.experiment import merged
 
 ONE_TRIAL = {"samplers": ["random"], "trials": 1}
@@ -49,7 +50,7 @@ class Paper:
                 "seconds"
             ].sum()
             for model, scores in result["test"].items():
-                cells = [f"{scores[metric]:.4g}" for metric in metrics]
+                cells = [number(scores[metric]) for metric in metrics]
                 if model == "forecaster":
                     best = result["studies"][0]["best_params"]
                     print(label, *cells, f"{seconds:.0f}", best, sep=" | ", flush=True)

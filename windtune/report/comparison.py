@@ -19,6 +19,8 @@ class Comparison:
     """By sampler, the best value so far: (repeats, trials), NaN before the first complete trial."""
     seconds: dict[str, Any]
     """The training time spent by then, in the same shape."""
+    sign: int
+    """1 if lower values are better, else -1."""
     rows: list[dict[str, Any]]
     verdict: str
 
@@ -57,10 +59,14 @@ def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison 
     rows: list[dict[str, Any]] = []
     for sampler, rank in zip(samplers, ranks, strict=True):
         values = pd.Series(sign * cost[sampler][:, -1])
-        row: dict[str, Any] = {"sampler": sampler, "rank": float(rank), "median": values.median()}
+        row: dict[str, Any] = {
+            "sampler": sampler,
+            "rank": float(rank),
+            "median": float(values.median()),
+        }
         row |= {
-            "low": values.quantile(0.25),
-            "high": values.quantile(0.75),
+            "low": float(values.quantile(0.25)),
+            "high": float(values.quantile(0.75)),
             "p": p_values.get(sampler),
         }
         row["seconds"] = float(np.median(seconds[sampler][:, -1]))
@@ -80,6 +86,7 @@ def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison 
     return Comparison(
         best={sampler: sign * values for sampler, values in cost.items()},
         seconds=seconds,
+        sign=sign,
         rows=rows,
         verdict=_verdict(rows, len(rivals), len(lengths), length) + aside,
     )

@@ -40,7 +40,16 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
             low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
         line = line_of(sampler)
         if len(best) > 1:
-            figure.add_trace(band(x, low, high, line["color"], legendgroup=sampler))
+            figure.add_trace(
+                band(
+                    x,
+                    low,
+                    high,
+                    line["color"],
+                    legendgroup=sampler,
+                    opacity=min(3 / len(comparison.best), 1),
+                )
+            )
         figure.add_scatter(
             x=x,
             y=middle,
@@ -49,8 +58,14 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
             mode="lines",
             line={**line, "shape": "hv"},
         )
-    if _is_vast(np.concatenate(list(comparison.best.values()), axis=None)):
+    every = np.concatenate(list(comparison.best.values()))
+    late = every[:, every.shape[1] // 6 :]
+    if _is_vast(every):
         figure.update_yaxes(type="log")
+    elif late.shape[1] > 15 and np.isfinite(late).all() and (room := np.ptp(late) / 20):
+        # The first few trials are far off, and would flatten the part that tells samplers apart.
+        ends = np.quantile(late, [0, 0.97] if comparison.sign > 0 else [0.03, 1])
+        figure.update_yaxes(range=[ends[0] - room, ends[1] + room])
     return styled(
         figure, "Training time (s)" if by_time else "Trials", f"Best so far: {label}", 380
     )
