@@ -126,7 +126,11 @@ def epoch_graph(kernel: Kernel, optimizer: str, loss: str) -> Callable[..., Any]
                 own, state = _forecast(
                     kernel, like, inputs, origins, now.weights, now.random_state, rates.dropout
                 )
-                forecast = tf.maximum(own + tf.gather(targets.base, origins), targets.floor)
+                forecast = own + tf.gather(targets.base, origins)
+                # Where the truth is above a ReLU head's floor, the floor must not cut the gradient.
+                forecast = tf.where(
+                    truth > targets.floor, forecast, tf.maximum(forecast, targets.floor)
+                )
                 errors = _LOSSES[loss](forecast - truth)
                 value = tf.reduce_sum(errors * tf.gather(shares, batch)[:, None])
             gradient = tape.gradient(value, now.weights) + 2 * rates.l2 * now.weights
