@@ -13,7 +13,7 @@ from optuna.testing import pytest_samplers
 from optuna.trial import TrialState
 
 from windtune import InputError
-from windtune.sampler import SAMPLER_NAMES, create_sampler
+from windtune.sampler import SAMPLER_NAMES, _study, create_sampler
 
 PLAIN = ["sa", "pso", "mpso", "fwa", "sfs-pso", "ga"]
 OURS = [*PLAIN, *(f"guided-{name}" for name in PLAIN)]
@@ -213,6 +213,26 @@ def test_processes_with_one_seed_share_a_population(tmp_path):
     workers = [subprocess.Popen([sys.executable, "-c", WORKER, url, *names]) for _ in range(3)]
     assert [worker.wait() for worker in workers] == [0, 0, 0]
     assert [len(set(points(study))) for study in studies] == [32] * len(names)
+
+
+@pytest.mark.parametrize("name", ["pso", "auto"])
+def test_a_rival_that_claims_the_same_point_many_times_is_not_repeated(name, monkeypatch):
+    def objective(trial):
+        return sum((trial.suggest_int(key, 0, 7) - 5) ** 2 for key in "ab")
+
+    study = study_of(name, 32)
+    study.optimize(objective, 10)
+    rival, claims, write = study.ask(), [], _study.write_record
+
+    def in_step(study, trial, record):
+        write(study, trial, record)
+        if len(claims) < 10:
+            write(study, rival, record)
+        claims.append([int(8 * record["x"][key]) for key in "ab"])
+
+    monkeypatch.setattr(_study, "write_record", in_step)
+    study.optimize(objective, 1)
+    assert list(study.trials[-1].params.values()) == claims[10] != claims[9]
 
 
 @pytest.mark.parametrize("name", ["tpe", "random"])

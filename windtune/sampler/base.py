@@ -4,6 +4,7 @@ import abc
 import itertools
 import numbers
 import threading
+import time
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from windtune.sampler._space import Array, Space, reflect
 
 LOCK = threading.RLock()
 _GUIDED_MOVES = 200
+_MOST_CLAIMS = 30
 _MOST_GRID_POINTS = 100_000
 
 
@@ -144,8 +146,8 @@ class MetaheuristicSampler(BaseSampler):
     ) -> dict[str, Any]:
         with LOCK:
             reader, rng = self._reader(study), self._rng(0, trial.number)
-            for _ in range(5):
-                trials = _study.all_trials(study)
+            for _ in range(_MOST_CLAIMS):
+                clock, trials = time.perf_counter(), _study.all_trials(study)
                 past = reader.read(trials, search_space, trial.number)
                 turn = self._turn(study, trial, past)
                 is_new = reader.novelty(trials, trial.number)
@@ -156,6 +158,8 @@ class MetaheuristicSampler(BaseSampler):
                 # There is no compare-and-set: claim the point, then look for a rival's claim.
                 if not is_new(x) or reader.novelty(_study.all_trials(study), trial.number)(x):
                     break
+                # Rivals that gave way in step would choose the same point again.
+                time.sleep(3 * rng.random() * (time.perf_counter() - clock))
         _study.label(study, trial, generation=turn.generation, role=role)
         return past.space.params(x)
 
