@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -28,6 +29,7 @@ def _series(folder: str, rows: int) -> DataConfig:
     file = Path(folder, f"{rows}.csv")
     if not file.exists():
         values = np.random.default_rng(0).normal(8, 2, (rows, 10)).round(3)
+        values[::1000] = np.nan
         time = pd.date_range("2005", periods=rows, freq="10min", name="time")
         pd.DataFrame(values, time, ["power", *"abcdefghi"]).to_csv(file)
     return DataConfig.parse({"path": file, "target": "power"})
@@ -35,8 +37,10 @@ def _series(folder: str, rows: int) -> DataConfig:
 
 def reading(folder: str) -> None:
     configs = [_series(folder, rows) for rows in (100_000, 1_000_000)]
-    small, large = (median_seconds(functools.partial(prepare, config)) for config in configs)
-    pandas = median_seconds(lambda: pd.read_csv(Path(folder, "1000000.csv"), parse_dates=["time"]))
+    jobs = [functools.partial(prepare, config) for config in configs]
+    jobs.append(lambda: pd.read_csv(Path(folder, "1000000.csv"), parse_dates=["time"]))
+    rounds = [[timeit.timeit(job, number=1) for job in jobs] for _ in range(9)]
+    small, large, pandas = np.median(rounds, axis=0)
     print(
         f"A million rows: {large:.2f} s, {large / pandas:.1f} times pandas, "
         f"{large / small:.1f} times 100,000"

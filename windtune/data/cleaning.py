@@ -109,7 +109,8 @@ def clean(
             placed, cleaned.ahead[column.name] = leads[0], np.stack(leads[1:], axis=1)
         else:
             place = placement.measured if column.role == "target" else placement.held
-            placed = np.array([place(channel) for channel in channels]).T
+            first, *more = map(place, channels)
+            placed = np.array([first, *more]).T if more else first[:, None]
         if column.kind == "direction" and native < grid.step:  # the mean on the circle
             placed = placed / np.maximum(np.hypot(*placed.T), 1e-9)[:, None]
         cleaned.now[column.name] = placed

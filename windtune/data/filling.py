@@ -16,13 +16,14 @@ def _gappy(values: Array) -> Iterator[tuple[int, Array]]:
     return ((int(column), ~missing[:, column]) for column in np.flatnonzero(missing.any(axis=0)))
 
 
-def by_last_value(values: Array, limit: int) -> Array:
+def by_last_value(values: Array, limit: int, *, in_place: bool = False) -> Array:
     """The first ``limit`` steps of each gap repeat the value before it."""
-    filled = values.copy(order="K")
+    filled = values if in_place else values.copy(order="K")
     for column, observed in _gappy(values):
-        seen = last_seen(observed)
-        recent = (seen >= 0) & (np.arange(len(seen)) - seen <= limit)
-        filled[:, column] = np.where(recent, values[seen, column], np.nan)
+        gaps = np.flatnonzero(~observed)
+        seen = gaps[last_seen(np.diff(gaps, prepend=-2) > 1)] - 1  # the row before each one's gap
+        recent = (seen >= 0) & (gaps - seen <= limit)
+        filled[gaps[recent], column] = values[seen[recent], column]
     return filled
 
 

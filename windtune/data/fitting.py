@@ -64,7 +64,7 @@ class _Fit:
             columns=self._columns(table, weather, starts[0]),
         )
         cleaned = plan.clean(table, weather, grid)
-        self._fit_scalers(plan, cleaned, grid, first)
+        self._fit_scalers(plan, cleaned, first)
         dataset, ready = plan.assemble(cleaned, grid)
 
         # A forecast counts only if every one of its targets was measured.
@@ -199,7 +199,7 @@ class _Fit:
             self.warnings.append(f"Not used as inputs: {', '.join(left)}.")
         return [name for name in names if not reasons[name]]
 
-    def _fit_scalers(self, plan: Preparation, cleaned: Cleaned, grid: Grid, rows: int) -> None:
+    def _fit_scalers(self, plan: Preparation, cleaned: Cleaned, rows: int) -> None:
         config, name = self.config, plan.columns[0].name
         target = cleaned.now[name][:rows, 0]
         known = target[np.isfinite(target)]
@@ -208,13 +208,12 @@ class _Fit:
             raise InputError(f"The target {name!r} {state} in the training period.")
         plan.capacity = config.capacity or float(np.abs(known).max())
         for role in ("target", "past", "ahead"):
-            training = stacked(cleaned, plan.with_role(role), grid.length)[:rows]
+            training = stacked(cleaned, plan.with_role(role), rows)
             plan.scalers[role] = Scaler.fit(training, config.scaling, config.pca)
         changes = latest_changes(target[:, None], config.fill_limit)
         plan.scalers["change"] = Scaler.fit(changes, config.scaling)
         if config.fill == "knn":
-            inputs = stacked(cleaned, plan.measured_inputs, grid.length)
-            plan.donors = choose_donors(inputs[:rows]).tolist()
+            plan.donors = choose_donors(stacked(cleaned, plan.measured_inputs, rows)).tolist()
         for column in plan.with_role("ahead"):
             values = cleaned.now[column.name][:rows, 0]
             both = np.isfinite(values) & np.isfinite(target)
@@ -251,7 +250,7 @@ def _in_own_units(channels: Array) -> Array:
 
 def _digest(grid: Grid, measured: Array, cleaned: Cleaned) -> str:
     digest = hashlib.sha256(repr(dataclasses.astuple(grid)).encode())
-    for values in (measured, *cleaned.ahead.values()):
+    for values in (*measured, *cleaned.ahead.values()):
         # NaN has many bit patterns.
-        digest.update(np.where(np.isnan(values), np.inf, values).astype(np.float32, order="C").data)
+        digest.update(np.ascontiguousarray(np.where(np.isnan(values), np.inf, values), "f4").data)
     return digest.hexdigest()

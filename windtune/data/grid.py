@@ -92,7 +92,10 @@ class Placement:
 
     def measured(self, values: Array) -> Array:
         """Means over ``(t - step, t]`` where at least half of that was measured, else NaN."""
-        values, length = values[self._inside], self._grid.length
+        length = self._grid.length
+        if self._one_each and len(values) == len(self._rows) == length:
+            return values
+        values = values[self._inside]
         if self._one_each:
             placed = np.full(length, np.nan)
             placed[self._rows] = values

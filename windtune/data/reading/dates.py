@@ -4,6 +4,7 @@ A million stamps hold few distinct dates and few distinct clock times. So each s
 clock, and only the distinct halves are parsed.
 """
 
+import contextlib
 import datetime
 import re
 import unicodedata
@@ -24,6 +25,8 @@ _MONTHS = (
 )
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3}
 _ZONES |= {"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+_EPOCH = datetime.date(1970, 1, 1)
+_ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)[ T]?")
 _CLOCK = re.compile(
     r"(\d\d?):(\d\d?)?(?::(\d\d?(?:[.,]\d+)?)?)?\s*(?:([ap])\.?m\.?)?\s*"
     r"\(?([a-z/]*)\s*(?:([-+])(\d\d?):?(\d\d)?)?\)?"
@@ -84,6 +87,9 @@ def day_number(text: str, order: str) -> float:
 
     A date without a year is put in year 4, a leap year.
     """
+    if iso := _ISO_DATE.fullmatch(text):
+        with contextlib.suppress(ValueError):
+            return (datetime.date.fromisoformat(iso[1]) - _EPOCH).days
     digits = re.findall(r"\d+", text)
     named = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := _month(word))]
     if len(digits) == 1 and len(digits[0]) == 8:
@@ -105,7 +111,7 @@ def day_number(text: str, order: str) -> float:
         date = datetime.date(number, int(parts["m"]), int(parts["d"]))
     except (ValueError, OverflowError):
         return np.nan
-    return (date - datetime.date(1970, 1, 1)).days if len(parts["y"]) in (2, 4) else np.nan
+    return (date - _EPOCH).days if len(parts["y"]) in (2, 4) else np.nan
 
 
 def is_date(text: str) -> bool:
@@ -137,6 +143,8 @@ def _texts(encoded: Any) -> list[str]:
 
 
 def _settle_order(texts: list[str], weights: Array, daily: bool, hint: str | None) -> str:
+    if all(map(_ISO_DATE.fullmatch, texts)):
+        return ""
     readings = {o: np.array([day_number(t, o) for t in texts]) for o in ("dmy", "mdy", "ymd")}
     valid = {order: weights[np.isfinite(days)].sum() for order, days in readings.items()}
     best = [order for order in readings if valid[order] == max(valid.values())]

@@ -44,9 +44,9 @@ def open_cells(path: Path, options: Reading) -> Iterator[Cells]:
         near = difflib.get_close_matches(path.name, [f.name for f in path.parent.glob("*")], n=1)
         raise InputError("No such file." + (f" Did you mean {near[0]!r}?" if near else ""))
     try:
-        _check_size(path.stat().st_size)
+        _check_size(size := path.stat().st_size)
         with path.open("rb") as file:
-            yield from _cells_in(_bounded(file), options)
+            yield from _cells_in(file.read() if size else _bounded(file), options)  # else a pipe
     except (
         OSError,
         EOFError,

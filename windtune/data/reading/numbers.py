@@ -1,10 +1,10 @@
 """Turns columns of text into numbers. A broken cell becomes missing; it never spoils its column."""
 
-import contextlib
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,17 @@ def _votes(cells: list[str]) -> Counter[str]:
     return Counter(marks[0] for marks in fits if len(marks) == 1)
 
 
+def _plain(column: Any) -> Array | None:
+    """The quick way, for a column with nothing but blanks and numbers with a decimal point."""
+    blank = pc.equal(column, "")
+    given = pc.if_else(blank, None, column) if blank.true_count else column
+    try:
+        given[:100].cast(pa.float64())  # a failed cast still goes through every cell
+        return given.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+    except pa.ArrowInvalid:
+        return None
+
+
 class NumberReader:
     """Reads the numeric columns of one table, which help each other to settle the decimal mark."""
 
@@ -64,6 +75,9 @@ class NumberReader:
     ) -> None:
         self._cells, self._options = cells, options
         text = [name for name in names if pa.types.is_string(cells.columns[name].type)]
+        with ThreadPoolExecutor(pa.cpu_count()) as pool:
+            quick = pool.map(_plain, (cells.columns[name] for name in text))
+        self._plain = dict(zip(text, quick, strict=True))
         self._written = {name: sample_of(cells.columns[name]) for name in text}
         self._samples = {n: [_SUFFIX.sub("", c) for c in self._written[n]] for n in text}
         self._votes = {name: _votes(sample) for name, sample in self._samples.items()}
@@ -102,11 +116,8 @@ class NumberReader:
         return self._without_codes(name, self._parse(name, column, self._decimal_of(name)))
 
     def _parse(self, name: str, column: Any, decimal: str) -> Array:
-        if decimal == ".":
-            with contextlib.suppress(pa.ArrowInvalid):
-                blank = pc.equal(column, "")
-                given = pc.if_else(blank, None, column) if blank.true_count else column
-                return np.array(given.cast(pa.float64()).to_numpy(zero_copy_only=False))
+        if decimal == "." and (values := self._plain[name]) is not None:
+            return values
         column = pc.utf8_trim_whitespace(column)
         plain = pc.match_substring_regex(column, rf"^-?\d+([{decimal}]\d+)?([eE][-+]?\d+)?$")
         easy = pc.replace_substring(pc.if_else(plain, column, None), ",", ".")

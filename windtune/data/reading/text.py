@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import io
 import re
 from typing import Any
 
@@ -61,9 +60,12 @@ def _guess_separator(lines: list[str]) -> str:
 def cells_of_text(content: bytes, options: Reading) -> Cells:
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    content = content.rstrip(b"\n\x1a\0")
+    end = len(content)  # an index, since each copy of a large file takes a noticeable time
+    while end and content[end - 1] in b"\n\x1a\0":
+        end -= 1
     count = _HEAD_LINES + (options.header_line or 0)
-    head = content[: 1 << 22].decode(errors="ignore").split("\n", count)[:count]
+    lines = content[: min(end, 1 << 22)].split(b"\n", count)[:count]
+    head = [line.decode(errors="ignore") for line in lines]
     declared = re.fullmatch(r'"?sep=(.)"?\W*', head[0], re.IGNORECASE)
     separator = {"tab": "\t", "\\t": "\t", " ": "space"}.get(
         options.separator or "", options.separator
@@ -77,7 +79,7 @@ def cells_of_text(content: bytes, options: Reading) -> Cells:
         raise InputError(f"The separator {separator!r} must be one character, 'tab' or 'space'.")
     rows = _split(head, separator)
     layout = _layout(rows, options)
-    body = content.split(b"\n", layout.first)[-1]
+    body = content[sum(len(line) + 1 for line in lines[:-1][: layout.first]) : end]
     delimiter = separator
     if separator in _GAPS:
         text, delimiter = body.decode(), "\t"
@@ -125,8 +127,8 @@ def _parse(body: bytes, separator: str, width: int) -> tuple[list[Any], Any, dic
     names, total = list(map(str, range(width))), body.count(b"\n") + 1
     with contextlib.suppress(pa.ArrowInvalid):
         table = arrow_csv.read_csv(
-            io.BytesIO(body + b"\n"),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            pa.BufferReader(body if total > 1 else body + b"\n"),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False),
             arrow_csv.ParseOptions(
                 delimiter=separator, ignore_empty_lines=False, invalid_row_handler=keep
             ),
