@@ -62,8 +62,9 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
     late = every[:, every.shape[1] // 6 :]
     if _is_vast(every):
         figure.update_yaxes(type="log")
-    elif late.shape[1] > 15 and np.isfinite(late).all() and (room := np.ptp(late) / 20):
+    elif np.isfinite(late).all() and 0 < 3 * np.ptp(late) < np.nanmax(every) - np.nanmin(every):
         # The first few trials are far off, and would flatten the part that tells samplers apart.
+        room = np.ptp(late) / 20
         ends = np.quantile(late, [0, 0.97] if comparison.sign > 0 else [0.03, 1])
         figure.update_yaxes(range=[ends[0] - room, ends[1] + room])
     return styled(
@@ -109,6 +110,8 @@ def parameters(results: Results) -> go.Figure | None:
             figure.update_xaxes(title_text="Trial", **where)
         if scale == "linear" and kind.get("step") == 1 and kind["high"] - kind["low"] < 6:
             figure.update_yaxes(dtick=1, **where)
+        if scale == "log" and 5 < kind["high"] / kind["low"] < 1000:
+            figure.update_yaxes(dtick="D2", **where)  # 1, 2 and 5 in each decade
         _markers(figure, trials.loc[values.index], "number", values, not place, **where)
         figure.update_yaxes(
             title_text=text(name), type=scale, categoryorder="category ascending", **where
