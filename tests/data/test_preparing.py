@@ -8,6 +8,7 @@ from sklearn.preprocessing import StandardScaler
 from tests.support.series import prepared, turbine
 from windtune import InputError, bundled_turbine
 from windtune.data import filling
+from windtune.data.columns import kind_of
 from windtune.data.dataset import Dataset
 
 nan = np.nan
@@ -232,3 +233,19 @@ def test_new_data_keeps_the_codes_and_the_turbines_of_training():
     farm = pd.concat([turbine(200).assign(unit=name) for name in "ABC"])
     with pytest.raises(InputError, match="sums 2 series, and summed 3"):
         prepared(farm, series="sum").preparation.apply(farm[:400])
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("Velocidad viento", "speed"),
+        ("Vitesse du vent", "speed"),
+        ("Velocità del vento", "speed"),
+        ("Vindhastighed", "speed"),
+        ("平均风速", "speed"),
+        ("Dirección viento", "direction"),
+        ("Vitesse ventilateur", "other"),
+    ],
+)
+def test_wind_columns_are_known_in_other_languages(name, kind):
+    assert kind_of(name, "", np.empty(0)) == kind

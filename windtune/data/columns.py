@@ -15,9 +15,10 @@ Array = NDArray[Any]
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _SPREAD = r"\b(std|stdev|stddev|sd|sigma|variance|diff|delta|error|u|v|w|component|vertical)\b"
 _KINDS = (  # whole words and units come before abbreviations, which may be a turbine's name
-    ("direction", r"direction|richtung|azimuth|winddir"),
+    ("direction", r"direction|richtung|azimuth|winddir|direcci[oó]n|direzione|direção|风向"),
     ("temperature", r"temperatur|°c|\bdeg ?c\b|cel[sc]ius"),
-    ("speed", r"wind ?(gust )?speed|windgeschw"),
+    ("speed", r"wind ?(gust )?speed|windgeschw|windsnelheid|vindhastigh|风速"),
+    ("speed", r"(vitesse|veloci\w+) (d\w+ )?(vent|vento|viento)\b"),
     ("humidity", r"rel\w* ?humid"),
     ("pressure", r"(air|surface) pressure|^pressure|luftdruck"),
     ("power", r"power(?! factor)|leistung|\b(patv|[kmg]wh?|p avg)\b"),
