@@ -2,8 +2,8 @@
 
 Scaled down: one layer of 32 units, Adam at 0.01 in batches of 256, 6 epochs, and lookbacks of 4 to
 48 in steps of 4. Annealing has the first 6 of its trials, and the grid all 12. The winner is then
-trained for 50 epochs. "windtune" is the mean of four wider networks, which never train on the
-validation rows.
+trained for 50 epochs. "windtune" blends four wider networks, without and with the refit on training
+plus validation.
 """
 
 from typing import Any
@@ -27,15 +27,15 @@ _WIDE = {
 }
 
 
-def add_ours(paper: Paper, label: str, data: dict[str, Any]) -> None:
+def _add_ours(paper: Paper, label: str, data: dict[str, Any], *, refit: bool) -> None:
     paper.add(
-        f"{label}, windtune",
+        f"{label}, windtune" + ", refitted" * refit,
         without=OURS,
         data=data,
         model={"path": "none"},
         space=_WIDE,
         training={"epochs": 36, "patience": 4, "metric": "mse"},
-        forecaster={"refit": False},
+        forecaster={"refit": refit},
         search={"trials": 4, "pruner": "none"},
     )
 
@@ -45,7 +45,8 @@ def check(paper: Paper) -> None:
     for farm in (1, 2, 3):
         for order, shuffle in (("shuffled", True), ("in order", False)):
             data = {"path": paper.data / f"gefcom2012_farm{farm}.csv", "shuffle": shuffle}
-            add_ours(paper, f"farm {farm}, {order}", data)
+            for refit in (False, True) if shuffle else (False,):
+                _add_ours(paper, f"farm {farm}, {order}", data, refit=refit)
             for label, (lookback, search) in runs.items():
                 paper.add(
                     f"farm {farm}, {order}, {label}",
