@@ -17,7 +17,7 @@ _EPSILON = 1e-7  # this and the other optimiser constants are Keras's defaults
 
 
 class Inputs(NamedTuple):
-    """Where windows come from: see `windtune.data.Dataset.window_index`."""
+    """Where windows come from: see `windtune.data.Dataset.windows`."""
 
     rows: Any
     offsets: Any
