@@ -13,13 +13,13 @@ from windtune.cli.options import (
     DATA_READING,
     MACHINE,
     OBJECTIVE,
-    READING,
     SEARCH,
     Json,
     Out,
     Storage,
     with_flags,
 )
+from windtune.cli.reading import READING, inspection
 from windtune.errors import InputError
 
 app = typer.Typer(
@@ -71,7 +71,7 @@ def demo(given: Given, storage: Storage = None, out: Out = None, json: Json = Fa
 @with_flags(Reading=READING)
 def inspect(given: Given, files: Files, json: Json = False) -> None:
     """Say how a file is read, and what is wrong with it."""
-    (printing.as_json if json else printing.inspection)(windtune.inspect(files, **given))
+    (printing.as_json if json else inspection)(windtune.inspect(files, **given))
 
 
 @app.command()

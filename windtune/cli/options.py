@@ -4,10 +4,12 @@ import functools
 import inspect
 import tomllib
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import typer
 
+from windtune.cli.flag import Flag
+from windtune.cli.reading import READING
 from windtune.errors import InputError
 
 Storage = Annotated[
@@ -22,30 +24,6 @@ Out = Annotated[
 ]
 
 
-class Flag(NamedTuple):
-    key: str
-    """Where its value goes, such as ``search.trials``."""
-    kind: Any
-    help: str
-
-
-READING = {
-    "time": Flag("time", str, "The column of the stamps, or several: A,B."),
-    "time_format": Flag("time_format", str, "The stamps' form, such as '%d/%m/%Y %H:%M'."),
-    "date_order": Flag("date_order", str, "dmy, mdy or ymd."),
-    "timezone": Flag(
-        "timezone", str, "The zone of stamps without an offset, such as Europe/Berlin."
-    ),
-    "start_date": Flag("start_date", str, "The first row's date, if the stamps lack one."),
-    "series": Flag("series", str, "In a file of many turbines: one of them, or 'sum'."),
-    "series_column": Flag("series_column", str, "The column that names the turbine."),
-    "encoding": Flag("encoding", str, "Such as cp1250."),
-    "separator": Flag("separator", str, "One character, 'tab' or 'space'."),
-    "decimal": Flag("decimal", str, "The decimal mark."),
-    "header_line": Flag("header_line", int, "The line of the column names; 0 for none."),
-    "sheet": Flag("sheet", str, "A workbook's sheet, or a file in a zip archive."),
-    "missing": Flag("missing", list[str], "A marker for missing values. May be repeated."),
-}
 DATA = {
     "target": Flag("data.target", str, "The column to forecast."),
     "known_ahead": Flag("data.known_ahead", str, "Columns that are forecasts: A,B."),

@@ -31,14 +31,14 @@ def command(*words: str, storage: str | None = None) -> str:
     return shlex.join([program, *words, *flags])
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.5g}" if abs(value) < 1e5 else f"{value:,.0f}"
     return "-" if value is None else "".join(c if c.isprintable() else "?" for c in str(value))
 
 
-def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    lines = [list(header), *([_cell(value) for value in row] for row in rows)]
+def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    lines = [list(header), *([cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for first, *rest in lines:
         print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip())
@@ -65,7 +65,7 @@ def _best(summary: dict[str, Any]) -> dict[str, Any] | None:
 def _state(summary: dict[str, Any]) -> str:
     parts = [f"{summary['done']}/{summary['budget']} trials"]
     if best := _best(summary):
-        parts.append(f"best {summary['metric']} {_cell(best['best_value'])} ({best['sampler']})")
+        parts.append(f"best {summary['metric']} {cell(best['best_value'])} ({best['sampler']})")
     if any(worker["task"] == "final" for worker in summary["workers"]):
         parts.append("fitting the forecaster")
     elif left := _time_left(summary):
@@ -84,18 +84,18 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
         k for k in every if k == "best_value" or any(study[k] for study in result["studies"])
     )
     value = f"best validation {result['metric']}" if result["metric"] != "value" else "best value"
-    _table([*keys[:-1], value], ([study[key] for key in keys] for study in result["studies"]))
+    table([*keys[:-1], value], ([study[key] for key in keys] for study in result["studies"]))
     if result["workers"]:
-        _table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
+        table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
     if best := _best(result):
         print(
             "Best settings: "
-            f"{', '.join(f'{k}={_cell(v)}' for k, v in best['best_params'].items())}\n"
+            f"{', '.join(f'{k}={cell(v)}' for k, v in best['best_params'].items())}\n"
         )
     if test := result.get("test"):
         order = sorted(test, key=lambda model: (model != "forecaster", test[model]["rmse"]))
         named = {"network": "best network alone"}
-        _table(
+        table(
             ["test period", *_SCORES.values()],
             ([named.get(m, m), *map(test[m].get, _SCORES)] for m in order),
         )
@@ -123,32 +123,7 @@ def overview(experiments: list[dict[str, Any]]) -> None:
             _time_left(summary),
         ]
 
-    _table(["experiment", "state", "trials", "best", "workers", "time left"], map(row, experiments))
-
-
-def inspection(found: dict[str, Any]) -> None:
-    from windtune.data.config import duration
-
-    zone = "in UTC" if found["utc"] else "as written"
-    print(
-        f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), "
-        f"every {duration(found['step_seconds'])}"
-    )
-    print(
-        "Read as: "
-        + ", ".join(f"{key} {value!r}" for key, value in found["read_as"].items())
-        + "\n"
-    )
-    keys = ("kind", "count", "mean", "min", "max", "impossible", "stuck")
-    _table(
-        ["column", *keys],
-        ([name, *map(column.get, keys)] for name, column in found["columns"].items()),
-    )
-    if found["text_columns"]:
-        print(f"Text, and not used: {_cell(', '.join(found['text_columns']))}")
-    print(
-        "\n".join(f"- {_cell(text)}" for text in found["warnings"]) or "Nothing is wrong with it."
-    )
+    table(["experiment", "state", "trials", "best", "workers", "time left"], map(row, experiments))
 
 
 class Progress:

@@ -8,8 +8,9 @@ import numpy as np
 
 from windtune.data.cleaning import Cleaned, Column, Role, describe, useless
 from windtune.data.columns import Array, find, find_all
-from windtune.data.config import DataConfig, WeatherConfig, duration, seconds
+from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
+from windtune.data.durations import duration, seconds
 from windtune.data.features import latest_changes, stacked
 from windtune.data.filling import choose_donors
 from windtune.data.grid import Grid, phase_of
@@ -17,6 +18,7 @@ from windtune.data.inspection import changing_step, repeated_stamps
 from windtune.data.preparation import Preparation, renamed_weather, without_repeats
 from windtune.data.reading import Table, read
 from windtune.data.reading.table import stamp, step_of
+from windtune.data.reading_options import WeatherConfig
 from windtune.data.scaling import Scaler
 from windtune.data.splits import boundaries, moment, split_origins
 from windtune.data.weather import names_leads

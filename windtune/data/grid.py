@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from windtune.data.columns import Array
-from windtune.data.config import duration
+from windtune.data.durations import duration
 from windtune.data.reading.table import commonest, stamp
 from windtune.errors import InputError
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from windtune.data.columns import Array, kind_of, possible_range
-from windtune.data.config import Reading, duration
+from windtune.data.durations import duration
 from windtune.data.grid import stray_stamps
 from windtune.data.reading import Table, read
 from windtune.data.reading.table import commonest, stamp, step_of
+from windtune.data.reading_options import Reading
 
 _STUCK_STEPS = 12
 _STUCK_SECONDS = 6 * 3600

@@ -9,12 +9,14 @@ import pydantic
 
 from windtune.data.cleaning import Cleaned, Column, Role, clean
 from windtune.data.columns import Array, find
-from windtune.data.config import DataConfig, Reading, duration
+from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
+from windtune.data.durations import duration
 from windtune.data.features import build_features, stacked
 from windtune.data.grid import Grid, last_seen
 from windtune.data.reading import Table, read
 from windtune.data.reading.table import stamp, step_of
+from windtune.data.reading_options import Reading
 from windtune.data.scaling import Scaler
 from windtune.errors import InputError, refuse_newer
 

@@ -50,7 +50,7 @@ def init(source: Any, *, target: str | None = None, folder: Place = ".", **optio
 
     from windtune.data import inspect
     from windtune.data.columns import find
-    from windtune.data.config import duration
+    from windtune.data.durations import duration
     from windtune.objectives.task import ForecastTask
 
     found = inspect(source, **options)

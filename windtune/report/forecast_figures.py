@@ -7,8 +7,8 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from windtune.data.cleaning import Column
-from windtune.data.config import duration
 from windtune.data.dataset import Dataset
+from windtune.data.durations import duration
 from windtune.objectives.evaluation import Evaluation
 from windtune.report.style import (
     BLUE,

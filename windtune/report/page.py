@@ -9,7 +9,7 @@ import pandas as pd
 from plotly.offline import get_plotlyjs
 
 from windtune._files import write_atomically
-from windtune.data.config import duration
+from windtune.data.durations import duration
 from windtune.objectives.forecaster import unpack
 from windtune.objectives.metrics import MAPE_FLOOR, METRICS
 from windtune.report import findings, forecast_figures, search_figures, wording

@@ -19,10 +19,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from windtune.data.config import Reading
 from windtune.data.reading.layout import check_width, distinct_names
 from windtune.data.reading.table import Cells
 from windtune.data.reading.text import cells_of_rows, cells_of_text
+from windtune.data.reading_options import Reading
 from windtune.errors import InputError, unknown_name
 
 MOST_BYTES = 2 * 1024**3

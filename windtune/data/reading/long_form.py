@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.columns import Array, find, kind_of, possible_range, words
-from windtune.data.config import Reading, WeatherConfig, seconds
+from windtune.data.durations import seconds
 from windtune.data.reading.table import Table, stamp
+from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError, unknown_name
 
 _LEAD = re.compile(

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from windtune.data.columns import Array, unit_in
-from windtune.data.config import Reading
 from windtune.data.reading.table import Cells
+from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
 MISSING = {"", "-", "--", "---", "?", ".", "–", "—"}

@@ -14,7 +14,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from windtune.data.columns import Array, find, unit_in, words
-from windtune.data.config import Reading, WeatherConfig
 from windtune.data.reading.dates import DateMissing
 from windtune.data.reading.files import cells_of_frame, open_cells
 from windtune.data.reading.long_form import one_series
@@ -22,6 +21,7 @@ from windtune.data.reading.numbers import NumberReader
 from windtune.data.reading.stamps import ISSUE_WORDS, TimeFinder
 from windtune.data.reading.table import Cells, Table
 from windtune.data.reading.zones import in_utc
+from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError
 
 

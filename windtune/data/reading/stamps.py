@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from windtune.data.columns import Array, find_all, words
-from windtune.data.config import Reading
 from windtune.data.reading.dates import (
     DAY,
     DateMissing,
@@ -24,6 +23,7 @@ from windtune.data.reading.layout import TIME_WORDS
 from windtune.data.reading.numbers import sample_of
 from windtune.data.reading.numeric_time import PER_SECOND, day_numbers, from_number, numbers_in
 from windtune.data.reading.table import Cells, commonest
+from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
 ISSUE_WORDS = re.compile(r"\b(issue\w*|init\w*|run|runtime|ref|reference|publish\w*|analysis)\b")

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from windtune.data.config import Reading
 from windtune.data.reading.layout import Layout, body_of, classify, distinct_names, find_layout
 from windtune.data.reading.table import Cells, lines_in_words
+from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
 _HEAD_LINES = 400

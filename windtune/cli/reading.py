@@ -1,0 +1,47 @@
+"""The flags that say how a file is read, and what ``inspect`` prints."""
+
+from typing import Any
+
+from windtune.cli.flag import Flag
+from windtune.cli.printing import cell, table
+
+READING = {
+    "time": Flag("time", str, "The column of the stamps, or several: A,B."),
+    "time_format": Flag("time_format", str, "The stamps' form, such as '%d/%m/%Y %H:%M'."),
+    "date_order": Flag("date_order", str, "dmy, mdy or ymd."),
+    "timezone": Flag(
+        "timezone", str, "The zone of stamps without an offset, such as Europe/Berlin."
+    ),
+    "start_date": Flag("start_date", str, "The first row's date, if the stamps lack one."),
+    "series": Flag("series", str, "In a file of many turbines: one of them, or 'sum'."),
+    "series_column": Flag("series_column", str, "The column that names the turbine."),
+    "encoding": Flag("encoding", str, "Such as cp1250."),
+    "separator": Flag("separator", str, "One character, 'tab' or 'space'."),
+    "decimal": Flag("decimal", str, "The decimal mark."),
+    "header_line": Flag("header_line", int, "The line of the column names; 0 for none."),
+    "sheet": Flag("sheet", str, "A workbook's sheet, or a file in a zip archive."),
+    "missing": Flag("missing", list[str], "A marker for missing values. May be repeated."),
+}
+
+
+def inspection(found: dict[str, Any]) -> None:
+    from windtune.data.durations import duration
+
+    zone = "in UTC" if found["utc"] else "as written"
+    print(
+        f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), "
+        f"every {duration(found['step_seconds'])}"
+    )
+    print(
+        "Read as: "
+        + ", ".join(f"{key} {value!r}" for key, value in found["read_as"].items())
+        + "\n"
+    )
+    keys = ("kind", "count", "mean", "min", "max", "impossible", "stuck")
+    table(
+        ["column", *keys],
+        ([name, *map(column.get, keys)] for name, column in found["columns"].items()),
+    )
+    if found["text_columns"]:
+        print(f"Text, and not used: {cell(', '.join(found['text_columns']))}")
+    print("\n".join(f"- {cell(text)}" for text in found["warnings"]) or "Nothing is wrong with it.")
