@@ -13,7 +13,7 @@ READING = {
         "timezone", str, "The zone of stamps without an offset, such as Europe/Berlin."
     ),
     "start_date": Flag("start_date", str, "The first row's date, if the stamps lack one."),
-    "series": Flag("series", str, "In a file of many turbines: one of them, or 'sum'."),
+    "series": Flag("series", str, "In a file of many turbines: one of them, 'sum' or 'all'."),
     "series_column": Flag("series_column", str, "The column that names the turbine."),
     "encoding": Flag("encoding", str, "Such as cp1250."),
     "separator": Flag("separator", str, "One character, 'tab' or 'space'."),
@@ -42,6 +42,12 @@ def inspection(found: dict[str, Any]) -> None:
         ["column", *keys],
         ([name, *map(column.get, keys)] for name, column in found["columns"].items()),
     )
+    if "series" in found:
+        spans = ("rows", "start", "end", "gaps", "duplicates")
+        table(
+            ["series", *spans],
+            ([name, *map(one.get, spans)] for name, one in found["series"].items()),
+        )
     if found["text_columns"]:
         print(f"Text, and not used: {cell(', '.join(found['text_columns']))}")
     print("\n".join(f"- {cell(text)}" for text in found["warnings"]) or "Nothing is wrong with it.")

@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from windtune.data.columns import Array, kind_of, possible_range
+from windtune.data.curtailment import idle_stretches
 from windtune.data.durations import duration
 from windtune.data.grid import stray_stamps
-from windtune.data.reading import Table, read
+from windtune.data.reading import Table, read, read_fleet
 from windtune.data.reading.table import commonest, stamp, step_of
 from windtune.data.reading_options import Reading
 
@@ -17,7 +19,54 @@ _STUCK_SECONDS = 6 * 3600
 
 def inspect(source: Any, **options: Any) -> dict[str, Any]:
     """What ``windtune inspect --json`` prints. ``options`` override the reader's guesses."""
-    table = read(source, Reading.parse(options))
+    reading = Reading.parse(options)
+    if reading.series == "all" or isinstance(reading.series, list):
+        return _fleet_summary(read_fleet(source, reading))
+    return _summary(read(source, reading))
+
+
+def _fleet_summary(fleet: dict[str, Table]) -> dict[str, Any]:
+    """The keys of one series, over all of them, and each one's own under ``series``."""
+    each = {name: _summary(table) for name, table in fleet.items()}
+    found = list(each.values())
+    names = dict.fromkeys(name for one in found for name in one["columns"])
+    warned: dict[str, list[str]] = {}
+    for name, one in each.items():
+        for text in one["warnings"]:
+            warned.setdefault(text, []).append(name)
+    return {
+        **found[0],
+        **{key: sum(one[key] for one in found) for key in ("rows", "gaps", "duplicates")},
+        "start": min(one["start"] for one in found),
+        "end": max(one["end"] for one in found),
+        "step_seconds": commonest(np.array([one["step_seconds"] for one in found])),
+        "columns": {
+            name: _pooled([one["columns"][name] for one in found if name in one["columns"]])
+            for name in names
+        },
+        "warnings": [
+            text if len(about) == len(each) else f"Series {', '.join(about)}: {text}"
+            for text, about in warned.items()
+        ],
+        "series": each,
+    }
+
+
+def _pooled(columns: list[dict[str, Any]]) -> dict[str, Any]:
+    filled = [column for column in columns if column["count"]]
+    totals = {key: sum(c[key] for c in columns) for key in ("count", "impossible", "stuck")}
+    if not filled:
+        return columns[0]
+    return {
+        **filled[0],
+        **totals,
+        "mean": sum(c["mean"] * c["count"] for c in filled) / totals["count"],
+        "min": min(c["min"] for c in filled),
+        "max": max(c["max"] for c in filled),
+    }
+
+
+def _summary(table: Table) -> dict[str, Any]:
     step = step_of(table.time)
     distances = np.diff(table.time)
     gaps = distances[distances > 1.5 * step]
@@ -41,6 +90,7 @@ def inspect(source: Any, **options: Any) -> dict[str, Any]:
             )
         if column["stuck"]:
             warnings.append(f"{name}: {column['stuck']:,} values are stuck, unchanged for hours.")
+    warnings += filter(None, [_idling(table, columns, step)])
     return {
         "rows": len(table.time),
         "start": stamp(table.time[0]),
@@ -54,6 +104,32 @@ def inspect(source: Any, **options: Any) -> dict[str, Any]:
         "read_as": table.how,
         "warnings": warnings,
     }
+
+
+def _idling(table: Table, columns: dict[str, dict[str, Any]], step: int) -> str | None:
+    """A warning about good wind and no power, judged by the speed that follows the power best."""
+    if table.lead is not None:
+        return None
+    powers, speeds = (
+        [name for name, column in columns.items() if column["kind"] == kind and column["count"]]
+        for kind in ("power", "speed")
+    )
+    if not powers or not speeds:
+        return None
+    # A sample will do to choose among the speeds.
+    frame = pd.DataFrame({n: table.numbers[n][:20_000] for n in (powers[0], *speeds)})
+    speed = str(frame.corr("spearman")[powers[0]][speeds].fillna(0).idxmax())
+    stretches = idle_stretches(table.numbers[powers[0]], table.numbers[speed], step)
+    if not stretches:
+        return None
+    rows = sum(end - start for start, end in stretches)
+    start, end = max(stretches, key=lambda stretch: stretch[1] - stretch[0])
+    return (
+        f"{powers[0]}: good wind ({speed}) and no power in {len(stretches):,} "
+        f"stretch{'es' * (len(stretches) > 1)}, {rows / len(table.time):.1%} of the rows. The "
+        f"longest, from {stamp(table.time[start])}, is {duration((end - start) * step)}. If that "
+        "is curtailment or an outage, name a column that marks it in data.available."
+    )
 
 
 def changing_step(table: Table) -> str | None:

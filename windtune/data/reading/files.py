@@ -86,7 +86,9 @@ def _cells_in(content: bytes, options: Reading) -> Iterator[Cells]:
             yield _workbook(content, options)
         else:
             for name in _members(archive, options):
-                yield from _cells_in(_bounded(archive.open(name)), options)
+                for cells in _cells_in(_bounded(archive.open(name)), options):
+                    cells.member = name.lstrip("/")
+                    yield cells
     else:
         utf8, encoding = _as_utf8(content, options.encoding)
         cells = cells_of_text(utf8, options)

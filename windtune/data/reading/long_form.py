@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from windtune.data.columns import Array, find, kind_of, possible_range, words
 from windtune.data.durations import seconds
+from windtune.data.reading.names import same_name
+from windtune.data.reading.numbers import sample_of
 from windtune.data.reading.table import Table, stamp
 from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError, unknown_name
@@ -16,82 +19,136 @@ from windtune.errors import InputError, unknown_name
 _LEAD = re.compile(
     r"(forecast )?(lead|leadtime|hors?|horizon|step|fxx|fhr|fh|tau)\b.*|forecast hour"
 )
-_IDENTIFIER = re.compile(r"turb|wtg|wea|\bid\b|name|unit|site|station|asset|farm|zone|area")
+_HINTS_AT_SERIES = re.compile(r"turb|wtg|wea|\bid\b|name|unit|site|station|asset|farm|zone|area")
+_IDENTIFIER = re.compile(
+    r"(wind ?)?(turb|turbine|wtg|wt|wea|site|stations?|asset|farm|park|plant|zone|series|location"
+    r"|anlage|unique) ?(id|name|no|nr|number|code)?|(unit|item|device) ?(id|name)|id|name"
+)
+_MANY_REPEATS = 0.2  # of the rows; two series that overlap fully repeat half of them
 
 
-def _names(values: Array) -> Array:
-    if values.dtype == object:
-        return values
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    return np.array([f"{value:.15g}" for value in distinct], object)[codes]
+def may_name_series(name: str, column: Any, series_column: str | None) -> bool:
+    """Whether a column of numbers should be kept as it is written, too."""
+    if not pa.types.is_string(column.type):
+        return False
+    if series_column and words(series_column) in words(name):
+        return True
+    sample = sample_of(column, 100)
+    padded = any(re.fullmatch(r"0\d+", cell) for cell in sample)
+    return padded or is_identifier(name)
+
+
+def is_identifier(name: str) -> bool:
+    """Whether the name alone says that the column names a turbine, a farm or a site."""
+    return bool(_IDENTIFIER.fullmatch(words(name)))
 
 
 def _repeats(*keys: Array) -> float:
     return float(pd.DataFrame(dict(enumerate(keys))).duplicated().mean())
 
 
-def _key(table: Table) -> str | None:
-    """The column that tells apart the rows of one stamp."""
-    columns = {**table.labels, **table.numbers}
-    repeats, length = _repeats(table.time), len(table.time)
-    for name in sorted(columns, key=lambda name: not _IDENTIFIER.search(words(name))):
+def _moments(table: Table) -> list[Array]:
+    """What the rows of one series never share."""
+    return [table.time] if table.lead is None else [table.time, table.lead]
+
+
+def distinguishing_column(table: Table) -> str | None:
+    """The column that tells apart the rows of one stamp, or of one run and lead."""
+    columns, moments = {**table.columns, **table.written}, _moments(table)
+    repeats, length = _repeats(*moments), len(table.time)
+    if not repeats:
+        return None
+
+    def unlikeliness(name: str) -> tuple[bool, bool]:
+        return not is_identifier(name), not _HINTS_AT_SERIES.search(words(name))
+
+    for name in sorted(columns, key=unlikeliness):
         values = columns[name]
         whole = values.dtype == object or not np.any(values % 1)
-        few = whole and 1 < len(pd.unique(values)) <= min(length / 2, 3 / (1 - repeats))
-        if few and _repeats(table.time, values) < repeats / 10:
+        most = length if is_identifier(name) else 3 / (1 - repeats)
+        few = whole and 1 < len(pd.unique(values)) <= min(length / 2, most)
+        if few and _repeats(*moments, values) < repeats / 10:
             return name
     return None
 
 
-def one_series(table: Table, options: Reading, target: str | None) -> Table:
-    """The series that the options choose, or an error that says how to choose."""
-    repeated = np.mean(np.diff(table.time, prepend=table.time[0] - 1) == 0) > 0.2
-    lead = options.lead and find(options.lead, table.numbers)
-    if not lead and (repeated or isinstance(options, WeatherConfig)):
-        lead = next((name for name in table.numbers if _LEAD.fullmatch(words(name))), None)
-    if lead:
-        table = replace(table, how={**table.how, "lead": lead})
-    if lead and table.lead is None:
-        named = (size for unit, size in (("min", 60), ("sec", 1)) if f" {unit}" in words(lead))
-        table = table.take(np.isfinite(table.numbers[lead]))
-        leads = table.numbers[lead] * next(named, seconds(options.lead_unit))
-        is_valid_time = re.search("valid|target", words(table.how["time"][0]))
-        issued = table.time - leads.astype("int64") if is_valid_time else table.time
-        table = replace(table, time=issued, lead=leads).in_order()
-    if not options.series and (not repeated or table.lead is not None):
-        return table
+def stamps_repeat(table: Table) -> bool:
+    """Whether more stamps repeat than a clock change or a sloppy export explains."""
+    if table.lead is not None:
+        return _repeats(*_moments(table)) > _MANY_REPEATS
+    return bool(np.sum(np.diff(table.time) == 0) > _MANY_REPEATS * len(table.time))
 
-    columns = {**table.labels, **table.numbers}
-    key = find(options.series_column, columns) if options.series_column else None
-    key = key or table.how.get("series_column") or (_key(table) if repeated else None)
-    key = key or next((n for n in columns if options.series in _names(columns[n][:1])), None)
-    if key is None and options.series:
-        if not repeated:
-            raise InputError(f"No column holds the series {options.series!r}. Set --series-column.")
-    elif key is None and _repeats(table.time, *table.numbers.values()) > 0.9 * _repeats(table.time):
-        return table  # the same rows twice, as when two exports overlap
-    if key is None:
+
+def refuse_shared_stamps(table: Table) -> None:
+    """Let repeated stamps pass only if they are the same rows twice, as when exports overlap."""
+    moments = _moments(table)
+    if _repeats(*moments, *table.numbers.values()) <= 0.9 * _repeats(*moments):
         example = stamp(table.time[np.argmax(np.diff(table.time) == 0)])
         raise InputError(
             f"Many rows share a stamp, such as {example}. If other columns complete the time, name "
             "them all with --time; if one tells series apart, name it with --series-column."
         )
-    names = _names(columns[key])
+
+
+def with_leads(table: Table, options: Reading) -> Table:
+    """If a column holds the leads of forecast runs, the table by time of issue and lead."""
+    repeated = np.sum(np.diff(table.time) == 0) > _MANY_REPEATS * len(table.time)
+    lead = options.lead and find(options.lead, table.numbers)
+    if not lead and (repeated or isinstance(options, WeatherConfig)):
+        lead = next((name for name in table.numbers if _LEAD.fullmatch(words(name))), None)
+    if not lead:
+        return table
+    table = table.noting(lead=lead)
+    if table.lead is not None:
+        return table
+    named = (size for unit, size in (("min", 60), ("sec", 1)) if f" {unit}" in words(lead))
+    table = table.take(np.isfinite(table.numbers[lead]))
+    if not len(table.time):
+        raise InputError(f"The column of leads, {lead!r}, has no values.")
+    leads = table.numbers[lead] * next(named, seconds(options.lead_unit))
+    is_valid_time = re.search("valid|target", words(table.how["time"][0]))
+    issued = table.time - leads.astype("int64") if is_valid_time else table.time
+    return replace(table, time=issued, lead=leads).in_order()
+
+
+def one_series(table: Table, options: Reading, target: str | None) -> Table:
+    """The series that the options choose, or an error that says how to choose."""
+    table, wanted = with_leads(table, options), options.series
+    if isinstance(wanted, list):
+        raise InputError("One series is read here, but series is a list. Name one of them.")
+    repeated = stamps_repeat(table)
+    if not wanted and not repeated:
+        return table
+
+    key = find(options.series_column, table.columns) if options.series_column else None
+    key = key or (distinguishing_column(table) if repeated else None)
+    if key is None and wanted:
+        first = table.take(slice(1))
+        key = next((n for n in table.columns if same_name(wanted, first.names_in(n))), None)
+        key = key or next(filter(is_identifier, table.columns), None)
+        if key is None and not repeated:
+            raise InputError(f"No column holds the series {wanted!r}. Set --series-column.")
+    if key is None:
+        if table.lead is None:
+            refuse_shared_stamps(table)
+        if wanted:
+            raise InputError(f"No column holds the series {wanted!r}. Set --series-column.")
+        return table
+    names = table.names_in(key)
     distinct = list(pd.unique(names))
-    if not options.series:
+    if not wanted:
         raise InputError(
             f"It holds {len(distinct)} series, told apart by {key!r}. Add --series {distinct[0]} "
-            "to choose one, or --series sum to add them up."
+            "to choose one, --series sum to add them up, or --series all for a fleet."
         )
-    numbers = {name: values for name, values in table.numbers.items() if name != key}
-    table = replace(table, numbers=numbers, labels={}, how={**table.how, "series_column": key})
-    if options.series in distinct:
-        return table.take(names == options.series)
-    if options.series != "sum":
-        raise unknown_name("series", options.series, [*distinct, "sum"])
+    table = replace(table.without(key), labels={}).noting(series_column=key)
+    if (chosen := same_name(wanted, distinct)) is not None:
+        return table.take(names == chosen)
+    if wanted != "sum":
+        raise unknown_name("series", wanted, [*distinct, "sum"])
     if table.lead is not None:
         raise InputError("Forecast runs cannot be summed. Choose one series.")
-    return _summed(table, names, target and find(target, numbers))
+    return _summed(table, names, target and find(target, table.numbers))
 
 
 def _summed(table: Table, names: Array, target: str | None) -> Table:
@@ -118,6 +175,5 @@ def _summed(table: Table, names: Array, target: str | None) -> Table:
             values = np.where((values >= low) & (values <= high), values, np.nan)
             present = total(np.isfinite(values))
             numbers[name] = total(values) / np.where(present > 0, present, np.nan)
-    return replace(
-        table, time=time, numbers=numbers, warnings=warnings, how={**table.how, "summed": count}
-    )
+    summed = replace(table, time=time, numbers=numbers, written={}, warnings=warnings)
+    return summed.noting(summed=count)

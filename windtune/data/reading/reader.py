@@ -3,20 +3,21 @@
 import contextlib
 import glob
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from windtune.data.columns import Array, find, unit_in, words
+from windtune.data.columns import Array, unit_in, words
 from windtune.data.reading.dates import DateMissing
 from windtune.data.reading.files import cells_of_frame, open_cells
-from windtune.data.reading.long_form import one_series
+from windtune.data.reading.joining import joined
+from windtune.data.reading.long_form import may_name_series, one_series
 from windtune.data.reading.numbers import NumberReader
 from windtune.data.reading.stamps import ISSUE_WORDS, TimeFinder
 from windtune.data.reading.table import Cells, Table
@@ -24,47 +25,68 @@ from windtune.data.reading.zones import in_utc
 from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError
 
+T = TypeVar("T")
+
+
+class Part(NamedTuple):
+    """The rows of one file, which may be a part of a series, or hold several."""
+
+    path: Path | None
+    table: Table
+
 
 def read(
     source: Any, options: Reading, *, target: str | None = None, hints: Mapping[str, Any] = {}
 ) -> Table:
-    """Read a path, a pattern, several paths of one series, or a DataFrame.
+    """Read one series from a path, a pattern, several paths, or a DataFrame.
 
+    ``target`` names a column that ``series = "sum"`` adds up even if it is not known as power.
     ``hints`` is the `Table.how` of an earlier file, and settles only what this one leaves open.
     """
+
+    def attempt(options: Reading) -> Table:
+        parts = read_parts(source, options, hints)
+        with about(parts[-1].path):
+            return one_series(joined([part.table for part in parts]).in_order(), options, target)
+
+    return with_every_remedy(attempt, options)
+
+
+def with_every_remedy(attempt: Callable[[Reading], T], options: Reading) -> T:
+    """If the stamps lack a date, look for the next fault too, so that one message names both."""
     try:
-        return _read(source, options, target, hints)
+        return attempt(options)
     except DateMissing as error:
-        try:  # so that one message says all that is needed
-            _read(source, options.model_copy(update={"start_date": "2001-01-01"}), target, hints)
+        try:
+            attempt(options.model_copy(update={"start_date": "2001-01-01"}))
         except InputError as further:
             raise InputError(f"{error}\n{further}") from None
         raise
 
 
-def _read(source: Any, options: Reading, target: str | None, hints: Mapping[str, Any]) -> Table:
+def read_parts(source: Any, options: Reading, hints: Mapping[str, Any]) -> list[Part]:
+    """Each file's rows. What the first file settles is a hint for the others."""
     if isinstance(source, pd.DataFrame):
-        label, tables = "The DataFrame", []
-        with _about(label):
-            tables.append(_table(cells_of_frame(source), options, hints))
-    else:
-        paths, tables = _paths(source), []
-        for path in paths:
-            with _about(label := str(path)):
-                for cells in open_cells(path, options):
-                    table = _table(cells, options, {**hints, **(tables[0].how if tables else {})})
-                    named = [f"{path.name}: {text}" for text in table.warnings]
-                    tables.append(replace(table, warnings=named) if len(paths) > 1 else table)
-    with _about(label):
-        return one_series(_joined(tables).in_order(), options, target)
+        with about(None):
+            return [Part(None, _table(cells_of_frame(source), options, hints))]
+    paths, parts = _paths(source), list[Part]()
+    for path in paths:
+        with about(path):
+            for cells in open_cells(path, options):
+                table = _table(cells, options, {**hints, **(parts[0].table.how if parts else {})})
+                if len(paths) > 1:
+                    table = replace(table, warnings=[f"{path.name}: {w}" for w in table.warnings])
+                parts.append(Part(path / cells.member, table))
+    return parts
 
 
 @contextlib.contextmanager
-def _about(label: str) -> Iterator[None]:
+def about(path: Path | None) -> Iterator[None]:
+    """Begin any `InputError` with the file that it is about."""
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{label}: {error}") from None
+        raise type(error)(f"{path or 'The DataFrame'}: {error}") from None
 
 
 def _paths(source: Any) -> list[Path]:
@@ -99,6 +121,11 @@ def _table(cells: Cells, options: Reading, hints: Mapping[str, Any]) -> Table:
         how={key: value for key, value in how.items() if value is not None},
         warnings=cells.warnings,
         lead=None if lead is None else lead[kept],
+        written={
+            name: _labels(cells.columns[name])
+            for name in numbers
+            if may_name_series(name, cells.columns[name], options.series_column)
+        },
     )
 
 
@@ -163,47 +190,3 @@ def _drop_unstamped(cells: Cells, time: Array, used: list[str]) -> Array:
     cells.columns = {name: column.filter(kept) for name, column in cells.columns.items()}
     cells.lines = cells.lines[kept]
     return kept
-
-
-def _joined(tables: list[Table]) -> Table:
-    """Several files of one series, with their columns matched by name."""
-    first = tables[0]
-    if len(tables) == 1:
-        return first
-    if len({(table.utc, table.lead is None) for table in tables}) > 1:
-        raise InputError(
-            "Only some of the files give offsets from UTC. Set --timezone for the rest."
-        )
-    warnings = [text for table in tables for text in table.warnings]
-    units = dict(first.units)
-    parts: dict[str, dict[int, Array]] = {}
-    for place, table in enumerate(tables):
-        for written, values in table.numbers.items():
-            name = written
-            with contextlib.suppress(InputError):
-                name = find(written, first.numbers, partly=False)
-            if units.setdefault(name, table.units[written]).lower() not in (
-                "",
-                table.units[written].lower(),
-            ):
-                raise InputError(f"The files give {name!r} in different units.")
-            parts.setdefault(name, {})[place] = values
-    if all(len(found) < len(tables) for found in parts.values()):
-        raise InputError("The files share no column. To join weather to a series, use --weather.")
-    warnings += [
-        f"{name} is not in every file." for name in parts if len(parts[name]) < len(tables)
-    ]
-    blanks = [np.full(len(table.time), np.nan) for table in tables]
-    labels = [name for name in first.labels if all(name in table.labels for table in tables)]
-    return replace(
-        first,
-        time=np.concatenate([table.time for table in tables]),
-        numbers={
-            name: np.concatenate([found.get(place, blank) for place, blank in enumerate(blanks)])
-            for name, found in parts.items()
-        },
-        labels={name: np.concatenate([table.labels[name] for table in tables]) for name in labels},
-        units=units,
-        warnings=warnings,
-        lead=None if first.lead is None else np.concatenate([t.lead for t in tables]),
-    )

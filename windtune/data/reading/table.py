@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from windtune.data.columns import Array
 
@@ -20,6 +21,8 @@ class Cells:
     how: dict[str, Any] = field(default_factory=dict)
     """What was guessed, under the names of the settings that override it."""
     warnings: list[str] = field(default_factory=list)
+    member: str = ""
+    """Its name in an archive."""
 
     def where(self, mask: Array) -> str:
         """``line 474``, or ``lines 3, 9, 12 and 40 more``."""
@@ -47,12 +50,40 @@ class Table:
     warnings: list[str]
     lead: Array | None = None
     """In a table of forecast runs, the seconds from `time`, which is then the time of issue."""
+    written: dict[str, Array] = field(default_factory=dict)
+    """Columns of numbers that may name series, as text: ``07005`` is not quite 7005."""
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return {**self.labels, **self.numbers}
+
+    def names_in(self, column: str) -> Array:
+        """The column's cells as text."""
+        values = self.written.get(column, self.columns[column])
+        if values.dtype == object:
+            return values
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        return np.array([f"{v:.15g}" if v == v else "" for v in distinct], object)[codes]
+
+    def without(self, column: str) -> Self:
+        def rest(columns: dict[str, Any]) -> dict[str, Any]:
+            return {name: values for name, values in columns.items() if name != column}
+
+        return dataclasses.replace(
+            self,
+            numbers=rest(self.numbers),
+            labels=rest(self.labels),
+            written=rest(self.written),
+            units=rest(self.units),
+        )
+
+    def noting(self, **how: Any) -> Self:
+        return dataclasses.replace(self, how={**self.how, **how})
 
     def in_order(self) -> Self:
         if (np.diff(self.time) >= 0).all():
             return self
-        table = self.take(np.argsort(self.time, kind="stable"))
-        return dataclasses.replace(table, how={**self.how, "sorted": True})
+        return self.take(np.argsort(self.time, kind="stable")).noting(sorted=True)
 
     def take(self, rows: Any) -> Self:
         return dataclasses.replace(
@@ -60,6 +91,7 @@ class Table:
             time=self.time[rows],
             numbers={name: values[rows] for name, values in self.numbers.items()},
             labels={name: values[rows] for name, values in self.labels.items()},
+            written={name: values[rows] for name, values in self.written.items()},
             lead=None if self.lead is None else self.lead[rows],
         )
 
