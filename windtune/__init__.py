@@ -12,6 +12,8 @@ _HOMES = {
     "windtune.errors": "InputError SearchFailed",
     "windtune.objectives": "ForecastObjective Forecaster",
     "windtune.recipes": "init recipe",
+    "windtune.service.deletion": "delete",
+    "windtune.service.doctor": "doctor",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
     from windtune.errors import InputError, SearchFailed
     from windtune.objectives import Forecaster, ForecastObjective
     from windtune.recipes import init, recipe
+    from windtune.service.deletion import delete
+    from windtune.service.doctor import doctor
 
 __all__ = [
     "ForecastObjective",
@@ -41,7 +45,9 @@ __all__ = [
     "SearchFailed",
     "bundled_turbine",
     "dashboard",
+    "delete",
     "demo",
+    "doctor",
     "init",
     "inspect",
     "predict",

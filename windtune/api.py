@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from windtune.errors import InputError, SearchFailed
+from windtune.service import catalog, urls
 from windtune.service import status as progress
 from windtune.service.database import Database, log
+from windtune.service.folders import results_folder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,7 +73,7 @@ def run(
         raise InputError(
             f"A file cannot make windtune import code. To allow it, add --objective {objective}"
         )
-    folder = _writable(out, name)
+    results_folder(out, name)  # refused now, and not after the search
     machine: dict[str, Any] = {"workers": workers, "gpus": gpus, "per_gpu": per_gpu}
     with Supervisor(**machine, objective=objective, trains=not objective) as supervisor:
         if objective:
@@ -81,9 +82,11 @@ def run(
             supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
             supervisor.close()
             db.patient = True
+            if db.read(lambda tx: catalog.find(tx, name)) is None:
+                raise SearchFailed(f"{name} was deleted while it ran.")
             report = _report(db, name)
             report.publish(db)
-    return _unless_failed(_written(report, folder))
+    return _unless_failed(_written(report, results_folder(out, name)))
 
 
 def demo(**options: Any) -> dict[str, Any]:
@@ -107,24 +110,11 @@ def work(
     on_progress: Watcher | None = None,
 ) -> list[dict[str, Any]]:
     """Work on one experiment or on all open ones, and return the `status` of those worked on."""
-    from windtune.service.supervisor import Supervisor
+    from windtune.service.supervisor import Supervisor, expects_training
 
     seen: list[str] = []
-    with Database(storage, create=True) as db, ThreadPoolExecutor(1) as aside:
-        if name is not None and not wait:
-            db.read(lambda tx: progress.experiment_row(tx, name))
-        rows = db.read(
-            lambda tx: tx.rows("SELECT name, objective FROM wt_experiments WHERE state = 'open'")
-        )
-        rows = [row for row in rows if name in (None, row.name)]
-        for row in (r for r in rows if ":" in (r.objective or "") and r.objective != objective):
-            message = (
-                f"{row.name!r} runs code that only its worker's command line may name: "
-                f"--objective {row.objective}"
-            )
-            if name is not None:
-                raise InputError(message)
-            log.warning(message)
+    with Database(storage, create=urls.is_named(storage)) as db, ThreadPoolExecutor(1) as aside:
+        trains = expects_training(db, name, objective, wait=wait)
         current: list[str] = []
 
         def watch(names: list[str]) -> None:
@@ -134,22 +124,20 @@ def work(
             for finished in ended:
                 aside.submit(_publish, storage, finished)  # heartbeats must go on meanwhile
 
-        trains = any(row.objective is None for row in rows) or (wait and objective is None)
         with Supervisor(
             workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=trains
         ) as supervisor:
             supervisor.run(db, name, wait=wait, watch=watch)
-        return db.read(
-            lambda tx: [
-                _unless_failed(progress.summary(tx, n)) for n in seen or filter(None, [name])
-            ]
-        )
+        db.patient = True
+        ended = db.read(lambda tx: progress.summaries(tx, seen or filter(None, [name])))
+    return [_unless_failed(summary) for summary in ended]
 
 
 def _publish(storage: str | None, name: str) -> None:
     try:
         with Database(storage) as db:
-            _report(db, name).publish(db)
+            if db.read(lambda tx: catalog.find(tx, name)):
+                _report(db, name).publish(db)
     except Exception as error:  # the results are safe, and a standing worker must stay
         log.warning(
             "The dashboard's figures of %s were not saved (%s).", name, type(error).__name__
@@ -158,9 +146,7 @@ def _publish(storage: str | None, name: str) -> None:
 
 def _tell(db: Database, names: list[str], on_progress: Watcher | None) -> None:
     if on_progress:
-        for summary in db.read(
-            lambda tx: [progress.summary(tx, n, with_params=False) for n in names]
-        ):
+        for summary in db.read(lambda tx: progress.summaries(tx, names, brief=True)):
             on_progress(summary)
 
 
@@ -175,9 +161,7 @@ def status(name: str | None = None, *, storage: str | None = None) -> dict[str, 
     with Database(storage) as db:
         if name is not None:
             return db.read(lambda tx: progress.summary(tx, name))
-        return {
-            "experiments": db.read(lambda tx: [progress.summary(tx, n) for n in progress.names(tx)])
-        }
+        return {"experiments": db.read(lambda tx: progress.summaries(tx, catalog.names(tx)))}
 
 
 def stop(name: str, *, storage: str | None = None) -> None:
@@ -191,7 +175,7 @@ def write_report(
 ) -> dict[str, Any]:
     """Write the page, its CSV and JSON, and the forecaster; by default to ``results/NAME``."""
     with Database(storage) as db:
-        return _written(_report(db, name), _writable(out, name))
+        return _written(_report(db, name), results_folder(out, name))
 
 
 def _report(db: Database, name: str) -> Report:
@@ -199,18 +183,6 @@ def _report(db: Database, name: str) -> Report:
     from windtune.report.queries import load_results
 
     return Report(db.read(lambda tx: load_results(tx, name)))
-
-
-def _writable(out: Place | None, name: str) -> Path:
-    folder = (
-        Path(out) if out is not None else Path("results", re.sub(r"[^\w.-]+|^\.+", "_", name)[:60])
-    )
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(
-            f"Cannot write results to {folder}: {nearest} is no writable folder. Change --out."
-        )
-    return folder
 
 
 def _written(report: Report, folder: Path) -> dict[str, Any]:
@@ -247,8 +219,19 @@ def dashboard(
     host: str = "127.0.0.1",
     port: int = 8080,
     read_only: bool = False,
+    trusted_proxy: str | None = None,
 ) -> None:
-    """Serve optuna-dashboard until interrupted."""
+    """Serve optuna-dashboard until interrupted.
+
+    Args:
+        host: The address to listen on. Any but loopback needs ``WINDTUNE_DASHBOARD_PASSWORD``.
+        read_only: Refuse all changes, and write nothing to the database.
+        trusted_proxy: The IP address of a proxy in front, whose ``X-Forwarded-Proto`` and
+            ``X-Forwarded-Host`` headers are believed. It needs the password too.
+
+    Raises:
+        InputError: The password is missing, the port is taken, or the database cannot be used.
+    """
     from windtune.service.dashboard import serve
 
-    serve(storage, host=host, port=port, read_only=read_only)
+    serve(storage, host=host, port=port, read_only=read_only, trusted_proxy=trusted_proxy)

@@ -108,8 +108,8 @@ def test_code_is_imported_only_when_the_command_line_names_it():
 def test_a_newer_database_is_refused():
     windtune.submit(objective="sphere")
     with sqlite3.connect("windtune.db") as connection:
-        connection.execute("UPDATE wt_schema SET version = 2")
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        connection.execute("UPDATE wt_schema SET version = 99")
+    with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         windtune.status()
 
 

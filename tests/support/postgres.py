@@ -1,5 +1,6 @@
 """A real PostgreSQL on a loopback port, with a password, that can be restarted."""
 
+import re
 import socket
 import subprocess
 import uuid
@@ -55,10 +56,10 @@ class Postgres:
     def url(self, database="postgres"):
         return f"postgresql://wind:{PASSWORD}@127.0.0.1:{self.port}/{database}"
 
-    def sql(self, statement):
+    def sql(self, statement, url=None):
         import psycopg2
 
-        connection = psycopg2.connect(self.url())
+        connection = psycopg2.connect(url or self.url())
         try:
             connection.autocommit = True
             cursor = connection.cursor()
@@ -67,7 +68,21 @@ class Postgres:
         finally:
             connection.close()
 
+    def dump(self, url):
+        """The database as plain SQL statements, which `sql` can run."""
+        flags = ["--no-owner", "--no-privileges", "--rows-per-insert=1000"]
+        text = subprocess.check_output([self._server.bin_path / "pg_dump", *flags, url], text=True)
+        return re.sub(r"(?m)^(--.*|\\(un)?restrict .*|)\n", "", text)
+
     def new_database(self):
         name = f"test_{uuid.uuid4().hex[:12]}"
         self.sql(f"CREATE DATABASE {name}")
         return self.url(name)
+
+    def new_user(self, url, *statements):
+        """``url`` for a new user, with the rights that the statements give to ``{user}``."""
+        user = f"user_{uuid.uuid4().hex[:12]}"
+        self.sql(f"CREATE USER {user} PASSWORD '{PASSWORD}'")
+        for statement in statements:
+            self.sql(statement.format(user=user, database=url.rpartition("/")[2]), url)
+        return url.replace("//wind:", f"//{user}:")

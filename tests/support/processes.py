@@ -9,6 +9,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from pathlib import Path
 
 import psutil
 
@@ -30,11 +31,15 @@ def cli_json(*words):
 
 
 @contextlib.contextmanager
-def started(*words, **environment):
-    """A command in the background, which does not outlive the block."""
-    process = psutil.Popen(
-        [*COMMAND, *map(str, words)], env={**os.environ, **environment}, stdout=subprocess.DEVNULL
-    )
+def started(*words, log=None, **environment):
+    """A command in the background, which does not outlive the block. ``log`` gets its stderr."""
+    with Path(log).open("w") if log else contextlib.nullcontext() as errors:
+        process = psutil.Popen(
+            [*COMMAND, *map(str, words)],
+            env={**os.environ, **environment},
+            stdout=subprocess.DEVNULL,
+            stderr=errors,
+        )
     try:
         yield process
     finally:

@@ -51,7 +51,7 @@ def main() -> None:
     except BrokenPipeError:
         os._exit(1)
     except Exception as error:
-        from windtune.service.database import Unreachable
+        from windtune.service.faults import Unreachable
 
         if not isinstance(error, Unreachable | OSError):
             raise

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import windtune
-from windtune.cli import printing
+from windtune.cli import housekeeping, printing
 from windtune.cli.options import (
     DATA,
     DATA_READING,
@@ -167,6 +167,10 @@ def stop(name: Name, storage: Storage = None) -> None:
     print(f"{name} will end after its running trials. Run or submit it again to go on.")
 
 
+app.command()(housekeeping.delete)
+app.command()(housekeeping.doctor)
+
+
 @app.command()
 def report(name: Name, storage: Storage = None, out: Out = None, json: Json = False) -> None:
     """Write the report and the forecaster from the database."""
@@ -181,9 +185,15 @@ def dashboard(
     ] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535)] = 8080,
     read_only: Annotated[bool, typer.Option("--read-only", help="Refuse all changes.")] = False,
+    trusted_proxy: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Believe this proxy's X-Forwarded headers."),
+    ] = None,
 ) -> None:
     """Open the studies in optuna-dashboard."""
-    windtune.dashboard(storage=storage, host=host, port=port, read_only=read_only)
+    windtune.dashboard(
+        storage=storage, host=host, port=port, read_only=read_only, trusted_proxy=trusted_proxy
+    )
 
 
 @app.command()

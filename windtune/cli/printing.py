@@ -56,6 +56,15 @@ def _time_left(summary: dict[str, Any]) -> str | None:
     )
 
 
+def _size(count: int) -> str:
+    return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:.0f} kB"
+
+
+def stored_size(summary: dict[str, Any]) -> str:
+    """How much an experiment keeps in the database, beside its trials."""
+    return _size(sum(summary["stored_bytes"].values()))
+
+
 def _best(summary: dict[str, Any]) -> dict[str, Any] | None:
     scored = [study for study in summary["studies"] if study["best_value"] is not None]
     pick = min if summary["direction"] == "minimize" else max
@@ -67,7 +76,7 @@ def _state(summary: dict[str, Any]) -> str:
     if best := _best(summary):
         parts.append(f"best {summary['metric']} {cell(best['best_value'])} ({best['sampler']})")
     if any(worker["task"] == "final" for worker in summary["workers"]):
-        parts.append("fitting the forecaster")
+        parts.append(f"fitting the forecaster, jobs done: {summary['jobs_done']}")
     elif left := _time_left(summary):
         parts.append(f"about {left} left")
     return ", ".join(parts) + ", LEAKING" * summary["leaks"]
@@ -101,6 +110,9 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
         )
     for sentence in result.get("answer", ()):
         print(sentence + "\n")
+    if any(result["stored_bytes"].values()) and "out" not in result:
+        sizes = (f"{part} {_size(count)}" for part, count in result["stored_bytes"].items())
+        print(f"Stored: {', '.join(sizes)}")
     if out := result.get("out"):
         print(f"Report:     {Path(out, 'report.html')}")
         if test:
@@ -121,9 +133,11 @@ def overview(experiments: list[dict[str, Any]]) -> None:
             best and best["best_value"],
             len(summary["workers"]),
             _time_left(summary),
+            stored_size(summary),
         ]
 
-    table(["experiment", "state", "trials", "best", "workers", "time left"], map(row, experiments))
+    header = ["experiment", "state", "trials", "best", "workers", "time left", "stored"]
+    table(header, map(row, experiments))
 
 
 class Progress:

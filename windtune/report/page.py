@@ -17,6 +17,7 @@ from windtune.report.comparison import Comparison, compare
 from windtune.report.queries import Results
 from windtune.report.style import bars
 from windtune.service.database import Database
+from windtune.service.publishing import publish_figures
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -108,9 +109,6 @@ class Report:
 
     def publish(self, db: Database) -> None:
         """Put the comparison and the forecast in the dashboard, on each sampler's first study."""
-        import optuna
-        from optuna_dashboard import save_plotly_graph_object
-
         results, figures = self._results, {}
         if self.comparison:
             figures["Samplers"] = search_figures.best_so_far(
@@ -119,16 +117,12 @@ class Report:
         if results.dataset and results.evaluation:
             figures["Forecast"] = forecast_figures.steps(results.dataset, results.evaluation)
         leaks = " (shuffled split: leaks)" * results.summary["leaks"]
-        storage = db.optuna_storage(skip_table_creation=True)
-        for row in (row for row in results.summary["studies"] if row["repeat"] == 0):
-            study = optuna.load_study(
-                study_name=row["name"], storage=storage, sampler=optuna.samplers.RandomSampler()
+        for title, figure in figures.items():
+            figure.update_layout(
+                title={"text": title + leaks, "x": 0.02}, margin={"t": 90}, height=450
             )
-            for title, figure in figures.items():
-                figure.update_layout(
-                    title={"text": title + leaks, "x": 0.02}, margin={"t": 90}, height=450
-                )
-                save_plotly_graph_object(study, figure, graph_object_id=f"windtune-{title}")
+        studies = [row["name"] for row in results.summary["studies"] if row["repeat"] == 0]
+        publish_figures(db, studies, figures)
 
 
 def spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,32 +1,81 @@
-"""Prepared data, models and forecasters in the database, also as Optuna's artifacts."""
+"""Prepared data, models and forecasters in the database, also as Optuna's artifacts.
+
+To and from PostgreSQL a large item travels in pieces. Each piece is a sign of life, so a slow link
+is not taken for a paused worker, and the transfer can show progress and be interrupted.
+"""
 
 import io
+import time
+import uuid
+from collections.abc import Iterator
 from typing import BinaryIO
 
 from windtune.errors import InputError
-from windtune.service.database import Database, Transaction
+from windtune.service.database import Database, log
+from windtune.service.transaction import Transaction
 
-_MOST_BYTES = 450 * 1024**2  # PostgreSQL takes 1 GB in a statement, at two characters a byte
+_MOST_BYTES = 900 * 1024**2  # a value holds 1 GB, in PostgreSQL and in SQLite
+_PIECE_BYTES = 256 * 1024  # sent as hex: 4 s at 1 Mbit/s, well within the idle limit
+_PROGRESS_SECONDS = 5  # quicker transfers say nothing
 
 
 def put(tx: Transaction, key: str, content: bytes) -> str:
+    """Store ``content`` under ``key``, unless that is taken, and return ``key``.
+
+    Call it before locking any row, since others would have to wait for the upload.
+    """
     if len(content) > _MOST_BYTES:
         raise InputError(
             f"{len(content) >> 20} MB is more than the {_MOST_BYTES >> 20} MB that one item in the "
             "database may have. Use a longer step, a shorter period or fewer inputs."
         )
-    sql = "INSERT INTO wt_blobs VALUES (:key, :content) ON CONFLICT (id) DO NOTHING"
-    tx.run(sql, key=key, content=content)
+    if size(tx, key) is not None:
+        return key
+    insert = "INSERT INTO wt_blobs VALUES (:key, :content)"
+    if not tx.is_postgres or len(content) <= _PIECE_BYTES:
+        tx.run(insert, key=key, content=content)
+        return key
+    pieces, draft = [], uuid.uuid4().hex
+    for start in _offsets("Uploading", len(content)):
+        pieces.append(f"{draft}{start:010}")
+        tx.run(insert, key=pieces[-1], content=content[start : start + _PIECE_BYTES])
+    tx.run(
+        """WITH pieces AS (DELETE FROM wt_blobs WHERE id IN :pieces RETURNING id, content)
+        INSERT INTO wt_blobs SELECT :key, string_agg(content, '' ORDER BY id COLLATE "C")
+        FROM pieces""",
+        pieces=pieces,
+        key=key,
+    )
     return key
 
 
 def get(tx: Transaction, key: str | None) -> bytes | None:
-    content = tx.value("SELECT content FROM wt_blobs WHERE id = :key", key=key)
-    return None if content is None else bytes(content)
+    """The content under ``key``, or None. Call it in `Database.read`, where it cannot vanish."""
+    if not tx.is_postgres:
+        return tx.value("SELECT content FROM wt_blobs WHERE id = :key", key=key)
+    if (length := size(tx, key)) is None:
+        return None
+    sql = f"SELECT substr(content, :start + 1, {_PIECE_BYTES}) FROM wt_blobs WHERE id = :key"
+    return b"".join(tx.value(sql, start=at, key=key) for at in _offsets("Downloading", length))
+
+
+def size(tx: Transaction, key: str | None) -> int | None:
+    """The bytes under ``key``, or None if there is no such item."""
+    return tx.value("SELECT length(content) FROM wt_blobs WHERE id = :key", key=key)
 
 
 def remove(tx: Transaction, key: str | None) -> None:
     tx.run("DELETE FROM wt_blobs WHERE id = :key", key=key)
+
+
+def _offsets(doing: str, length: int) -> Iterator[int]:
+    """Where each piece starts. A slow transfer is reported as it goes."""
+    said = time.monotonic()
+    for start in range(0, length, _PIECE_BYTES):
+        if time.monotonic() - said > _PROGRESS_SECONDS:
+            log.info("%s: %.1f of %.1f MB.", doing, start / 1e6, length / 1e6)
+            said = time.monotonic()
+        yield start
 
 
 class ArtifactStore:

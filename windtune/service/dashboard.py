@@ -59,7 +59,9 @@ def guarded(app: Any, *, password: str | None, read_only: bool) -> Callable[...,
     return application
 
 
-def serve(storage: str | None, *, host: str, port: int, read_only: bool) -> None:
+def serve(
+    storage: str | None, *, host: str, port: int, read_only: bool, trusted_proxy: str | None
+) -> None:
     password = os.environ.get(PASSWORD_VARIABLE)
     if not password and not is_loopback(host):
         raise InputError(f"Others could reach {host}, so set a password in {PASSWORD_VARIABLE}.")
@@ -67,7 +69,7 @@ def serve(storage: str | None, *, host: str, port: int, read_only: bool) -> None
     import waitress
 
     with Database(storage, create=True) as db:
-        app = optuna_dashboard.wsgi(db.optuna_storage(skip_table_creation=True), ArtifactStore(db))
+        app = optuna_dashboard.wsgi(db.optuna_storage(), ArtifactStore(db))
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)
         try:
             server = waitress.create_server(

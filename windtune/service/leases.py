@@ -1,18 +1,23 @@
 """Who is working on what. A worker's row is its lease, and every write of its work checks that row.
 
-Whoever takes a lease away deletes the row in the same transaction as it requeues the trial. So a
-trial has one result, however late its first worker comes back.
+Whoever takes a lease away deletes the row in the same transaction as it requeues the work. So a
+trial or a job has one result, however late its first worker comes back.
 """
 
 import contextlib
-import json
 import os
 import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from windtune.service import optuna_rows
-from windtune.service.database import Transaction
+from windtune.service import catalog, job_queue, optuna_rows
+from windtune.service.job_queue import FitStep
+from windtune.service.transaction import Transaction
+
+# The trial is still the one that was leased: its study may have been deleted, and its id reused.
+_SAME_TRIAL = """EXISTS (SELECT 1 FROM trials t WHERE t.trial_id = wt_leases.trial_id
+    AND t.datetime_start = wt_leases.trial_started)"""
+_RELEASE = "task = NULL, trial_id = NULL, fit = NULL, job = NULL"
 
 
 class LeaseLost(BaseException):
@@ -32,73 +37,86 @@ def machine() -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Identity:
+    """One worker process."""
+
     id: str
+    team: str
+    """Shared by the processes that one command runs on one device, and by their replacements."""
     device: str
 
     def register(self, tx: Transaction) -> None:
         tx.run(
-            """INSERT INTO wt_workers (id, host, machine, pid, device, heartbeat, progress)
-            VALUES (:id, :host, :machine, :pid, :device, {now}, {now})
+            """INSERT INTO wt_leases (id, team, host, machine, pid, device, heartbeat, progress)
+            VALUES (:id, :team, :host, :machine, :pid, :device, {now}, {now})
             ON CONFLICT (id) DO UPDATE SET heartbeat = excluded.heartbeat""",
             id=self.id,
+            team=self.team,
             host=socket.gethostname(),
             machine=machine(),
             pid=os.getpid(),
             device=self.device,
         )
 
-    def take(
-        self, tx: Transaction, experiment: str, task: str, trial_id: int | None = None
-    ) -> None:
-        sql = """UPDATE wt_workers SET experiment = :experiment, task = :task, trial_id = :trial,
+    def take_trial(self, tx: Transaction, experiment: str, trial_id: int) -> None:
+        sql = """UPDATE wt_leases SET experiment = :experiment, task = 'trial', trial_id = :trial,
+            trial_started = (SELECT datetime_start FROM trials WHERE trial_id = :trial),
             progress = {now} WHERE id = :id"""
-        tx.run(sql, experiment=experiment, task=task, trial=trial_id, id=self.id)
+        tx.run(sql, experiment=experiment, trial=trial_id, id=self.id)
+
+    def take_step(self, tx: Transaction, step: FitStep) -> None:
+        sql = """UPDATE wt_leases SET experiment = :experiment, task = 'final', fit = :fit,
+            job = :job, progress = {now} WHERE id = :id"""
+        tx.run(sql, experiment=step.experiment.name, fit=step.fit, job=step.job, id=self.id)
 
     def confirm(self, tx: Transaction, *, release: bool = False) -> None:
         """Raise `LeaseLost` unless this worker still has its task, and lock its row."""
-        sql = f"""UPDATE wt_workers SET heartbeat = {{now}}, progress = {{now}}
-            {", task = NULL, trial_id = NULL" * release} WHERE id = :id AND task IS NOT NULL"""
+        sql = f"""UPDATE wt_leases SET heartbeat = {{now}}, progress = {{now}}
+            {f", {_RELEASE}" * release} WHERE id = :id AND (task = 'final' OR {_SAME_TRIAL})"""
         if not tx.run(sql, id=self.id).rowcount:
             raise LeaseLost
 
 
 def beat(tx: Transaction, worker: str) -> None:
-    tx.run("UPDATE wt_workers SET heartbeat = {now} WHERE id = :id", id=worker)
+    tx.run("UPDATE wt_leases SET heartbeat = {now} WHERE id = :id", id=worker)
+
+
+def release_all(tx: Transaction, experiment: str) -> None:
+    """Whoever works on the experiment will find its lease lost."""
+    sql = f"UPDATE wt_leases SET {_RELEASE}, experiment = NULL WHERE experiment = :name"
+    tx.run(sql, name=experiment)
 
 
 def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float = 0) -> bool:
     """Remove a worker and put its work back; true if it had any.
 
-    A ``fault`` counts as one try, and a trial that has used up its tries fails with it.
+    A ``fault`` counts as one try, and work that has used up its tries fails with it. With
+    ``silent_for``, a worker that was heard within so many seconds is left alone.
     """
-    sql = """DELETE FROM wt_workers WHERE id = :id AND (:silent = 0 OR heartbeat < {now} - :silent)
-        RETURNING experiment, task, trial_id"""
-    row = tx.one(sql, id=worker, silent=silent_for)
-    if row is None or row.task is None:
+    sql = f"""SELECT *, {_SAME_TRIAL} AS has_trial FROM wt_leases
+        WHERE id = :id AND (:silent = 0 OR heartbeat < {{now}} - :silent) {{lock}}"""
+    lease = tx.one(sql, id=worker, silent=silent_for)
+    if lease is None:
         return False
-    definition = tx.value("SELECT definition FROM wt_experiments WHERE name = :n", n=row.experiment)
-    most = json.loads(definition)["search"]["tries"]
-    if row.task == "final":
-        if fault:
-            tx.run(
-                """UPDATE wt_experiments SET final_tries = final_tries + 1,
-                state = CASE WHEN final_tries + 1 < :most THEN state ELSE 'failed' END,
-                reason = CASE WHEN final_tries + 1 < :most
-                THEN reason ELSE :reason END WHERE name = :n""",
-                n=row.experiment,
-                most=most,
-                reason=f"The final fit failed. {fault}",
-            )
-        return True
-    if tx.value("SELECT 1 FROM trials WHERE trial_id = :id AND state = 'RUNNING'", id=row.trial_id):
-        faults = optuna_rows.get_attribute(tx, row.trial_id, "user", "faults", []) + [fault] * bool(
-            fault
-        )
-        attributes: dict[str, object] = {"faults": faults} if faults else {}
-        if len(faults) >= most:
-            attributes |= {"error": fault, "tries": len(faults)}
-            optuna_rows.finish_trial(tx, row.trial_id, "FAIL", None)
-        else:
-            optuna_rows.requeue_trial(tx, row.trial_id)
-        optuna_rows.set_attributes(tx, row.trial_id, "user", attributes)
+    tx.run("DELETE FROM wt_leases WHERE id = :id", id=worker)
+    experiment = lease.task and catalog.find(tx, lease.experiment, lock=True)
+    if not experiment:
+        return False
+    if lease.has_trial:
+        _put_trial_back(tx, lease.trial_id, fault, experiment.limits.tries)
+    elif lease.task == "final" and fault:
+        job_queue.count_try(tx, experiment, lease.fit, lease.job, fault)
     return True
+
+
+def _put_trial_back(tx: Transaction, trial_id: int, fault: str | None, tries: int) -> None:
+    if not tx.value("SELECT 1 FROM trials WHERE trial_id = :id AND state = 'RUNNING'", id=trial_id):
+        return
+    faults = optuna_rows.get_attribute(tx, trial_id, "user", "faults", [])
+    faults += [fault] if fault else []
+    attributes: dict[str, object] = {"faults": faults} if faults else {}
+    if fault and len(faults) >= tries:
+        attributes |= {"error": fault, "tries": len(faults)}
+        optuna_rows.finish_trial(tx, trial_id, "FAIL", None)
+    else:
+        optuna_rows.requeue_trial(tx, trial_id)
+    optuna_rows.set_attributes(tx, trial_id, "user", attributes)

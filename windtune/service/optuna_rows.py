@@ -11,7 +11,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from windtune.service.database import Transaction
+from windtune.service.transaction import Transaction
 
 _SPECIAL = {"INF_POS": math.inf, "INF_NEG": -math.inf, "NAN": math.nan}
 _DETAILS = """
@@ -40,13 +40,16 @@ def _stored(value: float) -> dict[str, Any]:
 def start_trial(tx: Transaction, study_id: int, *, waiting: bool, number: int) -> int:
     """Take the oldest waiting trial, or add trial ``number``. The study's row must be locked."""
     if waiting:
-        sql = """UPDATE trials SET state = 'RUNNING', datetime_start = :now WHERE trial_id = (SELECT
-            MIN(trial_id) FROM trials WHERE study_id = :study
-            AND state = 'WAITING') RETURNING trial_id"""
-    else:
-        sql = """INSERT INTO trials (number, study_id, state, datetime_start)
-            VALUES (:number, :study, 'RUNNING', :now) RETURNING trial_id"""
-    return tx.value(sql, study=study_id, number=number, now=_now())
+        sql = "SELECT MIN(trial_id) FROM trials WHERE study_id = :study AND state = 'WAITING'"
+        trial_id = tx.value(sql, study=study_id)
+        sql = "UPDATE trials SET state = 'RUNNING', datetime_start = :now WHERE trial_id = :id"
+        tx.run(sql, id=trial_id, now=_now())
+        return trial_id
+    sql = """INSERT INTO trials (number, study_id, state, datetime_start)
+        VALUES (:number, :study, 'RUNNING', :now)"""
+    if tx.is_postgres:
+        return tx.value(f"{sql} RETURNING trial_id", study=study_id, number=number, now=_now())
+    return tx.run(sql, study=study_id, number=number, now=_now()).lastrowid  # also before 3.35
 
 
 def set_attributes(tx: Transaction, trial_id: int, kind: str, values: Mapping[str, Any]) -> None:

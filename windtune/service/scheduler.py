@@ -1,131 +1,150 @@
 """Decides what a free worker does next. It runs in that worker, under the experiment's row lock."""
 
-import json
-import math
 import socket
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from typing import Any
 
-from windtune.service import optuna_rows
-from windtune.service.database import Transaction
+from windtune.service import catalog, job_queue, optuna_rows
+from windtune.service.catalog import ExperimentRow, StudyRow
+from windtune.service.job_queue import FitStep
 from windtune.service.leases import Identity, revoke
+from windtune.service.transaction import Transaction
 
-_FAILURES_THAT_END_IT = 10
+_FAILURES_THAT_END_IT = 10  # in a row; fewer happen by chance in a bad corner of the space
+_ALLOWANCE_PER_EARLIER_FAILURE = 3  # where failures were common, a longer run is no surprise
+
+_Counts = dict[int, Counter[str]]
+"""By study id, the number of trials in each of Optuna's states."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
-    """A trial of ``study``, or the final fit if there is no study."""
+class TrialClaim:
+    """A trial, as a worker has claimed it."""
 
-    experiment: Any
-    study: Any = None
-    trial_id: int = 0
-    results: int = 0
+    experiment: ExperimentRow
+    study: StudyRow
+    trial_id: int
+
+
+Claim = TrialClaim | FitStep
 
 
 def open_experiments(tx: Transaction, name: str | None, objectives: list[str]) -> list[str]:
     """Those that a worker which knows ``objectives`` can work on, the least attended first."""
-    sql = """SELECT name, objective FROM wt_experiments e WHERE state = 'open' ORDER BY
-        (SELECT COUNT(*) FROM wt_workers w
+    sql = """SELECT name, objective FROM wt_catalog e WHERE state = 'open' ORDER BY
+        (SELECT COUNT(*) FROM wt_leases w
         WHERE w.experiment = e.name AND task IS NOT NULL), created"""
     rows = tx.rows(sql)
     return [r.name for r in rows if name in (None, r.name) and r.objective in (None, *objectives)]
 
 
-def claim(tx: Transaction, worker: Identity, name: str) -> Job | None:
+def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     """Lease the experiment's next piece of work, or close the experiment if it is done."""
-    if tx.value("SELECT task FROM wt_workers WHERE id = :id", id=worker.id):
-        revoke(tx, worker.id, None)  # claimed in a commit whose answer was lost
+    if tx.value("SELECT task FROM wt_leases WHERE id = :id", id=worker.id):
+        revoke(tx, worker.id, None)  # dropped, or claimed in a commit whose answer was lost
     worker.register(tx)
-    experiment = tx.one("SELECT *, {now} AS now FROM wt_experiments WHERE name = :n {lock}", n=name)
-    if experiment.state != "open":
+    experiment = catalog.find(tx, name, lock=True)
+    if experiment is None or experiment.state != "open":
         return None
-    studies = tx.rows(
-        """SELECT w.*, s.study_id FROM wt_studies w JOIN studies s ON s.study_name = w.name
-        WHERE w.experiment = :name ORDER BY w.place {lock}""",
-        name=name,
-    )
+    studies = catalog.studies(tx, name, lock=True)
     # Leases are read before the trials: with none out, nothing below can change any more.
-    busy = tx.value(
-        "SELECT COUNT(*) FROM wt_workers WHERE experiment = :n AND task IS NOT NULL", n=name
-    )
-    counts: dict[int, Counter[str]] = defaultdict(Counter)
-    ids = [-1, *(study.study_id for study in studies)]
-    sql = """SELECT study_id, state, COUNT(*) FROM trials
-        WHERE study_id IN :ids GROUP BY study_id, state"""
-    for study_id, state, count in tx.rows(sql, ids=ids):
-        counts[study_id][state] = count
+    sql = "SELECT COUNT(*) FROM wt_leases WHERE experiment = :name AND task = 'trial'"
+    trials_out = tx.value(sql, name=name)
+    counts = _count_trials(tx, studies)
     total = sum(counts.values(), Counter[str]())
     results = total["COMPLETE"] + total["PRUNED"]
     streak = last_failures(tx, name) if total["FAIL"] else []
-    # Where failures were common all along, a longer run of them is no surprise.
-    hopeless = len(streak) >= _FAILURES_THAT_END_IT + 3 * (total["FAIL"] - len(streak))
+    allowance = _ALLOWANCE_PER_EARLIER_FAILURE * (total["FAIL"] - len(streak))
+    hopeless = len(streak) >= _FAILURES_THAT_END_IT + allowance
 
-    def spent(study: Any) -> int:
-        return counts[study.study_id].total() - counts[study.study_id]["WAITING"]
-
-    unfinished = [study for study in studies if spent(study) < study.budget]
+    unfinished = [study for study in studies if _spent(counts, study) < study.budget]
     unfinished, reason = _stopping_rules(tx, experiment, unfinished)
     if unfinished and not reason and not hopeless:
-        study = min(unfinished, key=lambda s: (counts[s.study_id]["RUNNING"], spent(s) / s.budget))
-        own = counts[study.study_id]
-        trial_id = optuna_rows.start_trial(
-            tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total()
-        )
-        optuna_rows.set_attributes(
-            tx, trial_id, "user", {"host": socket.gethostname(), "device": worker.device}
-        )
-        worker.take(tx, name, "trial", trial_id)
-        return Job(experiment=experiment, study=study, trial_id=trial_id)
-
-    if busy:
+        return _start_trial(tx, worker, experiment, unfinished, counts)
+    if trials_out:
         return None
     if hopeless or (streak and not results and not reason):
         which = f"The last {len(streak)} trials" if results else "Every trial"
-        _close(tx, name, "failed", f"{which} failed. The first error:\n{_error(tx, streak[0])}")
-    elif (
-        experiment.objective is None and total["COMPLETE"] and experiment.fitted_results != results
-    ):
-        worker.take(tx, name, "final")
-        return Job(experiment=experiment, results=results)
+        catalog.close(
+            tx, name, "failed", f"{which} failed. The first error:\n{_error(tx, streak[0])}"
+        )
+    elif not experiment.objective and total["COMPLETE"] and experiment.fitted_results != results:
+        if step := job_queue.next_step(tx, experiment, results):
+            worker.take_step(tx, step)
+        return step
     else:
-        _close(tx, name, "stopped" if reason else "finished", reason)
+        reason = reason or catalog.lost_studies_note(tx, name)
+        job_queue.drop(tx, name)
+        catalog.close(tx, name, "stopped" if reason else "finished", reason)
     return None
 
 
+def _count_trials(tx: Transaction, studies: list[StudyRow]) -> _Counts:
+    counts: _Counts = defaultdict(Counter)
+    sql = """SELECT study_id, state, COUNT(*) FROM trials
+        WHERE study_id IN :ids GROUP BY study_id, state"""
+    for study_id, state, count in tx.rows(sql, ids=[-1, *(study.study_id for study in studies)]):
+        counts[study_id][state] = count
+    return counts
+
+
+def _spent(counts: _Counts, study: StudyRow) -> int:
+    return counts[study.study_id].total() - counts[study.study_id]["WAITING"]
+
+
+def _start_trial(
+    tx: Transaction,
+    worker: Identity,
+    experiment: ExperimentRow,
+    studies: list[StudyRow],
+    counts: _Counts,
+) -> TrialClaim:
+    """In the study with the fewest trials running, since a sampler learns from finished ones."""
+    study = min(
+        studies, key=lambda s: (counts[s.study_id]["RUNNING"], _spent(counts, s) / s.budget)
+    )
+    own = counts[study.study_id]
+    trial_id = optuna_rows.start_trial(
+        tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total()
+    )
+    where = {"host": socket.gethostname(), "device": worker.device}
+    optuna_rows.set_attributes(tx, trial_id, "user", where)
+    worker.take_trial(tx, experiment.name, trial_id)
+    if not experiment.objective:
+        job_queue.drop(tx, experiment.name)  # this trial may beat the fit's candidates
+    return TrialClaim(experiment=experiment, study=study, trial_id=trial_id)
+
+
 def _stopping_rules(
-    tx: Transaction, experiment: Any, studies: list[Any]
-) -> tuple[list[Any], str | None]:
+    tx: Transaction, experiment: ExperimentRow, studies: list[StudyRow]
+) -> tuple[list[StudyRow], str | None]:
     """The studies that have not reached the target value, and why the search ends, if it does."""
-    search, name, reason = json.loads(experiment.definition)["search"], experiment.name, None
-    if studies and "target_value" in search:
+    limits, name, reason = experiment.limits, experiment.name, None
+    if studies and limits.target_value is not None:
         side = "<=" if experiment.direction == "minimize" else ">="
         sql = f"SELECT study FROM windtune_studies WHERE experiment = :n AND best_value {side} :v"
-        reached = {row.study for row in tx.rows(sql, n=name, v=search["target_value"])}
+        reached = tx.column(sql, n=name, v=limits.target_value)
         studies = [study for study in studies if study.name not in reached]
         reason = None if studies else "The target value was reached."
     if experiment.started is None:
-        tx.run("UPDATE wt_experiments SET started = {now} WHERE name = :name", name=name)
-    elif studies and experiment.now - experiment.started > search.get("timeout", math.inf):
+        tx.run("UPDATE wt_catalog SET started = {now} WHERE name = :name", name=name)
+    elif (
+        studies
+        and limits.timeout
+        and tx.value("SELECT {now}") > experiment.started + limits.timeout
+    ):
         reason = "The time limit was reached."
     return studies, experiment.reason or reason
 
 
 def last_failures(tx: Transaction, name: str) -> list[int]:
     """The ids of the trials that have failed since the experiment's latest result."""
-    trials = """FROM wt_studies w JOIN studies s ON s.study_name = w.name
-        JOIN trials t ON t.study_id = s.study_id WHERE w.experiment = :name"""
+    trials = f"FROM {catalog.TRIALS} WHERE w.experiment = :name"
     latest = f"SELECT COALESCE(MAX(t.trial_id), 0) {trials} AND t.state IN ('COMPLETE', 'PRUNED')"
     sql = f"SELECT t.trial_id {trials} AND t.state = 'FAIL' AND t.trial_id > ({latest}) ORDER BY 1"
-    return [row.trial_id for row in tx.rows(sql, name=name)]
+    return tx.column(sql, name=name)
 
 
 def _error(tx: Transaction, trial_id: int) -> str:
     error = optuna_rows.get_attribute(tx, trial_id, "user", "error", "It is not recorded.")
     return optuna_rows.get_attribute(tx, trial_id, "user", "traceback", error)
-
-
-def _close(tx: Transaction, name: str, state: str, reason: str | None) -> None:
-    sql = "UPDATE wt_experiments SET state = :state, reason = :reason WHERE name = :name"
-    tx.run(sql, state=state, reason=reason, name=name)

@@ -1,34 +1,44 @@
 """An experiment's progress and results as plain data. Nothing heavy is imported."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypedDict
 
-from windtune.errors import InputError, unknown_name
-from windtune.service import optuna_rows
-from windtune.service.database import Transaction
+from windtune.service import blobs, catalog, job_queue, optuna_rows, scores
+from windtune.service.catalog import ExperimentRow
+from windtune.service.transaction import Transaction
 
-_LIVE_SECONDS = 30
-_RECENT_TRIALS = 40
-
-
-def names(tx: Transaction) -> list[str]:
-    return [row.name for row in tx.rows("SELECT name FROM wt_experiments ORDER BY created")]
+_LIVE_SECONDS = 30  # a worker that is silent for longer is not listed
+_RECENT_TRIALS = 40  # their mean duration gives the time left
 
 
-def experiment_row(tx: Transaction, name: str) -> Any:
-    row = tx.one("SELECT * FROM wt_experiments WHERE name = :name", name=name)
-    if row is None:
-        known = names(tx)
-        raise (
-            unknown_name("experiment", name, known)
-            if known
-            else InputError("There are no experiments yet.")
-        )
-    return row
+class StoredBytes(TypedDict):
+    """What an experiment keeps in the database beside its trials. Others may share its data."""
+
+    data: int
+    models: int
+    forecaster: int
+    """With its evaluation, and the results of a final fit that is under way."""
 
 
-def summary(tx: Transaction, name: str, *, with_params: bool = True) -> dict[str, Any]:
-    """The object that ``run``, ``status`` and ``report`` print with ``--json``."""
-    row = experiment_row(tx, name)
+def experiment_row(tx: Transaction, name: str) -> ExperimentRow:
+    """An experiment, or an `InputError` with the names that exist."""
+    return catalog.get(tx, name)
+
+
+def summaries(
+    tx: Transaction, names: Iterable[str], *, brief: bool = False
+) -> list[dict[str, Any]]:
+    """The `summary` of each of these experiments that has not been deleted."""
+    existing = catalog.names(tx)
+    return [summary(tx, name, brief=brief) for name in names if name in existing]
+
+
+def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any]:
+    """The object that ``run``, ``status`` and ``report`` print with ``--json``.
+
+    A ``brief`` one, for a progress line, lacks the best settings and the sizes.
+    """
+    row = catalog.get(tx, name)
     rows = tx.rows(
         """SELECT v.* FROM windtune_studies v JOIN wt_studies w ON w.name = v.study
         WHERE v.experiment = :name ORDER BY w.place""",
@@ -36,10 +46,7 @@ def summary(tx: Transaction, name: str, *, with_params: bool = True) -> dict[str
     )
     fields = ("sampler", "repeat", "complete", "pruned", "failed", "running", "best_value")
     studies = [{"name": r.study, **{field: getattr(r, field) for field in fields}} for r in rows]
-    if with_params:
-        for study in studies:
-            study["best_params"] = _best_params(tx, study)
-    sql = f"""SELECT host, pid, device, task FROM wt_workers WHERE experiment = :name
+    sql = f"""SELECT host, pid, device, task FROM wt_leases WHERE experiment = :name
         AND task IS NOT NULL AND heartbeat > {{now}} - {_LIVE_SECONDS} ORDER BY host, pid"""
     workers = [dict(worker._mapping) for worker in tx.rows(sql, name=name)]
     done = sum(min(r.complete + r.pruned + r.failed, r.budget) for r in rows)
@@ -47,29 +54,48 @@ def summary(tx: Transaction, name: str, *, with_params: bool = True) -> dict[str
     result = {
         "name": name,
         "state": row.state,
-        "reason": row.reason,
+        "reason": row.reason or catalog.lost_studies_note(tx, name),
         "metric": row.metric,
         "direction": row.direction,
         "leaks": bool(row.leaks),
         "done": done,
         "budget": budget,
+        "jobs_done": job_queue.progress(tx, name)[0],
         "seconds_left": _seconds_left(tx, name, budget - done, len(workers)),
         "workers": workers,
         "studies": studies,
     }
-    sql = "SELECT * FROM wt_scores WHERE experiment = :name AND period = 'test' AND lead IS NULL"
-    for score in tx.rows(sql, name=name):
-        result.setdefault("test", {}).setdefault(score.model, {})[score.metric] = score.value
+    if not brief:
+        result["stored_bytes"] = _stored_bytes(tx, row)
+        for study in studies:
+            study["best_params"] = _best_params(tx, study["name"], row.sign)
+    if test := scores.on_test_period(tx, name):
+        result["test"] = test
     return result
 
 
-def _best_params(tx: Transaction, study: dict[str, Any]) -> dict[str, Any]:
+def _stored_bytes(tx: Transaction, experiment: ExperimentRow) -> StoredBytes:
+    def total(keys: str) -> int:
+        sql = f"SELECT COALESCE(SUM(length(content)), 0) FROM wt_blobs WHERE id IN ({keys})"
+        return tx.value(sql, name=experiment.name)
+
+    jobs = "SELECT result FROM wt_jobs j JOIN wt_fits f ON f.id = j.fit WHERE f.experiment = :name"
+    fitted = (blobs.size(tx, key) or 0 for key in (experiment.forecaster, experiment.evaluation))
+    return StoredBytes(
+        data=blobs.size(tx, experiment.data) or 0,
+        models=total("SELECT artifact FROM wt_models WHERE experiment = :name"),
+        forecaster=sum(fitted) + total(jobs),
+    )
+
+
+def _best_params(tx: Transaction, study: str, sign: int) -> dict[str, Any]:
     trial_id = tx.value(
-        """SELECT MIN(t.trial_id) FROM studies s JOIN trials t ON t.study_id = s.study_id
+        """SELECT t.trial_id FROM studies s JOIN trials t ON t.study_id = s.study_id
         JOIN trial_values v ON v.trial_id = t.trial_id
-        WHERE s.study_name = :name AND t.state = 'COMPLETE' AND v.value = :best""",
-        name=study["name"],
-        best=study["best_value"],
+        WHERE s.study_name = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL
+        ORDER BY :sign * v.value, t.trial_id LIMIT 1""",
+        name=study,
+        sign=sign,
     )
     return {} if trial_id is None else optuna_rows.get_params(tx, trial_id)
 
@@ -77,20 +103,19 @@ def _best_params(tx: Transaction, study: dict[str, Any]) -> dict[str, Any]:
 def _seconds_left(tx: Transaction, name: str, trials: int, workers: int) -> float | None:
     if not workers or not trials:
         return None
-    rows = tx.rows(
-        f"""SELECT a.value_json FROM wt_studies w JOIN studies s ON s.study_name = w.name
-        JOIN trials t ON t.study_id = s.study_id
+    texts = tx.column(
+        f"""SELECT a.value_json FROM {catalog.TRIALS}
         JOIN trial_user_attributes a ON a.trial_id = t.trial_id
         WHERE w.experiment = :name AND a.key = 'duration' AND t.state NOT IN ('RUNNING', 'WAITING')
         ORDER BY t.trial_id DESC LIMIT {_RECENT_TRIALS}""",
         name=name,
     )
-    durations = [float(text) for (text,) in rows if text[0].isdigit()]
+    durations = [float(text) for text in texts if text[0].isdigit()]
     return trials * sum(durations) / len(durations) / workers if durations else None
 
 
 def request_stop(tx: Transaction, name: str) -> None:
-    experiment_row(tx, name)
-    sql = """UPDATE wt_experiments SET reason = 'It was asked to stop.'
+    catalog.get(tx, name)
+    sql = """UPDATE wt_catalog SET reason = 'It was asked to stop.'
         WHERE name = :name AND state = 'open'"""
     tx.run(sql, name=name)

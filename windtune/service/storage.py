@@ -18,8 +18,9 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from windtune.service import optuna_rows
-from windtune.service.database import Database, Transaction
-from windtune.service.leases import Identity
+from windtune.service.database import Database
+from windtune.service.leases import Identity, LeaseLost
+from windtune.service.transaction import Transaction
 
 _FRESH_SECONDS = 0.5
 
@@ -34,29 +35,31 @@ class LeasedStorage:
         self._pending: list[Callable[[Transaction], None]] = []
         self._synced = 0.0
         self._own: Any = None
-        self._backend: Any = None
 
     def __getattr__(self, name: str) -> Any:
         """What few objectives need, such as a study's attributes, goes to Optuna's own storage."""
         if name.startswith("_"):
             raise AttributeError(name)
-        self._backend = self._backend or self._db.optuna_storage(skip_table_creation=True)
-        return getattr(self._backend, name)
+        return lambda *arguments, **keywords: self._db.with_optuna(
+            lambda storage: getattr(storage, name)(*arguments, **keywords)
+        )
 
     def begin(self, trial_id: int) -> None:
+        """Make this the trial that is written to."""
         self._own, self._pending = None, []
         self._sync()
-        self._own = next(t for t in reversed(self._trials) if t._trial_id == trial_id)
+        self._own = next((t for t in reversed(self._trials) if t._trial_id == trial_id), None)
+        if self._own is None:  # its study has just been deleted
+            raise LeaseLost
 
-    def flush(self, last: Callable[[Transaction], None] | None = None) -> None:
-        """Write what is pending. With ``last``, also end the lease, all in one transaction."""
+    def write_pending(self, tx: Transaction, *, release: bool = False) -> None:
+        """Write what the trial has set, under the lease. With ``release``, also end the lease."""
+        self._worker.confirm(tx, release=release)
+        for change in self._pending:
+            change(tx)
 
-        def write(tx: Transaction) -> None:
-            self._worker.confirm(tx, release=last is not None)
-            for change in (*self._pending, *filter(None, [last])):
-                change(tx)
-
-        self._db.write(write)
+    def _flush(self) -> None:
+        self._db.write(self.write_pending)
         self._pending = []
 
     def _sync(self) -> None:
@@ -99,12 +102,12 @@ class LeasedStorage:
         self._own.params[name], self._own.distributions[name] = kind.to_external_repr(value), kind
         text = distribution_to_json(kind)
         self._pending.append(lambda tx: optuna_rows.set_param(tx, trial_id, name, value, text))
-        self.flush()
+        self._flush()
 
     def set_trial_intermediate_value(self, trial_id: int, step: int, value: float) -> None:
         self._own.intermediate_values[step] = value
         self._pending.append(lambda tx: optuna_rows.set_step(tx, trial_id, step, value))
-        self.flush()
+        self._flush()
 
     def set_trial_user_attr(self, trial_id: int, key: str, value: Any) -> None:
         self._set_attribute(trial_id, "user", key, value)
@@ -113,7 +116,7 @@ class LeasedStorage:
         """A sampler claims its point this way, and then looks for its rivals' claims."""
         self._set_attribute(trial_id, "system", key, value)
         if not key.startswith("artifacts:"):
-            self.flush()
+            self._flush()
             self._synced = 0.0
 
     def _set_attribute(self, trial_id: int, kind: str, key: str, value: Any) -> None:

@@ -6,30 +6,36 @@ that hangs would.
 
 import contextlib
 import functools
-import json
 import math
 import os
 import signal
-import subprocess
-import sys
 import time
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import psutil
 
 from windtune.errors import InputError, SearchFailed
 from windtune.objectives.functions import FUNCTIONS
-from windtune.service import devices, leases, urls
-from windtune.service.database import Database, Unreachable, log
+from windtune.service import catalog, devices, failures, leases, urls
+from windtune.service.children import Child, cause_of_death, process_status
+from windtune.service.database import Database, log
+from windtune.service.faults import Unreachable
+from windtune.service.leases import Lease
+from windtune.service.messages import RECYCLE, Orders, Settings
 from windtune.service.scheduler import open_experiments
-from windtune.service.worker import READY, RECYCLE
 
 _TICK = 0.1
-_MOST_FALSE_STARTS = 5
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_LOOK_SECONDS = 0.3  # between two looks at the experiments' progress
+_LOOK_SHARE = 0.05  # of the time, where looks are slow
+_BEAT_SECONDS = 2.0
+_RETURN_SECONDS = 10  # that others get to reconnect after an outage
+_REPEAT_SECONDS = 30  # all processes meet the same outage, and one message is enough
+_MOST_FALSE_STARTS = 5  # for each process
+# A job of the final fit trains to the end and reports no epochs, so it gets longer than a trial.
+_JOB_FACTOR = 24
+_LEAST_JOB_SECONDS = 3600
 
 
 def grace_seconds() -> float:
@@ -40,47 +46,37 @@ def grace_seconds() -> float:
         raise InputError("WINDTUNE_GRACE must be a number of seconds.") from None
 
 
-@dataclass
-class _Child:
-    id: str
-    gpu: str | None
-    process: Any
-    fault: str | None = None
+def expects_training(db: Database, name: str | None, objective: str | None, *, wait: bool) -> bool:
+    """Whether a worker's processes should load TensorFlow as they start.
 
-    @functools.cached_property
-    def has_loaded(self) -> bool:
-        """Waits until the process has loaded its objective, refused to, or died."""
-        line = self.process.stdout.readline().decode().strip()
-        if line not in ("", READY):
-            raise InputError((line + "\n" + self.process.stdout.read().decode()).strip())
-        return line == READY
-
-    def tell(self, message: dict[str, Any]) -> None:
-        with contextlib.suppress(OSError):
-            self.process.stdin.write(json.dumps(message).encode() + b"\n")
-
-    def kill(self) -> None:
-        """The process and whatever its objective has started."""
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(self.process.pid, signal.SIGKILL)
-
-    def is_paused(self) -> bool:
-        try:
-            return psutil.Process(self.process.pid).status() == psutil.STATUS_STOPPED
-        except psutil.Error:
-            return False
-
-
-def _cause(code: int) -> str:
-    if code == -signal.SIGKILL:
-        return "The worker was killed, perhaps for running out of memory."
-    if code < 0:
-        return f"The worker crashed with {signal.Signals(-code).name}."
-    return f"The worker exited with code {code}."
+    Raises:
+        InputError: ``name`` is unknown, or runs code that ``objective`` does not name.
+    """
+    if name is not None and not wait:
+        db.read(lambda tx: catalog.get(tx, name))
+    rows = db.read(
+        lambda tx: tx.rows("SELECT name, objective FROM wt_catalog WHERE state = 'open'")
+    )
+    rows = [row for row in rows if name in (None, row.name)]
+    for row in (r for r in rows if ":" in (r.objective or "") and r.objective != objective):
+        message = (
+            f"{row.name!r} runs code that only its worker's command line may name: "
+            f"--objective {row.objective}"
+        )
+        if name is not None:
+            raise InputError(message)
+        log.warning(message)
+    return any(row.objective is None for row in rows) or (wait and objective is None)
 
 
 class Supervisor:
-    """Processes start loading on entry, so that this overlaps with preparing the data."""
+    """Processes start loading on entry, so that this overlaps with preparing the data.
+
+    Args:
+        workers, gpus, per_gpu: As the flags of these names.
+        objective: The code that the command line allows the processes to import.
+        trains: Load TensorFlow at the start, and check that it can use each GPU.
+    """
 
     def __init__(
         self,
@@ -92,17 +88,16 @@ class Supervisor:
         trains: bool,
     ) -> None:
         self._plan = devices.plan(workers, gpus, per_gpu)
-        self._settings = {
-            "objective": objective,
-            "trains": trains,
-            "gpu_required": gpus is not None,
-        }
-        self._objectives = [*FUNCTIONS, *filter(None, [objective])]
+        self._workers, self._gpus_required = workers, gpus is not None
+        self._objective, self._trains = objective, trains
         self._grace = grace_seconds()
-        self._children: list[_Child] = []
+        self._id = uuid.uuid4().hex
+        self._children: list[Child] = []
         self._gone: dict[str, str | None] = {}
+        """The workers whose leases are still to be revoked, each with its fault."""
+        self._said: dict[str, float] = {}
         self._false_starts = 0
-        self._orders: dict[str, Any] | None = None
+        self._orders: Orders | None = None
         self._db: Database | None = None
 
     def __enter__(self) -> Self:
@@ -113,54 +108,41 @@ class Supervisor:
         self.close()
 
     def close(self) -> None:
-        """Running trials go back in the queue, and that costs them no try."""
+        """Running work goes back in the queue, and that costs it no try."""
         for child in self._children:
             child.kill()
         for child in self._children:
             self._bury(child, None)
         self._children = []
         if self._db is not None:
-            with contextlib.suppress(Unreachable):  # then their heartbeats will run out
+            # If the database does not serve at once, their heartbeats will run out.
+            with contextlib.suppress(InputError), self._db.without_waiting():
                 self._revoke_gone(self._db)
 
     def check_objective(self) -> None:
         """Refuse an objective that cannot be imported, before anything is stored under its name."""
-        if not self._children[0].has_loaded:
-            raise SearchFailed("The worker died while it was loading the objective.")
-
-    def _spawn(self, gpu: str | None) -> _Child:
-        environment = {**dict.fromkeys(_THREAD_LIMITS, "1"), **os.environ}
-        environment |= {"CUDA_VISIBLE_DEVICES": gpu or "", "CUDA_DEVICE_ORDER": "PCI_BUS_ID"}
-        environment.pop("WINDTUNE_STORAGE", None)
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "windtune.service.worker"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            bufsize=0,
-            env=environment,
-            start_new_session=True,  # Ctrl-C is for the supervisor alone
-        )
-        child = _Child(uuid.uuid4().hex, gpu, process)
-        child.tell({**self._settings, "id": child.id, "gpu": gpu})
-        if self._orders:
-            child.tell(self._orders)
-        return child
-
-    def _bury(self, child: _Child, fault: str | None) -> None:
-        child.process.wait()
-        child.process.stdin.close()
-        child.process.stdout.close()
-        self._gone.setdefault(child.id, fault)
+        first = self._children[0]
+        while not first.is_ready:
+            has_died = first.process.poll() is not None
+            self._listen(first)
+            if has_died and not first.is_ready:
+                raise SearchFailed("The worker died while it was loading the objective.")
+            time.sleep(_TICK / 5)
 
     def run(
         self, db: Database, name: str | None, *, wait: bool, watch: Callable[[list[str]], None]
     ) -> None:
-        """Work until no experiment is open. ``watch`` is given the open ones now and then."""
-        self._db, self._orders = db, {"storage": urls.in_full(db.url), "name": name}
+        """Work until no experiment is open. ``watch`` is given the open ones now and then.
+
+        Raises:
+            InputError: The database has a lasting fault, or a process cannot load what it needs.
+            SearchFailed: The processes keep dying, or their trials fail where others' succeed.
+        """
+        self._db, self._orders = db, Orders(storage=urls.in_full(db.url), name=name)
         for child in self._children:
             child.tell(self._orders)
+        objectives = [*FUNCTIONS, *filter(None, [self._objective])]
         next_beat = next_look = 0.0
-        waiting = False
         while True:
             self._replace_dead()
             now = time.monotonic()
@@ -168,31 +150,81 @@ class Supervisor:
                 self._revoke_gone(db)
                 if now >= next_beat:
                     self._beat(db)
-                    next_beat = now + min(self._grace / 6, 2.0)
+                    next_beat = now + min(self._grace / 6, _BEAT_SECONDS)
                 if now >= next_look:
-                    names = db.read(lambda tx: open_experiments(tx, name, self._objectives))
+                    names = db.read(lambda tx: open_experiments(tx, name, objectives))
                     watch(names)
-                    if not names and not wait:
+                    if not self._has_work(db, names, wait=wait):
                         return
-                    next_look = now + max(0.3, 20 * (time.monotonic() - now))
-                waiting = False
-            except Unreachable:
-                if not waiting:
-                    log.warning("The database does not answer. Waiting for it.")
-                waiting = True
-                time.sleep(0.5)
+                    next_look = now + max(_LOOK_SECONDS, (time.monotonic() - now) / _LOOK_SHARE)
+            except Unreachable as error:
+                self._warn(f"{error} Waiting for it.")
+                time.sleep(5 * _TICK)
             time.sleep(_TICK)
 
+    def _spawn(self, gpu: str | None) -> Child:
+        child = Child(
+            Settings(
+                id=uuid.uuid4().hex,
+                team=f"{self._id} {gpu}",
+                gpu=gpu,
+                objective=self._objective,
+                trains=self._trains,
+            )
+        )
+        if self._orders:
+            child.tell(self._orders)
+        return child
+
+    def _bury(self, child: Child, fault: str | None) -> None:
+        child.reap()
+        self._gone.setdefault(child.id, fault)
+
+    def _warn(self, text: str, *, every: float = _REPEAT_SECONDS) -> None:
+        gist, now = text.partition(": ")[0], time.monotonic()
+        if gist not in self._said or now - self._said[gist] > every:
+            self._said[gist] = now
+            log.warning("%s", text)
+
+    def _listen(self, child: Child) -> None:
+        for message in child.messages():
+            match message["kind"]:
+                case "ready":
+                    child.is_ready = True
+                case "no gpu":
+                    self._use_cores_for(child)
+                case "info":
+                    log.info("%s", message["text"])
+                case "warning":
+                    self._warn(message["text"])
+                case "error":
+                    raise InputError(message["text"])
+
+    def _use_cores_for(self, child: Child) -> None:
+        """Its GPU is of no use. Once that holds for all, the machine is one without GPUs."""
+        problem = f"TensorFlow cannot use GPU {child.gpu}"
+        if self._gpus_required:
+            raise InputError(f"{problem}. {devices.gpu_remedy()}")
+        self._warn(f"{problem}, so it is idle. {devices.gpu_remedy()}", every=math.inf)
+        child.gpu = None
+        if self._workers is None and not any(other.gpu for other in self._children):
+            missing = devices.cpu_workers() - len(self._children)
+            self._children += [self._spawn(None) for _ in range(missing)]
+
     def _replace_dead(self) -> None:
-        for place, child in enumerate(self._children):
+        for place, child in enumerate(list(self._children)):
             code = child.process.poll()
+            self._listen(child)
             if code is None:
                 continue
             child.kill()
-            self._false_starts += not child.has_loaded or (code > 0 and code != RECYCLE)
-            self._bury(child, None if code == RECYCLE else child.fault or _cause(code))
+            self._false_starts += not child.is_ready or (code > 0 and code != RECYCLE)
+            cause = cause_of_death(code)
+            # A scheduler that ends a job sends SIGTERM to all its processes: no fault of the work.
+            is_blameless = code in (RECYCLE, -signal.SIGTERM) and self._is_ending(code)
+            self._bury(child, None if is_blameless else child.fault or cause)
             if self._false_starts > _MOST_FALSE_STARTS * len(self._children):
-                raise SearchFailed(f"Workers keep dying before their first trial. {_cause(code)}")
+                raise SearchFailed(f"Workers keep dying before their first trial. {cause}")
             self._children[place] = self._spawn(child.gpu)
 
     def _revoke_gone(self, db: Database) -> None:
@@ -200,48 +232,58 @@ class Supervisor:
             if db.write(functools.partial(leases.revoke, worker=worker, fault=fault)):
                 self._false_starts = 0
                 if fault:
-                    log.warning(fault)
+                    log.warning("%s", fault)
             del self._gone[worker]
 
+    def _has_work(self, db: Database, names: list[str], *, wait: bool) -> bool:
+        """Whether to go on. Each team that has stood down from an experiment is reported."""
+        teams = {child.team for child in self._children}
+        refused = []
+        for name in names:
+            records = db.read(functools.partial(failures.records, experiment=name))
+            errors = [records[team].error for team in teams if records[team].has_stood_down]
+            if errors:
+                text = (
+                    f"Trials of {name} fail here and succeed elsewhere, so they were given back, "
+                    f"and a worker stands down: {errors[0]}"
+                )
+                refused += [text] if len(errors) == len(teams) else []
+                if not wait and len(refused) == len(names):
+                    raise SearchFailed(text)
+                self._warn(text, every=math.inf)
+        return bool(names) or wait
+
     def _beat(self, db: Database) -> None:
-        own = {child.id: child for child in self._children}
-        awake = [child.id for child in self._children if not child.is_paused()]
+        awake = {child.id: child for child in self._children if not child.is_paused()}
         for worker in awake:  # one row a transaction, so that it never holds two locks
             db.write(functools.partial(leases.beat, worker=worker))
-        sql = """SELECT w.*, {now} - heartbeat AS silent, {now} - progress AS stuck, e.definition
-            FROM wt_workers w LEFT JOIN wt_experiments e ON e.name = w.experiment"""
-        rows = db.read(lambda tx: tx.rows(sql))
+        current = db.read(leases.current)
         # After an outage everybody looks silent, so the others get time to come back.
         healthy, here = time.monotonic() - db.healthy_since, leases.machine()
-        for row in rows:
-            if row.id in awake:
-                limit = _patience(row)
-                if min(row.stuck, healthy) > limit:
-                    own[row.id].fault = f"It hung: nothing was reported for {limit:g} s."
-                    own[row.id].kill()
-            elif (
-                row.machine == here and not _alive(row.pid) and row.silent > min(self._grace / 2, 3)
-            ):
-                self._gone[row.id] = "The worker died."
-            elif row.silent > self._grace and healthy > min(self._grace, 10):
-                fault = f"The worker on {row.host} stopped answering."
+        for lease in current:
+            if lease.id in awake:
+                limit = _patience(lease)
+                if min(lease.stuck, healthy) > limit:
+                    awake[lease.id].fault = f"It hung: nothing was reported for {limit:g} s."
+                    awake[lease.id].kill()
+            elif not lease.machine:  # an upgrade took it from a worker of an older release
+                self._gone[lease.id] = None
+            elif lease.machine == here and process_status(lease.pid) == psutil.STATUS_DEAD:
+                if lease.silent > min(self._grace / 2, 1.5 * _BEAT_SECONDS):  # else its own will
+                    self._gone[lease.id] = "The worker died."
+            elif lease.silent > self._grace and healthy > min(self._grace, _RETURN_SECONDS):
+                fault = f"The worker on {lease.host} stopped answering."
                 db.write(
                     functools.partial(
-                        leases.revoke, worker=row.id, fault=fault, silent_for=self._grace
+                        leases.revoke, worker=lease.id, fault=fault, silent_for=self._grace
                     )
                 )
 
 
-def _patience(lease: Any) -> float:
-    """The final fit trains several networks and reports no epochs, so it gets much longer."""
-    if lease.task is None:
+def _patience(lease: Lease) -> float:
+    """How long the work may go without a sign of progress."""
+    if lease.task is None or lease.trial_timeout is None:
         return math.inf
-    limit = json.loads(lease.definition)["search"]["trial_timeout"]
-    return limit if lease.task == "trial" else max(24 * limit, 3600)
-
-
-def _alive(pid: int) -> bool:
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+    if lease.task == "trial":
+        return lease.trial_timeout
+    return max(_JOB_FACTOR * lease.trial_timeout, _LEAST_JOB_SECONDS)

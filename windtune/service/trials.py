@@ -1,22 +1,35 @@
-"""Runs the jobs of one experiment, and delivers their results."""
+"""Runs the work of one experiment that a worker has claimed, and delivers the results."""
+
+from __future__ import annotations
 
 import math
 import time
-import traceback
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import optuna
 from optuna.trial import TrialState
 
-from windtune.service import optuna_rows, urls
-from windtune.service.database import Database, Transaction
-from windtune.service.experiment import Experiment
+from windtune.service import blobs, kept_models, optuna_rows
+from windtune.service.catalog import ExperimentRow, StudyRow
+from windtune.service.database import Database
+from windtune.service.faults import DatabaseFault
+from windtune.service.kept_models import NewModel
 from windtune.service.leases import Identity
-from windtune.service.scheduler import Job
+from windtune.service.memo import StoredMemo
+from windtune.service.reasons import failure_text, storable
+from windtune.service.scheduler import Claim, TrialClaim
 from windtune.service.status import request_stop
 from windtune.service.storage import LeasedStorage
+from windtune.service.submission import stored_experiment
+from windtune.service.transaction import Transaction
 
+if TYPE_CHECKING:
+    from windtune.service.forecasting import Forecasting
+
+Objective = Callable[[optuna.Trial], Any]
+
+_MOST_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the rest
 _PRUNERS: dict[str, Callable[[], optuna.pruners.BasePruner]] = {
     "median": lambda: optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=2),
     "halving": lambda: optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=3),
@@ -25,103 +38,113 @@ _PRUNERS: dict[str, Callable[[], optuna.pruners.BasePruner]] = {
 
 
 class Runner:
+    """One worker's view of one submission of an experiment: its data, studies and samplers."""
+
     def __init__(
         self,
         db: Database,
         worker: Identity,
-        experiment: Experiment,
-        data: str,
-        objectives: Mapping[str, Any],
+        row: ExperimentRow,
+        objectives: Mapping[str, Objective],
     ) -> None:
-        self._db, self._worker, self._experiment = db, worker, experiment
-        self._objective = objectives.get(experiment.objective or "")
+        self._db, self._worker, self._row, self._objectives = db, worker, row, objectives
+        self._experiment = stored_experiment(row)
         self._studies: dict[int, tuple[optuna.Study, LeasedStorage]] = {}
-        self._forecasting = None
-        if experiment.data:
-            from windtune.service.forecasting import Forecasting
+        self._forecasting: Forecasting | None = None
+        if row.objective is None:
+            from windtune.service import fit_runner, forecasting
 
-            self._forecasting = Forecasting(db, experiment, data)
+            self._forecasting = forecasting.Forecasting(self._experiment, self._data())
+            self._model_file = forecasting.MODEL_FILE
+            self._fits = fit_runner.FitRunner(db, worker, self._forecasting)
 
-    def run(self, job: Job) -> None:
-        if job.study is not None:
-            self._trial(job)
-        elif self._forecasting:
-            self._final_fit(job, self._forecasting)
+    def run(self, claim: Claim) -> None:
+        if isinstance(claim, TrialClaim):
+            self._trial(claim)
+        else:
+            self._fits.run(claim)
 
-    def _study(self, row: Any) -> tuple[optuna.Study, LeasedStorage]:
+    def _data(self) -> bytes:
+        return self._db.read(lambda tx: blobs.get(tx, self._row.data)) or b""
+
+    def _study(self, row: StudyRow) -> tuple[optuna.Study, LeasedStorage]:
         if row.study_id not in self._studies:
             experiment = self._experiment
             storage: Any = LeasedStorage(self._db, self._worker, row.study_id, experiment.goal)
-            sampler, pruner = (
-                experiment.sampler(row.sampler, row.repeat),
-                _PRUNERS[experiment.search.pruner](),
-            )
+            sampler = experiment.sampler(row.sampler, row.repeat)
+            pruner = _PRUNERS[experiment.search.pruner]()
             self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
         return self._studies[row.study_id]
 
-    def _trial(self, job: Job) -> None:
-        clock, repeat = time.perf_counter(), job.study.repeat
-        study, storage = self._study(job.study)
-        storage.begin(job.trial_id)
+    def _trial(self, claim: TrialClaim) -> None:
+        clock, trial_id = time.perf_counter(), claim.trial_id
+        study, storage = self._study(claim.study)
+        storage.begin(trial_id)
         # As Study.optimize does, so that the objective may call study.stop().
         study._thread_local.cached_all_trials, study._thread_local.in_optimize_loop = None, True
         study._stop_flag = False
-        trial = optuna.Trial(study, job.trial_id)
-        trial.set_user_attr("seed", self._experiment.seed(repeat))
-        objective: Any = (
-            self._forecasting.objective(repeat) if self._forecasting else self._objective
-        )
-        value, keep_model = None, None
-        try:
-            state, value = TrialState.COMPLETE, _as_number(objective(trial))
-            keep_model = self._forecasting and self._forecasting.keep_model(trial, value)
-        except optuna.TrialPruned:
-            steps = storage.get_trial(job.trial_id).intermediate_values
-            last = steps[max(steps)] if steps else math.nan
-            state, value = TrialState.PRUNED, None if math.isnan(last) else last
-        except Exception as error:
-            state, value = TrialState.FAIL, None
-            trial.set_user_attr("error", self._safe(f"{type(error).__name__}: {error}")[:500])
-            trial.set_user_attr("traceback", self._safe(traceback.format_exc(limit=-8))[-3000:])
+        trial = optuna.Trial(study, trial_id)
+        state, value, model = self._evaluate(trial, storage, claim.study.repeat)
 
-        frozen = storage.get_trial(job.trial_id)
-        if job.study.sampler != "grid":  # its hook only stops a loop of study.optimize
+        frozen = storage.get_trial(trial_id)
+        if claim.study.sampler != "grid":  # its hook only stops a loop of study.optimize
             study.sampler.after_trial(study, frozen, state, None if value is None else [value])
         duration = time.perf_counter() - clock
-        tries = len(frozen.user_attrs.get("faults", [])) + 1
-        seconds = frozen.user_attrs.get("seconds", duration)
+        attributes = {
+            "duration": duration,
+            "seconds": frozen.user_attrs.get("seconds", duration),
+            "tries": len(frozen.user_attrs.get("faults", [])) + 1,
+        }
 
         def finish(tx: Transaction) -> None:
-            if optuna_rows.finish_trial(tx, job.trial_id, state.name, value):
-                attributes = {"duration": duration, "seconds": seconds, "tries": tries}
-                optuna_rows.set_attributes(tx, job.trial_id, "user", attributes)
-                if keep_model:
-                    keep_model(tx)
+            if model:
+                blobs.put(tx, model.artifact, model.content)
+            storage.write_pending(tx, release=True)
+            if optuna_rows.finish_trial(tx, trial_id, state.name, value):
+                optuna_rows.set_attributes(tx, trial_id, "user", attributes)
+            if model and self._forecasting:
+                kept_models.keep(tx, self._row, trial_id, model, self._forecasting.n_candidates)
             if study._stop_flag:
-                request_stop(tx, self._experiment.name)
+                request_stop(tx, self._row.name)
 
-        storage.flush(finish)
+        self._db.write(finish)
 
-    def _final_fit(self, job: Job, forecasting: Any) -> None:
-        change: Callable[[Transaction], Any]
+    def _evaluate(
+        self, trial: optuna.Trial, storage: LeasedStorage, repeat: int
+    ) -> tuple[TrialState, float | None, NewModel | None]:
+        """Call the objective. A fault of the database is the worker's, and fails no trial."""
+        trial.set_user_attr("seed", self._experiment.seed(repeat))
         try:
-            change = forecasting.final_fit(job.experiment, job.results)
-        except Exception:
-            reason = f"The final fit failed.\n{self._safe(traceback.format_exc(limit=-8))}"
-            sql = "UPDATE wt_experiments SET state = 'failed', reason = :reason WHERE name = :name"
+            value = _as_number(self._objective(repeat)(trial))
+            return TrialState.COMPLETE, value, self._model_to_keep(trial, value)
+        except optuna.TrialPruned:
+            steps = storage.get_trial(trial._trial_id).intermediate_values
+            last = steps[max(steps)] if steps else math.nan
+            return TrialState.PRUNED, None if math.isnan(last) else last, None
+        except DatabaseFault:
+            raise
+        except Exception as error:
+            summary = storable(f"{type(error).__name__}: {error}", self._db.url)
+            trial.set_user_attr("error", summary[:_MOST_ERROR_CHARACTERS])
+            trial.set_user_attr("traceback", failure_text(error, self._db.url))
+            return TrialState.FAIL, None, None
 
-            def change(tx: Transaction) -> None:
-                tx.run(sql, reason=reason, name=self._experiment.name)
+    def _objective(self, repeat: int) -> Objective:
+        if self._forecasting is None:
+            return self._objectives[str(self._row.objective)]
+        memo = StoredMemo(self._db, self._worker, self._row.name, repeat)
+        return self._forecasting.objective(repeat, memo)
 
-        def deliver(tx: Transaction) -> None:
-            self._worker.confirm(tx, release=True)
-            change(tx)
-
-        self._db.write(deliver)
-
-    def _safe(self, text: str) -> str:
-        printable = text.replace("\0", "").encode(errors="replace").decode()
-        return urls.scrub(printable, self._db.url)
+    def _model_to_keep(self, trial: optuna.Trial, value: float) -> NewModel | None:
+        if self._forecasting is None:
+            return None
+        most = self._forecasting.n_candidates
+        if not self._db.read(lambda tx: kept_models.is_among_best(tx, self._row, value, most)):
+            return None
+        if (content := self._forecasting.last_model()) is None:
+            return None
+        artifact = kept_models.attach(self._db, trial, self._model_file)
+        return NewModel(artifact=artifact, content=content, cost=self._row.sign * value)
 
 
 def _as_number(value: Any) -> float:

@@ -24,6 +24,11 @@ def _escaped(text: str) -> str:
     return match[1] + (user and f"{user}@") + match[3].replace("@", "%40")
 
 
+def is_named(storage: str | None) -> bool:
+    """Whether the user has said where the database is."""
+    return bool(storage or os.environ.get("WINDTUNE_STORAGE"))
+
+
 def parse(storage: str | None) -> URL:
     text = str(storage or os.environ.get("WINDTUNE_STORAGE") or DEFAULT).strip()
     if "://" not in text and re.fullmatch(r"[^@=]+\.(db|sqlite3?)", text):

@@ -2,9 +2,12 @@
 
 import itertools
 
-VIEWS = ("experiments", "studies", "trials", "params", "metrics", "best_so_far", "scores")
+VIEWS = (
+    *("experiments", "studies", "trials", "params", "metrics", "best_so_far"),
+    *("scores", "series_scores"),
+)
 
-_TRIALS = """wt_studies w JOIN wt_experiments e ON e.name = w.experiment
+_TRIALS = """wt_studies w JOIN wt_catalog e ON e.name = w.experiment
     JOIN studies s ON s.study_name = w.name JOIN trials t ON t.study_id = s.study_id"""
 _KEY = "w.experiment, w.name AS study, w.sampler, w.repeat, t.number"
 _BEST = "CASE WHEN e.direction = 'minimize' THEN MIN(v.value) {0} ELSE MAX(v.value) {0} END"
@@ -18,7 +21,9 @@ def _json(column: str) -> str:
     return column
 
 
-def view_definitions(*, postgres: bool) -> list[str]:
+def view_definitions(*, postgres: bool) -> dict[str, str]:
+    """Each view's full name and its SELECT statement."""
+
     def attribute(key: str, kind: str) -> str:
         if kind == "TEXT":
             wanted = "value_json LIKE '\"%'"
@@ -57,7 +62,7 @@ def view_definitions(*, postgres: bool) -> list[str]:
     seconds = attribute("seconds", "DOUBLE PRECISION")
     selects = {
         "experiments": """SELECT name AS experiment, state, reason, objective, metric, direction,
-            leaks, data_hash, created, definition FROM wt_experiments""",
+            leaks, data_hash, created, definition FROM wt_catalog""",
         "studies": f"""SELECT w.experiment, w.name AS study, w.sampler, w.repeat, w.budget,
             {count("COMPLETE")} AS complete, {count("PRUNED")} AS pruned, {count("FAIL")} AS failed,
             {count("RUNNING")} AS running, {_BEST.format("")} AS best_value, e.leaks
@@ -88,6 +93,10 @@ def view_definitions(*, postgres: bool) -> list[str]:
             SUM({seconds}) {window} AS seconds, {_BEST.format(window)} AS best_value, e.leaks
             FROM {_TRIALS} {_COMPLETE_VALUE} WHERE t.state IN ('COMPLETE', 'PRUNED', 'FAIL')""",
         "scores": """SELECT c.experiment, c.model, c.period, c.lead, c.metric, c.value, e.leaks
-            FROM wt_scores c JOIN wt_experiments e ON e.name = c.experiment""",
+            FROM wt_scores c JOIN wt_catalog e ON e.name = c.experiment
+            WHERE c.series IS NULL""",
+        "series_scores": """SELECT c.experiment, c.series, c.model, c.period, c.metric, c.value,
+            e.leaks FROM wt_scores c JOIN wt_catalog e ON e.name = c.experiment
+            WHERE c.series IS NOT NULL AND c.lead IS NULL""",
     }
-    return [f"CREATE VIEW windtune_{name} AS {selects[name]}" for name in VIEWS]
+    return {f"windtune_{name}": selects[name] for name in VIEWS}

@@ -1,7 +1,4 @@
-"""A worker process: it claims a job, runs it, and claims the next until its supervisor ends it.
-
-Its settings arrive on standard input, so that no password is on a command line.
-"""
+"""A worker process: it claims work, runs it, and claims more until its supervisor ends it."""
 
 import contextlib
 import ctypes
@@ -10,12 +7,14 @@ import functools
 import gc
 import importlib
 import json
+import logging
 import os
 import signal
 import sys
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -23,17 +22,36 @@ import psutil
 
 from windtune.errors import InputError
 from windtune.objectives.functions import FUNCTIONS
-from windtune.service.database import Database
+from windtune.service import job_queue
+from windtune.service.database import Database, log
 from windtune.service.leases import Identity, LeaseLost
-from windtune.service.scheduler import Job, claim, open_experiments
+from windtune.service.messages import RECYCLE, Message, Orders, Settings
+from windtune.service.scheduler import Claim, claim, open_experiments
 
-READY = "ready"
-RECYCLE = 75
-"""The exit code that asks for a fresh process. XLA never frees what it has compiled."""
-_MOST_GROWTH = 500 * 1024**2
+_MOST_GROWTH = 500 * 1024**2  # some fifty compiled models; a fresh process costs about 10 s
+_EXPERIMENTS_HELD = 3  # each with its data in memory
+_LOOK_SECONDS = 0.1  # how often an idle worker looks for jobs of a final fit
+_LONGEST_PAUSE = 1.0  # between its claims, which take a lock
+_PR_SET_PDEATHSIG = 1
 
 
-def import_objective(reference: str) -> Any:
+class _ToSupervisor(logging.Handler):
+    """The pipe to the supervisor, which also prints this process's log."""
+
+    def __init__(self, pipe: TextIO) -> None:
+        super().__init__()
+        self._pipe = pipe
+
+    def send(self, message: Message) -> None:
+        self._pipe.write(json.dumps(message) + "\n")
+        self._pipe.flush()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_warning = record.levelno >= logging.WARNING
+        self.send(Message(kind="warning" if is_warning else "info", text=record.getMessage()))
+
+
+def import_objective(reference: str) -> Callable[..., Any]:
     """Only ever called with what this machine's own command line names."""
     module, _, function = reference.partition(":")
     sys.path.insert(0, str(Path.cwd()))
@@ -48,65 +66,73 @@ def import_objective(reference: str) -> Any:
     return objective
 
 
-def _device(settings: dict[str, Any]) -> str:
+def _device(settings: Settings, supervisor: _ToSupervisor) -> str:
     """What this process computes on, by TensorFlow's own account if it will train."""
     gpu = settings["gpu"]
     if settings["trains"]:
-        from windtune.models._tensorflow import gpus
+        from windtune.service.forecasting import load_libraries
 
-        importlib.import_module("windtune.objectives.training")
-        if gpu is not None and not gpus():
-            if settings["gpu_required"]:
-                raise InputError(
-                    f"TensorFlow cannot use GPU {gpu}. Install the extra: "
-                    "pip install 'windtune[gpu]'."
-                )
+        if not load_libraries() and gpu is not None:
+            supervisor.send(Message(kind="no gpu", text=gpu))
             gpu = None
     return "cpu" if gpu is None else f"gpu:{gpu}"
 
 
-def _next_job(db: Database, worker: Identity, name: str | None, objectives: list[str]) -> Job:
-    pause = 0.05
+def _next_claim(db: Database, worker: Identity, name: str | None, objectives: list[str]) -> Claim:
+    """Wait for work, and ask for it less and less often."""
+    pause = _LOOK_SECONDS / 2
     while True:
-        for experiment in db.read(lambda tx: open_experiments(tx, name, objectives)):
-            if job := db.write(functools.partial(claim, worker=worker, name=experiment)):
-                return job
-        time.sleep(pause := min(pause * 1.3, 1.0))
+        names = db.read(lambda tx: open_experiments(tx, name, objectives))
+        for experiment in names:
+            if claimed := db.write(functools.partial(claim, worker=worker, name=experiment)):
+                return claimed
+        pause = min(pause * 1.3, _LONGEST_PAUSE)
+        _sleep_until_jobs(db, names, pause)
 
 
-def work(settings: dict[str, Any], supervisor: TextIO) -> None:
-    objectives: dict[str, Any] = dict(FUNCTIONS)
+def _sleep_until_jobs(db: Database, experiments: list[str], seconds: float) -> None:
+    end = time.monotonic() + seconds
+    while (left := end - time.monotonic()) > 0:
+        time.sleep(min(left, _LOOK_SECONDS))
+        if experiments and db.read(lambda tx: job_queue.has_free_jobs(tx, experiments)):
+            return
+
+
+def _work(settings: Settings, supervisor: _ToSupervisor) -> None:
+    objectives: dict[str, Callable[..., Any]] = dict(FUNCTIONS)
     if (reference := settings["objective"]) and reference not in objectives:
         objectives[reference] = import_objective(reference)
-    worker = Identity(id=settings["id"], device=_device(settings))
+    worker = Identity(
+        id=settings["id"], team=settings["team"], device=_device(settings, supervisor)
+    )
 
     import optuna
 
-    from windtune.service.experiment import Experiment
     from windtune.service.trials import Runner
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
     gc.freeze()  # what is loaded stays, so the collector need not look at it again
     gc.enable()
-    print(READY, file=supervisor, flush=True)
-    orders = json.loads(sys.stdin.readline() or sys.exit())
+    supervisor.send(Message(kind="ready", text=""))
+    orders: Orders = json.loads(sys.stdin.readline() or sys.exit())
     threading.Thread(target=_exit_when_input_closes, daemon=True).start()
     db = Database(orders["storage"], patient=True)
     db.write(worker.register)
 
-    @functools.lru_cache(3)
-    def runner(definition: str, data: str, revision: int) -> Runner:
-        return Runner(db, worker, Experiment.parse(json.loads(definition)), data, objectives)
-
+    runners: dict[tuple[str, float, int], Runner] = {}  # the most recently used last
     settled = 0
     while True:
-        job = _next_job(db, worker, orders["name"], list(objectives))
+        claimed = _next_claim(db, worker, orders["name"], list(objectives))
+        row = claimed.experiment
+        key = row.name, row.created, row.revision  # a deleted experiment's name may be used again
         with contextlib.suppress(LeaseLost):
-            runner(job.experiment.definition, job.experiment.data, job.experiment.revision).run(job)
+            runner = runners.pop(key, None) or Runner(db, worker, row, objectives)
+            runners = dict([*runners.items(), (key, runner)][-_EXPERIMENTS_HELD:])
+            runner.run(claimed)
         memory = psutil.Process().memory_info().rss
         settled = settled or memory
-        if job.study is not None and memory > settled + max(_MOST_GROWTH, settled // 2):
+        if memory > settled + max(_MOST_GROWTH, settled // 2):
             os._exit(RECYCLE)
 
 
@@ -120,13 +146,19 @@ def main() -> None:
     gc.disable()
     faulthandler.enable()
     with contextlib.suppress(OSError, AttributeError):  # on Linux, die with the supervisor
-        ctypes.CDLL(None).prctl(1, signal.SIGKILL)
-    supervisor = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # what an objective prints is no result
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    # A scheduler sends SIGTERM to every process of a job. If this one died of it first, its trial
+    # would lose a try. A handler, unlike SIG_IGN, is not passed on to programs that it starts.
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    supervisor = _ToSupervisor(os.fdopen(os.dup(1), "w"))
+    os.dup2(2, 1)  # what an objective prints is no message
+    log.addHandler(supervisor)
+    log.setLevel(logging.INFO)
+    log.propagate = False
     try:
-        work(json.loads(sys.stdin.readline() or sys.exit()), supervisor)
+        _work(json.loads(sys.stdin.readline() or sys.exit()), supervisor)
     except InputError as error:
-        print(error, file=supervisor, flush=True)
+        supervisor.send(Message(kind="error", text=str(error)))
         os._exit(2)
 
 

@@ -1,0 +1,97 @@
+"""A stand-in for `windtune.service.forecasting` that trains nothing, to test the service around it.
+
+Its final fit has three jobs that can run at once, and a fourth that needs their results. Each job
+logs its start in the file ``jobs``, and is steered by files in the working folder: it waits while
+``hold-JOB`` exists, and raises or crashes if ``raise-JOB`` or ``crash-JOB`` does.
+"""
+
+import json
+import os
+import time
+from pathlib import Path
+
+from windtune import InputError
+
+MODEL_FILE = "model.txt"
+
+
+def install(monkeypatch):
+    """Make the worker processes that start from now on use this module."""
+    Path("toy").mkdir()
+    Path("toy/sitecustomize.py").write_text(
+        "import sys\n"
+        "if 'windtune.service.worker' in sys.orig_argv:\n"
+        "    import windtune.service, tests.support.toy_forecasting as toy\n"
+        "    sys.modules['windtune.service.forecasting'] = windtune.service.forecasting = toy\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", f"{Path('toy').absolute()}:{os.environ['PYTHONPATH']}")
+
+
+def started_jobs():
+    """Each start of a job, as (job, pid, candidates)."""
+    lines = Path("jobs").read_text().splitlines() if Path("jobs").exists() else []
+    return [json.loads(line) for line in lines]
+
+
+def load_libraries():
+    return False
+
+
+def score_rows(evaluation):
+    row = {"model": "forecaster", "period": "test", "lead": None, "metric": "rmse"}
+    return [
+        {**row, "series": series, "value": value}
+        for series, value in ((None, evaluation.total), ("north'; --", 1.0), ("south", 2.0))
+    ]
+
+
+class Evaluation:
+    def __init__(self, total):
+        self.total = total
+
+    def to_bytes(self):
+        return b"evaluation"
+
+
+class FinalFit:
+    def __init__(self, candidates):
+        self._candidates = candidates
+
+    def pending(self, results):
+        first = [job for job in ("a", "bb", "ccc") if job not in results]
+        return first or [job for job in ["sum"] if job not in results]
+
+    def run(self, job, results):
+        with Path("jobs").open("a") as log:
+            log.write(json.dumps([job, os.getpid(), self._candidates]) + "\n")
+        while Path(f"hold-{job}").exists():
+            time.sleep(0.02)
+        if Path(f"raise-{job}").exists():
+            raise InputError(f"The job {job} has too little data.")
+        if Path(f"crash-{job}").exists():
+            os._exit(3)
+        return b"".join(results.values()) if job == "sum" else job.encode() * 100_000
+
+    def finish(self, results):
+        return b"forecaster", Evaluation(len(results["sum"]))
+
+
+class Forecasting:
+    n_candidates = 2
+
+    def __init__(self, experiment, data):
+        self._name = experiment.name
+
+    def objective(self, repeat, memo):
+        return self._train
+
+    def _train(self, trial):
+        self._value = trial.suggest_float("toy", 0, 1)
+        return self._value
+
+    def last_model(self):
+        return f"{self._name} {self._value}".encode()
+
+    def final_fit(self, best, models):
+        pairs = zip(best, models, strict=True)
+        return FinalFit([[trial.value, model and model.decode()] for trial, model in pairs])

@@ -1,0 +1,1 @@
+"""A released revision is never edited: users' databases have already run it."""
