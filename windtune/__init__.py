@@ -3,14 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 
 # Names are loaded on first use, so that ``windtune --help`` and the samplers stay light.
 _HOMES = {
-    "windtune.api": "dashboard demo predict query run status stop submit trials work write_report",
+    "windtune.api": "dashboard demo query run status stop submit trials work write_report",
     "windtune.data": "bundled_turbine inspect",
     "windtune.errors": "InputError SearchFailed",
-    "windtune.objectives": "ForecastObjective Forecaster",
+    "windtune.forecaster": "Forecaster predict update",
+    "windtune.objectives": "ForecastObjective",
     "windtune.recipes": "init recipe",
     "windtune.service.deletion": "delete",
     "windtune.service.doctor": "doctor",
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from windtune.api import (
         dashboard,
         demo,
-        predict,
         query,
         run,
         status,
@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     )
     from windtune.data import bundled_turbine, inspect
     from windtune.errors import InputError, SearchFailed
-    from windtune.objectives import Forecaster, ForecastObjective
+    from windtune.forecaster import Forecaster, predict, update
+    from windtune.objectives import ForecastObjective
     from windtune.recipes import init, recipe
     from windtune.service.deletion import delete
     from windtune.service.doctor import doctor
@@ -58,6 +59,7 @@ __all__ = [
     "stop",
     "submit",
     "trials",
+    "update",
     "work",
     "write_report",
 ]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from windtune.report.page import Report
-    from windtune.service.experiment import Experiment
+    from windtune.service.experiment import Experiment, Frames
 
 Place = str | os.PathLike[str]
 Watcher = Callable[[dict[str, Any]], None]
@@ -36,15 +36,15 @@ def submit(source: Any = None, *, storage: str | None = None, **tables: Any) -> 
     """
     from windtune.service.experiment import load_experiment
 
-    experiment, frame = load_experiment(source, tables)
-    with _stored(experiment, frame, storage) as db:
+    experiment, frames = load_experiment(source, tables)
+    with _stored(experiment, frames, storage) as db:
         return db.read(lambda tx: progress.summary(tx, experiment.name))
 
 
-def _stored(experiment: Experiment, frame: Any, storage: str | None) -> Database:
+def _stored(experiment: Experiment, frames: Frames, storage: str | None) -> Database:
     from windtune.service.submission import checked_dataset, store
 
-    dataset = checked_dataset(experiment, frame)
+    dataset = checked_dataset(experiment, frames)
     for warning in dataset.warnings if dataset else ():
         log.warning(warning)
     db = Database(storage, create=True)
@@ -67,7 +67,7 @@ def run(
     from windtune.service.experiment import load_experiment
     from windtune.service.supervisor import Supervisor
 
-    experiment, frame = load_experiment(source, tables)
+    experiment, frames = load_experiment(source, tables)
     name, objective = experiment.name, experiment.objective
     if objective and ":" in objective and objective != tables.get("objective"):
         raise InputError(
@@ -78,7 +78,7 @@ def run(
     with Supervisor(**machine, objective=objective, trains=not objective) as supervisor:
         if objective:
             supervisor.check_objective()
-        with _stored(experiment, frame, storage) as db:
+        with _stored(experiment, frames, storage) as db:
             supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
             supervisor.close()
             db.patient = True
@@ -204,13 +204,6 @@ def trials(name: str, *, storage: str | None = None) -> pd.DataFrame:
 
     with Database(storage) as db:
         return db.read(lambda tx: queries.wide_trials(tx, name))
-
-
-def predict(forecaster: Place, data: Any, weather: Any = None, **options: Any) -> pd.DataFrame:
-    """`Forecaster.load` and `Forecaster.predict` in one."""
-    from windtune.objectives import Forecaster
-
-    return Forecaster.load(forecaster).predict(data, weather, **options)
 
 
 def dashboard(

@@ -2,18 +2,20 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import windtune
-from windtune.cli import housekeeping, printing
+from windtune.cli import daily, housekeeping, printing
 from windtune.cli.options import (
     DATA,
     DATA_READING,
     MACHINE,
     OBJECTIVE,
     SEARCH,
+    Files,
+    Given,
     Json,
     Out,
     Storage,
@@ -31,15 +33,9 @@ app = typer.Typer(
 
 Source = Annotated[
     list[str] | None,
-    typer.Argument(
-        metavar="SOURCE", help="An experiment file (.toml), or the files of one series."
-    ),
-]
-Files = Annotated[
-    list[str], typer.Argument(metavar="FILE", help="A data file, or several of one series.")
+    typer.Argument(metavar="SOURCE", help="An experiment file (.toml), or data files."),
 ]
 Name = Annotated[str, typer.Argument(help="The experiment.")]
-Given = dict[str, Any]
 _DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE, "Reading": DATA_READING}
 
 
@@ -196,29 +192,17 @@ def dashboard(
     )
 
 
-@app.command()
-@with_flags(Reading=READING)
-def predict(
-    given: Given,
-    forecaster: Annotated[str, typer.Argument(help="The forecaster's folder.")],
-    files: Files,
-    weather: Annotated[
-        str | None, typer.Option(help="The weather file, if training had one.")
-    ] = None,
-) -> None:
-    """Forecast from the end of a file, as CSV."""
-    frame = windtune.predict(forecaster, files, weather, **given)
-    stamps = {name: [stamp.isoformat() for stamp in frame[name]] for name in ("issued", "time")}
-    frame.assign(**stamps).to_csv(sys.stdout, index=False, float_format="%.8g")
+app.command()(daily.predict)
+app.command()(daily.update)
 
 
 @app.command()
 def recipe(
     name: Annotated[str | None, typer.Argument()] = None,
-    data: Annotated[str | None, typer.Option(help="Your copy of the paper's data.")] = None,
+    data: Annotated[str | None, typer.Option(help="Your copy of its data.")] = None,
     weather: Annotated[str | None, typer.Option(help="Your copy of its weather file.")] = None,
 ) -> None:
-    """List the papers' experiment files, or print one."""
+    """List the experiment files of the papers and competitions, or print one."""
     from windtune.recipes import recipe_titles
 
     if name is None:

@@ -18,6 +18,8 @@ Storage = Annotated[
         metavar="URL", help="The database; else WINDTUNE_STORAGE, else sqlite:///windtune.db."
     ),
 ]
+Files = Annotated[list[str], typer.Argument(metavar="FILE", help="One or more data files.")]
+Given = dict[str, Any]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Out = Annotated[
     str | None, typer.Option(metavar="DIR", help="Where results go; else results/NAME.")
@@ -30,6 +32,11 @@ DATA = {
     "inputs": Flag("data.inputs", str, "The past columns to use: A,B. Else all."),
     "weather": Flag("data.weather.path", str, "A second file, of weather forecasts."),
     "horizon": Flag("data.horizon", int, "Steps ahead. Else 6."),
+    "first_lead": Flag("data.first_lead", int, "The first step that is forecast. Else 1."),
+    "issue_at": Flag("data.issue_at", str, "Times of day to issue and score at: 00:00,12:00."),
+    "available": Flag("data.available", str, "The column with the plant's available share."),
+    "quantiles": Flag("forecaster.quantiles", str, "How many, such as 99, or levels: 0.1,0.9."),
+    "refit_every": Flag("forecaster.refit_every", str, "Walk forward through the test: 1mo, 7d."),
     "step": Flag("data.step", str, "Resample, such as to 1h."),
     "start": Flag("data.start", str, "Leave out rows before this date."),
     "end": Flag("data.end", str, "Leave out rows after this date."),
@@ -43,6 +50,7 @@ SEARCH = {
     "trials": Flag("search.trials", int, "The budget of each study."),
     "repeats": Flag("search.repeats", int, "Studies for each sampler."),
     "seed": Flag("search.seed", int, "For sampling and training."),
+    "metric": Flag("training.metric", str, "What the search improves: rmse, mae, pinball."),
     "epochs": Flag("training.epochs", int, "The most for one trial."),
     "timeout": Flag("search.timeout", float, "Start no trial after this many seconds."),
     "target_value": Flag("search.target_value", float, "End a study that reaches this value."),

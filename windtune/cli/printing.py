@@ -1,6 +1,7 @@
 """Results for standard output, and progress for standard error."""
 
 import json
+import math
 import shlex
 import sys
 import time
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 _LINE_SECONDS = 10
-_SCORES = {"rmse": "RMSE", "mae": "MAE", "skill": "skill"}
+_SCORES = {"pinball": "pinball", "rmse": "RMSE", "mae": "MAE", "skill": "skill"}
 
 
 def as_json(result: dict[str, Any]) -> None:
@@ -82,6 +83,20 @@ def _state(summary: dict[str, Any]) -> str:
     return ", ".join(parts) + ", LEAKING" * summary["leaks"]
 
 
+def scores(title: str, by_model: dict[str, dict[str, Any]]) -> None:
+    """A table of the main metrics: the forecaster, and then the others from the best on."""
+    shown = [metric for metric in _SCORES if metric in by_model["forecaster"]]
+
+    def rank(model: str) -> tuple[bool, float]:
+        return model != "forecaster", by_model[model].get(shown[0]) or math.inf
+
+    named = {"network": "best network alone"}
+    table(
+        [title, *map(_SCORES.__getitem__, shown)],
+        ([named.get(m, m), *map(by_model[m].get, shown)] for m in sorted(by_model, key=rank)),
+    )
+
+
 def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if json:
         return as_json(result)
@@ -102,12 +117,7 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
             f"{', '.join(f'{k}={cell(v)}' for k, v in best['best_params'].items())}\n"
         )
     if test := result.get("test"):
-        order = sorted(test, key=lambda model: (model != "forecaster", test[model]["rmse"]))
-        named = {"network": "best network alone"}
-        table(
-            ["test period", *_SCORES.values()],
-            ([named.get(m, m), *map(test[m].get, _SCORES)] for m in order),
-        )
+        scores("test period", test)
     for sentence in result.get("answer", ()):
         print(sentence + "\n")
     if any(result["stored_bytes"].values()) and "out" not in result:

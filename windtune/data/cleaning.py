@@ -1,22 +1,44 @@
-"""Chooses a table's columns, and puts their possible values on the grid."""
+"""What each used column is, and its possible values on the grid."""
 
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import pydantic
 
-from windtune.data.columns import Array, find, kind_of, possible_range
-from windtune.data.grid import Grid, Placement
+from windtune.data.columns import Array, find, kind_of, possible_range, words
+from windtune.data.grid import Placement
 from windtune.data.reading import Table
-from windtune.data.weather import Runs
 from windtune.errors import InputError
 
 Role = Literal["target", "past", "ahead"]
 
+# Power beyond these multiples is a code or a fault, and no gust or standby load.
+_OF_CAPACITY = (-0.5, 1.5)
+_OF_USUAL_PEAK = 10
+_COMPONENT_WORDS = {
+    "u": "v",
+    "ugrd": "vgrd",
+    "uwnd": "vwnd",
+    "uwind": "vwind",
+    "ua": "va",
+    "uas": "vas",
+    "eastward": "northward",
+    "zonal": "meridional",
+    "x wind": "y wind",
+}
+
 
 class Column(pydantic.BaseModel):
+    """A column that an experiment uses.
+
+    Attributes:
+        role: The ``target``, a ``past`` input that is measured, or one that is known ``ahead``.
+        kind: What it measures, as `windtune.data.columns.kind_of` says.
+        low, high: Values outside these are impossible.
+    """
+
     name: str
     role: Role
     from_weather: bool
@@ -24,42 +46,50 @@ class Column(pydantic.BaseModel):
     unit: str
     low: float | None
     high: float | None
-    """Values outside these are impossible."""
 
     @property
     def channels(self) -> list[str]:
+        """The names of what a model sees of it."""
         return [f"{self.name} sin", f"{self.name} cos"] if self.kind == "direction" else [self.name]
+
+    def with_limits(self, samples: Iterable[Array], capacity: float | None) -> "Column":
+        """A copy whose limits allow for each series' training values in ``samples``."""
+        low, high = possible_range(self.kind, self.unit)
+        if self.role == "target" and capacity:
+            low, high = max(low, _OF_CAPACITY[0] * capacity), min(high, _OF_CAPACITY[1] * capacity)
+        elif (self.kind == "power" or self.role == "target") and np.isinf(high):
+            if limit := _OF_USUAL_PEAK * max(map(_usual_peak, samples), default=0.0):
+                low, high = max(low, -limit), limit
+        limits = {"low": low, "high": high}
+        return self.model_copy(update={k: v if np.isfinite(v) else None for k, v in limits.items()})
+
+
+def _usual_peak(values: Array) -> float:
+    known = values[np.isfinite(values)]
+    sample = known[:: len(known) // 100_000 + 1]
+    return float(np.quantile(np.abs(sample), 0.99)) if len(known) else 0.0
 
 
 def describe(
-    table: Table,
     name: str,
+    unit: str,
     role: Role,
+    training: Array,
     *,
-    until: int,
     directions: list[str] | None,
-    capacity: float | None,
-    from_weather: bool = False,
+    from_weather: bool,
 ) -> Column:
-    """What the column is, judged by its name and by its values before ``until``."""
-    training, unit = table.numbers[name][: np.searchsorted(table.time, until)], table.units[name]
+    """What a column is, judged by its name and its ``training`` values. It has no limits yet."""
     kind = kind_of(name, unit, training if role != "target" else training[:0])
     if directions is not None:
         kind = "direction" if name in directions else kind.replace("direction", "other")
-    low, high = possible_range(kind, unit)
-    known = training[np.isfinite(training)]
-    if role == "target" and capacity:
-        low, high = max(low, -0.5 * capacity), min(high, 1.5 * capacity)
-    elif (kind == "power" or role == "target") and np.isinf(high) and len(known):
-        usual = np.quantile(np.abs(known[:: len(known) // 100_000 + 1]), 0.99)
-        low, high = (max(low, -10 * usual), 10 * usual) if usual else (low, high)
-    limits = {"low": low if np.isfinite(low) else None, "high": high if np.isfinite(high) else None}
-    return Column(name=name, role=role, from_weather=from_weather, kind=kind, unit=unit, **limits)
+    return Column(
+        name=name, role=role, from_weather=from_weather, kind=kind, unit=unit, low=None, high=None
+    )
 
 
-def useless(table: Table, name: str, until: int) -> str | None:
+def why_useless(training: Array) -> str | None:
     """Why a column is not worth taking as an input unasked, if it is not."""
-    training = table.numbers[name][: np.searchsorted(table.time, until)]
     known = training[np.isfinite(training)]
     if len(known) <= len(training) / 2:
         return "mostly missing"
@@ -69,17 +99,22 @@ def useless(table: Table, name: str, until: int) -> str | None:
     return "a counter" if len(known) > 50 and np.mean(changes < 0) < 0.001 else None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Cleaned:
-    """Each column's channels on the grid, (rows, 1 or 2), with NaN where nothing is known."""
+def wind_components(names: list[str]) -> list[tuple[str, str]]:
+    """The pairs of an eastward and a northward wind among ``names``, such as U100 and V100."""
+    by_words = {words(name): name for name in names}
+    pairs = []
+    for text, name in by_words.items():
+        twins = (re.sub(rf"(?<![a-z]){u}\b", v, text, count=1) for u, v in _COMPONENT_WORDS.items())
+        if twin := next((t for t in twins if t != text and t in by_words), None):
+            pairs.append((name, by_words[twin]))
+    return pairs
 
-    now: dict[str, Array]
-    ahead: dict[str, Array]
-    """For columns from forecast runs: (rows, horizon, channels), as known at each row."""
-    impossible: dict[str, int]
 
+def possible_values(column: Column, table: Table) -> tuple[Array, Array]:
+    """The column's values with the impossible ones missing, and a mask of those.
 
-def _channels(column: Column, table: Table) -> tuple[Array, int]:
+    Directions are in degrees.
+    """
     name = find(column.name, table.numbers, partly=False)
     if column.unit and table.units[name] and table.units[name].lower() != column.unit.lower():
         raise InputError(f"{name} is in {table.units[name]}, and was in {column.unit} in training.")
@@ -88,30 +123,16 @@ def _channels(column: Column, table: Table) -> tuple[Array, int]:
     impossible = (values < low) | (values > (np.inf if column.high is None else column.high))
     if impossible.any():
         values = np.where(impossible, np.nan, values)
-    if column.kind == "direction":
-        angle = values if column.unit.lower().startswith("rad") else np.radians(values)
-        channels = np.array([np.sin(angle), np.cos(angle)])
-    else:
-        channels = values[None]
-    return channels, int(impossible.sum())
+    in_radians = column.kind == "direction" and column.unit.lower().startswith("rad")
+    return np.degrees(values) if in_radians else values, impossible
 
 
-def clean(
-    columns: Iterable[Column], table: Table, native: int, grid: Grid, horizon: int
-) -> Cleaned:
-    cleaned = Cleaned(now={}, ahead={}, impossible={})
-    placement = Placement(grid, table.time, native)
-    for column in columns:
-        channels, cleaned.impossible[column.name] = _channels(column, table)
-        if table.lead is not None:
-            runs, now = Runs(table.time, table.lead, channels.T), grid.time
-            leads = [runs.known_at(now, now + k * grid.step) for k in range(horizon + 1)]
-            placed, cleaned.ahead[column.name] = leads[0], np.stack(leads[1:], axis=1)
-        else:
-            place = placement.measured if column.role == "target" else placement.held
-            first, *more = map(place, channels)
-            placed = np.array([first, *more]).T if more else first[:, None]
-        if column.kind == "direction" and native < grid.step:  # the mean on the circle
-            placed = placed / np.maximum(np.hypot(*placed.T), 1e-9)[:, None]
-        cleaned.now[column.name] = placed
-    return cleaned
+def on_grid(column: Column, values: Array, placement: Placement) -> Array:
+    """``values`` as one for each grid row. Directions are averaged on the circle."""
+    place = placement.measured if column.role == "target" else placement.held
+    if column.kind != "direction":
+        return place(values)
+    if not placement.averages:
+        return place(values) % 360
+    angle = np.radians(values)
+    return np.degrees(np.arctan2(place(np.sin(angle)), place(np.cos(angle)))) % 360

@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
+from windtune.data.clock import DAY, CalendarStep
 from windtune.data.columns import Array
 from windtune.data.durations import duration
 from windtune.data.reading.table import commonest, stamp
 from windtune.errors import InputError
 
-MOST_ROWS = 20_000_000
-_MOST_ROWS_PER_STAMP = 100
-_YEAR = 365 * 86400
-_JITTER = 0.05
+MOST_ROWS = 20_000_000  # about 1 GB with ten columns
+_MOST_ROWS_PER_STAMP = 100  # a grid that is emptier than this comes from a misread stamp or step
+_JITTER = 0.05  # of a step: loggers write a few seconds late
 
 
 def stray_stamps(time: Array) -> str | None:
@@ -22,7 +22,7 @@ def stray_stamps(time: Array) -> str | None:
         return None
     cut = int(np.argmax(np.diff(time))) + 1
     gap, fewer = time[cut] - time[cut - 1], min(cut, len(time) - cut)
-    if gap < _YEAR or fewer > max(len(time) / 100, 1):
+    if gap < max(365 * DAY, 3 * np.median(np.diff(time[:1000]))) or fewer > max(len(time) / 100, 1):
         return None
     flag = f"--start {stamp(time[cut])}" if cut == fewer else f"--end {stamp(time[cut - 1])}"
     return (
@@ -34,23 +34,38 @@ def stray_stamps(time: Array) -> str | None:
 def phase_of(time: Array, native: int) -> int:
     """How far past the round multiples of their step the stamps lie, as with hours at half past."""
     phase = commonest(time[:100_000] % native)
+    if native >= DAY:  # an hour before midnight is another zone's midnight, and no jitter
+        return phase
     return 0 if min(phase, native - phase) <= _JITTER * native else phase
 
 
 def last_seen(observed: Array) -> Array:
     """For each row, the latest row up to it that is observed, or -1."""
-    return np.maximum.accumulate(np.where(observed, np.arange(len(observed)), -1))
+    return np.maximum.accumulate(np.where(observed, np.arange(observed.shape[-1]), -1), axis=-1)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Grid:
-    start: int
+    """The stamps of a panel's rows. ``step`` is their distance, or its mean on a calendar."""
+
+    time: Array
     step: int
-    length: int
 
     @classmethod
-    def covering(cls, time: Array, *, step: int, phase: int, native: int) -> Self:
-        """From the first stamp to the last step that the stamps complete."""
+    def covering(
+        cls,
+        time: Array,
+        *,
+        step: int,
+        phase: int,
+        native: int,
+        calendar: CalendarStep | None = None,
+        beyond: int = 0,
+    ) -> Self:
+        """From the first stamp to the last step that the stamps complete, and ``beyond`` more.
+
+        ``native`` is the file's own step, and ``phase`` is what `phase_of` gave for it.
+        """
         if problem := stray_stamps(time):
             raise InputError(problem)
         slack = int(_JITTER * native) if step == native else 0
@@ -62,16 +77,25 @@ class Grid:
                 f"{length:,} rows from {len(time):,} stamps. The limit is {MOST_ROWS:,}, or "
                 f"{_MOST_ROWS_PER_STAMP} for each stamp. Use a longer --step, or --start and --end."
             )
-        return cls(start=first * step + phase, step=step, length=length)
+        if calendar:
+            length = round((time[-1] - time[0]) / step) + 1
+            return cls(time=calendar.stamps(int(time[0]), length + beyond), step=step)
+        return cls(time=(first + np.arange(length + beyond)) * step + phase, step=step)
 
     @property
-    def time(self) -> Array:
-        return self.start + self.step * np.arange(self.length)
+    def length(self) -> int:
+        return len(self.time)
 
     def rows_of(self, time: Array, native: int) -> Array:
-        """The first row at or after each stamp. A clock that is slightly late is forgiven."""
-        slack = int(_JITTER * native) if self.step == native else 0
-        return -((self.start - time + slack) // self.step)
+        """The first row at or after each stamp; -1 or `length` for a stamp outside the grid.
+
+        A clock that is slightly late is forgiven.
+        """
+        time = time - (int(_JITTER * native) if self.step == native else 0)
+        start = int(self.time[0])
+        if self.step < DAY:  # no calendar step is so short, and dividing is quicker than searching
+            return np.clip(-((start - time) // self.step), -1, self.length)
+        return np.where(time > start - self.step, np.searchsorted(self.time, time), -1)
 
 
 class Placement:
@@ -89,6 +113,11 @@ class Placement:
         self._spans = np.maximum(np.minimum(gaps, np.append(native, gaps[:-1])), native)[
             self._inside
         ]
+
+    @property
+    def averages(self) -> bool:
+        """Whether some grid row is the mean of several readings."""
+        return not self._one_each
 
     def measured(self, values: Array) -> Array:
         """Means over ``(t - step, t]`` where at least half of that was measured, else NaN."""

@@ -1,24 +1,42 @@
-"""Training, validation and test. A forecast belongs to the period that holds all its targets."""
+"""Training, validation and test. A forecast belongs to the period that holds all its steps."""
 
-import datetime
 import itertools
+import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from windtune.data.cases import Cases
+from windtune.data.clock import moment
 from windtune.data.columns import Array
 from windtune.data.config import DataConfig
+from windtune.data.durations import seconds
+from windtune.data.panel import Panel
 from windtune.data.reading.table import stamp
 from windtune.errors import InputError
 
 
-def moment(text: str) -> int:
-    """A date from the settings, on the same clock as the stamps."""
-    return int(pd.Timestamp(datetime.datetime.fromisoformat(text)).timestamp())
+@dataclass(frozen=True)
+class Fold:
+    """Cases to fit on, at any offset, and later ones to score, at the times of issue."""
+
+    train: Cases
+    validation: Cases
+
+
+@dataclass(frozen=True, kw_only=True)
+class Split:
+    """The cases of the three periods, and ``known``: all to fit on before the test period."""
+
+    train: Cases
+    validation: Cases
+    test: Cases
+    known: Cases
 
 
 def boundaries(config: DataConfig, time: Array) -> tuple[int, int]:
-    """When validation and test begin. Shares count the file's rows, so gaps empty no period."""
+    """When validation and test begin. Shares count the file's stamps, so gaps empty no period."""
     if len(config.split) == 3:
         rows = np.minimum(np.cumsum(config.split[:2]) * len(time) + 1e-6, len(time) - 1)
         first, second = time[rows.astype(int)]
@@ -32,22 +50,61 @@ def boundaries(config: DataConfig, time: Array) -> tuple[int, int]:
     return first, second
 
 
-def split_origins(config: DataConfig, origins: Array, rows: tuple[int, int]) -> list[Array]:
-    edges = [0, *rows, np.inf]
-    periods = [
-        origins[(origins + 1 >= start) & (origins + config.horizon < end)]
-        for start, end in itertools.pairwise(edges)
-    ]
-    if not config.shuffle:
-        return periods
-    shuffled = np.random.default_rng(0).permutation(np.concatenate(periods))
-    return [np.sort(part) for part in np.split(shuffled, np.cumsum(list(map(len, periods[:2]))))]
+def split_cases(panel: Panel, starts: tuple[int, int]) -> Split:
+    """Divide the panel's cases at the rows on which validation and test begin."""
+    cases = panel.scorable(panel.issuable)
+    edges = itertools.pairwise([0, *starts, len(panel.time)])
+    periods = [cases.within(start, end) for start, end in edges]
+    known = cases.within(0, starts[1])
+    if panel.preparation.config.shuffle:
+        places = np.concatenate([period.places_in(cases) for period in periods])
+        cuts = np.cumsum([len(period) for period in periods[:2]])
+        shuffled = np.random.default_rng(0).permutation(places)
+        periods = [cases[np.sort(part)] for part in np.split(shuffled, cuts)]
+        known = cases[np.sort(shuffled[: cuts[1]])]
+    train, validation, test = periods
+    return Split(
+        train=train,
+        validation=panel.at_issue_times(validation),
+        test=panel.at_issue_times(test),
+        known=known,
+    )
 
 
-def ordered_folds(
-    train: Array, validation: Array, count: int, horizon: int
-) -> list[tuple[Array, Array]]:
+def ordered_folds(panel: Panel, split: Split) -> list[Fold]:
     """Shao et al. (2021): each fold trains on all that came before it. The last is validation."""
-    blocks = np.array_split(train, count)[1:]
-    earlier = [(train[train + horizon <= block[0]], block) for block in blocks if len(block)]
-    return [*earlier, (train, validation)]
+    train = split.train
+    blocks = np.array_split(np.arange(len(train)), panel.preparation.config.folds)[1:]
+    earlier = [
+        Fold(train.within(0, train.origins[block[0]] + 1), panel.at_issue_times(train[block]))
+        for block in blocks
+        if len(block)
+    ]
+    return [*earlier, Fold(train, split.validation)]
+
+
+def refit_interval(text: str) -> pd.DateOffset:
+    """``"1mo"`` as calendar months, or a duration such as ``"7d"``."""
+    if months := re.fullmatch(r"\s*([1-9]\d*)?\s*mo(?:nths?)?\s*", text.lower()):
+        return pd.DateOffset(months=int(months[1] or 1))
+    try:
+        return pd.DateOffset(seconds=seconds(text))
+    except InputError:
+        raise InputError(f"{text!r} is no interval. Write it like 7d or 1mo.") from None
+
+
+def refit_rows(panel: Panel, first: int, test: Cases, every: str | None) -> list[int]:
+    """The rows before which the models are fitted anew, from row ``first``, where the test begins.
+
+    A fit serves the forecasts whose steps begin at its row or later. One that would serve none
+    is left out.
+    """
+    if every is None:
+        return [first]
+    start, interval = panel.stamps(np.array([first]))[0], refit_interval(every)
+    rows, count = [first], 1
+    while (due := moment(start + count * interval)) <= panel.time[test.origins[-1] + 1]:
+        rows.append(int(np.searchsorted(panel.time, due)))
+        count += 1
+    serving = np.searchsorted(rows, test.origins + 1, side="right") - 1
+    return [rows[place] for place in np.unique(serving)]

@@ -1,11 +1,18 @@
-"""Joins a table of forecast runs so that each forecast sees only the runs issued by then."""
+"""Weather runs on the grid, each value with the row from which it was known."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 
 from windtune.data.columns import Array, words
 from windtune.data.reading.table import step_of
+from windtune.errors import InputError
+
+EARLIER_RUNS = 3
+"""How many runs before the latest a model may see. Older ones add little."""
+_NO_RUN = -(2**30)
+_MOST_VALUES = 200_000_000  # 800 MB for one series
 
 
 def names_leads(columns: list[str]) -> bool:
@@ -14,26 +21,117 @@ def names_leads(columns: list[str]) -> bool:
     return len({match[1] for match in found if match}) > 1
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Runs:
-    """``values[i]`` was issued at ``issued[i]`` for the time ``issued[i] + lead[i]``."""
+    """What successive weather runs said of each grid row: its *vintages*, the newest first.
 
-    def __init__(self, issued: Array, lead: Array, values: Array) -> None:
-        valid = issued + np.round(lead).astype("int64")
-        self._step = step_of(np.unique(np.round(lead).astype("int64"))) or step_of(np.unique(valid))
-        self._valid, self._issued = np.unique(valid), np.unique(issued)
-        usable = np.isfinite(values).any(axis=1)
-        keys = self._key(np.searchsorted(self._valid, valid), np.searchsorted(self._issued, issued))
-        self._keys, first = np.unique(keys[usable], return_index=True)
-        self._values = np.vstack([values[usable][first], np.full(values.shape[1], np.nan)])
+    The last vintage of every row is empty, and stands for "no run had reached this row yet".
 
-    def _key(self, valid: Array, issued: Array) -> Array:
-        return valid * (len(self._issued) + 1) + issued + 1
+    Attributes:
+        values: (series, rows, vintages, columns). If all series share the weather, the first axis
+            has length 1.
+        known_from: (series, rows, vintages), the first row at which each vintage could be used.
+    """
 
-    def known_at(self, now: Array, wanted: Array) -> Array:
-        """For each time in ``wanted``, the values of the latest run issued by ``now``, or NaN."""
-        valid = np.searchsorted(self._valid, wanted, side="right") - 1
-        issued = np.searchsorted(self._issued, now, side="right") - 1
-        row = np.searchsorted(self._keys, self._key(valid, issued), side="right") - 1
-        found = (row >= 0) & (valid >= 0) & (wanted - self._valid[valid] < max(self._step, 1))
-        found &= np.append(self._keys, -1)[row] // (len(self._issued) + 1) == valid
-        return self._values[np.where(found, row, -1)]
+    values: Array
+    known_from: Array
+
+    def of(self, series: int) -> tuple[Array, Array]:
+        """One series' ``values`` and ``known_from``."""
+        place = series % len(self.values)
+        return self.values[place], self.known_from[place]
+
+    def latest(self, series: Array | int, rows: Array, known_at: Array) -> Array:
+        """The newest vintage of ``rows`` that was known at ``known_at``. All three broadcast."""
+        known_from = self.known_from[series % len(self.values), rows]
+        return (known_from > known_at[..., None]).sum(axis=-1)
+
+    def age(self, series: int) -> Array:
+        """(rows, vintages), how many rows before its own each vintage became known."""
+        known_from = self.of(series)[1]
+        return np.arange(len(known_from))[:, None] - known_from
+
+    @classmethod
+    def place(
+        cls,
+        time: Array,
+        *,
+        step: int,
+        issued: Array,
+        lead: Array,
+        values: Array,
+        delay: int,
+        horizon: int,
+    ) -> "Runs":
+        """One series' runs on the grid ``time``.
+
+        ``values[i]`` was issued at ``issued[i]`` for ``lead[i]`` seconds later, and was known
+        ``delay`` seconds after its issue. Leads that are further apart than the rows are held.
+        """
+        lead = np.round(lead).astype("int64")
+        valid = issued + lead
+        lasts = max(step_of(np.unique(lead)) or step_of(np.unique(valid)), 1)
+        usable = np.flatnonzero(np.isfinite(values).any(axis=1))
+        order = usable[np.lexsort((-issued[usable], valid[usable]))]
+        repeated = (np.diff(valid[order]) == 0) & (np.diff(issued[order]) == 0)
+        order = np.delete(order, 1 + np.flatnonzero(repeated))
+        arrival = issued[order] + delay
+        known_from = np.searchsorted(time, arrival)
+        # Rows before the grid count too, so that a run's age does not depend on the file's start.
+        known_from -= np.maximum(time[0] - arrival, 0) // step
+
+        # For each grid row, the entries of the latest valid time up to it, as a range of `order`.
+        moments, rows = np.unique(valid), np.arange(len(time))
+        held = moments[np.maximum(np.searchsorted(moments, time, side="right") - 1, 0)]
+        first = np.searchsorted(valid[order], held)
+        end = np.searchsorted(valid[order], held, side="right")
+        end = np.where((held <= time) & (time - held < lasts), end, first)
+        first = _first_known(known_from, first, end, rows)
+        oldest_needed = _first_known(known_from, first, end, rows - horizon) + EARLIER_RUNS
+        count = np.minimum(oldest_needed + 1, end) - first
+
+        vintages = np.arange(count.max() + 1)
+        if len(time) * len(vintages) * values.shape[1] > _MOST_VALUES:
+            raise InputError(
+                f"The weather runs would make over {_MOST_VALUES:,} values on the grid. Use a "
+                "longer step, a shorter period or fewer weather columns."
+            )
+        entry = np.where(vintages < count[:, None], first[:, None] + vintages, -1)
+        placed = np.vstack([values[order], np.full(values.shape[1], np.nan)], dtype="f4")[entry]
+        for vintage in vintages[-2::-1]:  # a column that a run lacks keeps its earlier forecast
+            lacking = np.isnan(placed[:, vintage])
+            placed[:, vintage][lacking] = placed[:, vintage + 1][lacking]
+        return cls(
+            values=placed[None], known_from=np.append(known_from, _NO_RUN).astype("i4")[entry][None]
+        )
+
+    @classmethod
+    def from_vintages(cls, values: Array, known_from: Array) -> "Runs":
+        """One series' runs from (rows, vintages, columns) and (rows, vintages), newest first."""
+        empty = [(0, 0), (0, 1), (0, 0)]
+        return cls(
+            values=np.pad(values.astype("f4"), empty, constant_values=np.nan)[None],
+            known_from=np.pad(known_from.astype("i4"), empty[:2], constant_values=_NO_RUN)[None],
+        )
+
+    @classmethod
+    def stack(cls, each: list["Runs"]) -> "Runs":
+        """The runs of several series, padded with empty vintages to one number."""
+        most = max(runs.known_from.shape[2] for runs in each)
+
+        def padded(array: Array, empty: float) -> Array:
+            widths = [(0, most - array.shape[2] if axis == 2 else 0) for axis in range(array.ndim)]
+            return np.pad(array, widths, constant_values=empty)
+
+        return cls(
+            values=np.concatenate([padded(runs.values, np.nan) for runs in each]),
+            known_from=np.concatenate([padded(runs.known_from, _NO_RUN) for runs in each]),
+        )
+
+
+def _first_known(known_from: Array, first: Array, end: Array, by_row: Array) -> Array:
+    """In each range of entries, newest first, the first one that was known ``by_row``."""
+    padded, found = np.append(known_from, _NO_RUN), first.copy()
+    while (late := (found < end) & (padded[found] > by_row)).any():
+        found += late
+    return found

@@ -1,1 +1,1 @@
-"""Keras networks, their trainer and the baselines. Importing this package loads no TensorFlow."""
+"""Learners and their predictors. They know panels and cases, and neither Optuna nor any file."""

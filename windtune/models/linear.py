@@ -1,113 +1,129 @@
-"""Linear forecasts from the end of the window: the ridge baseline and a network's linear path."""
-
-from dataclasses import dataclass
-from typing import Any, Self
+"""Linear forecasts from the end of the window: the ridge baseline, and a network's linear path."""
 
 import numpy as np
 
-from windtune.models.series import Floats, Origins, Series, chunks, flat_windows, thin
+from windtune.data.cases import Cases
+from windtune.data.columns import Array
+from windtune.data.panel import Panel
+from windtune.models.plain import Floats, Numbers, PlainData
+from windtune.models.scaling import TargetScale
+from windtune.models.windows import CASES_AT_ONCE, Windows
 
 _LOOKBACKS = (1, 2, 3, 6, 12, 24)
 _PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+_USUAL = {"lookback": 6, "penalty": 1e-3}
+# These two bound a fit to about two seconds and 160 MB.
 _MOST_COLUMNS = 1000
-_MOST_ROWS = 200_000
+_MOST_VALUES = 40_000_000
+_FILLING_ROUNDS = 8  # with half the targets missing, what is left of the start is under 1%
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Linear:
-    """``flattened window @ kernel + bias``, in the target's units."""
+class Linear(PlainData):
+    """``flattened window @ kernel + bias``, a forecast of the scaled target from own channels."""
 
     lookback: int
-    kernel: Floats
-    bias: Floats
     penalty: float = 0.0
+    kernel: Numbers
+    bias: Numbers
 
-    def predict(self, series: Series, origins: Origins) -> Floats:
-        parts = [
-            flat_windows(series, part, self.lookback) @ self.kernel for part in chunks(origins)
-        ]
+    def forecast(self, windows: Windows, cases: Cases) -> Floats:
+        if not self.kernel.any():
+            return np.tile(self.bias, (len(cases), 1))
+        parts = [windows.flat(c, self.lookback) @ self.kernel for c in cases.chunks(CASES_AT_ONCE)]
         return np.concatenate(parts) + self.bias
 
-    def to_json(self) -> dict[str, Any]:
-        arrays = {"kernel": self.kernel.tolist(), "bias": self.bias.tolist()}
-        return {"lookback": self.lookback, "penalty": self.penalty, **arrays}
 
-    @classmethod
-    def from_json(cls, record: dict[str, Any]) -> Self:
-        return cls(
-            lookback=record["lookback"],
-            penalty=record["penalty"],
-            kernel=np.array(record["kernel"]),
-            bias=np.array(record["bias"]),
-        )
+class _LeastSquares:
+    """The windows and targets of some cases. A shorter lookback is a corner of the same matrices."""
 
+    def __init__(
+        self, windows: Windows, panel: Panel, cases: Cases, target: TargetScale, lookback: int
+    ) -> None:
+        self._step_width, self._future = windows.features.own, windows.future
+        cases = cases.thinned(_MOST_VALUES // ((lookback + self._future) * self._step_width))
+        self._x = np.concatenate([windows.flat(c, lookback) for c in cases.chunks(CASES_AT_ONCE)])
+        self._mask, self._lookback = cases.mask, lookback
+        self._y = np.nan_to_num(target.scaled(panel.truth(cases), cases))
 
-class _Moments:
-    """Means and cross products of windows and targets: all that least squares needs of a period.
+    def _corner(self, lookback: int) -> slice:
+        return slice(-(lookback + self._future) * self._step_width, None)
 
-    They are summed in chunks, and a shorter lookback is a corner of the same matrices.
-    """
+    def _covariance(self, other: Floats) -> Floats:
+        """Of the windows' columns with those of ``other``, summed in double precision."""
+        starts = range(0, len(other), CASES_AT_ONCE)
+        total = np.zeros((self._x.shape[1], other.shape[1]))
+        for part in (slice(start, start + CASES_AT_ONCE) for start in starts):
+            x = self._x[part] - self._mean
+            total += x.T @ (x if other is self._x else other[part])
+        return total / len(other)
 
-    def __init__(self, series: Series, origins: Origins, lookback: int) -> None:
-        origins = thin(origins, _MOST_ROWS)
-        total: Any = 0.0
-        products: Any = 0.0
-        for part in chunks(origins):
-            both = np.hstack([flat_windows(series, part, lookback), series.truth(part)])
-            total = total + both.sum(axis=0)
-            products = products + both.T @ both
-        self._series = series
-        self._mean = total / len(origins)
-        self._covariance = products / len(origins) - np.outer(self._mean, self._mean)
+    def prepare(self) -> None:
+        """Work out the moments. A target that was not measured takes the model's own forecast.
 
-    def _columns(self, lookback: int) -> tuple[slice, slice]:
-        series = self._series
-        width = (lookback + series.future_steps) * series.rows.shape[1]
-        return slice(-width - series.horizon, -series.horizon), slice(-series.horizon, None)
+        Repeating that leads to the least-squares fit of each lead to its measured targets, at the
+        cost of one matrix for all leads.
+        """
+        self._mean = self._x.mean(axis=0, dtype=float)
+        self._gram = self._covariance(self._x)
+        self._cross = self._covariance(self._y)
+        for _ in range(0 if self._mask.all() else _FILLING_ROUNDS):
+            guess = self._forecast(self.solve(self._lookback, _USUAL["penalty"]))
+            self._y = np.where(self._mask, self._y, guess)
+            self._cross = self._covariance(self._y)
 
     def solve(self, lookback: int, penalty: float) -> Linear:
-        x, y = self._columns(lookback)
-        gram = self._covariance[x, x]
+        corner = self._corner(lookback)
+        gram, cross = self._gram[corner, corner], self._cross[corner]
         # A penalty relative to the mean variance means the same under every kind of scaling.
-        ridge = penalty * max(np.trace(gram) / len(gram), 1e-12) * np.eye(len(gram))
-        kernel = np.linalg.solve(gram + ridge, self._covariance[x, y])
-        bias = self._mean[y] - self._mean[x] @ kernel
-        return Linear(lookback=lookback, kernel=kernel, bias=bias, penalty=penalty)
+        ridge = penalty * max(np.trace(gram) / len(gram), 1e-12)
+        varying: Array = np.flatnonzero(np.diag(gram) > 1e-12)
+        kernel = np.zeros_like(cross)
+        matrix = gram[np.ix_(varying, varying)] + ridge * np.eye(len(varying))
+        kernel[varying] = np.linalg.solve(matrix, cross[varying])
+        bias = self._y.mean(axis=0) - self._mean[corner] @ kernel
+        return Linear(lookback=lookback, penalty=penalty, kernel=kernel, bias=bias)
+
+    def _forecast(self, model: Linear) -> Floats:
+        return self._x[:, self._corner(model.lookback)] @ model.kernel.astype("f4") + model.bias
 
     def squared_error(self, model: Linear) -> float:
-        x, y = self._columns(model.lookback)
-        kernel, covariance = model.kernel, self._covariance
-        spread = kernel * (covariance[x, x] @ kernel - 2 * covariance[x, y])
-        shift = self._mean[x] @ kernel + model.bias - self._mean[y]
-        return float(spread.sum() + np.trace(covariance[y, y]) + shift @ shift)
+        return float(np.sum((self._forecast(model) - self._y)[self._mask] ** 2))
 
 
-def tune_ridge(series: Series, train: Origins, validation: Origins) -> Linear:
-    """Ridge fitted on ``train``, with the lookback and penalty that do best on ``validation``."""
-    longest = max(_MOST_COLUMNS // series.rows.shape[1] - series.future_steps, 1)
-    lookbacks = [lookback for lookback in _LOOKBACKS if lookback <= longest]
-    fitted, held_out = (_Moments(series, part, lookbacks[-1]) for part in (train, validation))
-    models = (fitted.solve(lookback, penalty) for lookback in lookbacks for penalty in _PENALTIES)
+def fit_ridge(
+    windows: Windows,
+    panel: Panel,
+    cases: Cases,
+    target: TargetScale,
+    *,
+    lookback: int | None = None,
+    penalty: float | None = None,
+    validation: Cases | None = None,
+) -> Linear:
+    """Ridge regression. A lookback or penalty that is not given is chosen on ``validation``."""
+    longest = max(_MOST_COLUMNS // windows.features.own - windows.future, 1)
+    lookbacks = [lookback] if lookback else [steps for steps in _LOOKBACKS if steps <= longest]
+    penalties = [penalty] if penalty else list(_PENALTIES)
+    if validation is None:
+        lookbacks = [lookback or min(int(_USUAL["lookback"]), longest)]
+        penalties = [penalty or _USUAL["penalty"]]
+    fitting = _LeastSquares(windows, panel, cases, target, lookbacks[-1])
+    fitting.prepare()
+    models = [fitting.solve(steps, strength) for steps in lookbacks for strength in penalties]
+    if validation is None or len(models) == 1:
+        return models[0]
+    held_out = _LeastSquares(windows, panel, validation, target, lookbacks[-1])
     return min(models, key=held_out.squared_error)
 
 
-def refit_ridge(model: Linear, series: Series, origins: Origins) -> Linear:
-    """The same lookback and penalty, fitted on other rows."""
-    return _Moments(series, origins, model.lookback).solve(model.lookback, model.penalty)
+def zero(windows: Windows, leads: int) -> Linear:
+    """The forecast that is always 0, on the scale of the target."""
+    width = (1 + windows.future) * windows.features.own
+    return Linear(lookback=1, kernel=np.zeros((width, leads)), bias=np.zeros(leads))
 
 
-def constant(series: Series, value: float) -> Linear:
-    """The forecast that is always ``value``."""
-    width = (1 + series.future_steps) * series.rows.shape[1]
-    kernel = np.zeros((width, series.horizon))
-    return Linear(lookback=1, kernel=kernel, bias=np.full(series.horizon, value))
-
-
-def last_value(series: Series, train: Origins) -> Linear:
-    """Persistence as a function of the window: it undoes the scaling of the target's channel."""
-    observed = train[np.isfinite(series.target[train])]
-    scaled = series.rows[1 + observed, series.target_channel].astype(float)
-    slope, intercept = np.polyfit(scaled, series.target[observed], 1)
-    model = constant(series, intercept)
-    model.kernel[series.target_channel] = slope
+def last_value(windows: Windows, leads: int) -> Linear:
+    """Persistence as a function of the window, whose first channel is the scaled target."""
+    model = zero(windows, leads)
+    model.kernel[0] = 1.0
     return model

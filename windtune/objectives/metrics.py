@@ -1,48 +1,85 @@
 """Error measures, in the target's units. docs/models.md gives their definitions in words."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from windtune.models.series import Floats, Origins, Series
+from windtune.data.cases import Cases
+from windtune.data.columns import Array
+from windtune.data.panel import Panel
+from windtune.models.plain import Floats
+from windtune.models.quantiles import Forecast
 
 MAPE_FLOOR = 0.05
 """MAPE leaves out true values smaller than this share of the capacity."""
+_VALUES_AT_ONCE = 20_000  # times 99 levels, this stays in the processor's cache
+
+Scores = dict[str, float | None]
+"""Metric name to value, in the target's units. ``None`` where a metric is undefined."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Actuals:
-    """What forecasts are scored against; the arrays are (forecasts, leads)."""
+    """What forecasts are scored against. Each array but ``mask`` has a value for each target.
 
+    Attributes:
+        mask: (cases, leads), which of a forecast's values have a target.
+        previous: The latest true value before each target.
+        levels: Those of the quantiles that are scored.
+    """
+
+    mask: Array
     truth: Floats
     previous: Floats
-    """The true value one step before each target."""
     persistence: Floats
-    capacity: float
+    capacity: Floats | float
+    levels: Sequence[float] = ()
 
     @classmethod
-    def at(cls, series: Series, origins: Origins, *, capacity: float) -> Self:
-        truth, last = series.truth(origins), series.last[origins, None]
-        return cls(
-            truth=truth,
-            previous=np.hstack([last, truth[:, :-1]]),
-            persistence=np.broadcast_to(last, truth.shape),
-            capacity=capacity,
+    def at(
+        cls,
+        panel: Panel,
+        cases: Cases,
+        *,
+        capacity: Floats,
+        levels: Sequence[float] = (),
+        share: Floats | float = 1.0,
+    ) -> Self:
+        """The targets of ``cases``, times ``share``. ``capacity`` has a value for each series."""
+        case, place = np.nonzero(cases.mask)
+        series, origins = cases.series[case], cases.origins[case]
+        rows, share = (
+            origins + cases.leads[place],
+            np.broadcast_to(share, cases.mask.shape)[case, place],
         )
-
-    def lead(self, index: int) -> "Actuals":
-        return Actuals(
-            truth=self.truth[:, [index]],
-            previous=self.previous[:, [index]],
-            persistence=self.persistence[:, [index]],
-            capacity=self.capacity,
+        return cls(
+            mask=cases.mask,
+            truth=share * panel.target[series, rows],
+            previous=share * np.nan_to_num(panel.last[series, rows - 1]),
+            persistence=share * np.nan_to_num(panel.last[series, origins]),
+            capacity=capacity[series],
+            levels=levels,
         )
 
     @property
-    def large_enough(self) -> Any:
-        return np.abs(self.truth) >= MAPE_FLOOR * abs(self.capacity)
+    def large_enough(self) -> Array:
+        return np.abs(self.truth) >= MAPE_FLOOR * np.abs(self.capacity)
+
+
+def pinball_losses(forecast: Forecast, actuals: Actuals) -> Floats:
+    """Each target's pinball loss, as a mean over the levels."""
+    assert forecast.quantiles is not None
+    counted = Forecast(
+        forecast.point[actuals.mask][:, None], forecast.quantiles[actuals.mask][:, None]
+    )
+    levels, losses = np.array(actuals.levels), np.empty(len(actuals.truth))
+    for start in range(0, len(losses), _VALUES_AT_ONCE):
+        part = slice(start, start + _VALUES_AT_ONCE)
+        errors = actuals.truth[part, None] - counted[part].at(actuals.levels)[:, 0]
+        losses[part] = (errors @ levels - np.minimum(errors, 0).sum(axis=1)) / len(levels)
+    return losses
 
 
 def _mse(f: Floats, a: Actuals) -> Any:
@@ -83,39 +120,57 @@ def _naive_ratio(f: Floats, a: Actuals) -> Any:
 
 @dataclass(frozen=True)
 class Metric:
+    """A way to score forecasts.
+
+    Attributes:
+        formula: Of the point forecasts that have a target; None for the pinball loss.
+        signed: Whether zero is best, so that a search minimises its size.
+        absolute: Whether it measures absolute errors, for which the median is the best forecast.
+    """
+
     label: str
     unit: Literal["target", "target²", "%", ""]
     direction: Literal["minimize", "maximize"]
-    formula: Callable[[Floats, Actuals], Any]
+    formula: Callable[[Floats, Actuals], Any] | None
     signed: bool = False
-    """Whether zero is best, so that a search minimises its size."""
+    absolute: bool = False
 
-    def __call__(self, forecast: Floats, actuals: Actuals) -> float:
+    def __call__(self, forecast: Forecast, actuals: Actuals) -> float:
         """The score: infinite or NaN where it is undefined."""
         with np.errstate(all="ignore"):
-            return float(self.formula(forecast, actuals))
+            if self.formula is None:
+                return float(pinball_losses(forecast, actuals).mean())
+            return float(self.formula(forecast.point[actuals.mask], actuals))
 
-    def objective(self, forecast: Floats, actuals: Actuals) -> float:
-        """The value that a search moves in `direction`."""
+    def cost(self, forecast: Forecast, actuals: Actuals) -> float:
+        """The score turned so that lower is better, and undefined is worst."""
         value = self(forecast, actuals)
-        return abs(value) if self.signed else value
+        return self.value_of(abs(value) if self.signed else value) if np.isfinite(value) else np.inf
 
-    def cost(self, value: float) -> float:
-        """An objective value turned so that lower is better, and undefined is worst."""
-        if not np.isfinite(value):
-            return np.inf
-        return value if self.direction == "minimize" else -value
+    def value_of(self, cost: float) -> float:
+        """The value that a search moves in `direction`, from a cost; and the other way round."""
+        return cost if self.direction == "minimize" else -cost
 
 
 METRICS = {
     "rmse": Metric("RMSE", "target", "minimize", _rmse),
     "mse": Metric("MSE", "target²", "minimize", _mse),
-    "mae": Metric("MAE", "target", "minimize", _mae),
+    "mae": Metric("MAE", "target", "minimize", _mae, absolute=True),
     "medae": Metric(
-        "Median absolute error", "target", "minimize", lambda f, a: np.median(np.abs(f - a.truth))
+        "Median absolute error",
+        "target",
+        "minimize",
+        lambda f, a: np.median(np.abs(f - a.truth)),
+        absolute=True,
     ),
-    "mape": Metric("MAPE", "%", "minimize", _mape),
-    "nmae": Metric("NMAE", "%", "minimize", lambda f, a: 100 * _mae(f, a) / a.capacity),
+    "mape": Metric("MAPE", "%", "minimize", _mape, absolute=True),
+    "nmae": Metric(
+        "NMAE",
+        "%",
+        "minimize",
+        lambda f, a: 100 * np.mean(np.abs(f - a.truth) / a.capacity),
+        absolute=True,
+    ),
     "r2": Metric("R²", "", "maximize", _r2),
     "explained_variance": Metric(
         "Explained variance", "", "maximize", lambda f, a: 1 - np.var(f - a.truth) / np.var(a.truth)
@@ -134,11 +189,16 @@ METRICS = {
         "maximize",
         lambda f, a: 1 - _rmse(f, a) / _rmse(a.persistence, a),
     ),
+    "pinball": Metric("Pinball loss", "target", "minimize", None),
 }
 
 
-def score(forecast: Floats, actuals: Actuals) -> dict[str, float | None]:
-    """Every metric, None where undefined, and the share of points that MAPE left out."""
-    values = {name: metric(forecast, actuals) for name, metric in METRICS.items()}
+def score(forecast: Forecast, actuals: Actuals) -> Scores:
+    """Every metric that applies, None where undefined, and the share of points MAPE left out."""
+    has_quantiles = forecast.quantiles is not None and len(actuals.levels) > 0
+    names = [name for name, metric in METRICS.items() if metric.formula or has_quantiles]
+    if not len(actuals.truth):
+        return dict.fromkeys([*names, "mape_excluded"])
+    values = {name: METRICS[name](forecast, actuals) for name in names}
     values["mape_excluded"] = float(1 - actuals.large_enough.mean())
     return {name: value if np.isfinite(value) else None for name, value in values.items()}

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from windtune.errors import InputError, unknown_name
+from windtune.models.learner import Hyperparameters, SpaceTable
+from windtune.models.learners import LEARNERS
 from windtune.models.networks import NETWORKS
-from windtune.models.networks.base import COMMON_SPACE
 
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
 
-_COMMON_START = {"lookback": 6, "dropout": 0.1, "learning_rate": 1e-2, "batch_size": 256}
 _RANGE_KEYS = ("low", "high", "log", "step", "choices")
 
 
@@ -57,7 +57,12 @@ _DOMAINS = {
     "l2": _AT_LEAST_ZERO,
     "clip_norm": _AT_LEAST_ZERO,
     "optimizer": _one_of("adam", "rmsprop"),
-    "loss": _one_of("mse", "mae"),
+    "loss": _one_of("mse", "mae", "pinball"),
+    "schedule": _one_of("constant", "one-cycle"),
+    "weight_decay": _AT_LEAST_ZERO,
+    "noise": _AT_LEAST_ZERO,
+    "path": _one_of("linear", "last", "none"),
+    "neighbours": _whole(0, 100),
 }
 
 
@@ -111,10 +116,10 @@ def _checked(entry: Any, domain: _Domain) -> Any:
 
 
 def _defaults(network: str, layers: int) -> dict[str, Any]:
-    """The network's default space, with a width for each of ``layers`` layers."""
-    own = NETWORKS[network].space
+    """The learner's default space, with a width for each of ``layers`` layers."""
+    own = LEARNERS[network].space
     deeper = range(2, layers + 1) if "layers" in own else ()
-    return {**COMMON_SPACE, **own, **{f"units_{layer}": own["units_1"] for layer in deeper}}
+    return {**own, **{f"units_{layer}": own["units_1"] for layer in deeper}}
 
 
 def _listed(entry: Any) -> list[Any] | None:
@@ -129,12 +134,17 @@ def _listed(entry: Any) -> list[Any] | None:
 
 
 class Space:
-    """The checked space of one network, or of several among which the search also chooses.
+    """The checked space of one learner, or of several networks among which the search chooses.
 
     Where several networks share a setting, the first one's default range serves them all.
+
+    Args:
+        networks: The learners' names.
+        table: The entries that differ from the defaults.
+        idle: Settings that can change nothing on the data, and their values. They are not searched.
     """
 
-    def __init__(self, networks: list[str], table: Mapping[str, Any]) -> None:
+    def __init__(self, networks: list[str], table: SpaceTable, idle: Hyperparameters = {}) -> None:
         self.networks = networks
         defaults: dict[str, Any] = {}
         for network in networks:
@@ -150,9 +160,10 @@ class Space:
             if name not in defaults:
                 raise unknown_name(f"setting of {' or '.join(networks)}", name, defaults)
         self.entries = {name: self._entry(name, table, defaults) for name in sorted(defaults)}
+        self.entries |= {name: value for name, value in idle.items() if name in self.entries}
 
     @staticmethod
-    def _entry(name: str, table: Mapping[str, Any], defaults: Mapping[str, Any]) -> Any:
+    def _entry(name: str, table: SpaceTable, defaults: SpaceTable) -> Any:
         try:
             return _checked(table.get(name, defaults[name]), _domain(name, defaults[name]))
         except InputError as error:
@@ -172,7 +183,7 @@ class Space:
 
         network = value("network") if "network" in searched else self.networks[0]
         settings: dict[str, Any] = {"network": network}
-        if "layers" in NETWORKS[network].space:
+        if "layers" in LEARNERS[network].space:
             settings["layers"] = value("layers")
         for name in _defaults(network, settings.get("layers", 1)):
             if name not in settings:
@@ -188,20 +199,20 @@ class Space:
 
         return self._walk(choose)
 
-    def settings(self, params: Mapping[str, Any]) -> dict[str, Any]:
+    def settings(self, params: Hyperparameters) -> dict[str, Any]:
         """A finished trial's parameters together with the fixed ones."""
         return self._walk(lambda name, entry: params[name])
 
-    def first_trial(self) -> dict[str, Any]:
-        """The point of this space that is nearest to the first network's usual settings."""
-        usual = {**_COMMON_START, **NETWORKS[self.networks[0]].start}
+    def first_trial(self, preferred: Hyperparameters = {}) -> dict[str, Any]:
+        """The point of this space nearest to ``preferred`` and the first learner's usual settings."""
+        usual = {**LEARNERS[self.networks[0]].start, **preferred}
         params: dict[str, Any] = {}
 
         def choose(name: str, entry: Any) -> Any:
             wanted = usual.get(name, usual.get(re.sub(r"\d+$", "1", name)))
             values = _listed(entry)
-            if wanted is None:
-                params[name] = _extremes(entry)[0]
+            if wanted is None or isinstance(wanted, str):
+                params[name] = wanted if wanted in (values or ()) else _extremes(entry)[0]
             elif values is None:
                 params[name] = min(max(wanted, entry["low"]), entry["high"])
             else:

@@ -1,32 +1,38 @@
 """The ``[model]``, ``[space]``, ``[training]`` and ``[forecaster]`` tables of an experiment."""
 
-from __future__ import annotations
-
+import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+import numpy as np
+from pydantic import Field, field_validator, model_validator
 
 from windtune._settings import Count, Settings
+from windtune.data.dataset import Dataset
+from windtune.data.panel import Panel
+from windtune.data.splits import refit_interval
 from windtune.errors import InputError, unknown_name
-from windtune.models.baselines import BASELINES, QUICK_BASELINES
+from windtune.models.inputs import idle_settings
+from windtune.models.learner import Goal, Hyperparameters
+from windtune.models.learners import LEARNERS
 from windtune.models.networks import NETWORKS
 from windtune.models.networks.base import COMMON_SPACE
 from windtune.objectives.metrics import METRICS
 from windtune.objectives.space import Space
 
-if TYPE_CHECKING:
-    from windtune.data.dataset import Dataset
-
-_LEAST_TRAINING_WINDOWS = 30
-_LEAST_SCORED_WINDOWS = 10
+LEAST_TRAINING_WINDOWS = 30
+LEAST_SCORED_WINDOWS = 10
+_MOST_LEVELS = 999
+_MOST_QUANTILE_FORECASTS = 4_000_000  # at 23 anchors, what one item in the database can hold
 
 
 class ModelConfig(Settings):
-    name: str = "lstm"
+    """``[model]``: which network is searched."""
+
+    name: str = "seq2seq"
     """A network, or several separated by commas for the search to choose from."""
-    path: Literal["linear", "last", "none"] = "linear"
-    """What the network's output is added to: ridge's forecast, the last value, or nothing."""
+    path: Literal["linear", "last", "none"] | None = None
+    """Fixes the ``path`` of ``[space]``."""
 
     @field_validator("name", mode="before")
     @classmethod
@@ -40,6 +46,8 @@ class ModelConfig(Settings):
 
 
 class TrainingConfig(Settings):
+    """``[training]``: what is the same for every trial."""
+
     epochs: Count = 20
     patience: Annotated[int, Field(strict=True, ge=0)] = 3
     metric: str = "rmse"
@@ -62,43 +70,108 @@ class TrainingConfig(Settings):
 
 
 class ForecasterConfig(Settings):
+    """``[forecaster]``: what is made of the best trials, and how it is tested."""
+
     epochs: Count | None = None
     """Train the chosen networks again, for up to this many epochs."""
     members: Count = 5
     blend: bool = True
     refit: bool = True
+    refit_every: str | None = None
     interval: Annotated[float, Field(gt=0, lt=1)] = 0.8
-    baselines: list[str] = Field(default=list(QUICK_BASELINES))
+    quantiles: int | list[float] | None = None
+    tree_trials: Count | None = None
+    """For each of the two kinds of trees. Else half as many as a study has."""
+    baselines: list[str] = ["persistence", "mean", "ridge", "gradient_boosting"]
 
     @field_validator("baselines")
     @classmethod
     def _known_baselines(cls, names: list[str]) -> list[str]:
+        known = [*(name for name in LEARNERS if name not in NETWORKS), "average"]
         for name in names:
-            if name not in BASELINES:
-                raise unknown_name("baseline", name, BASELINES)
-        return [name for name in BASELINES if name in (*names, "persistence", "ridge")]
+            if name not in known:
+                raise unknown_name("baseline", name, known)
+        return [name for name in known if name in (*names, "persistence", "ridge")]
+
+    @field_validator("quantiles", mode="before")
+    @classmethod
+    def _count_or_levels(cls, given: Any) -> int | list[float] | None:
+        if isinstance(given, str) and given.strip().isdigit():
+            given = int(given)
+        if given is None or (type(given) is int and 1 <= given <= _MOST_LEVELS):
+            return given
+        parts = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
+        try:
+            levels = sorted(set(map(float, parts)))
+        except (TypeError, ValueError):
+            levels = []
+        if not 0 < len(levels) <= _MOST_LEVELS or not all(0 < level < 1 for level in levels):
+            raise InputError(
+                f"Give a number of quantiles from 1 to {_MOST_LEVELS}, or their levels, each "
+                f"between 0 and 1, such as [0.1, 0.5, 0.9]; not {given!r}."
+            )
+        return levels
+
+    @model_validator(mode="after")
+    def _refits(self) -> Self:
+        if self.refit_every is not None:
+            refit_interval(self.refit_every)
+            if not self.refit:
+                raise InputError("refit_every needs refit = true.")
+        return self
+
+    @property
+    def levels(self) -> list[float]:
+        """The quantiles' levels, rising."""
+        if isinstance(self.quantiles, int):
+            return [round(k / (self.quantiles + 1), 10) for k in range(1, self.quantiles + 1)]
+        return self.quantiles or []
 
 
 class ForecastTask(Settings):
-    """All that defines the forecasting objective and its forecaster, but for the data."""
+    """The model, space, training and forecaster tables of an experiment."""
 
     model: ModelConfig = ModelConfig()
-    space: dict[str, Any] = Field(default={}, validate_default=True)
+    space: dict[str, Any] = {}
     training: TrainingConfig = TrainingConfig()
     forecaster: ForecasterConfig = ForecasterConfig()
 
-    @field_validator("space")
+    @model_validator(mode="before")
     @classmethod
-    def _valid_space(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        if "network" in table:
-            raise InputError('To search the network, list several in [model]: name = "lstm,gru".')
-        if "model" in info.data:
-            Space(info.data["model"].name.split(","), table)
-        return table
+    def _layers_mean_a_stack(cls, tables: Any) -> Any:
+        """A space with layers and no network's name is that of the stacked LSTM."""
+        if isinstance(tables, Mapping) and isinstance(space := tables.get("space"), Mapping):
+            model = tables.get("model", {})
+            stacked = any(re.fullmatch(r"layers|units_(?!1$)\d+", str(key)) for key in space)
+            if stacked and isinstance(model, Mapping):
+                return {**tables, "model": {"name": "lstm", **model}}
+        return tables
 
-    @property
-    def search_space(self) -> Space:
-        return Space(self.model.name.split(","), self.space)
+    @model_validator(mode="after")
+    def _valid_space(self) -> Self:
+        if "network" in self.space:
+            raise InputError('To search the network, list several in [model]: name = "lstm,gru".')
+        if self.metric == "pinball" and not self.forecaster.levels:
+            raise InputError("The metric pinball needs forecaster.quantiles, or --quantiles.")
+        if self.metric == "pinball" and self.space.get("loss", "pinball") != "pinball":
+            raise InputError('space.loss: The metric pinball needs loss = "pinball".')
+        try:
+            self.search_space()
+        except InputError as error:
+            raise InputError(f"space: {error}") from None
+        return self
+
+    def search_space(self, panel: Panel | None = None) -> Space:
+        """The space, without the settings that can change nothing on ``panel``."""
+        networks, table = self.model.name.split(","), dict(self.space)
+        if self.metric == "pinball":
+            table["loss"] = "pinball"
+        elif METRICS[self.metric].absolute:
+            searched = isinstance(LEARNERS[networks[0]].space["loss"], Mapping)
+            table.setdefault("loss", {"choices": ["pinball", "mae"]} if searched else "mae")
+        if self.model.path:
+            table["path"] = self.model.path
+        return Space(networks, table, idle_settings(panel) if panel else {})
 
     @property
     def metric(self) -> str:
@@ -108,36 +181,72 @@ class ForecastTask(Settings):
     def metric_direction(self) -> Literal["minimize", "maximize"]:
         return METRICS[self.metric].direction
 
-    def resolved(self) -> Self:
+    @property
+    def forecast_goal(self) -> Goal:
+        """What the forecaster and its baselines are asked for."""
+        return Goal(quantiles=bool(self.forecaster.levels), median=METRICS[self.metric].absolute)
+
+    @property
+    def trial_goal(self) -> Goal:
+        """What a trial is asked for, which is only what its metric scores."""
+        return self.forecast_goal.model_copy(update={"quantiles": self.metric == "pinball"})
+
+    def with_training(self, settings: Hyperparameters, seed: int) -> Hyperparameters:
+        """A point of the space, completed to all that a network's learner takes."""
+        return {**settings, **self.training.model_dump(exclude={"metric"}), "seed": seed}
+
+    def resolved(self, panel: Panel | None = None) -> Self:
         """The same task with the default space written out, so that it outlives the defaults."""
-        return self.model_copy(update={"space": self.search_space.entries})
+        return self.model_copy(update={"space": self.search_space(panel).entries})
 
-    def grid(self) -> dict[str, list[Any]]:
-        return self.search_space.grid()
+    def first_trial(self, panel: Panel) -> Hyperparameters:
+        """The usual settings, with which a study begins.
 
-    def first_trial(self) -> dict[str, Any]:
-        return self.search_space.first_trial()
+        A linear path helps where the past is all there is, and gets in the way of weather.
+        """
+        path = "none" if panel.preparation.places("ahead") else "linear"
+        return self.search_space(panel).first_trial({"path": path})
 
     def check(self, dataset: Dataset) -> None:
         """Refuse data on which this task cannot be trained and scored."""
-        if self.model.path == "last" and dataset.target_channel is None:
+        panel, config = dataset.panel, dataset.panel.preparation.config
+        if self.search_space().entries["path"] == "last" and not config.past_target:
             raise InputError(
                 'model.path = "last" needs past target values, and past_target is false. '
                 'Choose "linear" or "none".'
             )
-        history = self.search_space.longest_history()
-        whole = min(int((train >= history - 1).sum()) for train, _ in dataset.folds)
-        if whole < _LEAST_TRAINING_WINDOWS:
+        if self.forecaster.refit_every and config.shuffle:
+            raise InputError("refit_every walks forward in time, so it cannot go with shuffle.")
+        self._check_training(dataset)
+        scored = [dataset.split.test, *(fold.validation for fold in dataset.folds)]
+        if (fewest := min(map(len, scored))) < LEAST_SCORED_WINDOWS:
             raise InputError(
-                f"Too few rows: with a lookback of up to {history} and a horizon of "
-                f"{dataset.horizon}, the training period has {whole} whole windows, and "
-                f"{_LEAST_TRAINING_WINDOWS} are needed. Use more data, or lower the horizon or "
-                "the lookback in [space]."
+                f"Too few rows: with a horizon of {panel.horizon}, the validation or the test "
+                f"period has {fewest} forecasts to score, and {LEAST_SCORED_WINDOWS} are needed. "
+                f"Use more data, a shorter horizon or another split.{_why_few(panel)}"
             )
-        scored = min(len(dataset.test), *(len(validation) for _, validation in dataset.folds))
-        if scored < _LEAST_SCORED_WINDOWS:
+        most = max(cases.mask.size for cases in scored)
+        if self.forecaster.levels and most > _MOST_QUANTILE_FORECASTS:
             raise InputError(
-                f"Too few rows: with a horizon of {dataset.horizon}, the validation or the test "
-                f"period has {scored} forecasts to score, and {_LEAST_SCORED_WINDOWS} are needed. "
-                "Use more data, a shorter horizon or another split."
+                f"A period has {most:,} values to forecast, and with quantiles the limit is "
+                f"{_MOST_QUANTILE_FORECASTS:,}. Score fewer with issue_at, or a shorter period."
             )
+
+    def _check_training(self, dataset: Dataset) -> None:
+        panel, train = dataset.panel, dataset.folds[0].train
+        history = self.search_space().longest_history()
+        whole = np.bincount(train.series[train.origins >= history - 1], minlength=len(panel.names))
+        if whole.min() < LEAST_TRAINING_WINDOWS:
+            name = panel.names[whole.argmin()]
+            raise InputError(
+                f"Too few rows{f' in the series {name!r}' if name else ''}: with a lookback of up "
+                f"to {history} and a horizon of {panel.horizon}, the training period has "
+                f"{whole.min()} whole windows, and {LEAST_TRAINING_WINDOWS} are needed. Use more "
+                f"data, or lower the horizon or the lookback in [space].{_why_few(panel)}"
+            )
+
+
+def _why_few(panel: Panel) -> str:
+    if panel.runs is None or len(panel.at_issue_times(panel.issuable)) >= LEAST_TRAINING_WINDOWS:
+        return ""
+    return " A forecast also needs weather runs that reach its last lead, after their delay."

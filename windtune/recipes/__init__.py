@@ -1,4 +1,4 @@
-"""Experiment files to start from: one for each paper, and one for the user's own data."""
+"""Experiment files to start from: one for each paper and competition, and one for the user's own data."""
 
 import json
 import os
@@ -25,7 +25,7 @@ def recipe_titles() -> dict[str, str]:
 
 
 def recipe(name: str, *, data: Place | None = None, weather: Place | None = None) -> str:
-    """The text of a paper's experiment file, pointed at your copy of its data."""
+    """The text of a paper's or a competition's experiment file, pointed at your copy of its data."""
     if name not in recipe_titles():
         raise unknown_name("recipe", name, recipe_titles())
     text = (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
@@ -72,5 +72,5 @@ def init(source: Any, *, target: str | None = None, folder: Place = ".", **optio
         guessed=target is None,
         inputs=[name for name in columns if name != chosen],
         options=options,
-        space=ForecastTask().search_space.entries,
+        space=ForecastTask().search_space().entries,
     )

@@ -5,21 +5,29 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import pandas as pd
+import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
 from windtune._files import write_atomically
+from windtune._spreadsheets import spreadsheet_safe
 from windtune.data.durations import duration
-from windtune.objectives.forecaster import unpack
+from windtune.data.panel import Panel
+from windtune.forecaster.evaluation import Evaluation
+from windtune.forecaster.folder import unpack
 from windtune.objectives.metrics import MAPE_FLOOR, METRICS
-from windtune.report import findings, forecast_figures, search_figures, wording
+from windtune.report import (
+    data_figures,
+    findings,
+    forecast_figures,
+    forecast_findings,
+    search_figures,
+    wording,
+)
 from windtune.report.comparison import Comparison, compare
 from windtune.report.queries import Results
 from windtune.report.style import bars
 from windtune.service.database import Database
 from windtune.service.publishing import publish_figures
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class Report:
@@ -28,18 +36,22 @@ class Report:
         self._label = wording.metric_label(results.summary["metric"], results.unit)
         samplers = results.experiment.search.samplers
         self.comparison: Comparison | None = compare(results.trials, samplers, results.sign)
-        self.answer = [findings.forecast_answer(results)] if results.evaluation else []
+        self.answer: list[str] = []
+        if results.dataset and results.evaluation:
+            self.answer.append(forecast_findings.answer(results.dataset.panel, results.evaluation))
         if self.comparison and self.comparison.verdict:
             self.answer.append(self.comparison.verdict)
 
     def summary(self) -> dict[str, Any]:
         rows = self.comparison.rows if self.comparison else []
-        data = self._results.dataset
+        data, evaluation = self._results.dataset, self._results.evaluation
+        parts = {"controls", "test_by_series", "test_by_month"}
         return {
             **self._results.summary,
             "answer": self.answer,
             "samplers": rows,
             "warnings": data.warnings if data else [],
+            **(evaluation.model_dump(include=parts) if evaluation else {}),
         }
 
     def figures(self) -> dict[str, Any]:
@@ -55,17 +67,12 @@ class Report:
             if shares := findings.importances(results):
                 figures["importance"] = bars(shares, "Share of the variation explained")
         if data and evaluation:
-            for name in ("steps", "by_lead", "against_actual"):
-                figures[name] = getattr(forecast_figures, name)(data, evaluation)
-            figures["losses"] = forecast_figures.losses(evaluation)
-            names = ("input_attention", "time_attention")
-            figures |= zip(names, forecast_figures.attention(data, evaluation), strict=False)
+            figures |= _forecast_figures(data.panel, evaluation)
         if data:
-            measured = findings.measured(results)
-            figures["histogram"] = forecast_figures.histogram(data)
-            figures["boxes"] = forecast_figures.boxes(data)
-            figures["correlations"] = forecast_figures.correlations(data, measured)
-            figures["power_curve"] = forecast_figures.power_curve(data, measured)
+            figures["histogram"] = data_figures.histogram(data.panel)
+            figures["boxes"] = data_figures.boxes(data)
+            figures["correlations"] = data_figures.correlations(data.panel)
+            figures["power_curve"] = data_figures.power_curve(data.panel)
         return {name: figure for name, figure in figures.items() if figure is not None}
 
     def html(self) -> str:
@@ -91,6 +98,10 @@ class Report:
             answer=self.answer,
             label=self._label,
             findings=findings,
+            plan=results.dataset and results.dataset.panel.preparation,
+            forecast_findings=forecast_findings,
+            forecast_figures=forecast_figures,
+            data_figures=data_figures,
             metrics=list(METRICS),
             mape_floor=MAPE_FLOOR,
             figures={name: json.loads(figure.to_json()) for name, figure in self.figures().items()},
@@ -104,6 +115,11 @@ class Report:
         )
         write_atomically(out / "report.json", json.dumps(self.summary(), indent=1).encode())
         write_atomically(out / "report.toml", self._results.experiment.to_toml().encode())
+        if self._results.dataset and self._results.evaluation:
+            table = forecast_findings.forecasts(
+                self._results.dataset.panel, self._results.evaluation
+            )
+            write_atomically(out / "forecasts.parquet", table.to_parquet(index=False))
         if self._results.forecaster:
             unpack(self._results.forecaster, out / "forecaster")
 
@@ -115,7 +131,8 @@ class Report:
                 self.comparison, self._label, by_time=False
             )
         if results.dataset and results.evaluation:
-            figures["Forecast"] = forecast_figures.steps(results.dataset, results.evaluation)
+            shown = results.dataset.panel, results.evaluation
+            figures["Forecast"] = forecast_figures.steps(*shown) or forecast_figures.fan(*shown)
         leaks = " (shuffled split: leaks)" * results.summary["leaks"]
         for title, figure in figures.items():
             figure.update_layout(
@@ -125,11 +142,17 @@ class Report:
         publish_figures(db, studies, figures)
 
 
-def spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def safe(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-
-    texts = [name for name, column in frame.items() if column.dtype.kind == "O"]
-    return frame.assign(**{str(name): frame[name].map(safe) for name in texts})
+def _forecast_figures(panel: Panel, evaluation: Evaluation) -> dict[str, go.Figure | None]:
+    names = ("input_attention", "time_attention")
+    return {
+        "steps": forecast_figures.steps(panel, evaluation),
+        "fan": forecast_figures.fan(panel, evaluation),
+        "by_lead": forecast_figures.by_lead(panel, evaluation),
+        "by_series": forecast_figures.by_series(panel, evaluation),
+        "by_month": forecast_figures.by_month(panel, evaluation),
+        "reliability": forecast_figures.reliability(panel, evaluation),
+        "against_actual": forecast_figures.against_actual(panel, evaluation),
+        "input_importance": forecast_figures.input_importance(evaluation),
+        "losses": forecast_figures.losses(evaluation),
+        **dict(zip(names, forecast_figures.attention(panel, evaluation), strict=False)),
+    }

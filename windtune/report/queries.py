@@ -6,15 +6,17 @@ from typing import Any
 
 import pandas as pd
 
+from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
 from windtune.errors import unknown_name
-from windtune.objectives.evaluation import Evaluation
+from windtune.forecaster.evaluation import Evaluation
 from windtune.service import blobs, status
 from windtune.service.database import Transaction
 from windtune.service.experiment import Experiment
+from windtune.service.submission import stored_experiment
 from windtune.service.views import VIEWS
 
-_ORDER = ("experiment", "study", "number", "name", "model", "period", "metric", "lead")
+_ORDER = ("experiment", "study", "number", "name", "series", "model", "period", "metric", "lead")
 _NUMBERS = ("value", "best_value", "seconds", "generation", "epochs", "lead")
 
 
@@ -67,7 +69,7 @@ class Results:
 
     @property
     def unit(self) -> str:
-        return self.dataset.preparation.columns[0].unit if self.dataset else ""
+        return self.dataset.panel.preparation.target.unit if self.dataset else ""
 
     @property
     def best_study(self) -> dict[str, Any] | None:
@@ -85,11 +87,11 @@ def load_results(tx: Transaction, name: str) -> Results:
         name=name,
     )
     return Results(
-        experiment=Experiment.parse(json.loads(row.definition)),
+        experiment=stored_experiment(row),
         summary=status.summary(tx, name),
         trials=wide_trials(tx, name),
         distributions={name: json.loads(text)["attributes"] for name, text in kinds},
-        dataset=Dataset.from_bytes(data) if data else None,
+        dataset=dataset_file.from_bytes(data) if data else None,
         evaluation=Evaluation.from_bytes(evaluation) if evaluation else None,
         forecaster=blobs.get(tx, row.forecaster),
         versions=json.loads(row.versions),

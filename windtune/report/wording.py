@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+from windtune.data.cleaning import Column
 from windtune.objectives.metrics import METRICS
 
 _MODELS = {
@@ -36,6 +37,11 @@ def listed(names: Sequence[str]) -> str:
 
 def model_name(key: str) -> str:
     return _MODELS.get(key, key.replace("_", " "))
+
+
+def column_label(column: Column) -> str:
+    """``power (kW)``"""
+    return f"{column.name} ({column.unit})" if column.unit not in column.name else column.name
 
 
 def metric_label(name: str, unit: str) -> str:

@@ -1,24 +1,25 @@
 """An experiment's definition: one objective, some samplers and some repeats."""
 
-import copy
 import math
 import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
+import pandas as pd
 import tomli_w
 from pydantic import Field, field_validator, model_validator
 
 from windtune._settings import Count, Settings
 from windtune.data.config import DataConfig
+from windtune.data.sources import Source
 from windtune.errors import InputError, refuse_newer, unknown_name
 from windtune.objectives.functions import FUNCTIONS
 from windtune.objectives.task import ForecastTask
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TASK_TABLES = tuple(ForecastTask.model_fields)
 _MOST_STUDIES = 2000
 
@@ -101,13 +102,15 @@ class Experiment(ForecastTask):
 
         options = dict(self.search.options.get(name, {}))
         if name == "grid" and self.data:
-            options["search_space"] = self.grid()
+            options["search_space"] = self.search_space().grid()
         return create_sampler(name, n_trials=self.search.trials, seed=self.seed(repeat), **options)
 
     def budget(self, sampler: str) -> int:
         if sampler != "grid":
             return self.search.trials
-        grid = self.grid() if self.data else self.search.options["grid"]["search_space"]
+        grid = (
+            self.search_space().grid() if self.data else self.search.options["grid"]["search_space"]
+        )
         return min(self.search.trials, math.prod(map(len, grid.values())))
 
     def tables(self) -> dict[str, Any]:
@@ -148,12 +151,21 @@ def merged(base: Mapping[str, Any], over: Mapping[str, Any], depth: int = 0) -> 
     return result
 
 
-def load_experiment(source: Any, overrides: Mapping[str, Any]) -> tuple[Experiment, Any]:
-    """The experiment, and its DataFrame if ``source`` is one.
+class Frames(NamedTuple):
+    """The DataFrames that stand in for an experiment's files."""
+
+    data: pd.DataFrame | None = None
+    weather: pd.DataFrame | None = None
+
+
+def load_experiment(
+    source: Source | None, overrides: Mapping[str, Any]
+) -> tuple[Experiment, Frames]:
+    """The experiment, and its data and its weather where those are DataFrames.
 
     ``source`` is an experiment file, data or None, and ``overrides`` are tables like the file's.
     """
-    paths = list(source) if isinstance(source, list | tuple) else [source]
+    paths: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     is_path = all(isinstance(path, str | os.PathLike) for path in paths)
     tables: dict[str, Any] = {}
     name, frame = re.sub(r".*:", "", str(overrides.get("objective") or "experiment")), None
@@ -161,7 +173,7 @@ def load_experiment(source: Any, overrides: Mapping[str, Any]) -> tuple[Experime
         first = Path(paths[0])
         name = re.sub(r"(\.[A-Za-z]\w{1,6})+$", "", first.name) or first.name
         if first.suffix.lower() == ".toml":
-            tables = _read_file(first)
+            tables = dict(_with_weather_table(_read_file(first)))
             if isinstance(version := tables.get("version"), int):
                 refuse_newer(str(first), version, FORMAT_VERSION)
             _anchor(tables.get("data"), first.parent)
@@ -169,15 +181,37 @@ def load_experiment(source: Any, overrides: Mapping[str, Any]) -> tuple[Experime
             tables = {"data": {"path": list(map(str, paths))}}
     elif source is not None and paths:
         tables, frame = {"data": {}}, source
-    tables = merged({"name": name, **tables}, overrides)
+    tables = merged({"name": name, **tables}, _with_weather_table(overrides))
     if isinstance(tables.get("data"), Mapping) and "target" not in tables["data"]:
         raise InputError(
             "Say which column to forecast: --target COLUMN, or target in [data]. "
             "`windtune inspect FILE` lists the columns."
         )
-    tables = copy.deepcopy(tables)
+    tables, frames = _without_frames(tables, frame)
     _anchor(tables.get("data"), Path())
-    return Experiment.parse(tables), frame
+    return Experiment.parse(tables), frames
+
+
+def _without_frames(tables: dict[str, Any], frame: Any) -> tuple[dict[str, Any], Frames]:
+    """A DataFrame may stand wherever a path can. Returns a copy of the tables without them."""
+    if not isinstance(tables.get("data"), Mapping):
+        return tables, Frames()
+    data, weather = dict(tables["data"]), None
+    if isinstance(data.get("path"), pd.DataFrame):
+        frame = data.pop("path")
+    if isinstance(data.get("weather"), Mapping):
+        data["weather"] = dict(data["weather"])
+        if isinstance(data["weather"].get("path"), pd.DataFrame):
+            weather = data["weather"].pop("path")
+    return tables | {"data": data}, Frames(frame, weather)
+
+
+def _with_weather_table(tables: Mapping[str, Any]) -> Mapping[str, Any]:
+    """``weather = PATH`` is short for the table with that path."""
+    data = tables.get("data")
+    if not isinstance(data, Mapping) or isinstance(data.get("weather"), Mapping | None):
+        return tables
+    return {**tables, "data": {**data, "weather": {"path": data["weather"]}}}
 
 
 def _anchor(table: Any, folder: Path) -> None:

@@ -1,50 +1,29 @@
 """All that a worker knows of forecasting. Nothing here touches the database."""
 
 import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
-from windtune.data.dataset import Dataset
-from windtune.objectives.evaluation import Evaluation, Scores
-from windtune.objectives.final import Candidate, fit_forecaster
-from windtune.objectives.forecast import ForecastObjective, Memo
+from windtune.data import dataset_file
+from windtune.forecaster.evaluation import Evaluation
+from windtune.forecaster.final_fit import Candidate, FinalFit
+from windtune.models.version1 import is_version_1
+from windtune.objectives.metrics import Scores
+from windtune.objectives.objective import ForecastObjective, Memo
 from windtune.service.experiment import Experiment
 from windtune.service.kept_models import BestTrial
 from windtune.service.scores import ScoreRow
 
 MODEL_FILE = "model.keras"
 """The name under which the dashboard offers a trial's model."""
+_MOST_TREE_TRIALS = 50  # for each kind; they run in one job, and a dozen settings need no more
 
 
 def load_libraries() -> bool:
     """Import what training needs, and say whether TensorFlow can use a GPU."""
     from windtune.models._tensorflow import gpus
 
-    importlib.import_module("windtune.objectives.training")
+    importlib.import_module("windtune.models.training.trainer")
     return bool(gpus())
-
-
-class FinalFit:
-    """The final fit as named jobs. Every worker builds it from the same candidates."""
-
-    def __init__(
-        self, dataset: Dataset, experiment: Experiment, candidates: Sequence[Candidate]
-    ) -> None:
-        self._dataset, self._experiment, self._candidates = dataset, experiment, candidates
-
-    def pending(self, results: Mapping[str, bytes]) -> list[str]:
-        """The jobs that can run now, the longest first. None, with none running, means done."""
-        return [] if "fit" in results else ["fit"]
-
-    def run(self, job: str, results: Mapping[str, bytes]) -> bytes:
-        """One job's result."""
-        content, evaluation = fit_forecaster(self._dataset, self._experiment, self._candidates)
-        return len(content).to_bytes(8) + content + evaluation.to_bytes()
-
-    def finish(self, results: Mapping[str, bytes]) -> tuple[bytes, Evaluation]:
-        """The forecaster as a zip of its folder, and the record of how good it is."""
-        both = results["fit"]
-        end = 8 + int.from_bytes(both[:8])
-        return both[8:end], Evaluation.from_bytes(both[end:])
 
 
 class Forecasting:
@@ -52,7 +31,7 @@ class Forecasting:
 
     def __init__(self, experiment: Experiment, data: bytes) -> None:
         self._experiment = experiment
-        self._dataset = Dataset.from_bytes(data)
+        self._dataset = dataset_file.from_bytes(data)
         self._objective = ForecastObjective(self._dataset, task=experiment)
 
     @property
@@ -70,23 +49,39 @@ class Forecasting:
 
     def final_fit(self, best: Sequence[BestTrial], models: Sequence[bytes | None]) -> FinalFit:
         """The fit that starts from these trials, with the model of each that has one."""
+        experiment, search = self._experiment, self._experiment.search
         candidates = [
-            Candidate(trial.params, self._experiment.seed(trial.repeat), trial.value, model)
+            Candidate(trial.params, experiment.seed(trial.repeat), _usable(model))
             for trial, model in zip(best, models, strict=True)
         ]
-        return FinalFit(self._dataset, self._experiment, candidates)
+        first = None
+        if search.warm_start:
+            first = Candidate(experiment.first_trial(self._dataset.panel), candidates[0].seed)
+        trees = experiment.forecaster.tree_trials or min(-(-search.trials // 2), _MOST_TREE_TRIALS)
+        return FinalFit(self._dataset, experiment, candidates, first_trial=first, tree_trials=trees)
+
+
+def _usable(model: bytes | None) -> bytes | None:
+    return None if model is None or is_version_1(model) else model
 
 
 def score_rows(evaluation: Evaluation) -> list[ScoreRow]:
     """The rows of the views ``windtune_scores`` and ``windtune_series_scores``."""
-    coverage: Scores = {"coverage": evaluation.coverage}
-    groups: list[tuple[str, str, int | None, Scores]] = [("forecaster", "test", None, coverage)]
+
+    def rows(
+        model: str, period: str, scores: Scores, lead: int | None = None, series: str | None = None
+    ) -> list[ScoreRow]:
+        return [
+            ScoreRow(series=series, model=model, period=period, lead=lead, metric=name, value=value)
+            for name, value in scores.items()
+        ]
+
+    found = rows("forecaster", "test", {"coverage": evaluation.coverage})
     for model, leads in evaluation.test_by_lead.items():
-        groups.append((model, "validation", None, evaluation.validation[model]))
-        groups.append((model, "test", None, evaluation.test[model]))
-        groups += [(model, "test", lead, scores) for lead, scores in enumerate(leads, start=1)]
-    return [
-        ScoreRow(series=None, model=model, period=period, lead=lead, metric=metric, value=value)
-        for model, period, lead, scores in groups
-        for metric, value in scores.items()
-    ]
+        found += rows(model, "validation", evaluation.validation[model])
+        found += rows(model, "test", evaluation.test[model])
+        for lead, scores in enumerate(leads, start=evaluation.first_lead):
+            found += rows(model, "test", scores, lead=lead)
+        for series, by_model in evaluation.test_by_series.items():
+            found += rows(model, "test", by_model[model], series=series)
+    return found

@@ -5,12 +5,14 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
+from windtune.data.loading import load
 from windtune.errors import InputError, unknown_name
-from windtune.service import catalog
+from windtune.service import blobs, catalog, version1
 from windtune.service.catalog import ExperimentRow
 from windtune.service.database import Database
-from windtune.service.experiment import Experiment
+from windtune.service.experiment import FORMAT_VERSION, Experiment, Frames
 from windtune.service.transaction import Transaction
 
 _MAY_CHANGE = re.compile(
@@ -19,7 +21,7 @@ _MAY_CHANGE = re.compile(
 )
 
 
-def checked_dataset(experiment: Experiment, frame: Any = None) -> Dataset | None:
+def checked_dataset(experiment: Experiment, frames: Frames) -> Dataset | None:
     """Refuse whatever can be refused before any training, and prepare the data."""
     search = experiment.search
     for name in search.samplers:
@@ -29,39 +31,52 @@ def checked_dataset(experiment: Experiment, frame: Any = None) -> Dataset | None
             raise unknown_name("sampler in [search.options]", name, search.samplers)
     if experiment.data is None:
         return None
-    from windtune.data.fitting import prepare
-
-    dataset = prepare(experiment.data, frame)
+    dataset = load(experiment.data, *frames)
     experiment.check(dataset)
     return dataset
 
 
 def stored_experiment(row: ExperimentRow) -> Experiment:
     """The definition that a row of the database holds."""
-    return Experiment.parse(json.loads(row.definition))
+    tables = json.loads(row.definition)
+    return Experiment.parse(
+        version1.with_its_defaults(tables) if tables["version"] == 1 else tables
+    )
 
 
 def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Experiment:
     """Returns it as stored: an existing experiment keeps its larger budget and its studies."""
     from windtune.service.saving import PreparedData, save
 
-    data = None
-    if dataset is not None:
-        data = PreparedData(
-            content=dataset.to_bytes(),
-            digest=dataset.digest,
-            leaks=dataset.leaks,
-            first_trial=experiment.first_trial() if experiment.search.warm_start else None,
-        )
+    content = dataset_file.to_bytes(dataset) if dataset else b""
 
     def write(tx: Transaction) -> Experiment:
         row = catalog.find(tx, experiment.name)
-        new = _extended(row, experiment, dataset) if row else experiment
-        refit = row is not None and stored_experiment(row).forecaster != new.forecaster
-        save(tx, new, data, refit=refit)
+        new, data = experiment.model_copy(update={"version": FORMAT_VERSION}), None
+        if row and stored_experiment(row).version == 1:
+            given = experiment.model_dump(exclude_unset=True, exclude_none=True)
+            new = Experiment.parse(version1.with_its_defaults(given))
+        if dataset:
+            new = new.resolved(dataset.panel)
+            first = dict(new.first_trial(dataset.panel)) if new.search.warm_start else None
+            data = PreparedData(
+                content=content, digest=dataset.digest, leaks=dataset.leaks, first_trial=first
+            )
+        if row:
+            new = _extended(row, new, _changed_data(tx, row, dataset))
+        save(tx, new, data, refit=bool(row and stored_experiment(row).forecaster != new.forecaster))
         return new
 
     return db.write_alone(write)
+
+
+def _changed_data(tx: Transaction, row: ExperimentRow, dataset: Dataset | None) -> list[str]:
+    if dataset is None or not row.data_hash or dataset.digest == row.data_hash:
+        return []
+    stored = stored_experiment(row).version == 1 and blobs.get(tx, row.data)
+    if stored and version1.same_data(dataset_file.from_bytes(stored), dataset):
+        return []
+    return [f"  the data's hash: was {row.data_hash[:12]}, now {dataset.digest[:12]}"]
 
 
 def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -72,7 +87,7 @@ def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield prefix + key, value
 
 
-def _extended(row: ExperimentRow, new: Experiment, dataset: Dataset | None) -> Experiment:
+def _extended(row: ExperimentRow, new: Experiment, changed_data: list[str]) -> Experiment:
     old = stored_experiment(row)
     before, after = (dict(_flat(json.loads(json.dumps(e.tables())))) for e in (old, new))
     shared = set(old.search.samplers) & set(new.search.samplers)
@@ -83,9 +98,7 @@ def _extended(row: ExperimentRow, new: Experiment, dataset: Dataset | None) -> E
         and not _MAY_CHANGE.fullmatch(key)
         and (not key.startswith("search.options.") or key.split(".")[2] in shared)
     ]
-    if dataset and row.data_hash and dataset.digest != row.data_hash:
-        changes.append(f"  the data's hash: was {row.data_hash[:12]}, now {dataset.digest[:12]}")
-    if changes:
+    if changes := changes + changed_data:
         raise InputError(
             f"The experiment {new.name!r} exists with other settings, so its trials cannot be "
             "compared with new ones:\n" + "\n".join(changes[:20]) + "\nChoose another --name."

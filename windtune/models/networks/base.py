@@ -2,37 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-COMMON_SPACE: dict[str, Any] = {
+from windtune.models.learner import Hyperparameters, SpaceTable
+from windtune.models.plain import PlainData
+
+COMMON_SPACE: SpaceTable = {
     "lookback": {"low": 2, "high": 24, "log": True},
     "dropout": {"low": 0.0, "high": 0.3},
     "learning_rate": {"low": 1e-3, "high": 3e-2, "log": True},
     "batch_size": {"choices": [128, 256, 512]},
     "optimizer": "adam",
     "loss": "mse",
+    "schedule": "constant",
     "decay": 1.0,
     "l2": 0.0,
+    "weight_decay": 0.0,
+    "noise": 0.0,
     "clip_norm": 0.0,
+    "path": "linear",
+    "measured": True,
+    "wind": False,
+    "earlier_runs": False,
+    "season": False,
+    "lead": False,
+    "neighbours": 0,
 }
 """Settings that every network has, written as in an experiment file's ``[space]``."""
 
+COMMON_START = {"lookback": 6, "dropout": 0.1, "learning_rate": 1e-2, "batch_size": 256}
 UNITS = {"low": 8, "high": 64, "log": True}
 
+Tensor = Any
+"""A Keras or TensorFlow tensor. Neither library has types that can be checked."""
 
-@dataclass(frozen=True, kw_only=True)
-class Shape:
-    """The data's side of a network: what goes in and how much comes out."""
+
+class Shape(PlainData):
+    """The data's side of a network: what goes in and how much comes out.
+
+    Attributes:
+        features: The channels of a step, of which the first ``own`` are the series' own.
+        leads: How many leads it forecasts. They are the last ones of the horizon.
+        outputs: The numbers that it gives for each lead.
+        future_steps: Steps at the end of the window that lie after the origin: the horizon, or 0.
+        target_channel: Where the past target is, if it is an input.
+        series: The number of series, if the last channel says which one a window is of; else 0.
+    """
 
     features: int
-    horizon: int
+    own: int
+    leads: int
+    outputs: int = 1
     future_steps: int
-    """Steps at the end of the window that hold only known-ahead values: the horizon, or 0."""
     target_channel: int | None
+    series: int = 0
 
     @property
     def step_per_lead(self) -> bool:
@@ -40,15 +67,15 @@ class Shape:
         return self.future_steps > 1
 
 
-class Parts:
+class LayerFactory:
     """Makes Keras layers whose random draws follow one seed, and no global state."""
 
-    def __init__(self, *, seed: int, silent_start: bool) -> None:
+    def __init__(self, *, seed: int, zero_head: bool) -> None:
         from windtune.models._tensorflow import keras
 
         self.keras = keras
         self._random = np.random.default_rng(seed)
-        self._silent_start = silent_start
+        self._zero_head = zero_head
 
     def seed(self) -> int:
         return int(self._random.integers(1, 2**31 - 1))
@@ -70,20 +97,20 @@ class Parts:
             **options,
         )
 
-    def dropout(self, x: Any, rate: float) -> Any:
+    def dropout(self, x: Tensor, rate: float) -> Tensor:
         return self.keras.layers.Dropout(rate, seed=self.seed())(x) if rate else x
 
-    def head(self, x: Any, shape: Shape) -> Any:
-        """One number for each lead, from a vector or from the last steps of a sequence.
+    def head(self, x: Tensor, shape: Shape) -> Tensor:
+        """The outputs of all leads side by side, from a vector or from a sequence's last steps.
 
-        Beside a linear path it starts at zero, so that training starts from that path's forecast.
+        Beside a path it starts at zero, so that training starts from that path's forecast.
         """
         layers = self.keras.layers
-        start = "zeros" if self._silent_start else self.glorot()
+        start = "zeros" if self._zero_head else self.glorot()
         if len(x.shape) == 2:
-            return layers.Dense(shape.horizon, kernel_initializer=start)(x)
-        x = layers.Cropping1D((x.shape[1] - shape.horizon, 0))(x)
-        return layers.Flatten()(layers.Dense(1, kernel_initializer=start)(x))
+            return layers.Dense(shape.leads * shape.outputs, kernel_initializer=start)(x)
+        x = layers.Cropping1D((x.shape[1] - shape.leads, 0))(x)
+        return layers.Flatten()(layers.Dense(shape.outputs, kernel_initializer=start)(x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,21 +118,24 @@ class Network:
     """A kind of network. Declaring one loads no TensorFlow; ``build`` may."""
 
     name: str
-    space: Mapping[str, Any]
+    space: SpaceTable
     """Its own settings and their default ranges, on top of `COMMON_SPACE`. With ``layers`` among
     them, ``units_1`` stands for ``units_1`` to ``units_<layers>``."""
-    build: Callable[[Any, Mapping[str, Any], Shape, Parts], Any]
-    """``(window, settings, shape, parts)`` to a Keras tensor of shape (batch, horizon)."""
-    start: Mapping[str, Any] = field(default_factory=dict)
+    build: Callable[[Tensor, Hyperparameters, Shape, LayerFactory], Tensor]
+    """``(window, settings, shape, factory)`` to a Keras tensor of shape (batch, leads * outputs)."""
+    start: Hyperparameters = field(default_factory=dict)
     """Values that are worth trying first."""
-    history: Callable[[Mapping[str, Any]], int] = lambda settings: settings["lookback"]
+    history: Callable[[Hyperparameters], int] = lambda settings: settings["lookback"]
     """How many past steps it reads."""
     cudnn: bool = False
     """Whether Keras runs its layers with cuDNN on a GPU, which rules out XLA there."""
     non_negative: bool = False
     """Whether a ReLU follows the forecast."""
+    sequence_readout: bool = False
+    """Whether it reads a step for each lead and the series' number. Such a network is held to the
+    possible range, and an epoch shows it each target about once, and not once for each lead."""
 
 
-def widths(settings: Mapping[str, Any]) -> list[int]:
+def widths(settings: Hyperparameters) -> list[int]:
     """The units of each layer of a stack."""
     return [settings[f"units_{layer + 1}"] for layer in range(settings["layers"])]

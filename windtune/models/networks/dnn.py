@@ -1,16 +1,14 @@
 """A feed-forward network on the flattened window, a rival in Tarek et al. (2023)."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from windtune.models.networks.base import Network, Parts, Shape, widths
+from windtune.models.learner import Hyperparameters
+from windtune.models.networks.base import LayerFactory, Network, Shape, Tensor, widths
 
 
-def build(window: Any, settings: Mapping[str, Any], shape: Shape, parts: Parts) -> Any:
-    x = parts.keras.layers.Flatten()(window)
+def build(window: Tensor, settings: Hyperparameters, shape: Shape, factory: LayerFactory) -> Tensor:
+    x = factory.keras.layers.Flatten()(window)
     for units in widths(settings):
-        x = parts.dropout(parts.dense(units, "relu")(x), settings["dropout"])
-    return parts.head(x, shape)
+        x = factory.dropout(factory.dense(units, "relu")(x), settings["dropout"])
+    return factory.head(x, shape)
 
 
 NETWORK = Network(

@@ -5,39 +5,37 @@
 and the gradient stops at the edge of the last one.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
-from windtune.models.networks.base import UNITS, Network, Parts, Shape
+from windtune.models.learner import Hyperparameters
+from windtune.models.networks.base import UNITS, LayerFactory, Network, Shape, Tensor
 
 
-def _compress(window: Any, width: int, shape: Shape, parts: Parts) -> Any:
+def _compress(window: Tensor, width: int, shape: Shape, factory: LayerFactory) -> Tensor:
     """Section IV-C: every input but the target goes through one dense layer."""
     channel = shape.target_channel
     if channel is None:
-        return parts.dense(width)(window)
+        return factory.dense(width)(window)
     others = [index for index in range(shape.features) if index != channel]
     if not others:
         return window
-    weather = parts.dense(width)(parts.keras.ops.take(window, others, axis=2))
-    return parts.keras.layers.Concatenate()([window[:, :, channel : channel + 1], weather])
+    weather = factory.dense(width)(factory.keras.ops.take(window, others, axis=2))
+    return factory.keras.layers.Concatenate()([window[:, :, channel : channel + 1], weather])
 
 
-def build(window: Any, settings: Mapping[str, Any], shape: Shape, parts: Parts) -> Any:
+def build(window: Tensor, settings: Hyperparameters, shape: Shape, factory: LayerFactory) -> Tensor:
     from windtune.models.cells.modified import CarriedRNN, ModifiedLSTMCell
 
     x = window
     if settings["compression"]:
-        x = _compress(window, settings["compression"], shape, parts)
+        x = _compress(window, settings["compression"], shape, factory)
     cell = ModifiedLSTMCell(
         settings["units_1"],
         coupled=settings["coupled"],
         peepholes=settings["peepholes"],
-        seed=parts.seed(),
+        seed=factory.seed(),
     )
     earlier = settings["carry"] * settings["lookback"]
     x = CarriedRNN(cell, earlier=earlier, return_sequences=shape.step_per_lead)(x)
-    return parts.head(parts.dropout(x, settings["dropout"]), shape)
+    return factory.head(factory.dropout(x, settings["dropout"]), shape)
 
 
 NETWORK = Network(

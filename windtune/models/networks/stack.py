@@ -1,29 +1,29 @@
 """Stacks of one of Keras's own recurrent layers, which five of the networks are."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from windtune.models.networks.base import Parts, Shape, widths
+from windtune.models.learner import Hyperparameters
+from windtune.models.networks.base import LayerFactory, Shape, Tensor, widths
 
 
 def stack(
-    window: Any,
-    settings: Mapping[str, Any],
+    window: Tensor,
+    settings: Hyperparameters,
     shape: Shape,
-    parts: Parts,
+    factory: LayerFactory,
     *,
     layer: str,
     bidirectional: bool = False,
-) -> Any:
+) -> Tensor:
     """``layers`` recurrent layers, each followed by dropout, and a linear head."""
     x = window
     for depth, units in enumerate(widths(settings), start=1):
         sequences = depth < settings["layers"] or shape.step_per_lead
-        forward = parts.recurrent(layer, units, return_sequences=sequences)
+        forward = factory.recurrent(layer, units, return_sequences=sequences)
         if bidirectional:
-            backward = parts.recurrent(layer, units, return_sequences=sequences, go_backwards=True)
-            x = parts.keras.layers.Bidirectional(forward, backward_layer=backward)(x)
+            backward = factory.recurrent(
+                layer, units, return_sequences=sequences, go_backwards=True
+            )
+            x = factory.keras.layers.Bidirectional(forward, backward_layer=backward)(x)
         else:
             x = forward(x)
-        x = parts.dropout(x, settings["dropout"])
-    return parts.head(x, shape)
+        x = factory.dropout(x, settings["dropout"])
+    return factory.head(x, shape)

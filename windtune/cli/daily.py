@@ -1,0 +1,69 @@
+"""The commands that use a finished forecaster. They need no database."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import windtune
+from windtune._spreadsheets import spreadsheet_safe
+from windtune.cli import printing
+from windtune.cli.options import Files, Given, Json, with_flags
+from windtune.cli.reading import READING
+
+Folder = Annotated[str, typer.Argument(help="The forecaster's folder.")]
+Weather = Annotated[
+    list[str] | None, typer.Option(metavar="FILE", help="The weather, if training had any.")
+]
+Strict = Annotated[bool, typer.Option("--strict", help="Refuse input that looks wrong.")]
+
+
+@with_flags(Reading=READING)
+def predict(
+    given: Given,
+    forecaster: Folder,
+    files: Files,
+    weather: Weather = None,
+    issued: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TIME", help="Forecast as of then. It may be given several times."),
+    ] = None,
+    strict: Strict = False,
+) -> None:
+    """Forecast from the end of a file, as CSV."""
+    frame = windtune.predict(forecaster, files, weather, issued=issued, strict=strict, **given)
+    stamps = {name: [stamp.isoformat() for stamp in frame[name]] for name in ("issued", "time")}
+    spreadsheet_safe(frame).assign(**stamps).to_csv(sys.stdout, index=False, float_format="%.8g")
+
+
+@with_flags(Reading=READING)
+def update(
+    given: Given,
+    forecaster: Folder,
+    files: Files,
+    weather: Weather = None,
+    out: Annotated[str | None, typer.Option(metavar="DIR", help="The new forecaster.")] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the one in --out, or else the old one.")
+    ] = False,
+    strict: Strict = False,
+    json: Json = False,
+) -> None:
+    """Fit a forecaster's settings to newer data, with no search."""
+    result = windtune.update(
+        forecaster, files, weather, out=out, overwrite=overwrite, strict=strict, **given
+    )
+    if json:
+        printing.as_json(dict(result))
+        return
+    if old := result["old"]:
+        print(
+            f"The old forecaster on {result['new_forecasts']:,} new forecasts, where its interval "
+            f"held {old['forecaster']['coverage']:.0%} of the values:\n"
+        )
+        printing.scores("new rows", old)
+    else:
+        print("The data has no new rows on which to score the old forecaster.")
+    for note in result["notes"]:
+        print(printing.cell(note))
+    print(f"Wrote {result['out']}, fitted to the data up to {result['fitted_until']}.")

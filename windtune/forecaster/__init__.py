@@ -1,0 +1,9 @@
+"""What a user leaves with: the blend of the best models, its intervals, its test and its folder.
+
+Nothing here knows the database, and forecasting imports neither TensorFlow nor Optuna.
+"""
+
+from windtune.forecaster.forecaster import Forecaster, predict
+from windtune.forecaster.updating import update
+
+__all__ = ["Forecaster", "predict", "update"]

@@ -1,0 +1,59 @@
+"""A weighted mean of predictors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from windtune.data.cases import Cases
+from windtune.data.panel import Panel
+from windtune.models.learner import Goal, Predictor
+from windtune.models.quantiles import Forecast
+from windtune.models.scaling import TargetScale
+
+
+@dataclass(frozen=True)
+class Part:
+    """One member of a blend. ``learner`` is a name in `windtune.models.learners.LEARNERS`."""
+
+    learner: str
+    weight: float
+    predictor: Predictor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blend:
+    """Forecasts the weighted mean of its parts' forecasts, quantile by quantile.
+
+    Attributes:
+        goal: What its parts were fitted for.
+        target: Has the range that forecasts are held to.
+    """
+
+    parts: Mapping[str, Part]
+    goal: Goal
+    target: TargetScale
+
+    @property
+    def history(self) -> int:
+        """How many steps, up to the time of issue, it reads."""
+        return max(part.predictor.history for part in self.parts.values())
+
+    def predict(self, panel: Panel, cases: Cases) -> Forecast:
+        forecasts = {name: p.predictor.predict(panel, cases) for name, p in self.parts.items()}
+        weights = {name: part.weight for name, part in self.parts.items()}
+        return self.target.held(weighted_mean(forecasts, weights), cases)
+
+
+def weighted_mean(forecasts: Mapping[str, Forecast], weights: Mapping[str, float]) -> Forecast:
+    """Of the forecasts that have a weight. A mean of quantiles that do not cross, does not."""
+    point, quantiles = None, None
+    for name, weight in weights.items():
+        forecast = forecasts[name]
+        point = weight * forecast.point + (0.0 if point is None else point)
+        if forecast.quantiles is not None:
+            quantiles = weight * forecast.quantiles + (0.0 if quantiles is None else quantiles)
+    assert point is not None
+    return Forecast(point, quantiles)
+
+
+def equal_weights(names: list[str], total: float = 1.0) -> dict[str, float]:
+    return {name: total / len(names) for name in names}

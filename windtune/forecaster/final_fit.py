@@ -1,0 +1,351 @@
+"""From the best trials to a tested forecaster, as jobs that any worker can take.
+
+1. ``validate MODEL``: fit each network and baseline to the training period, tuning the trees.
+2. ``choose``: weigh them and calibrate the intervals. This is the last decision.
+3. ``test SEGMENT MODEL``: fit again to all that came before a segment of the test period, and
+   forecast it. Beside these, ``explain`` asks the best network what it relies on.
+
+`FinalFit.finish` then scores the forecasts, and packs the last segment's models as the forecaster.
+"""
+
+import functools
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from windtune.data.dataset import Dataset
+from windtune.forecaster import folder
+from windtune.forecaster.backtest import Scorer, Segment, segments
+from windtune.forecaster.blend import equal_weights, weighted_mean
+from windtune.forecaster.choice import TREES, Chooser, refit_is_safe
+from windtune.forecaster.evaluation import Evaluation, Explanation, Member
+from windtune.forecaster.explanation import explain
+from windtune.forecaster.intervals import IntervalForecast, Intervals, Recent
+from windtune.forecaster.job_results import Choice, Fitted, Model
+from windtune.forecaster.profile import Profile
+from windtune.models.learner import Hyperparameters, Predictor
+from windtune.models.learners import LEARNERS
+from windtune.models.learners.network import Diverged
+from windtune.models.learners.network_predictor import NetworkPredictor
+from windtune.models.quantiles import Forecast
+from windtune.models.scaling import TargetScale
+from windtune.objectives.scoring import HeldOut, tune
+from windtune.objectives.task import ForecastTask
+
+Results = Mapping[str, bytes]
+
+_FIRST_TRIAL = "first_trial"
+_UNLEARNED = ("persistence", "mean", "climatology", "average")
+_DIVERGED = b""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A trial. Without its ``model``, a ``.keras`` file, it is trained again."""
+
+    params: Hyperparameters
+    seed: int
+    model: bytes | None = None
+
+
+class FinalFit:
+    """Every worker builds it from the same arguments.
+
+    Args:
+        candidates: The best trials, the best first.
+        first_trial: The trial that the search began with, to show what the search gained.
+        tree_trials: For tuning each kind of trees.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        task: ForecastTask,
+        candidates: Sequence[Candidate],
+        *,
+        first_trial: Candidate | None = None,
+        tree_trials: int,
+    ) -> None:
+        self._dataset, self._panel, self._task = dataset, dataset.panel, task
+        self._options, self._tree_trials = task.forecaster, tree_trials
+        self._networks = {f"network_{rank}": c for rank, c in enumerate(candidates, start=1)}
+        self._trials = self._networks | ({_FIRST_TRIAL: first_trial} if first_trial else {})
+        self._baselines = self._options.baselines + ["climatology"] * (
+            bool(self._options.levels) and "climatology" not in self._options.baselines
+        )
+        self._held_out = HeldOut(dataset, dataset.split.validation, task)
+        self._segments = functools.cache(
+            functools.partial(segments, dataset, self._options.refit_every)
+        )
+
+    def pending(self, results: Results) -> list[str]:
+        """The jobs that can run now, the longest first. None, with none running, means done."""
+        if "choose" not in results:
+            others = [*TREES[1:] * self._options.blend, *reversed(self._baselines)]
+            names = dict.fromkeys(name for name in [*others, *self._trials] if name != "average")
+            names = sorted(names, key=lambda name: (name not in TREES, name not in self._trials))
+            return [job for name in names if (job := f"validate {name}") not in results] or [
+                "choose"
+            ]
+        choice = Choice.model_validate_json(results["choose"])
+        numbers = range(len(self._segments(choice.refit)))[::-1]
+        jobs = [f"test {number} {name}" for name in choice.models for number in numbers]
+        return [job for job in ("explain", *jobs) if job not in results]
+
+    def run(self, job: str, results: Results) -> bytes:
+        """One job's result, from those of the jobs before it."""
+        kind, *arguments = job.split()
+        if kind == "validate":
+            return self._validate(*arguments)
+        if kind == "choose":
+            return self._choose(results).model_dump_json().encode()
+        choice = Choice.model_validate_json(results["choose"])
+        if kind == "test":
+            return self._test(choice, int(arguments[0]), arguments[1]).to_bytes()
+        network = self._trained(self._networks[choice.best])
+        return explain(network, self._panel, self._held_out.cases).model_dump_json().encode()
+
+    def run_alone(self) -> tuple[bytes, Evaluation]:
+        """`finish`, after all the jobs have run in this process."""
+        results: dict[str, bytes] = {}
+        while jobs := self.pending(results):
+            results |= {job: self.run(job, results) for job in jobs}
+        return self.finish(results)
+
+    def _trained(self, trial: Candidate) -> NetworkPredictor:
+        """A trial's network as it was on validation, with quantiles if the forecaster has them."""
+        task, train, goal = self._task, self._dataset.split.train, self._task.forecast_goal
+        network: Predictor
+        if trial.model is not None and not self._options.epochs:
+            network = NetworkPredictor.load({".keras": trial.model}).model_copy(
+                update={"goal": goal}
+            )
+            network = network.with_quantiles(self._panel, train) if goal.quantiles else network
+        else:
+            settings = task.search_space(self._panel).settings(trial.params)
+            settings = {**task.with_training(settings, trial.seed)}
+            settings["epochs"] = self._options.epochs or settings["epochs"]
+            network = LEARNERS[settings["network"]].fit(
+                self._panel, train, settings, goal=goal, validation=self._held_out.validation()
+            )
+        assert isinstance(network, NetworkPredictor)
+        return network
+
+    def _validate(self, name: str) -> bytes:
+        clock, dataset = time.perf_counter(), self._dataset
+        predictor: Predictor
+        if name in self._trials:
+            try:
+                predictor = self._trained(self._trials[name])
+            except Diverged:
+                return _DIVERGED
+        else:
+            seed = self._networks["network_1"].seed
+            tuned = LEARNERS[name].space and tune(
+                name, dataset, self._task, trials=self._tree_trials, seed=seed
+            )
+            predictor = LEARNERS[name].fit(
+                self._panel,
+                dataset.split.train,
+                tuned,
+                goal=self._task.forecast_goal,
+                validation=None if tuned else self._held_out.validation(),
+            )
+        return Fitted(
+            model=Model(
+                learner=predictor.settings.get("network", name), settings=predictor.settings
+            ),
+            forecast=predictor.predict(self._panel, self._held_out.cases),
+            share_used=predictor.share_used,
+            history=predictor.history,
+            seconds=time.perf_counter() - clock,
+        ).to_bytes()
+
+    def _choose(self, results: Results) -> Choice:
+        dataset, options, cases = self._dataset, self._options, self._held_out.cases
+        contents = {job.split()[1]: results[job] for job in sorted(results)}
+        fitted = {
+            name: Fitted.from_bytes(data) for name, data in contents.items() if data != _DIVERGED
+        }
+        forecasts = {name: result.forecast for name, result in fitted.items()}
+        networks = [name for name in self._networks if name in fitted]
+        if not networks:
+            raise Diverged("None of the best trials could be trained again to a finite loss.")
+        best = min(networks, key=lambda name: self._held_out.cost(forecasts[name]))
+        chooser = Chooser(dataset, self._task, forecasts)
+        weights, without_networks = chooser.weights(networks), chooser.weights([])
+        target = TargetScale.fit(self._panel, dataset.split.train)
+        blended = target.held(weighted_mean(forecasts, weights), cases)
+        refit = options.refit and bool(
+            options.refit_every or refit_is_safe(dataset, fitted["ridge"].model.settings)
+        )
+        needed = {*weights, *without_networks, best, _FIRST_TRIAL, *self._baselines}
+        slowest_first = sorted(
+            needed & fitted.keys(), key=lambda n: (n not in self._trials, n not in TREES, n)
+        )
+        shown = {"forecaster": blended, "network": forecasts[best]} | self._of_baselines(forecasts)
+        return Choice(
+            models={name: fitted[name].model for name in slowest_first},
+            best=best,
+            weights=weights,
+            without_networks=without_networks,
+            refit=refit,
+            intervals=Intervals.fit(
+                blended, self._panel, cases, target, level=options.interval, levels=options.levels
+            ),
+            validation={name: self._held_out.score(forecast) for name, forecast in shown.items()},
+            lookback=max(fitted[name].history for name in weights),
+            seconds=sum(result.seconds for result in fitted.values()),
+        )
+
+    def _of_baselines(self, forecasts: Mapping[str, Forecast]) -> dict[str, Forecast]:
+        """``average`` is the mean of the baselines that learn from inputs."""
+        learned = equal_weights([name for name in self._baselines if name not in _UNLEARNED])
+        return {
+            name: weighted_mean(forecasts, learned) if name == "average" else forecasts[name]
+            for name in self._baselines
+        }
+
+    def _intervals(self, choice: Choice, segment: Segment) -> tuple[Intervals, Recent]:
+        until = int(self._panel.time[segment.train.last_row])
+        intervals = choice.intervals.model_copy(update={"fitted_until": until})
+        return intervals, intervals.recent(self._panel, segment.test, choice.lookback)
+
+    def _test(self, choice: Choice, number: int, name: str) -> Fitted:
+        clock, every, model = time.perf_counter(), self._segments(choice.refit), choice.models[name]
+        segment, settings = every[number], dict(model.settings)
+        if name in self._networks and choice.refit:  # a mean gains from networks that differ
+            settings["seed"] += list(self._networks).index(name)
+        try:
+            predictor = LEARNERS[model.learner].fit(
+                self._panel, segment.train, settings, goal=self._task.forecast_goal
+            )
+        except Diverged:
+            predictor = self._trained(self._trials[name])
+        is_shipped = name in choice.weights and segment is every[-1]
+        if is_shipped:
+            predictor = predictor.for_serving(self._panel, self._held_out.cases)
+        return Fitted(
+            model=model,
+            forecast=predictor.predict(
+                self._panel, self._intervals(choice, segment)[1].to_forecast
+            ),
+            share_used=predictor.share_used,
+            history=predictor.history,
+            files=predictor.save() if is_shipped else {},
+            seconds=time.perf_counter() - clock,
+        )
+
+    def finish(self, results: Results) -> tuple[bytes, Evaluation]:
+        """The forecaster as a zip of its folder, and the record of how good it is."""
+        choice, panel = Choice.model_validate_json(results["choose"]), self._panel
+        finished, forecasts, seconds = (
+            [],
+            {name: list[Forecast]() for name in choice.models},
+            choice.seconds,
+        )
+        for number, segment in enumerate(self._segments(choice.refit)):
+            fitted = {
+                name: Fitted.from_bytes(results[f"test {number} {name}"]) for name in choice.models
+            }
+            intervals, recent = self._intervals(choice, segment)
+            target = TargetScale.fit(panel, segment.train)
+            blended = weighted_mean(
+                {name: f.forecast for name, f in fitted.items()}, choice.weights
+            )
+            finished.append(
+                intervals.around(target.held(blended, recent.to_forecast), panel, recent, target)
+            )
+            for name, result in fitted.items():
+                forecasts[name].append(result.forecast[segment.test.places_in(recent.to_forecast)])
+                seconds += result.seconds
+        content = folder.pack(
+            panel.preparation,
+            {
+                name: folder.SavedPart(choice.models[name].learner, weight, fitted[name].files)
+                for name, weight in choice.weights.items()
+            },
+            goal=self._task.forecast_goal,
+            target=target,
+            intervals=intervals,
+            profile=Profile.of(panel, segment.train.last_row + 1),
+        )
+        evaluation = self._evaluation(
+            choice,
+            IntervalForecast.joined(finished),
+            {name: Forecast.joined(parts) for name, parts in forecasts.items()},
+            Explanation.model_validate_json(results["explain"]),
+        )
+        notes = self._notes(choice, {name: fitted[name].share_used for name in fitted})
+        return content, evaluation.model_copy(update={"notes": notes, "seconds": seconds})
+
+    def _evaluation(
+        self,
+        choice: Choice,
+        result: IntervalForecast,
+        forecasts: dict[str, Forecast],
+        explanation: Explanation,
+    ) -> Evaluation:
+        scorer, cases = Scorer(self._dataset, self._options.levels), self._dataset.split.test
+        result = result.times(scorer.share)
+        forecasts = {name: forecast.times(scorer.share) for name, forecast in forecasts.items()}
+        shown = {"forecaster": result.forecast, "network": forecasts[choice.best]}
+        shown |= self._of_baselines(forecasts)
+        controls = {name: forecasts[name] for name in forecasts.keys() & {_FIRST_TRIAL}}
+        if choice.without_networks:
+            controls["without_networks"] = weighted_mean(forecasts, choice.without_networks)
+        arrays = {"series": cases.series, "origins": cases.origins, "truth": scorer.truth}
+        arrays |= {"lower": result.lower, "upper": result.upper}
+        arrays |= {name: forecast.point for name, forecast in shown.items()}
+        if result.forecast.quantiles is not None:
+            arrays["quantiles"] = result.forecast.quantiles
+            arrays |= {f"pinball {name}": scorer.pinball_by_case(f) for name, f in shown.items()}
+        space = self._task.search_space(self._panel)
+        return Evaluation(
+            **dict(explanation),
+            validation=choice.validation,
+            test=scorer.scores(shown),
+            test_by_lead=scorer.by_lead(shown),
+            first_lead=int(cases.leads[0]),
+            test_by_series=scorer.by_series(shown),
+            test_by_month=scorer.by_month(shown),
+            controls=scorer.scores(controls),
+            members=[
+                Member(
+                    name=name, weight=weight, params=space.settings(trial.params) if trial else {}
+                )
+                for name, weight in choice.weights.items()
+                for trial in [self._networks.get(name)]
+            ],
+            notes=[],
+            level=choice.intervals.level,
+            coverage=result.coverage(scorer.truth),
+            levels=self._options.levels,
+            seconds=0,
+            arrays=arrays,
+        )
+
+    def _notes(self, choice: Choice, share_used: Mapping[str, float]) -> list[str]:
+        options, notes = self._options, []
+        if options.epochs:
+            notes.append(f"The best settings were trained again for up to {options.epochs} epochs.")
+        if not choice.weights.keys() & self._networks.keys():
+            notes.append("No network improved the blend on validation, so it holds none.")
+        if options.blend or set(TREES) & set(self._baselines):
+            notes.append(f"Each kind of trees was tuned in {self._tree_trials} trials.")
+        if options.refit_every:
+            notes.append(
+                f"The forecaster and the baselines were refitted every {options.refit_every} of the "
+                f"test period, {len(self._segments(True))} times in all. The last fit is the one saved."
+            )
+        elif choice.refit:
+            notes.append(
+                "The forecaster and the baselines were then refitted on training plus validation."
+            )
+        elif options.refit:
+            notes.append("Nothing was refitted: in a rehearsal, validation data made ridge worse.")
+        sampled = (name for name in self._baselines if share_used.get(name, 1) < 1)
+        return notes + [
+            f"To save time, {name} learned from {share_used[name]:.0%} of the cases."
+            for name in sampled
+        ]

@@ -1,0 +1,232 @@
+"""Prediction intervals and quantiles that hold: calibrated once, and then adapted to recent errors.
+
+Both steps find a *stretch*: the factor on the distances from a forecast's centre that would have
+made the interval cover its nominal share. That is conformal prediction with scaled errors. The
+stored stretch comes from held-out forecasts. The recent one comes from each series' forecasts of
+the last 30 days, as far as the models were not fitted to those.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from windtune.data.cases import Cases
+from windtune.data.clock import DAY
+from windtune.data.columns import Array
+from windtune.data.grid import last_seen
+from windtune.data.panel import Panel
+from windtune.models.error_quantiles import ErrorQuantiles
+from windtune.models.plain import Floats, PlainData
+from windtune.models.quantiles import MEDIAN, Forecast
+from windtune.models.scaling import TargetScale
+
+_RECENT_SECONDS = 30 * DAY  # several spells of weather, and still one season
+_RECENT_STEPS = (100, 2000)  # with fewer a quantile is noise, and more would slow a forecast down
+_UPDATES_IN_RECENT = 30  # so once a day, and forecasts in between share the work
+_HALF_TRUST = 0.1  # errors over this share of the recent steps move the stretch half the way
+_LEAST_ERRORS = 30
+_STRETCHES = (0.4, 4.0)  # beyond these the forecaster is broken, and should be updated
+# Neighbouring origins make nearly the same errors. These strides do not fall in step with the day.
+_STRIDES = (1, 5, 11)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class IntervalForecast:
+    """A forecast with the ends of its interval, each (cases, leads)."""
+
+    forecast: Forecast
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence["IntervalForecast"]) -> Self:
+        return cls(
+            forecast=Forecast.joined([part.forecast for part in parts]),
+            lower=np.concatenate([part.lower for part in parts]),
+            upper=np.concatenate([part.upper for part in parts]),
+        )
+
+    def times(self, share: Floats) -> Self:
+        """Every value times ``share``, which is (cases, leads)."""
+        return type(self)(
+            forecast=self.forecast.times(share), lower=self.lower * share, upper=self.upper * share
+        )
+
+    def coverage(self, truth: Floats) -> float:
+        """The share of the measured values in ``truth`` that lie inside the interval."""
+        inside = (self.lower <= truth) & (truth <= self.upper)
+        return float(inside.sum() / np.isfinite(truth).sum())
+
+
+def recent_steps(step: int) -> int:
+    """Over how many steps of ``step`` seconds the recent errors are taken."""
+    return int(np.clip(_RECENT_SECONDS // step, *_RECENT_STEPS))
+
+
+class Intervals(PlainData):
+    """How a blend's forecasts get their interval, and how their quantiles are corrected.
+
+    Attributes:
+        level: The share of the values that the interval should hold.
+        levels: Those of the quantiles that the user asked for.
+        errors: The source of the interval's ends, if the blend gives no quantiles.
+        stretch: The stored stretch.
+        fitted_until: The last moment that the blend was fitted to. None turns adapting off.
+    """
+
+    level: float
+    levels: list[float] = []
+    errors: ErrorQuantiles | None = None
+    stretch: float = 1.0
+    fitted_until: int | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        forecast: Forecast,
+        panel: Panel,
+        cases: Cases,
+        target: TargetScale,
+        *,
+        level: float,
+        levels: list[float],
+    ) -> Self:
+        """Calibrate on the ``forecast`` of ``cases``, which the blend was not fitted to."""
+        intervals = cls(level=level, levels=levels)
+        if forecast.quantiles is None:
+            errors = ErrorQuantiles.fit(forecast.point, panel, cases, intervals._ends, target)
+            return intervals.model_copy(update={"errors": errors})
+        needed = intervals._needed_stretches(forecast, panel, cases, target)
+        return intervals.model_copy(update={"stretch": _covering(needed[cases.mask], level)})
+
+    @property
+    def _ends(self) -> list[float]:
+        return [(1 - self.level) / 2, (1 + self.level) / 2]
+
+    def adapts(self, panel: Panel) -> bool:
+        """A forecaster that may not see the target's past may not see its errors either."""
+        return self.fitted_until is not None and panel.preparation.config.past_target
+
+    def history(self, step: int, lookback: int) -> int:
+        """The steps that a file needs, up to the time of issue, for the intervals to adapt."""
+        return recent_steps(step) + recent_steps(step) // _UPDATES_IN_RECENT + lookback
+
+    def recent(self, panel: Panel, cases: Cases, lookback: int) -> "Recent":
+        """What the intervals of ``cases`` adapt to, for a blend that reads ``lookback`` steps."""
+        nothing = np.zeros(len(cases), int)
+        if not self.adapts(panel):
+            return Recent(cases, cases, nothing, nothing, np.zeros(len(cases), bool), False)
+        length = recent_steps(panel.preparation.step)
+        # Counted from 1970, so that nothing depends on where the file begins.
+        ticks = np.round(panel.time / panel.preparation.step).astype(int)
+        ends = last_seen(ticks % (length // _UPDATES_IN_RECENT) == 0)[cases.origins]
+        fitted = int(np.searchsorted(panel.time, self.fitted_until or 0, side="right")) - 1
+        starts = np.maximum(ends - length, fitted)
+        too_short = (starts < lookback - 1) & (cases.origins > fitted)
+        starts = np.where(too_short, ends, np.minimum(starts, ends))
+
+        every = panel.issuable
+        stride = max(stride for stride in _STRIDES if stride <= len(cases.leads))
+        judged = np.zeros(len(every), bool)
+        if panel.preparation.config.issue_at:
+            judged[panel.at_issue_times(every).places_in(every)] = True
+        else:
+            judged = ticks[every.origins] % stride == 0
+        judged &= (every.origins >= starts.min()) & (every.origins < ends.max())
+        wanted = judged.copy()
+        wanted[cases.places_in(every)] = True
+        return Recent(cases, every[wanted], starts, ends, judged[wanted], bool(too_short.any()))
+
+    def around(
+        self, forecast: Forecast, panel: Panel, recent: "Recent", target: TargetScale
+    ) -> IntervalForecast:
+        """The finished forecast of ``recent.cases``, from the blend's of ``recent.to_forecast``."""
+        stretch = np.full(len(recent.cases), self.stretch)
+        if recent.judged.any():
+            judged = recent.to_forecast[recent.judged]
+            needed = self._needed_stretches(forecast[recent.judged], panel, judged, target)
+            stretch = self._adapted(needed, judged, recent, recent_steps(panel.preparation.step))
+        cases = recent.cases
+        forecast = forecast[cases.places_in(recent.to_forecast)]
+        centre, spread = self._spread(forecast, panel, cases, target)
+        stretched = centre + stretch[:, None, None] * (spread - centre)
+        spread = np.where(
+            _on_limit(spread, cases, target), spread, target.clipped(stretched, cases)
+        )
+        if forecast.quantiles is not None:
+            forecast = Forecast(forecast.point, spread)
+            spread = forecast.at(self._ends)
+        return IntervalForecast(
+            forecast=forecast,
+            lower=np.minimum(spread[..., 0], forecast.point),
+            upper=np.maximum(spread[..., 1], forecast.point),
+        )
+
+    def _spread(
+        self, forecast: Forecast, panel: Panel, cases: Cases, target: TargetScale
+    ) -> tuple[Floats, Floats]:
+        """(cases, leads, 1), the centre, and the quantiles or the interval's two ends around it."""
+        if forecast.quantiles is not None:
+            return forecast.quantiles[..., [MEDIAN]], forecast.quantiles
+        assert self.errors is not None
+        ends = self.errors.around(forecast.point, panel, cases)
+        return forecast.point[..., None], target.clipped(ends, cases)
+
+    def _needed_stretches(
+        self, forecast: Forecast, panel: Panel, cases: Cases, target: TargetScale
+    ) -> Floats:
+        """(cases, leads), the least stretch with which the interval holds each measured target."""
+        centre, ends = self._spread(forecast, panel, cases, target)
+        ends = ends if forecast.quantiles is None else forecast.at(self._ends)
+        errors = panel.truth(cases)[..., None] - centre
+        end = np.take_along_axis(ends, (errors > 0).astype(int), axis=-1)
+        room = np.maximum(np.sign(errors) * (end - centre), 1e-300)
+        with np.errstate(over="ignore"):
+            return np.where(_on_limit(end, cases, target), 0.0, np.abs(errors) / room)[..., 0]
+
+    def _adapted(self, needed: Floats, judged: Cases, recent: "Recent", length: int) -> Floats:
+        """Each case's stretch: the stored one, moved towards what its series lately needed."""
+        stretch = np.full(len(recent.cases), self.stretch)
+        for series in np.unique(recent.cases.series):
+            own, theirs = judged.series == series, np.flatnonzero(recent.cases.series == series)
+            own_cases, own_needed = judged[own], needed[own]
+            firsts = np.unique(recent.ends[theirs], return_index=True)[1]
+            for group in np.split(theirs, firsts[1:]):
+                start, end = recent.starts[group[0]], recent.ends[group[0]]
+                part = slice(*np.searchsorted(own_cases.origins, [start, end]))
+                sample = own_needed[part][own_cases.mask[part] & (own_cases[part].rows <= end)]
+                if len(sample) >= _LEAST_ERRORS:
+                    trust = (end - start) / (end - start + _HALF_TRUST * length)
+                    stretch[group] *= (_covering(sample, self.level) / self.stretch) ** trust
+        return stretch
+
+
+@dataclass(frozen=True, eq=False)
+class Recent:
+    """The earlier forecasts by which some cases' intervals adapt.
+
+    Attributes:
+        to_forecast: ``cases`` and those earlier ones, which ``judged`` marks.
+        starts, ends: For each of ``cases``, the rows between which errors count.
+        too_short: Whether some case has the stored interval because the data begins too late.
+    """
+
+    cases: Cases
+    to_forecast: Cases
+    starts: Array
+    ends: Array
+    judged: Array
+    too_short: bool
+
+
+def _covering(needed: Floats, level: float) -> float:
+    return float(np.quantile(np.clip(needed, *_STRETCHES), level))
+
+
+def _on_limit(values: Floats, cases: Cases, target: TargetScale) -> Array:
+    """A plant is often exactly at rest or at full power, so a quantile that is there stays."""
+    size = 1e-6 * target.scale[cases.series, None, None]  # for the rounding of a weighted mean
+    low, high = (limit[cases.series, None, None] for limit in (target.low, target.high))
+    return (values <= low + size) | (values >= high - size)

@@ -1,0 +1,76 @@
+"""What the jobs of a final fit hand to each other, through the database."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from windtune.data import archive
+from windtune.forecaster.choice import Weights
+from windtune.forecaster.evaluation import ScoresByModel
+from windtune.forecaster.intervals import Intervals
+from windtune.models.learner import Files
+from windtune.models.plain import PlainData
+from windtune.models.quantiles import Forecast
+
+
+class Model(PlainData):
+    """A name in `windtune.models.learners.LEARNERS`, and settings that need no validation."""
+
+    learner: str
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitted:
+    """One model's forecast of the validation period or of a segment of the test period.
+
+    Attributes:
+        share_used, history: As in `windtune.models.learner.Predictor`.
+        files: The saved predictor, if it is a part of the forecaster.
+    """
+
+    model: Model
+    forecast: Forecast
+    seconds: float
+    share_used: float
+    history: int
+    files: Files = field(default_factory=dict)
+
+    def to_bytes(self) -> bytes:
+        arrays = {name: np.frombuffer(content, np.uint8) for name, content in self.files.items()}
+        arrays["point"] = self.forecast.point
+        if self.forecast.quantiles is not None:
+            arrays["quantiles"] = self.forecast.quantiles.astype(np.float32)
+        record = {name: getattr(self, name) for name in ("seconds", "share_used", "history")}
+        record["model"] = self.model.model_dump()
+        return archive.pack(record, arrays, compress=False)
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> Self:
+        record, arrays = archive.unpack(content)
+        forecast = Forecast(arrays.pop("point"), arrays.pop("quantiles", None))
+        files = {suffix: array.tobytes() for suffix, array in arrays.items()}
+        return cls(**record | {"model": Model(**record["model"])}, forecast=forecast, files=files)
+
+
+class Choice(PlainData):
+    """All that was decided on validation.
+
+    Attributes:
+        models: Those that are fitted again and tested, by name.
+        best: The best network's name.
+        without_networks: The weights of the best blend that has none.
+        refit: Whether the validation period is learned from.
+        lookback: The steps of history that the blend needs.
+    """
+
+    models: dict[str, Model]
+    best: str
+    weights: Weights
+    without_networks: Weights
+    refit: bool
+    intervals: Intervals
+    validation: ScoresByModel
+    lookback: int
+    seconds: float

@@ -1,0 +1,24 @@
+"""The learners, one a file. A new one is a file with a `Learner`, and an entry in `LEARNERS`."""
+
+from windtune.models.learner import Learner
+from windtune.models.learners.arima import Arima
+from windtune.models.learners.climatology import Climatology
+from windtune.models.learners.network import NetworkLearner
+from windtune.models.learners.persistence import Persistence
+from windtune.models.learners.regressors import MOST_CASES, Regressor
+from windtune.models.learners.ridge import Ridge
+from windtune.models.learners.trees import Trees
+from windtune.models.networks import NETWORKS
+
+LEARNERS: dict[str, Learner] = {
+    "persistence": Persistence(),
+    "mean": Climatology(always_mean=True),
+    "climatology": Climatology(),
+    "ridge": Ridge(),
+    "gradient_boosting": Trees("last", "none"),
+    "boosted_ridge": Trees("linear"),
+    "arima": Arima(),
+    **{kind: Regressor(kind) for kind in MOST_CASES},
+    **{name: NetworkLearner(network) for name, network in NETWORKS.items()},
+}
+"""By name. All but the networks can be named in ``forecaster.baselines``."""

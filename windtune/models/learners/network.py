@@ -1,0 +1,187 @@
+"""The learner of every network: it trains, validates, stops early and keeps the best epoch."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from windtune.data.cases import Cases
+from windtune.data.panel import Panel
+from windtune.models import paths
+from windtune.models.features import Features
+from windtune.models.inputs import Inputs
+from windtune.models.learner import Epoch, Goal, Hyperparameters, Learner, Validation
+from windtune.models.learners.network_predictor import NetworkPredictor
+from windtune.models.networks.base import COMMON_SPACE, COMMON_START, Network, Shape
+from windtune.models.plain import Floats
+from windtune.models.quantiles import ANCHORS
+from windtune.models.scaling import TargetScale
+from windtune.models.windows import Windows, windows_of
+
+if TYPE_CHECKING:
+    from windtune.models.training.trainer import Lessons, Trainer
+
+TRAINING_DEFAULTS = {"epochs": 20, "patience": 3, "average_weights": True, "seed": 0}
+# With fewer windows an epoch is too few steps, and more gain too little for their time.
+_WINDOWS_PER_EPOCH = (3000, 10_000)
+_CHECKS_IN_A_CYCLE = 5  # a cycle cannot stop early, so it is validated only for the pruner's sake
+
+
+class Diverged(ArithmeticError):
+    """A training's loss or score stopped being finite.
+
+    Pass it to ``study.optimize`` as ``catch``, so that such a trial fails and the search goes on.
+
+    >>> issubclass(Diverged, ArithmeticError)
+    True
+    """
+
+
+class NetworkLearner(Learner):
+    """Fits one kind of network. Beside its space, it takes the settings in `TRAINING_DEFAULTS`."""
+
+    predictor = NetworkPredictor
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self.space = {**COMMON_SPACE, **network.space}
+        usual = {name: _first(entry) for name, entry in self.space.items()}
+        self.start = {**usual, **COMMON_START, **network.start, **TRAINING_DEFAULTS}
+
+    def learn(
+        self,
+        panel: Panel,
+        cases: Cases,
+        settings: Hyperparameters,
+        goal: Goal,
+        validation: Validation | None,
+    ) -> NetworkPredictor:
+        from windtune.models.training.trainer import Trainer
+
+        sequence = self._network.sequence_readout
+        inputs = Inputs.chosen(settings, panel, lead_steps=sequence, series=sequence)
+        features, target = Features.fit(panel, cases, inputs), TargetScale.fit(panel, cases)
+        windows = windows_of(features, panel)
+        path = paths.fit_path(windows, panel, cases, target, settings, validation)
+        start = path.forecast(windows, cases)
+        left = target.scaled(panel.truth(cases), cases) - start
+        untrained = NetworkPredictor(
+            settings={**settings, "network": self._network.name, **paths.settled(path)},
+            goal=goal,
+            target=target,
+            features=features,
+            shape=_shape(windows, panel, settings),
+            path=path,
+            # What a good path leaves is small, and a network learns it best at a size of about 1.
+            gain=(float(np.nanstd(left)) or 1.0) if path.kernel.any() or sequence else 1.0,
+            weights=np.empty(0),
+        )
+        stops_early = validation and settings["schedule"] == "constant" and settings["patience"]
+        trainer = Trainer(
+            untrained.blueprint,
+            windows,
+            _lessons(untrained, panel, cases, start),
+            zero_head=bool(path.kernel.any()),
+            likely_epochs=min(
+                settings["epochs"], 3 * settings["patience"] if stops_early else math.inf
+            ),
+        )
+        if validation is None:
+            return _trained(trainer, untrained)
+        return _validated(trainer, untrained, validation, path.forecast(windows, validation.cases))
+
+
+def _first(entry: object) -> object:
+    return entry.get("choices", [entry.get("low")])[0] if isinstance(entry, dict) else entry
+
+
+def _shape(windows: Windows, panel: Panel, settings: Hyperparameters) -> Shape:
+    return Shape(
+        features=windows.width,
+        own=windows.features.own,
+        leads=len(panel.preparation.leads),
+        outputs=len(ANCHORS) if settings["loss"] == "pinball" else 1,
+        future_steps=windows.future,
+        target_channel=0 if panel.preparation.config.past_target else None,
+        series=len(panel.names) if windows.features.inputs.series else 0,
+    )
+
+
+def _lessons(model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats) -> Lessons:
+    """``start`` is the path's forecast of ``cases``."""
+    from windtune.models.training.trainer import Lessons
+
+    network, target, truth = model.blueprint.network, model.target, panel.truth(cases)
+
+    def as_output(values: Floats) -> Floats:
+        return ((target.scaled(values, cases) - start) / model.gain).astype("f4")
+
+    low, high = np.full((2, len(cases), 1), [[[-np.inf]], [[np.inf]]])
+    if network.sequence_readout or model.shape.outputs > 1:
+        low, high = target.low[cases.series, None], target.high[cases.series, None]
+    elif network.non_negative:
+        low = np.zeros_like(low)
+    per_epoch = len(cases)
+    if network.sequence_readout:
+        least, most = _WINDOWS_PER_EPOCH
+        once = np.clip(len(cases) // len(cases.leads), least, most * math.sqrt(len(panel.names)))
+        per_epoch = min(int(once), len(cases))
+    return Lessons(
+        cases=cases,
+        truth=np.nan_to_num(as_output(truth)),
+        # Where the truth is inside the range, a limit must not cut the gradient.
+        low=as_output(np.where(truth <= low, low, -np.inf)),
+        high=as_output(np.where(truth >= high, high, np.inf)),
+        per_epoch=per_epoch,
+        noisy=model.features.foreseen_channels(),
+    )
+
+
+def diverged(epoch: int) -> Diverged:
+    return Diverged(
+        f"The loss or the score was not finite in epoch {epoch}. "
+        "A lower learning_rate or a clip_norm usually prevents that."
+    )
+
+
+def _trained(trainer: Trainer, model: NetworkPredictor) -> NetworkPredictor:
+    """Train for all the epochs, and keep the last."""
+    losses = []
+    for epoch in range(1, model.settings["epochs"] + 1):
+        losses.append(trainer.run_epoch())
+        if not np.isfinite(losses[-1]):
+            raise diverged(epoch)
+    return model.model_copy(update={"weights": trainer.weights, "losses": {"training": losses}})
+
+
+def _validated(
+    trainer: Trainer, model: NetworkPredictor, validation: Validation, start: Floats
+) -> NetworkPredictor:
+    """Train, and keep the best epoch; or the last, if the learning rate runs a cycle."""
+    epochs, patience = model.settings["epochs"], model.settings["patience"]
+    is_cycle = model.settings["schedule"] == "one-cycle"
+    every = -(-epochs // _CHECKS_IN_A_CYCLE) if is_cycle else 1
+    losses: dict[str, list[float | None]] = {"training": [], "validation": []}
+    best, weights = Epoch(0, math.inf, False), trainer.weights
+    for number in range(1, epochs + 1):
+        losses["training"].append(loss := trainer.run_epoch())
+        losses["validation"].append(None)
+        if np.isfinite(loss) and (epochs - number) % every:
+            continue
+        outputs = trainer.runner.outputs(trainer.weights, validation.cases)
+        cost = math.inf
+        if np.isfinite(loss) and np.isfinite(outputs).all():
+            cost = validation.cost(model.read_out(outputs, start, validation.cases))
+        losses["validation"][-1] = cost
+        if cost < best.cost or is_cycle:
+            best, weights = Epoch(number, cost, False), trainer.weights
+        is_last = number == epochs or 0 < patience <= number - best.number
+        validation.watch(Epoch(number, cost, is_last))
+        if cost == math.inf:
+            raise diverged(number)
+        if is_last:
+            break
+    settings = {**model.settings, "epochs": best.number}
+    return model.model_copy(update={"settings": settings, "weights": weights, "losses": losses})

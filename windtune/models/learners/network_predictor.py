@@ -1,0 +1,160 @@
+"""A trained network with its path. It runs in ONNX Runtime once exported, and else in TensorFlow."""
+
+import functools
+import io
+import json
+import zipfile
+from typing import Any, Self
+
+import numpy as np
+import pydantic
+
+from windtune.data.cases import Cases
+from windtune.data.panel import Panel
+from windtune.errors import unknown_name
+from windtune.models.features import Features
+from windtune.models.learner import Files, Goal, Predictor
+from windtune.models.linear import Linear
+from windtune.models.networks import NETWORKS
+from windtune.models.networks.base import Shape
+from windtune.models.networks.blueprint import Blueprint, quantiles_of
+from windtune.models.plain import Floats
+from windtune.models.quantiles import MEAN_WEIGHTS, MEDIAN, Forecast
+from windtune.models.windows import Windows, windows_of
+
+FORMAT_VERSION = 2
+RECORD = "windtune.json"
+_WEIGHTS = "windtune.npy"
+_STEPS_AT_ONCE = 50_000
+_CASES_TO_CHECK = 64
+_EXPORT_TOLERANCE = 1e-3  # on outputs of about 1; a sound export is within 1e-5
+
+
+class NetworkPredictor(Predictor):
+    """Forecasts the scaled target as ``path + gain * network``.
+
+    Attributes:
+        losses: The ``training`` loss and the ``validation`` cost by epoch, None where not known.
+        weights: The network's trainable weights as one vector.
+        onnx: The exported network.
+    """
+
+    version: int = FORMAT_VERSION
+    goal: Goal
+    features: Features
+    shape: Shape
+    path: Linear
+    gain: float
+    losses: dict[str, list[float | None]] = {}
+    weights: np.ndarray = pydantic.Field(exclude=True)
+    onnx: bytes | None = pydantic.Field(default=None, exclude=True)
+
+    @property
+    def blueprint(self) -> Blueprint:
+        return Blueprint(settings=self.settings, shape=self.shape)
+
+    @property
+    def history(self) -> int:
+        return max(super().history, self.blueprint.history, self.path.lookback)
+
+    @functools.cached_property
+    def keras_network(self) -> Any:
+        """The Keras model of the network alone. This loads TensorFlow."""
+        return self.blueprint.with_weights(self.weights)
+
+    def forecast(self, panel: Panel, cases: Cases) -> Forecast:
+        windows = windows_of(self.features, panel)
+        outputs = self._onnx_outputs(windows, cases) if self.onnx else self._outputs(windows, cases)
+        return self.read_out(outputs, self.path.forecast(windows, cases), cases)
+
+    def read_out(self, outputs: Floats, path: Floats, cases: Cases) -> Forecast:
+        """The forecast, from the network's outputs and the path's forecast of the scaled target."""
+        added, quantiles = outputs.reshape(len(cases), self.shape.leads, -1), None
+        if self.shape.outputs == 1:
+            point = self._held(path + self.gain * added[..., 0], cases)
+        else:
+            quantiles = self._held(path[..., None] + self.gain * quantiles_of(added), cases)
+            point = quantiles[..., MEDIAN] if self.goal.median else quantiles @ MEAN_WEIGHTS
+        if quantiles is None or not self.goal.quantiles:
+            return Forecast(point)
+        return Forecast(point, self.target.clipped(quantiles, cases))
+
+    def _held(self, scaled: Floats, cases: Cases) -> Floats:
+        values, network = self.target.unscaled(scaled, cases), self.blueprint.network
+        if network.sequence_readout or self.shape.outputs > 1:
+            return self.target.clipped(values, cases)
+        return np.maximum(values, 0.0) if network.non_negative else values
+
+    def _outputs(self, windows: Windows, cases: Cases) -> Floats:
+        from windtune.models.training.trainer import Runner
+
+        runner = Runner(self.blueprint, self.keras_network, windows, work=len(cases))
+        return runner.outputs(self.weights, cases)
+
+    def _onnx_outputs(self, windows: Windows, cases: Cases) -> Floats:
+        session, lookback = _session(self.onnx), self.blueprint.history
+        parts = cases.chunks(max(_STEPS_AT_ONCE // self.blueprint.steps, 1))
+        return np.concatenate(
+            [session.run(None, {"window": windows.gather(part, lookback)})[0] for part in parts]
+        )
+
+    def for_serving(self, panel: Panel, cases: Cases) -> Self:
+        """A copy that runs in ONNX Runtime.
+
+        Raises:
+            RuntimeError: The export does not give Keras's outputs on ``cases``.
+        """
+        from windtune.models.training.export import onnx_file
+
+        exported = self.model_copy(update={"onnx": onnx_file(self.keras_network)})
+        windows, cases = windows_of(self.features, panel), cases.thinned(_CASES_TO_CHECK)
+        expected = np.asarray(self.keras_network(windows.gather(cases, self.blueprint.history)))
+        off = np.abs(exported._onnx_outputs(windows, cases) - expected).max()
+        if not off <= _EXPORT_TOLERANCE * max(np.abs(expected).max(), 1):
+            raise RuntimeError(
+                f"The ONNX export of {self.settings['network']} is off Keras's outputs by {off:.2g}. "
+                "Install the versions of tf2onnx and onnxruntime in constraints.txt."
+            )
+        return exported
+
+    def attention(self, panel: Panel, cases: Cases) -> tuple[Floats, Floats] | None:
+        """The mean attention on each channel and on each step, if the network has any."""
+        if self.settings["network"] != "attention-lstm":
+            return None
+        from windtune.models.training.export import attention
+
+        windows = windows_of(self.features, panel).gather(
+            cases.thinned(1000), self.blueprint.history
+        )
+        return attention(self.keras_network, windows)
+
+    def save(self) -> Files:
+        """A ``.keras`` file, with two more entries from which `load` reads all that it needs."""
+        from windtune.models.training.export import keras_file, whole_model
+
+        model = whole_model(self.blueprint, self.keras_network, self.path, self.gain, self.target)
+        content = io.BytesIO(keras_file(model))
+        with zipfile.ZipFile(content, "a") as archive:
+            archive.writestr(RECORD, self.model_dump_json())
+            with archive.open(_WEIGHTS, "w") as file:
+                np.save(file, self.weights, allow_pickle=False)
+        return {".keras": content.getvalue()} | ({".onnx": self.onnx} if self.onnx else {})
+
+    @classmethod
+    def load(cls, files: Files) -> Self:
+        """Reads numbers only. Keras's own loader would import the classes that the file names."""
+        with zipfile.ZipFile(io.BytesIO(files[".keras"])) as archive:
+            record = json.loads(archive.read(RECORD))
+            weights = np.load(io.BytesIO(archive.read(_WEIGHTS)), allow_pickle=False)
+        if record["settings"]["network"] not in NETWORKS:
+            raise unknown_name("network", record["settings"]["network"], NETWORKS)
+        return cls.model_validate(record | {"weights": weights, "onnx": files.get(".onnx")})
+
+
+@functools.lru_cache(16)
+def _session(onnx: bytes) -> Any:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    return onnxruntime.InferenceSession(onnx, options, providers=["CPUExecutionProvider"])

@@ -1,0 +1,257 @@
+"""Gradient-boosted trees from LightGBM: one model for all series and leads.
+
+Their quantiles come from errors on rows that a booster has not seen. On GEFCom2014's 2012 that beat
+a booster with the quantile loss for each of seven levels, in two thirds of the time.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from windtune.data.cases import Cases
+from windtune.data.columns import Array
+from windtune.data.panel import Panel
+from windtune.models import paths
+from windtune.models.error_quantiles import ErrorQuantiles
+from windtune.models.features import Features
+from windtune.models.inputs import Inputs
+from windtune.models.learner import Goal, Hyperparameters, Learner, Predictor, Validation
+from windtune.models.linear import Linear
+from windtune.models.plain import Floats
+from windtune.models.quantiles import ANCHORS, Forecast
+from windtune.models.scaling import TargetScale
+from windtune.models.windows import CASES_AT_ONCE, Windows, windows_of
+
+_MOST_ROWS = 150_000  # a few seconds for a booster
+_ROWS_PER_TARGET = 3  # the leads that reach one target share most of what they can teach
+_MOST_ROUNDS = 600
+_PATIENCE = 25
+_BOOSTERS_FOR_QUANTILES = 3
+_BLOCKS_PER_BOOSTER = 16  # long enough that weather does not carry over, and in every season
+_FIXED = {
+    "learning_rate": 0.06,
+    "max_bin": 127,
+    "num_threads": 1,  # cores are for separate workers
+    "force_col_wise": True,
+    "deterministic": True,
+    "verbose": -1,
+}
+
+
+def _table(
+    windows: Windows,
+    cases: Cases,
+    case: Array,
+    place: Array,
+    start: Floats,
+    settings: Hyperparameters,
+) -> Floats:
+    """A row of inputs for each lead ``place[i]`` of the case ``case[i]``.
+
+    It has the series, the lead, the path's forecast ``start``, the last step, the target's latest
+    changes, the lead's own step, and the best weather channels for ``context`` steps around it.
+    """
+    features, series, origins, lead = (
+        windows.features,
+        cases.series[case],
+        cases.origins[case],
+        cases.leads[place],
+    )
+
+    def steps(offsets: Array | int, channels: Any = slice(None)) -> Floats:
+        return windows.steps[:, channels][windows.index(series, origins, np.asarray(offsets))]
+
+    columns = [series, lead, start[case, place]]
+    if "target" in features.scalers[0]:
+        recent = np.stack([steps(-back, 0) for back in range(settings["lookback"] + 1)])
+        changes = recent[:1] - recent[1:]
+        columns += [*changes, np.abs(np.diff(recent, axis=0)).mean(axis=0)]
+    if "target" in features.scalers[0] or "past" in features.scalers[0]:
+        columns += [*steps(0).T, *steps(-1, slice(features.own)).T]
+    columns += list(steps(lead).T)
+    reach = settings["context"] if features.signals else 0
+    offsets = [np.minimum(lead + k, windows.future) for k in range(-reach, reach + 1)]
+    for signal in features.signals:
+        around = np.stack([steps(offset, signal) for offset in offsets])
+        columns += [
+            *around,
+            around[max(reach - 1, 0) : reach + 2].mean(axis=0),
+            around.mean(axis=0),
+        ]
+        columns.append(around[reach] - steps(0, signal))
+    return np.array(columns, np.float32).T
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A sample of the measured leads of some cases, and what the path leaves of their targets."""
+
+    x: Floats
+    y: Floats
+    case: Array
+    place: Array
+
+
+def _sample(
+    windows: Windows,
+    panel: Panel,
+    cases: Cases,
+    target: TargetScale,
+    path: Linear,
+    settings: Hyperparameters,
+) -> tuple[Cases, _Rows]:
+    span = len(panel.names) * (np.ptp(cases.origins) + len(cases.leads))
+    most = min(_MOST_ROWS, _ROWS_PER_TARGET * span)
+    cases = cases.thinned(most)
+    case, place = np.nonzero(cases.mask)
+    if len(case) > most:
+        chosen = np.sort(np.random.default_rng(0).choice(len(case), most, replace=False))
+        case, place = case[chosen], place[chosen]
+    start = path.forecast(windows, cases)
+    left = target.scaled(panel.truth(cases), cases) - start
+    return cases, _Rows(
+        _table(windows, cases, case, place, start, settings), left[case, place], case, place
+    )
+
+
+def _boost(
+    x: Floats, y: Floats, settings: Hyperparameters, goal: Goal, held_out: _Rows | None
+) -> Any:
+    import lightgbm
+
+    options = _FIXED | {
+        "objective": "quantile" if goal.median else "regression",
+        "alpha": 0.5,
+        "num_leaves": settings["leaves"],
+        "min_data_in_leaf": min(settings["leaf_size"], max(len(y) // 20, 1)),
+        "feature_fraction": settings["column_share"],
+        "extra_trees": settings["random_splits"],
+    }
+    data = lightgbm.Dataset(x, y, categorical_feature=[0], params=options)
+    if held_out is None:
+        return lightgbm.train(options, data, settings["rounds"])
+    return lightgbm.train(
+        options,
+        data,
+        _MOST_ROUNDS,
+        valid_sets=[data.create_valid(held_out.x, held_out.y)],
+        callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)],
+    )
+
+
+class TreesPredictor(Predictor):
+    """The path plus the mean of the ``boosters``, which are in LightGBM's text format."""
+
+    features: Features
+    path: Linear
+    boosters: list[str]
+
+    @property
+    def history(self) -> int:
+        own = max(self.settings["lookback"], self.settings["context"]) + 1
+        return max(super().history, own, self.path.lookback)
+
+    @functools.cached_property
+    def _loaded(self) -> list[Any]:
+        import lightgbm
+
+        return [lightgbm.Booster(model_str=text) for text in self.boosters]
+
+    def forecast(self, panel: Panel, cases: Cases) -> Forecast:
+        windows, parts = windows_of(self.features, panel), []
+        for part in cases.chunks(CASES_AT_ONCE):
+            start = self.path.forecast(windows, part)
+            case, place = np.indices(start.shape).reshape(2, -1)
+            x = _table(windows, part, case, place, start, self.settings)
+            added = np.mean([booster.predict(x, num_threads=1) for booster in self._loaded], axis=0)
+            parts.append(start + added.reshape(start.shape))
+        return self.target.held(Forecast(self.target.unscaled(np.concatenate(parts), cases)), cases)
+
+
+class Trees(Learner):
+    """Trees that add to one of ``paths``; see `windtune.models.paths`."""
+
+    predictor = TreesPredictor
+
+    def __init__(self, *paths: str) -> None:
+        self.space = {
+            "path": {"choices": list(paths)},
+            "lookback": {"low": 1, "high": 12, "log": True},
+            "context": {"low": 1, "high": 8},
+            "measured": {"choices": [True, False]},
+            "earlier_runs": {"choices": [True, False]},
+            "season": {"choices": [False, True]},
+            "neighbours": {"choices": [0, 3, 9]},
+            "leaves": {"low": 7, "high": 127, "log": True},
+            "leaf_size": {"low": 10, "high": 400, "log": True},
+            "column_share": {"low": 0.15, "high": 0.9},
+            "random_splits": {"choices": [True, False]},
+        }
+        self.start = {
+            "path": paths[0],
+            "lookback": 4,
+            "context": 4,
+            "measured": True,
+            "wind": True,
+            "earlier_runs": True,
+            "season": False,
+            "neighbours": 9,
+            "leaves": 31,
+            "leaf_size": 60,
+            "column_share": 0.35,
+            "random_splits": True,
+            "rounds": 150,
+        }
+
+    def learn(
+        self,
+        panel: Panel,
+        cases: Cases,
+        settings: Hyperparameters,
+        goal: Goal,
+        validation: Validation | None,
+    ) -> TreesPredictor:
+        features = Features.fit(panel, cases, Inputs.chosen(settings, panel, lead_steps=True))
+        target, windows = TargetScale.fit(panel, cases), windows_of(features, panel)
+        path = paths.fit_path(windows, panel, cases, target, settings, validation)
+        sampled, rows = _sample(windows, panel, cases, target, path, settings)
+        settings, boosters, errors = {**settings, **paths.settled(path)}, [], None
+        if validation:
+            held_out = _sample(windows, panel, validation.cases, target, path, settings)[1]
+            boosters = [_boost(rows.x, rows.y, settings, goal, held_out)]
+            settings["rounds"] = max(boosters[0].best_iteration, 1)
+        if goal.quantiles:
+            boosters, unseen = _cross_fitted(sampled, rows, settings, goal)
+            scaled, mask = path.forecast(windows, sampled), np.zeros_like(sampled.mask)
+            scaled[rows.case, rows.place] += unseen
+            mask[rows.case, rows.place] = True
+            point = target.clipped(target.unscaled(scaled, sampled), sampled)
+            errors = ErrorQuantiles.fit(point, panel, sampled.masked(mask), ANCHORS, target)
+        boosters = boosters or [_boost(rows.x, rows.y, settings, goal, None)]
+        return TreesPredictor(
+            settings=settings,
+            target=target,
+            share_used=len(sampled) / len(cases),
+            errors=errors,
+            features=features,
+            path=path,
+            boosters=[booster.model_to_string() for booster in boosters],
+        )
+
+
+def _cross_fitted(
+    cases: Cases, rows: _Rows, settings: Hyperparameters, goal: Goal
+) -> tuple[list[Any], Floats]:
+    """Boosters that each leave out some blocks of time, and their forecasts of those blocks."""
+    time = cases.origins[rows.case] + cases.leads[rows.place]
+    rank = np.unique(time, return_inverse=True)[1]
+    blocks = _BOOSTERS_FOR_QUANTILES * _BLOCKS_PER_BOOSTER
+    left_out_by = rank * min(blocks, rank.max() + 1) // (rank.max() + 1) % _BOOSTERS_FOR_QUANTILES
+    boosters, unseen = [], np.zeros(len(time))
+    for number in range(_BOOSTERS_FOR_QUANTILES):
+        out = left_out_by == number
+        boosters.append(_boost(rows.x[~out], rows.y[~out], settings, goal, None))
+        unseen[out] = boosters[-1].predict(rows.x[out], num_threads=1)
+    return boosters, unseen

@@ -1,0 +1,67 @@
+"""Everything that fixes a network's layers, and how its outputs become a forecast."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from windtune.models.learner import Hyperparameters
+from windtune.models.networks import NETWORKS, Network
+from windtune.models.networks.base import LayerFactory, Shape
+from windtune.models.plain import Floats
+from windtune.models.quantiles import ANCHORS, MEDIAN, normal_scores
+
+
+def _quantile_steps() -> Floats:
+    gaps = np.diff(normal_scores(ANCHORS))
+    below = np.arange(len(gaps))[:, None] < np.arange(len(ANCHORS))
+    return gaps[:, None] * (below.astype(float) - below[:, [MEDIAN]])
+
+
+QUANTILE_STEPS = _quantile_steps()
+"""A network with the pinball loss gives a median and a positive step for each gap between anchors.
+``median + steps @ QUANTILE_STEPS`` are its quantiles, which therefore cannot cross. Equal steps
+make a normal distribution."""
+
+
+def quantiles_of(outputs: Floats) -> Floats:
+    """(..., anchors) from a network's outputs for each lead."""
+    return outputs[..., :1] + np.logaddexp(0, outputs[..., 1:]) @ QUANTILE_STEPS.astype("f4")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blueprint:
+    """One value for each of a network's settings, and the shape of the data it is for."""
+
+    settings: Hyperparameters
+    shape: Shape
+
+    @property
+    def network(self) -> Network:
+        return NETWORKS[self.settings["network"]]
+
+    @property
+    def history(self) -> int:
+        """The past steps in its window."""
+        return self.network.history(self.settings)
+
+    @property
+    def steps(self) -> int:
+        """All steps in its window."""
+        return self.history + self.shape.future_steps
+
+    def build(self, *, seed: int = 0, zero_head: bool = False) -> Any:
+        """The untrained Keras model, from a window to the outputs of all leads side by side."""
+        factory = LayerFactory(seed=seed, zero_head=zero_head)
+        window = factory.keras.Input((self.steps, self.shape.features))
+        outputs = self.network.build(window, self.settings, self.shape, factory)
+        return factory.keras.Model(window, outputs, name="network")
+
+    def with_weights(self, weights: Floats) -> Any:
+        """The Keras model holding ``weights``, which are all its trainable ones as one vector."""
+        model, rest = self.build(), weights
+        for variable in model.trainable_variables:
+            size = int(np.prod(variable.shape))
+            variable.assign(rest[:size].reshape(variable.shape))
+            rest = rest[size:]
+        return model

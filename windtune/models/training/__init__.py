@@ -1,0 +1,1 @@
+"""The compiled trainer. Importing any of its modules loads TensorFlow."""

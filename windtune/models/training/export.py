@@ -1,0 +1,84 @@
+"""A trained network as files for other programs: ``.keras`` and ONNX."""
+
+import contextlib
+import io
+import logging
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from windtune.models._tensorflow import keras, tf
+from windtune.models.linear import Linear
+from windtune.models.networks import attention_lstm
+from windtune.models.networks.base import Tensor
+from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint
+from windtune.models.plain import Floats
+from windtune.models.scaling import TargetScale
+
+_ONNX_OPSET = 17  # ONNX Runtime has read it since 1.13
+
+
+def _fixed_dense(x: Tensor, kernel: Floats, bias: Floats, name: str) -> Tensor:
+    layer = keras.layers.Dense(len(bias), kernel_initializer="zeros", trainable=False, name=name)
+    y = layer(x)
+    layer.set_weights([kernel, bias])
+    return y
+
+
+def whole_model(
+    blueprint: Blueprint, network: Any, path: Linear, gain: float, target: TargetScale
+) -> Any:
+    """One ordinary Keras model of the network and its path, from a window to the forecast.
+
+    That is (batch, leads), or (batch, leads, anchors) for quantiles. It is in the target's units
+    for a lone series, and scaled for a fleet.
+    """
+    layers, shape, lookback = keras.layers, blueprint.shape, max(blueprint.history, path.lookback)
+    window = keras.Input((lookback + shape.future_steps, shape.features), name="window")
+    own = window[:, lookback - path.lookback :, : shape.own]
+    linear = _fixed_dense(layers.Flatten()(own), path.kernel, path.bias, "path")
+    added = network(window[:, lookback - blueprint.history :])
+    if shape.outputs > 1:
+        added, linear = layers.Reshape((shape.leads, -1))(added), linear[:, :, None]
+        steps = layers.Activation("softplus")(added[:, :, 1:])
+        added = added[:, :, :1] + _fixed_dense(
+            steps, QUANTILE_STEPS, np.zeros(shape.outputs), "steps"
+        )
+    forecast = linear + layers.Rescaling(gain)(added)
+    if len(target.scale) == 1:
+        forecast = layers.Rescaling(float(target.scale[0]), float(target.offset[0]))(forecast)
+        forecast = layers.ReLU()(forecast) if blueprint.network.non_negative else forecast
+    return keras.Model(window, forecast, name="windtune")
+
+
+def keras_file(model: Any) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(file := Path(folder, "network.keras"))
+        return file.read_bytes()
+
+
+def onnx_file(network: Any) -> bytes:
+    """The network alone, from its input ``window`` to its outputs."""
+    import tf2onnx
+
+    logging.getLogger("tf2onnx").setLevel(logging.CRITICAL)  # the result is checked instead
+    signature = [tf.TensorSpec(network.input_shape, tf.float32, name="window")]
+    function = tf.function(
+        lambda window: network(window, training=False), input_signature=signature, autograph=False
+    )
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        model, _ = tf2onnx.convert.from_function(function, signature, opset=_ONNX_OPSET)
+    return bytes(model.SerializeToString())
+
+
+def attention(network: Any, windows: Floats) -> tuple[Floats, Floats]:
+    """An ``attention-lstm``'s mean attention on each channel and on each step."""
+    names = (attention_lstm.INPUT_WEIGHTS, attention_lstm.TIME_WEIGHTS)
+    encoded, beta = keras.Model(network.input, [network.get_layer(n).output for n in names])(
+        windows
+    )
+    alpha = np.asarray(encoded)[:, :, -windows.shape[2] :]
+    return alpha.mean(axis=(0, 1)), np.asarray(beta).mean(axis=(0, 2))

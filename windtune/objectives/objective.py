@@ -1,0 +1,207 @@
+"""The objective: fit a network with a trial's settings and score it on the validation period."""
+
+from __future__ import annotations
+
+import functools
+import json
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NotRequired, Protocol, TypedDict
+
+import numpy as np
+
+from windtune.data.config import DataConfig
+from windtune.data.dataset import Dataset
+from windtune.data.loading import load
+from windtune.data.sources import Source
+from windtune.errors import InputError
+from windtune.models.learner import Epoch, Hyperparameters, Predictor, SpaceTable
+from windtune.models.learners import LEARNERS
+from windtune.models.learners.network import diverged
+from windtune.objectives.metrics import METRICS, Scores
+from windtune.objectives.scoring import HeldOut
+from windtune.objectives.task import ForecastTask
+
+if TYPE_CHECKING:
+    from optuna.trial import BaseTrial
+
+
+class Check(TypedDict):
+    """A validation during a training. ``value`` is None if it diverged."""
+
+    step: int
+    epochs: int
+    value: float | None
+    seconds: float
+    is_last: bool
+
+
+class Record(TypedDict):
+    """The course of one training, and its result unless it was cut short."""
+
+    checks: list[Check]
+    value: NotRequired[float]
+    metrics: NotRequired[Scores]
+
+
+class Memo(Protocol):
+    """A store of past trainings under one seed, so that none is repeated."""
+
+    def get(self, key: str) -> Record | None: ...
+    def put(self, key: str, record: Record) -> None: ...
+
+
+class ForecastObjective:
+    """A plain callable for ``study.optimize``: it trains a network and returns its validation score.
+
+    It reports after epochs, so pruners work. Each trial gets the user attributes ``metrics`` (all
+    validation scores), ``epochs`` and ``seconds``.
+
+    Args:
+        data: A path, several paths, or a DataFrame.
+        model, space, training: The experiment file's tables of these names; ``model`` may be just
+            a network's name.
+        seed: The training seed, which is the same for every trial.
+        quantiles: For the metric ``pinball``: how many, or their levels.
+        data_options: The keys of the ``[data]`` table, such as ``target`` and ``horizon``.
+            ``weather`` may also be a path or a DataFrame.
+
+    Raises:
+        InputError: The data cannot be read, or a setting is wrong.
+        Diverged: From a call, if the training's loss stops being finite.
+
+    ``task``, `use` and `last_model` are for windtune's own workers.
+
+    >>> import optuna
+    >>> from windtune import bundled_turbine
+    >>> objective = ForecastObjective(bundled_turbine(), target="power", training={"epochs": 1})
+    >>> study = optuna.create_study(direction=objective.direction)
+    >>> study.optimize(objective, n_trials=1)
+    >>> study.best_trial.user_attrs["metrics"]["skill"] > 0
+    True
+    """
+
+    def __init__(
+        self,
+        data: Source | Dataset,
+        *,
+        model: str | Mapping[str, str] = "lstm",
+        space: SpaceTable | None = None,
+        training: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        task: ForecastTask | None = None,
+        quantiles: int | list[float] | None = None,
+        **data_options: Any,
+    ) -> None:
+        self._task = task or ForecastTask.parse(
+            {
+                "model": {"name": model} if isinstance(model, str) else {"name": "lstm", **model},
+                "space": space or {},
+                "training": training or {},
+                "forecaster": {"quantiles": quantiles},
+            }
+        )
+        if not isinstance(data, Dataset):
+            weather = data_options.get("weather")
+            weather = None if isinstance(weather, Mapping) else data_options.pop("weather", None)
+            data = load(DataConfig.parse(data_options, table="data"), data, weather)
+        elif data_options:
+            raise InputError(f"The data is already prepared, so {min(data_options)} cannot apply.")
+        self._task.check(data)
+        self._dataset = data
+        self._space = self._task.search_space(data.panel)
+        self._held_out = [HeldOut(data, fold.validation, self._task) for fold in data.folds]
+        self._seed = seed
+        self._memo: Memo | None = None
+        self._last: Predictor | None = None
+
+    @property
+    def direction(self) -> str:
+        """``"minimize"`` or ``"maximize"``, as the metric needs."""
+        return self._task.metric_direction
+
+    def use(self, *, seed: int, memo: Memo) -> None:
+        """Switch to another repeat."""
+        self._seed, self._memo = seed, memo
+
+    def last_model(self) -> bytes | None:
+        """The ``.keras`` file of the last trial, or None unless it trained to its end."""
+        return self._last.save()[".keras"] if self._last else None
+
+    def __call__(self, trial: BaseTrial) -> float:
+        self._last = None
+        settings = self._space.suggest(trial)
+        key = json.dumps(settings, sort_keys=True)
+        known = (self._memo and self._memo.get(key)) or Record(checks=[])
+        record, reported = known, list[Check]()
+
+        def report(check: Check) -> None:
+            # A training that was pruned before has to start again, and takes the same course.
+            if not reported or check["step"] > reported[-1]["step"]:
+                reported.append(check)
+                _report(trial, check)
+
+        try:
+            for check in known["checks"]:
+                report(check)
+            if "value" not in known:
+                self._train(settings, record := Record(checks=[]), report)
+            trial.set_user_attr("metrics", record["metrics"])
+            return record["value"]
+        finally:
+            trial.set_user_attr("seconds", sum(check["seconds"] for check in reported))
+            trial.set_user_attr("epochs", sum(check["epochs"] for check in reported))
+            trial.set_user_attr("recalled", record is known)
+            if self._memo and record is not known:
+                self._memo.put(key, record)
+
+    def _train(
+        self, settings: Hyperparameters, record: Record, report: Callable[[Check], None]
+    ) -> None:
+        """Fit on every fold, and add the course and at the end the mean scores to ``record``."""
+        task, panel, metric = self._task, self._dataset.panel, METRICS[self._task.metric]
+        settings, clock, done = task.with_training(settings, self._seed), time.perf_counter(), 0
+
+        def watch(number: int, epoch: Epoch) -> None:
+            nonlocal clock, done
+            check = Check(
+                step=number * task.training.epochs + epoch.number,
+                epochs=epoch.number - done,
+                value=metric.value_of(epoch.cost) if math.isfinite(epoch.cost) else None,
+                seconds=time.perf_counter() - clock,
+                is_last=epoch.is_last and number == len(self._held_out) - 1,
+            )
+            record["checks"].append(check)
+            report(check)
+            clock, done = time.perf_counter(), 0 if epoch.is_last else epoch.number
+
+        costs, scores = [], []
+        for number, (fold, held_out) in enumerate(
+            zip(self._dataset.folds, self._held_out, strict=True)
+        ):
+            validation = held_out.validation(functools.partial(watch, number))
+            predictor = LEARNERS[settings["network"]].fit(
+                panel, fold.train, settings, goal=task.trial_goal, validation=validation
+            )
+            forecast = predictor.predict(panel, fold.validation)
+            costs.append(held_out.cost(forecast))
+            scores.append(held_out.score(forecast))
+        record["value"] = metric.value_of(float(np.mean(costs)))
+        record["metrics"] = {name: _mean([each[name] for each in scores]) for name in scores[0]}
+        self._last = predictor
+
+
+def _report(trial: BaseTrial, check: Check) -> None:
+    import optuna
+
+    if check["value"] is None:
+        raise diverged(check["step"])
+    trial.report(check["value"], check["step"])
+    if not check["is_last"] and trial.should_prune():
+        raise optuna.TrialPruned
+
+
+def _mean(values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if len(known) == len(values) else None

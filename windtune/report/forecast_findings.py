@@ -1,0 +1,108 @@
+"""What the report says in words about the forecaster's test, and the forecasts behind it."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from windtune.data.panel import Panel
+from windtune.forecaster.evaluation import Evaluation
+from windtune.forecaster.table import forecast_table
+from windtune.objectives.metrics import METRICS
+from windtune.report import statistics
+from windtune.report.forecast_figures import headline_metric
+from windtune.report.wording import model_name, number
+
+_OURS = ("forecaster", "network")
+
+
+def _errors(evaluation: Evaluation) -> dict[str, float]:
+    metric, scores = headline_metric(evaluation), evaluation.test | evaluation.controls
+    return {name: row[metric] or 0.0 for name, row in scores.items()}
+
+
+def p_values(panel: Panel, evaluation: Evaluation) -> dict[str, float]:
+    """Of the forecaster against each baseline, by Diebold and Mariano's test.
+
+    The losses are squared errors, or pinball losses if there are quantiles. A fleet's are averaged
+    at each time of issue, since neighbours err together.
+    """
+    arrays = evaluation.arrays
+    origins, place, counts = np.unique(arrays["origins"], return_inverse=True, return_counts=True)
+
+    def loss(name: str) -> np.ndarray:
+        if evaluation.levels:
+            return np.bincount(place, arrays[f"pinball {name}"]) / counts
+        return (
+            np.bincount(place, np.nanmean((arrays[name] - arrays["truth"]) ** 2, axis=1)) / counts
+        )
+
+    overlap = math.ceil(panel.horizon / np.median(np.diff(origins))) if len(origins) > 1 else 1
+    others = [name for name in evaluation.test if name not in _OURS]
+    return statistics.holm(
+        {n: statistics.diebold_mariano(loss("forecaster"), loss(n), overlap)[1] for n in others}
+    )
+
+
+def _compared(ours: float, theirs: float) -> str:
+    change = ours / theirs - 1 if theirs else 0.0
+    return f"{abs(change):.1%} {'below' if change < 0 else 'above'}"
+
+
+def answer(panel: Panel, evaluation: Evaluation) -> str:
+    """The forecaster's error, beside persistence's and that of the best baseline on test."""
+    errors, doubts = _errors(evaluation), p_values(panel, evaluation)
+
+    def against(name: str, title: str = "") -> str:
+        doubt = "" if doubts[name] < statistics.LEVEL else "; a gap that could be chance"
+        return (
+            f"{_compared(errors['forecaster'], errors[name])} that of {title}{model_name(name)} "
+            f"({number(errors[name])}{doubt})"
+        )
+
+    is_blind = not panel.preparation.config.past_target
+    rivals = [name for name in doubts if name != "persistence" or not is_blind]
+    best = min(rivals, key=errors.__getitem__)
+    rival = (
+        ", the best baseline"
+        if best == "persistence"
+        else f", and {against(best, 'the best baseline, ')}"
+    )
+    value = f"{number(errors['forecaster'])} {panel.preparation.target.unit}".strip()
+    return (
+        f"On the test period the forecaster's {_metric_name(evaluation)} is {value}. "
+        f"That is {against('persistence')}{rival}."
+        + " Persistence sees past values, which this forecaster may not."
+        * is_blind
+    )
+
+
+def _metric_name(evaluation: Evaluation) -> str:
+    label = METRICS[headline_metric(evaluation)].label
+    return label if label.isupper() else label.lower()
+
+
+def gains(evaluation: Evaluation) -> list[str]:
+    """What the search gained over its first trial, and what the networks added to the blend."""
+    errors, metric, sentences = _errors(evaluation), _metric_name(evaluation), []
+    if "first_trial" in errors:
+        sentences.append(
+            f"The search's best network has a test {metric} "
+            f"{_compared(errors['network'], errors['first_trial'])} that of its first trial "
+            f"({number(errors['network'])} against {number(errors['first_trial'])})."
+        )
+    if "without_networks" in errors:
+        sentences.append(
+            f"The forecaster's {metric} is "
+            f"{_compared(errors['forecaster'], errors['without_networks'])} that of the best blend "
+            f"without networks ({number(errors['without_networks'])})."
+        )
+    return sentences
+
+
+def forecasts(panel: Panel, evaluation: Evaluation) -> pd.DataFrame:
+    """Every test forecast with ``predict``'s columns, and ``actual``: NaN if not measured."""
+    cases = evaluation.cases(panel.preparation.leads)
+    table = forecast_table(panel, cases, evaluation.result, evaluation.levels)
+    actual = pd.Series(evaluation.arrays["truth"].ravel(), name="actual", dtype=float)
+    return pd.concat([table, actual], axis=1)
