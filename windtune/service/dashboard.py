@@ -6,15 +6,21 @@ import ipaddress
 import json
 import logging
 import os
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 from urllib.parse import urlsplit
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+import sqlalchemy
 
 from windtune.errors import InputError
+from windtune.service import urls
 from windtune.service.blobs import ArtifactStore
 from windtune.service.database import Database, log
 
 PASSWORD_VARIABLE = "WINDTUNE_DASHBOARD_PASSWORD"
+
+_Refusal = tuple[str, str]
+"""An HTTP status, and the reason that the page shows."""
 
 
 def is_loopback(host: str | None) -> bool:
@@ -24,30 +30,45 @@ def is_loopback(host: str | None) -> bool:
         return False
 
 
-def guarded(app: Any, *, password: str | None, read_only: bool) -> Callable[..., Iterable[bytes]]:
-    def refusal(request: dict[str, Any]) -> tuple[str, str] | None:
-        host = request.get("HTTP_HOST", "")
-        if password:
-            try:
-                given = base64.b64decode(
-                    request.get("HTTP_AUTHORIZATION", "").removeprefix("Basic ")
-                )
-            except ValueError:
-                given = b""
-            if not hmac.compare_digest(given.partition(b":")[2], password.encode()):
-                return "401 Unauthorized", "This dashboard needs its password."
-        elif not is_loopback(urlsplit(f"//{host}").hostname):  # another site's name for 127.0.0.1
-            return "403 Forbidden", "Without a password, open the dashboard as localhost."
-        if request["REQUEST_METHOD"] in ("GET", "HEAD"):
-            return None
-        if read_only:
-            return "403 Forbidden", "This dashboard is read-only."
-        if urlsplit(request.get("HTTP_ORIGIN", f"//{host}")).netloc != host:
-            return "403 Forbidden", "Changes from other sites are refused."
+def _refusal(request: WSGIEnvironment, password: str | None, read_only: bool) -> _Refusal | None:
+    host = request.get("HTTP_HOST", "")
+    if password:
+        try:
+            given = base64.b64decode(request.get("HTTP_AUTHORIZATION", "").removeprefix("Basic "))
+        except ValueError:
+            given = b""
+        if not hmac.compare_digest(given.partition(b":")[2], password.encode()):
+            return "401 Unauthorized", "This dashboard needs its password."
+    elif not is_loopback(urlsplit(f"//{host}").hostname):  # another site's name for 127.0.0.1
+        return "403 Forbidden", "Without a password, open the dashboard as localhost."
+    if request["REQUEST_METHOD"] in ("GET", "HEAD"):
         return None
+    if read_only:
+        return "403 Forbidden", "This dashboard is read-only."
+    if urlsplit(request.get("HTTP_ORIGIN", f"//{host}")).netloc != host:
+        return (
+            "403 Forbidden",
+            "Changes from other sites are refused. Behind a proxy, use --trusted-proxy.",
+        )
+    return None
 
-    def application(request: dict[str, Any], respond: Any) -> Iterable[bytes]:
-        if (refused := refusal(request)) is None:
+
+def _outage(request: WSGIEnvironment, db: Database) -> _Refusal | None:
+    """The database's fault in a sentence, where optuna-dashboard would print a traceback."""
+    if request["PATH_INFO"].startswith("/api/"):
+        try:
+            db.read(lambda tx: tx.value("SELECT COUNT(*) FROM studies"))
+        except InputError as fault:
+            return "503 Service Unavailable", str(fault)
+    return None
+
+
+def _guarded(
+    app: WSGIApplication, db: Database, *, password: str | None, read_only: bool
+) -> WSGIApplication:
+    def application(request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
+        refused = _refusal(request, password, read_only) or _outage(request, db)
+        if refused is None:
             return app(request, respond)
         headers = [
             ("Content-Type", "application/json"),
@@ -59,22 +80,39 @@ def guarded(app: Any, *, password: str | None, read_only: bool) -> Callable[...,
     return application
 
 
+def _proxy_options(address: str | None) -> dict[str, str]:
+    """What makes waitress believe this proxy, and no other sender of the same headers."""
+    if address is None:
+        return {}
+    try:
+        trusted = address if address == "*" else str(ipaddress.ip_address(address))
+    except ValueError:
+        raise InputError(
+            f"--trusted-proxy takes the proxy's IP address, or * for any, and not {address!r}."
+        ) from None
+    headers = "x-forwarded-proto x-forwarded-host x-forwarded-port"
+    return {"trusted_proxy": trusted, "trusted_proxy_headers": headers}
+
+
 def serve(
     storage: str | None, *, host: str, port: int, read_only: bool, trusted_proxy: str | None
 ) -> None:
-    password = os.environ.get(PASSWORD_VARIABLE)
-    if not password and not is_loopback(host):
-        raise InputError(f"Others could reach {host}, so set a password in {PASSWORD_VARIABLE}.")
+    """See `windtune.dashboard`."""
+    password, proxy = os.environ.get(PASSWORD_VARIABLE), _proxy_options(trusted_proxy)
+    if not password and (proxy or not is_loopback(host)):
+        way = "it through the proxy" if proxy else host
+        raise InputError(f"Others could reach {way}, so set a password in {PASSWORD_VARIABLE}.")
     import optuna_dashboard
     import waitress
 
-    with Database(storage, create=True) as db:
-        app = optuna_dashboard.wsgi(db.optuna_storage(), ArtifactStore(db))
+    with Database(storage, create=not read_only, as_found=read_only) as db:
+        if not db.read(lambda tx: sqlalchemy.inspect(tx.connection).has_table("version_info")):
+            raise InputError(f"There are no studies in {urls.shown(db.url)}.")
+        app = optuna_dashboard.wsgi(db.with_optuna(lambda studies: studies), ArtifactStore(db))
+        app = _guarded(app, db, password=password, read_only=read_only)
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)
         try:
-            server = waitress.create_server(
-                guarded(app, password=password, read_only=read_only), host=host, port=port
-            )
+            server = waitress.create_server(app, host=host, port=port, **proxy)
         except (OSError, ValueError) as error:
             raise InputError(
                 f"Cannot listen on {host}:{port} ({error}). Try another --port."

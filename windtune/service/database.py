@@ -19,7 +19,7 @@ import sqlalchemy
 import tenacity
 
 from windtune.errors import InputError, refuse_newer
-from windtune.service import faults, schema, urls
+from windtune.service import faults, schema, stalls, urls
 from windtune.service.faults import DatabaseFault, Locked, Unreachable
 from windtune.service.transaction import Transaction
 
@@ -35,7 +35,7 @@ _EXCLUSIVE_LOCK = 0x77696E64  # "wind": the advisory lock's key, which every rel
 _LOCK_SECONDS = 2
 _QUIET_SECONDS = 1.0  # a shorter wait is not worth a message
 _CONNECTION_OPTIONS = {
-    "connect_timeout": 5,
+    "connect_timeout": 5,  # for each host, so that the next one gets its turn
     "keepalives_idle": 20,  # with the next, a dead link is noticed within a minute
     "tcp_user_timeout": 30_000,
     "client_encoding": "utf8",
@@ -76,7 +76,7 @@ class Database:
         self.url = urls.parse(storage)
         self.is_sqlite = self.url.drivername == "sqlite"
         self.patient = patient
-        self.waits_for_locks = True
+        self._waits_for_locks = True
         self.healthy_since = time.monotonic()
         self._settings: dict[str, object] = dict(_SETTINGS)
         self._optuna: RDBStorage | None = None
@@ -87,21 +87,34 @@ class Database:
         )
         if self.is_sqlite:
             sqlalchemy.event.listen(self.engine, "connect", _prepare_sqlite)
+        stalls.watch(self.engine, urls.shown(self.url))
         try:
             if not self.is_sqlite and (home := self.read(schema.home)):
                 self._settings["search_path"] = home  # other schemas' tables are not ours
             if not as_found:
                 self._check_schema(create)
-        except BaseException as error:
+        except BaseException:
             self.engine.dispose()
-            if isinstance(error, Unreachable):
-                raise InputError(str(error)) from None
             raise
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.engine.dispose()
+
+    @contextlib.contextmanager
+    def without_waiting(self) -> Iterator[None]:
+        """Within this block, a lock or an outage raises `Unreachable`."""
+        before = self.patient, self._waits_for_locks
+        self.patient = self._waits_for_locks = False
+        try:
+            yield
+        finally:
+            self.patient, self._waits_for_locks = before
+
+    def disconnect(self) -> None:
+        """Give the connection back to the server. The next transaction opens another."""
         self.engine.dispose()
 
     def read(self, work: Callable[[Transaction], T]) -> T:
@@ -127,7 +140,7 @@ class Database:
         """Run ``work`` on Optuna's own storage, with the same waiting and the same errors."""
 
         def attempt() -> T:
-            self.engine.dispose()  # so that a process never holds two connections
+            self.disconnect()  # so that a process never holds two connections
             self._optuna = self._optuna or self.optuna_storage()
             return work(self._optuna)
 
@@ -146,9 +159,11 @@ class Database:
             options["pool_events"] = [(begin, "checkout")]
         try:
             with warnings.catch_warnings(action="ignore"):
-                return RDBStorage(url, options, skip_table_creation=skip_table_creation)
+                storage = RDBStorage(url, options, skip_table_creation=skip_table_creation)
         except RuntimeError as error:  # its tables are of another version of Optuna
             raise DatabaseFault(urls.scrub(str(error), self.url)) from None
+        stalls.watch(storage.engine, urls.shown(self.url))
+        return storage
 
     def _engine_options(self) -> dict[str, Any]:
         arguments: dict[str, object] = {"timeout": _LOCK_SECONDS}
@@ -180,7 +195,7 @@ class Database:
         def gives_up(state: tenacity.RetryCallState) -> bool:
             error = state.outcome and state.outcome.exception()
             if isinstance(error, Locked):
-                return not self.waits_for_locks
+                return not self._waits_for_locks
             # The second attempt has a fresh connection, perhaps to a new primary.
             return state.attempt_number > 1 and not (
                 self.patient and isinstance(error, Unreachable)

@@ -32,7 +32,8 @@ WHERE c.relnamespace = to_regnamespace(quote_ident(current_schema()))
     AND NOT has_table_privilege(c.oid, p.privilege)
 UNION ALL SELECT 'USAGE on ' || relname FROM pg_class
 WHERE relnamespace = to_regnamespace(quote_ident(current_schema())) AND CASE
-    WHEN relkind = 'S' AND relname ~ '^(stud|trial)' THEN NOT has_sequence_privilege(oid, 'USAGE') END
+    WHEN relkind = 'S' AND relname ~ '^(stud|trial)'
+    THEN NOT has_sequence_privilege(oid, 'USAGE') END
 """
 # This connection counts as free. Other users' sessions show little but their database and role.
 _FREE_CONNECTIONS = """

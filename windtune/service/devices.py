@@ -78,7 +78,7 @@ def plan(workers: int | None, gpus: str | None, per_gpu: int) -> list[str | None
 
 
 def environment(gpu: str | None) -> dict[str, str]:
-    """For a process that computes on one core, or on one GPU. It gets no URL, and so no password."""
+    """For a process that computes on one core, or on one GPU. The URL is kept from it."""
     variables = {**dict.fromkeys(_THREAD_LIMITS, "1"), **os.environ}
     variables |= {"CUDA_VISIBLE_DEVICES": gpu or "", "CUDA_DEVICE_ORDER": "PCI_BUS_ID"}
     variables.pop("WINDTUNE_STORAGE", None)

@@ -8,7 +8,7 @@ from windtune.errors import InputError
 from windtune.service import urls
 
 
-class Unreachable(Exception):
+class Unreachable(InputError):
     """The database cannot serve for now. Trying again later may work."""
 
 
@@ -41,6 +41,9 @@ _REMEDIES = {
     "from a backup.",
     r"unable to open database": "Check the rights to the file and to its folder.",
     r"unsupported startup parameter": "A pooler takes no options in the URL. Set them on the role.",
+    r"statement pooling": "Set the pooler's pool_mode to transaction or session.",
+    r"no such (function|table): json": "This Python's SQLite lacks the JSON functions. Use a "
+    "Python with a newer one, such as conda's, or PostgreSQL.",
     r"certificate|does not support SSL|invalid (\w+ )*(value|option|port)": "Check the URL's "
     "options.",
     r"^42(P01|703) |no such (table|column)": "A table was changed or removed by another program. "

@@ -5,12 +5,13 @@ trial or a job has one result, however late its first worker comes back.
 """
 
 import contextlib
+import json
 import os
 import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from windtune.service import catalog, job_queue, optuna_rows
+from windtune.service import catalog, failures, job_queue, optuna_rows
 from windtune.service.job_queue import FitStep
 from windtune.service.transaction import Transaction
 
@@ -76,6 +77,46 @@ class Identity:
             raise LeaseLost
 
 
+@dataclass(frozen=True, kw_only=True)
+class Lease:
+    """A worker's row, as a supervisor judges it."""
+
+    id: str
+    host: str
+    machine: str
+    pid: int
+    task: str | None
+    silent: float
+    """Seconds since its last heartbeat."""
+    stuck: float
+    """Seconds since its work last showed progress."""
+    trial_timeout: float | None
+
+
+def current(tx: Transaction) -> list[Lease]:
+    """All workers on all machines."""
+    rows = tx.rows(
+        """SELECT id, host, machine, pid, task, {now} - heartbeat AS silent,
+        {now} - progress AS stuck, experiment FROM wt_leases"""
+    )
+    sql = """SELECT name, definition FROM wt_catalog
+        WHERE name IN (SELECT experiment FROM wt_leases WHERE task IS NOT NULL)"""
+    timeouts = {name: json.loads(text)["search"]["trial_timeout"] for name, text in tx.rows(sql)}
+    return [
+        Lease(
+            id=row.id,
+            host=row.host,
+            machine=row.machine,
+            pid=row.pid,
+            task=row.task,
+            silent=row.silent,
+            stuck=row.stuck,
+            trial_timeout=timeouts.get(row.experiment),
+        )
+        for row in rows
+    ]
+
+
 def beat(tx: Transaction, worker: str) -> None:
     tx.run("UPDATE wt_leases SET heartbeat = {now} WHERE id = :id", id=worker)
 
@@ -102,21 +143,25 @@ def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float
     if not experiment:
         return False
     if lease.has_trial:
-        _put_trial_back(tx, lease.trial_id, fault, experiment.limits.tries)
+        if _put_back_or_fail(tx, lease.trial_id, fault, experiment.limits.tries):
+            failures.note_result(tx, experiment.name, lease.team, lease.trial_id, fault)
     elif lease.task == "final" and fault:
         job_queue.count_try(tx, experiment, lease.fit, lease.job, fault)
     return True
 
 
-def _put_trial_back(tx: Transaction, trial_id: int, fault: str | None, tries: int) -> None:
+def _put_back_or_fail(tx: Transaction, trial_id: int, fault: str | None, tries: int) -> bool:
+    """True if the trial has used up its tries, and so has failed."""
     if not tx.value("SELECT 1 FROM trials WHERE trial_id = :id AND state = 'RUNNING'", id=trial_id):
-        return
+        return False
     faults = optuna_rows.get_attribute(tx, trial_id, "user", "faults", [])
     faults += [fault] if fault else []
     attributes: dict[str, object] = {"faults": faults} if faults else {}
-    if fault and len(faults) >= tries:
+    has_failed = bool(fault) and len(faults) >= tries
+    if has_failed:
         attributes |= {"error": fault, "tries": len(faults)}
         optuna_rows.finish_trial(tx, trial_id, "FAIL", None)
     else:
         optuna_rows.requeue_trial(tx, trial_id)
     optuna_rows.set_attributes(tx, trial_id, "user", attributes)
+    return has_failed

@@ -22,6 +22,7 @@ UNION ALL SELECT trial_id, 'value', '', CAST(value_type AS TEXT), value FROM tri
 UNION ALL SELECT trial_id, 'step', CAST(step AS TEXT), CAST(intermediate_value_type AS TEXT),
     intermediate_value FROM trial_intermediate_values {which}
 """.format(which="WHERE trial_id IN :ids")
+_TRIALS_AT_ONCE = 199  # each id stands five times, and SQLite before 3.32 takes 999 parameters
 
 
 def _now() -> str:
@@ -37,13 +38,19 @@ def _stored(value: float) -> dict[str, Any]:
     }
 
 
+def start_waiting_trial(tx: Transaction, trial_id: int) -> int:
+    """Mark a waiting trial as running, and return its study's id."""
+    sql = "UPDATE trials SET state = 'RUNNING', datetime_start = :now WHERE trial_id = :id"
+    tx.run(sql, id=trial_id, now=_now())
+    return tx.value("SELECT study_id FROM trials WHERE trial_id = :id", id=trial_id)
+
+
 def start_trial(tx: Transaction, study_id: int, *, waiting: bool, number: int) -> int:
     """Take the oldest waiting trial, or add trial ``number``. The study's row must be locked."""
     if waiting:
         sql = "SELECT MIN(trial_id) FROM trials WHERE study_id = :study AND state = 'WAITING'"
         trial_id = tx.value(sql, study=study_id)
-        sql = "UPDATE trials SET state = 'RUNNING', datetime_start = :now WHERE trial_id = :id"
-        tx.run(sql, id=trial_id, now=_now())
+        start_waiting_trial(tx, trial_id)
         return trial_id
     sql = """INSERT INTO trials (number, study_id, state, datetime_start)
         VALUES (:number, :study, 'RUNNING', :now)"""
@@ -149,8 +156,9 @@ def read_trials(tx: Transaction, study_id: int, *, after: int, also: list[int]) 
         for row in rows
     }
     ids, distribution_of = list(trials), functools.cache(json_to_distribution)
-    for start in range(0, len(ids), 2000):
-        for trial_id, kind, key, text, number in tx.rows(_DETAILS, ids=ids[start : start + 2000]):
+    for start in range(0, len(ids), _TRIALS_AT_ONCE):
+        some = ids[start : start + _TRIALS_AT_ONCE]
+        for trial_id, kind, key, text, number in tx.rows(_DETAILS, ids=some):
             trial = trials[trial_id]
             if kind == "param":
                 trial.distributions[key] = distribution_of(text)

@@ -5,22 +5,17 @@ import json
 import re
 import warnings
 from dataclasses import dataclass
-from importlib import metadata
 from typing import Any
 
 import optuna
 from optuna_dashboard import save_note
 
 from windtune.errors import InputError
-from windtune.service import blobs, catalog, job_queue, optuna_rows, optuna_studies
+from windtune.service import blobs, catalog, failures, job_queue, optuna_rows, optuna_studies
 from windtune.service.experiment import Experiment
+from windtune.service.libraries import library_versions
 from windtune.service.scheduler import last_failures
 from windtune.service.transaction import Transaction
-
-_LIBRARIES = (
-    *("windtune", "optuna", "tensorflow", "keras"),
-    *("numpy", "pandas", "scikit-learn", "lightgbm"),
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +52,7 @@ def save(
         for trial_id in last_failures(tx, name):
             optuna_rows.requeue_trial(tx, trial_id, state="FAIL")
     job_queue.reset_tries(tx, name)
+    failures.pardon(tx, name)
     tx.run(
         """UPDATE wt_catalog SET definition = :definition, revision = revision + 1,
         started = NULL, state = 'open', reason = NULL WHERE name = :name""",
@@ -129,13 +125,3 @@ def _draft(name: str, experiment: Experiment) -> optuna.Study:
 
 def _metric(experiment: Experiment) -> str:
     return experiment.metric if experiment.data else "value"
-
-
-def library_versions() -> dict[str, str]:
-    """The installed versions of the libraries that results depend on."""
-    versions = dict.fromkeys(_LIBRARIES, "unknown")
-    for library in _LIBRARIES:
-        for found in metadata.distributions(name=library):
-            versions[library] = found.version
-            break
-    return versions

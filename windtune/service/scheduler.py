@@ -4,7 +4,7 @@ import socket
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from windtune.service import catalog, job_queue, optuna_rows
+from windtune.service import catalog, failures, job_queue, optuna_rows
 from windtune.service.catalog import ExperimentRow, StudyRow
 from windtune.service.job_queue import FitStep
 from windtune.service.leases import Identity, revoke
@@ -46,6 +46,9 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     experiment = catalog.find(tx, name, lock=True)
     if experiment is None or experiment.state != "open":
         return None
+    records = failures.records(tx, name)
+    if failures.must_pause(tx, name, worker.team, records):
+        return None
     studies = catalog.studies(tx, name, lock=True)
     # Leases are read before the trials: with none out, nothing below can change any more.
     sql = "SELECT COUNT(*) FROM wt_leases WHERE experiment = :name AND task = 'trial'"
@@ -59,8 +62,12 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
 
     unfinished = [study for study in studies if _spent(counts, study) < study.budget]
     unfinished, reason = _stopping_rules(tx, experiment, unfinished)
+    if not reason and (doubted := failures.offer(tx, name, worker.team, records)) is not None:
+        study_id = optuna_rows.start_waiting_trial(tx, doubted)
+        study = next(study for study in studies if study.study_id == study_id)
+        return _lease_trial(tx, worker, experiment, study, doubted)
     if unfinished and not reason and not hopeless:
-        return _start_trial(tx, worker, experiment, unfinished, counts)
+        return _lease_trial(tx, worker, experiment, *_start_trial(tx, unfinished, counts))
     if trials_out:
         return None
     if hopeless or (streak and not results and not reason):
@@ -92,13 +99,7 @@ def _spent(counts: _Counts, study: StudyRow) -> int:
     return counts[study.study_id].total() - counts[study.study_id]["WAITING"]
 
 
-def _start_trial(
-    tx: Transaction,
-    worker: Identity,
-    experiment: ExperimentRow,
-    studies: list[StudyRow],
-    counts: _Counts,
-) -> TrialClaim:
+def _start_trial(tx: Transaction, studies: list[StudyRow], counts: _Counts) -> tuple[StudyRow, int]:
     """In the study with the fewest trials running, since a sampler learns from finished ones."""
     study = min(
         studies, key=lambda s: (counts[s.study_id]["RUNNING"], _spent(counts, s) / s.budget)
@@ -107,6 +108,12 @@ def _start_trial(
     trial_id = optuna_rows.start_trial(
         tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total()
     )
+    return study, trial_id
+
+
+def _lease_trial(
+    tx: Transaction, worker: Identity, experiment: ExperimentRow, study: StudyRow, trial_id: int
+) -> TrialClaim:
     where = {"host": socket.gethostname(), "device": worker.device}
     optuna_rows.set_attributes(tx, trial_id, "user", where)
     worker.take_trial(tx, experiment.name, trial_id)

@@ -26,10 +26,11 @@ from windtune.service.leases import Lease
 from windtune.service.messages import RECYCLE, Orders, Settings
 from windtune.service.scheduler import open_experiments
 
-_TICK = 0.1
+_TICK = 0.1  # a dead process is replaced within this time
 _LOOK_SECONDS = 0.3  # between two looks at the experiments' progress
 _LOOK_SHARE = 0.05  # of the time, where looks are slow
-_BEAT_SECONDS = 2.0
+_BEAT_SECONDS = 2.0  # many beats fit into the grace, so a few may be late
+_SIGNAL_SECONDS = 2.0  # the most between a scheduler's signals to the processes of one job
 _RETURN_SECONDS = 10  # that others get to reconnect after an outage
 _REPEAT_SECONDS = 30  # all processes meet the same outage, and one message is enough
 _MOST_FALSE_STARTS = 5  # for each process
@@ -212,17 +213,20 @@ class Supervisor:
             self._children += [self._spawn(None) for _ in range(missing)]
 
     def _replace_dead(self) -> None:
-        for place, child in enumerate(list(self._children)):
-            code = child.process.poll()
+        codes = [child.process.poll() for child in self._children]
+        if -signal.SIGTERM in codes:
+            # A scheduler that ends a job signals all its processes. If this one's signal follows,
+            # `close` gives the work back, and no trial loses a try.
+            time.sleep(_SIGNAL_SECONDS)
+        for place, code in enumerate(codes):
+            child = self._children[place]
             self._listen(child)
             if code is None:
                 continue
             child.kill()
             self._false_starts += not child.is_ready or (code > 0 and code != RECYCLE)
             cause = cause_of_death(code)
-            # A scheduler that ends a job sends SIGTERM to all its processes: no fault of the work.
-            is_blameless = code in (RECYCLE, -signal.SIGTERM) and self._is_ending(code)
-            self._bury(child, None if is_blameless else child.fault or cause)
+            self._bury(child, None if code == RECYCLE else child.fault or cause)
             if self._false_starts > _MOST_FALSE_STARTS * len(self._children):
                 raise SearchFailed(f"Workers keep dying before their first trial. {cause}")
             self._children[place] = self._spawn(child.gpu)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import optuna
 from optuna.trial import TrialState
 
-from windtune.service import blobs, kept_models, optuna_rows
+from windtune.service import blobs, failures, kept_models, optuna_rows
 from windtune.service.catalog import ExperimentRow, StudyRow
 from windtune.service.database import Database
 from windtune.service.faults import DatabaseFault
@@ -65,7 +65,14 @@ class Runner:
             self._fits.run(claim)
 
     def _data(self) -> bytes:
-        return self._db.read(lambda tx: blobs.get(tx, self._row.data)) or b""
+        content = self._db.read(lambda tx: blobs.get(tx, self._row.data))
+        if content is None:
+            self._db.write(self._worker.confirm)  # no fault, if the experiment was just deleted
+            raise DatabaseFault(
+                f"The data of {self._row.name} is missing from the database. Restore it from a "
+                "backup, or delete the experiment and submit it again."
+            )
+        return content
 
     def _study(self, row: StudyRow) -> tuple[optuna.Study, LeasedStorage]:
         if row.study_id not in self._studies:
@@ -96,12 +103,15 @@ class Runner:
             "tries": len(frozen.user_attrs.get("faults", [])) + 1,
         }
 
+        error = frozen.user_attrs["error"] if state == TrialState.FAIL else None
+
         def finish(tx: Transaction) -> None:
             if model:
                 blobs.put(tx, model.artifact, model.content)
             storage.write_pending(tx, release=True)
             if optuna_rows.finish_trial(tx, trial_id, state.name, value):
                 optuna_rows.set_attributes(tx, trial_id, "user", attributes)
+                failures.note_result(tx, self._row.name, self._worker.team, trial_id, error)
             if model and self._forecasting:
                 kept_models.keep(tx, self._row, trial_id, model, self._forecasting.n_candidates)
             if study._stop_flag:

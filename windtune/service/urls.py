@@ -12,16 +12,35 @@ from windtune.errors import InputError
 
 DEFAULT = "sqlite:///windtune.db"
 _FORMS = "Write it like postgresql://user:password@host/database or sqlite:///windtune.db."
+_HOST = r"([\w.%-]*|\[[\w:.%]+\])(?::(\d+))?"
+_POSTGRES_URL = re.compile(
+    rf"(?P<scheme>postgres[\w+]*://)(?:(?P<login>.*?)@)??(?P<hosts>{_HOST}(?:,{_HOST})*)"
+    r"(?P<path>/[^@?/]*)?(?:\?(?P<query>\w+=.*))?"
+)
 
 
-def _escaped(text: str) -> str:
-    """Names and passwords are often pasted with a raw @ or / in them."""
-    host = r"(?:[\w.,%-]*|\[[\w:.]+\])(?::\d+)?"
-    rest = rf"{host}(?:/[^@?/]*)?(?:\?\w+=.*)?"
-    if not (match := re.fullmatch(rf"(postgres[\w+]*://)(?:(.*?)@)??({rest})", text)):
+def _for_sqlalchemy(text: str) -> str:
+    """A PostgreSQL URL as psql takes it, or as it was pasted, in the form that SQLAlchemy reads."""
+    if not (url := _POSTGRES_URL.fullmatch(text)):
         return text
-    user = ":".join(quote(part, safe="%") for part in (match[2] or "").split(":", 1))
-    return match[1] + (user and f"{user}@") + match[3].replace("@", "%40")
+    # Names and passwords are often pasted with a raw @ or / in them.
+    login = ":".join(quote(part, safe="%") for part in (url["login"] or "").split(":", 1))
+    hosts, query = url["hosts"], [url["query"].replace("@", "%40")] if url["query"] else []
+    if re.search("[,%]", hosts):  # several, or a socket's folder
+        addresses = [re.findall(_HOST, address)[0] for address in hosts.split(",")]
+        names = ",".join(name.strip("[]") for name, _ in addresses)
+        ports = ",".join(port for _, port in addresses)
+        hosts, query = "", [f"host={names}", *[f"port={ports}"] * bool(ports.strip(",")), *query]
+    end = f"{url['path'] or '/'}?{'&'.join(query)}" if query else url["path"] or ""
+    return url["scheme"] + (login and f"{login}@") + hosts + end
+
+
+def _with_a_port_for_each_host(url: URL) -> URL:
+    """To libpq one port may stand for all hosts, and to SQLAlchemy it may not."""
+    hosts, port = url.query.get("host"), url.query.get("port")
+    if isinstance(hosts, str) and isinstance(port, str) and "," not in port:
+        return url.update_query_dict({"port": ",".join([port] * len(hosts.split(",")))})
+    return url
 
 
 def is_named(storage: str | None) -> bool:
@@ -30,10 +49,15 @@ def is_named(storage: str | None) -> bool:
 
 
 def parse(storage: str | None) -> URL:
+    """The URL of ``storage``, else of ``WINDTUNE_STORAGE``, else of windtune.db.
+
+    Raises:
+        InputError: It is no URL of SQLite or PostgreSQL. The message does not repeat it.
+    """
     text = str(storage or os.environ.get("WINDTUNE_STORAGE") or DEFAULT).strip()
     if "://" not in text and re.fullmatch(r"[^@=]+\.(db|sqlite3?)", text):
         text = f"sqlite:///{text}"
-    text = _escaped(text)
+    text = _for_sqlalchemy(text)
     try:
         url = make_url(text)
     except (ArgumentError, ValueError):
@@ -42,7 +66,12 @@ def parse(storage: str | None) -> URL:
     if re.search("[@&=]", url.host or ""):
         raise InputError(f"The storage URL cannot be read. {_FORMS}")
     if backend in ("postgres", "postgresql"):
-        return url.set(drivername="postgresql+psycopg2")
+        url = _with_a_port_for_each_host(url.set(drivername="postgresql+psycopg2"))
+        try:
+            url.get_dialect()().create_connect_args(url)
+        except ArgumentError:
+            raise InputError(f"The storage URL's hosts and ports do not match. {_FORMS}") from None
+        return url
     if backend != "sqlite":
         raise InputError(f"The storage must be SQLite or PostgreSQL, not {backend}. {_FORMS}")
     if url.database in (None, "", ":memory:"):
@@ -51,6 +80,7 @@ def parse(storage: str | None) -> URL:
 
 
 def in_full(url: URL) -> str:
+    """The URL with its password."""
     return url.render_as_string(hide_password=False)
 
 

@@ -32,7 +32,10 @@ _MOST_GROWTH = 500 * 1024**2  # some fifty compiled models; a fresh process cost
 _EXPERIMENTS_HELD = 3  # each with its data in memory
 _LOOK_SECONDS = 0.1  # how often an idle worker looks for jobs of a final fit
 _LONGEST_PAUSE = 1.0  # between its claims, which take a lock
-_PR_SET_PDEATHSIG = 1
+# An idle worker gives up its connection this often. Where the server has too few, a busy worker or
+# a supervisor could otherwise wait for ever.
+_YIELD_SECONDS = 10
+_PR_SET_PDEATHSIG = 1  # from Linux's prctl.h
 
 
 class _ToSupervisor(logging.Handler):
@@ -80,21 +83,29 @@ def _device(settings: Settings, supervisor: _ToSupervisor) -> str:
 
 def _next_claim(db: Database, worker: Identity, name: str | None, objectives: list[str]) -> Claim:
     """Wait for work, and ask for it less and less often."""
-    pause = _LOOK_SECONDS / 2
+    pause, held_since = _LOOK_SECONDS / 2, time.monotonic()
     while True:
         names = db.read(lambda tx: open_experiments(tx, name, objectives))
         for experiment in names:
             if claimed := db.write(functools.partial(claim, worker=worker, name=experiment)):
                 return claimed
         pause = min(pause * 1.3, _LONGEST_PAUSE)
-        _sleep_until_jobs(db, names, pause)
+        if time.monotonic() - held_since > _YIELD_SECONDS:
+            db.disconnect()
+            time.sleep(_LONGEST_PAUSE)
+            held_since = time.monotonic()
+        else:
+            _sleep_until_jobs(db, names, pause)
 
 
 def _sleep_until_jobs(db: Database, experiments: list[str], seconds: float) -> None:
+    if not experiments:
+        time.sleep(seconds)
+        return
     end = time.monotonic() + seconds
     while (left := end - time.monotonic()) > 0:
         time.sleep(min(left, _LOOK_SECONDS))
-        if experiments and db.read(lambda tx: job_queue.has_free_jobs(tx, experiments)):
+        if db.read(lambda tx: job_queue.has_free_jobs(tx, experiments)):
             return
 
 
@@ -147,9 +158,6 @@ def main() -> None:
     faulthandler.enable()
     with contextlib.suppress(OSError, AttributeError):  # on Linux, die with the supervisor
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    # A scheduler sends SIGTERM to every process of a job. If this one died of it first, its trial
-    # would lose a try. A handler, unlike SIG_IGN, is not passed on to programs that it starts.
-    signal.signal(signal.SIGTERM, lambda *_: None)
     supervisor = _ToSupervisor(os.fdopen(os.dup(1), "w"))
     os.dup2(2, 1)  # what an objective prints is no message
     log.addHandler(supervisor)

@@ -50,7 +50,7 @@ CREATE TABLE wt_failures (
     team TEXT NOT NULL,
     trial_id INTEGER NOT NULL,
     error TEXT NOT NULL,
-    stage TEXT NOT NULL,            -- failed, offered or shared
+    stage TEXT NOT NULL,            -- failed, offered or proven
     PRIMARY KEY (experiment, team, trial_id)
 );
 
