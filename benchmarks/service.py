@@ -1,7 +1,12 @@
-"""On a local PostgreSQL: throughput, cost per trial, a large report, chaos and memory."""
+"""On a local PostgreSQL: saturation, cost per trial, chaos, a slow link, Slurm and memory."""
 
 import argparse
+import contextlib
+import logging
 import os
+import random
+import shutil
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,31 +16,63 @@ import psutil
 
 import windtune
 from tests.support.chaos import chaos
-from tests.support.postgres import Postgres
-from tests.support.processes import objective
+from tests.support.link import Link
+from tests.support.manual import example
+from tests.support.postgres import Postgres, pgbouncer
+from tests.support.processes import objective, started, until
+from tests.support.slurm import slurm as one_node_slurm
+from windtune.service import blobs
+from windtune.service.database import Database
+
+WORKERS = 16
+WARM_UP_SECONDS, MEASURED_SECONDS = 4, 12
 
 
-def throughput(server: Postgres, out: str) -> None:
-    url, connections = server.new_database(), []
-    os.environ["NAP"] = "2"
+def saturation(server: Postgres, out: str) -> None:
+    """Ever shorter trials, on loopback and then with a distant database."""
+    url = server.new_database()
+    _rates(server, url, url, naps=(2, 0.5, 0.1, 0))
+    print("With 10 ms added to each round trip:")
+    with Link(server.port, delay=0.005) as link:
+        _rates(server, url, server.through(link.port, url), naps=(4, 0))
 
-    def count(_: Any) -> None:
-        sql = f"SELECT COUNT(*) FROM pg_stat_activity WHERE datname = '{url.rpartition('/')[2]}'"
-        connections.append(server.sql(sql)[0][0])
 
-    windtune.run(
-        objective=objective("sleepy"),
-        storage=url,
-        out=out,
-        workers=16,
-        on_progress=count,
-        search={"trials": 320},
-    )
-    ends = windtune.query("trials", storage=url)["finished"].sort_values()[
-        48:-16
-    ]  # all are at work
-    rate = (len(ends) - 1) / (ends.max() - ends.min()).total_seconds()
-    print(f"16 workers: {rate / 8:.1%} of the ideal rate, on {max(connections)} connections in all")
+def _rates(server: Postgres, url: str, workers_url: str, naps: tuple[float, ...]) -> None:
+    code, search = objective("paced"), {"samplers": "random", "trials": 10**6}
+    windtune.submit(name="0 to make the tables", objective=code, storage=url, search={"trials": 1})
+    flags = "--wait", "--objective", code, "--workers", WORKERS, "--storage", workers_url
+    with started("worker", *flags) as command:
+        until(lambda: server.sql("SELECT COUNT(*) FROM wt_leases", url)[0][0] == WORKERS, 600)
+        for nap in naps:
+            windtune.submit(name=(name := f"{nap} s"), objective=code, storage=url, search=search)
+            time.sleep(WARM_UP_SECONDS)
+            before = _counters(server, url, command)
+            time.sleep(MEASURED_SECONDS)
+            after = _counters(server, url, command)
+            seconds, trials, database, workers = (a - b for a, b in zip(after, before, strict=True))
+            ideal = f", {trials / seconds * nap / WORKERS:.0%} of the ideal" if nap else ""
+            print(
+                f"{WORKERS} workers, trials of {name}: {trials / seconds:.1f} a second{ideal}. "
+                f"CPU for each: {1000 * database / trials:.1f} ms in the database and "
+                f"{1000 * workers / trials:.1f} ms in the workers. Load {os.getloadavg()[0]:.1f}"
+            )
+            windtune.delete(name, storage=url)
+        command.terminate()
+        command.wait()
+
+
+def _counters(server: Postgres, url: str, command: psutil.Process) -> list[float]:
+    """The clock, the finished trials, and the CPU seconds of the server and of the workers."""
+    ((trials,),) = server.sql("SELECT COUNT(*) FROM trials WHERE state = 'COMPLETE'", url)
+    return [time.monotonic(), trials, _cpu_seconds(server.process()), _cpu_seconds(command)]
+
+
+def _cpu_seconds(parent: psutil.Process) -> float:
+    total = sum(parent.cpu_times()[:4])  # with its children that have ended
+    for child in parent.children():
+        with contextlib.suppress(psutil.NoSuchProcess):
+            total += sum(child.cpu_times()[:2])
+    return total
 
 
 def growth(server: Postgres, out: str) -> None:
@@ -57,13 +94,64 @@ def growth(server: Postgres, out: str) -> None:
     print(f"A report on 10,000 trials: {time.perf_counter() - start:.1f} s, {size:.1f} MB")
 
 
-def faults(server: Postgres, out: str) -> None:
-    trials, struck = chaos(server, trials=300, kills=20, restarts=3)
+def faults(server: Postgres, out: str, port: int | None = None) -> None:
+    trials, struck = chaos(server, trials=300, kills=20, restarts=3, port=port)
     states, distinct = trials["state"].value_counts().to_dict(), trials["number"].nunique()
     print(
-        f"After {struck} faults: {states}, {distinct} distinct, "
-        f"{(trials['tries'] > 1).sum()} tried again"
+        f"After {struck} faults{' through PgBouncer' if port else ''}: {states}, "
+        f"{distinct} distinct, {(trials['tries'] > 1).sum()} tried again"
     )
+
+
+def pooled_faults(server: Postgres, out: str) -> None:
+    with pgbouncer(server) as port:
+        faults(server, out, port)
+
+
+def slow_link(server: Postgres, out: str) -> None:
+    logging.basicConfig(format="  %(message)s")
+    logging.getLogger("windtune").setLevel(logging.INFO)
+    content = random.Random(0).randbytes(38_000_000)
+    with Link(server.port, 10e6) as link:
+        with Database(server.through(link.port, server.new_database()), create=True) as db:
+            start = time.monotonic()
+            db.write(lambda tx: blobs.put(tx, "data", content))
+            middle = time.monotonic()
+            is_whole = db.read(lambda tx: blobs.get(tx, "data")) == content
+        up, down = middle - start, time.monotonic() - middle
+    print(f"38 MB at 10 Mbit/s: up in {up:.0f} s, down in {down:.0f} s, unchanged: {is_whole}")
+
+
+def slurm(server: Postgres, out: str) -> None:
+    """The manual's line, on a node with room for one job. One is cancelled, and one requeued."""
+    url, code, folder = server.new_database(), objective("gated"), tempfile.mkdtemp()
+    windtune.submit(name="north", objective=code, storage=url, search={"trials": 40})
+    line = example("sbatch").strip().replace("north", f"north --objective {code}")
+    settings = (
+        f"cd {folder}; export WINDTUNE_STORAGE={url} PYTHONPATH={Path.cwd()} "
+        f"PATH={Path(sys.executable).parent}:$PATH;"
+    )
+
+    def states() -> dict[str, int]:
+        return windtune.query("trials", storage=url)["state"].value_counts().to_dict()
+
+    def workers() -> set[int]:
+        return {worker["pid"] for worker in windtune.status("north", storage=url)["workers"]}
+
+    with one_node_slurm(folder, cpus=4, megabytes=8192) as shell:
+        job = shell(f"{settings} {line}").split()[-1]
+        for task, action in enumerate(("scancel", "scontrol requeue"), start=1):
+            until(lambda: len(workers()) >= min(4, os.cpu_count() or 1), 300)
+            print(f"Task {task} has {len(workers())} processes, with trials {states()}.")
+            shell(f"{action} {job}_{task}")
+            until(lambda: not workers())
+            print(f"After {action}: {states()}")
+        Path(folder, "open").touch()
+        until(lambda: not shell("squeue --noheader"), 900)
+        ends = shell("scontrol -o show job | grep -oE '(JobState|Restarts)=\\w+' | sort | uniq -c")
+    tries = windtune.query("trials", storage=url)["tries"].max()
+    print(f"At the end: {states()}, at most {tries} try each. Jobs: {' '.join(ends.split())}")
+    shutil.rmtree(folder)
 
 
 def memory(server: Postgres, out: str) -> None:
@@ -83,7 +171,8 @@ def memory(server: Postgres, out: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (throughput, growth, faults, memory)}
+    every = (saturation, growth, faults, pooled_faults, slow_link, slurm, memory)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     with tempfile.TemporaryDirectory() as folder, Postgres(folder) as server:

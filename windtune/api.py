@@ -113,7 +113,12 @@ def work(
     from windtune.service.supervisor import Supervisor, expects_training
 
     seen: list[str] = []
-    with Database(storage, create=urls.is_named(storage)) as db, ThreadPoolExecutor(1) as aside:
+    is_named = urls.is_named(storage)
+    with Database(storage, create=is_named or wait) as db, ThreadPoolExecutor(1) as aside:
+        if wait and not is_named:
+            log.warning(
+                "No storage is named, so this waits for experiments in %s.", db.url.database
+            )
         trains = expects_training(db, name, objective, wait=wait)
         current: list[str] = []
 

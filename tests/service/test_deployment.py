@@ -9,6 +9,7 @@ from pathlib import Path
 import yaml
 
 import windtune
+from tests.support.manual import example
 from tests.support.postgres import free_port
 from tests.support.processes import answer, cli, started, until
 
@@ -40,6 +41,17 @@ def test_compose_publishes_on_loopback_and_holds_no_password():
         secrets = [value for key, value in service["environment"].items() if "PASSWORD" in key]
         assert all(value.startswith("${") for value in secrets)
     assert re.search(r"(?m)^USER (?!root|0)", (ROOT / "Dockerfile").read_text())
+
+
+def test_the_manuals_clusters_fit_the_default_connections_and_no_pod_ends_another():
+    free = 97  # of PostgreSQL's 100, since three are kept for superusers
+    jobs, cpus = re.search(r"--array=1-(\d+) --cpus-per-task=(\d+)", example("sbatch")).groups()
+    assert int(jobs) * (int(cpus) + 2) <= free
+    job = yaml.safe_load(example("kind: Job"))["spec"]
+    pod = job["template"]["spec"]
+    assert job["parallelism"] * (pod["containers"][0]["resources"]["limits"]["cpu"] + 2) <= free
+    assert job["backoffLimitPerIndex"] > 0 and "backoffLimit" not in job
+    assert (job["completionMode"], pod["restartPolicy"]) == ("Indexed", "Never")  # as that needs
 
 
 def test_the_compose_services_commands_work(postgres):

@@ -6,20 +6,16 @@ import signal
 import time
 from pathlib import Path
 
+import optuna
 import pytest
 
 import windtune
 from tests.support.chaos import chaos
 from tests.support.postgres import free_port
-from tests.support.processes import answer, cli, is_gone, objective, started, until
+from tests.support.processes import answer, cli, is_gone, objective, started, starts, until
+from windtune.service.database import Database
 
 GATED = objective("gated")
-
-
-def starts(count):
-    """The first ``count`` starts of the gated objective, as (pid, number, x)."""
-    until(lambda: Path("starts").exists() and Path("starts").read_text().count("\n") >= count)
-    return [line.split() for line in Path("starts").read_text().splitlines()][:count]
 
 
 def gated_run(storage, trials=3, **environment):
@@ -77,6 +73,20 @@ def test_an_interrupted_run_leaves_no_process_and_resumes(storage, signum, code)
     assert trials["param_x"][0] == float(x)
 
 
+def test_a_schedulers_signal_to_every_process_costs_no_try():
+    with gated_run("sqlite:///windtune.db") as run:
+        pid = int(starts(1)[0][0])
+        run.suspend()  # so that the worker is dead first, however busy the machine is
+        os.kill(pid, signal.SIGTERM)
+        until(lambda: is_gone(pid))
+        run.resume()
+        time.sleep(0.3)
+        run.terminate()
+        assert run.wait(60) == 143
+    (trial,) = optuna.load_study(study_name=None, storage="sqlite:///windtune.db").trials
+    assert (trial.state.name, trial.user_attrs.get("faults")) == ("WAITING", None)
+
+
 def test_a_result_is_delivered_after_the_database_comes_back(postgres):
     url = postgres.new_database()
     with gated_run(url, WINDTUNE_GRACE="1") as run:
@@ -96,10 +106,6 @@ def test_a_result_is_delivered_after_the_database_comes_back(postgres):
 
 
 def test_a_paused_worker_drops_its_result_and_goes_on(storage):
-    import optuna
-
-    from windtune.service.database import Database
-
     with gated_run(storage, trials=1, WINDTUNE_GRACE="1") as run:
         paused = int(starts(1)[0][0])
         os.kill(paused, signal.SIGSTOP)

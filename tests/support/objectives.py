@@ -16,6 +16,13 @@ def sleepy(trial):
     return value
 
 
+def paced(trial):
+    """Sleeps for as many seconds as its experiment's name begins with."""
+    value = quick(trial)
+    time.sleep(float(trial.study.study_name.split()[0]))
+    return value
+
+
 def gated(trial):
     """Logs its start, and returns only when the file ``open`` exists."""
     value = quick(trial)
@@ -24,6 +31,31 @@ def gated(trial):
     while not Path("open").exists():
         time.sleep(0.02)
     trial.set_user_attr("pid", os.getpid())
+    return value
+
+
+def curious(trial):
+    """Reads its study and writes to it, once the file ``open`` exists."""
+    value = gated(trial)
+    Path("reading").touch()
+    trial.study.set_user_attr("seen", [trial.study.user_attrs["sampler"], len(trial.study.trials)])
+    return value
+
+
+def fragile(trial):
+    """Fails on a machine whose ``CARD`` is bad, and anywhere if its number is in ``DOOMED``.
+
+    A sound machine takes its time, until the file ``open`` exists.
+    """
+    value, card = quick(trial), os.environ.get("CARD", "sound")
+    Path(card).touch()
+    if card == "crashing":
+        os._exit(3)
+    if card == "bad" or str(trial.number) in os.environ.get("DOOMED", "").split():
+        raise RuntimeError("The GPU is out of memory.")
+    while not Path("open").exists():
+        time.sleep(0.02)
+    time.sleep(float(os.environ.get("NAP", 0)))
     return value
 
 

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -12,12 +13,19 @@ import urllib.request
 from pathlib import Path
 
 import psutil
+import pytest
 
 COMMAND = [sys.executable, "-m", "windtune"]
 
 
 def objective(name):
     return f"tests.support.objectives:{name}"
+
+
+def system_program(name):
+    """The program's path. A test that needs one that is missing is skipped."""
+    path = shutil.which(name, path=f"{os.environ.get('PATH', '')}:/usr/sbin")
+    return path or pytest.skip(f"{name} is not installed. Debian has a package for it.")
 
 
 def cli(*words, code=0, **options):
@@ -54,6 +62,18 @@ def until(condition, seconds=120):
         assert time.monotonic() < deadline, "The condition never came true."
         time.sleep(0.05)
     return result
+
+
+def said(log, words):
+    """Wait until the words are in the file ``log``, and return its text."""
+    until(lambda: words in Path(log).read_text())
+    return Path(log).read_text()
+
+
+def starts(count):
+    """The first ``count`` starts of the gated objective, as (pid, number, x)."""
+    until(lambda: Path("starts").exists() and Path("starts").read_text().count("\n") >= count)
+    return [line.split() for line in Path("starts").read_text().splitlines()][:count]
 
 
 def is_gone(pid):

@@ -10,7 +10,7 @@ import os
 import time
 from pathlib import Path
 
-from windtune import InputError
+import windtune
 
 MODEL_FILE = "model.txt"
 
@@ -25,6 +25,14 @@ def install(monkeypatch):
         "    sys.modules['windtune.service.forecasting'] = windtune.service.forecasting = toy\n"
     )
     monkeypatch.setenv("PYTHONPATH", f"{Path('toy').absolute()}:{os.environ['PYTHONPATH']}")
+
+
+def submit(storage=None, name="site"):
+    """A small forecasting experiment. All that are made here have the same data."""
+    lines = windtune.bundled_turbine().read_text().splitlines(keepends=True)
+    Path("site.csv").write_text("".join(lines[:900]))
+    search = {"samplers": "random", "trials": 3, "warm_start": False}
+    windtune.submit("site.csv", name=name, storage=storage, data={"target": "power"}, search=search)
 
 
 def started_jobs():
@@ -67,7 +75,7 @@ class FinalFit:
         while Path(f"hold-{job}").exists():
             time.sleep(0.02)
         if Path(f"raise-{job}").exists():
-            raise InputError(f"The job {job} has too little data.")
+            raise windtune.InputError(f"The job {job} has too little data.")
         if Path(f"crash-{job}").exists():
             os._exit(3)
         return b"".join(results.values()) if job == "sum" else job.encode() * 100_000

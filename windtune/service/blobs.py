@@ -1,9 +1,11 @@
 """Prepared data, models and forecasters in the database, also as Optuna's artifacts.
 
 To and from PostgreSQL a large item travels in pieces. Each piece is a sign of life, so a slow link
-is not taken for a paused worker, and the transfer can show progress and be interrupted.
+is not taken for a paused worker, and the transfer can show progress and be interrupted. Pieces are
+sent in base 64, which is a third shorter than the driver's hex.
 """
 
+import base64
 import io
 import time
 import uuid
@@ -15,7 +17,7 @@ from windtune.service.database import Database, log
 from windtune.service.transaction import Transaction
 
 _MOST_BYTES = 900 * 1024**2  # a value holds 1 GB, in PostgreSQL and in SQLite
-_PIECE_BYTES = 256 * 1024  # sent as hex: 4 s at 1 Mbit/s, well within the idle limit
+_PIECE_BYTES = 256 * 1024  # 3 s at 1 Mbit/s, well within the idle limit
 _PROGRESS_SECONDS = 5  # quicker transfers say nothing
 
 
@@ -31,14 +33,15 @@ def put(tx: Transaction, key: str, content: bytes) -> str:
         )
     if size(tx, key) is not None:
         return key
-    insert = "INSERT INTO wt_blobs VALUES (:key, :content)"
     if not tx.is_postgres or len(content) <= _PIECE_BYTES:
-        tx.run(insert, key=key, content=content)
+        tx.run("INSERT INTO wt_blobs VALUES (:key, :content)", key=key, content=content)
         return key
     pieces, draft = [], uuid.uuid4().hex
     for start in _offsets("Uploading", len(content)):
         pieces.append(f"{draft}{start:010}")
-        tx.run(insert, key=pieces[-1], content=content[start : start + _PIECE_BYTES])
+        text = base64.b64encode(content[start : start + _PIECE_BYTES]).decode()
+        sql = "INSERT INTO wt_blobs VALUES (:key, decode(:text, 'base64'))"
+        tx.run(sql, key=pieces[-1], text=text)
     tx.run(
         """WITH pieces AS (DELETE FROM wt_blobs WHERE id IN :pieces RETURNING id, content)
         INSERT INTO wt_blobs SELECT :key, string_agg(content, '' ORDER BY id COLLATE "C")
@@ -55,8 +58,10 @@ def get(tx: Transaction, key: str | None) -> bytes | None:
         return tx.value("SELECT content FROM wt_blobs WHERE id = :key", key=key)
     if (length := size(tx, key)) is None:
         return None
-    sql = f"SELECT substr(content, :start + 1, {_PIECE_BYTES}) FROM wt_blobs WHERE id = :key"
-    return b"".join(tx.value(sql, start=at, key=key) for at in _offsets("Downloading", length))
+    sql = f"""SELECT encode(substr(content, :start + 1, {_PIECE_BYTES}), 'base64')
+        FROM wt_blobs WHERE id = :key"""
+    texts = (tx.value(sql, start=start, key=key) for start in _offsets("Downloading", length))
+    return b"".join(map(base64.b64decode, texts))
 
 
 def size(tx: Transaction, key: str | None) -> int | None:

@@ -105,9 +105,12 @@ def serve(
     import optuna_dashboard
     import waitress
 
+    from windtune.service import optuna_tables
+
     with Database(storage, create=not read_only, as_found=read_only) as db:
         if not db.read(lambda tx: sqlalchemy.inspect(tx.connection).has_table("version_info")):
             raise InputError(f"There are no studies in {urls.shown(db.url)}.")
+        db.read(optuna_tables.check)
         app = optuna_dashboard.wsgi(db.with_optuna(lambda studies: studies), ArtifactStore(db))
         app = _guarded(app, db, password=password, read_only=read_only)
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)

@@ -146,7 +146,7 @@ class Database:
 
         return self._retried(attempt)
 
-    def optuna_storage(self, *, skip_table_creation: bool = True) -> RDBStorage:
+    def optuna_storage(self) -> RDBStorage:
         """Optuna's own storage for this database. It holds no connection between calls."""
         from optuna.storages import RDBStorage
 
@@ -157,11 +157,10 @@ class Database:
         options = {"poolclass": sqlalchemy.NullPool, **self._engine_options()}
         if not self.is_sqlite:
             options["pool_events"] = [(begin, "checkout")]
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                storage = RDBStorage(url, options, skip_table_creation=skip_table_creation)
-        except RuntimeError as error:  # its tables are of another version of Optuna
-            raise DatabaseFault(urls.scrub(str(error), self.url)) from None
+        with warnings.catch_warnings(action="ignore"):
+            storage = RDBStorage(
+                url, options, skip_compatibility_check=True, skip_table_creation=True
+            )
         stalls.watch(storage.engine, urls.shown(self.url))
         return storage
 
@@ -248,45 +247,23 @@ class Database:
             refuse_newer("The database", found, schema.VERSION)
 
     def _create(self) -> None:
-        """Optuna makes its tables on a connection of its own, and races with itself if let."""
-        import optuna.storages  # noqa: F401  it takes seconds, so not under the lock
+        """All tables in one transaction, so that a failure or a kill leaves none."""
+        from windtune.service import optuna_tables  # it takes seconds, so not under the lock
 
         def create(tx: Transaction) -> None:
             if schema.version(tx) is None:
-                tx.run("SET LOCAL idle_in_transaction_session_timeout = 0")
                 schema.refuse_foreign_tables(tx)
-                self.optuna_storage(skip_table_creation=False)
+                optuna_tables.create(tx)
                 schema.upgrade(tx)
 
-        if not self.is_sqlite:
-            return self.write_alone(create)
-        with self._file_lock():
-            self.read(schema.refuse_foreign_tables)
+        if self.is_sqlite:
+            self.read(schema.refuse_foreign_tables)  # before the file's mode is changed
             self._retried(self._use_write_ahead_log)
-            self._retried(lambda: self.optuna_storage(skip_table_creation=False))
-            return self.write(schema.upgrade)
+        self.write_alone(create)
 
     def _use_write_ahead_log(self) -> None:
         with self.engine.connect() as connection:  # readers then never block a writer
             connection.exec_driver_sql("PRAGMA journal_mode = WAL")
-
-    @contextlib.contextmanager
-    def _file_lock(self) -> Iterator[None]:
-        import filelock
-
-        lock = filelock.FileLock(f"{self.url.database}.lock")
-
-        def acquire() -> None:
-            try:
-                lock.acquire(timeout=_LOCK_SECONDS)
-            except filelock.Timeout:
-                raise Locked(f"Another command holds the lock {lock.lock_file}.") from None
-
-        self._retried(acquire)
-        try:
-            yield
-        finally:
-            lock.release()
 
 
 def _check_sqlite(file: Path, create: bool) -> None:

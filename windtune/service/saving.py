@@ -11,7 +11,15 @@ import optuna
 from optuna_dashboard import save_note
 
 from windtune.errors import InputError
-from windtune.service import blobs, catalog, failures, job_queue, optuna_rows, optuna_studies
+from windtune.service import (
+    blobs,
+    catalog,
+    failures,
+    job_queue,
+    optuna_rows,
+    optuna_studies,
+    optuna_tables,
+)
 from windtune.service.experiment import Experiment
 from windtune.service.libraries import library_versions
 from windtune.service.scheduler import last_failures
@@ -41,6 +49,7 @@ def save(
     Raises:
         InputError: Another program's study has a name that is needed.
     """
+    optuna_tables.check(tx)
     name = experiment.name
     if catalog.find(tx, name) is None:
         _insert(tx, experiment, data)

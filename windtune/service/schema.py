@@ -56,7 +56,7 @@ def refuse_foreign_tables(tx: Transaction) -> None:
     if taken:
         remedy = (
             "Give windtune a database of its own, or a schema: CREATE SCHEMA windtune, and add "
-            "?options=-csearch_path=windtune to the URL."
+            "?options=-csearch_path%3Dwindtune to the URL."
             if tx.is_postgres
             else "Give windtune a file of its own."
         )

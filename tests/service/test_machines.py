@@ -1,0 +1,89 @@
+"""How many workers a machine gets, as its GPUs, its container and its scheduler allow."""
+
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+import windtune
+from tests.support import toy_forecasting
+from windtune.service import devices, resources
+
+GB = 1024**3
+
+
+@pytest.fixture(autouse=True)
+def _six_cores_and_plenty_of_memory(_in_an_empty_folder, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB))
+    monkeypatch.setattr(resources, "_CGROUPS", Path("cgroup"))
+    monkeypatch.setattr(resources, "_MEMBERSHIP", Path("membership"))
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        monkeypatch.delenv(name)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "workers"),
+    [
+        ("0::/", {"cpu.max": "max 100000", "memory.max": "max"}, 6),
+        ("0::/", {"cpu.max": "250000 100000"}, 2),
+        ("0::/", {"memory.max": 5 * GB}, 3),
+        ("0::/", {"memory.max": GB // 2, "cpu.max": "50000 100000"}, 1),
+        ("0::/job/step", {"job/memory.max": 3 * GB, "job/step/memory.max": "max"}, 2),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, 6),
+        ("4:cpu:/docker/a", {"cpu/cpu.cfs_quota_us": 3000, "cpu/cpu.cfs_period_us": 1000}, 3),
+        ("4:cpu,a:/j", {"cpu,a/j/cpu.cfs_quota_us": 4000, "cpu,a/j/cpu.cfs_period_us": 1000}, 4),
+        ("7:memory:/job", {"memory/job/memory.limit_in_bytes": 4 * GB}, 2),
+    ],
+)
+def test_a_cgroup_limits_the_workers(membership, files, workers):
+    Path("membership").write_text(membership)
+    for name, content in files.items():
+        Path("cgroup", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("cgroup", name).write_text(f"{content}\n")
+    assert devices.plan(None, "none", 1) == [None] * workers
+
+
+@pytest.mark.parametrize(
+    ("allocation", "workers"),
+    [
+        ({"CPUS_PER_TASK": 4, "CPUS_ON_NODE": 5}, 4),
+        ({"CPUS_ON_NODE": 5, "MEM_PER_NODE": 0}, 5),
+        ({"CPUS_PER_TASK": 4, "MEM_PER_NODE": 5000}, 3),
+        ({"CPUS_PER_TASK": 4, "MEM_PER_CPU": 1000}, 2),
+    ],
+)
+def test_slurms_allocation_limits_the_workers(allocation, workers, monkeypatch):
+    for name, value in allocation.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert devices.plan(None, "none", 1) == [None] * workers
+
+
+@pytest.mark.parametrize(
+    ("variable", "plan"), [("NoDevFiles", [None] * 6), ("-1,0", [None] * 6), ("1,-1,0", ["1"])]
+)
+def test_gpus_that_cuda_hides_are_explained(variable, plan, monkeypatch, caplog):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", variable)
+    assert devices.plan(None, None, 1) == plan
+    assert f"CUDA_VISIBLE_DEVICES is {variable}" in caplog.text
+
+
+def test_the_cores_take_over_from_a_gpu_that_tensorflow_cannot_use(monkeypatch, caplog):
+    toy_forecasting.install(monkeypatch)
+    toy_forecasting.submit()
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
+    Path("hold-a").touch()
+    pids = set()
+
+    def release_once_two_work(summary):
+        pids.update(worker["pid"] for worker in summary["workers"])
+        pids.update(pid for _, pid, _ in toy_forecasting.started_jobs())
+        Path("hold-a").unlink(missing_ok=True) if len(pids) == 2 else None
+
+    (result,) = windtune.work(on_progress=release_once_two_work)
+    assert (result["state"], len(pids)) == ("finished", 2)
+    assert set(windtune.query("trials")["device"]) == {"cpu"}
+    assert caplog.text.count("TensorFlow cannot use GPU 0, so it is idle") == 1

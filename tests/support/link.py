@@ -1,0 +1,71 @@
+"""A network link to a loopback port, which can be slow, cut or frozen."""
+
+import contextlib
+import socket
+import threading
+import time
+
+
+class Link:
+    """Relays connections from its own ``port`` to ``target``, each way at ``bits_per_second``.
+
+    Each piece of data is also held for ``delay`` seconds.
+    """
+
+    def __init__(self, target, bits_per_second=float("inf"), delay=0.0):
+        self._target, self._rate, self._delay = target, bits_per_second, delay
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port = self._listener.getsockname()[1]
+        self._sockets, self._is_cut = [], False
+        self._flowing = threading.Event()
+
+    def __enter__(self):
+        self.mend()
+        threading.Thread(target=self._accept, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        _close(self._listener)
+        self.cut()
+        self._flowing.set()
+
+    def cut(self):
+        """Drop all connections, and each new one."""
+        self._is_cut = True
+        while self._sockets:
+            _close(self._sockets.pop())
+
+    def freeze(self):
+        """Keep the connections, and pass nothing on."""
+        self._flowing.clear()
+
+    def mend(self):
+        self._is_cut = False
+        self._flowing.set()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                client, _ = self._listener.accept()
+                if self._is_cut:
+                    _close(client)
+                    continue
+                server = socket.create_connection(("127.0.0.1", self._target))
+                self._sockets += [client, server]
+                for ends in ((client, server), (server, client)):
+                    threading.Thread(target=self._relay, args=ends, daemon=True).start()
+
+    def _relay(self, source, sink):
+        with contextlib.suppress(OSError):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := source.recv(1 << 16):
+                self._flowing.wait()
+                time.sleep(self._delay + 8 * len(data) / self._rate)
+                sink.sendall(data)
+        _close(sink)
+
+
+def _close(end):
+    with contextlib.suppress(OSError):
+        end.shutdown(socket.SHUT_RDWR)
+    end.close()
