@@ -1,4 +1,4 @@
-"""The default forecaster, after 40 trials, against ridge and boosted trees on ten public tasks."""
+"""A default run of 40 trials against tuned ridge and boosted trees, on ten public tasks."""
 
 import statistics
 
@@ -8,21 +8,31 @@ from benchmarks.tasks import tasks
 
 
 def main() -> None:
-    args = arguments(__doc__).parse_args()
+    parser = arguments(__doc__)
+    parser.add_argument("--tasks", nargs="*", help="some of the tasks, in this order")
+    parser.add_argument("--workers", type=int)
+    args = parser.parse_args()
+    every = tasks(args.data.absolute())
     print(
-        "task | forecaster | network | persistence | our best baseline | reference | "
-        "gain | coverage"
+        "task | forecaster | network | first trial | trees | ridge | persistence | gain | coverage"
     )
-    gains = []
-    for name, (data, reference) in tasks(args.data.absolute()).items():
-        test = windtune.run(data=data, **places(args.out, name))["test"]
-        rmse = {model: scores["rmse"] for model, scores in test.items()}
-        gains.append(1 - rmse["forecaster"] / reference)
-        errors = [rmse[model] for model in ("forecaster", "network", "persistence")]
-        errors += [min(rmse["ridge"], rmse["gradient_boosting"]), reference]
-        cells = [name, *(f"{error:.4g}" for error in errors), f"{gains[-1]:.1%}"]
-        print(*cells, f"{test['forecaster']['coverage']:.1%}", sep=" | ", flush=True)
-    print(f"mean gain {statistics.mean(gains):.1%}, least {min(gains):.1%}")
+    gains, search_gains, level = {}, [], 0
+    for name in args.tasks or every:
+        result = windtune.run(data=every[name], workers=args.workers, **places(args.out, name))
+        rmse = {m: scores["rmse"] for m, scores in (result["test"] | result["controls"]).items()}
+        rival = min(rmse["ridge"], rmse["gradient_boosting"])
+        gains[name] = 1 - rmse["forecaster"] / rival
+        search_gains.append(1 - rmse["network"] / rmse["first_trial"])
+        level += rmse["network"] <= rival
+        shown = "forecaster", "network", "first_trial", "gradient_boosting", "ridge", "persistence"
+        cells = [name, *(f"{rmse[model]:.4g}" for model in shown), f"{gains[name]:.1%}"]
+        print(*cells, f"{result['test']['forecaster']['coverage']:.1%}", sep=" | ", flush=True)
+    print(f"the best network is level with the better rival, or better, on {level} of {len(gains)}")
+    print(f"its mean gain over the first trial: {statistics.mean(search_gains):.1%}")
+    with_weather = [gain for name, gain in gains.items() if "known_ahead" in every[name]]
+    for title, values in (("all tasks", list(gains.values())), ("with weather", with_weather)):
+        if values:
+            print(f"{title}: mean gain {statistics.mean(values):.1%}, least {min(values):.1%}")
 
 
 if __name__ == "__main__":

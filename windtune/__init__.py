@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "2.0.0"
+from windtune._version import __version__ as __version__
 
 # Names are loaded on first use, so that ``windtune --help`` and the samplers stay light.
 _HOMES = {

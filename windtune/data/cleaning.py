@@ -58,8 +58,8 @@ class Column(pydantic.BaseModel):
         if self.role == "target" and capacity:
             low, high = max(low, _OF_CAPACITY[0] * capacity), min(high, _OF_CAPACITY[1] * capacity)
         elif (self.kind == "power" or self.role == "target") and np.isinf(high):
-            if limit := _OF_USUAL_PEAK * max(map(_usual_peak, samples), default=0.0):
-                low, high = max(low, -limit), limit
+            limit = _OF_USUAL_PEAK * max(map(_usual_peak, samples), default=0.0) or np.inf
+            low, high = max(low, -limit), limit
         limits = {"low": low, "high": high}
         return self.model_copy(update={k: v if np.isfinite(v) else None for k, v in limits.items()})
 

@@ -213,7 +213,7 @@ def _check_alike(config: DataConfig, data: dict[str, Table], native: int, utc: b
     for name, table in data.items():
         if table.utc != utc:
             raise InputError(
-                f"{_about(name)}Only some series give offsets from UTC. Set --timezone for the rest."
+                f"{_about(name)}Only some series give offsets from UTC. Set --timezone."
             )
         own = step_of(table.time)
         if abs(own - native) > native / 10 and (not config.step or own > seconds(config.step)):

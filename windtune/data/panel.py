@@ -65,8 +65,8 @@ class Panel:
         return np.where(seen >= 0, np.take_along_axis(self.target, seen, axis=1), np.nan)
 
     def known_ahead(self, series: int, origins: Array, lead: Array | int) -> Array:
-        """(origins, columns), the known-ahead columns ``lead`` steps on, as known at each origin."""
-        rows = origins + lead
+        """(origins, columns), the known-ahead columns ``lead`` steps on, as known at origin."""
+        rows: Array = origins + lead
         values = self.values[series, rows][:, self.preparation.places("ahead")]
         if self.runs:
             vintages = self.runs.of(series)[0]

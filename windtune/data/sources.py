@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError
 
 Place = str | os.PathLike[str]
-Source = Place | Sequence[Place] | pd.DataFrame
+Source: TypeAlias = Place | Sequence[Place] | pd.DataFrame
 """A path, a pattern, several paths, or a DataFrame."""
 
 SHARED = ""

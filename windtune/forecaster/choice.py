@@ -73,8 +73,9 @@ class Chooser:
         good = [name for name in (_NETWORKS, *TREES) if errors.get(name, np.inf) <= limit]
         if not good:
             return weights
-        halves = Counter({name: weight / 2 for name, weight in weights.items()})
-        steadied = dict(halves + Counter(equal_weights(good, 0.5)))
+        halves = {name: weight / 2 for name, weight in weights.items()}
+        equal = equal_weights(good, 0.5)
+        steadied = {name: halves.get(name, 0) + equal.get(name, 0) for name in halves | equal}
         baselines = [pool[name] for name in pool if name not in (_NETWORKS, "boosted_ridge")]
         cost = self._held_out.cost
         worse = cost(weighted_mean(pool, steadied)) > min(map(cost, baselines), default=np.inf)

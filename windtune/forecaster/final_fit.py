@@ -14,28 +14,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from windtune.data.dataset import Dataset
-from windtune.forecaster import folder
-from windtune.forecaster.backtest import Scorer, Segment, segments
-from windtune.forecaster.blend import equal_weights, weighted_mean
+from windtune.forecaster.backtest import segments
+from windtune.forecaster.blend import weighted_mean
 from windtune.forecaster.choice import TREES, Chooser, refit_is_safe
-from windtune.forecaster.evaluation import Evaluation, Explanation, Member
+from windtune.forecaster.evaluation import Evaluation, Explanation
 from windtune.forecaster.explanation import explain
-from windtune.forecaster.intervals import IntervalForecast, Intervals, Recent
+from windtune.forecaster.intervals import Intervals
 from windtune.forecaster.job_results import Choice, Fitted, Model
-from windtune.forecaster.profile import Profile
+from windtune.forecaster.outcome import FIRST_TRIAL, Outcome, of_baselines
 from windtune.models.learner import Hyperparameters, Predictor
 from windtune.models.learners import LEARNERS
 from windtune.models.learners.network import Diverged
 from windtune.models.learners.network_predictor import NetworkPredictor
-from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.scoring import HeldOut, tune
 from windtune.objectives.task import ForecastTask
 
 Results = Mapping[str, bytes]
 
-_FIRST_TRIAL = "first_trial"
-_UNLEARNED = ("persistence", "mean", "climatology", "average")
 _DIVERGED = b""
 
 
@@ -69,10 +65,8 @@ class FinalFit:
         self._dataset, self._panel, self._task = dataset, dataset.panel, task
         self._options, self._tree_trials = task.forecaster, tree_trials
         self._networks = {f"network_{rank}": c for rank, c in enumerate(candidates, start=1)}
-        self._trials = self._networks | ({_FIRST_TRIAL: first_trial} if first_trial else {})
-        self._baselines = self._options.baselines + ["climatology"] * (
-            bool(self._options.levels) and "climatology" not in self._options.baselines
-        )
+        self._trials = self._networks | ({FIRST_TRIAL: first_trial} if first_trial else {})
+        self._baselines = self._options.all_baselines
         self._held_out = HeldOut(dataset, dataset.split.validation, task)
         self._segments = functools.cache(
             functools.partial(segments, dataset, self._options.refit_every)
@@ -82,8 +76,8 @@ class FinalFit:
         """The jobs that can run now, the longest first. None, with none running, means done."""
         if "choose" not in results:
             others = [*TREES[1:] * self._options.blend, *reversed(self._baselines)]
-            names = dict.fromkeys(name for name in [*others, *self._trials] if name != "average")
-            names = sorted(names, key=lambda name: (name not in TREES, name not in self._trials))
+            distinct = dict.fromkeys(n for n in [*others, *self._trials] if n != "average")
+            names = sorted(distinct, key=lambda name: (name not in TREES, name not in self._trials))
             return [job for name in names if (job := f"validate {name}") not in results] or [
                 "choose"
             ]
@@ -179,11 +173,13 @@ class FinalFit:
         refit = options.refit and bool(
             options.refit_every or refit_is_safe(dataset, fitted["ridge"].model.settings)
         )
-        needed = {*weights, *without_networks, best, _FIRST_TRIAL, *self._baselines}
+        needed = {*weights, *without_networks, best, FIRST_TRIAL, *self._baselines}
         slowest_first = sorted(
             needed & fitted.keys(), key=lambda n: (n not in self._trials, n not in TREES, n)
         )
-        shown = {"forecaster": blended, "network": forecasts[best]} | self._of_baselines(forecasts)
+        shown = {"forecaster": blended, "network": forecasts[best]} | of_baselines(
+            self._baselines, forecasts
+        )
         return Choice(
             models={name: fitted[name].model for name in slowest_first},
             best=best,
@@ -197,19 +193,6 @@ class FinalFit:
             lookback=max(fitted[name].history for name in weights),
             seconds=sum(result.seconds for result in fitted.values()),
         )
-
-    def _of_baselines(self, forecasts: Mapping[str, Forecast]) -> dict[str, Forecast]:
-        """``average`` is the mean of the baselines that learn from inputs."""
-        learned = equal_weights([name for name in self._baselines if name not in _UNLEARNED])
-        return {
-            name: weighted_mean(forecasts, learned) if name == "average" else forecasts[name]
-            for name in self._baselines
-        }
-
-    def _intervals(self, choice: Choice, segment: Segment) -> tuple[Intervals, Recent]:
-        until = int(self._panel.time[segment.train.last_row])
-        intervals = choice.intervals.model_copy(update={"fitted_until": until})
-        return intervals, intervals.recent(self._panel, segment.test, choice.lookback)
 
     def _test(self, choice: Choice, number: int, name: str) -> Fitted:
         clock, every, model = time.perf_counter(), self._segments(choice.refit), choice.models[name]
@@ -228,7 +211,7 @@ class FinalFit:
         return Fitted(
             model=model,
             forecast=predictor.predict(
-                self._panel, self._intervals(choice, segment)[1].to_forecast
+                self._panel, choice.intervals_in(self._panel, segment)[1].to_forecast
             ),
             share_used=predictor.share_used,
             history=predictor.history,
@@ -238,114 +221,21 @@ class FinalFit:
 
     def finish(self, results: Results) -> tuple[bytes, Evaluation]:
         """The forecaster as a zip of its folder, and the record of how good it is."""
-        choice, panel = Choice.model_validate_json(results["choose"]), self._panel
-        finished, forecasts, seconds = (
-            [],
-            {name: list[Forecast]() for name in choice.models},
-            choice.seconds,
-        )
-        for number, segment in enumerate(self._segments(choice.refit)):
-            fitted = {
-                name: Fitted.from_bytes(results[f"test {number} {name}"]) for name in choice.models
-            }
-            intervals, recent = self._intervals(choice, segment)
-            target = TargetScale.fit(panel, segment.train)
-            blended = weighted_mean(
-                {name: f.forecast for name, f in fitted.items()}, choice.weights
-            )
-            finished.append(
-                intervals.around(target.held(blended, recent.to_forecast), panel, recent, target)
-            )
-            for name, result in fitted.items():
-                forecasts[name].append(result.forecast[segment.test.places_in(recent.to_forecast)])
-                seconds += result.seconds
-        content = folder.pack(
-            panel.preparation,
-            {
-                name: folder.SavedPart(choice.models[name].learner, weight, fitted[name].files)
-                for name, weight in choice.weights.items()
-            },
-            goal=self._task.forecast_goal,
-            target=target,
-            intervals=intervals,
-            profile=Profile.of(panel, segment.train.last_row + 1),
-        )
-        evaluation = self._evaluation(
-            choice,
-            IntervalForecast.joined(finished),
-            {name: Forecast.joined(parts) for name, parts in forecasts.items()},
-            Explanation.model_validate_json(results["explain"]),
-        )
-        notes = self._notes(choice, {name: fitted[name].share_used for name in fitted})
-        return content, evaluation.model_copy(update={"notes": notes, "seconds": seconds})
-
-    def _evaluation(
-        self,
-        choice: Choice,
-        result: IntervalForecast,
-        forecasts: dict[str, Forecast],
-        explanation: Explanation,
-    ) -> Evaluation:
-        scorer, cases = Scorer(self._dataset, self._options.levels), self._dataset.split.test
-        result = result.times(scorer.share)
-        forecasts = {name: forecast.times(scorer.share) for name, forecast in forecasts.items()}
-        shown = {"forecaster": result.forecast, "network": forecasts[choice.best]}
-        shown |= self._of_baselines(forecasts)
-        controls = {name: forecasts[name] for name in forecasts.keys() & {_FIRST_TRIAL}}
-        if choice.without_networks:
-            controls["without_networks"] = weighted_mean(forecasts, choice.without_networks)
-        arrays = {"series": cases.series, "origins": cases.origins, "truth": scorer.truth}
-        arrays |= {"lower": result.lower, "upper": result.upper}
-        arrays |= {name: forecast.point for name, forecast in shown.items()}
-        if result.forecast.quantiles is not None:
-            arrays["quantiles"] = result.forecast.quantiles
-            arrays |= {f"pinball {name}": scorer.pinball_by_case(f) for name, f in shown.items()}
-        space = self._task.search_space(self._panel)
-        return Evaluation(
-            **dict(explanation),
-            validation=choice.validation,
-            test=scorer.scores(shown),
-            test_by_lead=scorer.by_lead(shown),
-            first_lead=int(cases.leads[0]),
-            test_by_series=scorer.by_series(shown),
-            test_by_month=scorer.by_month(shown),
-            controls=scorer.scores(controls),
-            members=[
-                Member(
-                    name=name, weight=weight, params=space.settings(trial.params) if trial else {}
-                )
-                for name, weight in choice.weights.items()
-                for trial in [self._networks.get(name)]
-            ],
-            notes=[],
-            level=choice.intervals.level,
-            coverage=result.coverage(scorer.truth),
-            levels=self._options.levels,
-            seconds=0,
-            arrays=arrays,
-        )
-
-    def _notes(self, choice: Choice, share_used: Mapping[str, float]) -> list[str]:
-        options, notes = self._options, []
-        if options.epochs:
-            notes.append(f"The best settings were trained again for up to {options.epochs} epochs.")
-        if not choice.weights.keys() & self._networks.keys():
-            notes.append("No network improved the blend on validation, so it holds none.")
-        if options.blend or set(TREES) & set(self._baselines):
-            notes.append(f"Each kind of trees was tuned in {self._tree_trials} trials.")
-        if options.refit_every:
-            notes.append(
-                f"The forecaster and the baselines were refitted every {options.refit_every} of the "
-                f"test period, {len(self._segments(True))} times in all. The last fit is the one saved."
-            )
-        elif choice.refit:
-            notes.append(
-                "The forecaster and the baselines were then refitted on training plus validation."
-            )
-        elif options.refit:
-            notes.append("Nothing was refitted: in a rehearsal, validation data made ridge worse.")
-        sampled = (name for name in self._baselines if share_used.get(name, 1) < 1)
-        return notes + [
-            f"To save time, {name} learned from {share_used[name]:.0%} of the cases."
-            for name in sampled
+        choice = Choice.model_validate_json(results["choose"])
+        every = self._segments(choice.refit)
+        fits = [
+            {name: Fitted.from_bytes(results[f"test {number} {name}"]) for name in choice.models}
+            for number in range(len(every))
         ]
+        space = self._task.search_space(self._panel)
+        outcome = Outcome(
+            dataset=self._dataset,
+            task=self._task,
+            choice=choice,
+            segments=every,
+            fits=fits,
+            networks={name: space.settings(c.params) for name, c in self._networks.items()},
+            tree_trials=self._tree_trials,
+        )
+        explanation = Explanation.model_validate_json(results["explain"])
+        return outcome.packed(), outcome.evaluation(explanation)

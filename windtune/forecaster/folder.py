@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from windtune import __version__
 from windtune._files import write_atomically
+from windtune._version import __version__
 from windtune.data.preparation import Preparation
 from windtune.errors import InputError, refuse_newer, unknown_name
 from windtune.forecaster import version1

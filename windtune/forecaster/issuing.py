@@ -127,7 +127,7 @@ def _end_of_measurements(assembled: Assembled, last_row: int) -> int:
     reported = np.isfinite(panel.values[:, :, measured]) | (
         assembled.impossible[:, :, measured] > 0
     )
-    last = int(last_seen(reported.any(axis=(0, 2))[: last_row + 1])[-1])
+    last = int(last_seen(np.asarray(reported[:, : last_row + 1].any(axis=(0, 2))))[-1])
     return last if last >= 0 else max(last_row - panel.horizon, 0)
 
 
@@ -177,9 +177,9 @@ def _why_not(assembled: Assembled, series: int, origin: int) -> str:
     target, limit = plan.target, plan.config.fill_limit
     if assembled.impossible[series, max(origin - limit, 0) : origin + 1, 0].any():
         return (
-            f"{about}{target.name!r} has impossible values at {issued} and before: they are outside "
-            f"the range from {target.low or 0:g} to {target.high or np.inf:g}. Is it in another unit "
-            "than in training?"
+            f"{about}{target.name!r} has impossible values at {issued} and before: they are "
+            f"outside the range from {target.low or 0:g} to {target.high or np.inf:g}. Is it in "
+            "another unit than in training?"
         )
     return (
         f"{about}{target.name!r} is missing at {issued} and for more than {limit} steps before, "

@@ -6,9 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from windtune.data import archive
+from windtune.data.columns import Array
+from windtune.data.panel import Panel
+from windtune.forecaster.backtest import Segment
 from windtune.forecaster.choice import Weights
 from windtune.forecaster.evaluation import ScoresByModel
-from windtune.forecaster.intervals import Intervals
+from windtune.forecaster.intervals import Intervals, Recent
 from windtune.models.learner import Files
 from windtune.models.plain import PlainData
 from windtune.models.quantiles import Forecast
@@ -38,7 +41,9 @@ class Fitted:
     files: Files = field(default_factory=dict)
 
     def to_bytes(self) -> bytes:
-        arrays = {name: np.frombuffer(content, np.uint8) for name, content in self.files.items()}
+        arrays: dict[str, Array] = {
+            name: np.frombuffer(content, np.uint8) for name, content in self.files.items()
+        }
         arrays["point"] = self.forecast.point
         if self.forecast.quantiles is not None:
             arrays["quantiles"] = self.forecast.quantiles.astype(np.float32)
@@ -51,7 +56,7 @@ class Fitted:
         record, arrays = archive.unpack(content)
         forecast = Forecast(arrays.pop("point"), arrays.pop("quantiles", None))
         files = {suffix: array.tobytes() for suffix, array in arrays.items()}
-        return cls(**record | {"model": Model(**record["model"])}, forecast=forecast, files=files)
+        return cls(model=Model(**record.pop("model")), **record, forecast=forecast, files=files)
 
 
 class Choice(PlainData):
@@ -74,3 +79,9 @@ class Choice(PlainData):
     validation: ScoresByModel
     lookback: int
     seconds: float
+
+    def intervals_in(self, panel: Panel, segment: Segment) -> tuple[Intervals, Recent]:
+        """The intervals of the models that are fitted for a segment, and what they adapt to."""
+        until = int(panel.time[segment.train.last_row])
+        intervals = self.intervals.model_copy(update={"fitted_until": until})
+        return intervals, intervals.recent(panel, segment.test, self.lookback)

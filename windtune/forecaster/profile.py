@@ -18,7 +18,7 @@ _NEAR_A_LIMIT = 0.03  # of the range; a column may rest there for long, as power
 
 
 class Signal(NamedTuple):
-    """A column, or the speed of a pair of wind components, which is at the ``place`` of the first."""
+    """A column, or the speed of two wind components, which has the ``place`` of the first."""
 
     name: str
     place: int
@@ -86,7 +86,7 @@ class ColumnProfile(PlainData):
         lengths, repeated = repeats(known)
         free = lengths[~_near_a_limit(repeated, low, high)]
         return cls(
-            missing=1 - len(known) / np.ptp(np.flatnonzero(np.isfinite(values)) + [[0], [1]]),
+            missing=1 - len(known) / (np.ptp(np.flatnonzero(np.isfinite(values))) + 1),
             low=low,
             high=high,
             size=totals[-1] / len(known),

@@ -113,7 +113,8 @@ def update(
     ]
     notes += [
         f"Since {stamp(panel.time[shift.row])}, {plan.series[shift.series] or 'the plant'} gives "
-        f"{shift.factor:.0%} of its earlier output in the same wind. Earlier rows were scaled to that."
+        f"{shift.factor:.0%} of its earlier output in the same wind. Earlier rows were "
+        "scaled to that."
         for shift in shifts
     ]
     if old_intervals.fitted_until is None:

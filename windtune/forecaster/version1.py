@@ -28,8 +28,8 @@ def forecaster(
             learner, predictor = converter.member(member["kind"], files[member["file"]])
         except ImportError as error:
             raise InputError(
-                f"This forecaster is from windtune 1.0, and needs TensorFlow ({error}). Install it, "
-                "or run `windtune update` where it is installed: the result needs none."
+                f"This forecaster is from windtune 1.0, and needs TensorFlow ({error}). Install "
+                "it, or run `windtune update` where it is installed: the result needs none."
             ) from error
         parts[member["name"]] = Part(learner, member["weight"], predictor)
     low, high = index["bounds"] or (-np.inf, np.inf)

@@ -86,7 +86,9 @@ class ErrorQuantiles(PlainData):
         tables = []
         for lead in range(leads):
             nearest = np.argsort(np.abs(np.arange(leads) - lead), kind="stable")
-            chosen = np.isin(np.arange(leads), nearest[cases.mask.any(axis=0)[nearest]][:pooled])
+            chosen = np.isin(
+                np.arange(leads), nearest[cases.mask.sum(axis=0)[nearest] > 0][:pooled]
+            )
             case, place = np.nonzero(cases.mask & chosen)
             sample = errors[case, place], size[case, place], volatility[case]
             tables.append(_grouped(*sample, (size_bins, volatility_bins), levels))

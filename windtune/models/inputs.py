@@ -12,9 +12,8 @@ from windtune.models import filling
 from windtune.models.learner import Hyperparameters
 from windtune.models.plain import Floats, PlainData
 
-_CALM = (
-    0.5  # m/s; added to a speed before dividing by it, since direction and shear are noise there
-)
+# In m/s. It is added to a speed before dividing by it, since direction and shear are noise there.
+_CALM = 0.5
 
 
 class Inputs(PlainData):
@@ -43,8 +42,8 @@ class Inputs(PlainData):
     @classmethod
     def chosen(cls, settings: Hyperparameters, panel: Panel, **fixed: bool) -> Self:
         """The inputs that ``settings`` ask for, less those that the panel cannot give."""
-        wanted = {name: settings[name] for name in cls.model_fields if name in settings} | fixed
-        inputs = cls(**wanted | idle_settings(panel))
+        wanted = {**settings, **fixed, **idle_settings(panel)}
+        inputs = cls(**{name: wanted[name] for name in cls.model_fields if name in wanted})
         return inputs.model_copy(
             update={
                 "neighbours": min(inputs.neighbours, len(panel.names) - 1),
@@ -54,11 +53,13 @@ class Inputs(PlainData):
         )
 
 
-def idle_settings(panel: Panel) -> dict[str, bool | int]:
+def idle_settings(panel: Panel) -> Hyperparameters:
     """The settings that can change nothing on this panel, each with its value for that case."""
-    plan, idle = panel.preparation, dict[str, bool | int]()
+    plan, idle = panel.preparation, dict[str, bool | float]()
     if not plan.places("past") or not (plan.config.past_target or plan.places("ahead")):
         idle["measured"] = True
+    if not plan.places("ahead"):
+        idle["noise"] = 0.0
     if not plan.components:
         idle["wind"] = False
     if panel.runs is None:
@@ -209,7 +210,7 @@ class Channels:
         return [pair for pair in pairs if pair[0] in self._names[role]]
 
     def _wind(self, role: str, channels: Floats) -> Floats:
-        """Speed, sine and cosine of each pair, and then each pair's shear against the one before."""
+        """Speed, sine and cosine of each pair, then each pair's shear against the one before."""
         parts, speeds = [], []
         for pair in self._pairs(role):
             u, v = (channels[:, self._names[role].index(name)] for name in pair)

@@ -88,7 +88,7 @@ class Predictor(PlainData, abc.ABC):
         return VOLATILITY_STEPS
 
     def with_quantiles(self, panel: Panel, cases: Cases) -> Self:
-        """Itself if it gives quantiles, else a copy that takes them from its errors on ``cases``."""
+        """Itself if it gives quantiles, else a copy with those of its errors on ``cases``."""
         if self.predict(panel, cases[:1]).quantiles is not None:
             return self
         cases = cases.thinned(_MOST_CASES_FOR_ERRORS)
@@ -133,7 +133,7 @@ class Learner(abc.ABC):
         self,
         panel: Panel,
         cases: Cases,
-        settings: Hyperparameters = {},
+        settings: Hyperparameters | None = None,
         *,
         goal: Goal | None = None,
         validation: Validation | None = None,
@@ -143,5 +143,5 @@ class Learner(abc.ABC):
         No row of the panel after the last that ``cases`` or ``validation`` forecast has any effect.
         """
         goal = goal or Goal()
-        predictor = self.learn(panel, cases, {**self.start, **settings}, goal, validation)
+        predictor = self.learn(panel, cases, {**self.start, **(settings or {})}, goal, validation)
         return predictor.with_quantiles(panel, cases) if goal.quantiles else predictor

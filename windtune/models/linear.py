@@ -34,7 +34,7 @@ class Linear(PlainData):
 
 
 class _LeastSquares:
-    """The windows and targets of some cases. A shorter lookback is a corner of the same matrices."""
+    """The windows and targets of some cases. A shorter lookback is a corner of its matrices."""
 
     def __init__(
         self, windows: Windows, panel: Panel, cases: Cases, target: TargetScale, lookback: int

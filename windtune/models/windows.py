@@ -83,7 +83,7 @@ class Windows:
         return index
 
     def lead_channel(self, lookback: int) -> Floats:
-        """(window's steps, channels), what every window adds to its steps: the share of the horizon."""
+        """(window's steps, channels), what every window adds: the share of the horizon."""
         added = np.zeros((lookback + self.future, self.width), np.float32)
         if self.features.inputs.lead:
             added[lookback:, self.features.own - 1] = (

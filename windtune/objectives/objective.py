@@ -53,7 +53,7 @@ class Memo(Protocol):
 
 
 class ForecastObjective:
-    """A plain callable for ``study.optimize``: it trains a network and returns its validation score.
+    """A plain callable for ``study.optimize``: it trains a network and scores it on validation.
 
     It reports after epochs, so pruners work. Each trial gets the user attributes ``metrics`` (all
     validation scores), ``epochs`` and ``seconds``.

@@ -54,6 +54,7 @@ _DOMAINS = {
     "dropout": _Domain(float, "a rate from 0 to below 1", lambda v: 0 <= v < 1),
     "learning_rate": _Domain(float, "a number above 0", lambda v: 0 < v < math.inf),
     "decay": _Domain(float, "a factor above 0 and up to 1", lambda v: 0 < v <= 1),
+    "epoch_size": _Domain(float, "a share above 0 and up to 1", lambda v: 0 < v <= 1),
     "l2": _AT_LEAST_ZERO,
     "clip_norm": _AT_LEAST_ZERO,
     "optimizer": _one_of("adam", "rmsprop"),
@@ -144,7 +145,9 @@ class Space:
         idle: Settings that can change nothing on the data, and their values. They are not searched.
     """
 
-    def __init__(self, networks: list[str], table: SpaceTable, idle: Hyperparameters = {}) -> None:
+    def __init__(
+        self, networks: list[str], table: SpaceTable, idle: Hyperparameters | None = None
+    ) -> None:
         self.networks = networks
         defaults: dict[str, Any] = {}
         for network in networks:
@@ -160,7 +163,9 @@ class Space:
             if name not in defaults:
                 raise unknown_name(f"setting of {' or '.join(networks)}", name, defaults)
         self.entries = {name: self._entry(name, table, defaults) for name in sorted(defaults)}
-        self.entries |= {name: value for name, value in idle.items() if name in self.entries}
+        self.entries |= {
+            name: value for name, value in (idle or {}).items() if name in self.entries
+        }
 
     @staticmethod
     def _entry(name: str, table: SpaceTable, defaults: SpaceTable) -> Any:
@@ -203,9 +208,9 @@ class Space:
         """A finished trial's parameters together with the fixed ones."""
         return self._walk(lambda name, entry: params[name])
 
-    def first_trial(self, preferred: Hyperparameters = {}) -> dict[str, Any]:
-        """The point of this space nearest to ``preferred`` and the first learner's usual settings."""
-        usual = {**LEARNERS[self.networks[0]].start, **preferred}
+    def first_trial(self, preferred: Hyperparameters | None = None) -> dict[str, Any]:
+        """The point nearest to ``preferred`` and the first learner's usual settings."""
+        usual = {**LEARNERS[self.networks[0]].start, **(preferred or {})}
         params: dict[str, Any] = {}
 
         def choose(name: str, entry: Any) -> Any:

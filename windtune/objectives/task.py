@@ -121,6 +121,11 @@ class ForecasterConfig(Settings):
         return self
 
     @property
+    def all_baselines(self) -> list[str]:
+        """``baselines``, and climatology wherever there are quantiles."""
+        return list(dict.fromkeys(self.baselines + ["climatology"] * bool(self.levels)))
+
+    @property
     def levels(self) -> list[float]:
         """The quantiles' levels, rising."""
         if isinstance(self.quantiles, int):
@@ -166,9 +171,8 @@ class ForecastTask(Settings):
         networks, table = self.model.name.split(","), dict(self.space)
         if self.metric == "pinball":
             table["loss"] = "pinball"
-        elif METRICS[self.metric].absolute:
-            searched = isinstance(LEARNERS[networks[0]].space["loss"], Mapping)
-            table.setdefault("loss", {"choices": ["pinball", "mae"]} if searched else "mae")
+        elif METRICS[self.metric].absolute and LEARNERS[networks[0]].space["loss"] == "mse":
+            table.setdefault("loss", "mae")
         if self.model.path:
             table["path"] = self.model.path
         return Space(networks, table, idle_settings(panel) if panel else {})

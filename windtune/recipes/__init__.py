@@ -1,4 +1,4 @@
-"""Experiment files to start from: one for each paper and competition, and one for the user's own data."""
+"""Experiment files to start from: for each paper and competition, and for the user's data."""
 
 import json
 import os
@@ -25,7 +25,7 @@ def recipe_titles() -> dict[str, str]:
 
 
 def recipe(name: str, *, data: Place | None = None, weather: Place | None = None) -> str:
-    """The text of a paper's or a competition's experiment file, pointed at your copy of its data."""
+    """A paper's or a competition's experiment file as text, pointed at your copy of its data."""
     if name not in recipe_titles():
         raise unknown_name("recipe", name, recipe_titles())
     text = (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")

@@ -1,11 +1,14 @@
 """Past trainings in the database, so that no sampler repeats another's."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING
 
 from windtune.service.database import Database
 from windtune.service.leases import Identity
 from windtune.service.transaction import Transaction
+
+if TYPE_CHECKING:
+    from windtune.objectives.objective import Record
 
 
 class StoredMemo:
@@ -15,13 +18,13 @@ class StoredMemo:
         self._db, self._worker = db, worker
         self._where = {"experiment": experiment, "repeat": repeat}
 
-    def get(self, key: str) -> dict[str, Any] | None:
+    def get(self, key: str) -> "Record | None":
         sql = """SELECT record FROM wt_memo
             WHERE experiment = :experiment AND repeat = :repeat AND key = :key"""
         text = self._db.read(lambda tx: tx.value(sql, key=key, **self._where))
         return text and json.loads(text)
 
-    def put(self, key: str, record: dict[str, Any]) -> None:
+    def put(self, key: str, record: "Record") -> None:
         def write(tx: Transaction) -> None:
             self._worker.confirm(tx)  # the name may be another experiment's by now
             sql = """INSERT INTO wt_memo VALUES (:experiment, :repeat, :key, :record)

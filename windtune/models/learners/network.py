@@ -85,7 +85,7 @@ class NetworkLearner(Learner):
             _lessons(untrained, panel, cases, start),
             zero_head=bool(path.kernel.any()),
             likely_epochs=min(
-                settings["epochs"], 3 * settings["patience"] if stops_early else math.inf
+                settings["epochs"], 3 * settings["patience"] if stops_early else settings["epochs"]
             ),
         )
         if validation is None:
@@ -134,7 +134,7 @@ def _lessons(model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats)
         # Where the truth is inside the range, a limit must not cut the gradient.
         low=as_output(np.where(truth <= low, low, -np.inf)),
         high=as_output(np.where(truth >= high, high, np.inf)),
-        per_epoch=per_epoch,
+        per_epoch=math.ceil(model.settings["epoch_size"] * per_epoch),
         noisy=model.features.foreseen_channels(),
     )
 

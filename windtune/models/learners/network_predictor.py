@@ -1,4 +1,4 @@
-"""A trained network with its path. It runs in ONNX Runtime once exported, and else in TensorFlow."""
+"""A trained network with its path. It runs in ONNX Runtime once exported, else in TensorFlow."""
 
 import functools
 import io
@@ -112,7 +112,7 @@ class NetworkPredictor(Predictor):
         off = np.abs(exported._onnx_outputs(windows, cases) - expected).max()
         if not off <= _EXPORT_TOLERANCE * max(np.abs(expected).max(), 1):
             raise RuntimeError(
-                f"The ONNX export of {self.settings['network']} is off Keras's outputs by {off:.2g}. "
+                f"The ONNX export of {self.settings['network']} is off Keras by {off:.2g}. "
                 "Install the versions of tf2onnx and onnxruntime in constraints.txt."
             )
         return exported

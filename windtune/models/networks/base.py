@@ -19,6 +19,7 @@ COMMON_SPACE: SpaceTable = {
     "optimizer": "adam",
     "loss": "mse",
     "schedule": "constant",
+    "epoch_size": 1.0,
     "decay": 1.0,
     "l2": 0.0,
     "weight_decay": 0.0,
@@ -122,7 +123,7 @@ class Network:
     """Its own settings and their default ranges, on top of `COMMON_SPACE`. With ``layers`` among
     them, ``units_1`` stands for ``units_1`` to ``units_<layers>``."""
     build: Callable[[Tensor, Hyperparameters, Shape, LayerFactory], Tensor]
-    """``(window, settings, shape, factory)`` to a Keras tensor of shape (batch, leads * outputs)."""
+    """``(window, settings, shape, factory)`` to a Keras tensor, (batch, leads * outputs)."""
     start: Hyperparameters = field(default_factory=dict)
     """Values that are worth trying first."""
     history: Callable[[Hyperparameters], int] = lambda settings: settings["lookback"]

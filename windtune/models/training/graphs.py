@@ -48,7 +48,7 @@ class Targets(NamedTuple):
     """In its batch's loss: 0 if it was not measured, or only pads the last batch."""
     low: Tensor
     high: Tensor
-    """Where the truth lies on a limit, that limit. A forecast beyond it is cut off, and is right."""
+    """Where the truth lies on a limit, that limit. A forecast beyond it is cut off: no error."""
 
 
 class Rates(NamedTuple):
@@ -120,7 +120,7 @@ def _loss(name: str, outputs: Tensor, targets: Targets) -> Tensor:
     held = tf.minimum(tf.maximum(fixed, low), high)
     errors = held - truth
     if name == "pinball":
-        slope = (tf.cast(errors > 0, tf.float32) - np.float32(ANCHORS)) * (share / len(ANCHORS))
+        slope = (tf.cast(errors > 0, tf.float32) - np.array(ANCHORS, "f4")) * (share / len(ANCHORS))
     else:
         slope = (errors if name == "mse" else tf.sign(errors)) * share
     free = slope * tf.cast(tf.equal(held, fixed), tf.float32) * (2.0 if name == "mse" else 1.0)

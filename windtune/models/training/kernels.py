@@ -19,7 +19,8 @@ Engine = Literal["auto", "fused", "keras"]
 _FUSED_DIRECTIONS = {"lstm": 1, "bilstm": 2}
 _LAYOUT_FREE_SETTINGS = {
     *("learning_rate", "optimizer", "loss", "schedule", "decay", "l2", "weight_decay", "noise"),
-    *("clip_norm", "batch_size", "seed", "epochs", "path", "path_lookback", "path_penalty"),
+    *("clip_norm", "batch_size", "seed", "epochs", "epoch_size"),
+    *("path", "path_lookback", "path_penalty"),
 }
 # Weights times steps times windows trained on. Around here XLA's gain repays its compiling.
 _WORK_THAT_REPAYS_XLA = 4e11
@@ -146,7 +147,7 @@ class FusedSeq2seq(_Fused):
         forward = _block_lstm(x, *of("forward"))[-self.leads :]
         backward = tf.reverse(_block_lstm(tf.reverse(at_leads, [0]), *of("backward")), [0])
         x = _dense(tf.concat([forward, backward, at_leads], axis=2), *of("lead"))
-        x, seed = _dropout(tf.nn.relu(x + tf.matmul(at_origin, *of("origin"))), *state, dropout)
+        x, seed = _dropout(tf.nn.relu(x + tf.matmul(at_origin, *of("origin"))), state[0], dropout)
         return _leads_side_by_side(_dense(x, *weights[-2:])), [seed]
 
 
