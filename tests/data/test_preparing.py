@@ -5,11 +5,16 @@ from pytest import approx
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import StandardScaler
 
-from tests.support.series import prepared, turbine
+from tests.support.series import fleet, prepared, turbine
 from windtune import InputError, bundled_turbine
-from windtune.data import filling
+from windtune.data import dataset_file
+from windtune.data.assembly import assemble
 from windtune.data.columns import kind_of
-from windtune.data.dataset import Dataset
+from windtune.data.reloading import read_again
+from windtune.models import filling
+from windtune.models.features import Features
+from windtune.models.inputs import Inputs
+from windtune.models.windows import windows_of
 
 nan = np.nan
 
@@ -18,23 +23,24 @@ def column(*values):
     return np.array(values, float)[:, None]
 
 
-def unscaled(data, origin, lookback, name):
-    """A known-ahead column's values in a window, in their own units."""
-    scaler = data.preparation.scalers["ahead"]
-    channel = data.preparation.feature_names.index(name)
-    return (
-        data.windows(np.array([origin]), lookback)[0, :, channel] * scaler.scale[0]
-        + scaler.offset[0]
-    )
+def seen(data, origin, leads):
+    """The first known-ahead column at these leads, as the origin knew it."""
+    return data.panel.known_ahead(0, np.array([origin]), np.array(leads))[:, 0]
+
+
+def channels(data):
+    """The scaled channels of each row, by name, with scalers fitted to the training period."""
+    features = Features.fit(data.panel, data.split.train, Inputs())
+    return pd.DataFrame(windows_of(features, data.panel).steps[1:], columns=features.names)
 
 
 def test_the_bundled_turbine_gives_the_known_persistence_error():
-    data = prepared(bundled_turbine(), horizon=6)
-    assert np.sqrt(np.mean((data.truth(data.test) - data.last[data.test, None]) ** 2)) == approx(
-        276.9, abs=0.1
-    )
+    data = prepared(bundled_turbine(), horizon=6, partial_cases=False)
+    panel, test = data.panel, data.split.test
+    errors = panel.truth(test) - panel.last[0, test.origins, None]
+    assert np.sqrt(np.mean(errors**2)) == approx(276.9, abs=0.1)
     assert bundled_turbine().stat().st_size < 2_000_000
-    assert np.isnan(data.target).any()
+    assert np.isnan(panel.target).any()
 
 
 def test_fills_stop_at_their_limit():
@@ -57,15 +63,15 @@ def test_knn_fills_from_similar_training_rows():
 def test_a_coarser_step_averages_up_to_its_stamp_and_on_the_circle():
     frame = turbine(300, step="30min").assign(wind_direction=np.tile([350.0, 20], 150))
     data = prepared(frame, step="1h")
-    assert data.stamps([1])[0] == frame.index[2]
-    assert data.target[1] == approx(frame["power"].iloc[1:3].mean())
-    assert data.measured[1, 2] == approx(5)
-    assert {"wind_direction sin", "wind_direction cos"} <= set(data.preparation.feature_names)
+    assert data.panel.stamps([1])[0] == frame.index[2]
+    assert data.panel.target[0, 1] == approx(frame["power"].iloc[1:3].mean())
+    assert data.panel.values[0, 1, 2] == approx(5)
+    assert {"wind_direction sin", "wind_direction cos"} <= set(channels(data))
 
 
 def test_a_finer_step_scores_only_measured_values():
     data = prepared(turbine(200), step="30min", horizon=1)
-    assert set(data.stamps(data.test + 1).minute) == {0}
+    assert set(data.panel.stamps(data.split.test.origins + 1).minute) == {0}
     with pytest.raises(InputError, match="horizon of 1"):
         prepared(turbine(200), step="30min")
 
@@ -73,7 +79,7 @@ def test_a_finer_step_scores_only_measured_values():
 def test_impossible_values_go_and_small_negative_power_stays():
     frame = turbine(200).assign(temperature=np.sin(np.arange(200)))
     frame.iloc[5] = [-4.0, -1.0, 10, 5, -273.2]
-    np.testing.assert_allclose(prepared(frame).measured[5], [-4, nan, 10, 5, nan], rtol=1e-6)
+    np.testing.assert_allclose(prepared(frame).panel.values[0, 5], [-4, nan, 10, 5, nan], rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["zscore", "minmax", "zscore-max"])
@@ -86,7 +92,9 @@ def test_scaling_is_fitted_on_training_rows(method):
         "minmax": (x - known.min()) / np.ptp(known),
         "zscore-max": z / np.abs(z[:300]).max(),
     }
-    assert prepared(frame, scaling=method).rows[1:, 0] == approx(expected[method], abs=1e-5)
+    assert channels(prepared(frame, scaling=method))["power"].to_numpy() == approx(
+        expected[method], abs=1e-5
+    )
 
 
 def test_pca_matches_scikit_learn():
@@ -97,7 +105,7 @@ def test_pca_matches_scikit_learn():
         .fit(frame[["wind_speed", "nwp"]][:300])
         .transform(frame[["wind_speed", "nwp"]])
     )
-    ours = data.rows[1:, data.preparation.feature_names.index("past component 1")]
+    ours = channels(data)["past component 1"]
     assert abs(np.corrcoef(ours, PCA(1).fit(z[:300]).transform(z)[:, 0])[0, 1]) == approx(
         1, abs=1e-6
     )
@@ -107,7 +115,7 @@ def test_coarser_weather_is_held():
     frame = turbine(300, step="20min")[["power"]]
     weather = turbine(101)[["nwp"]]
     data = prepared(frame, weather)
-    assert unscaled(data, 4, 3, "nwp") == approx(
+    assert seen(data, 4, range(-2, 3)) == approx(
         weather["nwp"].iloc[[0, 1, 1, 1, 2]].tolist(), abs=1e-5
     )
 
@@ -127,8 +135,8 @@ def test_each_forecast_sees_only_the_runs_issued_by_then():
         runs(frame).assign(u=lambda f: f["u"] * np.where(f.index % 12 == 11, -1, 1)),
         horizon=3,
     )
-    assert unscaled(data, 11, 1, "u") == approx([105, 106, 107, 108], abs=1e-2)
-    assert unscaled(data, 12, 1, "u") == approx([106, 201, 202, 203], abs=1e-2)
+    assert seen(data, 11, range(4)) == approx([105, 106, 107, 108], abs=1e-2)
+    assert seen(data, 12, range(4)) == approx([106, 201, 202, 203], abs=1e-2)
 
 
 def test_columns_that_name_leads_are_not_known_ahead():
@@ -136,36 +144,38 @@ def test_columns_that_name_leads_are_not_known_ahead():
     weather = pd.DataFrame(
         {"forecast 0-gust": frame["nwp"], "forecast 1-gust": frame["wind_speed"]}
     )
-    assert prepared(frame[["power"]], weather).future_steps == 0
+    assert not prepared(frame[["power"]], weather).panel.preparation.places("ahead")
 
 
 def test_splits_by_date_and_ordered_folds():
     data = prepared(turbine(480), split=["2024-01-13", "2024-01-17"], folds=3)
-    assert str(data.stamps(data.validation + 1)[0]) == "2024-01-13 00:00:00"
-    assert str(data.stamps(data.validation + 2)[-1]) == "2024-01-16 23:00:00"
+    assert str(data.panel.stamps(data.split.validation.origins + 1)[0]) == "2024-01-13 00:00:00"
+    assert str(data.panel.stamps(data.split.validation.origins + 2)[-1]) == "2024-01-16 23:00:00"
     assert len(data.folds) == 3
-    assert all(train.max() + 2 < validation.min() + 1 for train, validation in data.folds)
+    assert all(fold.train.last_row <= fold.validation.origins.min() for fold in data.folds)
 
 
 def test_a_shuffled_split_is_marked():
     data = prepared(turbine(), shuffle=True)
     assert data.leaks
-    assert data.test.min() < data.train.max()
+    assert data.split.test.origins.min() < data.split.train.origins.max()
     assert "LEAKS" in data.warnings[-1]
 
 
 def test_prepared_data_is_stored_whole():
-    data = prepared(turbine(), known_ahead="nwp", fill="knn")
-    again = Dataset.from_bytes(data.to_bytes())
-    np.testing.assert_array_equal(again.windows(data.test, 9), data.windows(data.test, 9))
-    assert again.preparation == data.preparation
+    data = prepared(*fleet(20), series="all", fill="knn")
+    again = dataset_file.from_bytes(dataset_file.to_bytes(data))
+    for name in ("time", "target", "values"):
+        np.testing.assert_array_equal(getattr(again.panel, name), getattr(data.panel, name))
+    np.testing.assert_array_equal(again.panel.runs.values, data.panel.runs.values)
+    assert (again.panel.preparation, again.starts) == (data.panel.preparation, data.starts)
 
 
 def test_a_stray_stamp_builds_no_grid():
     frame = turbine(300).rename(index={pd.Timestamp("2024-01-02"): pd.Timestamp(0)})
     with pytest.raises(InputError, match=r"1970-01-01.*--start 2024-01-01"):
         prepared(frame)
-    assert len(prepared(frame, start="2024-01-01").time) == 300
+    assert len(prepared(frame, start="2024-01-01").panel.time) == 300
 
 
 @pytest.mark.parametrize(
@@ -199,19 +209,19 @@ def test_other_forms_of_forecast_runs_give_the_same_inputs(form):
         "epochs": {name: t.dt.as_unit("s").astype(int) for name, t in epoch.items()},
     }[form]
     ours = prepared(frame, pd.DataFrame({**other, "u": table["u"]}))
-    np.testing.assert_array_equal(ours.rows, prepared(frame, table).rows)
+    np.testing.assert_array_equal(ours.panel.runs.values, prepared(frame, table).panel.runs.values)
 
 
 def test_runs_of_one_lead_are_not_seen_before_they_are_issued():
     frame = turbine(120)[["power"]]
     table = runs(frame).query("lead == 12").assign(u=np.cos(np.arange(20)))
-    assert unscaled(prepared(frame, table), 20, 1, "u") == approx([np.cos(1)] * 3, abs=1e-5)
+    assert seen(prepared(frame, table), 20, range(3)) == approx([np.cos(1)] * 3, abs=1e-5)
 
 
 def test_a_file_whose_step_changes_keeps_both_parts():
     later = turbine(600, step="15min").shift(freq="300h")
     frame = pd.concat([turbine(300), later])
-    assert np.isnan(prepared(frame, step="1h").target[2:]).sum() == 0
+    assert np.isnan(prepared(frame, step="1h").panel.target[0, 2:]).sum() == 0
     assert "--step" in prepared(frame).warnings[0]
 
 
@@ -221,18 +231,22 @@ def test_units_and_whole_words_outrank_abbreviations():
     )
     frame.iloc[:, 1:3] *= [100, np.pi / 180]
     data = prepared(frame)
-    assert not np.isnan(data.measured).any()
-    assert data.measured[:, 2] == approx(np.degrees(frame.iloc[:, 2]), abs=1e-3)
+    assert not np.isnan(data.panel.values).any()
+    assert data.panel.values[0, :, 2] == approx(np.degrees(frame.iloc[:, 2]), abs=1e-3)
+
+
+def again(data, frame):
+    plan = data.panel.preparation
+    return assemble(plan, read_again(plan, frame, None, {}, needs_target=True)).panel
 
 
 def test_new_data_keeps_the_codes_and_the_turbines_of_training():
     frame = turbine(200)[["power"]]
     frame.iloc[[50, -1], 0] = 9999
-    new = prepared(frame).preparation.apply(frame[-8:])
-    assert new.last[new.test[0]] == frame["power"].iloc[-2]
+    assert again(prepared(frame), frame[-8:]).last[0, -1] == frame["power"].iloc[-2]
     farm = pd.concat([turbine(200).assign(unit=name) for name in "ABC"])
     with pytest.raises(InputError, match="sums 2 series, and summed 3"):
-        prepared(farm, series="sum").preparation.apply(farm[:400])
+        again(prepared(farm, series="sum"), farm[:400])
 
 
 @pytest.mark.parametrize(

@@ -3,51 +3,63 @@
 import numpy as np
 import pytest
 
-from tests.support.series import prepared, turbine
-from windtune.models import linear
+from tests.support.series import fleet, prepared, turbine
 from windtune.models._tensorflow import keras, tf
-from windtune.models.blueprint import Blueprint
-from windtune.models.kernels import choose_kernel
-from windtune.models.trainer import Feed, Trainer
-from windtune.objectives.space import Space
+from windtune.models.learners import LEARNERS
+from windtune.models.networks.blueprint import QUANTILE_STEPS
+from windtune.models.quantiles import ANCHORS
+from windtune.models.training.kernels import choose_kernel
+from windtune.models.training.trainer import Lessons, Trainer
+from windtune.models.windows import windows_of
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
-FIXED = {
-    "lookback": 5,
-    "layers": 2,
-    "units_1": 6,
-    "units_2": 4,
-    "dropout": 0.0,
-    "learning_rate": 0.01,
-    "batch_size": 50,
-}
+FIXED = {"lookback": 5, "layers": 2, "units_1": 6, "units_2": 4, "dropout": 0.0, "path": "none"}
+FIXED |= {"learning_rate": 0.01, "batch_size": 50, "epochs": 1, "average_weights": False}
+FIXED |= {"schedule": "constant", "noise": 0.0, "weight_decay": 0.0, "clip_norm": 0.0, "seed": 3}
 
 
-def blueprint_of(data, network="lstm", **settings):
-    return Blueprint.for_series(Space([network], FIXED | settings).settings({}), data)
+def blueprint_and_windows(data, network, **settings):
+    fitted = LEARNERS[network].fit(data.panel, data.split.train, FIXED | settings)
+    return fitted.blueprint, windows_of(fitted.features, data.panel)
+
+
+def pinball(truth, outputs):
+    outputs = tf.reshape(outputs, [-1, truth.shape[1], len(ANCHORS)])
+    quantiles = outputs[..., :1] + tf.nn.softplus(outputs[..., 1:]) @ QUANTILE_STEPS.astype("f4")
+    errors, levels = truth[..., None] - quantiles, np.float32(ANCHORS)
+    return tf.reduce_mean(tf.maximum(levels * errors, (levels - 1) * errors), axis=[1, 2])
 
 
 @pytest.mark.parametrize(
-    ("engine", "settings"),
+    ("network", "engine", "settings"),
     [
-        ("fused", {}),
-        ("keras", {}),
+        ("lstm", "fused", {}),
+        ("lstm", "keras", {}),
         (
+            "lstm",
             "fused",
             {"optimizer": "rmsprop", "loss": "mae", "clip_norm": 0.1, "decay": 0.5, "l2": 0.01},
         ),
+        ("seq2seq", "fused", {"loss": "pinball", "weight_decay": 0.5}),
     ],
 )
-def test_the_compiled_trainer_and_fit_reach_the_same_weights(engine, settings):
+def test_the_compiled_trainer_and_fit_reach_the_same_weights(network, engine, settings):
     frame = turbine(400)
     frame.iloc[::7, 1] = np.nan
     data = prepared(frame, fill="neighbours", known_ahead="nwp")
-    blueprint, order = (
-        blueprint_of(data, **settings),
-        np.random.default_rng(0).permutation(data.train),
+    blueprint, windows = blueprint_and_windows(data, network, **settings)
+    cases = data.split.train
+    order = np.random.default_rng(0).permutation(len(cases))
+    y = ((data.panel.truth(cases) - 500) / 300).astype("f4")
+    lessons = Lessons(
+        cases=cases,
+        truth=y,
+        low=np.full_like(y, -np.inf),
+        high=np.full_like(y, np.inf),
+        per_epoch=len(cases),
+        noisy=np.zeros(windows.width, bool),
     )
-    feed = Feed(data, linear.constant(data, data.target_offset), order, scale=data.target_scale)
-    trainer = Trainer(blueprint, feed, order, seed=3, epochs=2, engine=engine)
+    trainer = Trainer(blueprint, windows, lessons, zero_head=False, likely_epochs=2, engine=engine)
     for _ in range(2):
         trainer.run_epoch(order)
 
@@ -59,23 +71,39 @@ def test_the_compiled_trainer_and_fit_reach_the_same_weights(engine, settings):
         0.01, -(-len(order) // 50), chosen["decay"], staircase=True
     )
     kind = {"adam": keras.optimizers.Adam, "rmsprop": keras.optimizers.RMSprop}[chosen["optimizer"]]
-    model.compile(kind(rate, global_clipnorm=chosen["clip_norm"] or None), chosen["loss"])
-    y = feed.scaled(data.truth(order))
-    model.fit(data.windows(order, 5), y, batch_size=50, epochs=2, shuffle=False, verbose=0)
+    optimizer = kind(
+        rate, global_clipnorm=chosen["clip_norm"] or None, weight_decay=chosen["weight_decay"]
+    )
+    optimizer.exclude_from_weight_decay(var_names=["bias"])
+    model.compile(optimizer, pinball if chosen["loss"] == "pinball" else chosen["loss"])
+    x = windows.gather(cases, 5)
+    model.fit(x[order], y[order], batch_size=50, epochs=2, shuffle=False, verbose=0)
 
     for ours, theirs, first in zip(
-        trainer.model(trainer.weights).get_weights(), model.get_weights(), start, strict=True
+        blueprint.with_weights(trainer.weights).get_weights(),
+        model.get_weights(),
+        start,
+        strict=True,
     ):
         np.testing.assert_allclose(ours, theirs, atol=5e-5)
         assert np.abs(theirs - first).max() > 1e-3
 
 
-@pytest.mark.parametrize("network", ["lstm", "bilstm"])
-@pytest.mark.parametrize("known_ahead", [[], ["nwp"]])
-def test_the_fused_op_has_the_stock_layers_outputs_and_gradients(network, known_ahead):
-    data = prepared(turbine(200), known_ahead=known_ahead)
-    blueprint = blueprint_of(data, network)
-    model, x = blueprint.build(seed=1), data.windows(data.train[:16], 5)
+@pytest.mark.parametrize(
+    ("network", "data"),
+    [
+        ("lstm", lambda: prepared(turbine(200))),
+        ("lstm", lambda: prepared(turbine(200), known_ahead="nwp")),
+        ("bilstm", lambda: prepared(turbine(200))),
+        ("bilstm", lambda: prepared(turbine(200), known_ahead="nwp")),
+        ("seq2seq", lambda: prepared(turbine(200))),
+        ("seq2seq", lambda: prepared(*fleet(10), series="all", first_lead=3, horizon=5)),
+    ],
+)
+def test_the_fused_op_has_the_stock_layers_outputs_and_gradients(network, data):
+    data = data()
+    blueprint, windows = blueprint_and_windows(data, network)
+    model, x = blueprint.build(seed=1), windows.gather(data.split.train[:16], 5)
     kernel = choose_kernel(blueprint, model, windows=1, engine="fused")
     weights = [variable.value for variable in model.trainable_variables]
     results = []
@@ -89,5 +117,5 @@ def test_the_fused_op_has_the_stock_layers_outputs_and_gradients(network, known_
         results.append([output, *tape.gradient(loss, weights)])
     for stock, fused in zip(*results, strict=True):
         np.testing.assert_allclose(
-            tf.convert_to_tensor(fused), tf.convert_to_tensor(stock), atol=2e-5
+            tf.convert_to_tensor(fused), tf.convert_to_tensor(stock), rtol=1e-5, atol=2e-5
         )

@@ -1,9 +1,12 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
 from sklearn import metrics
 
+from windtune.models.quantiles import ANCHORS, Forecast
 from windtune.objectives.metrics import METRICS, Actuals, score
 
 TRUTH, FORECAST, LAST = (
@@ -12,7 +15,7 @@ TRUTH, FORECAST, LAST = (
     np.array([1.0, 2, 4, 0.1]),
 )
 ACTUALS = Actuals(
-    truth=TRUTH[:, None], previous=LAST[:, None], persistence=LAST[:, None], capacity=20
+    mask=np.ones((4, 1), bool), truth=TRUTH, previous=LAST, persistence=LAST, capacity=20
 )
 EXPECTED = {
     "mse": metrics.mean_squared_error(TRUTH, FORECAST),
@@ -35,15 +38,31 @@ EXPECTED = {
 
 
 def test_every_metric_has_its_known_value():
-    assert score(FORECAST[:, None], ACTUALS) == approx(EXPECTED)
+    assert score(Forecast(FORECAST[:, None]), ACTUALS) == approx(EXPECTED)
 
 
-@pytest.mark.parametrize("name", METRICS)
+@pytest.mark.parametrize("name", [name for name in METRICS if name != "pinball"])
 def test_a_perfect_forecast_wins_in_the_metrics_direction(name):
     metric = METRICS[name]
-    perfect, poor = (metric.objective(values[:, None], ACTUALS) for values in (TRUTH, FORECAST))
-    assert (perfect < poor) == (metric.direction == "minimize")
+    perfect, poor = (
+        metric.cost(Forecast(values[:, None]), ACTUALS) for values in (TRUTH, FORECAST)
+    )
+    assert perfect < poor
+    assert (metric.value_of(perfect) < metric.value_of(poor)) == (metric.direction == "minimize")
 
 
 def test_an_undefined_metric_is_none():
-    assert score(np.ones((4, 1)), ACTUALS)["pearson"] is None
+    assert score(Forecast(np.ones((4, 1))), ACTUALS)["pearson"] is None
+
+
+def test_the_pinball_loss_of_a_normal_forecast_is_scikit_learns():
+    levels = [0.01, 0.13, 0.5, 0.77]
+    quantiles = stats.norm.ppf(ANCHORS, FORECAST[:, None, None], 2)
+    ours = score(
+        Forecast(FORECAST[:, None], quantiles), dataclasses.replace(ACTUALS, levels=levels)
+    )
+    theirs = [
+        metrics.mean_pinball_loss(TRUTH, stats.norm.ppf(level, FORECAST, 2), alpha=level)
+        for level in levels
+    ]
+    assert ours["pinball"] == approx(np.mean(theirs))

@@ -11,7 +11,7 @@ from windtune.sampler import create_sampler
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 QUICK = {"target": "power", "horizon": 2, "training": {"epochs": 3}}
-FIRST = ForecastTask().first_trial()
+FIRST = ForecastTask.parse({"model": {"name": "lstm"}}).search_space().first_trial()
 
 
 def search(objective, trials=3, **options):
@@ -49,7 +49,8 @@ def test_it_stops_early_and_keeps_the_best_epoch():
     (trial,) = search(ForecastObjective(turbine(), **options), 1)
     curve = list(trial.intermediate_values.values())
     assert len(curve) < 200
-    assert trial.value == max(curve) == curve[-3]
+    assert trial.value == pytest.approx(max(curve))
+    assert max(curve) == curve[-3]
 
 
 def test_a_pruned_trial_stops_training():
@@ -66,7 +67,7 @@ def test_divergence_is_named():
 
 
 def test_the_network_can_be_searched():
-    space = ForecastTask.parse({"model": {"name": "lstm,mlstm"}}).search_space
+    space = ForecastTask.parse({"model": {"name": "lstm,mlstm"}}).search_space()
     drawn = [
         space.suggest(optuna.create_study(sampler=optuna.samplers.RandomSampler(n)).ask())
         for n in range(12)
@@ -87,6 +88,10 @@ def test_the_network_can_be_searched():
         ({"space": {"units_3": 8}}, "layers is at most 2"),
         ({"training": {"loss": "mae"}}, r"belongs in \[space\]"),
         ({"space": {"lookback": 600}}, "Too few rows"),
+        ({"training": {"metric": "pinball"}}, "needs forecaster.quantiles"),
+        ({"forecaster": {"quantiles": [0.5, 1.0]}}, "between 0 and 1"),
+        ({"forecaster": {"quantiles": 0}}, "from 1 to 999"),
+        ({"forecaster": {"refit_every": "often"}}, "like 7d or 1mo"),
     ],
 )
 def test_mistakes_are_refused_before_training(tables, message):

@@ -116,7 +116,7 @@ class FinalFit:
             )
             network = network.with_quantiles(self._panel, train) if goal.quantiles else network
         else:
-            settings = task.search_space(self._panel).settings(trial.params)
+            settings = task.search_space(self._dataset).settings(trial.params)
             settings = {**task.with_training(settings, trial.seed)}
             settings["epochs"] = self._options.epochs or settings["epochs"]
             network = LEARNERS[settings["network"]].fit(
@@ -227,7 +227,7 @@ class FinalFit:
             {name: Fitted.from_bytes(results[f"test {number} {name}"]) for name in choice.models}
             for number in range(len(every))
         ]
-        space = self._task.search_space(self._panel)
+        space = self._task.search_space(self._dataset)
         outcome = Outcome(
             dataset=self._dataset,
             task=self._task,

@@ -113,7 +113,11 @@ def fit_ridge(
     if validation is None or len(models) == 1:
         return models[0]
     held_out = _LeastSquares(windows, panel, validation, target, lookbacks[-1])
-    return min(models, key=held_out.squared_error)
+    best = min(models, key=held_out.squared_error)
+    if cases.mask.all():
+        return best
+    # The longest lookback filled in the missing targets, and the chosen one should.
+    return fit_ridge(windows, panel, cases, target, lookback=best.lookback, penalty=best.penalty)
 
 
 def zero(windows: Windows, leads: int) -> Linear:

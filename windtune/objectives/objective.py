@@ -110,7 +110,7 @@ class ForecastObjective:
             raise InputError(f"The data is already prepared, so {min(data_options)} cannot apply.")
         self._task.check(data)
         self._dataset = data
-        self._space = self._task.search_space(data.panel)
+        self._space = self._task.search_space(data)
         self._held_out = [HeldOut(data, fold.validation, self._task) for fold in data.folds]
         self._seed = seed
         self._memo: Memo | None = None

@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 from windtune.data.cases import Cases
 from windtune.data.dataset import Dataset
-from windtune.models.inputs import idle_settings
 from windtune.models.learner import Epoch, Goal, Hyperparameters, Validation
 from windtune.models.learners import LEARNERS
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import METRICS, Actuals, Scores, score
-from windtune.objectives.space import Space
+from windtune.objectives.space import space_for
 from windtune.objectives.task import ForecastTask
 
 _MOST_CASES_TO_TUNE_ON = 5000
@@ -51,7 +50,7 @@ def tune(
     from windtune.sampler import create_sampler
 
     learner, panel, split = LEARNERS[name], dataset.panel, dataset.split
-    space = Space([name], {}, idle_settings(panel))
+    space = space_for(dataset, [name], {})
     held_out = HeldOut(dataset, split.validation.thinned(_MOST_CASES_TO_TUNE_ON), task)
     goal, settled = Goal(median=task.forecast_goal.median), {}
 

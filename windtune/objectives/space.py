@@ -8,7 +8,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from windtune.data.clock import DAY
+from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
+from windtune.models.inputs import idle_settings
 from windtune.models.learner import Hyperparameters, SpaceTable
 from windtune.models.learners import LEARNERS
 from windtune.models.networks import NETWORKS
@@ -16,6 +21,7 @@ from windtune.models.networks import NETWORKS
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
 
+_NEARLY_A_YEAR = 350 * DAY
 _RANGE_KEYS = ("low", "high", "log", "step", "choices")
 
 
@@ -243,3 +249,14 @@ class Space:
                 )
             grid[name] = values
         return grid
+
+
+def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> Space:
+    """The space, less the settings that can change nothing on this data.
+
+    Unless ``table`` asks for it, ``season`` is searched only if training covers a year. Before
+    that, validation lies in months that were never seen, and it would win or lose by luck.
+    """
+    trained = np.ptp(dataset.panel.time[dataset.split.train.origins])
+    unseen = {"season": False} if trained < _NEARLY_A_YEAR else {}
+    return Space(learners, {**unseen, **table}, idle_settings(dataset.panel))

@@ -12,13 +12,12 @@ from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.data.splits import refit_interval
 from windtune.errors import InputError, unknown_name
-from windtune.models.inputs import idle_settings
 from windtune.models.learner import Goal, Hyperparameters
 from windtune.models.learners import LEARNERS
 from windtune.models.networks import NETWORKS
 from windtune.models.networks.base import COMMON_SPACE
 from windtune.objectives.metrics import METRICS
-from windtune.objectives.space import Space
+from windtune.objectives.space import Space, space_for
 
 LEAST_TRAINING_WINDOWS = 30
 LEAST_SCORED_WINDOWS = 10
@@ -166,8 +165,8 @@ class ForecastTask(Settings):
             raise InputError(f"space: {error}") from None
         return self
 
-    def search_space(self, panel: Panel | None = None) -> Space:
-        """The space, without the settings that can change nothing on ``panel``."""
+    def search_space(self, dataset: Dataset | None = None) -> Space:
+        """The space, without the settings that ``dataset`` cannot decide."""
         networks, table = self.model.name.split(","), dict(self.space)
         if self.metric == "pinball":
             table["loss"] = "pinball"
@@ -175,7 +174,7 @@ class ForecastTask(Settings):
             table.setdefault("loss", "mae")
         if self.model.path:
             table["path"] = self.model.path
-        return Space(networks, table, idle_settings(panel) if panel else {})
+        return space_for(dataset, networks, table) if dataset else Space(networks, table)
 
     @property
     def metric(self) -> str:
@@ -199,17 +198,17 @@ class ForecastTask(Settings):
         """A point of the space, completed to all that a network's learner takes."""
         return {**settings, **self.training.model_dump(exclude={"metric"}), "seed": seed}
 
-    def resolved(self, panel: Panel | None = None) -> Self:
+    def resolved(self, dataset: Dataset | None = None) -> Self:
         """The same task with the default space written out, so that it outlives the defaults."""
-        return self.model_copy(update={"space": self.search_space(panel).entries})
+        return self.model_copy(update={"space": self.search_space(dataset).entries})
 
-    def first_trial(self, panel: Panel) -> Hyperparameters:
+    def first_trial(self, dataset: Dataset) -> Hyperparameters:
         """The usual settings, with which a study begins.
 
         A linear path helps where the past is all there is, and gets in the way of weather.
         """
-        path = "none" if panel.preparation.places("ahead") else "linear"
-        return self.search_space(panel).first_trial({"path": path})
+        path = "none" if dataset.panel.preparation.places("ahead") else "linear"
+        return self.search_space(dataset).first_trial({"path": path})
 
     def check(self, dataset: Dataset) -> None:
         """Refuse data on which this task cannot be trained and scored."""

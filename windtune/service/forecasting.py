@@ -56,7 +56,7 @@ class Forecasting:
         ]
         first = None
         if search.warm_start:
-            first = Candidate(experiment.first_trial(self._dataset.panel), candidates[0].seed)
+            first = Candidate(experiment.first_trial(self._dataset), candidates[0].seed)
         trees = experiment.forecaster.tree_trials or min(-(-search.trials // 2), _MOST_TREE_TRIALS)
         return FinalFit(self._dataset, experiment, candidates, first_trial=first, tree_trials=trees)
 

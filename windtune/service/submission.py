@@ -57,8 +57,8 @@ def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Expe
             given = experiment.model_dump(exclude_unset=True, exclude_none=True)
             new = Experiment.parse(version1.with_its_defaults(given))
         if dataset:
-            new = new.resolved(dataset.panel)
-            first = dict(new.first_trial(dataset.panel)) if new.search.warm_start else None
+            new = new.resolved(dataset)
+            first = dict(new.first_trial(dataset)) if new.search.warm_start else None
             data = PreparedData(
                 content=content, digest=dataset.digest, leaks=dataset.leaks, first_trial=first
             )

@@ -86,10 +86,8 @@ class Regressor(Learner):
         return predictor.model_copy(update={"errors": errors})
 
     def _on_sample(self, panel: Panel, cases: Cases) -> SamplePredictor:
-        features, target = (
-            Features.fit(panel, cases, Inputs.chosen({}, panel)),
-            TargetScale.fit(panel, cases),
-        )
+        features = Features.fit(panel, cases, Inputs.chosen({"wind": True}, panel))
+        target = TargetScale.fit(panel, cases)
         fits = len(cases.leads) if self._kind == "svr" else 1  # each takes the square of its rows
         # They fit all leads at once, so they get the cases that lack the fewest.
         measured = cases.mask.sum(axis=1)

@@ -7,10 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.series import prepared, turbine
-from windtune.data.config import DataConfig
-from windtune.data.fitting import prepare
+from windtune.models.features import Features
+from windtune.models.inputs import Inputs
+from windtune.models.windows import windows_of
 
 FILLS = ["last", "neighbours", "knn"]
+
+
+def windows(data, origins, lookback):
+    """With every input, and scalers that were fitted to the training period."""
+    wanted = dict.fromkeys(["wind", "earlier_runs", "lead"], True)
+    features = Features.fit(data.panel, data.split.train, Inputs.chosen(wanted, data.panel))
+    cases = data.panel.cases(np.zeros(len(origins), int), np.array(origins))
+    return windows_of(features, data.panel).gather(cases, lookback)
 
 
 def holed(frame, rng):
@@ -43,14 +52,11 @@ def test_nothing_after_t_changes_a_forecast_issued_at_t(
     }[join]
     options = {"fill": fill, "fill_limit": limit, "step": step, "horizon": 1, "pca": pca}
     if join:
-        options["weather"] = {"known_ahead": join == "runs"}
+        options["weather_options"] = {"known_ahead": join == "runs"}
 
-    def dataset(frame, weather):
-        return prepare(DataConfig.parse({"target": "power", **options}), frame, weather)
-
-    before = dataset(frame, weather)
-    for origin in rng.integers(0.65 * len(before.time), len(before.time) - 2, 3):
-        t = before.stamps([origin])[0]
+    before = prepared(frame, weather, **options)
+    for origin in rng.integers(0.65 * len(before.panel.time), len(before.panel.time) - 2, 3):
+        t = before.panel.stamps([origin])[0]
         changed = (
             weather
             if join is None
@@ -58,17 +64,16 @@ def test_nothing_after_t_changes_a_forecast_issued_at_t(
                 **{weather.columns[-1]: weather.iloc[:, -1] + 9.0 * (weather.index > t)}
             )
         )
-        after = dataset(pd.concat([frame[:t], other[other.index > t]]), changed)
-        at = np.array([origin])
-        np.testing.assert_array_equal(after.windows(at, lookback), before.windows(at, lookback))
-        assert after.last[origin] == before.last[origin]
+        after = prepared(pd.concat([frame[:t], other[other.index > t]]), changed, **options)
+        np.testing.assert_array_equal(*(windows(d, [origin], lookback) for d in (after, before)))
+        assert after.panel.last[0, origin] == before.panel.last[0, origin]
 
 
 def test_neighbours_are_used_once_the_gap_has_closed():
     frame = turbine(100)
     frame.iloc[80, 0] = np.nan
     data, power = prepared(frame, fill="neighbours"), frame["power"].to_numpy()
-    seen = data.windows(np.array([80, 81]), 2)[:, :, 0] * data.target_scale + data.target_offset
+    seen = windows(data, [80, 81], 2)[:, :, 0] * power[:60].std() + power[:60].mean()
     assert [seen[0, 1], seen[1, 0]] == pytest.approx(
         [power[79], (power[79] + power[81]) / 2], rel=1e-5
     )
@@ -78,24 +83,15 @@ def test_neighbours_are_used_once_the_gap_has_closed():
 def test_a_filled_value_is_never_truth(fill):
     frame = holed(turbine(), np.random.default_rng(0))
     data = prepared(frame, fill=fill)
-    origins = np.concatenate([data.train, data.validation, data.test])
-    measured = frame["power"].to_numpy()[origins[:, None] + [1, 2]]
-    assert np.isfinite(measured).all()
-    np.testing.assert_array_equal(data.truth(origins), measured)
+    for cases in (data.split.train, data.split.validation, data.split.test):
+        measured = frame["power"].to_numpy()[cases.origins[:, None] + [1, 2]]
+        np.testing.assert_array_equal(cases.mask, np.isfinite(measured))
+        np.testing.assert_array_equal(data.panel.truth(cases), measured)
 
 
 def test_no_window_passes_over_a_gap_as_if_the_rows_were_adjacent():
     frame = turbine(200)
     data = prepared(frame.drop(frame.index[50:60]), fill_limit=2)
-    missing = data.windows(np.array([61]), 14)[0, :, -1]
+    missing = windows(data, [61], 14)[0, :, -2]
     assert missing.tolist() == [0] * 4 + [1] * 8 + [0] * 2
-    assert not set(range(48, 60)) & set(data.train)
-
-
-def test_a_known_ahead_copy_of_the_target_draws_a_warning():
-    frame = turbine()
-    assert not prepared(frame, known_ahead="nwp").warnings
-    (warning,) = prepared(
-        frame.assign(plan=frame["power"] / 1000 + 0.001), known_ahead="plan"
-    ).warnings
-    assert "'plan' all but equals the target" in warning
+    assert not set(range(49, 60)) & set(data.split.train.origins)

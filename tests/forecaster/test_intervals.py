@@ -1,0 +1,97 @@
+import dataclasses
+from statistics import NormalDist
+
+import numpy as np
+import pytest
+
+from tests.support.series import prepared, turbine
+from windtune.forecaster.intervals import Intervals
+from windtune.models.quantiles import ANCHORS, Forecast, normal_scores
+from windtune.models.scaling import TargetScale
+
+ROWS = 40_000
+Z80 = NormalDist().inv_cdf(0.9)
+UNBOUNDED = TargetScale(mean=[0], offset=[0], scale=[1], low=[-np.inf], high=[np.inf])
+
+
+def panel_of(target, **options):
+    """An hourly panel whose target is given, with a first row to issue from."""
+    panel = prepared(turbine(100)[["power"]], **{"horizon": 1, **options}).panel
+    target = np.append(0.0, target)[None]
+    time = panel.time[0] + 3600 * np.arange(target.size)
+    return dataclasses.replace(panel, time=time, target=target, values=target[..., None])
+
+
+def finished(forecast, panel, *, level=0.8, calibrated_on=slice(None), adapt_from=None):
+    cases = panel.issuable
+    levels = [] if forecast.quantiles is None else [0.1, 0.9]
+    intervals = Intervals.fit(
+        forecast[calibrated_on], panel, cases[calibrated_on], UNBOUNDED, level=level, levels=levels
+    )
+    intervals = Intervals.model_validate_json(intervals.model_dump_json())
+    if adapt_from is not None:
+        intervals = intervals.model_copy(update={"fitted_until": int(panel.time[adapt_from])})
+    return intervals.around(forecast, panel, intervals.recent(panel, cases, 1), UNBOUNDED)
+
+
+def noise(rows=ROWS):
+    return np.random.default_rng(0).normal(size=rows)
+
+
+def zeros(rows=ROWS):
+    return Forecast(np.zeros((rows, 1)))
+
+
+def test_few_residuals_give_the_order_statistics_that_cover_a_new_value():
+    # A twentieth value falls between the 2nd and the 18th of 19 with probability 16 / 20.
+    result = finished(zeros(19), panel_of(np.arange(-9.0, 10.0)))
+    assert (set(result.lower.flat), set(result.upper.flat)) == ({-8}, {8})
+
+
+@pytest.mark.parametrize("level", [0.5, 0.8, 0.95])
+def test_normal_errors_give_normal_quantiles(level):
+    result = finished(zeros(), panel_of(3 * noise()), level=level)
+    expected = 3 * NormalDist().inv_cdf((1 + level) / 2)
+    assert [-result.lower.mean(), result.upper.mean()] == pytest.approx([expected] * 2, rel=0.03)
+
+
+def test_the_width_follows_the_size_of_the_forecast():
+    point = np.linspace(0, 100, ROWS)
+    spread = np.where((point > 25) & (point < 75), 10.0, 1.0)
+    result = finished(Forecast(point[:, None]), panel_of(point + spread * noise()))
+    np.testing.assert_allclose((result.upper - result.lower)[:, 0], 2 * Z80 * spread, rtol=0.12)
+
+
+def test_the_width_follows_how_much_the_target_has_lately_moved():
+    spread = np.tile(np.repeat([1.0, 20.0], 2000), 10)
+    result = finished(zeros(), panel_of(spread * noise()))
+    width = (result.upper - result.lower)[:, 0]
+    assert np.median(width[spread > 1]) / np.median(width[spread == 1]) == pytest.approx(
+        20, rel=0.1
+    )
+
+
+def test_the_interval_holds_the_forecast_even_if_every_error_has_one_sign():
+    result = finished(zeros(), panel_of(10 + noise()))
+    assert not result.lower.any()
+    assert result.upper.mean() == pytest.approx(10 + Z80, rel=0.01)
+
+
+def standard_normal(rows):
+    return Forecast(np.zeros((rows, 1)), np.tile(normal_scores(ANCHORS), (rows, 1, 1)))
+
+
+def test_quantiles_that_are_too_narrow_are_stretched():
+    result = finished(standard_normal(ROWS), panel_of(1.5 * noise()))
+    assert result.forecast.at([0.05, 0.7])[0, 0] == pytest.approx([-2.467, 0.787], rel=0.02)
+
+
+def test_intervals_adapt_to_errors_that_have_doubled():
+    truth = noise(8000) * np.repeat([1, 2], 4000)
+    forecast, panel = standard_normal(8000), panel_of(truth)
+    stored, adapted = (
+        finished(forecast, panel, calibrated_on=slice(3000), adapt_from=row) for row in (None, 3000)
+    )
+    later = np.where(np.arange(8000) > 4800, truth, np.nan)[:, None]
+    assert stored.coverage(later) == pytest.approx(2 * NormalDist().cdf(Z80 / 2) - 1, abs=0.02)
+    assert adapted.coverage(later) == pytest.approx(0.78, abs=0.02)

@@ -1,0 +1,90 @@
+"""A plant that changes: updates, lost output, and hours that were curtailed."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import windtune
+from tests.support.fitting import fitted
+from tests.support.series import fleet
+from windtune import InputError
+
+pytestmark = pytest.mark.xdist_group("tensorflow")
+POWER, RUNS = fleet(150)
+TWO = POWER[(POWER["farm"] != "c") & (POWER["time"] < "2024-03-01")]
+DAY_AHEAD = {"first_lead": 6, "horizon": 8, "series": "all"}
+
+
+@pytest.fixture(scope="module")
+def old():
+    return fitted(TWO, RUNS, **DAY_AHEAD)
+
+
+def rmse(folder, power, since):
+    times = pd.date_range(since, "2024-05-28", freq="5h")
+    table = windtune.predict(folder, power, RUNS, issued=times)
+    both = table.merge(power, left_on=["series", "time"], right_on=["farm", "time"])
+    return np.sqrt(np.mean((both["forecast"] - both["power"]) ** 2))
+
+
+def test_a_fleet_gains_and_loses_series_and_the_old_forecaster_is_scored_and_kept(old):
+    before = {file.name: file.read_bytes() for file in old.folder.iterdir()}
+    newer = POWER[(POWER["farm"] != "a") & (POWER["time"] < "2024-04-01")]
+    with pytest.warns(UserWarning, match="'a' is not in the data|'c' is new"):
+        windtune.predict(old.folder, newer, RUNS)
+    result = windtune.update(old.folder, newer, RUNS, out="new")
+    assert (result["series"], result["fitted_until"]) == (["b", "c"], "2024-03-31T23:00:00")
+    assert result["notes"] == ["The series 'c' is new.", "The series 'a' is gone."]
+    assert result["old"]["forecaster"]["rmse"] < 0.7 * result["old"]["persistence"]["rmse"]
+    assert {file.name: file.read_bytes() for file in old.folder.iterdir()} == before
+    assert {file.name for file in Path("new").iterdir()} == before.keys()
+    table = windtune.predict("new", newer, RUNS, strict=True)
+    assert table["series"].tolist() == [*"bbbccc"]
+    assert table["upper"][3:].max() <= 400
+
+
+def test_an_update_never_overwrites_unless_asked_and_keeps_other_files(old):
+    shutil.copytree(old.folder, "mine")
+    Path("mine/notes.txt").write_text("mine")
+    for out in (None, "mine"):
+        with pytest.raises(InputError, match="--overwrite"):
+            windtune.update("mine", TWO, RUNS, out=out)
+    with pytest.raises(InputError, match="Give the whole history"):
+        windtune.update("mine", TWO[TWO["time"] > "2024-02-28"], RUNS, overwrite=True)
+    windtune.update("mine", TWO, RUNS, overwrite=True)
+    assert Path("mine/notes.txt").read_text() == "mine"
+    assert Path("mine/intervals.json").read_text() != (old.folder / "intervals.json").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_update_removes_most_of_the_error_after_the_output_falls_for_good(old):
+    sound = POWER[POWER["farm"] != "c"]
+    fallen = sound.assign(power=sound["power"] * np.where(sound["time"] < "2024-04-01", 1, 0.6))
+    result = windtune.update(old.folder, fallen[fallen["time"] < "2024-05-01"], RUNS, out="new")
+    assert sum("of its earlier output" in note for note in result["notes"]) == 2
+    possible = 0.6 * rmse(old.folder, sound, "2024-05-01")
+    stale, updated = (rmse(folder, fallen, "2024-05-01") for folder in (old.folder, "new"))
+    assert stale > 1.5 * possible
+    assert updated - possible < 0.1 * (stale - possible)
+
+
+def test_marked_curtailment_is_not_learned_and_a_known_availability_scales_the_forecast(old):
+    stormy = TWO["wind_speed"] > TWO["wind_speed"].quantile(0.8)
+    share = np.where(stormy & (TWO["time"].dt.day % 2 == 0), 0.0, 1.0)
+    curtailed = TWO.assign(power=TWO["power"] * share, online=share)
+    fit = fitted(curtailed, RUNS, available="online", known_ahead="online", **DAY_AHEAD)
+    both = fit.forecasts.merge(old.forecasts, on=["series", "issued", "lead"]).dropna()
+    errors = [np.sqrt(np.mean((both[f"forecast_{k}"] - both["actual_y"]) ** 2)) for k in "xy"]
+    assert errors[0] < 1.1 * errors[1]
+    whole, half = (
+        fit.forecaster.predict(
+            TWO.assign(online=np.where(TWO["time"] > "2024-02-27", later, 1)),
+            RUNS,
+            issued="2024-02-27",
+        )[["forecast", "lower", "upper"]]
+        for later in (1, 0.5)
+    )
+    pd.testing.assert_frame_equal(half, whole / 2)

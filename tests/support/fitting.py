@@ -1,0 +1,47 @@
+"""A final fit in this process, from the usual settings and without a search."""
+
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.support.series import prepared
+from windtune import Forecaster
+from windtune.data.dataset import Dataset
+from windtune.forecaster.evaluation import Evaluation
+from windtune.forecaster.final_fit import Candidate, FinalFit
+from windtune.forecaster.folder import unpack
+from windtune.objectives.task import ForecastTask
+from windtune.report.forecast_findings import forecasts
+
+_FOLDERS = tempfile.TemporaryDirectory(prefix="windtune-fitted-")
+
+
+class Fitted(NamedTuple):
+    data: Dataset
+    folder: Path
+    evaluation: Evaluation
+
+    @property
+    def forecaster(self):
+        return Forecaster.load(self.folder)
+
+    @property
+    def forecasts(self):
+        """What ``forecasts.parquet`` would hold."""
+        return forecasts(self.data.panel, self.evaluation)
+
+
+def fitted(frame, weather_runs=None, *, forecaster=(), training=(), space=(), **options):
+    data = prepared(frame, weather_runs, **options)
+    task = ForecastTask.parse(
+        {
+            "space": {"units_1": 8, "batch_size": 128, "lookback": 3, **dict(space)},
+            "training": {"epochs": 4, **dict(training)},
+            "forecaster": dict(forecaster),
+        }
+    )
+    first = Candidate(task.first_trial(data), seed=0)
+    content, evaluation = FinalFit(data, task, [first], tree_trials=1).run_alone()
+    folder = Path(tempfile.mkdtemp(dir=_FOLDERS.name), "forecaster")
+    unpack(content, folder)
+    return Fitted(data, folder, evaluation)
