@@ -57,7 +57,8 @@ def diagnose(error: exc.DBAPIError, url: URL) -> Unreachable | DatabaseFault:
     """The error to raise in place of the driver's. It holds no password."""
     code = getattr(error.orig, "pgcode", None) or ""
     said = re.split(r"\n(?:LINE \d|CONTEXT:)", str(error.orig))[0]
-    cause = urls.scrub(" ".join(said.split()), url).rstrip(".")
+    plain = re.sub(r"\s*Is the server running.*\?", ".", said)  # libpq's guess, once for each host
+    cause = urls.scrub(" ".join(plain.split()), url).rstrip(".")
     where, evidence = f"The database {urls.shown(url)}", f"{code} {said}"
     if re.search(_LOCKED, evidence):
         return Locked(f"{where} is locked by another connection.")

@@ -46,8 +46,11 @@ class _ToSupervisor(logging.Handler):
         self._pipe = pipe
 
     def send(self, message: Message) -> None:
-        self._pipe.write(json.dumps(message) + "\n")
-        self._pipe.flush()
+        try:
+            self._pipe.write(json.dumps(message) + "\n")
+            self._pipe.flush()
+        except BrokenPipeError:  # the supervisor died before this process could ask to die with it
+            os._exit(1)
 
     def emit(self, record: logging.LogRecord) -> None:
         is_warning = record.levelno >= logging.WARNING
