@@ -29,8 +29,10 @@ def is_listening(port):
 
 
 class Postgres:
-    def __init__(self, folder):
-        self._data = Path(folder, "data")
+    """With ``fsync`` it waits for the disk, as a benchmark's server must. Restarts need no such."""
+
+    def __init__(self, folder, *, fsync=False):
+        self._data, self._fsync = Path(folder, "data"), fsync
         self.port = free_port()
         self.socket_folder = str(self._data)
 
@@ -64,7 +66,8 @@ class Postgres:
         subprocess.run(command, user=self._server.system_user, cwd="/", check=check, **quiet)
 
     def start(self):
-        self._control("start", "-o", f"-h 127.0.0.1 -p {self.port} -k {self.socket_folder}")
+        flags = f"-h 127.0.0.1 -p {self.port} -k {self.socket_folder} -c fsync={self._fsync}"
+        self._control("start", "-o", flags)
 
     def stop(self, mode="fast"):
         self._control("stop", "-m", mode)
