@@ -33,6 +33,8 @@ def test_a_broken_worker_gives_its_trials_back(storage, card, cause):
             Path("open").touch()
             assert broken.wait(120) == 1
         assert "failed" not in counts(storage)
+    results = windtune.trials("fragile", storage=storage).query("state == 'complete'")
+    assert results["value"].equals((results["param_x"] - 1) ** 2 + results["param_n"])
     last_line = Path("log").read_text().splitlines()[-1]
     assert "stands down" in last_line and cause in last_line
 

@@ -140,6 +140,22 @@ def test_an_objective_that_reads_its_study_waits_out_an_outage(postgres):
     assert seen == [('["random", 1]',)]
 
 
+def test_a_worker_forgets_the_trials_that_a_restored_backup_lacks(postgres):
+    def done():
+        return windtune.status("sleepy", storage=url)["done"]
+
+    submit(url := postgres.new_database(), code := objective("sleepy"), trials=10**4)
+    backup = postgres.dump(url)
+    with Link(postgres.port) as link, worker(postgres.through(link.port, url), code):
+        until(lambda: done() >= 3)
+        link.cut()
+        postgres.sql(f"DROP SCHEMA public CASCADE; CREATE SCHEMA public; {backup}", url)
+        link.mend()
+        until(lambda: done() >= 3)
+    for trial in trials(url)[:3]:
+        assert trial.value == (trial.params["x"] - 1) ** 2 + trial.params["n"]
+
+
 def test_lasting_faults_are_named_once_and_the_manuals_least_grants_mend_them(postgres):
     submit(owner := postgres.new_database(), GATED)
     grants = example("ON ALL SEQUENCES").replace("TO worker", "TO {user}")

@@ -91,6 +91,8 @@ class Database:
         try:
             if not self.is_sqlite and (home := self.read(schema.home)):
                 self._settings["search_path"] = home  # other schemas' tables are not ours
+            if not self.is_sqlite and (self.engine.dialect.server_version_info or ()) >= (17,):
+                self._settings["transaction_timeout"] = 0  # older servers do not know it
             if not as_found:
                 self._check_schema(create)
         except BaseException:

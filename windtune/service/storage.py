@@ -31,6 +31,7 @@ class LeasedStorage:
         self._direction = StudyDirection[direction.upper()]
         self._trials: list[FrozenTrial] = []
         self._unfinished: set[int] = set()
+        self._failed: set[int] = set()
         self._kinds: dict[str, BaseDistribution] = {}
         self._pending: list[Callable[[Transaction], None]] = []
         self._synced = 0.0
@@ -47,6 +48,7 @@ class LeasedStorage:
     def begin(self, trial_id: int) -> None:
         """Make this the trial that is written to."""
         self._own, self._pending = None, []
+        self._unfinished.add(trial_id)  # whatever it was when it was last read
         self._sync()
         self._own = next((t for t in reversed(self._trials) if t._trial_id == trial_id), None)
         if self._own is None:  # its study has just been deleted
@@ -62,17 +64,26 @@ class LeasedStorage:
         self._db.write(self.write_pending)
         self._pending = []
 
+    def _changed_trials(self, tx: Transaction) -> list[FrozenTrial]:
+        """The new ones, the unfinished ones, and failed ones that have gone back in the queue."""
+        also = set(self._unfinished)
+        if self._failed:
+            sql = "SELECT trial_id FROM trials WHERE study_id = :study AND state = 'FAIL'"
+            also |= self._failed - set(tx.column(sql, study=self._study_id))
+        after = self._trials[-1]._trial_id if self._trials else -1
+        return optuna_rows.read_trials(tx, self._study_id, after=after, also=list(also))
+
     def _sync(self) -> None:
-        after, also = self._trials[-1]._trial_id if self._trials else -1, list(self._unfinished)
-        for trial in self._db.read(
-            lambda tx: optuna_rows.read_trials(tx, self._study_id, after=after, also=also)
-        ):
+        for trial in self._db.read(self._changed_trials):
             if self._own is None or trial.number != self._own.number:
                 self._trials[trial.number : trial.number + 1] = [trial]
             self._kinds.update(trial.distributions)
-            (self._unfinished.discard if trial.state.is_finished() else self._unfinished.add)(
-                trial._trial_id
-            )
+            self._unfinished.discard(trial._trial_id)
+            self._failed.discard(trial._trial_id)
+            if not trial.state.is_finished():
+                self._unfinished.add(trial._trial_id)
+            elif trial.state == TrialState.FAIL:
+                self._failed.add(trial._trial_id)
         self._synced = time.monotonic()
 
     def get_study_id_from_name(self, study_name: str) -> int:

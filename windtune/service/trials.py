@@ -50,6 +50,7 @@ class Runner:
         self._db, self._worker, self._row, self._objectives = db, worker, row, objectives
         self._experiment = stored_experiment(row)
         self._studies: dict[int, tuple[optuna.Study, LeasedStorage]] = {}
+        self._studies_since = db.healthy_since
         self._forecasting: Forecasting | None = None
         if row.objective is None:
             from windtune.service import fit_runner, forecasting
@@ -75,6 +76,9 @@ class Runner:
         return content
 
     def _study(self, row: StudyRow) -> tuple[optuna.Study, LeasedStorage]:
+        if self._studies_since != self._db.healthy_since:
+            # What comes back after an outage may be a backup or a standby, with fewer trials.
+            self._studies, self._studies_since = {}, self._db.healthy_since
         if row.study_id not in self._studies:
             experiment = self._experiment
             storage: Any = LeasedStorage(self._db, self._worker, row.study_id, experiment.goal)
