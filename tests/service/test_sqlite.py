@@ -10,6 +10,7 @@ import optuna
 import pytest
 
 import windtune
+from tests.support import toy_forecasting
 from tests.support.processes import cli, said, started
 from windtune import InputError
 
@@ -74,6 +75,17 @@ def test_a_damaged_file_is_named():
             file.write(b"\xff" * size)
     with pytest.raises(InputError, match=r"windtune\.db.*damaged"):
         windtune.status("sphere")
+
+
+def test_damaged_data_is_named_before_it_is_used():
+    toy_forecasting.submit()
+    with contextlib.closing(sqlite3.connect("windtune.db")) as connection, connection:
+        connection.execute("UPDATE wt_blobs SET content = zeroblob(length(content))")
+    with pytest.raises(InputError, match=r"damaged in the database.*backup"):
+        windtune.write_report("site")
+    windtune.delete("site")
+    toy_forecasting.submit()
+    assert windtune.write_report("site")["state"] == "open"
 
 
 def test_a_disk_that_fills_up_is_named_and_the_run_resumes():

@@ -6,7 +6,9 @@ sent in base 64, which is a third shorter than the driver's hex.
 """
 
 import base64
+import hashlib
 import io
+import re
 import time
 import uuid
 from collections.abc import Iterator
@@ -14,11 +16,17 @@ from typing import BinaryIO
 
 from windtune.errors import InputError
 from windtune.service.database import Database, log
+from windtune.service.faults import DatabaseFault
 from windtune.service.transaction import Transaction
 
 _MOST_BYTES = 900 * 1024**2  # a value holds 1 GB, in PostgreSQL and in SQLite
 _PIECE_BYTES = 256 * 1024  # 3 s at 1 Mbit/s, well within the idle limit
 _PROGRESS_SECONDS = 5  # quicker transfers say nothing
+
+
+def new_key(content: bytes) -> str:
+    """A key that nothing else has, and by which `get` can tell that ``content`` is unharmed."""
+    return f"{uuid.uuid4().hex}-{hashlib.sha256(content).hexdigest()}"
 
 
 def put(tx: Transaction, key: str, content: bytes) -> str:
@@ -53,7 +61,21 @@ def put(tx: Transaction, key: str, content: bytes) -> str:
 
 
 def get(tx: Transaction, key: str | None) -> bytes | None:
-    """The content under ``key``, or None. Call it in `Database.read`, where it cannot vanish."""
+    """The content under ``key``, or None. Call it in `Database.read`, where it cannot vanish.
+
+    Raises:
+        DatabaseFault: ``key`` ends in a SHA-256, and it is not the content's.
+    """
+    content, checksum = _download(tx, key), re.search("[0-9a-f]{64}$", key or "")
+    if content is not None and checksum and checksum[0] != hashlib.sha256(content).hexdigest():
+        raise DatabaseFault(
+            "The experiment's data or results are damaged in the database. Restore it from a "
+            "backup, or delete the experiments on this data and submit them again."
+        )
+    return content
+
+
+def _download(tx: Transaction, key: str | None) -> bytes | None:
     if not tx.is_postgres:
         return tx.value("SELECT content FROM wt_blobs WHERE id = :key", key=key)
     if (length := size(tx, key)) is None:

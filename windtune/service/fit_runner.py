@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import json
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 
 from windtune.service import blobs, catalog, job_queue, kept_models, scores
@@ -64,8 +63,8 @@ class FitRunner:
             self._db.read(lambda tx: job_queue.result_keys(tx, step.fit)), self._fetch
         )
         if step.job is not None:
-            job, key = step.job, uuid.uuid4().hex
-            uploads = {key: fit.run(job, results)}
+            job, result = step.job, fit.run(step.job, results)
+            uploads = {(key := blobs.new_key(result)): result}
             self._deliver(step, lambda tx: job_queue.save_result(tx, step.fit, job, key), uploads)
         elif step.kind == "plan":
             jobs = fit.pending(results)
@@ -78,7 +77,8 @@ class FitRunner:
     def _finish(self, step: FitStep, fit: FinalFit, results: _Results) -> None:
         content, evaluation = fit.finish(results)
         name, rows = step.experiment.name, score_rows(evaluation)
-        keys = {"forecaster": uuid.uuid4().hex, "evaluation": uuid.uuid4().hex}
+        contents = {"forecaster": content, "evaluation": evaluation.to_bytes()}
+        keys = {column: blobs.new_key(value) for column, value in contents.items()}
 
         def save(tx: Transaction) -> None:
             old = catalog.get(tx, name)
@@ -90,8 +90,7 @@ class FitRunner:
             scores.replace(tx, name, rows)
             job_queue.drop(tx, name)
 
-        uploads = {keys["forecaster"]: content, keys["evaluation"]: evaluation.to_bytes()}
-        self._deliver(step, save, uploads)
+        self._deliver(step, save, {keys[column]: contents[column] for column in keys})
         self._built = {}
         self._fetch.cache_clear()
 
