@@ -29,13 +29,13 @@ class TrialClaim:
 Claim = TrialClaim | FitStep
 
 
-def open_experiments(tx: Transaction, name: str | None, objectives: list[str]) -> list[str]:
-    """Those that a worker which knows ``objectives`` can work on, the least attended first."""
+def open_experiments(tx: Transaction, name: str | None, objective: str | None) -> list[str]:
+    """Those that need no imported code but ``objective``, the least attended first."""
     sql = """SELECT name, objective FROM wt_catalog e WHERE state = 'open' ORDER BY
         (SELECT COUNT(*) FROM wt_leases w
         WHERE w.experiment = e.name AND task IS NOT NULL), created"""
-    rows = tx.rows(sql)
-    return [r.name for r in rows if name in (None, r.name) and r.objective in (None, *objectives)]
+    rows = [row for row in tx.rows(sql) if name in (None, row.name)]
+    return [r.name for r in rows if r.objective == objective or ":" not in (r.objective or "")]
 
 
 def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:

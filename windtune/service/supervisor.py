@@ -17,7 +17,6 @@ from typing import Self
 import psutil
 
 from windtune.errors import InputError, SearchFailed
-from windtune.objectives.functions import FUNCTIONS
 from windtune.service import catalog, devices, failures, leases, urls
 from windtune.service.children import Child, cause_of_death, process_status
 from windtune.service.database import Database, log
@@ -142,7 +141,6 @@ class Supervisor:
         self._db, self._orders = db, Orders(storage=urls.in_full(db.url), name=name)
         for child in self._children:
             child.tell(self._orders)
-        objectives = [*FUNCTIONS, *filter(None, [self._objective])]
         next_beat = next_look = 0.0
         while True:
             self._replace_dead()
@@ -153,7 +151,7 @@ class Supervisor:
                     self._beat(db)
                     next_beat = now + min(self._grace / 6, _BEAT_SECONDS)
                 if now >= next_look:
-                    names = db.read(lambda tx: open_experiments(tx, name, objectives))
+                    names = db.read(lambda tx: open_experiments(tx, name, self._objective))
                     watch(names)
                     if not self._has_work(db, names, wait=wait):
                         return

@@ -84,11 +84,11 @@ def _device(settings: Settings, supervisor: _ToSupervisor) -> str:
     return "cpu" if gpu is None else f"gpu:{gpu}"
 
 
-def _next_claim(db: Database, worker: Identity, name: str | None, objectives: list[str]) -> Claim:
+def _next_claim(db: Database, worker: Identity, name: str | None, objective: str | None) -> Claim:
     """Wait for work, and ask for it less and less often."""
     pause, held_since = _LOOK_SECONDS / 2, time.monotonic()
     while True:
-        names = db.read(lambda tx: open_experiments(tx, name, objectives))
+        names = db.read(lambda tx: open_experiments(tx, name, objective))
         for experiment in names:
             if claimed := db.write(functools.partial(claim, worker=worker, name=experiment)):
                 return claimed
@@ -137,7 +137,7 @@ def _work(settings: Settings, supervisor: _ToSupervisor) -> None:
     runners: dict[tuple[str, float, int], Runner] = {}  # the most recently used last
     settled = 0
     while True:
-        claimed = _next_claim(db, worker, orders["name"], list(objectives))
+        claimed = _next_claim(db, worker, orders["name"], reference)
         row = claimed.experiment
         key = row.name, row.created, row.revision  # a deleted experiment's name may be used again
         with contextlib.suppress(LeaseLost):
