@@ -156,7 +156,10 @@ def test_a_worker_forgets_the_trials_that_a_restored_backup_lacks(postgres):
         assert trial.value == (trial.params["x"] - 1) ** 2 + trial.params["n"]
 
 
-def test_lasting_faults_are_named_once_and_the_manuals_least_grants_mend_them(postgres):
+def test_lasting_faults_are_named_once_and_the_manuals_least_grants_mend_them(
+    postgres, monkeypatch
+):
+    monkeypatch.setenv("WINDTUNE_GRACE", "2")
     submit(owner := postgres.new_database(), GATED)
     grants = example("ON ALL SEQUENCES").replace("TO worker", "TO {user}")
     url = postgres.new_user(owner, grants.replace("windtune", "public"))

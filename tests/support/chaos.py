@@ -73,11 +73,18 @@ def _kill(command, *, only_its_worker):
         [*children, command][0].kill()
 
 
-def chaos(server, *, trials, kills, restarts, port=None):
+def chaos(server, *, trials, kills, restarts, workers=4, port=None):
     """A search under faults, perhaps by a pooler's ``port``: its trials, and the faults' count."""
     url, code = server.through(port or server.port, server.new_database()), objective("sleepy")
     search = {"trials": trials, "samplers": "mpso", "tries": 10}
     windtune.submit(name="chaos", objective=code, storage=url, search=search)
-    flags = "--objective", code
-    struck = work_under_faults(server, url, "chaos", kills=kills, restarts=restarts, flags=flags)
+    struck = work_under_faults(
+        server,
+        url,
+        "chaos",
+        kills=kills,
+        restarts=restarts,
+        workers=workers,
+        flags=("--objective", code),
+    )
     return windtune.query("trials", "chaos", storage=url), struck
