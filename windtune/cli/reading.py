@@ -19,9 +19,13 @@ READING = {
     "separator": Flag("separator", str, "One character, 'tab' or 'space'."),
     "decimal": Flag("decimal", str, "The decimal mark."),
     "header_line": Flag("header_line", int, "The line of the column names; 0 for none."),
-    "sheet": Flag("sheet", str, "A workbook's sheet, or a file in a zip archive."),
+    "sheet": Flag("sheet", str, "A workbook's sheet, a file in a zip archive, or a key in JSON."),
+    "layout": Flag("layout", str, "'matrix' if the columns are a day's hours, else 'table'."),
+    "coordinates": Flag("coordinates", str, "Where to read a grid: LATITUDE,LONGITUDE."),
     "missing": Flag("missing", list[str], "A marker for missing values. May be repeated."),
 }
+_FOR_LATER = ("reader", "real_up_to", "summed_as")  # of use to a forecaster, and not to a person
+_COLUMNS_SHOWN = 8  # as many as fit a terminal
 
 
 def inspection(found: dict[str, Any]) -> None:
@@ -32,11 +36,11 @@ def inspection(found: dict[str, Any]) -> None:
         f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), "
         f"every {duration(found['step_seconds'])}"
     )
-    print(
-        "Read as: "
-        + ", ".join(f"{key} {value!r}" for key, value in found["read_as"].items())
-        + "\n"
-    )
+    how = (f"{key} {value!r}" for key, value in found["read_as"].items() if key not in _FOR_LATER)
+    print(f"Read as: {cell(', '.join(how))}\n")
+    rows = found["first_rows"]
+    shown = list(rows[0])[:_COLUMNS_SHOWN]
+    table(map(cell, shown), ([row.get(name) for name in shown] for row in rows))
     keys = ("kind", "count", "mean", "min", "max", "impossible", "stuck")
     table(
         ["column", *keys],
@@ -48,6 +52,4 @@ def inspection(found: dict[str, Any]) -> None:
             ["series", *spans],
             ([name, *map(one.get, spans)] for name, one in found["series"].items()),
         )
-    if found["text_columns"]:
-        print(f"Text, and not used: {cell(', '.join(found['text_columns']))}")
     print("\n".join(f"- {cell(text)}" for text in found["warnings"]) or "Nothing is wrong with it.")

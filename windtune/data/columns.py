@@ -27,6 +27,36 @@ _KINDS = (  # whole words and units come before abbreviations, which may be a tu
     ("speed", r"\b(ws|wspd|spd|wv|gust)\b"),
     ("humidity", r"\brh\b"),
 )
+# Looked at only if none of the above fits, so that what was known keeps its kind.
+_FURTHER_KINDS = (
+    (
+        "direction",
+        r"vindr[ie][kt]+ning|windrichting|tuulen suunta|kierunek|sm[eě]r v[eě]tru|sz[eé]lir[aá]ny"
+        r"|r[uü]zg[aâ]r y[oö]n|направлени|напрям|풍향|風向"
+        r"|\b(dd|ddd|drct|wdr|wdeg|wnddir|dirn|mwd)\b"
+        r"|\b(wind|vent|vento|viento)\b.* (deg|degrees?|grad|bearing)$|wind bearing",
+    ),
+    ("temperature", r"기온|온도|気温|温度|气温|температур|sıcaklık|lämpötila|\bt 2 ?m\b"),
+    (
+        "power",
+        r"puissance|pot[eê]n[cz]i?a|vermogen|\b(effekt|teho|moc|güç|v[yý]kon|pwr|pow|watts?)\b"
+        r"|мощност|потужн|功率|出力|発電|发电|출력|발전량|erzeugung|einspeisung|generaci[oó]n|geração"
+        r"|^(wind |net |gross |actual )?(generation|production|produktion|output)$|^(p|wp \d+)$"
+        r"|power w$|^p( \w+)? w$|(mega|kilo)watt",
+    ),
+    (
+        "speed",
+        r"vindhast|vindstyrke|tuulen ?nopeus|pr[eę]dko\w+ wiatru|rychlost v[eě]tru|sz[eé]lsebess"
+        r"|r[uü]zg[aâ]r h[iı]z|скорость ветра|швидкість вітру|풍속|風速|windböe|rafale|rajada|racha"
+        r"|\b(wsp|wspeed|wnd ?spd|w?vel|ff|ffm|fx|sknt|sped|gst|gusts|awnd|sfc ?wind|vmed)\b"
+        r"|\b(si|fg) \d+\b|^((avg|mean|max|min) )?speed( \d+ ?m?)?$|wind velocity|anemometer"
+        r"|\b(m s( 1)?|ms 1|mps|m sec|km h|kmh|kph|mph|kts?|kn|knots?)$",
+    ),
+)
+_NOT_THE_WIND = (  # though measured in its units
+    r"\b(spread|[uvw](grd|wnd|x|y|z|as)|[uvw][xyz]|[xyz]|zonal|meridional|eastward|northward|upward"
+    r"|tip|rotor|generator|current|sound|friction|shear|turbulence|quality|flag|status|factor)\b"
+)
 
 
 def words(name: str) -> str:
@@ -78,13 +108,32 @@ def unit_in(name: str) -> str:
     return match[1].strip() if match else ""
 
 
-def kind_of(name: str, unit: str, values: Array) -> str:
-    """One of `_KINDS`, or ``other``."""
-    text = words(f"{name} {unit}")
-    if re.search(_SPREAD, words(_without_unit(name))) or re.search(r"std$", name, re.I):
+def kind_of(name: str, unit: str, values: Array, *, further: bool = True) -> str:
+    """What a column measures, by its name, its unit and its values.
+
+    One of ``speed``, ``direction``, ``power``, ``temperature``, ``humidity``, ``pressure`` and
+    ``other``. Without ``further``, only the names that release 1.0 knew count.
+
+    >>> kind_of("Wsp_70m", "", np.array([7.5]))
+    'speed'
+    """
+    text, bare = words(f"{name} {unit}"), words(_without_unit(name))
+    if further:
+        bare = re.sub(r"(?<=power) w$", "", bare)  # watts, and not the upward wind
+    spread = re.search(_SPREAD, bare) or (further and bare.endswith(" spread"))
+    if spread or re.search(r"std$", name, re.I):
         return "other"
-    named = next((kind for kind, pattern in _KINDS if re.search(pattern, text)), None)
+    named = _first_kind(_KINDS, text)
+    if named is None and further and not re.search(_NOT_THE_WIND, bare):
+        named = _first_kind(_FURTHER_KINDS, text) or _first_kind(_FURTHER_KINDS, bare)
+        some = values[:50_000]
+        if named == "speed" and len(np.unique(some[some < 0])) > 10:
+            return "other"  # a component, whose negative values are real
     return named or ("direction" if _wraps_around(values) else "other")
+
+
+def _first_kind(kinds: Iterable[tuple[str, str]], text: str) -> str | None:
+    return next((kind for kind, pattern in kinds if re.search(pattern, text)), None)
 
 
 def _wraps_around(values: Array) -> bool:

@@ -13,12 +13,22 @@ from windtune.data.reading import Table, read, read_fleet
 from windtune.data.reading.table import commonest, stamp, step_of
 from windtune.data.reading_options import Reading
 
+_ROWS_SHOWN = 5
 _STUCK_STEPS = 12
 _STUCK_SECONDS = 6 * 3600
 
 
 def inspect(source: Any, **options: Any) -> dict[str, Any]:
-    """What ``windtune inspect --json`` prints. ``options`` override the reader's guesses."""
+    """How a file is read and what is wrong with it: what ``windtune inspect --json`` prints.
+
+    Args:
+        source: A path, a pattern, several paths, or a DataFrame.
+        options: Overrides for the reader's guesses, such as ``timezone="Europe/Berlin"``. With
+            ``series="all"`` or a list, the figures are a fleet's; ``series`` has each one's own.
+
+    Raises:
+        InputError: If it cannot be read. The message names the cause.
+    """
     reading = Reading.parse(options)
     if reading.series == "all" or isinstance(reading.series, list):
         return _fleet_summary(read_fleet(source, reading))
@@ -101,9 +111,24 @@ def _summary(table: Table) -> dict[str, Any]:
         "duplicates": repeats,
         "columns": columns,
         "text_columns": list(table.labels),
+        "first_rows": _first_rows(table),
         "read_as": table.how,
         "warnings": warnings,
     }
+
+
+def _first_rows(table: Table) -> list[dict[str, str | float | None]]:
+    """The rows as they were understood, to hold against the file."""
+    time = "time" if table.lead is None else "issued"
+    time += " (read)" * (time in table.numbers)
+    columns = (
+        table.numbers if table.lead is None else {"lead (h)": table.lead / 3600} | table.numbers
+    )
+    return [
+        {time: stamp(table.time[row])}
+        | {name: float(v[row]) if np.isfinite(v[row]) else None for name, v in columns.items()}
+        for row in range(min(_ROWS_SHOWN, len(table.time)))
+    ]
 
 
 def _idling(table: Table, columns: dict[str, dict[str, Any]], step: int) -> str | None:

@@ -1,7 +1,9 @@
 """The keys of ``[data]`` and ``[data.weather]`` that say how a file is read."""
 
 import datetime
+import math
 import os
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
@@ -35,6 +37,20 @@ def _one_or_list(value: Any) -> Any:
     return _list(value) if isinstance(value, list | tuple) else _text(value)
 
 
+def _place(value: Any) -> list[float]:
+    try:
+        latitude, longitude = map(float, value.split(",") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        latitude = longitude = math.nan
+    if not (-90 <= latitude <= 90 and -180 <= longitude <= 360):
+        raise InputError(
+            f"{value!r} is not a place. Give the latitude and then the longitude, in degrees north "
+            "and east, like [54.2, -3.5]."
+        )
+    return [latitude, longitude]
+
+
+Place = list[float]
 Text = Annotated[str, BeforeValidator(_text)]
 Moment = Annotated[str, BeforeValidator(checked_moment)]
 Texts = Annotated[list[str], BeforeValidator(_list)]
@@ -42,7 +58,7 @@ Names = Annotated[str | list[str], BeforeValidator(_one_or_list)]
 
 
 class Reading(Settings):
-    """Overrides for what the reader guesses. docs/data.md describes each."""
+    """Overrides for what the reader guesses. docs/reading.md describes each."""
 
     path: Texts | None = None
     time: Texts | None = None
@@ -55,11 +71,21 @@ class Reading(Settings):
     decimal: Literal[".", ","] | None = None
     header_line: Annotated[int, Field(strict=True, ge=0)] | None = None
     sheet: Text | None = None
+    layout: Literal["table", "matrix"] | None = None
     missing: Texts | None = None
     series: Names | None = None
     series_column: str | None = None
     lead: str | None = None
     lead_unit: str = "1h"
+    coordinates: Place | dict[str, Place] | None = None
+    """Where to read a grid: ``[latitude, longitude]``, or a table of them by series."""
+
+    @field_validator("coordinates", mode="before")
+    @classmethod
+    def _places(cls, value: Any) -> Any:
+        if isinstance(value, Mapping) and value:
+            return {str(name): _place(place) for name, place in value.items()}
+        return None if value is None else _place(value)
 
     @field_validator("lead_unit", "step", check_fields=False)
     @classmethod

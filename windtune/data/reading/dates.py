@@ -8,8 +8,8 @@ import contextlib
 import datetime
 import re
 import unicodedata
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +35,7 @@ _INTERVAL_END = (
     r"(\d:\d\d\S*?( ?[AaPp][Mm])?)"  # the start's clock, which is kept
     r"(\s+(-|–|to|bis)\s+|/|–).*\d:\d\d(:\d\d)?( ?[AaPp][Mm])?([-+]\d\d:\d\d|Z)?"
 )
+_DIGITS_DATE = r"(\d{8}|\d+[-/._]\d+[-/._]\d+)[Tt_ -]+"
 _REWRITES = {  # other ways to write a stamp, and how each becomes a date followed by a clock
     _INTERVAL_END: r"\1",
     r"^(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),?\s+(.*\d[-/. ]\w+[-/. ]\d+)$": r"\2 \1",
@@ -44,7 +45,9 @@ _REWRITES = {  # other ways to write a stamp, and how each becomes a date follow
     r"^(\d{8}|\d+[-/. ]\d+[-/. ]\d+)[Tt_ :-]+(\d\d?)[.h]?(\d\d)?\.?(\d\d)?([Zz]| ?[AaPp][Mm])?$": (
         r"\1 \2:\3:\4\5"
     ),
+    rf"^{_DIGITS_DATE}(\d\d?)[-_](\d\d)(?:[-_](\d\d))?([Zz]?)$": r"\1 \2:\3:\4\5",
 }
+_HOUR_INTERVAL = rf"^{_DIGITS_DATE}(\d\d?) ?- ?(\d\d?)$"
 
 
 class DateMissing(InputError):
@@ -58,6 +61,14 @@ class Stamps:
     offset: Array | None = None
     """Seconds ahead of UTC; NaN where the stamp does not say."""
     order: str | None = None
+    doubt: str | None = None
+    """A warning, if the order of day and month was assumed."""
+    coarse: bool = False
+    """Whether they name months or years, and no days."""
+
+    def take(self, rows: Array) -> Self:
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, seconds=self.seconds[rows], offset=offset)
 
 
 def clock(text: str) -> tuple[float, float]:
@@ -74,7 +85,7 @@ def clock(text: str) -> tuple[float, float]:
     return seconds if seconds <= DAY and int(minute or 0) < 60 else np.nan, offset
 
 
-def _month(word: str) -> int | None:
+def month_number(word: str) -> int | None:
     plain = unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode().lower()
     months = enumerate(_MONTHS.split("|"), start=1)
     return next(
@@ -91,7 +102,7 @@ def day_number(text: str, order: str) -> float:
         with contextlib.suppress(ValueError):
             return (datetime.date.fromisoformat(iso[1]) - _EPOCH).days
     digits = re.findall(r"\d+", text)
-    named = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := _month(word))]
+    named = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := month_number(word))]
     if len(digits) == 1 and len(digits[0]) == 8:
         digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
     if named and len(digits) in (1, 2):
@@ -115,6 +126,7 @@ def day_number(text: str, order: str) -> float:
 
 
 def is_date(text: str) -> bool:
+    text = re.sub(_HOUR_INTERVAL, r"\1", text)
     for pattern, rewrite in _REWRITES.items():
         text = re.sub(pattern, rewrite, text)
     head = re.split(r"\d\d?:", text)[0]
@@ -124,6 +136,10 @@ def is_date(text: str) -> bool:
 def _halves(column: Any) -> tuple[Any, Any]:
     column = pc.utf8_trim_whitespace(column)
     sample = column[:: max(len(column) // 20, 1)].to_pylist()
+    # 07-08 is eight minutes past seven, unless every such pair is an hour and the next.
+    pairs = [re.match(_HOUR_INTERVAL, text) for text in (*sample, *column[:5].to_pylist())]
+    if any(pairs) and all((int(p[3]) - int(p[2])) % 24 == 1 for p in pairs if p):
+        column = pc.replace_substring_regex(column, _HOUR_INTERVAL, r"\1 \2:00")
     for pattern, rewrite in _REWRITES.items():
         if any(re.search(pattern, text) for text in sample):
             column = pc.replace_substring_regex(column, pattern, rewrite)
@@ -142,9 +158,12 @@ def _texts(encoded: Any) -> list[str]:
     return [text.decode(errors="ignore") for text in encoded.dictionary.to_pylist()]
 
 
-def _settle_order(texts: list[str], weights: Array, daily: bool, hint: str | None) -> str:
+def _settle_order(
+    texts: list[str], weights: Array, daily: bool, hint: str | None
+) -> tuple[str, str | None]:
+    """The order of day, month and year, or nothing if it does not matter; and any doubt."""
     if all(map(_ISO_DATE.fullmatch, texts)):
-        return ""
+        return "", None
     readings = {o: np.array([day_number(t, o) for t in texts]) for o in ("dmy", "mdy", "ymd")}
     valid = {order: weights[np.isfinite(days)].sum() for order, days in readings.items()}
     best = [order for order in readings if valid[order] == max(valid.values())]
@@ -158,17 +177,17 @@ def _settle_order(texts: list[str], weights: Array, daily: bool, hint: str | Non
                 "export the file again, with dates like 2024-01-31."
             )
     if all(np.array_equal(readings[best[0]], readings[o], equal_nan=True) for o in best):
-        return best[0] if len(best) == 1 else ""
+        return best[0] if len(best) == 1 else "", None
     if hint in best:
-        return hint
+        return hint, None
     # Readings every few minutes run on from one day into the next, not into the next month.
     spans = {order: np.nanmax(readings[order]) - np.nanmin(readings[order]) for order in best}
     first, second = sorted(best, key=spans.__getitem__)[:2]
     if not daily and spans[second] > 10 * spans[first] > 0:
-        return first
+        return first, None
     example = texts[int(np.argmax(np.isfinite(readings[first])))].strip()
     if re.match(r"\d\d?\.\d\d?\.\d{4}", example):
-        return "dmy"
+        return "dmy", f"{example!r} is read day first. If the month is, add --date-order mdy."
     flags = " or ".join(f"--date-order {order}" for order in best)
     raise InputError(f"The date {example!r} can be read in more than one way. Add {flags}.")
 
@@ -200,7 +219,7 @@ def parse_text(
     dates, clocks = _halves(column)
     texts, which = _texts(dates), dates.indices.to_numpy()
     daily = daily and len(clocks.dictionary) < 3
-    order = order or _settle_order(texts, np.bincount(which), daily, hint)
+    order, doubt = (order, None) if order else _settle_order(texts, np.bincount(which), daily, hint)
     days = np.array([day_number(text, order or "dmy") for text in texts], float)[which]
     yearless = days < -700_000
     if yearless.sum() > len(days) / 2:
@@ -208,4 +227,4 @@ def parse_text(
     else:
         days[yearless] = np.nan
     times = np.array([clock(text) for text in _texts(clocks)])[clocks.indices.to_numpy()]
-    return Stamps(days * DAY + times[:, 0], times[:, 1], order or None)
+    return Stamps(days * DAY + times[:, 0], times[:, 1], order or None, doubt)

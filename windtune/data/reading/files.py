@@ -2,13 +2,12 @@
 
 import bz2
 import codecs
-import contextlib
-import datetime
 import difflib
 import gzip
 import io
 import lzma
 import re
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -16,12 +15,15 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from windtune.data.reading.layout import check_width, distinct_names
+from windtune.data.reading import formats
+from windtune.data.reading.formats import GridFile
+from windtune.data.reading.hints import Hints
+from windtune.data.reading.json_text import cells_of_json
 from windtune.data.reading.table import Cells
 from windtune.data.reading.text import cells_of_rows, cells_of_text
+from windtune.data.reading.typed import cell_text, typed_cells
 from windtune.data.reading_options import Reading
 from windtune.errors import InputError, unknown_name
 
@@ -36,17 +38,26 @@ _MARKS = {
 }
 
 
-def open_cells(path: Path, options: Reading) -> Iterator[Cells]:
-    """The file's table; a zip archive may hold several parts of one series."""
+def open_cells(path: Path, options: Reading, hints: Hints) -> Iterator[Cells | GridFile]:
+    """The file's table; a zip archive may hold several parts of one series.
+
+    A grid is left on disk. One that had to be unpacked is there until the next item is taken.
+    """
     if path.is_dir():
+        if any((path / name).exists() for name in (".zgroup", "zarr.json")):
+            raise formats.not_read("a Zarr store")
         raise InputError("This is a folder. Name the files in it.")
     if not path.exists():
         near = difflib.get_close_matches(path.name, [f.name for f in path.parent.glob("*")], n=1)
         raise InputError("No such file." + (f" Did you mean {near[0]!r}?" if near else ""))
     try:
-        _check_size(size := path.stat().st_size)
+        size = path.stat().st_size  # nothing, for a pipe
         with path.open("rb") as file:
-            yield from _cells_in(file.read() if size else _bounded(file), options)  # else a pipe
+            if size and (form := formats.grid_format(file.peek(formats.HEAD_BYTES))):
+                yield GridFile(path, form)
+                return
+            _check_size(size)
+            yield from _cells_in(_whole(file) if size else _bounded(file), options, hints)
     except (
         OSError,
         EOFError,
@@ -63,6 +74,12 @@ def _check_size(size: int) -> None:
         raise InputError("Unpacked, it is over the limit of 2 GiB. Export fewer columns or years.")
 
 
+def _whole(file: io.BufferedReader) -> bytes:
+    """Past the buffer, whose contents would be joined to the rest in a second copy."""
+    file.raw.seek(0)
+    return file.raw.readall()
+
+
 def _bounded(file: IO[bytes]) -> bytes:
     parts, size = [], 0
     while part := file.read(1 << 26):
@@ -71,27 +88,34 @@ def _bounded(file: IO[bytes]) -> bytes:
     return b"".join(parts)
 
 
-def _cells_in(content: bytes, options: Reading) -> Iterator[Cells]:
+def _cells_in(content: bytes, options: Reading, hints: Hints) -> Iterator[Cells | GridFile]:
     for magic, opener in _PACKED.items():
         if content.startswith(magic):
             content = _bounded(opener(io.BytesIO(content)))
     if content.startswith(b"PAR1"):
         yield _parquet(content)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        yield _workbook(content, options)
+        yield _workbook(content, options, hints)
     elif content.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(io.BytesIO(content))
         _check_size(sum(entry.file_size for entry in archive.infolist()))
+        if "word/document.xml" in archive.namelist():
+            raise formats.not_read("a Word document")
         if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
-            yield _workbook(content, options)
+            yield _workbook(content, options, hints)
         else:
             for name in _members(archive, options):
-                for cells in _cells_in(_bounded(archive.open(name)), options):
+                for cells in _cells_in(_bounded(archive.open(name)), options, hints):
                     cells.member = name.lstrip("/")
                     yield cells
+    elif form := formats.grid_format(content):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "grid").write_bytes(content)
+            yield GridFile(Path(folder, "grid"), form)
     else:
+        formats.refuse_other_formats(content)
         utf8, encoding = _as_utf8(content, options.encoding)
-        cells = cells_of_text(utf8, options)
+        cells = cells_of_json(utf8, options) or cells_of_text(utf8, options, hints)
         cells.how["encoding"] = encoding
         yield cells
 
@@ -106,7 +130,8 @@ def _members(archive: zipfile.ZipFile, options: Reading) -> list[str]:
         if options.sheet not in names:
             raise unknown_name("file in the archive", options.sheet, names)
         return [options.sheet]
-    if len({"".join(filter(str.isalpha, name)) for name in names}) != 1:
+    all_grids = bool(names) and all(re.search(r"\.(nc4?|gri?b2?)$", name) for name in names)
+    if len({"".join(filter(str.isalpha, name)) for name in names}) != 1 and not all_grids:
         raise InputError(
             f"The archive holds {', '.join(names) or 'nothing'}. Choose one with --sheet."
         )
@@ -129,7 +154,9 @@ def _as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
         text = content.decode(encoding, errors="replace")
     utf8 = content if text is None else text.removeprefix("\ufeff").encode()
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", utf8[:2000])) > 3:
-        raise InputError("It is neither a text table, nor a workbook, nor Parquet.")
+        raise InputError(
+            "It is neither a text table, nor a workbook, Parquet, JSON, NetCDF or GRIB."
+        )
     return utf8.replace(b"\0", b""), encoding or "utf-8"
 
 
@@ -146,19 +173,7 @@ def _legacy_encoding(content: bytes) -> str:
     return guess.encoding if guess else "cp1252"
 
 
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.datetime):  # a spreadsheet's stamps are a hair off the second
-        return (value + datetime.timedelta(seconds=0.5)).isoformat(" ", "seconds")
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    # The exponent tells the reader of numbers that this point is no thousands mark.
-    return (
-        f"{value:.17e}" if isinstance(value, float) and value % 1 else str(value).removesuffix(".0")
-    )
-
-
-def _workbook(content: bytes, options: Reading) -> Cells:
+def _workbook(content: bytes, options: Reading, hints: Hints) -> Cells:
     import python_calamine
 
     try:
@@ -171,8 +186,8 @@ def _workbook(content: bytes, options: Reading) -> Cells:
         raise InputError(f"The workbook cannot be read: {error}.") from None
     if len(sheets) > 1 and sheets[1].height > sheets[0].height / 10 + 10:
         raise InputError(f"Several sheets hold tables: {', '.join(names)}. Choose with --sheet.")
-    rows = [list(map(_cell_text, row)) for row in sheets[0].to_python(skip_empty_area=False)]
-    cells = cells_of_rows(rows, options)
+    rows = [list(map(cell_text, row)) for row in sheets[0].to_python(skip_empty_area=False)]
+    cells = cells_of_rows(rows, options, hints)
     cells.how["sheet"] = sheets[0].name
     return cells
 
@@ -188,41 +203,4 @@ def _parquet(content: bytes) -> Cells:
     except pa.ArrowException as error:
         raise InputError(f"The Parquet file cannot be read: {error}") from None
     names = ["time" if name == "__index_level_0__" else name for name in table.column_names]
-    return _typed(names, [column.combine_chunks() for column in table.columns])
-
-
-def cells_of_frame(frame: pd.DataFrame) -> Cells:
-    if isinstance(frame.index, pd.PeriodIndex):
-        frame = frame.to_timestamp()
-    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
-        levels = [name or "time" for name in frame.index.names]
-        frame = frame.rename_axis(levels).reset_index(allow_duplicates=True)
-    arrays = []
-    for _, column in frame.items():
-        try:
-            array = pa.array(column, from_pandas=True)
-            arrays.append(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array)
-        except (pa.ArrowException, TypeError):
-            arrays.append(pa.array([_cell_text(value) for value in column]))
-    return _typed(list(map(str, frame.columns)), arrays)
-
-
-def _typed(names: list[str], arrays: list[Any]) -> Cells:
-    check_width(len(names))
-    if not arrays or not len(arrays[0]):
-        raise InputError("It has no rows.")
-    cells = Cells(columns={}, lines=np.arange(1, len(arrays[0]) + 1))
-    for name, array in zip(distinct_names(names, cells.warnings), arrays, strict=True):
-        kind = array.type
-        if pa.types.is_dictionary(kind):
-            array, kind = array.dictionary_decode(), kind.value_type
-        if pa.types.is_timestamp(kind) or pa.types.is_integer(kind) or pa.types.is_floating(kind):
-            cells.columns[name] = array
-        elif pa.types.is_boolean(kind) or pa.types.is_decimal(kind):
-            cells.columns[name] = array.cast(pa.float64())
-        elif pa.types.is_duration(kind):  # in hours, as leads are
-            cells.columns[name] = pa.array(array.to_pandas() / pd.Timedelta("1h"))
-        else:
-            with contextlib.suppress(pa.ArrowException):  # lists, intervals and the like
-                cells.columns[name] = array.cast(pa.string()).fill_null("")
-    return cells
+    return typed_cells(names, [column.combine_chunks() for column in table.columns])

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.columns import Array, find
+from windtune.data.reading.doubts import with_doubts
+from windtune.data.reading.hints import Hints
 from windtune.data.reading.joining import joined
 from windtune.data.reading.long_form import (
     distinguishing_column,
@@ -51,11 +53,12 @@ def read_fleet(
     """
     if isinstance(options.series, str) and options.series != "all":
         return {"" if names is not None else options.series: read(source, options, hints=hints)}
+    earlier = Hints.of(hints)
 
     def attempt(options: Reading) -> dict[str, Table]:
-        parts = read_parts(source, options, hints)
+        parts = read_parts(source, options, earlier)
         with about(parts[-1].path):
-            fleet = _series_of(parts, options, hints, is_weather=names is not None)
+            fleet = _series_of(parts, options, earlier, is_weather=names is not None)
             return _chosen(fleet, options.series) if isinstance(options.series, list) else fleet
 
     fleet = with_every_remedy(attempt, options)
@@ -68,7 +71,7 @@ def read_fleet(
 
 
 def _series_of(
-    parts: list[Part], options: Reading, hints: Mapping[str, Any], *, is_weather: bool
+    parts: list[Part], options: Reading, hints: Hints, *, is_weather: bool
 ) -> dict[str, Table]:
     whole = with_leads(joined([part.table for part in parts]).in_order(), options)
     how = {**whole.how, **_all_codes(parts)}
@@ -87,7 +90,10 @@ def _series_of(
     for table in fleet.values():
         if stamps_repeat(table):
             refuse_shared_stamps(table)
-    return {name: replace(table, how=dict(how)) for name, table in fleet.items()}
+    return {
+        name: with_doubts(replace(table, how=dict(how)), options, hints)
+        for name, table in fleet.items()
+    }
 
 
 def _all_codes(parts: list[Part]) -> dict[str, Any]:
@@ -99,13 +105,14 @@ def _all_codes(parts: list[Part]) -> dict[str, Any]:
 
 
 def _naming_column(
-    whole: Table, parts: list[Part], options: Reading, hints: Mapping[str, Any], *, is_weather: bool
+    whole: Table, parts: list[Part], options: Reading, hints: Hints, *, is_weather: bool
 ) -> str | None:
     if options.series_column:
         return find(options.series_column, whole.columns)
-    if hints.get("series_column") in whole.columns:
-        return str(hints["series_column"])
-    if "series_from" in hints:
+    for known in (whole.how.get("series_column"), hints.series_column):
+        if known in whole.columns:
+            return str(known)
+    if hints.series_from:
         return None
     column = distinguishing_column(whole)
     if column is not None and is_identifier(column):
@@ -138,14 +145,14 @@ def _split(table: Table, column: str) -> dict[str, Table]:
 
 
 def _files_by_series(
-    parts: list[Part], options: Reading, hints: Mapping[str, Any]
+    parts: list[Part], options: Reading, hints: Hints
 ) -> tuple[str, dict[str, list[Part]]] | None:
     """What names the series and each one's files, or None if they are all parts of one."""
     paths = [part.path for part in parts if part.path is not None]
-    if not paths or (len(paths) == 1 and "series_from" not in hints):
+    if not paths or (len(paths) == 1 and not hints.series_from):
         return None
     tables = [with_leads(part.table.in_order(), options) for part in parts]
-    if "series_from" not in hints and not _collide(tables):
+    if not hints.series_from and not _collide(tables):
         return None
     found = {}
     for label, naming in _NAMINGS.items():
@@ -158,7 +165,7 @@ def _files_by_series(
     if not found:
         return None
     # The fewest series that will do, so that a_2022.csv and a_2023.csv are one.
-    best = min(found, key=lambda label: (label != hints.get("series_from"), len(found[label])))
+    best = min(found, key=lambda label: (label != hints.series_from, len(found[label])))
     return best, found[best]
 
 

@@ -1,14 +1,17 @@
 """Finds the table among a file's first rows: its header, its units and where its data begins."""
 
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
 
 from windtune.data.columns import words
+from windtune.data.reading.hints import Hints
 from windtune.data.reading.numbers import MISSING, tidy
 from windtune.errors import InputError
 
 MOST_COLUMNS = 2000
+_LONGEST_VALUE = 200  # characters; a pattern could take long over more
 TIME_WORDS = re.compile(
     r"\b(date|time|datetime|timestamp|tmstamp|stamp|ts|epoch|unix|utc|mtu|datum|zeit\w*|uhrzeit"
     r"|fecha|hora|data|heure|horodatage|tijd|dato|tid)\b|时间|日期|дата|время"
@@ -17,7 +20,9 @@ TIME_WORDS = re.compile(
 _NUMBER = re.compile(
     r"[-+−]?(\d[\d ,.'\u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?( ?[^\W\d_]{1,3}(/s)?| ?[%°]C?)?"
 )
-_DATE = re.compile(r"\d[-/.年]\d\d?[-/.月]\d|\d:\d\d|\d[- ][^\W\d_]{3,9}\.?[- ]\d|^\d{8}T\d")
+_DATE = re.compile(
+    r"\d[-/.年]\d\d?[-/.月]\d|^\d{4}_\d\d_\d|\d:\d\d|\d[- ][^\W\d_]{3,9}\.?[- ]\d|^\d{8}T\d"
+)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[kmg]?(w|wh|var|va|v|a)|\w{1,7}/\w{1,7}\^?\d?|°.?|%|-+|deg\w*|[hk]?pa|mbar|k|c|m|mm"
     r"|rpm|hz|s|ts|rn|smp|avg|std|max|min|tot|wvc|units?|[ymd]{2,4}[-/.].*|hh:mm.*",
@@ -27,7 +32,7 @@ _UNIT = re.compile(
 
 def classify(cell: str) -> str:
     """``blank``, ``date``, ``number`` or ``text``."""
-    cell = tidy(cell)
+    cell = tidy(cell[:_LONGEST_VALUE])
     if cell.casefold() in MISSING:
         return "blank"
     if _DATE.search(cell) and not re.search(r"[;\t|]|\d,[-\d]|[^\W\d_]{10}", cell):
@@ -68,18 +73,79 @@ class Layout:
     unnamed: int
     """How many filled columns lie beyond the header's end."""
     units: list[str]
+    kinds: list[str]
+    """What `classify` says of each column's usual cell."""
+
+    def has_note(self, row: list[str]) -> bool:
+        """Whether a row's extra cells are a remark beside it, and not values pushed aside."""
+        extra = [cell.strip() for cell in row[len(self.names) :]]
+        in_place = all(
+            (classify(cell) == "number") == (kind == "number") or classify(cell) == "blank"
+            for cell, kind in zip(row, self.kinds, strict=False)
+        )
+        return in_place and (not extra[0] or classify(extra[0]) == "text")
 
 
-def body_of(rows: list[list[str]]) -> list[list[str]]:
-    """The rows that have the commonest width among those with a value, later ones first."""
-    valued = [row for row in rows if any(classify(cell) in ("date", "number") for cell in row[:50])]
-    widths = Counter(len(row) for row in reversed(valued[len(valued) // 3 :]))
-    return [row for row in reversed(valued) if len(row) == widths.most_common(1)[0][0]]
+def weight(row: list[str]) -> int:
+    """How much a row looks like a reading: 30 with a date, 10 with numbers, 1 as ``Height: 58``."""
+    kinds = [classify(cell) for cell in row[:50]]
+    if "date" in kinds:
+        return 30 if "number" in kinds or len(row) > 2 else 1
+    numbers = kinds.count("number")
+    return 10 if numbers > 1 or (numbers and kinds[0] == "number") else numbers
 
 
-def find_layout(rows: list[list[str]], header: int | None = None) -> Layout:
+def body_of(rows: list[list[str]], hints: Hints) -> list[list[str]]:
+    """The rows of the table, later ones first.
+
+    They have the commonest width among the rows with a value, unless those are a long preamble:
+    then they are the weightiest unbroken run of like rows.
+    """
+    weighed = [(row, weight(row)) for row in rows if any(map(str.strip, row))]
+    valued = [(place, row, w) for place, (row, w) in enumerate(weighed) if w]
+    if not valued:
+        return []
+    widths = Counter(len(row) for _, row, _ in reversed(valued[len(valued) // 3 :]))
+    common = [item for item in valued if len(item[1]) == widths.most_common(1)[0][0]]
+    like = itertools.groupby(enumerate(weighed), key=lambda item: (len(item[1][0]), item[1][1]))
+    runs = [(w, list(run)) for (_, w), run in like]
+    heft, run = max(reversed(runs), key=lambda item: item[0] * len(item[1]))
+    start = run[0][0]
+    if len(run) > 1 and heft > 1 and start and not hints.version_1:
+        mere_entries = sum(w == 1 for _, _, w in common) > len(common) / 2
+        below_them = common[-1][0] < start and not weighed[start - 1][1]
+        if mere_entries or below_them:
+            return [row for _, (row, _) in reversed(run)]
+    return [row for _, row, _ in reversed(common)]
+
+
+def _after_small_tables(
+    rows: list[list[str]], data: list[bool], start: int, model: list[str]
+) -> int:
+    """Where the data begins, if the rows at ``start`` belong to a table in the preamble.
+
+    They do if they are unlike ``model``, a row of the data, and another header follows them.
+    """
+
+    def shape(row: list[str]) -> list[str]:
+        cells = [(classify(cell), cell.strip()) for cell in row[: len(model)]]
+        return [re.sub(r"\w+", "0", cell) if kind == "date" else kind for kind, cell in cells]
+
+    def fits(row: list[str]) -> bool:
+        pairs = itertools.zip_longest(shape(row), shape(model))
+        return all(ours == theirs or "blank" in (ours, theirs) for ours, theirs in pairs)
+
+    first_fit = next((n for n in range(start, len(rows)) if data[n] and fits(rows[n])), start)
+    for place in reversed(range(start + 1, first_fit)):
+        kinds = [classify(cell) for cell in rows[place][: len(model)]]
+        if not data[place] and kinds.count("text") >= max(2, 0.6 * len(model)):
+            return data.index(True, place)
+    return start
+
+
+def find_layout(rows: list[list[str]], header: int | None, hints: Hints) -> Layout:
     """``header`` is its row if the user has said so, or -1 for none."""
-    body = body_of(rows)
+    body = body_of(rows, hints)
     if not body:
         raise InputError("It has no rows of data." if any(map(any, rows)) else "It is empty.")
     width = len(body[0])
@@ -114,10 +180,17 @@ def find_layout(rows: list[list[str]], header: int | None = None) -> Layout:
     start = next(starts, data.index(True) if any(data) else None)
     if start is None:
         raise InputError("No rows of data were found. Check --separator and --header-line.")
+    if header is None and not hints.version_1:
+        start = _after_small_tables([rows[index] for index in filled], data, start, sample[0])
     above = filled[:start]
 
+    def without_notes(row: list[str]) -> list[str]:
+        """An empty name sets a heading for remarks apart from the table's own."""
+        apart = len(row) > width and not row[width].strip() and not hints.version_1
+        return row[:width] if apart else row
+
     def merit(index: int) -> tuple[float, int]:
-        row = [cell.strip() for cell in rows[index]]
+        row = [cell.strip() for cell in without_notes(rows[index])]
         names = [cell for cell in row[:width] if cell and not _UNIT.fullmatch(cell)]
         names_time = len(row) > key and bool(TIME_WORDS.search(words(row[key])))
         misfit = max(width - len(row), 0) + sum(map(bool, row[width:]))
@@ -126,7 +199,7 @@ def find_layout(rows: list[list[str]], header: int | None = None) -> Layout:
 
     if header is None:
         header = max(above, key=merit, default=-1)
-    names = list(rows[header]) if header >= 0 else []
+    names = list(without_notes(rows[header])) if header >= 0 else []
     if names:
         names[0] = names[0].lstrip("# ")
     while len(names) > width and not names[-1].strip():
@@ -141,4 +214,5 @@ def find_layout(rows: list[list[str]], header: int | None = None) -> Layout:
         names=names + [""] * (width - len(names)),
         unnamed=sum(kind != "blank" for kind in kinds[len(names) :]) if names else 0,
         units=[cell.strip(" []()") for cell in unit_rows[0]] if unit_rows else [],
+        kinds=kinds,
     )

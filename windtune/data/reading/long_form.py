@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from windtune.data.columns import Array, find, kind_of, possible_range, words
 from windtune.data.durations import seconds
+from windtune.data.reading.hints import Hints
 from windtune.data.reading.names import same_name
 from windtune.data.reading.numbers import sample_of
 from windtune.data.reading.table import Table, stamp
@@ -41,6 +42,11 @@ def may_name_series(name: str, column: Any, series_column: str | None) -> bool:
 def is_identifier(name: str) -> bool:
     """Whether the name alone says that the column names a turbine, a farm or a site."""
     return bool(_IDENTIFIER.fullmatch(words(name)))
+
+
+def is_lead(name: str) -> bool:
+    """Whether the name says that the column holds the leads of forecast runs."""
+    return bool(_LEAD.fullmatch(words(name)))
 
 
 def _repeats(*keys: Array) -> float:
@@ -95,7 +101,7 @@ def with_leads(table: Table, options: Reading) -> Table:
     repeated = np.sum(np.diff(table.time) == 0) > _MANY_REPEATS * len(table.time)
     lead = options.lead and find(options.lead, table.numbers)
     if not lead and (repeated or isinstance(options, WeatherConfig)):
-        lead = next((name for name in table.numbers if _LEAD.fullmatch(words(name))), None)
+        lead = next(filter(is_lead, table.numbers), None)
     if not lead:
         return table
     table = table.noting(lead=lead)
@@ -111,7 +117,7 @@ def with_leads(table: Table, options: Reading) -> Table:
     return replace(table, time=issued, lead=leads).in_order()
 
 
-def one_series(table: Table, options: Reading, target: str | None) -> Table:
+def one_series(table: Table, options: Reading, target: str | None, hints: Hints) -> Table:
     """The series that the options choose, or an error that says how to choose."""
     table, wanted = with_leads(table, options), options.series
     if isinstance(wanted, list):
@@ -148,10 +154,10 @@ def one_series(table: Table, options: Reading, target: str | None) -> Table:
         raise unknown_name("series", wanted, [*distinct, "sum"])
     if table.lead is not None:
         raise InputError("Forecast runs cannot be summed. Choose one series.")
-    return _summed(table, names, target and find(target, table.numbers))
+    return _summed(table, names, target and find(target, table.numbers), hints)
 
 
-def _summed(table: Table, names: Array, target: str | None) -> Table:
+def _summed(table: Table, names: Array, target: str | None, hints: Hints) -> Table:
     """Power is added up, and only where every series has it. Other columns are averaged."""
     count = len(pd.unique(names))
     table = table.take(~pd.DataFrame({"time": table.time, "name": names}).duplicated().to_numpy())
@@ -160,9 +166,11 @@ def _summed(table: Table, names: Array, target: str | None) -> Table:
     def total(values: Array) -> Any:
         return np.bincount(group, np.nan_to_num(values))
 
-    numbers, warnings = {}, list(table.warnings)
+    numbers, kinds, warnings = {}, {}, list(table.warnings)
     for name, values in table.numbers.items():
-        kind, present = kind_of(name, table.units[name], values), total(np.isfinite(values))
+        guess = kind_of(name, table.units[name], values, further=not hints.version_1)
+        kind = kinds[name] = hints.summed_as.get(name, guess)
+        present = total(np.isfinite(values))
         if kind == "power" or (name == target and kind == "other"):
             numbers[name] = np.where(present == count, total(values), np.nan)
             if partial := np.sum((present > 0) & (present < count)):
@@ -176,4 +184,4 @@ def _summed(table: Table, names: Array, target: str | None) -> Table:
             present = total(np.isfinite(values))
             numbers[name] = total(values) / np.where(present > 0, present, np.nan)
     summed = replace(table, time=time, numbers=numbers, written={}, warnings=warnings)
-    return summed.noting(summed=count)
+    return summed.noting(summed=count, summed_as=kinds)

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,14 +11,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from windtune.data.columns import Array, unit_in
+from windtune.data.reading.codes import Codes
+from windtune.data.reading.hints import Hints
 from windtune.data.reading.table import Cells
 from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
 MISSING = {"", "-", "--", "---", "?", ".", "–", "—"}
 MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "n/e", "<na>", "\\n"}
-_CODES = np.array([99, 99.9, 999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999])
-_CODES = np.append(_CODES, [6999, 7999, 32767, 32768, 65535])  # loggers' and integers' limits
+_TRUE_FALSE = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro"), 1.0),
+    **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0.0),
+}
+_YES_NO = {"yes": 1.0, "no": 0.0, "ja": 1.0, "nein": 0.0, "oui": 1.0, "non": 0.0}
+_YES_NO |= {"on": 1.0, "off": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
 _UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LEDGER_NEGATIVE = re.compile(r"^\((\d[\d., ]*)\)$|^(\d[\d., ]*)-$")
 _SUFFIX = re.compile(r"(?<=\d)\s*((?:[^\W\d_]|[%°])[^\d\s]{0,7})$")
@@ -70,10 +75,8 @@ def _plain(column: Any) -> Array | None:
 class NumberReader:
     """Reads the numeric columns of one table, which help each other to settle the decimal mark."""
 
-    def __init__(
-        self, cells: Cells, names: list[str], options: Reading, hints: Mapping[str, Any]
-    ) -> None:
-        self._cells, self._options = cells, options
+    def __init__(self, cells: Cells, names: list[str], options: Reading, hints: Hints) -> None:
+        self._cells, self._options, self._hints = cells, options, hints
         text = [name for name in names if pa.types.is_string(cells.columns[name].type)]
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             quick = pool.map(_plain, (cells.columns[name] for name in text))
@@ -82,9 +85,13 @@ class NumberReader:
         self._samples = {n: [_SUFFIX.sub("", c) for c in self._written[n]] for n in text}
         self._votes = {name: _votes(sample) for name, sample in self._samples.items()}
         overall = sum(self._votes.values(), Counter[str]()).most_common(1)
-        self.decimal = options.decimal or (overall[0][0] if overall else hints.get("decimal"))
-        self._earlier_codes = hints.get("missing_codes", {})
-        self.codes: dict[str, list[float]] = {}
+        self.decimal = options.decimal or (overall[0][0] if overall else hints.decimal)
+        self._codes = codes_for(options, hints, cells.warnings)
+        self._true_false: list[str] = []
+
+    @property
+    def how(self) -> dict[str, object]:
+        return {"decimal": self.decimal, **self._codes.how, "true_false": self._true_false or None}
 
     def _decimal_of(self, name: str) -> str:
         if self._options.decimal is None and self._votes[name]:
@@ -98,22 +105,68 @@ class NumberReader:
                 f"In the column {name!r}, {unsure[0]} could have a decimal mark or a thousands "
                 "mark. Settle it with --decimal . or --decimal ,"
             )
+        in_semicolons = self._cells.how.get("separator") == ";"
+        if self.decimal is None and in_semicolons and len(unsure) == len(sample) > 0:
+            self._cells.warnings.append(
+                f"{name}: {unsure[0]} is read with a decimal point. If that marks thousands, add "
+                "--decimal ,"
+            )
         return self.decimal or "."
 
-    def read(self, name: str) -> Array | None:
-        """The column's numbers, or None if it is text."""
+    def read(self, name: str, *, is_name: bool = False) -> Array | None:
+        """The column's numbers, or None if it is text. A turbine's number is never a code."""
+        values = self._values(name)
+        if values is None:
+            return None
+        if (infinite := np.isinf(values)).any():
+            where = self._cells.where(infinite)
+            self._cells.warnings.append(f"{name}: infinite, so read as missing, on {where}.")
+            values[infinite] = np.nan
+        if not is_name:
+            unit = unit_in(name) or self._cells.units.get(name, "")
+            single = pa.types.is_float32(self._cells.columns[name].type)
+            self._codes.blank(name, unit, values, single_precision=single)
+        return values
+
+    def _values(self, name: str) -> Array | None:
         column = self._cells.columns[name]
         if pa.types.is_timestamp(column.type):
             return None
         if name not in self._samples:
-            values = np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-            return self._without_codes(name, values)
+            return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+        if (truth := self._truth(name)) is not None:
+            return truth
         sample = self._samples[name]
         numeric = sum(any(p.fullmatch(cell) for p in _PATTERNS.values()) for cell in sample)
         other = {c for c in sample if not any(p.fullmatch(c) for p in _PATTERNS.values())}
         if numeric < len(sample) / 2 and (len(other) > 3 or not numeric):
             return None
-        return self._without_codes(name, self._parse(name, column, self._decimal_of(name)))
+        return self._parse(name, column, self._decimal_of(name))
+
+    def _truth(self, name: str) -> Array | None:
+        """1 and 0 for a column of true and false, or of yes and no."""
+        sample = [cell.casefold() for cell in self._written[name]]
+        meanings = _TRUE_FALSE | _YES_NO
+        said = [cell for cell in sample if cell in meanings]
+        plain = len(said) + sum(cell in ("0", "1") for cell in sample)
+        if not said or plain < 0.9 * len(sample) or self._hints.version_1:
+            return None
+        encoded = self._cells.columns[name].dictionary_encode()
+        texts = [tidy(text).casefold() for text in encoded.dictionary.to_pylist()]
+        numbers = np.array([(meanings | {"1": 1, "0": 0}).get(t, np.nan) for t in texts], float)
+        # NO alone may be Norway, and Y a flag of quality.
+        sure = said[0] in _TRUE_FALSE or {0, 1} <= set(numbers) or name in self._hints.true_false
+        if not sure:
+            return None
+        index = encoded.indices.to_numpy()
+        broken = np.isnan(numbers) & ~np.isin(texts, list(MISSING))
+        if broken.any():
+            self._cells.warnings.append(
+                f"{name}: neither true nor false, so read as missing: "
+                f"{texts[np.argmax(broken)][:40]!r} on {self._cells.where(broken[index])}."
+            )
+        self._true_false.append(name)
+        return numbers[index]
 
     def _parse(self, name: str, column: Any, decimal: str) -> Array:
         if decimal == "." and (values := self._plain[name]) is not None:
@@ -149,33 +202,18 @@ class NumberReader:
             self._cells.units[name] = usual
         return usual or unit_in(name)
 
-    def _without_codes(self, name: str, values: Array) -> Array:
-        """Blank infinities, and codes such as -9999 that stand far from the column's values."""
-        if (infinite := np.isinf(values)).any():
-            where = self._cells.where(infinite)
-            self._cells.warnings.append(f"{name}: infinite, so read as missing, on {where}.")
-            values[infinite] = np.nan
-        given = [_number(marker, ".") for marker in self._options.missing or ()]
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        codes = [c for c in (*_CODES, *-_CODES) if low <= c <= high and self._is_code(values, c)]
-        if codes:
-            self.codes[name] = list(map(float, codes))
-        for code in dict.fromkeys([*given, *codes, *self._earlier_codes.get(name, ())]):
-            if (found := values == code).any():
-                self._cells.warnings.append(
-                    f"{name}: {code:g} is read as missing ({found.sum():,} cells)."
-                )
-                values[found] = np.nan
-        return values
 
-    def _is_code(self, values: Array, code: float) -> bool:
-        if self._options.missing is not None or not (values == code).any():
-            return False
-        values = values[: max(len(values) // 2, 100)]  # so that the test period has no say
-        others = values[np.isfinite(values) & ~np.isin(np.abs(values), _CODES)] / code
-        if code <= -999:
-            return int(np.sum((others > 0.5) & (others < 1.5))) < 5
-        return len(others) >= 20 and np.abs(others).max() < 0.5
+def codes_for(options: Reading, hints: Hints, warnings: list[str]) -> Codes:
+    given = None if options.missing is None else [_number(m, ".") for m in options.missing]
+    return Codes(given, hints, warnings)
+
+
+def blank_cells(column: Any) -> Array:
+    """Which cells are empty, or say that they are."""
+    if not pa.types.is_string(column.type):
+        return column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(column))
+    return pc.is_in(text, pa.array(list(MISSING))).to_numpy(zero_copy_only=False)
 
 
 def _number(text: str, decimal: str) -> float:

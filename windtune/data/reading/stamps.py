@@ -10,15 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from windtune.data.columns import Array, find_all, words
+from windtune.data.reading.coarse_dates import coarse_stamps, first_days, months_in
 from windtune.data.reading.dates import (
     DAY,
     DateMissing,
     Stamps,
     clock,
     is_date,
+    month_number,
     parse_text,
     with_years,
 )
+from windtune.data.reading.day_parts import DayParts
+from windtune.data.reading.hints import Hints
 from windtune.data.reading.layout import TIME_WORDS
 from windtune.data.reading.numbers import sample_of
 from windtune.data.reading.numeric_time import PER_SECOND, day_numbers, from_number, numbers_in
@@ -28,6 +32,8 @@ from windtune.errors import InputError
 
 ISSUE_WORDS = re.compile(r"\b(issue\w*|init\w*|run|runtime|ref|reference|publish\w*|analysis)\b")
 _OTHER_MEANINGS = {"min", "mn", "mi", "mm", "h", "he", "mo", "sec", "tag", "period"}
+# The direction of the wind in synoptic reports, relative humidity in French, and sunshine.
+_LARGEST = {"dd": 31, "hr": 25, "ss": 60}
 _PARTS = {
     "year": "year|yr|yy|yyyy|jahr|annee|année|ano|año",
     "month": "month|mon|mo|mm|monat|mois|mes",
@@ -38,30 +44,45 @@ _PARTS = {
     "period": "period|settlement period|trading period",
     "second": "second|sec|ss",
 }
+# These count only in a table that has no column of dates. Beside one, they are inputs.
+_FURTHER_PARTS = {
+    "year": "anno|jaar|år|rok|vuosi|yıl|год|年|년|연도",
+    "month": "mês|mese|maand|månad|måned|miesiąc|месяц|月|월",
+    "day": "giorno|dag|dzień|день|日|일",
+}
 
 
 class TimeFinder:
-    def __init__(self, cells: Cells, options: Reading, hint: str | None) -> None:
-        self._cells, self._options, self._hint = cells, options, hint
+    """Finds the columns that tell the time, and reads them."""
+
+    def __init__(self, cells: Cells, options: Reading, hints: Hints) -> None:
+        self._cells, self._options, self._hints = cells, options, hints
         self._names = find_all(options.time, cells.columns) if options.time else list(cells.columns)
         self.dates = [name for name in self._names if self._holds(name, _is_written_date)]
         clocks = [name for name in self._names if self._holds(name, _is_clock)]
         self._clock = clocks[0] if clocks else None
         self._parts: dict[str, str] = {}
+        further = {} if self.dates or hints.version_1 else _FURTHER_PARTS
+        patterns = [*_PARTS.items(), *further.items()]
         for name in self._names:
-            part = (p for p, pattern in _PARTS.items() if re.fullmatch(pattern, words(name)))
+            part = (p for p, pattern in patterns if re.fullmatch(pattern, words(name)))
             free = next((p for p in part if p not in self._parts), None)
             if free and name not in (*self.dates, *clocks) and self._counts_time(name):
                 self._parts[free] = name
         self.spent = [*self.dates, *clocks, *self._parts.values()]
         """The columns that tell the time, and so are no measurements."""
+        self.how: dict[str, object] = {}
 
     def _counts_time(self, name: str) -> bool:
         """``Min`` may be the minute or a minimum. A part of the time moves in equal steps."""
-        if self._options.time or words(name) not in _OTHER_MEANINGS:
+        doubtful = _OTHER_MEANINGS if self._hints.version_1 else {*_OTHER_MEANINGS, *_LARGEST}
+        if self._options.time or words(name) not in doubtful:
             return True
         values = numbers_in(self._cells.columns[name][:5000])
         values = values[np.isfinite(values)]
+        if words(name) in _LARGEST:
+            as_hhmm = words(name) == "hr" and np.any(values > 1000)
+            return as_hhmm or np.sum(values > _LARGEST[words(name)]) <= len(values) / 20
         changes = np.diff(values)[np.diff(values) != 0]
         steady = not len(changes) or np.mean(changes == commonest(changes)) >= 0.45
         return bool(len(values) and not np.any(values % 1) and steady)
@@ -79,6 +100,8 @@ class TimeFinder:
             return self._formatted(self._options.time_format)
         if self.dates:
             name = self.dates[0] if len(self.dates) == 1 else max(self.dates, key=self._merit)
+            if not self._hints.version_1:
+                name = next((n for n in self._hints.time[:1] if n in self.dates), name)
             return self._with_time_of_day(self.of_column(name), [name])
         if "year" in self._parts and self._parts.keys() & {"day", "day of year"}:
             year, used = self._part("year"), [self._parts["year"]]
@@ -103,7 +126,23 @@ class TimeFinder:
                 self.dates = [name, *alike]
                 self.spent += self.dates
                 return self._with_time_of_day(stamps, [name])
-        return self._without_date()
+        return self._coarse(named) or self._without_date()
+
+    def _coarse(self, named: list[str]) -> tuple[Stamps, list[str]] | None:
+        """Months, quarters or years, in a table that has no days."""
+        if self._clock or self._parts.keys() - {"year", "month", "period"}:
+            return None
+        if {"year", "month"} <= self._parts.keys():
+            used = [self._parts["year"], self._parts["month"]]
+            return first_days(self._part("year"), months_in(self._cells.columns[used[1]])), used
+        named = [*named, *self._parts.values()]
+        if sum(bool(month_number(name)) for name in self._names) >= 12:
+            named.append(self._names[0])  # the years beside a column for each month
+        for name in dict.fromkeys([*named, *self._names[:3]]):
+            if stamps := coarse_stamps(self._cells.columns[name], named=name in named):
+                self.spent.append(name)
+                return stamps, [name]
+        return None
 
     def _merit(self, name: str) -> tuple[bool, int]:
         """Of several dates, the first that is about as finely graded as any."""
@@ -122,10 +161,24 @@ class TimeFinder:
         return parse_text(
             column,
             order=self._options.date_order,
-            hint=self._hint,
+            hint=self._hints.date_order,
             start_date=self._options.start_date,
-            daily=self._clock is None and not self._parts.keys() & {"hour", "period"},
+            daily=self._clock is None
+            and not self._parts.keys() & {"hour", "period"}
+            and not self._fills_days(name),
         )
+
+    def _fills_days(self, date: str) -> bool:
+        """Whether some column of hours, whatever its name, stands beside a column of dates."""
+        start = self._cells.columns[date][:200]
+        if len(start.unique()) > len(start) / 4:
+            return False
+        days = self._cells.columns[date].dictionary_encode().indices.to_numpy().astype(float)
+        return self._day_parts().unnamed(days) is not None
+
+    def _day_parts(self) -> DayParts:
+        free = [name for name in self._names if name not in self.spent]
+        return DayParts(self._cells, self._parts, free, self._options, self._hints)
 
     def _part(self, part: str) -> Array:
         return numbers_in(self._cells.columns[self._parts[part]])
@@ -133,37 +186,17 @@ class TimeFinder:
     def _with_time_of_day(self, stamps: Stamps, used: list[str]) -> tuple[Stamps, list[str]]:
         if np.nansum(stamps.seconds % DAY):
             return stamps, used
-        if "period" in self._parts and not self._clock and "hour" not in self._parts:
-            period = self._part("period")  # counted from 1, with two more on a long day
-            count = min((24, 48, 96, 144, 288), key=lambda n: abs(n - np.nanmax(period)))
-            seconds = stamps.seconds + (period - 1) * DAY / count
-            return replace(stamps, seconds=seconds), [*used, self._parts["period"]]
         if self._clock and "hour" not in self._parts:
             encoded = self._cells.columns[self._clock].dictionary_encode()
             texts = [_first_clock(text) for text in encoded.dictionary.to_pylist()]
             times = np.array(list(map(clock, texts)))[encoded.indices.to_numpy()]
             stamps = replace(stamps, seconds=stamps.seconds + times[:, 0], offset=times[:, 1])
             return stamps, [*used, self._clock]
-        if "hour" not in self._parts:
-            named = (
-                n
-                for n in self._names
-                if n not in used and re.fullmatch("time|hhmm|uhrzeit", words(n))
-            )
-            if (name := next(named, None)) is None:
-                return stamps, used
-            self._parts["hour"] = name
-            self.spent.append(name)
-        seconds = stamps.seconds
-        for part, length, most in (("hour", 3600, 24), ("minute", 60, 60), ("second", 1, 60)):
-            if part in self._parts:
-                values, used = self._part(part), [*used, self._parts[part]]
-                if part == "hour" and np.nanmedian(values) >= 100:  # written as HHMM
-                    values = values // 100 + values % 100 / 60
-                elif part == "hour" and np.nanmax(values) <= 1 and np.nansum(values % 1):
-                    values = values * 24  # a spreadsheet's share of the day
-                seconds = seconds + np.where(values <= most, values, np.nan) * length
-        return replace(stamps, seconds=seconds), used
+        parts = self._day_parts()
+        stamps, more = parts.added_to(stamps)
+        self.spent += more
+        self.how |= parts.how
+        return stamps, [*used, *more]
 
     def _without_date(self) -> tuple[Stamps, list[str]]:
         part = next((p for p in ("day", "day of year") if p in self._parts), None)
@@ -211,7 +244,11 @@ class TimeFinder:
                 with_years(seconds // DAY, self._options.start_date, 2000) * DAY + seconds % DAY
             )
         self.spent += used
-        return Stamps(seconds, np.zeros(len(seconds)) if "%z" in form.lower() else None), used
+        stamps = Stamps(seconds, np.zeros(len(seconds)) if "%z" in form.lower() else None)
+        dates_only = not re.search("%[HIcXTRs]", form) and not self._hints.version_1
+        if dates_only and pd.Series(seconds).duplicated().mean() > 0.5:
+            return self._with_time_of_day(stamps, used)
+        return stamps, used
 
 
 def _is_written_date(text: str) -> bool:

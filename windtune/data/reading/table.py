@@ -23,10 +23,25 @@ class Cells:
     warnings: list[str] = field(default_factory=list)
     member: str = ""
     """Its name in an archive."""
+    offset: float | None = None
+    """The seconds ahead of UTC, if the file says so apart from its stamps."""
+    dropped: int = 0
+    """How many rows were left out as broken."""
 
-    def where(self, mask: Array) -> str:
+    def take(self, kept: Array) -> Self:
+        """The rows for which ``kept`` is true. The warnings stay one list."""
+        columns = {name: column.filter(kept) for name, column in self.columns.items()}
+        return dataclasses.replace(self, columns=columns, lines=self.lines[kept])
+
+    def where(self, mask: Array | slice) -> str:
         """``line 474``, or ``lines 3, 9, 12 and 40 more``."""
         return lines_in_words(self.lines[mask])
+
+
+def listed(names: list[str]) -> str:
+    """``'a', 'b'``, for a message. Every name is given, unless there are dozens."""
+    more = f" and {len(names) - 30:,} more" if len(names) > 30 else ""
+    return ", ".join(repr(name[:60]) for name in names[:30]) + more
 
 
 def lines_in_words(lines: Any) -> str:

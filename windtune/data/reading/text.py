@@ -9,12 +9,20 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from windtune.data.reading.layout import Layout, body_of, classify, distinct_names, find_layout
+from windtune.data.reading.hints import Hints
+from windtune.data.reading.layout import (
+    Layout,
+    body_of,
+    classify,
+    distinct_names,
+    find_layout,
+    weight,
+)
 from windtune.data.reading.table import Cells, lines_in_words
 from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
-_HEAD_LINES = 400
+_HEAD_LINES = (400, 2000, 10_000)  # how far the table is looked for, if the preamble is long
 _SEPARATORS = ("\t", ";", ",", "|", "spaces", "space")
 # Between columns of a space-aligned table: two or more spaces, or any but one before a clock.
 _GAPS = {"spaces": r"[ \t]{2,}", "space": r"[ \t]+"}
@@ -42,9 +50,9 @@ def _split_one(line: str, separator: str) -> list[str]:
     return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
 
 
-def _guess_separator(lines: list[str]) -> str:
+def _guess_separator(lines: list[str], hints: Hints) -> str:
     def merit(separator: str) -> float:
-        body = body_of(_split(lines[-30:], separator))
+        body = body_of(_split(lines[-30:], separator), hints)
         if not body or len(body[0]) < 2:
             return -1.0
         cells = [cell for row in body for cell in row[:50]]
@@ -52,19 +60,31 @@ def _guess_separator(lines: list[str]) -> str:
             classify(cell) != "text" or not re.search(r"\d.*[;,|\t]|[;,|\t].*\d", cell)
             for cell in cells
         )
-        return len(body) * clean / len(cells) * (0.7 if separator in _GAPS else 1.0)
+        rows = len(body) * (1.0 if any(weight(row) > 1 for row in body) else 0.05)
+        return rows * clean / len(cells) * (0.7 if separator in _GAPS else 1.0)
 
     return max(_SEPARATORS, key=merit)
 
 
-def cells_of_text(content: bytes, options: Reading) -> Cells:
+def _head(content: bytes, options: Reading) -> list[bytes]:
+    """The first lines, as many as it takes to end within the table and not in a preamble."""
+    for most in _HEAD_LINES:
+        count = most + (options.header_line or 0)
+        lines = content.split(b"\n", count)[:count]
+        last = [line[:200] for line in lines[-60:] if line.strip()]
+        readings = sum(len(re.findall(rb"\d+", line)) >= 3 or line[:1].isdigit() for line in last)
+        if len(lines) < count or readings >= 0.8 * len(last) > 0:
+            break
+    return lines
+
+
+def cells_of_text(content: bytes, options: Reading, hints: Hints) -> Cells:
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     end = len(content)  # an index, since each copy of a large file takes a noticeable time
     while end and content[end - 1] in b"\n\x1a\0":
         end -= 1
-    count = _HEAD_LINES + (options.header_line or 0)
-    lines = content[: min(end, 1 << 22)].split(b"\n", count)[:count]
+    lines = _head(content[: min(end, 1 << 22)], options)
     head = [line.decode(errors="ignore") for line in lines]
     declared = re.fullmatch(r'"?sep=(.)"?\W*', head[0], re.IGNORECASE)
     separator = {"tab": "\t", "\\t": "\t", " ": "space"}.get(
@@ -73,12 +93,12 @@ def cells_of_text(content: bytes, options: Reading) -> Cells:
     separator = (
         separator
         or (declared and declared[1])
-        or _guess_separator([x for x in head if x.strip(" \t,;")])
+        or _guess_separator([x for x in head if x.strip(" \t,;")], hints)
     )
     if separator not in _GAPS and (len(separator.encode()) != 1 or separator in '"\n'):
         raise InputError(f"The separator {separator!r} must be one character, 'tab' or 'space'.")
     rows = _split(head, separator)
-    layout = _layout(rows, options)
+    layout = _layout(rows, options, hints)
     body = content[sum(len(line) + 1 for line in lines[:-1][: layout.first]) : end]
     delimiter = separator
     if separator in _GAPS:
@@ -86,7 +106,7 @@ def cells_of_text(content: bytes, options: Reading) -> Cells:
         if layout.unnamed:  # a date and its clock share a name
             text = re.sub(_BEFORE_CLOCK, "T", text)
             layout = _layout(
-                _split([re.sub(_BEFORE_CLOCK, "T", x) for x in head], separator), options
+                _split([re.sub(_BEFORE_CLOCK, "T", x) for x in head], separator), options, hints
             )
         body = re.sub(_GAPS[separator], "\t", re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)).encode()
     elif f'{separator} "'.encode() in body[:10_000]:
@@ -100,20 +120,22 @@ def cells_of_text(content: bytes, options: Reading) -> Cells:
     columns, places, odd = _parse(body, delimiter, len(layout.names))
     if separator in _GAPS:  # a blank cell leaves no trace, so the others cannot be placed
         odd = {n: row if len(row) >= len(layout.names) else [row[0], ""] for n, row in odd.items()}
-    cells = _cells(layout, columns, places, odd)
+    cells = _cells(layout, columns, places, odd, hints)
     cells.how["separator"] = {"\t": "tab"}.get(separator, separator)
     return cells
 
 
-def cells_of_rows(rows: list[list[str]], options: Reading) -> Cells:
-    layout = _layout(rows[: _HEAD_LINES + (options.header_line or 0)], options)
-    return _cells(layout, [], np.empty(0, int), dict(enumerate(rows[layout.first :])))
+def cells_of_rows(rows: list[list[str]], options: Reading, hints: Hints) -> Cells:
+    layout = _layout(rows[: _HEAD_LINES[0] + (options.header_line or 0)], options, hints)
+    return _cells(layout, [], np.empty(0, int), dict(enumerate(rows[layout.first :])), hints)
 
 
-def _layout(rows: list[list[str]], options: Reading) -> Layout:
+def _layout(rows: list[list[str]], options: Reading, hints: Hints) -> Layout:
     if (options.header_line or 0) > len(rows):
         raise InputError(f"--header-line is {options.header_line}, but it has {len(rows)} lines.")
-    return find_layout(rows, None if options.header_line is None else options.header_line - 1)
+    return find_layout(
+        rows, None if options.header_line is None else options.header_line - 1, hints
+    )
 
 
 def _parse(body: bytes, separator: str, width: int) -> tuple[list[Any], Any, dict[int, list[str]]]:
@@ -144,10 +166,17 @@ def _parse(body: bytes, separator: str, width: int) -> tuple[list[Any], Any, dic
     return [], np.empty(0, int), {n: _split_one(line, separator) for n, line in enumerate(lines)}
 
 
-def _cells(layout: Layout, columns: list[Any], places: Any, odd: dict[int, list[str]]) -> Cells:
-    width, warnings = len(layout.names), []
+def _cells(
+    layout: Layout, columns: list[Any], places: Any, odd: dict[int, list[str]], hints: Hints
+) -> Cells:
+    width, warnings, long = len(layout.names), [], []
     if odd:
         long = [place for place, row in odd.items() if any(cell.strip() for cell in row[width:])]
+        noted = [] if hints.version_1 else [place for place in long if layout.has_note(odd[place])]
+        if noted:
+            long = sorted(set(long) - set(noted))
+        if noted and not hints.repeated:
+            warnings.append(f"The notes to the right of {_lines(layout, noted)} are left out.")
         short = [place for place, row in odd.items() if 1 < len(row) < width]
         if len(long) > max((len(places) + len(odd)) / 5, 3):
             raise InputError(
@@ -183,6 +212,7 @@ def _cells(layout: Layout, columns: list[Any], places: Any, odd: dict[int, list[
         units=dict(zip(names, layout.units, strict=False)),
         how={"header_line": 0 if layout.header is None else layout.header + 1},
         warnings=warnings,
+        dropped=len(long),
     )
 
 

@@ -1,0 +1,139 @@
+"""Tells codes for a missing value, such as 99 or -999.9, from readings that happen to equal one."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+
+from windtune.data.columns import Array, kind_of
+from windtune.data.reading.hints import Hints
+
+_VERSION_1_CODES = np.array(
+    [
+        *(99, 99.9, 999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999),
+        *(6999, 7999, 32767, 32768, 65535),  # loggers' and integers' limits
+    ]
+)
+_SIZES = np.array(
+    [
+        *_VERSION_1_CODES,
+        *(99.99, 99.999, 999.999, 9999.999, 99999.9, 99999.99, 999999.9, 9999999, 99999999),
+        *(8888, 9998, 2**31 - 1, 2**31, 2**32 - 1, 1e20, 1e30),
+    ]
+)
+_SMALL_CODES = (-9.9, -9.99, -9.999)  # as likely a frost, so only where nothing else is negative
+_CODES = (*_SIZES, *-_SIZES, -888, -7777, *_SMALL_CODES)
+_FILL_VALUES = 1e36  # NetCDF's default and the largest 32-bit number lie above it
+_FEWEST_OTHERS = 20  # fewer say little about a column's range
+_STRAYS = 0.01  # the share of a column's readings that may be spikes
+
+Verdict = Literal["code", "unsure", "reading"]
+
+
+class Codes:
+    """Blanks the codes in one table's columns, and keeps what it found for `Table.how`.
+
+    Args:
+        given: The user's own codes, which turn the guessing off; or None.
+        hints: An earlier file's codes are codes here too, and its readings are readings.
+        warnings: Each blanked code, and each doubt, is added to it.
+    """
+
+    def __init__(self, given: Iterable[float] | None, hints: Hints, warnings: list[str]) -> None:
+        self._given = None if given is None else list(given)
+        self._hints, self._warnings = hints, warnings
+        self._found: dict[str, list[float]] = {}
+        self._real_up_to: dict[str, float] = {}
+
+    @property
+    def how(self) -> dict[str, object]:
+        return {"missing_codes": self._found or None, "real_up_to": self._real_up_to or None}
+
+    def blank(self, name: str, unit: str, values: Array, *, single_precision: bool = False) -> None:
+        """Put NaN in place of each code in ``values``."""
+        if single_precision and not self._hints.version_1:
+            for code in {*_CODES, *(self._given or ())}:
+                values[values == float(np.float32(code))] = code
+        guessed = [] if self._given is not None else self._guess(name, unit, values)
+        if guessed:
+            self._found[name] = guessed
+        earlier = self._hints.missing_codes.get(name, ())
+        for code in dict.fromkeys([*(self._given or ()), *guessed, *earlier]):
+            if (found := values == code).any():
+                self._warnings.append(
+                    f"{name}: {code:g} is read as missing ({found.sum():,} cells)."
+                )
+                values[found] = np.nan
+        usual = _first_half(values)
+        usual = np.sort(usual[np.isfinite(usual)][:: len(usual) // 2000 + 1])
+        reach = usual[int(len(usual) * (1 - _STRAYS))] if len(usual) >= _FEWEST_OTHERS else 0
+        if len(reached := _SIZES[1.2 * reach >= _SIZES]):
+            self._real_up_to[name] = float(reached.max())
+
+    def _guess(self, name: str, unit: str, values: Array) -> list[float]:
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        codes = (*_VERSION_1_CODES, *-_VERSION_1_CODES) if self._hints.version_1 else _CODES
+        present = [float(c) for c in codes if low <= c <= high and (values == c).any()]
+        if self._hints.version_1:
+            return [code for code in present if _is_code_in_version_1(values, code)]
+        found = [float(value) for value in {low, high} if abs(value) > _FILL_VALUES]
+        is_speed = unit in ("", "m/s") and kind_of(name, unit, values[:0]) == "speed"
+        for code in present:
+            if self._hints.repeated and 0 < code <= self._hints.real_up_to.get(name, 0):
+                continue
+            verdict = _judge(values, code, is_speed)
+            if verdict == "code":
+                found.append(code)
+            elif verdict == "unsure" and not self._hints.repeated:
+                self._warnings.append(
+                    f"{name}: {code:g} is kept as a reading ({np.sum(values == code):,} cells), "
+                    f"but may be a code for a missing value. If so, add --missing={code:g}."
+                )
+        return found
+
+
+def _first_half(values: Array) -> Array:
+    """So that the test period has no say in how the training period is read."""
+    return values[: max(len(values) // 2, 100)]
+
+
+def _judge(values: Array, code: float, is_speed: bool) -> Verdict:
+    rows = values[: max(len(_first_half(values)), int(np.argmax(values == code)) + 100)]
+    at_code = rows == code
+    count = int(at_code.sum())
+    # As a share of the code, so that 1 is the code, whatever its sign.
+    others = rows[np.isfinite(rows) & ~at_code] / code
+    strays = 1 + _STRAYS * len(others)
+    if code > -999 and count < 10 and np.sum((others > 0.8) & (others < 1.2)) > max(strays, 20):
+        return "reading"  # the usual case, settled before the dearer tests
+    others = rows[np.isfinite(rows) & ~at_code & ~np.isin(np.abs(rows), _SIZES)] / code
+    near, close = int(np.sum(others > 0.5)), int(np.sum(others > 0.8))
+    if code in _SMALL_CODES:
+        return "code" if count >= 3 and len(others) and not np.any(others > 0) else "reading"
+    if code <= -999 and np.sum((others > 0.5) & (others < 1.5)) < 5:
+        return "code"
+    if len(others) < _FEWEST_OTHERS and not near:
+        if is_speed or code < 0 or (count >= 10 and (code >= 999 or len(others))):
+            return "code"
+        return "unsure" if count >= 10 or (len(others) and code >= 999) else "reading"
+    if not near or (near <= strays and (is_speed or count >= 3 * near)):
+        return "code"
+    # Readings climb to a plateau such as rated power, while a code begins and ends with a jump.
+    edges = np.flatnonzero(np.diff(at_code))
+    beside = rows[edges + at_code[edges]] / code
+    beside = beside[np.isfinite(beside)]
+    jumps = bool(len(beside)) and np.median(np.abs(beside - 1)) > 0.4
+    if jumps and close <= strays and count >= 5 * max(close, 1) and len(np.unique(others)) >= 10:
+        return "code"
+    around = np.unique(others[np.abs(others - 1) < 0.1], return_counts=True)[1]
+    stands_out = count >= max(10, len(rows) / 100, 10 * around.max(initial=0))
+    inside = np.sum(others > 1) > strays
+    return "unsure" if (stands_out and (jumps or inside)) or (jumps and near <= 2) else "reading"
+
+
+def _is_code_in_version_1(values: Array, code: float) -> bool:
+    values = _first_half(values)
+    others = values[np.isfinite(values) & ~np.isin(np.abs(values), _VERSION_1_CODES)] / code
+    if code <= -999:
+        return int(np.sum((others > 0.5) & (others < 1.5))) < 5
+    return len(others) >= _FEWEST_OTHERS and np.abs(others).max() < 0.5

@@ -1,0 +1,189 @@
+"""From one file's cells to its table: stamps, leads, numbers and labels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from windtune.data.columns import Array, unit_in, words
+from windtune.data.reading.dates import DAY, Stamps
+from windtune.data.reading.hints import Hints
+from windtune.data.reading.long_form import is_identifier, may_name_series
+from windtune.data.reading.matrix import unfolded
+from windtune.data.reading.numbers import NumberReader
+from windtune.data.reading.stamps import ISSUE_WORDS, TimeFinder
+from windtune.data.reading.table import Cells, Table, listed
+from windtune.data.reading.zones import in_utc
+from windtune.data.reading_options import Reading, WeatherConfig
+from windtune.errors import InputError
+
+_MANY_DROPPED = 0.05  # of the rows; footers and the odd broken line stay below it
+_FOOTER_ROWS = 5
+
+
+def table_of(cells: Cells, options: Reading, hints: Hints) -> Table:
+    finder = TimeFinder(cells, options, hints)
+    stamps, used = finder.find()
+    spent, runs, lead = finder.spent, list[str](), None
+    if stamps.doubt and not hints.repeated:
+        cells.warnings.append(stamps.doubt)
+    if matrix := _as_matrix(cells, stamps, used, spent, options, hints):
+        cells, stamps = matrix
+    time, utc = in_utc(_with_offset(stamps, cells), options.timezone, cells, hints)
+    if matrix:
+        _warn_of_unplaced(cells, time)
+        kept = np.isfinite(time)
+    else:
+        time, lead, runs = _issue_and_lead(finder, cells, options, hints, time, used)
+        kept = _stamped(cells, time, used)
+    if not kept.any():
+        raise InputError("It has no rows of data.")
+    if not kept.all():
+        cells = cells.take(kept)
+    if not hints.repeated:
+        cells.warnings += _remarks(cells, [name for name in spent if name not in (*used, *runs)])
+
+    names = [name for name in cells.columns if name not in spent]
+    reader = NumberReader(cells, names, options, hints)
+    columns = {
+        name: reader.read(name, is_name=is_identifier(name) and not hints.version_1)
+        for name in names
+    }
+    numbers = {name: values for name, values in columns.items() if values is not None}
+    if not numbers:
+        raise InputError("It has no column of numbers. Check --separator and --decimal.")
+    how = {**cells.how, "time": used, "date_order": stamps.order, **finder.how, **reader.how}
+    how |= {"issue_and_valid": runs or None, "reader": hints.reader}
+    return Table(
+        time=time[kept].astype("int64"),
+        utc=utc,
+        numbers=numbers,
+        labels={name: _labels(cells.columns[name]) for name in names if name not in numbers},
+        units={name: unit_in(name) or cells.units.get(name, "") for name in numbers},
+        how={key: value for key, value in how.items() if value is not None},
+        warnings=cells.warnings,
+        lead=None if lead is None else lead[kept],
+        written={
+            name: _labels(cells.columns[name])
+            for name in numbers
+            if may_name_series(name, cells.columns[name], options.series_column)
+        },
+    )
+
+
+def _as_matrix(
+    cells: Cells, stamps: Stamps, used: list[str], spent: list[str], options: Reading, hints: Hints
+) -> tuple[Cells, Stamps] | None:
+    known = np.abs(stamps.seconds) < 1e10
+    if not known.any() or (np.any(stamps.seconds[:100][known[:100]] % DAY) and not options.layout):
+        return None
+    rows = cells if known.all() else cells.take(known)
+    found = unfolded(rows, stamps.take(known), spent, options, hints)
+    if found:
+        _stamped(cells, np.where(known, stamps.seconds, np.nan), used)
+        found[0].dropped = cells.dropped * len(found[0].lines) // len(rows.lines)
+    return found
+
+
+def _warn_of_unplaced(cells: Cells, time: Array) -> None:
+    """Name a matrix's filled cells for times that do not exist, such as 30 February."""
+    if len(rows := np.flatnonzero(np.isnan(time))):
+        lines = replace(cells, lines=np.unique(cells.lines[rows]))
+        where = lines.where(slice(None))
+        cells.warnings.append(
+            f"Left out, as times that do not exist: {len(rows):,} cells on {where}."
+        )
+
+
+def _with_offset(stamps: Stamps, cells: Cells) -> Stamps:
+    """Add the offset from UTC that the file gives elsewhere, unless the stamps are mere dates."""
+    if cells.offset is None or not np.nansum(stamps.seconds % DAY):
+        return stamps
+    own = np.full(len(stamps.seconds), np.nan) if stamps.offset is None else stamps.offset
+    return replace(stamps, offset=np.where(np.isnan(own), cells.offset, own))
+
+
+def _remarks(cells: Cells, unused_times: list[str]) -> list[str]:
+    remarks = []
+    if unused_times:
+        remarks.append(
+            f"Left out, as other times: {listed(list(dict.fromkeys(unused_times)))}. To choose "
+            "the time's columns, use --time."
+        )
+    share = cells.dropped / (cells.dropped + len(cells.lines))
+    if share > _MANY_DROPPED and cells.dropped > _FOOTER_ROWS:
+        remarks.append(
+            f"{share:.0%} of the rows are left out, so a guess may be wrong. Check --separator, "
+            "--header-line, --time and --date-order."
+        )
+    return remarks
+
+
+def _issue_and_lead(
+    finder: TimeFinder, cells: Cells, options: Reading, hints: Hints, time: Array, used: list[str]
+) -> tuple[Array, Array | None, list[str]]:
+    """If two columns hold runs' issue and valid times: the first, the lead, and both names."""
+    is_weather = isinstance(options, WeatherConfig)
+
+    def repeats(values: Array) -> bool:
+        return 1 < len(np.unique(values)) < 0.8 * len(values)
+
+    for name in (name for name in finder.dates if name not in used):
+        other = in_utc(_with_offset(finder.of_column(name), cells), options.timezone, cells, hints)[
+            0
+        ]
+        both = np.isfinite(time + other)
+        earlier = both.any() and np.median((time - other)[both]) > 0
+        issue, valid = (other, time) if earlier else (time, other)
+        lead = (valid - issue)[both]
+        if not both.any() or np.mean(lead >= 0) < 0.95 or np.median(lead) <= 0:
+            continue
+        pair = [name, used[0]] if earlier else [used[0], name]
+        named = ISSUE_WORDS.search(words(pair[0])) or pair == hints.issue_and_valid
+        just_the_date = np.all(issue[both] == valid[both] // DAY * DAY)
+        in_runs = np.ptp(lead) > 0 and repeats(issue[both]) and not just_the_date
+        if (named or in_runs) if is_weather else (in_runs and repeats(valid[both])):
+            return np.where(both, issue, np.nan), valid - issue, pair
+    return time, None, []
+
+
+def _labels(column: Any) -> Array:
+    encoded = column.cast(pa.string()).fill_null("").dictionary_encode()
+    names = np.array([name.strip() for name in encoded.dictionary.to_pylist()], object)
+    return names[encoded.indices.to_numpy()]
+
+
+def _stamped(cells: Cells, time: Array, used: list[str]) -> Array:
+    """Which rows are no empty rows, footers or rows with a broken stamp."""
+    kept = np.isfinite(time)
+    if kept.all():
+        return kept
+    rows = np.flatnonzero(~kept)
+    texts = [c.take(rows).cast(pa.string()).fill_null("") for c in cells.columns.values()]
+    names = list(map(words, cells.columns))
+    for row, line in enumerate(cells.lines[rows[:1000]]):
+        found = [words(text[row].as_py()) for text in texts]
+        if found != names and len(set(found) & set(names)) > max(len(names) / 2, 1):
+            raise InputError(
+                f"Line {line} is a second header, with other columns or another order. Split the "
+                "file there, and give both parts."
+            )
+    joined = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*texts, ""))
+    rows = rows[pc.utf8_length(joined).to_numpy() > 0]
+    if len(rows):
+        shown = [cells.columns[name] for name in used if name in cells.columns]
+        example = " ".join(
+            column.take(rows[:1]).cast(pa.string()).fill_null("")[0].as_py() for column in shown
+        )[:50]
+        problem = f"{example!r} on {cells.where(rows)}"
+        if not kept.any() or len(rows) > max(kept.sum() / 5, 10):
+            raise InputError(
+                f"Many stamps cannot be read: {problem}. Set --time, --time-format or --date-order."
+            )
+        cells.warnings.append(f"Left out for having no valid stamp: {problem}.")
+        cells.dropped += len(rows)
+    if not kept.any():
+        raise InputError("It has no rows of data.")
+    return kept
