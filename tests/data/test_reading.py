@@ -323,7 +323,7 @@ def test_inspect_finds_gaps_repeats_stuck_and_impossible_values():
         ("a,b\n1,2\n3,4", "No time was found"),
         ("time,p\n2020-01-01,1,5\n2020-01-02,2,5", "more cells than the header"),
         (CSV + "Time,Temp (°C),Power (kW)\n2023-03-16 00:00:00,1,2", "Line 16 is a second header"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(1, 255)), "neither a text table"),
+        (bytes(range(1, 255)), "neither a text table"),
         (gzip.compress(CSV.encode())[:-20], "cannot be read"),
         ("t" + ",c" * 2500 + "\n2020-01-01" + ",1" * 2500, "2,501 columns"),
         ("t,p\n" + "13/01/2020,1\n" * 5 + "01/14/2020,1\n" * 5, "Some dates have the day first"),

@@ -57,7 +57,7 @@ def open_cells(path: Path, options: Reading, hints: Hints) -> Iterator[Cells | G
                 yield GridFile(path, form)
                 return
             _check_size(size)
-            yield from _cells_in(_whole(file) if size else _bounded(file), options, hints)
+            yield from _cells_in(path.read_bytes() if size else _bounded(file), options, hints)
     except (
         OSError,
         EOFError,
@@ -72,12 +72,6 @@ def open_cells(path: Path, options: Reading, hints: Hints) -> Iterator[Cells | G
 def _check_size(size: int) -> None:
     if size > MOST_BYTES:
         raise InputError("Unpacked, it is over the limit of 2 GiB. Export fewer columns or years.")
-
-
-def _whole(file: io.BufferedReader) -> bytes:
-    """Past the buffer, whose contents would be joined to the rest in a second copy."""
-    file.raw.seek(0)
-    return file.raw.readall()
 
 
 def _bounded(file: IO[bytes]) -> bytes:

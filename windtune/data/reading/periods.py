@@ -98,7 +98,7 @@ def _changes_in_zone(
 def _changes_seen(rows: pd.DataFrame, last: pd.Series, per_day: int) -> dict[float, float]:
     """The same without a zone, from the Sundays of spring and autumn that have an odd length."""
     dates = pd.DatetimeIndex(last.index.to_numpy().astype("int64").astype("M8[s]"))
-    possible = dates.month.isin(_CHANGE_MONTHS) & (dates.dayofweek == 6)
+    possible = dates.month.isin(_CHANGE_MONTHS) & (dates.day_of_week == 6)
     extra = (last - per_day) * DAY / per_day
     gapless = rows.groupby("day")["number"].nunique() == last
     short = (extra == -_HOUR) & gapless & (last.index < last.index[-1])

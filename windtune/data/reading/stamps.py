@@ -82,7 +82,7 @@ class TimeFinder:
         values = values[np.isfinite(values)]
         if words(name) in _LARGEST:
             as_hhmm = words(name) == "hr" and np.any(values > 1000)
-            return as_hhmm or np.sum(values > _LARGEST[words(name)]) <= len(values) / 20
+            return bool(as_hhmm or np.sum(values > _LARGEST[words(name)]) <= len(values) / 20)
         changes = np.diff(values)[np.diff(values) != 0]
         steady = not len(changes) or np.mean(changes == commonest(changes)) >= 0.45
         return bool(len(values) and not np.any(values % 1) and steady)

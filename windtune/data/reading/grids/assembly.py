@@ -247,7 +247,7 @@ def _without_repeats(frame: pd.DataFrame, warnings: list[str]) -> pd.DataFrame:
 
 def _by_row(frame: pd.DataFrame, units: dict[str, str]) -> tuple[pd.DataFrame, dict[str, str]]:
     """A column for each field, and another for an ensemble's spread; and their units."""
-    names, columns, all_units = list(units), {}, {}
+    names, columns, all_units = list(units), dict[str, pd.Series](), dict[str, str]()
     for number, rows in frame.groupby("field"):
         name = names[int(str(number))]
         values = rows.set_index(_ROW)["value"]

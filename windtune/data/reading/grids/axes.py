@@ -125,9 +125,9 @@ def _valid_and_issued(
 
 
 def _seconds(times: xr.Variable) -> xr.Variable:
-    values = times.values.ravel()
-    if values.dtype.kind != "M":  # text, or the dates of a model's own calendar
-        values = [re.sub(r"(?<=\d)_(?=\d)", " ", text) for text in _texts(values)]
+    values: Array | list[str] = times.values.ravel()
+    if times.dtype.kind != "M":  # text, or the dates of a model's own calendar
+        values = [re.sub(r"(?<=\d)_(?=\d)", " ", text) for text in _texts(times.values.ravel())]
     try:
         moments = pd.to_datetime(values, utc=True, format="ISO8601")
     except ValueError as error:
