@@ -19,6 +19,10 @@ _FORMS = (
     rf"{_YEAR}[-/. ]*(?P<name>[^\W\d_]{{3,}})",
 )
 _BARE_FORMS = (rf"{_YEAR}(?P<month>\d\d)", rf"{_YEAR}(?:\.0)?年?")
+_ROMAN = "i ii iii iv v vi vii viii ix x xi xii"
+# Of the months in English and its kin, Polish, Czech, Finnish, Turkish, Russian and Greek.
+_INITIALS = {"jfmamjjasond", "slmkmclswplg", "lúbdkččszřlp", "thmhtkheslmj", "oşmnmhtaeeka"}
+_INITIALS |= {"яфмамииасонд", "ιφμαμιιασονδ"}
 _MOST_DISTINCT = 5000  # four centuries of months
 
 
@@ -33,6 +37,20 @@ def months_in(column: Any) -> Array:
     texts = [text.strip() for text in column.cast(pa.string()).fill_null("").to_pylist()]
     found = {t: int(t) if re.fullmatch(r"\d\d?", t) else month_number(t) for t in set(texts)}
     return np.array([found[text] or np.nan for text in texts], float)
+
+
+def month_columns(names: list[str]) -> list[str] | None:
+    """The twelve columns that are named after the months, in the months' order."""
+    months = {n: month_number(n) for n in names if re.fullmatch(r"[^\W\d_]+\.?", n)}
+    by_month = {month: name for name, month in reversed(months.items()) if month}
+    if len(by_month) == 12:
+        return [by_month[month] for month in range(1, 13)]
+    plain = [re.sub(r" #\d+$|\.$", "", name).casefold() for name in names]
+    for start in range(len(names) - 11):
+        row = plain[start : start + 12]
+        if " ".join(row) == _ROMAN or "".join(name[:1] for name in row) in _INITIALS:
+            return names[start : start + 12]
+    return None
 
 
 def coarse_stamps(column: Any, *, named: bool) -> Stamps | None:

@@ -1,11 +1,12 @@
 """Tells codes for a missing value, such as 99 or -999.9, from readings that happen to equal one."""
 
+import re
 from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
 
-from windtune.data.columns import Array, kind_of
+from windtune.data.columns import Array, kind_of, words
 from windtune.data.reading.hints import Hints
 
 _VERSION_1_CODES = np.array(
@@ -24,6 +25,7 @@ _SIZES = np.array(
 _SMALL_CODES = (-9.9, -9.99, -9.999)  # as likely a frost, so only where nothing else is negative
 _CODES = (*_SIZES, *-_SIZES, -888, -7777, *_SMALL_CODES)
 _FILL_VALUES = 1e36  # NetCDF's default and the largest 32-bit number lie above it
+_PERCENT = re.compile(r"%|\b(percent|pct|avail\w*|humid\w*|rh)\b")  # these do reach 99
 _FEWEST_OTHERS = 20  # fewer say little about a column's range
 _STRAYS = 0.01  # the share of a column's readings that may be spikes
 
@@ -82,6 +84,10 @@ class Codes:
             if self._hints.repeated and 0 < code <= self._hints.real_up_to.get(name, 0):
                 continue
             verdict = _judge(values, code, is_speed)
+            if verdict == "code" and 0 < code < 100 and _PERCENT.search(f"{words(name)} {unit}"):
+                verdict = "unsure"
+            elif low == high and any(code in codes for codes in self._found.values()):
+                verdict = "code"  # a sensor that is not fitted, marked as in the other columns
             if verdict == "code":
                 found.append(code)
             elif verdict == "unsure" and not self._hints.repeated:

@@ -38,6 +38,7 @@ _INTERVAL_END = (
 _DIGITS_DATE = r"(\d{8}|\d+[-/._]\d+[-/._]\d+)[Tt_ -]+"
 _REWRITES = {  # other ways to write a stamp, and how each becomes a date followed by a clock
     _INTERVAL_END: r"\1",
+    r"/P[\dDT]+[DHM][\dHM]*$": "",  # an interval as its start and its length
     r"^(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?),?\s+(.*\d[-/. ]\w+[-/. ]\d+)$": r"\2 \1",
     r"^(\D+\d\d?) (\d\d?:\d\d:\d\d(?: [A-Z]+)?) (\d{4})$": r"\1 \3 \2",
     r"(?:上午|午前|오전) ?(\d\d?:[\d:]+)": r" \1 am",

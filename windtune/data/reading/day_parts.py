@@ -26,6 +26,7 @@ from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
 _TIMELY = re.compile(rf"\b({HOUR_WORDS}|time|period\w*|interval\w*|sp|utc)\b")
+_INTERVAL = re.compile(r"\b(interval\w*|period\w*|quarter|quart[oa]?|cuarto|viertelstunde|qh)\b")
 
 
 class DayParts:
@@ -135,6 +136,9 @@ class DayParts:
         elif np.nanmax(hours) <= 1 and np.nansum(hours % 1):
             hours = hours * 24  # a spreadsheet's share of the day
         seconds = days.seconds + np.where(hours <= 24, hours, np.nan) * 3600
+        if "minute" not in self._named and (interval := self._intervals(seconds, name)):
+            number = numbers_in(self._cells.columns[interval])
+            return self._hours_in_parts(days, hours, number), [name, interval]
         minute = self._named.get("minute") or self._unnamed_minutes(seconds, name)
         finer = {c: n for c, n in ((minute, 60), (self._named.get("second"), 1)) if c}
         for column, length in finer.items():
@@ -145,6 +149,28 @@ class DayParts:
             zone, warnings = self._options.timezone, self._cells.warnings
             return period_stamps(days, hours, 24, zone=zone, warnings=warnings, ending=True), [name]
         return replace(days, seconds=seconds), [name, *finer]
+
+    def _intervals(self, hours: Array, hour_column: str) -> str | None:
+        """The column that numbers the parts of each hour from 1, as markets do."""
+        names = [n for n in (*self._free, *self._named.values()) if _INTERVAL.search(words(n))]
+        for name in (name for name in names if name != hour_column and not self._hints.version_1):
+            number = numbers_in(self._cells.columns[name])
+            parts = np.fmax.reduce(number)
+            if name in self._hints.time and self._hints.periods_per_day:
+                return name
+            if parts in (2, 4, 6, 12) and runs_through_the_hour(hours, (number - 1) * 60 / parts):
+                return name
+        return None
+
+    def _hours_in_parts(self, days: Stamps, hours: Array, number: Array) -> Stamps:
+        per_day = self._hints.periods_per_day or 24 * int(np.nanmax(number))
+        first_hour = self._hints.first_hour
+        if first_hour is None:
+            first_hour = int(np.nanmin(hours) >= 1 and np.nanmax(hours) >= 24)
+        self.how |= {"periods_per_day": per_day, "first_hour": first_hour}
+        periods = (hours - first_hour) * per_day / 24 + number
+        zone, warnings = self._options.timezone, self._cells.warnings
+        return period_stamps(days, periods, per_day, zone=zone, warnings=warnings)
 
     def _unnamed_minutes(self, hours: Array, hour_column: str) -> str | None:
         names = [n for n in self._free if n != hour_column and not is_lead(n)]

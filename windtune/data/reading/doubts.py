@@ -32,7 +32,15 @@ def _numbered_columns(table: Table, options: Reading) -> list[str]:
     numbered = [name for name in table.numbers if re.search(r"\d", name)]
     families = Counter(re.sub(r"\d+", "", name) for name in numbered)
     count = max(families.values(), default=0)
-    if options.layout or count < _MANY_NUMBERED or step_of(table.time) < DAY:
+    if options.layout or len(table.numbers) < 12:
+        return []
+    step = step_of(table.time)
+    if step >= 365 * DAY and len(table.numbers) >= 12:
+        return [
+            f"It has {len(table.numbers)} columns and a row for each year. If the columns are the "
+            "months, add --layout matrix; if they are series, --layout table."
+        ]
+    if count < _MANY_NUMBERED or step < DAY:
         return []
     return [
         f"It has {count} numbered columns and at most a row for each day. If the columns are the "

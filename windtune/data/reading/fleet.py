@@ -18,6 +18,7 @@ from windtune.data.reading.long_form import (
     is_identifier,
     refuse_shared_stamps,
     stamps_repeat,
+    with_compound_names,
     with_leads,
 )
 from windtune.data.reading.names import natural_order, paired, same_name
@@ -27,9 +28,8 @@ from windtune.data.reading_options import Reading
 from windtune.errors import InputError, unknown_name
 
 _DATE_IN_NAME = re.compile(r"[-_ .]*(?<!\d)(19|20)\d\d([-_.T]?\d\d){0,5}(?!\d)")
-_BORDER_ROWS = (
-    12  # files that continue one another may share a stamp, or the hour of a clock change
-)
+# Files that continue one another may share a stamp, or the hour of a clock change.
+_BORDER_ROWS = 12
 
 
 def read_fleet(
@@ -74,6 +74,7 @@ def _series_of(
     parts: list[Part], options: Reading, hints: Hints, *, is_weather: bool
 ) -> dict[str, Table]:
     whole = with_leads(joined([part.table for part in parts]).in_order(), options)
+    whole = with_compound_names(whole, options, hints)
     how = {**whole.how, **_all_codes(parts)}
     column = _naming_column(whole, parts, options, hints, is_weather=is_weather)
     if column is not None:

@@ -21,10 +21,12 @@ class Hints(pydantic.BaseModel):
     date_order: str | None = None
     time_of_day: str | None = None
     periods_per_day: int | None = None
+    first_hour: int | None = None
     issue_and_valid: list[str] = []
     issued: str | None = None
     levels: dict[str, str] = {}
     layout: str | None = None
+    transposed: bool = False
     decimal: str | None = None
     missing_codes: dict[str, list[float]] = {}
     real_up_to: dict[str, float] = {}

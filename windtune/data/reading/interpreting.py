@@ -15,6 +15,7 @@ from windtune.data.reading.matrix import unfolded
 from windtune.data.reading.numbers import NumberReader
 from windtune.data.reading.stamps import ISSUE_WORDS, TimeFinder
 from windtune.data.reading.table import Cells, Table, listed
+from windtune.data.reading.transposing import with_dates_down
 from windtune.data.reading.zones import in_utc
 from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError
@@ -24,6 +25,8 @@ _FOOTER_ROWS = 5
 
 
 def table_of(cells: Cells, options: Reading, hints: Hints) -> Table:
+    if not options.time and (hints.transposed or not hints.repeated):
+        cells = with_dates_down(cells) or cells
     finder = TimeFinder(cells, options, hints)
     stamps, used = finder.find()
     spent, runs, lead = finder.spent, list[str](), None

@@ -58,7 +58,9 @@ def tables_in(node: Any, depth: int = 0) -> list[Found]:
 
 def _is_stamp(cell: Any) -> bool:
     if isinstance(cell, str):
-        return classify(cell) == "date" or bool(re.fullmatch(r"(19|20)\d{4}|\d{8,19}", cell))
+        return classify(cell) == "date" or bool(
+            re.fullmatch(r"(19|20)\d{4}|\d{8,19}|/Date.*", cell)
+        )
     return isinstance(cell, int | float) and cell >= _SMALLEST_STAMP
 
 

@@ -18,6 +18,7 @@ from windtune.errors import InputError, unknown_name
 MOST_BYTES = 128 * 1024**2  # as Python's objects, JSON takes up to 25 times its size
 _START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|"[^"]*"\s*,))')  # but not "[Header]"
 _SPACE = re.compile(r"[\s,]*")
+_DOT_NET_DATE = re.compile(r"/Date\((-?\d{1,14})([-+]\d{4})?\)/")  # milliseconds in UTC
 _HALF_A_PAIR = re.compile("[\ud800-\udfff]")  # JSON can spell these, and UTF-8 cannot
 
 
@@ -131,6 +132,9 @@ def _whole(text: str) -> str:
 def _array(cells: list[Any]) -> pa.Array:
     """Numbers if all cells are, and otherwise text."""
     kinds = set(map(type, cells)) - {type(None)}
+    if kinds == {str} and _DOT_NET_DATE.fullmatch(cells[0] or ""):
+        found = (_DOT_NET_DATE.fullmatch(cell or "") for cell in cells)
+        return pa.array([match and int(match[1]) for match in found], pa.timestamp("ms", "UTC"))
     if kinds in ({int}, {bool}, {str}, {float}, {int, float}):
         try:
             return pa.array(cells)

@@ -1,14 +1,17 @@
 """Files in which stamps repeat: several turbines, or the leads of forecast runs."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from windtune.data.columns import Array, find, kind_of, possible_range, words
+from windtune.data.columns import Array, find, find_all, kind_of, possible_range, words
 from windtune.data.durations import seconds
 from windtune.data.reading.hints import Hints
 from windtune.data.reading.names import same_name
@@ -25,6 +28,7 @@ _IDENTIFIER = re.compile(
     r"(wind ?)?(turb|turbine|wtg|wt|wea|site|stations?|asset|farm|park|plant|zone|series|location"
     r"|anlage|unique) ?(id|name|no|nr|number|code)?|(unit|item|device) ?(id|name)|id|name"
 )
+_MOST_LABELS = 6  # columns of text whose pairs are tried, each with a pass over all rows
 _MANY_REPEATS = 0.2  # of the rows; two series that overlap fully repeat half of them
 
 
@@ -78,6 +82,29 @@ def distinguishing_column(table: Table) -> str | None:
     return None
 
 
+def with_compound_names(table: Table, options: Reading, hints: Hints) -> Table:
+    """If only two columns together tell series apart, the table with one column for both.
+
+    It is called like ``Generator,Measurement``, and its cells like ``Hill/Output``.
+    """
+    earlier = hints.series_column or ""
+    asked = options.series_column or (earlier * (set(earlier.split(",")) <= set(table.columns)))
+    if "," in asked and asked not in table.columns:
+        pairs: Iterable[Sequence[str]] = [find_all([asked], table.columns)]
+    elif not options.series_column and len(table.labels) > 1 and stamps_repeat(table):
+        varied = [name for name, cells in table.labels.items() if len(pd.unique(cells)) > 1]
+        pairs = [] if distinguishing_column(table) else combinations(varied[:_MOST_LABELS], 2)
+    else:
+        return table
+    for columns in pairs:
+        names = reduce(lambda one, other: one + "/" + other, map(table.names_in, columns))
+        few = len(pd.unique(names)) <= len(names) / 2
+        if "," in asked or (few and _repeats(*_moments(table), names) < _MANY_REPEATS / 10):
+            table = reduce(Table.without, columns, table)
+            return replace(table, labels={asked if "," in asked else ",".join(columns): names, **table.labels})
+    return table
+
+
 def stamps_repeat(table: Table) -> bool:
     """Whether more stamps repeat than a clock change or a sloppy export explains."""
     if table.lead is not None:
@@ -125,6 +152,8 @@ def one_series(table: Table, options: Reading, target: str | None, hints: Hints)
     repeated = stamps_repeat(table)
     if not wanted and not repeated:
         return table
+    if not hints.version_1:
+        table = with_compound_names(table, options, hints)
 
     key = find(options.series_column, table.columns) if options.series_column else None
     key = key or (distinguishing_column(table) if repeated else None)

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from windtune.data.columns import Array, unit_in, words
-from windtune.data.reading.dates import DAY, Stamps, clock, month_number
+from windtune.data.reading.coarse_dates import month_columns
+from windtune.data.reading.dates import DAY, Stamps, clock
 from windtune.data.reading.hints import Hints
 from windtune.data.reading.long_form import is_identifier
 from windtune.data.reading.numbers import blank_cells, sample_of
@@ -24,7 +25,7 @@ _CLOCK = re.compile(
 _NUMBER = re.compile(r"(?<![\d.])(\d{1,4})(?: ?[-–] ?\d{1,4})?(?:[ab*]| ?([ap]m))?(?![\da-z])")
 _ANY_NUMBER = re.compile(r"(?<!\d)(\d{1,4})(?!\d)()")
 _SLOT_WORDS = re.compile(
-    rf"\b({HOUR_WORDS}|ending|periodo?|periode|sp|interval|qh|quarter|month|monat|day|月|월|日)\b"
+    rf"\b({HOUR_WORDS}|ending|periodo?|periode|sp|tp|interval|qh|quarter|month|monat|day|月|월|日)\b"
 )
 _LEAD_WORDS = re.compile(r"\b(lead|forecast|fcst|horizon|step|ahead|lag|member)\b")
 _SUMMARY = re.compile(r"tot|sum|mean|av[eg]|ann|year|jahr|gesamt|daily|\b(min|max)|合計|合计|합계")
@@ -57,12 +58,15 @@ def unfolded(
         return None
     unit = _span_of_rows(stamps)
     groups = _groups(names, unit) if unit else []
+    groups = [group for group in groups if _is_numeric(cells, group.columns[0])]
     if options.layout == "matrix" and not groups:
         groups = [_in_file_order(cells, names, unit)]
     if not groups or not (layout or _is_matrix(cells, groups[0], hints)):
         return None
     first = groups[0]
     groups = [group for group in groups if np.array_equal(group.slots, first.slots)]
+    if len({group.name for group in groups}) < len(groups):  # such as P1 to P24 and Q1 to Q24
+        groups = [replace(g, name=re.sub(r"\d+", "", g.columns[0]).strip(" _:")) for g in groups]
     rows = np.repeat(np.arange(len(cells.lines)), len(first.slots))
     values = {group.name: _row_by_row(cells, group.columns) for group in groups}
     rest = [name for name in names if not any(name in group.columns for group in groups)]
@@ -102,10 +106,7 @@ def _span_of_rows(stamps: Stamps) -> str | None:
 
 
 def _groups(names: list[str], span: str) -> list[_Group]:
-    months = {n: month_number(n) for n in names if re.fullmatch(r"[^\W\d_]+\.?", n)}
-    by_month = {month: name for name, month in reversed(months.items()) if month}
-    if span == "year" and len(by_month) == 12:
-        columns = [by_month[month] for month in range(1, 13)]
+    if span == "year" and (columns := month_columns(names)):
         return [_Group("value", columns, np.arange(1.0, 13), "month", 12, True)]
     families: dict[tuple[str, bool], dict[str, float]] = {}
     for name in names:
@@ -160,8 +161,8 @@ def _in_file_order(cells: Cells, names: list[str], span: str | None) -> _Group:
         if not _SUMMARY.search(words(name)) and not is_identifier(name) and _is_numeric(cells, name)
     ]
     count = len(columns)
-    if span == "year" and count == 12:
-        return _Group("value", columns, np.arange(1.0, 13), "month", 12, True)
+    if span == "year" and count in (12, 13):  # the thirteenth is the year's own figure
+        return _Group("value", columns[:12], np.arange(1.0, 13), "month", 12, True)
     if span == "day" and count > 1 and 1440 % count == 0:
         return _Group("value", columns, np.arange(count) * DAY / count, "second", count, True)
     raise InputError(

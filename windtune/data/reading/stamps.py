@@ -10,14 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from windtune.data.columns import Array, find_all, words
-from windtune.data.reading.coarse_dates import coarse_stamps, first_days, months_in
+from windtune.data.reading.coarse_dates import coarse_stamps, first_days, month_columns, months_in
 from windtune.data.reading.dates import (
     DAY,
     DateMissing,
     Stamps,
     clock,
     is_date,
-    month_number,
     parse_text,
     with_years,
 )
@@ -31,6 +30,9 @@ from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
 ISSUE_WORDS = re.compile(r"\b(issue\w*|init\w*|run|runtime|ref|reference|publish\w*|analysis)\b")
+_BOOKKEEPING = re.compile(
+    r"\b(creat|updat|modif|insert|load|ingest|retriev|export)(ed|e|ied|ion)?\b"
+)
 _OTHER_MEANINGS = {"min", "mn", "mi", "mm", "h", "he", "mo", "sec", "tag", "period"}
 # The direction of the wind in synoptic reports, relative humidity in French, and sunshine.
 _LARGEST = {"dd": 31, "hr": 25, "ss": 60}
@@ -126,7 +128,23 @@ class TimeFinder:
                 self.dates = [name, *alike]
                 self.spent += self.dates
                 return self._with_time_of_day(stamps, [name])
+        if not self._hints.version_1 and (date := self._date_by_values()):
+            self._parts |= date
+            self.spent += date.values()
+            return self.find()
         return self._coarse(named) or self._without_date()
+
+    def _date_by_values(self) -> dict[str, str] | None:
+        """Neighbouring columns of the year, month and day, under any names or none."""
+        for names in zip(self._names[:5], self._names[1:], self._names[2:], strict=False):
+            year, month, day = (numbers_in(self._cells.columns[n][:20_000]) for n in names)
+            steps = np.diff(day_numbers(year, month, day))
+            runs_on = (
+                len(steps) and np.mean((steps == 0) | (steps == 1)) > 0.9 and np.any(steps == 1)
+            )
+            if runs_on and np.nanmin(year) > 1800:
+                return dict(zip(("year", "month", "day"), names, strict=True))
+        return None
 
     def _coarse(self, named: list[str]) -> tuple[Stamps, list[str]] | None:
         """Months, quarters or years, in a table that has no days."""
@@ -136,7 +154,7 @@ class TimeFinder:
             used = [self._parts["year"], self._parts["month"]]
             return first_days(self._part("year"), months_in(self._cells.columns[used[1]])), used
         named = [*named, *self._parts.values()]
-        if sum(bool(month_number(name)) for name in self._names) >= 12:
+        if month_columns(self._names):
             named.append(self._names[0])  # the years beside a column for each month
         for name in dict.fromkeys([*named, *self._names[:3]]):
             if stamps := coarse_stamps(self._cells.columns[name], named=name in named):
@@ -147,7 +165,8 @@ class TimeFinder:
     def _merit(self, name: str) -> tuple[bool, int]:
         """Of several dates, the first that is about as finely graded as any."""
         distinct = len(self._cells.columns[name].unique())
-        return not ISSUE_WORDS.search(words(name)), round(np.log2(distinct) / 2)
+        of_the_record = _BOOKKEEPING.search(words(name)) and not self._hints.version_1
+        return not (of_the_record or ISSUE_WORDS.search(words(name))), round(np.log2(distinct) / 2)
 
     def of_column(self, name: str) -> Stamps:
         column = self._cells.columns[name]
@@ -220,7 +239,7 @@ class TimeFinder:
         unwrapped = day + np.cumsum(
             np.where(new_year & (part == "day of year"), np.roll(day, 1), 0)
         )
-        days = first + unwrapped - np.nanmin(unwrapped)
+        days = first + unwrapped - np.fmin.reduce(unwrapped)
         if "month" in self._parts:
             month, used = self._part("month"), [self._parts["month"], *used]
             days = day_numbers(

@@ -47,6 +47,8 @@ class Grids:
             room=self._room,
         )
         samples = self._process.samples(request)
+        if samples.contents.error is not None:
+            raise InputError(samples.contents.error)
         self._room -= len(samples.rows)
         self._files.append((path, samples))
         self._formats.add(file.format.split()[0])

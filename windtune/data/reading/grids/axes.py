@@ -133,7 +133,7 @@ def _seconds(times: xr.Variable) -> xr.Variable:
     except ValueError as error:
         raise InputError(f"Its times are no real dates: {str(error)[:80]}") from None
     seconds = (moments - pd.Timestamp(0, tz="UTC").as_unit("s")).total_seconds()
-    return xr.Variable(times.dims, np.round(np.reshape(seconds, times.shape)))
+    return xr.Variable(times.dims, np.round(seconds.to_numpy()).reshape(times.shape))
 
 
 def _lead_seconds(lead: xr.Variable, otherwise: int) -> xr.Variable:

@@ -8,6 +8,7 @@ import faulthandler
 import importlib
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,7 @@ def serve(patience: float) -> None:
     os.dup2(2, 1)  # the C libraries print
     _limit_memory()
     for line in sys.stdin.buffer:
-        samples = _answer(Request.model_validate_json(line), patience)
+        samples = _watched(Request.model_validate_json(line), patience)
         answers.write(samples.contents.model_dump_json().encode() + b"\n")
         answers.write(samples.rows.tobytes())
         answers.flush()
@@ -41,19 +42,27 @@ def _limit_memory() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
-def _answer(request: Request, patience: float) -> Samples:
+def _watched(request: Request, patience: float) -> Samples:
     def wind_up_watchdog() -> None:
         allowed = patience + Path(request.path).stat().st_size / _SLOWEST_READ
         faulthandler.dump_traceback_later(allowed, exit=True)
 
+    try:
+        return answer(request, wind_up_watchdog)
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+
+
+def answer(request: Request, progress: Callable[[], None]) -> Samples:
+    """The file's samples, or why it has none. ``progress`` is called before each read."""
     try:
         module = "grib" if request.format == "GRIB" else "netcdf"
         reader = importlib.import_module(f"{__package__}.{module}")
     except (ImportError, RuntimeError) as error:
         return _failure(f"The library that reads {request.format} cannot be loaded: {error}")
     try:
-        wind_up_watchdog()
-        collector = Collector(request, wind_up_watchdog)
+        progress()
+        collector = Collector(request, progress)
         reader.collect(request, collector)
         return collector.samples()
     except InputError as error:
@@ -63,8 +72,6 @@ def _answer(request: Request, patience: float) -> Samples:
     except Exception as error:  # the libraries raise every kind for a damaged file
         said = " ".join(str(error).split())[:200]
         return _failure(f"The {request.format} file cannot be read, and may be damaged: {said}")
-    finally:
-        faulthandler.cancel_dump_traceback_later()
 
 
 def _failure(message: str) -> Samples:

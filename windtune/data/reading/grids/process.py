@@ -33,8 +33,6 @@ class GridProcess:
             child.stdin.flush()
         if (answer := child.stdout.readline()).endswith(b"\n"):
             contents = Contents.model_validate_json(answer)
-            if contents.error is not None:
-                raise InputError(contents.error)
             rows = child.stdout.read(contents.count * SAMPLE.itemsize)
             if len(rows) == contents.count * SAMPLE.itemsize:
                 return Samples(contents, np.frombuffer(rows, SAMPLE))
