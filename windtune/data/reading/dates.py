@@ -35,7 +35,7 @@ _INTERVAL_END = (
     r"(\d:\d\d\S*?( ?[AaPp][Mm])?)"  # the start's clock, which is kept
     r"(\s+(-|–|to|bis)\s+|/|–).*\d:\d\d(:\d\d)?( ?[AaPp][Mm])?([-+]\d\d:\d\d|Z)?"
 )
-_DIGITS_DATE = r"(\d{8}|\d+[-/._]\d+[-/._]\d+)[Tt_ -]+"
+_DIGITS_DATE = r"(\d{8}|\d{1,4}[-/._](?:\d+|[A-Za-z]{3})[-/._]\d+)[Tt_ -]+"
 _REWRITES = {  # other ways to write a stamp, and how each becomes a date followed by a clock
     _INTERVAL_END: r"\1",
     r"/P[\dDT]+[DHM][\dHM]*$": "",  # an interval as its start and its length
@@ -43,9 +43,8 @@ _REWRITES = {  # other ways to write a stamp, and how each becomes a date follow
     r"^(\D+\d\d?) (\d\d?:\d\d:\d\d(?: [A-Z]+)?) (\d{4})$": r"\1 \3 \2",
     r"(?:上午|午前|오전) ?(\d\d?:[\d:]+)": r" \1 am",
     r"(?:下午|午後|오후) ?(\d\d?:[\d:]+)": r" \1 pm",
-    r"^(\d{8}|\d+[-/. ]\d+[-/. ]\d+)[Tt_ :-]+(\d\d?)[.h]?(\d\d)?\.?(\d\d)?([Zz]| ?[AaPp][Mm])?$": (
-        r"\1 \2:\3:\4\5"
-    ),
+    r"^(\d{8}|\d{1,4}[-/. ]\d+[-/. ]\d+)[Tt_ :-]+"
+    r"(\d\d?)[.h]?(\d\d)?\.?(\d\d)?([Zz]| ?[AaPp][Mm])?$": r"\1 \2:\3:\4\5",
     rf"^{_DIGITS_DATE}(\d\d?)[-_](\d\d)(?:[-_](\d\d))?([Zz]?)$": r"\1 \2:\3:\4\5",
 }
 _HOUR_INTERVAL = rf"^{_DIGITS_DATE}(\d\d?) ?- ?(\d\d?)$"

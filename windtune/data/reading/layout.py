@@ -109,7 +109,7 @@ def body_of(rows: list[list[str]], hints: Hints) -> list[list[str]]:
     common = [item for item in valued if len(item[1]) == widths.most_common(1)[0][0]]
     like = itertools.groupby(enumerate(weighed), key=lambda item: (len(item[1][0]), item[1][1]))
     runs = [(w, list(run)) for (_, w), run in like]
-    heft, run = max(reversed(runs), key=lambda item: item[0] * len(item[1]))
+    heft, run = max(reversed(runs), key=lambda item: item[0] * len(item[1]) * (item[0] > 1))
     start = run[0][0]
     if len(run) > 1 and heft > 1 and start and not hints.version_1:
         mere_entries = sum(w == 1 for _, _, w in common) > len(common) / 2

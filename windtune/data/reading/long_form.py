@@ -101,7 +101,9 @@ def with_compound_names(table: Table, options: Reading, hints: Hints) -> Table:
         few = len(pd.unique(names)) <= len(names) / 2
         if "," in asked or (few and _repeats(*_moments(table), names) < _MANY_REPEATS / 10):
             table = reduce(Table.without, columns, table)
-            return replace(table, labels={asked if "," in asked else ",".join(columns): names, **table.labels})
+            return replace(
+                table, labels={asked if "," in asked else ",".join(columns): names, **table.labels}
+            )
     return table
 
 
