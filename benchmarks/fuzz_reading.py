@@ -1,4 +1,4 @@
-"""Damages files and reads them. Each must give a table or an InputError, in bounded time and memory.
+"""Damages files and reads them. Each must soon give a table or an InputError.
 
     python -m benchmarks.fuzz_reading --files 5000 --grids 300
 
@@ -108,7 +108,7 @@ def main() -> None:
     }
     failed = False
     for kind, cases in kinds.items():
-        counts, slowest = Counter[str](), 0.0
+        counts, slowest = Counter[str](), (0.0, 0)
         for seed, case in enumerate(cases, given.seed):
             path, started = given.out / f"{kind}_{seed}", time.perf_counter()
             faulthandler.dump_traceback_later(_HANG, exit=True)
@@ -118,8 +118,8 @@ def main() -> None:
             except Exception:
                 counts["failed"], failed = counts["failed"] + 1, True
                 print(path, case[1], traceback.format_exc(limit=-3), flush=True)
-            slowest = max(slowest, time.perf_counter() - started)
-        print(f"{kind}: {dict(counts)}, the slowest in {slowest:.1f} s")
+            slowest = max(slowest, (time.perf_counter() - started, seed))
+        print(f"{kind}: {dict(counts)}, the slowest in {slowest[0]:.1f} s (seed {slowest[1]})")
     for who, name in ((resource.RUSAGE_SELF, "reader"), (resource.RUSAGE_CHILDREN, "child")):
         print(f"The {name}'s peak memory: {resource.getrusage(who).ru_maxrss / 1024:.0f} MB")
     sys.exit(failed)

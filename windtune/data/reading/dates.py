@@ -25,6 +25,7 @@ _MONTHS = (
 )
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3}
 _ZONES |= {"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+_LONGEST_STAMP = 200  # characters; the patterns below could take minutes over a far longer cell
 _EPOCH = datetime.date(1970, 1, 1)
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)[ T]?")
 _CLOCK = re.compile(
@@ -126,6 +127,8 @@ def day_number(text: str, order: str) -> float:
 
 
 def is_date(text: str) -> bool:
+    if len(text) > _LONGEST_STAMP:
+        return False
     text = re.sub(_HOUR_INTERVAL, r"\1", text)
     for pattern, rewrite in _REWRITES.items():
         text = re.sub(pattern, rewrite, text)
@@ -135,7 +138,7 @@ def is_date(text: str) -> bool:
 
 def _halves(column: Any) -> tuple[Any, Any]:
     column = pc.utf8_trim_whitespace(column)
-    sample = column[:: max(len(column) // 20, 1)].to_pylist()
+    sample = [text[:_LONGEST_STAMP] for text in column[:: max(len(column) // 20, 1)].to_pylist()]
     # 07-08 is eight minutes past seven, unless every such pair is an hour and the next.
     pairs = [re.match(_HOUR_INTERVAL, text) for text in (*sample, *column[:5].to_pylist())]
     if any(pairs) and all((int(p[3]) - int(p[2])) % 24 == 1 for p in pairs if p):
@@ -155,7 +158,7 @@ def _halves(column: Any) -> tuple[Any, Any]:
 
 
 def _texts(encoded: Any) -> list[str]:
-    return [text.decode(errors="ignore") for text in encoded.dictionary.to_pylist()]
+    return [text[:_LONGEST_STAMP].decode(errors="ignore") for text in encoded.dictionary.to_pylist()]
 
 
 def _settle_order(

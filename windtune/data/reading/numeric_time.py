@@ -10,6 +10,7 @@ from windtune.data.columns import Array
 from windtune.data.reading.dates import DAY, Stamps
 
 _SERIAL_OF_1970 = 25569
+_LARGEST = 1e20  # above any count of nanoseconds, and far from overflowing
 PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -19,7 +20,8 @@ def numbers_in(column: Any) -> Array:
         column = pc.if_else(
             pc.match_substring_regex(text, r"^\d+(\.\d*)?([eE][-+]?\d+)?$"), text, None
         )
-    return np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 def day_numbers(year: Array, month: Array, day: Array) -> Array:
