@@ -1,15 +1,19 @@
 """Files in which stamps repeat: several turbines, or the leads of forecast runs."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from windtune.data.columns import Array, find, kind_of, possible_range, words
+from windtune.data.columns import Array, find, find_all, kind_of, possible_range, words
 from windtune.data.durations import seconds
+from windtune.data.reading.hints import Hints
 from windtune.data.reading.names import same_name
 from windtune.data.reading.numbers import sample_of
 from windtune.data.reading.table import Table, stamp
@@ -24,6 +28,7 @@ _IDENTIFIER = re.compile(
     r"(wind ?)?(turb|turbine|wtg|wt|wea|site|stations?|asset|farm|park|plant|zone|series|location"
     r"|anlage|unique) ?(id|name|no|nr|number|code)?|(unit|item|device) ?(id|name)|id|name"
 )
+_MOST_LABELS = 6  # columns of text whose pairs are tried, each with a pass over all rows
 _MANY_REPEATS = 0.2  # of the rows; two series that overlap fully repeat half of them
 
 
@@ -41,6 +46,11 @@ def may_name_series(name: str, column: Any, series_column: str | None) -> bool:
 def is_identifier(name: str) -> bool:
     """Whether the name alone says that the column names a turbine, a farm or a site."""
     return bool(_IDENTIFIER.fullmatch(words(name)))
+
+
+def is_lead(name: str) -> bool:
+    """Whether the name says that the column holds the leads of forecast runs."""
+    return bool(_LEAD.fullmatch(words(name)))
 
 
 def _repeats(*keys: Array) -> float:
@@ -72,6 +82,31 @@ def distinguishing_column(table: Table) -> str | None:
     return None
 
 
+def with_compound_names(table: Table, options: Reading, hints: Hints) -> Table:
+    """If only two columns together tell series apart, the table with one column for both.
+
+    It is called like ``Generator,Measurement``, and its cells like ``Hill/Output``.
+    """
+    earlier = hints.series_column or ""
+    asked = options.series_column or (earlier * (set(earlier.split(",")) <= set(table.columns)))
+    if "," in asked and asked not in table.columns:
+        pairs: Iterable[Sequence[str]] = [find_all([asked], table.columns)]
+    elif not options.series_column and len(table.labels) > 1 and stamps_repeat(table):
+        varied = [name for name, cells in table.labels.items() if len(pd.unique(cells)) > 1]
+        pairs = [] if distinguishing_column(table) else combinations(varied[:_MOST_LABELS], 2)
+    else:
+        return table
+    for columns in pairs:
+        names = reduce(lambda one, other: one + "/" + other, map(table.names_in, columns))
+        few = len(pd.unique(names)) <= len(names) / 2
+        if "," in asked or (few and _repeats(*_moments(table), names) < _MANY_REPEATS / 10):
+            table = reduce(Table.without, columns, table)
+            return replace(
+                table, labels={asked if "," in asked else ",".join(columns): names, **table.labels}
+            )
+    return table
+
+
 def stamps_repeat(table: Table) -> bool:
     """Whether more stamps repeat than a clock change or a sloppy export explains."""
     if table.lead is not None:
@@ -95,7 +130,7 @@ def with_leads(table: Table, options: Reading) -> Table:
     repeated = np.sum(np.diff(table.time) == 0) > _MANY_REPEATS * len(table.time)
     lead = options.lead and find(options.lead, table.numbers)
     if not lead and (repeated or isinstance(options, WeatherConfig)):
-        lead = next((name for name in table.numbers if _LEAD.fullmatch(words(name))), None)
+        lead = next(filter(is_lead, table.numbers), None)
     if not lead:
         return table
     table = table.noting(lead=lead)
@@ -111,7 +146,7 @@ def with_leads(table: Table, options: Reading) -> Table:
     return replace(table, time=issued, lead=leads).in_order()
 
 
-def one_series(table: Table, options: Reading, target: str | None) -> Table:
+def one_series(table: Table, options: Reading, target: str | None, hints: Hints) -> Table:
     """The series that the options choose, or an error that says how to choose."""
     table, wanted = with_leads(table, options), options.series
     if isinstance(wanted, list):
@@ -119,6 +154,8 @@ def one_series(table: Table, options: Reading, target: str | None) -> Table:
     repeated = stamps_repeat(table)
     if not wanted and not repeated:
         return table
+    if not hints.version_1:
+        table = with_compound_names(table, options, hints)
 
     key = find(options.series_column, table.columns) if options.series_column else None
     key = key or (distinguishing_column(table) if repeated else None)
@@ -148,10 +185,10 @@ def one_series(table: Table, options: Reading, target: str | None) -> Table:
         raise unknown_name("series", wanted, [*distinct, "sum"])
     if table.lead is not None:
         raise InputError("Forecast runs cannot be summed. Choose one series.")
-    return _summed(table, names, target and find(target, table.numbers))
+    return _summed(table, names, target and find(target, table.numbers), hints)
 
 
-def _summed(table: Table, names: Array, target: str | None) -> Table:
+def _summed(table: Table, names: Array, target: str | None, hints: Hints) -> Table:
     """Power is added up, and only where every series has it. Other columns are averaged."""
     count = len(pd.unique(names))
     table = table.take(~pd.DataFrame({"time": table.time, "name": names}).duplicated().to_numpy())
@@ -160,9 +197,11 @@ def _summed(table: Table, names: Array, target: str | None) -> Table:
     def total(values: Array) -> Any:
         return np.bincount(group, np.nan_to_num(values))
 
-    numbers, warnings = {}, list(table.warnings)
+    numbers, kinds, warnings = {}, {}, list(table.warnings)
     for name, values in table.numbers.items():
-        kind, present = kind_of(name, table.units[name], values), total(np.isfinite(values))
+        guess = kind_of(name, table.units[name], values, further=not hints.version_1)
+        kind = kinds[name] = hints.summed_as.get(name, guess)
+        present = total(np.isfinite(values))
         if kind == "power" or (name == target and kind == "other"):
             numbers[name] = np.where(present == count, total(values), np.nan)
             if partial := np.sum((present > 0) & (present < count)):
@@ -176,4 +215,4 @@ def _summed(table: Table, names: Array, target: str | None) -> Table:
             present = total(np.isfinite(values))
             numbers[name] = total(values) / np.where(present > 0, present, np.nan)
     summed = replace(table, time=time, numbers=numbers, written={}, warnings=warnings)
-    return summed.noting(summed=count)
+    return summed.noting(summed=count, summed_as=kinds)
