@@ -1,16 +1,20 @@
 """The suites on which samplers are compared. Every score is a regret: above 0, lower is better."""
 
+import contextlib
 import functools
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from optuna import TrialPruned
 from optuna.trial import BaseTrial, FixedTrial
 
-from windtune.objectives.functions import FUNCTIONS
+from benchmarks import synthetic
 
 _LEAST_GAP = 1e-3  # so that one nearly solved function cannot outweigh a suite
+_NOISE = 0.01  # about what separates the best few trials of a search
 
 
 @dataclass(frozen=True)
@@ -64,18 +68,88 @@ def _bbob(function: int, seed: int) -> Problem:
     return _exact(lambda t: f([t.suggest_float(f"x{i}", -5, 5) for i in range(5)]) - f.best_value())
 
 
-def problems() -> dict[str, list[Any]]:
-    from hpo_benchmarks import HPOBench, HPOLib
+def _mixed_integers(name: tuple[int, int], seed: int) -> Problem:
+    """COCO's bbob-mixint, in which four parameters in five are integers."""
+    import cocoex
 
-    return {
-        "HPOLib": HPOLib.available_dataset_names,
-        "HPOBench": HPOBench.available_dataset_names,
-        "BBOB": list(range(1, 25, 3)),  # every third function, from all five groups
-        "shifted": list(FUNCTIONS),
-    }
+    (function, size), instance = name, 1 + seed % 15
+    which = f"function_indices:{function} dimensions:{size} instance_indices:{instance}"
+    f = cocoex.Suite("bbob-mixint", "", which)[0]
+    # The suite scales BBOB's functions, and keeps their optima on its grid.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        f._best_parameter("print")
+        least = f(np.loadtxt("._bbob_problem_best_parameter.txt"))
+
+    def objective(trial: BaseTrial) -> float:
+        x = [
+            trial.suggest_int(f"x{i}", int(low), int(high))
+            if i < f.number_of_integer_variables
+            else trial.suggest_float(f"x{i}", low, high)
+            for i, (low, high) in enumerate(zip(f.lower_bounds, f.upper_bounds, strict=True))
+        ]
+        return float(f(x) - least)
+
+    return _exact(objective)
+
+
+def _noisy(loss: synthetic.Loss, noise: float, seed: int) -> Problem:
+    """The noise grows with the loss, as that of training does."""
+    rng = np.random.default_rng(seed)
+
+    def objective(trial: BaseTrial) -> float:
+        value = loss(trial)
+        return value + noise * (1 + 3 * value) * rng.normal()
+
+    return Problem(objective, _exact(loss).regret)
+
+
+def _with_curve(problem: Problem, seed: int) -> Problem:
+    """Ten epochs that fall towards the value at a pace of their own, for a pruner to stop."""
+    rng = np.random.default_rng([1, seed])
+
+    def objective(trial: BaseTrial) -> float:
+        value, pace = problem.objective(trial), rng.lognormal(-0.5, 0.2)
+        for epoch in range(1, 11):
+            trial.report(
+                value + (0.5 + value) * (np.exp(-pace * epoch) - np.exp(-pace * 10)), epoch
+            )
+            if epoch < 10 and trial.should_prune():
+                raise TrialPruned
+        return value
+
+    return Problem(objective, problem.regret)
+
+
+DEVELOPMENT: dict[str, list[Any]] = {
+    "HPOLib": [
+        "naval_propulsion",
+        "parkinsons_telemonitoring",
+        "protein_structure",
+        "slice_localization",
+    ],
+    "HPOBench": ["car", "phoneme", "vehicle", "segment"],
+    "BBOB": list(range(1, 25, 3)),  # every third function, from all five groups
+    "mixed": list(range(12)),
+    "mixed-pruned": list(range(12)),
+    "categories": list(range(6)),
+}
+"""The suites on which the samplers' constants are chosen, and each suite's problems."""
+
+HELD_OUT: dict[str, list[Any]] = {
+    "NASBench201": ["cifar10", "cifar100", "imagenet"],
+    "mixint": [(f, 5 if f % 3 == 2 else 10) for f in range(1, 25) if f % 3 != 1],
+    "network": list(range(16)),
+    "network-pruned": list(range(16)),
+}
+"""The suites that are reported. Never choose a constant or a mechanism by them."""
 
 
 def load(suite: str, name: Any, seed: int) -> Problem:
-    if suite == "BBOB":
-        return _bbob(name, seed)
-    return _exact(FUNCTIONS[name]) if suite == "shifted" else _tabular(suite, name, seed)
+    """One problem of a suite. The seed chooses its noise, and a COCO function's instance."""
+    if suite.endswith("-pruned"):
+        return _with_curve(load(suite.removesuffix("-pruned"), name, seed), seed)
+    if suite in ("mixed", "categories", "network"):
+        return _noisy(getattr(synthetic, suite)(name), _NOISE, seed)
+    if suite == "mixint":
+        return _mixed_integers(name, seed)
+    return _bbob(name, seed) if suite == "BBOB" else _tabular(suite, name, seed)

@@ -1,64 +1,138 @@
-"""Every sampler against TPE and random: the regret of the best point seen, by number of trials."""
+"""Samplers against GPSampler and TPE: the regret of the best point seen, and their own time.
+
+It needs the extra `bench`, and `gp` needs PyTorch. Finished runs are kept in `--out`, so delete
+a sampler's file there after changing it.
+"""
 
 import argparse
 import os
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import itertools
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+import json
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import optuna
-import pandas as pd
 
-from benchmarks.problems import load, problems
-from windtune.sampler import SAMPLER_NAMES, create_sampler
+from benchmarks.problems import DEVELOPMENT, HELD_OUT, Problem, load
+from windtune.sampler import create_sampler
+
+SUITES = DEVELOPMENT | HELD_OUT
+_LEAST_RUNS = 16  # a suite with few problems gets more seeds
 
 
-def search(job: tuple[str, Any, int, str, int, int]) -> list[dict[str, Any]]:
+class Run(NamedTuple):
+    suite: str
+    problem: int
+    seed: int
+    trials: int
+    in_flight: int
+
+
+class Outcome(NamedTuple):
+    regret: list[float]
+    """After each trial."""
+    seconds: float
+    """Processor time. The objectives take next to none."""
+
+
+def _evaluated(problem: Problem, trial: optuna.Trial) -> float:
+    try:
+        return problem.objective(trial)
+    except optuna.TrialPruned:
+        return np.inf
+
+
+def search(sampler: str, run: Run) -> Outcome:
     """One study. With several trials in flight, a random one of them is the next to finish."""
-    suite, name, seed, sampler, in_flight, budget = job
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    problem, rng = load(suite, name, seed), np.random.default_rng(seed)
-    stream = 1000 * seed + problems()[suite].index(name)
-    study = optuna.create_study(sampler=create_sampler(sampler, n_trials=budget, seed=stream))
+    stream = 1000 * run.seed + run.problem
+    problem = load(run.suite, SUITES[run.suite][run.problem], run.seed)
+    study = optuna.create_study(
+        sampler=optuna.samplers.GPSampler(seed=stream)
+        if sampler == "gp"
+        else create_sampler(sampler, n_trials=run.trials, seed=stream),
+        pruner=optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=2),  # the product's
+    )
+    rng, clock = np.random.default_rng(stream), time.process_time()
     running: list[tuple[optuna.Trial, float]] = []
-    rows = []
-    for done in range(1, budget + 1):
-        while len(running) < min(in_flight, budget - done + 1):
+    best: list[tuple[float, dict[str, Any]]] = []
+    for done in range(run.trials):
+        while len(running) < min(run.in_flight, run.trials - done):
             trial = study.ask()
-            running.append((trial, problem.objective(trial)))
-        study.tell(*running.pop(rng.integers(len(running))))
-        if done in (25, 50, 100):
-            regret = np.log(problem.regret(study.best_params))
-            rows.append({"suite": suite, "sampler": sampler, "trials": done, "log": regret})
-    return rows
+            running.append((trial, _evaluated(problem, trial)))
+        trial, value = running.pop(rng.integers(len(running)))
+        if value == np.inf:
+            study.tell(trial, state=optuna.trial.TrialState.PRUNED)
+        else:
+            study.tell(trial, value)
+        best.append(best[-1] if best and best[-1][0] <= value else (value, trial.params))
+    seconds = time.process_time() - clock
+    return Outcome([float(problem.regret(params)) for _, params in best], seconds)
+
+
+def outcomes(sampler: str, runs: list[Run], out: Path) -> list[Outcome]:
+    """The outcome of each run, from the sampler's file if it is there."""
+    path = out / f"{sampler}.jsonl"
+    path.touch()
+    rows = map(json.loads, path.read_text().splitlines())
+    known = {Run(*run): Outcome(*outcome) for run, outcome in rows}
+    for run in runs:
+        if run not in known:
+            known[run] = search(sampler, run)
+            with path.open("a") as file:
+                print(json.dumps([run, known[run]]), file=file)
+    return [known[run] for run in runs]
+
+
+def plan(suites: list[str], rounds: int, trials: int, in_flight: int) -> list[Run]:
+    """In each round, every problem of every suite at least once."""
+    runs = []
+    for round_, suite in itertools.product(range(rounds), suites):
+        problems = len(SUITES[suite])
+        seeds = max(_LEAST_RUNS // problems, 1)
+        for seed, problem in itertools.product(range(seeds), range(problems)):
+            runs.append(Run(suite, problem, round_ * seeds + seed, trials, in_flight))
+    return runs
+
+
+def share_won(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """The share of runs with less regret, a tie counting half, and its 95% margin."""
+    won = (ours < theirs) + (ours == theirs) / 2
+    return f"{won.mean():.0%} ±{196 * won.std(ddof=1) / len(won) ** 0.5:.0f}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    every = [name for name in SAMPLER_NAMES if name not in ("grid", "auto")]
-    parser.add_argument("--samplers", nargs="+", default=every)
-    parser.add_argument("--suites", nargs="+", default=list(problems()))
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--samplers", nargs="+", default=["auto", "gp", "tpe", "random"])
+    parser.add_argument("--rivals", nargs="*", default=["gp:50", "tpe:50", "tpe:100"])
+    parser.add_argument("--suites", nargs="+", default=list(HELD_OUT), choices=list(SUITES))
+    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--in-flight", type=int, default=1)
-    parser.add_argument("--trials", type=int, default=100)
-    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--out", type=Path, default=Path("results/samplers"))
     args = parser.parse_args()
-    seeds = range(args.first_seed, args.first_seed + args.seeds)
-    jobs = [
-        (suite, name, seed, sampler, args.in_flight, args.trials)
-        for suite in args.suites
-        for name, seed, sampler in itertools.product(problems()[suite], seeds, args.samplers)
-    ]
-    with ProcessPoolExecutor(args.processes) as pool:
-        rows = pd.DataFrame(itertools.chain.from_iterable(pool.map(search, jobs, chunksize=8)))
-    table = rows.pivot_table("log", ["sampler", "trials"], "suite", sort=False)
-    table["all"] = table.mean(axis=1)
-    print(np.exp(table).loc[args.samplers].to_string(float_format="{:.3g}".format))
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    def final(sampler: str, trials: int) -> tuple[np.ndarray, float]:
+        found = outcomes(sampler, plan(args.suites, args.rounds, trials, args.in_flight), args.out)
+        return np.array([o.regret[-1] for o in found]), np.mean([o.seconds for o in found])
+
+    suite_of = np.array([run.suite for run in plan(args.suites, args.rounds, 0, 0)])
+    groups = {suite: suite_of == suite for suite in args.suites} | {"all": suite_of != ""}
+    rivals = {name: final(name.split(":")[0], int(name.split(":")[1]))[0] for name in args.rivals}
+    print("sampler", "measure", *(f"{name} ({g.sum()})" for name, g in groups.items()), sep=" | ")
+    for sampler in args.samplers:
+        regret, seconds = final(sampler, args.trials)
+        means = (f"{np.exp(np.log(regret[group]).mean()):.3g}" for group in groups.values())
+        print(sampler, f"regret, in {seconds:.2f} s", *means, sep=" | ")
+        for name, theirs in rivals.items():
+            shares = (share_won(regret[group], theirs[group]) for group in groups.values())
+            print(sampler, f"beats {name}", *shares, sep=" | ")
 
 
 if __name__ == "__main__":

@@ -88,9 +88,18 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     print(f"{result['name']} is {result['state']}: {_state(result)}. {result['reason'] or ''}\n")
     if result["leaks"]:
         print("The split is shuffled, so all these scores leak.\n")
-    every = ("sampler", "repeat", "complete", "pruned", "failed", "running", "best_value")
+    every = (
+        "sampler",
+        "repeat",
+        "complete",
+        "infeasible",
+        "pruned",
+        "failed",
+        "running",
+        "best_value",
+    )
     keys = tuple(
-        k for k in every if k == "best_value" or any(study[k] for study in result["studies"])
+        k for k in every if k == "best_value" or any(study.get(k) for study in result["studies"])
     )
     value = f"best validation {result['metric']}" if result["metric"] != "value" else "best value"
     table([*keys[:-1], value], ([study[key] for key in keys] for study in result["studies"]))

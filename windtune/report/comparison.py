@@ -1,120 +1,186 @@
 """Compares the samplers of an experiment at an equal number of trials."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import stats
 
 from windtune.report import statistics
-from windtune.report.wording import listed
+from windtune.report.wording import listed, number
 
 REFERENCE = "tpe"
+_NO_RESULT = np.finfo(float).max / 4  # the cost of a study without a feasible, complete trial
+
+Array = NDArray[np.float64]
+Row = dict[str, Any]
+"""A sampler's entry under ``samplers`` in the report's JSON."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    best: dict[str, Any]
-    """By sampler, the best value so far: (repeats, trials), NaN before the first complete trial."""
-    seconds: dict[str, Any]
+    best: dict[str, Array]
+    """By sampler, the best value so far: (repeats, trials), NaN before the first feasible one."""
+    seconds: dict[str, Array]
     """The training time spent by then, in the same shape."""
     sign: int
     """1 if lower values are better, else -1."""
-    rows: list[dict[str, Any]]
+    rows: list[Row]
     verdict: str
 
 
 def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison | None:
-    """At the number of trials that all have. Studies that lag far behind are left out."""
+    """Compare at the number of trials that all have. Studies that lag far behind are left out.
+
+    Args:
+        trials: Rows of the view ``windtune_trials``, in the order of their numbers.
+        sign: 1 if lower values are better, else -1.
+
+    Returns:
+        None if no repeat has enough trials yet.
+    """
     ended = trials[trials["state"].isin(["complete", "pruned", "failed"])]
-    lengths = ended.groupby(["repeat", "sampler"]).size().unstack(fill_value=0)
+    lengths = _comparable_lengths(ended, samplers)
     if lengths.empty:
         return None
+    length = int(lengths.min(axis=None))
+    counts = (ended["state"] == "complete") & (ended["feasible"] == 1)
+    ended = ended.assign(cost=(sign * ended["value"]).where(counts))
+    studies = dict(list(ended.groupby(["sampler", "repeat"])))
+    cost, seconds = {}, {}
+    for sampler in lengths.columns:
+        runs = [studies[sampler, repeat].head(length) for repeat in lengths.index]
+        cost[sampler] = _padded([np.fmin.accumulate(r["cost"].to_numpy()) for r in runs], length)
+        seconds[sampler] = _padded([np.nancumsum(run["seconds"]) for run in runs], length)
+    rows = _rows(cost, seconds, sign)
+    verdict = _verdict(rows, len(lengths), length)
+    if lagging := [sampler for sampler in samplers if sampler not in cost]:
+        verdict += f" Too few trials to compare yet: {listed(lagging)}."
+    best = {sampler: sign * values for sampler, values in cost.items()}
+    return Comparison(best=best, seconds=seconds, sign=sign, rows=rows, verdict=verdict)
+
+
+def _comparable_lengths(ended: pd.DataFrame, samplers: list[str]) -> pd.DataFrame:
+    """The number of trials by repeat and sampler, for those at least half as far as the first."""
+    lengths = ended.groupby(["repeat", "sampler"]).size().unstack(fill_value=0)
+    if lengths.empty:
+        return lengths
     if "grid" in lengths:  # it may simply be exhausted, and then keeps its last value
         lengths["grid"] = np.where(lengths["grid"] > 0, lengths.max(axis=1), 0)
     half = lengths.max(axis=None) / 2
-    lagging = [s for s in samplers if s not in lengths or lengths[s].max() < half]
-    samplers = [sampler for sampler in samplers if sampler not in lagging]
-    least = lengths[samplers].min(axis=1)
-    lengths = lengths[least >= max(least.max() / 2, 1)]
-    if lengths.empty:
-        return None
-    length = int(least[lengths.index].min())
-    aside = f" Too few trials to compare yet: {listed(lagging)}." * bool(lagging)
-    cost, seconds = {}, {}
-    studies = dict(list(ended.groupby(["sampler", "repeat"])))
-    for sampler in samplers:
-        runs = [studies[sampler, repeat].head(length) for repeat in lengths.index]
-        costs = [(sign * run["value"]).where(run["state"] == "complete").to_numpy() for run in runs]
-        cost[sampler] = np.array([_padded(np.fmin.accumulate(c), length) for c in costs])
-        seconds[sampler] = np.array([_padded(np.nancumsum(run["seconds"]), length) for run in runs])
-    final = {s: np.nan_to_num(cost[s][:, -1], nan=np.finfo(float).max / 4) for s in samplers}
-    ranks = stats.rankdata(np.array(list(final.values())), axis=0).mean(axis=1)
+    lengths = lengths[[s for s in samplers if s in lengths and lengths[s].max() >= half]]
+    least = lengths.min(axis=1)
+    return lengths[least >= max(least.max() / 2, 1)]
 
-    rivals = [s for s in samplers if s != REFERENCE] if REFERENCE in samplers else []
-    enough = bool(rivals) and len(lengths) >= statistics.repeats_needed(len(rivals))
-    tests = {s: statistics.paired_p(final[s], final[REFERENCE]) for s in rivals if enough}
-    p_values = statistics.holm(tests)
-    rows: list[dict[str, Any]] = []
-    for sampler, rank in zip(samplers, ranks, strict=True):
+
+def _padded(runs: list[Array], length: int) -> Array:
+    return np.array([np.pad(run, (0, length - len(run)), mode="edge") for run in runs])
+
+
+def _final(cost: Array) -> Array:
+    return np.nan_to_num(cost[:, -1], nan=_NO_RESULT)
+
+
+def _rows(cost: dict[str, Array], seconds: dict[str, Array], sign: int) -> list[Row]:
+    """A row for each sampler, by mean rank. A number that is not finite becomes None."""
+    ranks = stats.rankdata([_final(own) for own in cost.values()], axis=0).mean(axis=1)
+    rivals = [sampler for sampler in cost if sampler != REFERENCE and REFERENCE in cost]
+    p_values = {}
+    if rivals and math.isfinite(statistics.detectable_effect(len(cost[REFERENCE]), len(rivals))):
+        reference = _final(cost[REFERENCE])
+        p_values = statistics.holm(
+            {s: statistics.paired_p(_final(cost[s]), reference) for s in rivals}
+        )
+    rows = []
+    for sampler, rank in zip(cost, ranks, strict=True):
         values = pd.Series(sign * cost[sampler][:, -1])
-        row: dict[str, Any] = {
+        row: Row = {
             "sampler": sampler,
             "rank": float(rank),
             "median": float(values.median()),
-        }
-        row |= {
             "low": float(values.quantile(0.25)),
             "high": float(values.quantile(0.75)),
             "p": p_values.get(sampler),
+            "seconds": float(np.median(seconds[sampler][:, -1])),
         }
-        row["seconds"] = float(np.median(seconds[sampler][:, -1]))
         if rivals:
-            reached = cost[sampler] <= final[REFERENCE][:, None]
-            needed = np.median(np.where(reached.any(axis=1), reached.argmax(axis=1) + 1, np.inf))
-            row["trials_to_tpe"] = float(needed)
-            differences = final[sampler] - final[REFERENCE]
-            row["wins"] = int(np.sum(differences < 0))
-            row["better"] = bool(
-                np.sum(np.sign(differences) * stats.rankdata(np.abs(differences))) < 0
-            )
+            row |= _race(cost[sampler], _final(cost[REFERENCE]))
+            ours = values.to_numpy() if sampler in rivals else np.array([np.nan])
+            row |= _difference(ours, sign * cost[REFERENCE][:, -1], len(rivals))
         rows.append(
             {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
         )
-    rows.sort(key=lambda row: row["rank"])
-    return Comparison(
-        best={sampler: sign * values for sampler, values in cost.items()},
-        seconds=seconds,
-        sign=sign,
-        rows=rows,
-        verdict=_verdict(rows, len(rivals), len(lengths), length) + aside,
-    )
+    return sorted(rows, key=lambda row: row["rank"])
 
 
-def _padded(values: Any, length: int) -> Any:
-    return np.pad(values, (0, length - len(values)), mode="edge")
+def _race(cost: Array, reference: Array) -> Row:
+    """How soon and how often a sampler gets to the reference's final costs."""
+    reached, differences = cost <= reference[:, None], _final(cost) - reference
+    needed = np.where(reached.any(axis=1), reached.argmax(axis=1) + 1, np.inf)
+    return {
+        "trials_to_tpe": float(np.median(needed)),
+        "wins": int(np.sum(differences < 0)),
+        "better": bool(np.sum(np.sign(differences) * stats.rankdata(np.abs(differences))) < 0),
+    }
 
 
-def _verdict(rows: list[dict[str, Any]], rivals: int, repeats: int, trials: int) -> str:
+def _difference(ours: Array, theirs: Array, comparisons: int) -> Row:
+    """In the objective's units. There is none unless every repeat of both has a result."""
+    names = ("difference", "difference_low", "difference_high", "detectable")
+    differences = ours - theirs
+    if not np.isfinite(differences).all():
+        return dict.fromkeys(names)
+    deviation = float(pd.Series(differences).std()) or math.nan  # ties say nothing of the spread
+    detectable = deviation * statistics.detectable_effect(len(differences), comparisons)
+    found = statistics.paired_difference(ours, theirs, comparisons)
+    return dict(zip(names, (*found, detectable), strict=True))
+
+
+def _verdict(rows: list[Row], repeats: int, trials: int) -> str:
     if len(rows) == 1:
         return ""
-    leaders = [row["sampler"] for row in rows if row["rank"] == rows[0]["rank"]]
-    lead = f"After {trials} trials, {listed(leaders)} {'leads' if len(leaders) == 1 else 'lead'}."
-    if not rivals:
+    lead = _lead(rows, repeats, trials)
+    rivals = [row for row in rows if row["sampler"] != REFERENCE]
+    if len(rivals) == len(rows):
         return f"{lead} Add tpe to the samplers to test them against it."
-    if repeats < (needed := statistics.repeats_needed(rivals)):
-        return (
-            f"{lead} With {repeats} repeat{'s' * (repeats > 1)} this report cannot tell "
-            "whether any "
-            f"sampler differs from TPE: that takes at least {needed} (--repeats {needed})."
-        )
-    different = [row for row in rows if row["p"] is not None and row["p"] < statistics.LEVEL]
+    needed = statistics.repeats_needed(len(rivals))
+    advice = (
+        f" To find a difference of one standard deviation {statistics.POWER:.0%} of the time "
+        f"takes {needed} repeats (--repeats {needed})."
+    ) * (repeats < needed)
+    if rivals[0]["p"] is None:
+        count = f"{repeats} repeat{'s' * (repeats > 1)}"
+        return f"{lead} With {count} this report cannot tell whether any sampler differs from TPE.{advice}"
+    tested = f"Over {repeats} repeats and at the {statistics.LEVEL:.0%} level, {_findings(rivals)}."
+    return f"{lead} {tested}{_blind_spot(rivals)}{advice}"
+
+
+def _lead(rows: list[Row], repeats: int, trials: int) -> str:
+    leaders = [row["sampler"] for row in rows if row["rank"] == rows[0]["rank"]]
+    if repeats == 1:
+        return "One repeat cannot rank the samplers."
+    if len(leaders) > 1:
+        return f"After {trials} trials, {listed(leaders)} tie."
+    return f"After {trials} trials, {leaders[0]} leads."
+
+
+def _findings(rivals: list[Row]) -> str:
+    different = [row for row in rivals if row["p"] < statistics.LEVEL]
     found = [
         f"{listed(names)} {'is' if len(names) == 1 else 'are'} {word} than TPE"
         for word, better in (("better", True), ("worse", False))
         if (names := [row["sampler"] for row in different if row["better"] == better])
     ]
-    rest = "; the others cannot be told from it" * (len(different) < rivals)
-    outcome = listed(found) + rest if found else "no sampler can be told from TPE"
-    return f"{lead} Over {repeats} repeats and at the {statistics.LEVEL:.0%} level, {outcome}."
+    rest = "; the others cannot be told from it" * (len(different) < len(rivals))
+    return listed(found) + rest if found else "no sampler can be told from TPE"
+
+
+def _blind_spot(rivals: list[Row]) -> str:
+    """What size of difference the tests that found nothing could have found."""
+    sizes = [r["detectable"] for r in rivals if r["p"] >= statistics.LEVEL and r["detectable"]]
+    if not sizes:
+        return ""
+    return f" A difference of less than about {number(max(sizes), 2)} could well have been missed."

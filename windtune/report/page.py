@@ -12,7 +12,7 @@ from windtune._files import write_atomically
 from windtune.data.durations import duration
 from windtune.objectives.forecaster import unpack
 from windtune.objectives.metrics import MAPE_FLOOR, METRICS
-from windtune.report import findings, forecast_figures, search_figures, wording
+from windtune.report import findings, forecast_figures, pareto, search_figures, wording
 from windtune.report.comparison import Comparison, compare
 from windtune.report.queries import Results
 from windtune.report.style import bars
@@ -31,6 +31,9 @@ class Report:
         self.answer = [findings.forecast_answer(results)] if results.evaluation else []
         if self.comparison and self.comparison.verdict:
             self.answer.append(self.comparison.verdict)
+        self.front = None
+        if results.objectives is not None:
+            self.front = pareto.front_rows(results.trials, results.objectives, results.sign)
 
     def summary(self) -> dict[str, Any]:
         rows = self.comparison.rows if self.comparison else []
@@ -38,6 +41,7 @@ class Report:
         return {
             **self._results.summary,
             "answer": self.answer,
+            **({} if self.front is None else {"pareto_front": self.front}),
             "samplers": rows,
             "warnings": data.warnings if data else [],
         }
@@ -52,6 +56,7 @@ class Report:
                 )
             figures["parameters"] = search_figures.parameters(results)
             figures["generations"] = search_figures.generations(results, self._label)
+            figures["pareto_front"] = search_figures.pareto_front(results, self._label)
             if shares := findings.importances(results):
                 figures["importance"] = bars(shares, "Share of the variation explained")
         if data and evaluation:
@@ -89,6 +94,7 @@ class Report:
             evaluation=results.evaluation,
             comparison=self.comparison,
             answer=self.answer,
+            front=self.front,
             label=self._label,
             findings=findings,
             metrics=list(METRICS),

@@ -9,6 +9,7 @@ import pandas as pd
 from windtune.data.dataset import Dataset
 from windtune.errors import unknown_name
 from windtune.objectives.evaluation import Evaluation
+from windtune.report import pareto
 from windtune.service import blobs, status
 from windtune.service.database import Transaction
 from windtune.service.experiment import Experiment
@@ -53,6 +54,8 @@ class Results:
     experiment: Experiment
     summary: dict[str, Any]
     trials: pd.DataFrame
+    objectives: pd.DataFrame | None
+    """With `also_minimize`, each usable trial's objectives."""
     distributions: dict[str, dict[str, Any]]
     """Each parameter's range or choices."""
     dataset: Dataset | None
@@ -84,10 +87,13 @@ def load_results(tx: Transaction, name: str) -> Results:
         JOIN trial_params p ON p.trial_id = t.trial_id WHERE w.experiment = :name ORDER BY 1, 2""",
         name=name,
     )
+    experiment, trials = Experiment.parse(json.loads(row.definition)), wide_trials(tx, name)
+    further = experiment.search.also_minimize
     return Results(
-        experiment=Experiment.parse(json.loads(row.definition)),
+        experiment=experiment,
         summary=status.summary(tx, name),
-        trials=wide_trials(tx, name),
+        trials=trials,
+        objectives=pareto.objectives(tx, name, trials, further) if further else None,
         distributions={name: json.loads(text)["attributes"] for name, text in kinds},
         dataset=Dataset.from_bytes(data) if data else None,
         evaluation=Evaluation.from_bytes(evaluation) if evaluation else None,

@@ -8,12 +8,14 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from windtune.report import pareto
 from windtune.report.comparison import Comparison
 from windtune.report.queries import Results
 from windtune.report.style import band, line_of, styled, text, thinned
 
 _MOST_POINTS = 3000
-_MOST_PARAMETERS = 12
+_MOST_PARAMETERS = 18
+_WITHOUT_POPULATION = ("sa", "guided-sa", "auto", "bayes")
 
 
 def _is_vast(values: Any) -> bool:
@@ -77,6 +79,7 @@ def _markers(
 ) -> None:
     for sampler, own in trials.groupby("sampler", sort=False):
         symbols = np.where(own["state"] == "complete", "circle", "circle-open")
+        symbols = np.where(own["feasible"] == 1, symbols, "x-thin-open")
         marker = {
             "color": line_of(sampler)["color"],
             "size": 5,
@@ -119,10 +122,29 @@ def parameters(results: Results) -> go.Figure | None:
     return figure
 
 
+def pareto_front(results: Results, label: str) -> go.Figure | None:
+    """The value against the first further objective, with the trials on the front ringed."""
+    table = results.objectives
+    if table is None or table.empty:
+        return None
+    name, front = table.columns[1], pareto.front(table, results.sign)
+    shown = table.iloc[thinned(len(table), _MOST_POINTS)]
+    figure = go.Figure()
+    trials = results.trials.loc[shown.index].assign(further=shown[name])
+    _markers(figure, trials, "further", shown["value"], True)
+    ring = {"symbol": "circle-open", "size": 12, "color": "grey"}
+    figure.add_scatter(
+        x=front[name], y=front["value"], name="Pareto front", mode="markers", marker=ring
+    )
+    styled(figure, text(name), label)
+    figure.update_xaxes(type="log" if _is_vast(shown[name]) else "linear")
+    return figure.update_yaxes(type="log" if _is_vast(shown["value"]) else "linear")
+
+
 def generations(results: Results, label: str) -> go.Figure | None:
-    """The first repeat's populations. Annealing has none, and neither have Optuna's samplers."""
+    """The first repeat's populations. Annealing, Bayesian search and Optuna's have none."""
     trials = results.trials.dropna(subset=["generation", "value"])
-    trials = trials[(trials["repeat"] == 0) & ~trials["sampler"].str.endswith("sa")]
+    trials = trials[(trials["repeat"] == 0) & ~trials["sampler"].isin(_WITHOUT_POPULATION)]
     if trials["generation"].nunique() < 2:
         return None
     trials = trials.iloc[thinned(len(trials), _MOST_POINTS)].copy()

@@ -1,5 +1,9 @@
-"""Six metaheuristics as Optuna samplers, for any objective. They need Optuna, NumPy and SciPy."""
+"""Six metaheuristics and a Bayesian search as Optuna samplers, for any objective.
 
+They need only Optuna, NumPy and SciPy.
+"""
+
+from windtune.sampler.bayes import BayesianSampler
 from windtune.sampler.fwa import FireworksSampler
 from windtune.sampler.ga import GeneticSampler
 from windtune.sampler.mpso import MPSOSampler
@@ -10,6 +14,7 @@ from windtune.sampler.sfs_pso import SFSPSOSampler
 
 __all__ = [
     "SAMPLER_NAMES",
+    "BayesianSampler",
     "FireworksSampler",
     "GeneticSampler",
     "MPSOSampler",

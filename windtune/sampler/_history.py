@@ -1,21 +1,22 @@
 """A study's trials as arrays. This is all that an algorithm knows; the cache only saves time."""
 
 import itertools
-import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from optuna.distributions import BaseDistribution
-from optuna.trial import FrozenTrial, TrialState
+from optuna.trial import FrozenTrial
 
+from windtune.errors import InputError
+from windtune.sampler._outcome import Outcome, outcome_of
+from windtune.sampler._ranking import COMPLETE, FAILED, RUNNING, WAITING, costs
 from windtune.sampler._space import Array, Space
 from windtune.sampler._study import read_record
 
-COMPLETE, PRUNED, FAILED, RUNNING, _WAITING = range(5)
-_FACTS = 4
+_FACTS = 4  # the table's columns before the coordinates: turn, status, last step and violation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +30,13 @@ class History:
     x: Array
     status: Array
     cost: Array
-    """Lower is better. Pruned trials cost more than all complete ones, and failed ones more still.
-    A running trial costs infinity."""
+    """Lower is better. Feasible trials cost least, and then come pruned, infeasible and failed
+    ones. A running trial costs infinity."""
+    values: Array
+    """A column for each objective, signed so that lower is better."""
+    violation: Array
+    """By how much the trial broke its constraints, in all."""
+    outcomes: list[Outcome]
     records: list[dict[str, Any]]
 
     @property
@@ -76,35 +82,16 @@ def _key(values: Array) -> tuple[float, ...]:
     return tuple(float(f"{value:.14g}") for value in values.tolist())
 
 
-def _outcome(trial: FrozenTrial) -> tuple[int, float, int]:
-    if not trial.state.is_finished():
-        return RUNNING if trial.state == TrialState.RUNNING else _WAITING, 0.0, 0
-    if trial.state == TrialState.COMPLETE and math.isfinite(trial.values[0]):
-        return COMPLETE, trial.values[0], 0
-    if trial.state == TrialState.PRUNED:
-        step = trial.last_step
-        value = 0.0 if step is None else trial.intermediate_values[step]
-        if math.isfinite(value):
-            return PRUNED, value, -1 if step is None else step
-    return FAILED, 0.0, 0
-
-
-def _costs(status: Array, value: Array, step: Array) -> Array:
-    complete = value[status == COMPLETE]
-    worst = complete.max() if len(complete) else 0.0
-    margin = (np.ptp(complete) if len(complete) else 0.0) or abs(worst) or 1.0
-    cost = np.select([status == COMPLETE, status == FAILED], [value, worst + margin], np.inf)
-    pruned = np.flatnonzero(status == PRUNED)
-    order = pruned[np.lexsort((value[pruned], -step[pruned]))]
-    cost[order] = worst + margin * np.arange(1, len(order) + 1) / (2 * len(order) + 2)
-    return cost
-
-
 class Reader:
-    """Reads one study again and again, and parses each finished trial only once."""
+    """Reads one study again and again, and parses each finished trial only once.
 
-    def __init__(self, *, maximize: bool) -> None:
-        self._sign = -1.0 if maximize else 1.0
+    Args:
+        signs: For each of the study's objectives, 1 to minimise it or -1 to maximise it.
+        also_minimize: User attributes that are further objectives.
+    """
+
+    def __init__(self, signs: Sequence[int], also_minimize: Sequence[str]) -> None:
+        self._signs, self._also_minimize = signs, also_minimize
         self._latest: dict[str, tuple[int, BaseDistribution]] = {}
         self._lost: set[int] = set()
         self._use(Space({}))
@@ -112,7 +99,9 @@ class Reader:
     def _use(self, space: Space) -> None:
         self._space = space
         self._table = np.empty((0, _FACTS + 2 * len(space)))
-        """By trial number: recorded turn or -1, status, value, last step, coordinates, values."""
+        """By trial number: the facts, the coordinates and the parameters' internal values."""
+        self._values = np.empty((0, len(self._signs) + len(self._also_minimize)))
+        self._outcomes: list[Outcome] = []
         self._records: list[dict[str, Any]] = []
         self._open: set[int] = set()
         """The trials in the table that had not finished when it was read."""
@@ -148,12 +137,22 @@ class Reader:
     def _update(self, trials: list[FrozenTrial]) -> None:
         news = self._news(trials)
         self._records += [{}] * (len(trials) - len(self._records))
+        self._outcomes += [Outcome(WAITING)] * (len(trials) - len(self._outcomes))
         if len(trials) > len(self._table):
+            self._values = np.resize(self._values, (2 * len(trials), self._values.shape[1]))
             self._table = np.resize(self._table, (2 * len(trials), self._table.shape[1]))
         for trial in news:
             record, (x, values) = read_record(trial), self._parse(trial)
-            status, value, step = _outcome(trial)
-            facts = record.get("turn", -1), status, self._sign * value, step
+            outcome = outcome_of(trial, self._signs, self._also_minimize)
+            self._outcomes[trial.number] = outcome
+            self._values[trial.number] = outcome.values or 0.0
+            status = outcome.status
+            facts = (
+                record.get("turn", -1),
+                status,
+                max(outcome.curve, default=-1),
+                outcome.violation,
+            )
             self._table[trial.number], self._records[trial.number] = [*facts, *x, *values], record
             (self._open.add if status >= RUNNING else self._open.discard)(trial.number)
             if status < FAILED:
@@ -169,21 +168,38 @@ class Reader:
         if distributions != self._space.distributions:
             self._use(Space(distributions))
         self._update(trials)
-        seen = self._table[: len(trials), 1] != _WAITING
+        seen = self._table[: len(trials), 1] != WAITING
         seen[[own, *self._lost]] = False
         number = np.flatnonzero(seen)
         table = self._table[number]
         turn, status = table[:, :2].T.astype(int)
         x = table[:, _FACTS : _FACTS + len(self._space)]
+        values = self._filled(self._values[number], status)
+        step = np.where(status == COMPLETE, np.inf, table[:, 2])
         return History(
             space=self._space,
             number=number,
             turn=np.where(turn < 0, number - np.searchsorted(sorted(self._lost), number), turn),
             x=np.where(np.isnan(x), 0.5, x),
             status=status,
-            cost=_costs(status, table[:, 2], table[:, 3]),
+            cost=costs(status, values, step, table[:, 3]),
+            values=values,
+            violation=table[:, 3],
+            outcomes=list(itertools.compress(self._outcomes, seen.tolist())),
             records=list(itertools.compress(self._records, seen.tolist())),
         )
+
+    def _filled(self, values: Array, status: Array) -> Array:
+        """A trial that lacks one of `also_minimize` is as bad in it as the worst that has it."""
+        for name, column in zip(self._also_minimize, values.T[len(self._signs) :], strict=True):
+            known = column[(status == COMPLETE) & ~np.isnan(column)]
+            if (status == COMPLETE).any() and not len(known):
+                raise InputError(
+                    f"also_minimize names {name!r}, but no trial has a number by that name among "
+                    "its user attributes or its metrics."
+                )
+            column[np.isnan(column)] = known.max() if len(known) else 0.0
+        return values
 
     def _settles(self, values: Array) -> bool:
         """Count a failed trial's point as tried, once it is known to be a whole point."""

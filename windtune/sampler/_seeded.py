@@ -1,15 +1,15 @@
 """Optuna's own samplers, with streams that are distinct across workers and repeatable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
 from optuna.study import Study
-from optuna.trial import FrozenTrial
+from optuna.trial import FrozenTrial, TrialState
 
-_KEPT = 64
+_KEPT = 64  # more trials than one process has in flight
 
 
 class SeededByTrial(BaseSampler):
@@ -51,3 +51,12 @@ class SeededByTrial(BaseSampler):
     ) -> Any:
         sampler = self._of(study, trial)
         return sampler.sample_independent(study, trial, param_name, param_distribution)
+
+    def before_trial(self, study: Study, trial: FrozenTrial) -> None:
+        self._of(study, trial).before_trial(study, trial)
+
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        """This is where TPE calls its ``constraints_func``."""
+        self._of(study, trial).after_trial(study, trial, state, values)

@@ -6,7 +6,7 @@ import numbers
 import threading
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -18,13 +18,15 @@ from optuna.trial import FrozenTrial
 
 from windtune.errors import InputError
 from windtune.sampler import _study
-from windtune.sampler._history import FAILED, History, Reader
+from windtune.sampler._history import History, Reader
+from windtune.sampler._ranking import FAILED
 from windtune.sampler._space import Array, Space, reflect
 
 LOCK = threading.RLock()
-_GUIDED_MOVES = 200
-_MOST_CLAIMS = 30
-_MOST_GRID_POINTS = 100_000
+_GUIDED_MOVES = 200  # draws of a move, among which the surrogate chooses
+_PLAIN_MOVES = 4  # draws of a move, of which the first that is new is taken
+_MOST_CLAIMS = 30  # of a point that another worker claims too; then a repeat beats more waiting
+_MOST_GRID_POINTS = 100_000  # bounds the search for the last untried points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +44,12 @@ class Turn:
     """The number of trials in generation 0."""
     later: int
     """The number of trials in each later generation."""
+    fixed: Array
+    """The coordinates that an enqueued trial was given, and NaN for the others."""
+
+    def held(self, x: Array) -> Array:
+        """``x`` inside the cube, with the fixed coordinates in their places."""
+        return np.where(np.isnan(self.fixed), np.clip(x, 0, 1), self.fixed)
 
     def generations(self, turns: Any) -> Any:
         return np.where(turns < self.first, 0, 1 + (turns - self.first) // self.later)
@@ -74,6 +82,11 @@ def default_population(budget: int) -> int:
     return int(np.clip(round(0.7 * budget**0.5), 4, 30))
 
 
+def shrinking(first: float, last: float, progress: float) -> float:
+    """A length that falls from ``first`` to ``last`` over the budget, slowly at the start."""
+    return first * (last / first) ** (progress**1.5)
+
+
 class MetaheuristicSampler(BaseSampler):
     """The base of windtune's samplers.
 
@@ -83,15 +96,36 @@ class MetaheuristicSampler(BaseSampler):
     Args:
         n_trials: The study's planned budget. It sets schedules and default population sizes.
         seed: Use the same one in every worker.
-        guided: Let a Gaussian process choose among many moves.
+        guided: Draw each move many times, and let a Gaussian process choose among the draws.
+        as_published: Begin with independent uniform draws, and let a trial repeat another.
+        also_minimize: User attributes, or keys of the attribute ``metrics``, to minimise as
+            further objectives.
+
+    Raises:
+        InputError: An argument is out of its range.
     """
 
     _name: ClassVar[str]
+    _several_objectives: ClassVar[bool] = False
+    # Defaults for a sampler that release 1.0 pickled.
+    _as_published = False
+    _also_minimize: tuple[str, ...] = ()
 
-    def __init__(self, *, n_trials: int, seed: int | None, guided: bool) -> None:
+    def __init__(
+        self,
+        *,
+        n_trials: int,
+        seed: int | None,
+        guided: bool,
+        as_published: bool = False,
+        also_minimize: Sequence[str] = (),
+    ) -> None:
         self._n_trials = check("n_trials", n_trials, 1, whole=True)
         self._seed = np.random.SeedSequence(check("seed", seed, 0, whole=True)).entropy
-        self._guided = guided
+        self._guided, self._as_published = guided, as_published
+        if isinstance(also_minimize, str):
+            raise InputError(f"also_minimize must be a list of names, not {also_minimize!r}.")
+        self._also_minimize = tuple(also_minimize)
         self._cache: tuple[Any, Reader] | None = None
 
     @abc.abstractmethod
@@ -109,11 +143,15 @@ class MetaheuristicSampler(BaseSampler):
         return np.random.default_rng([self._seed, *keys])  # type: ignore[arg-type]
 
     def _reader(self, study: Study) -> Reader:
-        if len(study.directions) > 1:
-            raise ValueError(f"{type(self).__name__} cannot search for several objectives at once.")
+        if len(study.directions) > 1 and not self._several_objectives:
+            raise ValueError(
+                f"{type(self).__name__} cannot search for several objectives at once. "
+                "Choose auto, bayes, ga or guided-ga."
+            )
         key = _study.identity(study)
         if self._cache is None or self._cache[0] != key:
-            self._cache = key, Reader(maximize=study.direction == StudyDirection.MAXIMIZE)
+            signs = [-1 if d == StudyDirection.MAXIMIZE else 1 for d in study.directions]
+            self._cache = key, Reader(signs, self._also_minimize)
         return self._cache[1]
 
     def _history(self, study: Study, trial: FrozenTrial) -> History:
@@ -126,14 +164,22 @@ class MetaheuristicSampler(BaseSampler):
         first, later = self._sizes(budget)
         index = self._reader(study).turn_of(trial)
         generation, slot = divmod(index - first + later, later) if index >= first else (0, index)
-        progress = min(index / self._n_trials, 1.0)
-        place = {"index": index, "generation": generation, "slot": slot}
-        return Turn(**place, progress=progress, budget=budget, first=first, later=later)
+        return Turn(
+            index=index,
+            generation=generation,
+            slot=slot,
+            progress=min(index / self._n_trials, 1.0),
+            budget=budget,
+            first=first,
+            later=later,
+            fixed=past.space.encode(past.space.row(_fixed_params(trial))),
+        )
 
-    def _opening(self, name: str, index: int, size: int) -> float:
-        """One coordinate of a Latin hypercube of ``size`` points, which needs no known space."""
-        rng = self._rng(1, zlib.crc32(name.encode()), index // size)
-        return float(((rng.permutation(size) + rng.random(size)) / size)[index % size])
+    def _opening(self, space: Space, index: int, size: int) -> Array:
+        """One of ``size`` points of a Latin hypercube. No axis depends on which others there are."""
+        draw = np.random.Generator.random if self._as_published else _one_in_each_stretch
+        streams = (self._rng(1, zlib.crc32(name.encode()), index // size) for name in space.names)
+        return np.array([draw(rng, size)[index % size] for rng in streams])
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
@@ -151,10 +197,11 @@ class MetaheuristicSampler(BaseSampler):
                 past = reader.read(trials, search_space, trial.number)
                 turn = self._turn(study, trial, past)
                 is_new = reader.novelty(trials, trial.number)
-                fixed = past.space.encode(past.space.row(_fixed_params(trial)))
-                x, role, notes = self._propose(past, turn, rng, is_new, fixed)
+                x, role, notes = self._propose(past, turn, rng, is_new)
                 record = {"by": self._name, "budget": turn.budget, "turn": turn.index, **notes}
                 _study.write_record(study, trial, {**record, "x": _named(past.space, x)})
+                if self._as_published:
+                    break
                 # There is no compare-and-set: claim the point, then look for a rival's claim.
                 if not is_new(x) or reader.novelty(_study.all_trials(study), trial.number)(x):
                     break
@@ -164,36 +211,28 @@ class MetaheuristicSampler(BaseSampler):
         return past.space.params(x)
 
     def _propose(
-        self,
-        past: History,
-        turn: Turn,
-        rng: np.random.Generator,
-        is_new: Callable[[Array], bool],
-        fixed: Array,
+        self, past: History, turn: Turn, rng: np.random.Generator, is_new: Callable[[Array], bool]
     ) -> tuple[Array, str, dict[str, Any]]:
+        """The trial's point, its role, and the notes to store with it."""
         space = past.space
-
-        def held(x: Array) -> Array:
-            return np.where(np.isnan(fixed), np.clip(x, 0, 1), fixed)
-
         if turn.generation == 0 or not len(space) or not (past.status < FAILED).any():
-            start = [self._opening(name, turn.index, turn.first) for name in space.names]
-            moves = Moves(x=np.array([start]), role="initial")
+            moves = Moves(x=self._opening(space, turn.index, turn.first)[None], role="initial")
         else:
-            moves = self._moves(past, turn, rng, _GUIDED_MOVES if self._guided else 4)
-        offers, order = held(moves.x), np.arange(len(moves.x))
+            count = _GUIDED_MOVES if self._guided else 1 if self._as_published else _PLAIN_MOVES
+            moves = self._moves(past, turn, rng, count)
+        offers, order = turn.held(moves.x), np.arange(len(moves.x))
         if self._guided and moves.role != "initial":
-            from windtune.sampler._guide import rank_moves
+            from windtune.sampler._acquisition import Acquisition  # SciPy is slow to import
 
-            offers, order = rank_moves(past, offers, held, rng)
+            order = np.argsort(-Acquisition(past, rng)(offers), kind="stable")
         row = next((row for row in order if is_new(offers[row])), order[0])
         x, notes = offers[row], dict(moves.notes)
-        if len(space) and not is_new(x):
-            x = next(filter(is_new, map(held, _detours(space, x, rng))), x)
-        if row >= len(moves.x):
-            return x, "refinement", notes
         if moves.velocity is not None:
             notes["velocity"] = _named(space, moves.velocity[row])
+        if len(space) and not self._as_published and not is_new(x):
+            detour = next(filter(is_new, map(turn.held, _detours(space, x, rng))), None)
+            if detour is not None:
+                return detour, "detour", notes
         return x, moves.role, notes
 
     def sample_independent(
@@ -207,15 +246,20 @@ class MetaheuristicSampler(BaseSampler):
         with LOCK:
             index = self._reader(study).turn_of(trial)
         x = _study.read_record(_study.all_trials(study)[trial.number]).get("x", {}).get(param_name)
+        axis = Space({param_name: param_distribution})
         if x is None:
-            x = self._opening(param_name, index, self._sizes(self._n_trials)[0])
-        return Space({param_name: param_distribution}).params(np.array([x]))[param_name]
+            (x,) = self._opening(axis, index, self._sizes(self._n_trials)[0])
+        return axis.params(np.array([x]))[param_name]
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
         if _fixed_params(trial) and "role" not in trial.user_attrs:
             with LOCK:
                 turn = self._turn(study, trial, self._history(study, trial))
             _study.label(study, trial, generation=turn.generation, role="enqueued")
+
+
+def _one_in_each_stretch(rng: np.random.Generator, size: int) -> Array:
+    return (rng.permutation(size) + rng.random(size)) / size
 
 
 def _fixed_params(trial: FrozenTrial) -> dict[str, Any]:

@@ -3,9 +3,17 @@
 import numpy as np
 
 from windtune.errors import InputError
-from windtune.sampler._history import FAILED, History
+from windtune.sampler._history import History
+from windtune.sampler._ranking import FAILED
 from windtune.sampler._space import Array, reflect
-from windtune.sampler.base import MetaheuristicSampler, Moves, Turn, check, default_population
+from windtune.sampler.base import (
+    MetaheuristicSampler,
+    Moves,
+    Turn,
+    check,
+    default_population,
+    shrinking,
+)
 
 _EPSILON = np.finfo(float).eps
 
@@ -19,6 +27,11 @@ def spark_counts(cost: Array, m: int, a: float, b: float) -> Array:
 def amplitudes(cost: Array, largest: float) -> Array:
     lag = cost - cost.min()
     return largest * (lag + _EPSILON) / (lag.sum() + _EPSILON)  # (9)
+
+
+def amplitude_floor(progress: float) -> float:
+    """Equation 9 gives the best firework no amplitude, so that its sparks would repeat it."""
+    return shrinking(0.45, 0.04, progress)
 
 
 def gaussian_spark(x: Array, g: Array, chosen: Array) -> Array:
@@ -38,9 +51,10 @@ class FireworksSampler(MetaheuristicSampler):
         n_sparks, n_gaussian_sparks: m and m-hat, for each generation. The paper has 20 and 5.
         amplitude: A-hat, as a share of each range.
         spark_bounds: a and b, the least and the most of m that one firework gets.
-        as_published: Use the paper's operators unchanged. By default the amplitude has a floor,
-            each coordinate has its own displacement, Gaussian sparks scale the distance to the
-            best point and not to zero, and the walls reflect.
+        as_published: Use the paper's operators, and its counts unless they are given. The best
+            firework's sparks then repeat it. By default the amplitude has a floor, each
+            coordinate has its own displacement, Gaussian sparks scale the distance to the best
+            point and not to zero, and the walls reflect.
     """
 
     _name = "fwa"
@@ -58,7 +72,11 @@ class FireworksSampler(MetaheuristicSampler):
         spark_bounds: tuple[float, float] = (0.04, 0.8),
         as_published: bool = False,
     ) -> None:
-        super().__init__(n_trials=n_trials, seed=seed, guided=guided)
+        super().__init__(n_trials=n_trials, seed=seed, guided=guided, as_published=as_published)
+        if as_published:
+            population_size = 5 if population_size is None else population_size
+            n_sparks = 20 if n_sparks is None else n_sparks
+            n_gaussian_sparks = 5 if n_gaussian_sparks is None else n_gaussian_sparks
         self._population_size = check("population_size", population_size, 2, whole=True)
         self._n_sparks = check("n_sparks", n_sparks, 1, whole=True)
         self._n_gaussian = check("n_gaussian_sparks", n_gaussian_sparks, 0, whole=True)
@@ -67,7 +85,6 @@ class FireworksSampler(MetaheuristicSampler):
             raise InputError(f"spark_bounds must be a pair (a, b), not {spark_bounds!r}.")
         self._a = check("spark_bounds", spark_bounds[0], 0, 1)
         self._b = check("spark_bounds", spark_bounds[1], self._a, 1)
-        self._as_published = as_published
 
     def _sizes(self, budget: int) -> tuple[int, int]:
         size = default_population(budget)
@@ -119,7 +136,7 @@ class FireworksSampler(MetaheuristicSampler):
             if self._as_published:
                 x = past.x[rows[which]] + chosen * reach * rng.uniform(-1, 1, (count, 1))
             else:
-                reach = max(reach, 0.45 * (0.04 / 0.45) ** (turn.progress**1.5))
+                reach = max(reach, amplitude_floor(turn.progress))
                 delta = chosen * reach * rng.uniform(-1, 1, chosen.shape)
                 x = space.shift(past.x[rows[which]], delta, rng)
             role = "spark"

@@ -8,7 +8,7 @@ import numpy as np
 from windtune.errors import InputError
 from windtune.sampler._history import History
 from windtune.sampler.base import Moves, Turn, check
-from windtune.sampler.pso import Coefficients, SwarmSampler, fly, particle
+from windtune.sampler.pso import Coefficients, SwarmSampler, mutated
 
 
 def arctan_schedule(start: float, end: float, progress: float) -> float:
@@ -33,6 +33,8 @@ class MPSOSampler(SwarmSampler):
         inertia, cognitive, social, mutation: omega, c1, c2 and p, each at the start and at the
             end of the budget. The defaults are the paper's.
         max_velocity: The longest move, as a share of each range.
+        as_published: 5 particles unless given. Velocities start at random, and the swarm's best
+            point changes only between generations.
 
     >>> import optuna
     >>> study = optuna.create_study(sampler=MPSOSampler(n_trials=100, seed=0))
@@ -55,6 +57,7 @@ class MPSOSampler(SwarmSampler):
         social: Sequence[float] = (0.5, 2.0),
         mutation: Sequence[float] = (0.3, 0.8),
         max_velocity: float = 0.5,
+        as_published: bool = False,
     ) -> None:
         super().__init__(
             n_trials=n_trials,
@@ -62,6 +65,7 @@ class MPSOSampler(SwarmSampler):
             guided=guided,
             population_size=population_size,
             max_velocity=max_velocity,
+            as_published=as_published,
         )
         schedules = {"inertia": inertia, "cognitive": cognitive, "social": social}
         self._schedules = [_ends(name, pair) for name, pair in schedules.items()]
@@ -69,9 +73,5 @@ class MPSOSampler(SwarmSampler):
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
         k = Coefficients(*(arctan_schedule(*ends, turn.progress) for ends in self._schedules))
-        moves = fly(particle(past, turn, rng), past, k, self._max_velocity, rng, count)
-        if rng.random() >= mutation_probability(*self._mutation, turn.progress):
-            return moves
-        # The paper does not say what a mutation is. Here it draws one coordinate anew.
-        moves.x[np.arange(count), rng.integers(len(past.space), size=count)] = rng.random(count)
-        return Moves(x=moves.x, velocity=moves.velocity, role="mutated particle")
+        probability = mutation_probability(*self._mutation, turn.progress)
+        return mutated(self._fly(past, turn, k, rng, count), probability, rng)

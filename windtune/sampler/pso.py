@@ -1,12 +1,17 @@
 """Particle swarm optimisation, as Sun, Wang and Yang (2022) give it in equations 1 and 2."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from windtune.sampler._history import FAILED, History
+from windtune.sampler._history import History
+from windtune.sampler._ranking import FAILED
 from windtune.sampler._space import Array
 from windtune.sampler.base import MetaheuristicSampler, Moves, Turn, check, default_population
+
+INERTIA = 0.6  # at the paper's, a swarm does not settle in 100 trials
+# Sun et al., table 2
+_PUBLISHED_POPULATION, _PUBLISHED_INERTIA, _PUBLISHED_MUTATION = 5, 0.9, 0.5
 
 
 class Particle(NamedTuple):
@@ -26,28 +31,19 @@ def new_velocity(p: Particle, swarm_best: Array, k: Coefficients, r1: Array, r2:
     return k.inertia * p.velocity + own + shared  # (1)
 
 
-def particle(past: History, turn: Turn, rng: np.random.Generator) -> Particle:
-    """The particle whose turn it is. It flies on from its last point, scored yet or not."""
-    own = past.turn % turn.later == turn.slot
-    if not own.any():
-        return Particle(rng.random(len(past.space)), np.zeros(len(past.space)), past.best)
-    last, scored = np.flatnonzero(own)[-1], past.ranked(own & (past.status < FAILED))
-    best = past.x[scored[0]] if len(scored) else past.best
-    return Particle(past.x[last], past.vector(last, "velocity"), best)
-
-
-def fly(
-    p: Particle, past: History, k: Coefficients, limit: float, rng: np.random.Generator, count: int
-) -> Moves:
-    r1, r2 = rng.random((2, count, len(p.x)))
-    velocity = np.clip(new_velocity(p, past.best, k, r1, r2), -limit, limit)
-    x = p.x + velocity  # (2), with lambda = 1
-    outside = (x < 0) | (x > 1)  # a wall stops the particle and sends it back at half its speed
-    return Moves(x=x, velocity=np.where(outside, -velocity / 2, velocity), role="particle")
+def mutated(moves: Moves, probability: float, rng: np.random.Generator) -> Moves:
+    """The paper does not say what a mutation is. Here it draws one coordinate anew."""
+    if not probability or rng.random() >= probability:
+        return moves
+    count, size = moves.x.shape
+    moves.x[np.arange(count), rng.integers(size, size=count)] = rng.random(count)
+    return Moves(x=moves.x, velocity=moves.velocity, role="mutated particle")
 
 
 class SwarmSampler(MetaheuristicSampler):
     """What the three swarms share: one trial for each particle in each generation."""
+
+    _published_population: ClassVar[int | None] = _PUBLISHED_POPULATION
 
     def __init__(
         self,
@@ -57,8 +53,11 @@ class SwarmSampler(MetaheuristicSampler):
         guided: bool,
         population_size: int | None,
         max_velocity: float,
+        as_published: bool = False,
     ) -> None:
-        super().__init__(n_trials=n_trials, seed=seed, guided=guided)
+        super().__init__(n_trials=n_trials, seed=seed, guided=guided, as_published=as_published)
+        if as_published and population_size is None:
+            population_size = self._published_population
         self._population_size = check("population_size", population_size, 2, whole=True)
         self._max_velocity = check("max_velocity", max_velocity, 1e-9)
 
@@ -66,17 +65,51 @@ class SwarmSampler(MetaheuristicSampler):
         size = self._population_size or default_population(budget)
         return size, size
 
+    def _swarm_best(self, past: History, turn: Turn) -> Array:
+        """The papers update it between generations. By default a result counts at once."""
+        earlier = (past.status < FAILED) & (turn.generations(past.turn) < turn.generation)
+        return (
+            past.x[past.ranked(earlier)[0]] if self._as_published and earlier.any() else past.best
+        )
+
+    def _particle(self, past: History, turn: Turn, rng: np.random.Generator) -> Particle:
+        """The particle whose turn it is. It flies on from its last point, scored yet or not."""
+        own, size = past.turn % turn.later == turn.slot, len(past.space)
+        if not own.any():
+            return Particle(rng.random(size), np.zeros(size), past.best)
+        last, scored = np.flatnonzero(own)[-1], past.ranked(own & (past.status < FAILED))
+        velocity = past.vector(last, "velocity")
+        if self._as_published and "velocity" not in past.records[last]:
+            velocity = rng.uniform(-self._max_velocity, self._max_velocity, size)
+        return Particle(past.x[last], velocity, past.x[scored[0]] if len(scored) else past.best)
+
+    def _fly(
+        self, past: History, turn: Turn, k: Coefficients, rng: np.random.Generator, count: int
+    ) -> Moves:
+        p = self._particle(past, turn, rng)
+        r1, r2 = rng.random((2, count, len(p.x)))
+        velocity = new_velocity(p, self._swarm_best(past, turn), k, r1, r2)
+        velocity = np.clip(velocity, -self._max_velocity, self._max_velocity)
+        x = p.x + velocity  # (2), with lambda = 1
+        outside = (x < 0) | (x > 1)  # a wall stops the particle and sends it back at half its speed
+        return Moves(x=x, velocity=np.where(outside, -velocity / 2, velocity), role="particle")
+
 
 class PSOSampler(SwarmSampler):
     """A swarm whose particles are drawn to their own best point and to the swarm's.
 
     Args:
         population_size: By default about 0.7 times the root of the budget.
-        inertia, cognitive, social: omega, c1 and c2. The paper has 0.9, 1.5 and 1.5.
+        inertia, cognitive, social: omega, c1 and c2. The inertia is 0.6 by default.
         max_velocity: The longest move, as a share of each range.
+        mutation: p, the chance that a particle has one coordinate drawn anew. By default 0.
+        as_published: The paper's table 2: 5 particles, an inertia of 0.9 and a p of 0.5, unless
+            they are given. Velocities start at random, and the swarm's best point changes only
+            between generations.
     """
 
     _name = "pso"
+    _mutation = 0.0  # for a sampler that release 1.0 pickled
 
     def __init__(
         self,
@@ -85,10 +118,12 @@ class PSOSampler(SwarmSampler):
         seed: int | None = None,
         guided: bool = False,
         population_size: int | None = None,
-        inertia: float = 0.6,
+        inertia: float | None = None,
         cognitive: float = 1.5,
         social: float = 1.5,
         max_velocity: float = 0.5,
+        mutation: float | None = None,
+        as_published: bool = False,
     ) -> None:
         super().__init__(
             n_trials=n_trials,
@@ -96,7 +131,13 @@ class PSOSampler(SwarmSampler):
             guided=guided,
             population_size=population_size,
             max_velocity=max_velocity,
+            as_published=as_published,
         )
+        if inertia is None:
+            inertia = _PUBLISHED_INERTIA if as_published else INERTIA
+        if mutation is None:
+            mutation = _PUBLISHED_MUTATION if as_published else 0.0
+        self._mutation = check("mutation", mutation, 0, 1)
         self._coefficients = Coefficients(
             check("inertia", inertia, 0),
             check("cognitive", cognitive, 0),
@@ -104,5 +145,4 @@ class PSOSampler(SwarmSampler):
         )
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
-        flier = particle(past, turn, rng)
-        return fly(flier, past, self._coefficients, self._max_velocity, rng, count)
+        return mutated(self._fly(past, turn, self._coefficients, rng, count), self._mutation, rng)

@@ -7,9 +7,14 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from windtune.sampler import _study
-from windtune.sampler._history import COMPLETE, History
+from windtune.sampler._history import History
+from windtune.sampler._outcome import violation
+from windtune.sampler._ranking import COMPLETE
 from windtune.sampler._space import reflect
-from windtune.sampler.base import LOCK, MetaheuristicSampler, Moves, Turn, check
+from windtune.sampler.base import LOCK, MetaheuristicSampler, Moves, Turn, check, shrinking
+
+_PUBLISHED_TEMPERATURE = 10.0
+_PUBLISHED_STEP = 10 / 490  # Muneeb steps by 10 in a lookback from 10 to 500
 
 
 def temperature(initial: float, iteration: int) -> float:
@@ -25,13 +30,19 @@ def allowance(temperature: float, uniform: float) -> float:
     return float(-temperature * np.log(uniform))
 
 
+def accepts(rise: float, added_violation: float, allowance: float) -> bool:
+    """Breaking the constraints by less always wins. Otherwise Metropolis's rule decides."""
+    return added_violation < 0 or (not added_violation > 0 and rise <= allowance)
+
+
 def current_row(past: History) -> int:
     """Walk the chain: each complete trial is accepted or not against the state before it."""
     rows = np.flatnonzero(past.status == COMPLETE).tolist()
-    costs = past.cost.tolist()
+    values, violations = past.values[:, 0].tolist(), past.violation.tolist()
     current = rows[0] if rows else int(np.argmin(past.cost))
     for row in rows:
-        if costs[row] - costs[current] <= past.records[row].get("allowance", 0.0):
+        rise, added = values[row] - values[current], violations[row] - violations[current]
+        if accepts(rise, added, past.records[row].get("allowance", 0.0)):
             current = row
     return current
 
@@ -46,6 +57,8 @@ class SimulatedAnnealingSampler(MetaheuristicSampler):
             between the best value so far and the next five.
         n_startup_trials: Draws before the chain starts from the best. By default a tenth of the
             budget, from 3 to 10.
+        as_published: Muneeb's search: one random start, T0 = 10, a fixed step of 10/490 and walls
+            that clip. The arguments above still override these.
     """
 
     _name = "sa"
@@ -59,8 +72,14 @@ class SimulatedAnnealingSampler(MetaheuristicSampler):
         step: float | None = None,
         initial_temperature: float | None = None,
         n_startup_trials: int | None = None,
+        as_published: bool = False,
     ) -> None:
-        super().__init__(n_trials=n_trials, seed=seed, guided=guided)
+        super().__init__(n_trials=n_trials, seed=seed, guided=guided, as_published=as_published)
+        if as_published:
+            step = _PUBLISHED_STEP if step is None else step
+            n_startup_trials = 1 if n_startup_trials is None else n_startup_trials
+            if initial_temperature is None:
+                initial_temperature = _PUBLISHED_TEMPERATURE
         self._step = check("step", step, 1e-9, 10)
         self._initial_temperature = check("initial_temperature", initial_temperature, 0)
         self._n_startup_trials = check("n_startup_trials", n_startup_trials, 1, whole=True)
@@ -71,13 +90,14 @@ class SimulatedAnnealingSampler(MetaheuristicSampler):
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
         initial = self._initial_temperature
         if initial is None:
-            best = np.sort(past.cost[past.status == COMPLETE])[:6]
+            best = np.sort(past.values[past.status == COMPLETE, 0])[:6]
             initial = float(np.median(best[1:] - best[0])) if len(best) > 1 else 0.0
         heat = temperature(initial, turn.generation - 1)
-        step = self._step or 0.3 * (0.02 / 0.3) ** (turn.progress**1.5)
+        step = self._step or shrinking(0.3, 0.02, turn.progress)
         delta = step * rng.normal(size=(count, len(past.space)))  # current + step * N(0, 1)
+        x = past.space.shift(past.x[current_row(past)], delta, rng)
         return Moves(
-            x=reflect(past.space.shift(past.x[current_row(past)], delta, rng)),
+            x=x if self._as_published else reflect(x),
             role="move",
             notes={"allowance": allowance(heat, 1 - rng.random())},
         )
@@ -94,6 +114,8 @@ class SimulatedAnnealingSampler(MetaheuristicSampler):
                 past = self._history(study, trial)
             cost = -values[0] if study.direction == StudyDirection.MAXIMIZE else values[0]
             current = current_row(past)
-            rise = cost - past.cost[current]
-            accepted = past.status[current] != COMPLETE or rise <= record["allowance"]
-        _study.label(study, trial, role="accepted move" if accepted else "rejected move")
+            rise = cost - past.values[current, 0]
+            added = violation(trial.constraints) - float(past.violation[current])
+            accepted = past.status[current] != COMPLETE or accepts(rise, added, record["allowance"])
+        kind = "detour" if trial.user_attrs.get("role") == "detour" else "move"
+        _study.label(study, trial, role=f"{'accepted' if accepted else 'rejected'} {kind}")

@@ -7,7 +7,7 @@ import numpy as np
 from windtune.sampler._history import History
 from windtune.sampler._space import Array, reflect
 from windtune.sampler.base import Moves, Turn
-from windtune.sampler.pso import PSOSampler, particle
+from windtune.sampler.pso import INERTIA, PSOSampler
 
 
 def diffuse(best: Array, v: Array, normal: Array, beta: Array, beta_prime: Array) -> Array:
@@ -15,28 +15,39 @@ def diffuse(best: Array, v: Array, normal: Array, beta: Array, beta_prime: Array
     return gaussian + (beta * best - beta_prime * v)  # (9)
 
 
+def _random_diffusion(best: Array, v: Array, rng: np.random.Generator, count: int) -> Array:
+    return diffuse(best, v, rng.normal(size=(count, len(best))), *rng.random((2, count, 1)))
+
+
 class SFSPSOSampler(PSOSampler):
-    """Each particle in turn flies as in PSO (equations 7 and 8), then diffuses around the best.
+    """Particles fly as in PSO (equations 7 and 8), and diffuse around the best point.
+
+    By default, generations of flight and of diffusion take turns, and the diffusion is measured
+    from the best point.
 
     Args:
-        as_published: Measure equation 9 from zero, as the paper does, which draws the search to
-            small values. By default it is measured from the best point.
-        options: Those of `PSOSampler`.
+        as_published: Algorithm 1: velocities start at random, and in each generation a particle
+            flies, diffuses and is then evaluated once. Equation 9 is measured from zero, which
+            draws the search to small values.
+        options: Those of `PSOSampler`. The paper gives no values for them, and has no mutation.
     """
 
     _name = "sfs-pso"
+    _published_population = None
 
     def __init__(self, *, as_published: bool = False, **options: Any) -> None:
-        super().__init__(**options)
-        self._as_published = as_published
+        defaults: dict[str, Any] = {"inertia": INERTIA, "mutation": 0.0}
+        super().__init__(as_published=as_published, **(defaults | options))
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
+        if self._as_published:
+            flown, origin = super()._moves(past, turn, rng, count), past.space.origin
+            best, v = self._swarm_best(past, turn) - origin, np.clip(flown.x, 0, 1) - origin
+            x = origin + _random_diffusion(best, v, rng, count)
+            return Moves(x=x, velocity=flown.velocity, role=f"diffused {flown.role}")
         if turn.generation % 2:
             return super()._moves(past, turn, rng, count)
-        p = particle(past, turn, rng)
-        origin = past.space.origin if self._as_published else past.best
-        normal, betas = rng.normal(size=(count, len(p.x))), rng.random((2, count, 1))
-        # Measured from the best point, the walk is halved so that the swarm can close in.
-        reach = 1.0 if self._as_published else 0.5
-        x = origin + reach * diffuse(past.best - origin, p.x - origin, normal, *betas)
+        p = self._particle(past, turn, rng)
+        walk = _random_diffusion(np.zeros(len(p.x)), p.x - past.best, rng, count)
+        x = past.best + walk / 2  # at its full length, the swarm could not close in
         return Moves(x=reflect(x), velocity=np.tile(p.velocity, (count, 1)), role="diffusion")

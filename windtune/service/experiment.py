@@ -5,7 +5,7 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -31,8 +31,10 @@ class SearchConfig(Settings):
     repeats: Count = 1
     seed: Annotated[int, Field(strict=True, ge=0, lt=2**31)] = 0
     pruner: Literal["median", "halving", "none"] = "median"
-    warm_start: bool = True
-    """Begin each study with the network's usual settings."""
+    warm_start: Annotated[bool | str, Field(union_mode="left_to_right")] = True
+    """Begin each study with the network's usual settings, or the best of the experiment named."""
+    also_minimize: list[str] | None = None
+    """Further objectives: ``seconds``, or other user attributes or metrics of a trial."""
     timeout: Seconds | None = None
     target_value: float | None = None
     trial_timeout: Seconds = 3600.0
@@ -45,6 +47,13 @@ class SearchConfig(Settings):
     def _listed(cls, value: Any) -> list[str]:
         given = value if isinstance(value, list | tuple) else str(value).split(",")
         return list(dict.fromkeys(str(name).strip().lower() for name in given or [""]))
+
+    @field_validator("also_minimize")
+    @classmethod
+    def _further(cls, names: list[str] | None) -> list[str] | None:
+        if "value" in (names or ()):
+            raise InputError("also_minimize lists the objectives beside the trial's own value.")
+        return names
 
     @model_validator(mode="after")
     def _few_enough(self) -> Self:
@@ -96,12 +105,15 @@ class Experiment(ForecastTask):
         """All samplers of one repeat share it, for sampling and for training."""
         return self.search.seed + 1000 * repeat
 
-    def sampler(self, name: str, repeat: int) -> Any:
+    def sampler(self, name: str, repeat: int, warm_start: Sequence[Mapping[str, Any]] = ()) -> Any:
         from windtune.sampler import create_sampler
 
         options = dict(self.search.options.get(name, {}))
         if name == "grid" and self.data:
             options["search_space"] = self.grid()
+        if self.search.also_minimize:
+            options["also_minimize"] = self.search.also_minimize
+        options["warm_start"] = warm_start
         return create_sampler(name, n_trials=self.search.trials, seed=self.seed(repeat), **options)
 
     def budget(self, sampler: str) -> int:

@@ -12,7 +12,7 @@ import optuna
 from optuna_dashboard import save_note
 
 from windtune.errors import InputError
-from windtune.service import blobs, catalog, job_queue, optuna_rows, optuna_studies
+from windtune.service import blobs, catalog, job_queue, optuna_rows, optuna_studies, warm_start
 from windtune.service.experiment import Experiment
 from windtune.service.scheduler import last_failures
 from windtune.service.transaction import Transaction
@@ -94,6 +94,7 @@ def _add_studies(tx: Transaction, experiment: Experiment, data: PreparedData | N
     """Make the studies that are not there; true if there were any."""
     owners = optuna_studies.owners(tx)
     wanted = [study for study in experiment.studies() if owners.get(study[0]) != experiment.name]
+    borrowed = warm_start.settings_for(tx, experiment)
     text = experiment.to_toml()
     fence = "`" * (3 + max(map(len, re.findall("`+", text)), default=0))  # so that it stays text
     leaks = "**The split is shuffled: these scores leak.**\n\n" * bool(data and data.leaks)
@@ -107,6 +108,8 @@ def _add_studies(tx: Transaction, experiment: Experiment, data: PreparedData | N
         study = _draft(name, experiment)
         if data and data.first_trial is not None and sampler != "grid":
             study.enqueue_trial(data.first_trial)
+        if borrowed:
+            study.set_user_attr(warm_start.ATTRIBUTE, borrowed)
         about = f"The sampler **{sampler}**, repeat {repeat}, of this windtune experiment:"
         save_note(study, f"{leaks}{about}\n\n{fence}toml\n{text}{fence}\n")
         study.set_user_attr("sampler", sampler)

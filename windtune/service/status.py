@@ -6,6 +6,7 @@ from typing import Any, TypedDict
 from windtune.service import blobs, catalog, job_queue, optuna_rows, scores
 from windtune.service.catalog import ExperimentRow
 from windtune.service.transaction import Transaction
+from windtune.service.views import FEASIBLE
 
 _LIVE_SECONDS = 30  # a worker that is silent for longer is not listed
 _RECENT_TRIALS = 40  # their mean duration gives the time left
@@ -44,7 +45,8 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
         WHERE v.experiment = :name ORDER BY w.place""",
         name=name,
     )
-    fields = ("sampler", "repeat", "complete", "pruned", "failed", "running", "best_value")
+    fields = ["sampler", "repeat", "complete", "pruned", "failed", "running", "best_value"]
+    fields += ["infeasible"] if any(r.infeasible for r in rows) else []
     studies = [{"name": r.study, **{field: getattr(r, field) for field in fields}} for r in rows]
     sql = f"""SELECT host, pid, device, task FROM wt_leases WHERE experiment = :name
         AND task IS NOT NULL AND heartbeat > {{now}} - {_LIVE_SECONDS} ORDER BY host, pid"""
@@ -90,9 +92,9 @@ def _stored_bytes(tx: Transaction, experiment: ExperimentRow) -> StoredBytes:
 
 def _best_params(tx: Transaction, study: str, sign: int) -> dict[str, Any]:
     trial_id = tx.value(
-        """SELECT t.trial_id FROM studies s JOIN trials t ON t.study_id = s.study_id
+        f"""SELECT t.trial_id FROM studies s JOIN trials t ON t.study_id = s.study_id
         JOIN trial_values v ON v.trial_id = t.trial_id
-        WHERE s.study_name = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL
+        WHERE s.study_name = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL AND {FEASIBLE}
         ORDER BY :sign * v.value, t.trial_id LIMIT 1""",
         name=study,
         sign=sign,

@@ -51,7 +51,7 @@ def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Expe
             content=dataset.to_bytes(),
             digest=dataset.digest,
             leaks=dataset.leaks,
-            first_trial=experiment.first_trial() if experiment.search.warm_start else None,
+            first_trial=experiment.first_trial() if experiment.search.warm_start is True else None,
         )
 
     def write(tx: Transaction) -> Experiment:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import optuna
 from optuna.trial import TrialState
 
-from windtune.service import blobs, kept_models, optuna_rows
+from windtune.service import blobs, kept_models, optuna_rows, warm_start
 from windtune.service.catalog import ExperimentRow, StudyRow
 from windtune.service.database import Database
 from windtune.service.faults import DatabaseFault
@@ -71,7 +71,8 @@ class Runner:
         if row.study_id not in self._studies:
             experiment = self._experiment
             storage: Any = LeasedStorage(self._db, self._worker, row.study_id, experiment.goal)
-            sampler = experiment.sampler(row.sampler, row.repeat)
+            borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
+            sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
             pruner = _PRUNERS[experiment.search.pruner]()
             self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
         return self._studies[row.study_id]

@@ -11,7 +11,11 @@ _TRIALS = """wt_studies w JOIN wt_catalog e ON e.name = w.experiment
     JOIN studies s ON s.study_name = w.name JOIN trials t ON t.study_id = s.study_id"""
 _KEY = "w.experiment, w.name AS study, w.sampler, w.repeat, t.number"
 _BEST = "CASE WHEN e.direction = 'minimize' THEN MIN(v.value) {0} ELSE MAX(v.value) {0} END"
-_COMPLETE_VALUE = "LEFT JOIN trial_values v ON v.trial_id = t.trial_id AND t.state = 'COMPLETE'"
+FEASIBLE = """NOT EXISTS (SELECT 1 FROM trial_system_attributes c WHERE c.trial_id = t.trial_id
+    AND c.key LIKE 'constraints:%' AND c.value_json <> '0.0' AND c.value_json NOT LIKE '-%')"""
+"""Whether trial ``t`` has no constraint above 0. Optuna stores each as a float in JSON."""
+_COMPLETE_VALUE = f"""LEFT JOIN trial_values v ON v.trial_id = t.trial_id
+    AND t.state = 'COMPLETE' AND {FEASIBLE}"""
 
 
 def _json(column: str) -> str:
@@ -65,7 +69,8 @@ def view_definitions(*, postgres: bool) -> dict[str, str]:
             leaks, data_hash, created, definition FROM wt_catalog""",
         "studies": f"""SELECT w.experiment, w.name AS study, w.sampler, w.repeat, w.budget,
             {count("COMPLETE")} AS complete, {count("PRUNED")} AS pruned, {count("FAIL")} AS failed,
-            {count("RUNNING")} AS running, {_BEST.format("")} AS best_value, e.leaks
+            {count("RUNNING")} AS running, {_BEST.format("")} AS best_value, e.leaks,
+            COUNT(CASE WHEN t.state = 'COMPLETE' AND NOT ({FEASIBLE}) THEN 1 END) AS infeasible
             FROM {_TRIALS.replace("JOIN trials", "LEFT JOIN trials")} {_COMPLETE_VALUE}
             GROUP BY w.experiment, w.name, w.sampler, w.repeat, w.budget, e.direction, e.leaks""",
         "trials": f"""SELECT {_KEY},
@@ -75,7 +80,8 @@ def view_definitions(*, postgres: bool) -> dict[str, str]:
             {seconds} AS seconds, {attribute("host", "TEXT")} AS host,
             {attribute("device", "TEXT")} AS device, {attribute("seed", "BIGINT")} AS seed,
             {attribute("tries", "BIGINT")} AS tries, {attribute("error", "TEXT")} AS error,
-            t.datetime_start AS started, t.datetime_complete AS finished, e.leaks
+            t.datetime_start AS started, t.datetime_complete AS finished, e.leaks,
+            CASE WHEN {FEASIBLE} THEN 1 ELSE 0 END AS feasible
             FROM {_TRIALS} LEFT JOIN trial_values v ON v.trial_id = t.trial_id""",
         "params": f"""SELECT {_KEY}, p.param_name AS name,
             CASE WHEN {plain} THEN p.param_value

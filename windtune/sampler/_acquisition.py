@@ -1,0 +1,97 @@
+"""How promising a point is: its expected improvement, times its chance of being feasible."""
+
+import numpy as np
+from scipy import special
+
+from windtune.sampler._gp import GaussianProcess, log_expected_improvement
+from windtune.sampler._history import History
+from windtune.sampler._ranking import COMPLETE
+from windtune.sampler._space import Array
+from windtune.sampler._targets import targets
+
+# These two bound the time of a proposal.
+_MOST_TRIALS = 80
+_MOST_IN_FLIGHT = 64
+# The prior mean, in standard deviations of the trials' values.
+_PESSIMISM = 0.5  # the trials gather in good places, so an unknown place is worse than their mean
+_BOWL = 0.5  # people put a range around the values that they expect to be good
+
+
+class Acquisition:
+    """Scores points by Gaussian processes of the objective and of each constraint.
+
+    Args:
+        past: A history in which at least one trial has finished.
+        rng: Draws the weights of several objectives.
+
+    Attributes:
+        leaders: The points of the finished trials, those that the model believes best first.
+    """
+
+    def __init__(self, past: History, rng: np.random.Generator) -> None:
+        self._space, rows = past.space, _modelled_rows(past, rng)
+        x = past.space.snap(past.x[rows])
+        residuals = targets(past, rows, rng) - self._prior_mean(x)
+        self._model = GaussianProcess(x, residuals, past.space.categorical)
+        self._constraints = _constraint_models(past, rows)
+        believed, violation = self._predict(x)[0], past.violation[rows]
+        self.leaders = x[np.lexsort((believed, violation))]
+        # The lowest value seen may be luck, so the model's own estimate is the one to beat.
+        self._best = believed[violation == 0].min(initial=np.inf)
+        running = past.space.snap(past.x[~past.finished][-_MOST_IN_FLIGHT:])
+        if len(running):
+            feasible = self._log_feasibility(running) > np.log(0.5)
+            self._best = self._predict(running)[0][feasible].min(initial=self._best)
+            self._model.expect(running)
+
+    def __call__(self, points: Array) -> Array:
+        """The log of each row's promise. Until some trial is feasible, only feasibility counts."""
+        x = self._space.snap(points)
+        if self._best == np.inf:
+            return self._log_feasibility(x)
+        return self._log_feasibility(x) + log_expected_improvement(*self._predict(x), self._best)
+
+    def _prior_mean(self, x: Array) -> Array:
+        """Higher towards the ends of the numeric ranges. The bowl's mean over the cube is 0."""
+        off_centre = (2 * x[:, ~self._space.categorical] - 1) ** 2 - 1 / 3
+        return _PESSIMISM + _BOWL * off_centre.sum(axis=1) / np.sqrt(x.shape[1])
+
+    def _predict(self, x: Array) -> tuple[Array, Array]:
+        mean, deviation = self._model.predict(x)
+        return mean + self._prior_mean(x), deviation
+
+    def _log_feasibility(self, x: Array) -> Array:
+        total = np.zeros(len(x))
+        for model in self._constraints:
+            mean, deviation = model.predict(x)
+            total += special.log_ndtr(-mean / deviation)
+        return total
+
+
+def _modelled_rows(past: History, rng: np.random.Generator) -> Array:
+    """The finished trials, or those nearest to the best. A front has many, so one is drawn."""
+    rows = past.ranked()
+    if len(rows) <= _MOST_TRIALS:
+        return rows
+    centre = past.best
+    if past.values.shape[1] > 1:
+        centre = past.x[rng.choice(rows[past.cost[rows] < past.cost[rows[0]] // 1 + 1])]
+    nearest = np.argsort(((past.x[rows] - centre) ** 2).sum(axis=1), kind="stable")
+    return rows[nearest[:_MOST_TRIALS]]
+
+
+def _constraint_models(past: History, rows: Array) -> list[GaussianProcess]:
+    """One for each constraint that some trial broke. Above 0 is broken, also after scaling."""
+    reported = [past.outcomes[row].constraints for row in rows]
+    models = []
+    for name in sorted({name for own in reported for name in own if not own[name] <= 0}):
+        known = np.array([name in own for own in reported]) | (past.status[rows] == COMPLETE)
+        values = np.array([own.get(name, 0.0) for own in reported])[known]
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        typical, largest = (np.median(sizes), sizes.max()) if len(sizes) else (1.0, 1.0)
+        values = np.nan_to_num(values, nan=largest, posinf=largest, neginf=-largest)
+        # A constraint that is 0 wherever it holds would look like a toss-up there.
+        scaled = np.arcsinh(np.where(values == 0, -typical, values) / typical)
+        x = past.space.snap(past.x[rows[known]])
+        models.append(GaussianProcess(x, scaled, past.space.categorical))
+    return models

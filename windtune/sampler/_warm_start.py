@@ -1,0 +1,84 @@
+"""Begins a study with settings that did well elsewhere."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.samplers import BaseSampler
+from optuna.study import Study
+from optuna.trial import FrozenTrial, TrialState
+
+from windtune.errors import InputError
+from windtune.sampler import _study
+
+
+class WarmStarted(BaseSampler):
+    """Gives the first trials these settings, and leaves all else to ``sampler``.
+
+    Unlike enqueued trials, the settings need not fit the space, which is not known beforehand. A
+    number moves to the nearest that its range allows. A parameter that the settings lack, or a
+    choice that is not offered, is left to ``sampler``.
+    """
+
+    def __init__(self, sampler: BaseSampler, settings: Sequence[Mapping[str, Any]]) -> None:
+        if not isinstance(settings, Sequence) or not all(isinstance(s, Mapping) for s in settings):
+            raise InputError("warm_start must be a list of settings, such as [study.best_params].")
+        self._sampler, self._settings = sampler, [dict(params) for params in settings]
+
+    def _settings_of(self, trial: FrozenTrial) -> Mapping[str, Any]:
+        return self._settings[trial.number] if trial.number < len(self._settings) else {}
+
+    def before_trial(self, study: Study, trial: FrozenTrial) -> None:
+        self._sampler.before_trial(study, trial)
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        if self._settings_of(trial):
+            return {}
+        return self._sampler.infer_relative_search_space(study, trial)
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        if self._settings_of(trial):
+            return {}
+        return self._sampler.sample_relative(study, trial, search_space)
+
+    def sample_independent(
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        settings = self._settings_of(trial)
+        if param_name in settings and _can_take(param_distribution, settings[param_name]):
+            if "role" not in trial.user_attrs:
+                _study.label(study, trial, generation=0, role="warm start")
+            return _nearest(param_distribution, settings[param_name])
+        return self._sampler.sample_independent(study, trial, param_name, param_distribution)
+
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        self._sampler.after_trial(study, trial, state, values)
+
+    def reseed_rng(self) -> None:
+        self._sampler.reseed_rng()
+
+
+def _can_take(distribution: BaseDistribution, value: Any) -> bool:
+    if isinstance(distribution, CategoricalDistribution):
+        return value in distribution.choices
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _nearest(distribution: Any, value: Any) -> Any:
+    if isinstance(distribution, CategoricalDistribution):
+        return distribution.choices[distribution.choices.index(value)]
+    low, high, step = distribution.low, distribution.high, distribution.step
+    on_grid = low + round((value - low) / step) * step if step else value
+    return distribution.to_external_repr(float(min(max(on_grid, low), high)))
