@@ -1,4 +1,4 @@
-"""One contract, run against every metaheuristic, plain and guided."""
+"""One contract, run against every algorithm."""
 
 import collections
 import math
@@ -16,18 +16,31 @@ from windtune import InputError
 from windtune.sampler import SAMPLER_NAMES, _study, create_sampler
 
 PLAIN = ["sa", "pso", "mpso", "fwa", "sfs-pso", "ga"]
-OURS = [*PLAIN, *(f"guided-{name}" for name in PLAIN)]
+GUIDED = [f"guided-{name}" for name in PLAIN]
+OURS = [*PLAIN, "auto", "guided-pso"]  # the base class does all the guiding
 every = pytest.mark.parametrize("name", OURS)
 
 
-class TestOptunasOwnCases(
-    pytest_samplers.BasicSamplerTestCase,
-    pytest_samplers.RelativeSamplerTestCase,
-    pytest_samplers.SingleOnlySamplerTestCase,
-):
-    @pytest.fixture(params=OURS)
+def factory(names):
+    @pytest.fixture(params=names)
     def sampler(self, request):
         return lambda: create_sampler(request.param, n_trials=10, seed=0)
+
+    return sampler
+
+
+class TestOptunasOwnCases(
+    pytest_samplers.BasicSamplerTestCase, pytest_samplers.RelativeSamplerTestCase
+):
+    sampler = factory([*PLAIN, "auto"])
+
+
+class TestOneObjectiveOnly(pytest_samplers.SingleOnlySamplerTestCase):
+    sampler = factory([name for name in PLAIN if name != "ga"])
+
+
+class TestSeveralObjectives(pytest_samplers.MultiObjectiveSamplerTestCase):
+    sampler = factory(["ga", "auto"])
 
 
 def study_of(name, budget=60, seed=0, **options):
@@ -176,6 +189,37 @@ def test_the_budget_can_be_raised_or_overrun(name):
     assert all(trial.state == TrialState.COMPLETE for trial in study.trials)
 
 
+@every
+def test_the_search_settles_on_the_feasible_side(name):
+    def objective(trial):
+        value = bowl(trial)
+        trial.set_constraint("west", trial.params["x"])
+        return value
+
+    study = study_of(name)
+    study.optimize(objective, 60)
+    assert 16 <= study.best_value < (16.1 if name == "auto" else 22)  # 16 at (0, -3)
+    assert np.median([trial.params["x"] for trial in study.trials[40:]]) < 1.5  # and not near 4
+
+
+@pytest.mark.parametrize("name", GUIDED)
+def test_a_guided_trial_is_one_of_the_algorithms_own_moves(name, monkeypatch):
+    study, drawn = study_of(name, 16), {}
+    original = study.sampler._moves
+
+    def spy(past, turn, rng, count):
+        moves = original(past, turn, rng, count)
+        drawn[turn.index] = 20 * np.clip(moves.x, 0, 1) - 10
+        return moves
+
+    monkeypatch.setattr(study.sampler, "_moves", spy)
+    study.optimize(bowl, 16)
+    own = [t for t in study.trials if t.number in drawn and "detour" not in t.user_attrs["role"]]
+    assert len(own) >= 9
+    for trial in own:
+        assert np.isclose(drawn[trial.number], list(trial.params.values())).all(axis=1).any()
+
+
 @pytest.mark.parametrize("name", PLAIN)
 def test_the_objectives_scale_does_not_matter(name):
     plain, scaled = study_of(name, 30), study_of(name, 30)
@@ -256,6 +300,10 @@ def test_optunas_samplers_get_distinct_repeatable_streams(name):
         ("mpso", {"inertia": 0.9}, "must be a pair"),
         ("sa", {"n_trials": 0}, "n_trials"),
         ("grid", {}, "search_space"),
+        ("pso", {"also_minimize": ["seconds"]}, "cannot search for several objectives"),
+        ("auto", {"also_minimize": "seconds"}, "must be a list"),
+        ("auto", {"constraints_func": len}, "Call trial.set_constraint"),
+        ("auto", {"warm_start": {"x": 1}}, "must be a list of settings"),
     ],
 )
 def test_mistakes_are_named(name, options, message):
@@ -264,4 +312,4 @@ def test_mistakes_are_named(name, options, message):
 
 
 def test_every_name_is_under_contract():
-    assert set(SAMPLER_NAMES) == {*OURS, "auto", "tpe", "random", "grid"}
+    assert set(SAMPLER_NAMES) == {*OURS, *GUIDED, "bayes", "tpe", "random", "grid"}

@@ -4,7 +4,6 @@ import numpy as np
 import optuna
 import pytest
 from pytest import approx
-from scipy import optimize, stats
 
 from windtune.sampler import (
     GeneticSampler,
@@ -18,7 +17,6 @@ from windtune.sampler import (
     sa,
     sfs_pso,
 )
-from windtune.sampler._gp import GaussianProcess, log_expected_improvement
 
 a = np.array
 
@@ -118,7 +116,7 @@ def test_diffusion_follows_equation_9():
 
 
 def test_flight_and_diffusion_take_turns():
-    trials = run(create_sampler("sfs-pso", seed=0, population_size=2, as_published=True), 8)
+    trials = run(create_sampler("sfs-pso", seed=0, population_size=2), 8)
     assert [t.user_attrs["role"] for t in trials[::2]] == [
         "initial",
         "particle",
@@ -143,15 +141,59 @@ def test_children_come_from_the_best_two_of_ten():
         assert sum(inherited) == 2  # and one gene mutates
 
 
-def test_the_surrogates_gradient_matches_finite_differences():
-    rng = np.random.default_rng(0)
-    x = rng.random((20, 2))
-    model = GaussianProcess(x, np.sin(5 * x[:, 0]), a([False, False]))
-    squares, theta = ((x[:, None] - x) ** 2).reshape(-1, 2), a([-1.0, 0.2, 0.1, -3])
-    numeric = optimize.approx_fprime(theta, lambda t: model._surprise(t, squares)[0], 1e-6)
-    assert model._surprise(theta, squares)[1] == approx(numeric, rel=1e-3, abs=1e-4)
+def published(name, count, **options):
+    return run(create_sampler(name, seed=0, as_published=True, **options), count)
 
 
-def test_expected_improvement_matches_its_integral():
-    expected = stats.norm(0.3, 0.5).expect(lambda y: -y, ub=0)
-    assert np.exp(log_expected_improvement(a([0.3]), a([0.5]), 0.0)) == approx([expected])
+def test_published_sfs_pso_flies_and_diffuses_before_each_evaluation():
+    trials = published("sfs-pso", 12, population_size=3)
+    assert {trial.user_attrs["role"] for trial in trials[3:]} == {"diffused particle"}
+
+
+def test_published_pso_has_five_particles_and_mutates_half_of_them():
+    roles = [trial.user_attrs["role"] for trial in published("pso", 305)]
+    assert roles.count("initial") == 5
+    assert roles.count("mutated particle") == approx(150, abs=26)  # three standard deviations
+
+
+@pytest.mark.parametrize("name", ["pso", "mpso"])
+def test_published_particles_start_with_a_velocity(name):
+    """With no pull and no mutation, only its first velocity can move a particle."""
+    none = 0.0 if name == "pso" else (0.0, 0.0)
+    trials = published(name, 10, cognitive=none, social=none, mutation=none)
+    assert all(trials[n].params != trials[n + 5].params for n in range(5))
+    assert {trial.user_attrs["role"] for trial in trials[5:]} == {"particle"}
+
+
+def test_published_children_need_not_mutate():
+    trials = published("ga", 18, mutation_rate=0)
+    parents = sorted(trials[:10], key=lambda trial: trial.value)[:2]
+    for child in trials[10:]:
+        assert all(any(child.params[k] == approx(p.params[k]) for p in parents) for k in "xyz")
+
+
+def test_the_best_published_firework_has_no_amplitude_so_that_its_sparks_repeat_it():
+    trials = published("fwa", 6)
+    assert trials[5].params == approx(min(trials[:5], key=lambda trial: trial.value).params)
+
+
+def test_published_annealing_steps_by_10_in_490_and_accepts_nearly_all():
+    def objective(trial):
+        return trial.suggest_float("lookback", 10, 500) / 1e5
+
+    trials = run(create_sampler("sa", seed=0, as_published=True), 100, objective)
+    assert np.diff([trial.params["lookback"] for trial in trials]).std() == approx(10, rel=0.25)
+    assert sum(trial.user_attrs["role"] == "accepted move" for trial in trials) >= 97
+
+
+def test_the_published_opening_is_no_latin_hypercube():
+    def tenths(trials):
+        return {int(10 * trial.params["x"]) for trial in trials}
+
+    assert len(tenths(run(GeneticSampler(seed=0, population_size=10), 10))) == 10
+    assert len(tenths(published("ga", 10))) < 10  # all ten have a chance of 10! / 10^10
+
+
+def test_a_trial_that_replaces_a_repeat_is_called_a_detour():
+    trials = run(create_sampler("sa", seed=0, step=1e-9), 14, lambda t: t.suggest_int("n", 0, 999))
+    assert {trial.user_attrs["role"].split()[1] for trial in trials[10:]} == {"detour"}

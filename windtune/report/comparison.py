@@ -153,7 +153,8 @@ def _verdict(rows: list[Row], repeats: int, trials: int) -> str:
     ) * (repeats < needed)
     if rivals[0]["p"] is None:
         count = f"{repeats} repeat{'s' * (repeats > 1)}"
-        return f"{lead} With {count} this report cannot tell whether any sampler differs from TPE.{advice}"
+        untested = f"With {count} this report cannot tell whether any sampler differs from TPE."
+        return f"{lead} {untested}{advice}"
     tested = f"Over {repeats} repeats and at the {statistics.LEVEL:.0%} level, {_findings(rivals)}."
     return f"{lead} {tested}{_blind_spot(rivals)}{advice}"
 

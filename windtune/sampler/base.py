@@ -176,7 +176,7 @@ class MetaheuristicSampler(BaseSampler):
         )
 
     def _opening(self, space: Space, index: int, size: int) -> Array:
-        """One of ``size`` points of a Latin hypercube. No axis depends on which others there are."""
+        """One of ``size`` points of a Latin hypercube, whose axes do not depend on each other."""
         draw = np.random.Generator.random if self._as_published else _one_in_each_stretch
         streams = (self._rng(1, zlib.crc32(name.encode()), index // size) for name in space.names)
         return np.array([draw(rng, size)[index % size] for rng in streams])
