@@ -79,7 +79,7 @@ def test_the_status_the_views_and_the_front_leave_out_infeasible_trials(storage,
     assert trials["feasible"].tolist() == [0, 0, 1, 1, 1, 1]
     assert windtune.query("best_so_far", storage=storage)["best_value"].min() == 2
 
-    windtune.write_report("cost", "out", storage=storage)
+    windtune.write_report("cost", out="out", storage=storage)
     front = json.loads(Path("out/report.json").read_text())["pareto_front"]
     assert [list(row["values"].values()) for row in front] == [[2, 7], [3, 4], [5, 1]]
     assert "Trade-offs" in Path("out/report.html").read_text()

@@ -55,7 +55,7 @@ class Forecasting:
             for trial, model in zip(best, models, strict=True)
         ]
         first = None
-        if search.warm_start:
+        if search.warm_start is True:
             first = Candidate(experiment.first_trial(self._dataset.panel), candidates[0].seed)
         trees = experiment.forecaster.tree_trials or min(-(-search.trials // 2), _MOST_TREE_TRIALS)
         return FinalFit(self._dataset, experiment, candidates, first_trial=first, tree_trials=trees)
