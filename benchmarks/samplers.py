@@ -111,6 +111,7 @@ def main() -> None:
     parser.add_argument("--rivals", nargs="*", default=["gp:50", "tpe:50", "tpe:100"])
     parser.add_argument("--suites", nargs="+", default=list(HELD_OUT), choices=list(SUITES))
     parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--problems", type=int, default=99, help="the first few of each suite")
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--in-flight", type=int, default=1)
     parser.add_argument("--out", type=Path, default=Path("results/samplers"))
@@ -118,11 +119,14 @@ def main() -> None:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     args.out.mkdir(parents=True, exist_ok=True)
 
+    runs = plan(args.suites, args.rounds, args.trials, args.in_flight)
+    runs = [run for run in runs if run.problem < args.problems]
+
     def final(sampler: str, trials: int) -> tuple[np.ndarray, float]:
-        found = outcomes(sampler, plan(args.suites, args.rounds, trials, args.in_flight), args.out)
+        found = outcomes(sampler, [run._replace(trials=trials) for run in runs], args.out)
         return np.array([o.regret[-1] for o in found]), np.mean([o.seconds for o in found])
 
-    suite_of = np.array([run.suite for run in plan(args.suites, args.rounds, 0, 0)])
+    suite_of = np.array([run.suite for run in runs])
     groups = {suite: suite_of == suite for suite in args.suites} | {"all": suite_of != ""}
     rivals = {name: final(name.split(":")[0], int(name.split(":")[1]))[0] for name in args.rivals}
     print("sampler", "measure", *(f"{name} ({g.sum()})" for name, g in groups.items()), sep=" | ")

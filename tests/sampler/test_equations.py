@@ -116,13 +116,9 @@ def test_diffusion_follows_equation_9():
 
 
 def test_flight_and_diffusion_take_turns():
-    trials = run(create_sampler("sfs-pso", seed=0, population_size=2), 8)
-    assert [t.user_attrs["role"] for t in trials[::2]] == [
-        "initial",
-        "particle",
-        "diffusion",
-        "particle",
-    ]
+    trials = run(create_sampler("sfs-pso", seed=0, population_size=4), 16)
+    roles = [{t.user_attrs["role"] for t in trials[n : n + 4]} - {"detour"} for n in (0, 4, 8, 12)]
+    assert roles == [{"initial"}, {"particle"}, {"diffusion"}, {"particle"}]
 
 
 def test_uniform_crossover_takes_each_gene_from_one_parent():

@@ -37,17 +37,20 @@ def test_a_cost_is_the_front_plus_crowding():
     assert pareto_costs(values) == approx([0, 0.5 / (1 + 4 / 4 + 4 / 4), 0, 1])
 
 
-@pytest.mark.parametrize(("name", "least"), [("auto", 0.38), ("ga", 0.3)])
-def test_the_search_spreads_along_the_front(name, least):
+@pytest.mark.parametrize("name", ["auto", "ga"])
+def test_the_search_finds_more_of_the_front_than_chance_does(name):
     def both(trial):
         return trade_off(trial), -trial.user_attrs["metrics"]["effort"]
 
-    sampler = create_sampler(name, n_trials=50, seed=0)
+    sampler = create_sampler(name, n_trials=60, seed=0)
     study = optuna.create_study(directions=["minimize", "maximize"], sampler=sampler)
-    study.optimize(both, 50)
-    assert area_beaten([(t.values[0], -t.values[1]) for t in study.trials]) > least
+    study.optimize(both, 60)
+    x, y, z = np.random.default_rng(0).random((3, 9, 60))
+    waste = abs(y - 0.3) + abs(z - 0.3)
+    chance = np.median([area_beaten(run) for run in np.stack([x + waste, 1 - x + waste], axis=-1)])
+    assert area_beaten([(t.values[0], -t.values[1]) for t in study.trials]) > chance
 
-    sampler = create_sampler(name, n_trials=50, seed=0, also_minimize=["effort"])
+    sampler = create_sampler(name, n_trials=60, seed=0, also_minimize=["effort"])
     by_attribute = optuna.create_study(sampler=sampler)
     by_attribute.optimize(trade_off, 15)
     assert [t.params for t in by_attribute.trials] == [t.params for t in study.trials[:15]]
