@@ -9,10 +9,9 @@ from windtune.sampler._space import Array, Space
 from windtune.sampler.base import MetaheuristicSampler, Moves, Turn, check
 
 _STARTUP_TRIALS = 7  # the priors let the model lead this early, even with 20 parameters
-_OPENING_WIDTH = 0.7  # of each numeric range: its ends are seldom the best place to begin
-# The search for the most promising point. A larger one costs time and finds no better trials.
+# The search for the most promising point. Five refinements ended with less regret than two.
 _LEADERS = 5
-_FIRST_OFFERS, _LATER_OFFERS, _REFINEMENTS = 300, 120, 2
+_FIRST_OFFERS, _LATER_OFFERS, _REFINEMENTS = 300, 120, 5
 _SHORTEST_STEP, _LONGEST_STEP = 0.003, 0.5  # from a last polish to half of a range
 _DISCRETE_STEP = 0.2  # a much shorter one would seldom change an integer or a choice
 
@@ -56,12 +55,6 @@ class BayesianSampler(MetaheuristicSampler):
 
     def _sizes(self, budget: int) -> tuple[int, int]:
         return self._n_startup_trials or int(np.clip(budget // 3, 3, _STARTUP_TRIALS)), 1
-
-    def _opening(self, space: Space, index: int, size: int) -> Array:
-        x = super()._opening(space, index, size)
-        if index >= size:  # no trial has succeeded yet, so nothing may be left out
-            return x
-        return np.where(space.categorical, x, 0.5 + _OPENING_WIDTH * (x - 0.5))
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
         """Many points, the most promising first."""
