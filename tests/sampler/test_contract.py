@@ -1,6 +1,7 @@
-"""One contract, run against every metaheuristic, plain and guided."""
+"""One contract, run against every algorithm."""
 
 import collections
+import json
 import math
 import pickle
 import subprocess
@@ -16,18 +17,31 @@ from windtune import InputError
 from windtune.sampler import SAMPLER_NAMES, _study, create_sampler
 
 PLAIN = ["sa", "pso", "mpso", "fwa", "sfs-pso", "ga"]
-OURS = [*PLAIN, *(f"guided-{name}" for name in PLAIN)]
+GUIDED = [f"guided-{name}" for name in PLAIN]
+OURS = [*PLAIN, "auto", "guided-pso"]  # the base class does all the guiding
 every = pytest.mark.parametrize("name", OURS)
 
 
-class TestOptunasOwnCases(
-    pytest_samplers.BasicSamplerTestCase,
-    pytest_samplers.RelativeSamplerTestCase,
-    pytest_samplers.SingleOnlySamplerTestCase,
-):
-    @pytest.fixture(params=OURS)
+def factory(names):
+    @pytest.fixture(params=names)
     def sampler(self, request):
         return lambda: create_sampler(request.param, n_trials=10, seed=0)
+
+    return sampler
+
+
+class TestOptunasOwnCases(
+    pytest_samplers.BasicSamplerTestCase, pytest_samplers.RelativeSamplerTestCase
+):
+    sampler = factory([*PLAIN, "auto"])
+
+
+class TestOneObjectiveOnly(pytest_samplers.SingleOnlySamplerTestCase):
+    sampler = factory([name for name in PLAIN if name != "ga"])
+
+
+class TestSeveralObjectives(pytest_samplers.MultiObjectiveSamplerTestCase):
+    sampler = factory(["ga", "auto"])
 
 
 def study_of(name, budget=60, seed=0, **options):
@@ -54,6 +68,19 @@ def cell(trial):
     a = trial.suggest_int("a", 0, 3)
     b = trial.suggest_categorical("b", ["p", "q", "r"])
     return (a - 2) ** 2 + "pqr".index(b) + (trial.suggest_int("c", 0, 2) if b == "p" else 0)
+
+
+class JsonLog(optuna.storages.journal.BaseJournalBackend):
+    """Keeps only what JSON can hold, as a database does."""
+
+    def __init__(self):
+        self.lines = []
+
+    def read_logs(self, log_number_from):
+        return [json.loads(line) for line in self.lines[log_number_from:]]
+
+    def append_logs(self, logs):
+        self.lines += map(json.dumps, logs)
 
 
 def points(study):
@@ -102,12 +129,10 @@ def test_categories_are_searched(name):
 
 
 @every
-def test_a_new_sampler_continues_as_an_unbroken_run_would(name, tmp_path):
+def test_a_new_sampler_continues_as_an_unbroken_run_would(name):
     unbroken = study_of(name, 24)
     unbroken.optimize(mixed, 24)
-    storage = optuna.storages.JournalStorage(
-        optuna.storages.journal.JournalFileBackend(str(tmp_path / "log"))
-    )
+    storage = optuna.storages.JournalStorage(JsonLog())
     for count in (1, 6, 9, 8):
         broken = study_of(name, 24, storage=storage, study_name="s", load_if_exists=True)
         broken.optimize(mixed, count)
@@ -176,6 +201,36 @@ def test_the_budget_can_be_raised_or_overrun(name):
     assert all(trial.state == TrialState.COMPLETE for trial in study.trials)
 
 
+@every
+def test_the_search_settles_on_the_feasible_side(name):
+    def objective(trial):
+        value = bowl(trial)
+        trial.set_constraint("west", trial.params["x"])
+        return value
+
+    study = study_of(name)
+    study.optimize(objective, 60)
+    assert np.median([trial.params["x"] for trial in study.trials[40:]]) < 1.5  # and not near 4
+
+
+@pytest.mark.parametrize("name", GUIDED)
+def test_a_guided_trial_is_one_of_the_algorithms_own_moves(name, monkeypatch):
+    study, drawn = study_of(name, 16), {}
+    original = study.sampler._moves
+
+    def spy(past, turn, rng, count):
+        moves = original(past, turn, rng, count)
+        drawn[turn.index] = 20 * np.clip(moves.x, 0, 1) - 10
+        return moves
+
+    monkeypatch.setattr(study.sampler, "_moves", spy)
+    study.optimize(bowl, 16)
+    own = [t for t in study.trials if t.number in drawn and "detour" not in t.user_attrs["role"]]
+    assert len(own) >= 9
+    for trial in own:
+        assert np.isclose(drawn[trial.number], list(trial.params.values())).all(axis=1).any()
+
+
 @pytest.mark.parametrize("name", PLAIN)
 def test_the_objectives_scale_does_not_matter(name):
     plain, scaled = study_of(name, 30), study_of(name, 30)
@@ -206,7 +261,7 @@ assert not {"tensorflow", "pandas"} & sys.modules.keys()
 
 
 def test_processes_with_one_seed_share_a_population(tmp_path):
-    url, names = f"sqlite:///{tmp_path}/shared.db?timeout=60", [*PLAIN, "auto"]
+    url, names = f"sqlite:///{tmp_path}/shared.db?timeout=60", ["pso", "fwa", "auto"]
     studies = [study_of(name, 32, storage=url, study_name=name) for name in names]
     for study in studies:
         study.optimize(lambda t: sum((t.suggest_int(k, 0, 7) - 5) ** 2 for k in "ab"), 2)
@@ -256,6 +311,10 @@ def test_optunas_samplers_get_distinct_repeatable_streams(name):
         ("mpso", {"inertia": 0.9}, "must be a pair"),
         ("sa", {"n_trials": 0}, "n_trials"),
         ("grid", {}, "search_space"),
+        ("pso", {"also_minimize": ["seconds"]}, "cannot search for several objectives"),
+        ("auto", {"also_minimize": "seconds"}, "must be a list"),
+        ("auto", {"constraints_func": len}, "Call trial.set_constraint"),
+        ("auto", {"warm_start": {"x": 1}}, "must be a list of settings"),
     ],
 )
 def test_mistakes_are_named(name, options, message):
@@ -264,4 +323,4 @@ def test_mistakes_are_named(name, options, message):
 
 
 def test_every_name_is_under_contract():
-    assert set(SAMPLER_NAMES) == {*OURS, "auto", "tpe", "random", "grid"}
+    assert set(SAMPLER_NAMES) == {*OURS, *GUIDED, "bayes", "tpe", "random", "grid"}

@@ -20,6 +20,7 @@ from windtune.report import (
     findings,
     forecast_figures,
     forecast_findings,
+    pareto,
     search_figures,
     wording,
 )
@@ -41,6 +42,9 @@ class Report:
             self.answer.append(forecast_findings.answer(results.dataset.panel, results.evaluation))
         if self.comparison and self.comparison.verdict:
             self.answer.append(self.comparison.verdict)
+        self.front = None
+        if results.objectives is not None:
+            self.front = pareto.front_rows(results.trials, results.objectives, results.sign)
 
     def summary(self) -> dict[str, Any]:
         rows = self.comparison.rows if self.comparison else []
@@ -49,6 +53,7 @@ class Report:
         return {
             **self._results.summary,
             "answer": self.answer,
+            **({} if self.front is None else {"pareto_front": self.front}),
             "samplers": rows,
             "warnings": data.warnings if data else [],
             **(evaluation.model_dump(include=parts) if evaluation else {}),
@@ -64,6 +69,7 @@ class Report:
                 )
             figures["parameters"] = search_figures.parameters(results)
             figures["generations"] = search_figures.generations(results, self._label)
+            figures["pareto_front"] = search_figures.pareto_front(results, self._label)
             if shares := findings.importances(results):
                 figures["importance"] = bars(shares, "Share of the variation explained")
         if data and evaluation:
@@ -96,6 +102,7 @@ class Report:
             evaluation=results.evaluation,
             comparison=self.comparison,
             answer=self.answer,
+            front=self.front,
             label=self._label,
             findings=findings,
             plan=results.dataset and results.dataset.panel.preparation,

@@ -58,7 +58,7 @@ def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Expe
             new = Experiment.parse(version1.with_its_defaults(given))
         if dataset:
             new = new.resolved(dataset)
-            first = dict(new.first_trial(dataset)) if new.search.warm_start else None
+            first = dict(new.first_trial(dataset)) if new.search.warm_start is True else None
             data = PreparedData(
                 content=content, digest=dataset.digest, leaks=dataset.leaks, first_trial=first
             )
