@@ -7,15 +7,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer
+from optuna.trial import FixedTrial
 
 import windtune
 import windtune.objectives
 import windtune.sampler
 from windtune.cli.commands import app
+from windtune.report.queries import load_results
+from windtune.service.database import Database
 from windtune.service.views import VIEWS
 
 FIXTURES = Path(__file__).parent / "fixtures"
-versions = pytest.mark.parametrize("version", [path.name for path in FIXTURES.glob("v*")])
+versions = pytest.mark.parametrize(
+    "version", sorted(path.parent.name for path in FIXTURES.glob("v*/windtune.db"))
+)
 
 
 def public_names():
@@ -42,16 +47,26 @@ def public_names():
 
 def test_the_public_names_are_the_listed_ones():
     """Add to the list on purpose, and never take from it."""
-    assert public_names() == (FIXTURES / "public_names.txt").read_text().splitlines()
+    assert public_names() == (FIXTURES / "public_names_2.txt").read_text().splitlines()
+
+
+def test_every_public_name_of_version_1_is_still_there_with_its_arguments_in_order():
+    now = {name: rest for name, *rest in map(str.split, public_names())}
+    for name, *old in map(str.split, (FIXTURES / "public_names.txt").read_text().splitlines()):
+        assert [word for word in now[name] if word in old] == old, name
 
 
 @pytest.mark.xdist_group("tensorflow")
 @versions
-def test_a_stored_forecaster_gives_the_same_forecast(version):
+def test_a_stored_forecaster_gives_the_same_forecast_and_can_be_updated(version):
     folder = FIXTURES / version
-    forecast = windtune.predict(folder / "forecaster", folder / "scada.csv")
+    files = [folder / "scada.csv", *folder.glob("weather.csv")]
+    forecast = windtune.predict(folder / "forecaster", *files)
     expected = json.loads((folder / "expected.json").read_text())["forecast"]
     np.testing.assert_allclose(forecast[["forecast", "lower", "upper"]], expected, rtol=1e-4)
+    windtune.update(folder / "forecaster", *files, out="updated")
+    updated = windtune.predict("updated", *files)
+    assert updated["forecast"].between(forecast["lower"], forecast["upper"]).mean() > 0.5
 
 
 @versions
@@ -60,5 +75,22 @@ def test_a_stored_database_opens_reports_and_resumes(version):
     expected = json.loads(Path("expected.json").read_text())["status"]
     report = windtune.write_report("old")
     assert {key: report[key] for key in expected} == expected
-    resumed = windtune.run("old.toml", workers=1, search={"trials": 8})
-    assert (resumed["state"], resumed["done"]) == ("finished", 16)
+    trials = expected["budget"] // len(expected["studies"]) + 1
+    resumed = windtune.run("old.toml", workers=1, search={"trials": trials})
+    assert (resumed["state"], resumed["done"]) == ("finished", trials * len(expected["studies"]))
+
+
+@pytest.mark.xdist_group("tensorflow")
+@versions
+def test_a_stored_experiment_keeps_its_objective(version):
+    """Its best trial, trained again on the stored data, scores the same targets as well."""
+    shutil.copy(FIXTURES / version / "windtune.db", ".")
+    with Database(None) as db:
+        results = db.read(lambda tx: load_results(tx, "old"))
+    best, trials = results.best_study, results.trials
+    old = trials[trials["value"] == best["best_value"]].iloc[0]
+    trial = FixedTrial(best["best_params"])
+    value = windtune.ForecastObjective(results.dataset, task=results.experiment)(trial)
+    persistence = value / (1 - trial.user_attrs["metrics"]["skill"])
+    assert persistence == pytest.approx(old["value"] / (1 - old["metric_skill"]))
+    assert value == pytest.approx(old["value"], rel=0.01)

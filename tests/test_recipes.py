@@ -4,9 +4,12 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pytest
 
 import windtune
-from tests.support.series import turbine
+from tests.support.browser import browser_page
+from tests.support.series import fleet, turbine
 from windtune.recipes import recipe_titles
 
 
@@ -33,7 +36,7 @@ def files():
 
 def test_every_recipe_runs():
     paths = files()
-    assert paths.keys() == recipe_titles().keys()
+    assert {*paths, "gefcom2012", "gefcom2014"} == recipe_titles().keys()
     for name, own in paths.items():
         Path(f"{name}.toml").write_text(windtune.recipe(name, **own), encoding="utf-8")
         windtune.submit(
@@ -50,3 +53,50 @@ def test_every_recipe_runs():
     }
     assert all(s["complete"] == 2 for r in results for s in r["studies"])
     assert all(r["test"]["forecaster"]["rmse"] > 0 for r in results)
+
+
+def competition_files():
+    """Two months of each, around the dates of its split."""
+    power, runs = fleet(60, sizes=[1] * 7)
+    for number, name in enumerate("abcdefg", start=1):
+        own = runs[runs["farm"] == name]
+        day = own[(own["issued"].dt.hour == 0) & (own["lead"] <= 24)][:-1]
+        u, v = day["u100"].to_numpy(), day["v100"].to_numpy()
+        zone = power[power["farm"] == name][1:]
+        columns = {"ZONEID": number, "TIMESTAMP": zone["time"], "TARGETVAR": zone["power"]}
+        columns |= {"U10": 0.7 * u + 0.1 * v, "V10": 0.7 * v, "U100": u, "V100": v}
+        if number <= 2:
+            pd.DataFrame(columns).to_csv(f"zone{number}.csv", index=False)
+        columns = {"date": own["issued"], "hors": own["lead"], "u": own["u100"], "v": own["v100"]}
+        file = f"forecasts_farm{number}.csv"
+        pd.DataFrame(columns).to_csv(file, index=False, date_format="%Y%m%d%H")
+    wide = power.pivot(index="time", columns="farm", values="power")
+    wide = wide.set_axis([f"wp{number}" for number in range(1, 8)], axis=1)
+    wide.to_csv("power.csv", index_label="date", date_format="%Y%m%d%H")
+
+
+def test_the_competitions_recipes_run_and_write_every_test_forecast():
+    competition_files()
+    tiny = {"space": {"units_1": 8}, "training": {"epochs": 2}, "search": {"trials": 1}}
+    split = {"split": ["2024-01-15T01:00", "2024-01-25T01:00"]}
+    for name, data in (("gefcom2014", split), ("gefcom2012", split | {"horizon": 6})):
+        Path(f"{name}.toml").write_text(windtune.recipe(name))
+        windtune.submit(f"{name}.toml", data=data, **tiny)
+    windtune.work(workers=1)
+
+    result = windtune.write_report("gefcom2014")
+    table = pd.read_parquet(Path(result["out"], "forecasts.parquet"))
+    errors = table[["actual"]].to_numpy() - table.filter(regex="^q0").to_numpy()
+    levels = np.arange(1, 100) / 100
+    pinball = np.maximum(levels * errors, (levels - 1) * errors).mean()
+    assert result["test"]["forecaster"]["pinball"] == pytest.approx(pinball)
+    assert (set(table["issued"].dt.hour), set(table["series"])) == ({0}, {"1", "2"})
+    with browser_page() as (page, problems):
+        page.goto(Path(result["out"], "report.html").absolute().as_uri())
+        for figure in ("fan", "reliability", "by_series", "by_month", "input_importance"):
+            assert page.query_selector(f"#{figure} .trace"), figure
+        assert "that of its first trial" in page.inner_text("body")
+        assert not problems
+
+    scores = windtune.query("series_scores", "gefcom2012")
+    assert set(scores["series"]) == {f"wp{number}" for number in range(1, 8)}

@@ -79,6 +79,17 @@ class Experiment(ForecastTask):
             raise InputError("A name is 1 to 200 printable characters.")
         return name
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_grid_means_a_stack(cls, tables: Any) -> Any:
+        """Unless a network is named, a grid is over the stacked LSTM, whose space is smaller."""
+        if isinstance(tables, Mapping) and "data" in tables:
+            search, model = tables.get("search"), tables.get("model", {})
+            is_grid = isinstance(search, Mapping) and "grid" in str(search.get("samplers")).lower()
+            if is_grid and isinstance(model, Mapping):
+                return {**tables, "model": {"name": "lstm", **model}}
+        return tables
+
     @model_validator(mode="after")
     def _one_objective(self) -> Self:
         if (self.objective is None) == (self.data is None):

@@ -158,7 +158,9 @@ def _halves(column: Any) -> tuple[Any, Any]:
 
 
 def _texts(encoded: Any) -> list[str]:
-    return [text[:_LONGEST_STAMP].decode(errors="ignore") for text in encoded.dictionary.to_pylist()]
+    return [
+        text[:_LONGEST_STAMP].decode(errors="ignore") for text in encoded.dictionary.to_pylist()
+    ]
 
 
 def _settle_order(

@@ -108,7 +108,9 @@ def cells_of_text(content: bytes, options: Reading, hints: Hints) -> Cells:
             layout = _layout(
                 _split([re.sub(_BEFORE_CLOCK, "T", x) for x in head], separator), options, hints
             )
-        body = re.sub(_GAPS[separator], "\t", re.sub(r"(?m)^[ \t]+|(?<![ \t])[ \t]+$", "", text)).encode()
+        body = re.sub(
+            _GAPS[separator], "\t", re.sub(r"(?m)^[ \t]+|(?<![ \t])[ \t]+$", "", text)
+        ).encode()
     elif f'{separator} "'.encode() in body[:10_000]:
         body = re.sub(b'(?<=%s) +(?=")' % re.escape(separator.encode()), b"", body)
     if layout.unnamed and options.header_line is None:

@@ -1,0 +1,33 @@
+"""A fleet on weather runs as weather services publish them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support import grids
+from tests.support.fitting import fitted
+
+pytestmark = pytest.mark.xdist_group("tensorflow")
+ISSUED = pd.date_range("2024-01-01", periods=30, freq="12h")
+RUNS = grids.invented_runs(ISSUED, range(1, 17))
+
+
+def power():
+    time = pd.date_range(ISSUED[0], ISSUED[-1], freq="h")
+    speeds = {name: np.hypot(*grids.true_wind(time, *at)) for name, at in grids.NEAREST.items()}
+    return pd.DataFrame(speeds, time.tz_localize("UTC").rename("time")).clip(upper=11) ** 3
+
+
+def forecasts(path, **options):
+    """The test forecasts, and the saved forecaster's from the end of the data."""
+    fit = fitted(power(), path, target=list(grids.PLACES), horizon=4, weather_options=options)
+    return fit.forecasts, fit.forecaster.predict(power(), path)
+
+
+def test_grib_and_netcdf_give_the_forecasts_of_the_equal_csv(tmp_path):
+    expected = forecasts(grids.write_csv(RUNS, tmp_path), series_column="series")
+    assert expected[0]["forecast"].corr(expected[0]["actual"]) > 0.9
+    for write in (grids.write_grib, grids.write_netcdf):
+        found = forecasts(write(RUNS, tmp_path), coordinates=grids.PLACES)
+        for ours, theirs in zip(found, expected, strict=True):
+            pd.testing.assert_frame_equal(ours, theirs)
