@@ -17,7 +17,7 @@ def main() -> None:
     result = windtune.run(
         windtune.bundled_turbine(),
         data={"target": "power", "end": "2014-12-31", "split": [0.5, 0.25, 0.25]},
-        model={"path": "none"},
+        model={"name": "lstm", "path": "none"},
         space={
             "lookback": {"low": 2, "high": 12, "log": True},
             "units_1": {"low": 4, "high": 32, "log": True},

@@ -49,28 +49,35 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
     import pandas as pd
 
     from windtune.data.config import DataConfig
-    from windtune.data.fitting import prepare
-    from windtune.models import linear
-    from windtune.models.blueprint import Blueprint
-    from windtune.models.trainer import Feed, Trainer
-    from windtune.objectives.space import Space
+    from windtune.data.loading import load
+    from windtune.models.learners import LEARNERS
+    from windtune.models.training.trainer import Lessons, Trainer
+    from windtune.models.windows import windows_of
 
     noise = np.random.default_rng(0).normal(size=(2 * WINDOWS, FEATURES - 2))  # and two derived
     frame = pd.DataFrame(noise, pd.date_range("2020", periods=len(noise), freq="h"), list("abcd"))
-    data = prepare(DataConfig(target="a", horizon=1, calendar=[]), frame)
-    table = {"lookback": lookback, "batch_size": BATCH, "dropout": 0.0, "learning_rate": 1e-3}
-    table |= {f"units_{n + 1}": width for n, width in enumerate(units)}
-    space = Space([network], table | ({"layers": len(units)} if network == "lstm" else {}))
-    blueprint, origins = Blueprint.for_series(space.settings({}), data), data.train[:WINDOWS]
+    data = load(DataConfig(target="a", horizon=1, calendar=[]), frame)
+    settings = {"lookback": lookback, "batch_size": BATCH, "dropout": 0.0, "learning_rate": 1e-3}
+    settings |= {f"units_{n + 1}": width for n, width in enumerate(units)}
+    settings |= {"layers": len(units), "epochs": 1, "path": "none"}
+    cases = data.split.train[:WINDOWS]
+    started = LEARNERS[network].fit(data.panel, cases[:BATCH], settings)
+    blueprint, windows = started.blueprint, windows_of(started.features, data.panel)
+    y = data.panel.truth(cases)
     if engine == "fit":
-        model = blueprint.build()
+        model, x = blueprint.build(), windows.gather(cases, lookback)
         model.compile("adam", "mse")
-        x, y = data.windows(origins, lookback), data.truth(origins)
         return median_seconds(lambda: model.fit(x, y, batch_size=BATCH, verbose=0))
-    feed = Feed(data, linear.constant(data, 0.0), origins, scale=1.0)
-    return median_seconds(
-        Trainer(blueprint, feed, origins, seed=0, epochs=20, engine=engine).run_epoch
-    )  # type: ignore[arg-type]
+    lessons = Lessons(
+        cases=cases,
+        truth=y,
+        low=np.full_like(y, -np.inf),
+        high=np.full_like(y, np.inf),
+        per_epoch=WINDOWS,
+        noisy=np.zeros(windows.width, bool),
+    )
+    trainer = Trainer(blueprint, windows, lessons, zero_head=False, likely_epochs=20, engine=engine)
+    return median_seconds(trainer.run_epoch)
 
 
 def pytorch(lookback: int, units: list[int]) -> float:

@@ -1,4 +1,4 @@
-"""How time and memory grow: reading, the lookback, the samplers' own time, and starting up."""
+"""How time and memory grow: reading, the lookback, a fleet, the samplers' time, and starting."""
 
 import argparse
 import functools
@@ -9,19 +9,26 @@ import sys
 import tempfile
 import time
 import timeit
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from benchmarks.epoch import median_seconds  # isort: skip (it keeps BLAS to one thread)
 
 import numpy as np
 import optuna
 import pandas as pd
+from scipy.signal import lfilter
 
 import windtune
+from windtune.data import dataset_file
 from windtune.data.config import DataConfig
-from windtune.data.fitting import prepare
+from windtune.data.loading import load
+from windtune.forecaster.final_fit import Candidate, FinalFit
+from windtune.models.learners import LEARNERS
 from windtune.objectives.functions import FUNCTIONS
+from windtune.objectives.task import ForecastTask
 from windtune.sampler import SAMPLER_NAMES, create_sampler
 
 
@@ -37,7 +44,7 @@ def _series(folder: str, rows: int) -> DataConfig:
 
 def reading(folder: str) -> None:
     configs = [_series(folder, rows) for rows in (100_000, 1_000_000)]
-    jobs = [functools.partial(prepare, config) for config in configs]
+    jobs = [functools.partial(load, config) for config in configs]
     jobs.append(lambda: pd.read_csv(Path(folder, "1000000.csv"), parse_dates=["time"]))
     rounds = [[timeit.timeit(job, number=1) for job in jobs] for _ in range(9)]
     small, large, pandas = np.median(rounds, axis=0)
@@ -47,29 +54,61 @@ def reading(folder: str) -> None:
     )
 
 
-def _peak_megabytes(content: bytes, lookback: int) -> float:
-    """Of a worker that loads the prepared data and trains on 4,000 of its windows."""
-    from windtune.data.dataset import Dataset
-    from windtune.objectives.task import ForecastTask
-    from windtune.objectives.training import Fold, Training
-
-    data = Dataset.from_bytes(content)
-    task = ForecastTask.parse({"space": {"lookback": lookback, "batch_size": 32}})
-    fold = Fold(data, task, data.train[::150], data.validation[::50])
-    list(Training(fold, task.search_space.settings(task.first_trial()), seed=0, epochs=1))
+def _peak_megabytes() -> float:
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
+def _apart(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """Each call in a new process, so that its peak memory is its own."""
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        return list(pool.map(function, *arguments))
+
+
+def _peak_at_lookback(content: bytes, lookback: int) -> float:
+    """Of a worker that loads the prepared data and trains on 4,000 of its windows."""
+    data = dataset_file.from_bytes(content)
+    settings = {"lookback": lookback, "batch_size": 32, "epochs": 1}
+    LEARNERS["lstm"].fit(data.panel, data.split.train[::150], settings)
+    return _peak_megabytes()
+
+
 def lookback(folder: str) -> None:
-    content = prepare(_series(folder, 1_000_000)).to_bytes()
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as apart:
-        short, long = apart.map(_peak_megabytes, [content] * 2, (24, 500))
+    content = dataset_file.to_bytes(load(_series(folder, 1_000_000)))
+    short, long = _apart(_peak_at_lookback, [content] * 2, (24, 500))
     print(
         f"Peak memory: {short:.0f} MB at lookback 24, {long:.0f} MB at 500: "
         f"{long / short:.2f} times"
     )
+
+
+def _fleet(count: int) -> bytes:
+    """Two years of hours, with the wind's components at two heights known ahead."""
+    rng, time = np.random.default_rng(0), pd.date_range("2020", periods=17_520, freq="h")
+    weather = ["u10", "v10", "u100", "v100"]
+    wind = lfilter([1], [1, -0.95], rng.normal(0, 1.5, (count, len(time), 4)), axis=1)
+    frame = pd.DataFrame(wind.reshape(-1, 4), np.tile(time, count), weather).rename_axis("time")
+    speed = np.hypot(frame["u100"], frame["v100"]) + rng.normal(0, 1.5, len(frame))
+    frame["power"] = (speed / 12).clip(0, 1) ** 3
+    frame["farm"] = np.repeat([f"farm {n}" for n in range(count)], len(time))
+    options = {"target": "power", "series": "all", "known_ahead": weather, "horizon": 24}
+    return dataset_file.to_bytes(load(DataConfig.parse(options | {"issue_at": ["00:00"]}), frame))
+
+
+def _fleet_cost(content: bytes) -> tuple[float, float]:
+    """Processor seconds and peak megabytes of a trial and a final fit, all in one worker."""
+    data, task = dataset_file.from_bytes(content), ForecastTask()
+    first = task.first_trial(data)
+    objective = windtune.ForecastObjective(data, task=task)
+    objective(optuna.trial.FixedTrial(first))
+    FinalFit(data, task, [Candidate(first, 0, objective.last_model())], tree_trials=1).run_alone()
+    return time.process_time(), _peak_megabytes()
+
+
+def fleet(folder: str) -> None:
+    small, large = _apart(_fleet_cost, map(_fleet, (10, 100)))
+    for unit, ten, hundred in zip(("s", "MB"), small, large, strict=True):
+        print(f"10 series: {ten:.0f} {unit}; 100: {hundred:.0f} {unit}, {hundred / ten:.1f} times")
 
 
 def samplers(folder: str) -> None:
@@ -116,7 +155,7 @@ def start(folder: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (reading, lookback, samplers, start)}
+    parts = {part.__name__: part for part in (reading, lookback, fleet, samplers, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     with tempfile.TemporaryDirectory() as folder:

@@ -1,33 +1,36 @@
 """The usual way to tune an LSTM: Optuna's TPE, stored windows and ``model.fit`` on all cores.
 
-It gets windtune's own inputs, split and search space, and prints one JSON line for each trial.
+It gets windtune's own inputs, split and search space, and prints each trial's settings as JSON.
 """
 
 import json
 import sys
-import time
 
 import keras
 import numpy as np
 import optuna
 
 from windtune.data.config import DataConfig
-from windtune.data.fitting import prepare
+from windtune.data.loading import load
+from windtune.models.features import Features
+from windtune.models.inputs import Inputs
+from windtune.models.scaling import TargetScale
+from windtune.models.windows import windows_of
 from windtune.objectives.task import ForecastTask
 
-data = prepare(DataConfig.parse(json.loads(sys.argv[1])))
-trials, seed = int(sys.argv[2]), int(sys.argv[3])
-task = ForecastTask()
+data = load(DataConfig.parse(json.loads(sys.argv[1])))
+trials, epochs, seed = map(int, sys.argv[2:])
+task = ForecastTask.parse({"model": {"name": "lstm"}})
+panel, split = data.panel, data.split
+windows = windows_of(Features.fit(panel, split.train, Inputs.chosen({}, panel)), panel)
+target = TargetScale.fit(panel, split.train)
 
 
 def objective(trial: optuna.Trial) -> float:
-    settings = task.search_space.suggest(trial)
+    settings = task.search_space().suggest(trial)
     train, validation = (
-        (
-            data.windows(part, settings["lookback"]),
-            (data.truth(part) - data.target_offset) / data.target_scale,
-        )
-        for part in (data.train, data.validation)
+        (windows.gather(part, settings["lookback"]), target.scaled(panel.truth(part), part))
+        for part in (split.train, split.validation)
     )
     keras.backend.clear_session()
     keras.utils.set_random_seed(seed)
@@ -39,22 +42,17 @@ def objective(trial: optuna.Trial) -> float:
             )
         )
         model.add(keras.layers.Dropout(settings["dropout"]))
-    model.add(keras.layers.Dense(data.horizon))
+    model.add(keras.layers.Dense(panel.horizon))
     model.compile(keras.optimizers.Adam(settings["learning_rate"]), "mse")
     losses = model.fit(
         *train,
         validation_data=validation,
         batch_size=settings["batch_size"],
-        epochs=task.training.epochs,
-        callbacks=[keras.callbacks.EarlyStopping(patience=task.training.patience)],
+        epochs=epochs,
         verbose=0,
     ).history["val_loss"]
-    value = float(np.sqrt(min(losses)) * data.target_scale)
-    print(
-        json.dumps(
-            {"params": trial.params, "epochs": len(losses), "value": value, "at": time.time()}
-        )
-    )
+    value = float(np.sqrt(min(losses)) * target.scale[0])
+    print(json.dumps(trial.params))
     return value
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import json
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +25,13 @@ if TYPE_CHECKING:
 Place = str | os.PathLike[str]
 Watcher = Callable[[dict[str, Any]], None]
 
-_DEMO = {"samplers": ["sa", "mpso", "fwa", "sfs-pso", "tpe"], "trials": 25}
+_DEMO: dict[str, dict[str, Any]] = {
+    "data": {"target": "power", "capacity": 2050},
+    "search": {"samplers": ["sa", "mpso", "fwa", "sfs-pso", "tpe"], "trials": 25},
+    # Less than the defaults, so that five studies take a few minutes on two cores.
+    "training": {"epochs": 8},
+    "forecaster": {"tree_trials": 6},
+}
 
 
 def submit(source: Any = None, *, storage: str | None = None, **tables: Any) -> dict[str, Any]:
@@ -93,9 +101,14 @@ def demo(**options: Any) -> dict[str, Any]:
     """`run` on the bundled turbine: sa, mpso, fwa and sfs-pso against tpe."""
     from windtune.data import bundled_turbine
 
-    data = {"target": "power", "capacity": 2050, **options.pop("data", {})}
-    search = {**_DEMO, **options.pop("search", {})}
-    return run(bundled_turbine(), **{"name": "demo", **options}, data=data, search=search)
+    name, usual = options.pop("name", "demo"), dict(_DEMO)
+    with contextlib.suppress(InputError), Database(options.get("storage")) as db:
+        if row := db.read(lambda tx: catalog.find(tx, name)):  # it goes on as it began
+            stored = json.loads(row.definition)
+            usual["training"] = {"epochs": stored.get("training", usual["training"])["epochs"]}
+            usual["forecaster"] = stored.get("forecaster", {})
+    tables = {key: {**table, **options.pop(key, {})} for key, table in usual.items()}
+    return run(bundled_turbine(), name=name, **options, **tables)
 
 
 def work(

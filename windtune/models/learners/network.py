@@ -88,6 +88,7 @@ class NetworkLearner(Learner):
                 settings["epochs"], 3 * settings["patience"] if stops_early else settings["epochs"]
             ),
         )
+        untrained = untrained.model_copy(update={"built": trainer.runner.model})
         if validation is None:
             return _trained(trainer, untrained)
         return _validated(trainer, untrained, validation, path.forecast(windows, validation.cases))

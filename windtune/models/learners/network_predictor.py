@@ -37,6 +37,7 @@ class NetworkPredictor(Predictor):
         losses: The ``training`` loss and the ``validation`` cost by epoch, None where not known.
         weights: The network's trainable weights as one vector.
         onnx: The exported network.
+        built: The Keras model that training built, which saves building another.
     """
 
     version: int = FORMAT_VERSION
@@ -48,6 +49,7 @@ class NetworkPredictor(Predictor):
     losses: dict[str, list[float | None]] = {}
     weights: np.ndarray = pydantic.Field(exclude=True)
     onnx: bytes | None = pydantic.Field(default=None, exclude=True)
+    built: Any = pydantic.Field(default=None, exclude=True)
 
     @property
     def blueprint(self) -> Blueprint:
@@ -60,7 +62,7 @@ class NetworkPredictor(Predictor):
     @functools.cached_property
     def keras_network(self) -> Any:
         """The Keras model of the network alone. This loads TensorFlow."""
-        return self.blueprint.with_weights(self.weights)
+        return self.blueprint.with_weights(self.weights, self.built)
 
     def forecast(self, panel: Panel, cases: Cases) -> Forecast:
         windows = windows_of(self.features, panel)
@@ -148,7 +150,9 @@ class NetworkPredictor(Predictor):
             weights = np.load(io.BytesIO(archive.read(_WEIGHTS)), allow_pickle=False)
         if record["settings"]["network"] not in NETWORKS:
             raise unknown_name("network", record["settings"]["network"], NETWORKS)
-        return cls.model_validate(record | {"weights": weights, "onnx": files.get(".onnx")})
+        return cls.model_validate(
+            record | {"weights": weights, "onnx": files.get(".onnx"), "built": None}
+        )
 
 
 @functools.lru_cache(16)

@@ -57,9 +57,12 @@ class Blueprint:
         outputs = self.network.build(window, self.settings, self.shape, factory)
         return factory.keras.Model(window, outputs, name="network")
 
-    def with_weights(self, weights: Floats) -> Any:
-        """The Keras model holding ``weights``, which are all its trainable ones as one vector."""
-        model, rest = self.build(), weights
+    def with_weights(self, weights: Floats, built: Any = None) -> Any:
+        """The Keras model holding ``weights``, which are all its trainable ones as one vector.
+
+        One that is already ``built`` is used if given, since building takes a quarter of a second.
+        """
+        model, rest = self.build() if built is None else built, weights
         for variable in model.trainable_variables:
             size = int(np.prod(variable.shape))
             variable.assign(rest[:size].reshape(variable.shape))
