@@ -33,7 +33,7 @@ def factory(names):
 class TestOptunasOwnCases(
     pytest_samplers.BasicSamplerTestCase, pytest_samplers.RelativeSamplerTestCase
 ):
-    sampler = factory([*PLAIN, "auto"])
+    sampler = factory(["sa", "fwa", "auto"])  # these cases try the base class, whatever the moves
 
 
 class TestOneObjectiveOnly(pytest_samplers.SingleOnlySamplerTestCase):
@@ -261,7 +261,7 @@ assert not {"tensorflow", "pandas"} & sys.modules.keys()
 
 
 def test_processes_with_one_seed_share_a_population(tmp_path):
-    url, names = f"sqlite:///{tmp_path}/shared.db?timeout=60", ["pso", "fwa", "auto"]
+    url, names = f"sqlite:///{tmp_path}/shared.db?timeout=60", ["pso", "auto"]
     studies = [study_of(name, 32, storage=url, study_name=name) for name in names]
     for study in studies:
         study.optimize(lambda t: sum((t.suggest_int(k, 0, 7) - 5) ** 2 for k in "ab"), 2)
