@@ -19,6 +19,7 @@ import windtune
 from tests.support.chaos import chaos, work_under_faults
 from tests.support.link import Link
 from tests.support.manual import example
+from tests.support.objectives import are_whole
 from tests.support.postgres import Postgres, pgbouncer
 from tests.support.processes import objective, started, until
 from tests.support.slurm import slurm as one_node_slurm
@@ -100,7 +101,8 @@ def faults(server: Postgres, out: str, port: int | None = None) -> None:
     states, distinct = trials["state"].value_counts().to_dict(), trials["number"].nunique()
     print(
         f"After {struck} faults{' through PgBouncer' if port else ''}: {states}, "
-        f"{distinct} distinct, {(trials['tries'] > 1).sum()} tried again"
+        f"{distinct} distinct, {(trials['tries'] > 1).sum()} tried again. "
+        f"Each has its own settings: {are_whole(trials)}"
     )
 
 

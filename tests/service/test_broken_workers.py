@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import windtune
+from tests.support.objectives import are_whole
 from tests.support.processes import objective, started, until
 
 FRAGILE = objective("fragile")
@@ -33,8 +34,7 @@ def test_a_broken_worker_gives_its_trials_back(storage, card, cause):
             Path("open").touch()
             assert broken.wait(120) == 1
         assert "failed" not in counts(storage)
-    results = windtune.trials("fragile", storage=storage).query("state == 'complete'")
-    assert results["value"].equals((results["param_x"] - 1) ** 2 + results["param_n"])
+    assert are_whole(windtune.trials("fragile", storage=storage))
     last_line = Path("log").read_text().splitlines()[-1]
     assert "stands down" in last_line and cause in last_line
 

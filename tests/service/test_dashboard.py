@@ -71,7 +71,7 @@ def test_a_trusted_proxy_needs_an_address_and_the_password(monkeypatch):
         windtune.dashboard(trusted_proxy="proxy.example")
 
 
-def test_a_read_only_dashboard_adds_no_tables_and_ends_on_sigterm_while_in_use():
+def test_a_read_only_dashboard_changes_nothing_and_ends_on_sigterm_while_in_use():
     def contents():
         with contextlib.closing(sqlite3.connect("windtune.db")) as connection:
             return list(connection.iterdump())
@@ -85,6 +85,8 @@ def test_a_read_only_dashboard_adds_no_tables_and_ends_on_sigterm_while_in_use()
     before = contents()
     with started("dashboard", "--read-only", "--port", port := free_port()) as dashboard:
         assert until(lambda: answer(port)) == 200
+        assert answer(port, "/api/studies/1", "DELETE") == 403
+        assert answer(port, Host="elsewhere.example") == 403
         threading.Thread(target=browse, daemon=True).start()
         assert answer(port, "/api/studies/1") == 200
         dashboard.terminate()

@@ -21,15 +21,6 @@ def test_the_dashboard_needs_a_password_off_loopback():
     assert "WINDTUNE_DASHBOARD_PASSWORD" in cli("dashboard", "--host", "0.0.0.0", code=2).stderr
 
 
-def test_a_read_only_dashboard_changes_nothing():
-    windtune.submit(objective="sphere")
-    with started("dashboard", "--read-only", "--port", port := free_port()):
-        assert until(lambda: answer(port)) == 200
-        assert answer(port, "/api/studies/1", "DELETE") == 403
-        assert answer(port, Host="elsewhere.example") == 403
-    assert len(windtune.query("studies")) == 1
-
-
 def test_the_compose_file_fits_its_schema():
     command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "compose-spec"]
     assert subprocess.run([*command, ROOT / "docker-compose.yml"]).returncode == 0

@@ -14,14 +14,14 @@ from windtune.service import devices, urls
 from windtune.service.experiment import load_experiment
 
 
-def sphere(**search):
-    return windtune.run(objective="sphere", workers=2, search=search)
+def sphere(workers=1, **search):
+    return windtune.run(objective="sphere", workers=workers, search=search)
 
 
 def test_the_budget_is_exact_and_can_be_raised():
-    assert [s["complete"] for s in sphere(samplers="ga,tpe", trials=7, repeats=2)["studies"]] == [
-        7
-    ] * 4
+    assert [
+        s["complete"] for s in sphere(2, samplers="ga,tpe", trials=7, repeats=2)["studies"]
+    ] == [7] * 4
     studies = sphere(samplers="sa", trials=9)["studies"]
     assert [(s["sampler"], s["complete"]) for s in studies] == [
         ("ga", 9),

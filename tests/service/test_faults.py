@@ -11,6 +11,7 @@ import pytest
 
 import windtune
 from tests.support.chaos import chaos
+from tests.support.objectives import are_whole
 from tests.support.postgres import free_port
 from tests.support.processes import answer, cli, is_gone, objective, started, starts, until
 from windtune.service.database import Database
@@ -147,13 +148,13 @@ def test_faulty_trials_fail_with_their_reasons_and_the_search_goes_on(postgres):
     assert trials["tries"].tolist() == [1, 2, 2, 2, 1, 1, 1, 1]
 
 
-def test_a_search_in_which_all_fails_stops_early_and_can_be_mended(storage):
+def test_a_search_in_which_all_fails_stops_early_and_can_be_mended(postgres):
     def outcome(trials):
         windtune.submit(objective=code, storage=storage, search={"trials": trials})
         until(lambda: windtune.status("broken", storage=storage)["state"] != "open")
         return windtune.status("broken", storage=storage)["reason"]
 
-    code = objective("broken")
+    code, storage = objective("broken"), postgres.new_database()
     words = "worker", "--name", "broken", "--objective", code, "--workers", 1, "--storage", storage
     with started(*words, "--wait"):
         assert outcome(12) in cli(*words, code=1).stderr
@@ -184,6 +185,7 @@ def test_a_short_chaos_run_loses_and_repeats_nothing(postgres):
     assert struck >= 2
     assert trials["state"].tolist() == ["complete"] * 24
     assert trials["number"].tolist() == list(range(24))
+    assert are_whole(trials)
 
 
 def test_a_worker_that_grows_is_replaced_between_trials():

@@ -16,6 +16,7 @@ import pytest
 import windtune
 from tests.support.link import Link
 from tests.support.manual import example
+from tests.support.objectives import are_whole
 from tests.support.postgres import PASSWORD, free_port, pgbouncer
 from tests.support.processes import objective, said, started, starts, until
 from windtune import InputError
@@ -152,8 +153,7 @@ def test_a_worker_forgets_the_trials_that_a_restored_backup_lacks(postgres):
         postgres.sql(f"DROP SCHEMA public CASCADE; CREATE SCHEMA public; {backup}", url)
         link.mend()
         until(lambda: done() >= 3)
-    for trial in trials(url)[:3]:
-        assert trial.value == (trial.params["x"] - 1) ** 2 + trial.params["n"]
+    assert are_whole(windtune.trials("sleepy", storage=url))
 
 
 def test_lasting_faults_are_named_once_and_the_manuals_least_grants_mend_them(

@@ -87,4 +87,4 @@ def chaos(server, *, trials, kills, restarts, workers=4, port=None):
         workers=workers,
         flags=("--objective", code),
     )
-    return windtune.query("trials", "chaos", storage=url), struck
+    return windtune.trials("chaos", storage=url), struck

@@ -10,6 +10,12 @@ def quick(trial):
     return (trial.suggest_float("x", -5, 5) - 1) ** 2 + trial.suggest_int("n", 0, 3)
 
 
+def are_whole(trials):
+    """Whether each complete row of `windtune.trials` has the settings that give its value."""
+    done = trials.query("state == 'complete'")
+    return bool(((done["param_x"] - 1) ** 2 + done["param_n"] - done["value"]).abs().lt(1e-9).all())
+
+
 def sleepy(trial):
     value = quick(trial)
     time.sleep(float(os.environ.get("NAP", 0.2)))
