@@ -1,5 +1,4 @@
 import numpy as np
-import optuna
 import pandas as pd
 import pytest
 import statsmodels.api as sm
@@ -7,16 +6,15 @@ from pytest import approx
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from windtune.objectives.functions import FUNCTIONS
 from windtune.report import statistics
-from windtune.report.comparison import compare
+from windtune.report.comparison import _rows, compare
 
 
 def frame(values):
     """``values`` maps a sampler to its (repeats, trials) values."""
     rows = [(s, r, v) for s, table in values.items() for r, row in enumerate(table) for v in row]
     return pd.DataFrame(rows, columns=["sampler", "repeat", "value"]).assign(
-        state="complete", seconds=1.0
+        state="complete", seconds=1.0, feasible=1
     )
 
 
@@ -45,7 +43,7 @@ def test_diebold_mariano_matches_a_newey_west_regression():
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(
     ("repeats", "verdict"),
-    [(6, "at least 7 (--repeats 7)"), (7, "sa is better than TPE and ga is worse")],
+    [(6, "cannot tell whether any sampler differs"), (7, "sa is better than TPE and ga is worse")],
 )
 def test_the_verdict(sign, repeats, verdict):
     tpe = np.array([[9, 8, 7, 6.0]]) * np.arange(10, 10 + repeats)[:, None]
@@ -59,23 +57,72 @@ def test_the_verdict(sign, repeats, verdict):
     ]
 
 
-def test_a_sampler_differs_from_itself_no_more_often_than_the_level():
-    runs = []
-    for seed in range(200):
-        study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed))
-        study.optimize(FUNCTIONS["sphere"], 3)
-        runs.append([trial.value for trial in study.trials])
-    rng, names = np.random.default_rng(0), ["a", "b", "tpe"]
-    draws = (
-        dict(zip(names, rng.permutation(runs)[:24].reshape(3, 8, 3), strict=True))
-        for _ in range(300)
-    )
-    alarms = [" than TPE" in compare(frame(draw), names, 1).verdict for draw in draws]
-    assert 0 < np.mean(alarms) <= statistics.LEVEL
+def test_the_interval_is_the_range_of_shifts_that_wilcoxons_test_does_not_reject():
+    d = np.random.default_rng(0).normal(1, 1, 12)
+    found = statistics.paired_difference(d, 0 * d, comparisons=2)
+    shifts = [found.low - 1e-9, found.low + 1e-9, found.high - 1e-9, found.high + 1e-9]
+    rejected = [stats.wilcoxon(d - shift).pvalue < 0.05 / 2 for shift in shifts]
+    assert rejected == [True, False, False, True]
+
+
+def simulated_rows(effect, repeats, runs):
+    """The row of ``a``, which is ``effect`` worse than TPE, and that of ``b``, which is not.
+
+    The samplers of a repeat share its luck, and their differences have a deviation of 1.
+    """
+    rng, names = np.random.default_rng(1), ["a", "b", "tpe"]
+    for _ in range(runs):
+        values = rng.normal(0, 0.5**0.5, (3, repeats, 1)) + rng.normal(0, 5, (repeats, 1))
+        values[0] += effect
+        rows = _rows(dict(zip(names, values, strict=True)), dict.fromkeys(names, values[0]), 1)
+        yield sorted(rows, key=lambda row: row["sampler"])[:2]
+
+
+def test_equal_samplers_are_told_apart_no_more_often_than_the_level():
+    runs = list(simulated_rows(0.0, 14, 400))
+    alarms = [any(row["p"] < 0.05 for row in rows) for rows in runs]
+    misses = [any(r["difference_low"] * r["difference_high"] > 0 for r in rows) for rows in runs]
+    assert 0.02 < np.mean(alarms) <= 0.05 + 0.02  # two standard errors
+    assert misses == alarms
+
+
+def test_the_recommended_repeats_reach_the_stated_power():
+    runs = list(simulated_rows(1.0, statistics.repeats_needed(2), 400))
+    assert 0.8 - 0.04 <= np.mean([a["p"] < 0.05 for a, _ in runs]) < 0.9  # two standard errors
+    assert np.mean([a["difference"] for a, _ in runs]) == approx(1, abs=0.05)
+    assert np.mean([a["detectable"] for a, _ in runs]) == approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(("repeats", "comparisons"), [(9, 8), (20, 1), (60, 3)])
+def test_the_detectable_effect_is_found_four_times_in_five(repeats, comparisons):
+    effect = statistics.detectable_effect(repeats, comparisons)
+    differences = np.random.default_rng(1).normal(effect, 1, (3000, repeats))
+    found = stats.wilcoxon(differences, axis=1).pvalue < 0.05 / comparisons
+    assert found.mean() == approx(0.8, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("sa", "tpe", "verdict"),
+    [
+        ([[1.0]], [[2.0]], "One repeat cannot rank the samplers."),
+        ([[1.0], [2.0]], [[2.0], [1.0]], "sa and tpe tie."),
+    ],
+)
+def test_no_leader_is_named_on_one_repeat_or_a_tie(sa, tpe, verdict):
+    found = compare(frame({"sa": sa, "tpe": tpe}), ["sa", "tpe"], 1).verdict
+    assert verdict in found
+    assert "leads" not in found
+
+
+def test_an_infeasible_trial_does_not_count():
+    trials = frame({"sa": [[1.0, 5.0]], "tpe": [[3.0, 4.0]]}).assign(feasible=[0, 1, 1, 1])
+    rows = compare(trials, ["sa", "tpe"], 1).rows
+    assert [(row["sampler"], row["median"]) for row in rows] == [("tpe", 3), ("sa", 5)]
 
 
 def test_studies_that_have_barely_begun_do_not_change_the_verdict():
     tpe = np.array([[9, 8, 7, 6.0]]) * np.arange(10, 16)[:, None]
     values = {"sa": [*(tpe * 0.75), [99.0]], "tpe": [*tpe, [1.0]]}
     verdict = compare(frame(values), ["sa", "ga", "tpe"], 1).verdict
-    assert verdict.endswith("sa is better than TPE. Too few trials to compare yet: ga.")
+    assert "sa is better than TPE." in verdict
+    assert verdict.endswith("Too few trials to compare yet: ga.")

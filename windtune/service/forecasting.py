@@ -55,8 +55,8 @@ class Forecasting:
             for trial, model in zip(best, models, strict=True)
         ]
         first = None
-        if search.warm_start:
-            first = Candidate(experiment.first_trial(self._dataset.panel), candidates[0].seed)
+        if search.warm_start is True:
+            first = Candidate(experiment.first_trial(self._dataset), candidates[0].seed)
         trees = experiment.forecaster.tree_trials or min(-(-search.trials // 2), _MOST_TREE_TRIALS)
         return FinalFit(self._dataset, experiment, candidates, first_trial=first, tree_trials=trees)
 
