@@ -99,6 +99,22 @@ def test_other_services_layouts_of_the_same_runs():
         assert_runs(table, name=name)
 
 
+def test_axes_are_known_by_their_units_and_a_variable_without_a_place_is_mentioned():
+    data = xr.Dataset(
+        {"ws": (("time", "a", "b"), np.arange(24.0).reshape(6, 2, 2)), "count": ("time", range(6))},
+        {
+            "time": HOURS,
+            "a": ("a", [54.0, 55.0], {"units": "degrees_north"}),
+            "b": ("b", [-4.0, -3.0], {"units": "degrees_east"}),
+        },
+    )
+    table = north(saved(data))
+    assert (table.numbers["ws"].tolist(), table.lead) == ([2, 6, 10, 14, 18, 22], None)
+    assert "'count'" in table.warnings[0]
+    with pytest.raises(InputError, match="no variable with a time"):
+        north(saved(data.drop_vars("time")))
+
+
 def test_each_level_is_a_column():
     levels = {"typeOfLevel": "heightAboveGround", "step": 3}
     messages = [

@@ -27,6 +27,7 @@ _CODES = (*_SIZES, *-_SIZES, -888, -7777, *_SMALL_CODES)
 _FILL_VALUES = 1e36  # NetCDF's default and the largest 32-bit number lie above it
 _PERCENT = re.compile(r"%|\b(percent|pct|avail\w*|humid\w*|rh)\b")  # these do reach 99
 _FEWEST_OTHERS = 20  # fewer say little about a column's range
+_BLOCK = 65_536  # rows that are searched at a time, so that a long column can be left early
 _STRAYS = 0.01  # the share of a column's readings that may be spikes
 
 Verdict = Literal["code", "unsure", "reading"]
@@ -67,7 +68,8 @@ class Codes:
                 )
                 values[found] = np.nan
         usual = _first_half(values)
-        usual = np.sort(usual[np.isfinite(usual)][:: len(usual) // 2000 + 1])
+        usual = usual[:: len(usual) // 2000 + 1]
+        usual = np.sort(usual[np.isfinite(usual)])
         reach = usual[int(len(usual) * (1 - _STRAYS))] if len(usual) >= _FEWEST_OTHERS else 0
         if len(reached := _SIZES[1.2 * reach >= _SIZES]):
             self._real_up_to[name] = float(reached.max())
@@ -103,19 +105,32 @@ def _first_half(values: Array) -> Array:
     return values[: max(len(values) // 2, 100)]
 
 
+def _has_company(rows: Array, code: float, strays: float) -> bool:
+    """Whether more readings than a few strays lie within a fifth of the code."""
+    low, high = sorted((0.8 * code, 1.2 * code))
+    found = 0
+    for start in range(0, len(rows), _BLOCK):
+        block = rows[start : start + _BLOCK]
+        found += np.sum(~np.isin(np.abs(block[(block > low) & (block < high)]), _SIZES))
+        if found > max(strays, _FEWEST_OTHERS):
+            return True
+    return False
+
+
 def _judge(values: Array, code: float, is_speed: bool) -> Verdict:
-    rows = values[: max(len(_first_half(values)), int(np.argmax(values == code)) + 100)]
-    at_code = rows == code
-    count = int(at_code.sum())
-    # As a share of the code, so that 1 is the code, whatever its sign.
-    others = rows[np.isfinite(rows) & ~at_code] / code
-    strays = 1 + _STRAYS * len(others)
-    if code > -999 and count < 10 and np.sum((others > 0.8) & (others < 1.2)) > max(strays, 20):
+    at_code = values == code
+    rows = values[: max(len(_first_half(values)), int(np.argmax(at_code)) + 100)]
+    at_code = at_code[: len(rows)]
+    count = np.count_nonzero(at_code)
+    if code in _SMALL_CODES:
+        alone = np.count_nonzero((rows < 0) & (rows > -99)) == count and np.any(rows >= 0)
+        return "code" if count >= 3 and alone else "reading"
+    strays = 1 + _STRAYS * (np.count_nonzero(np.isfinite(rows)) - count)
+    if code > -999 and count < max(10, len(rows) / 100) and _has_company(rows, code, strays):
         return "reading"  # the usual case, settled before the dearer tests
+    # As a share of the code, so that 1 is the code, whatever its sign.
     others = rows[np.isfinite(rows) & ~at_code & ~np.isin(np.abs(rows), _SIZES)] / code
     near, close = int(np.sum(others > 0.5)), int(np.sum(others > 0.8))
-    if code in _SMALL_CODES:
-        return "code" if count >= 3 and len(others) and not np.any(others > 0) else "reading"
     if code <= -999 and np.sum((others > 0.5) & (others < 1.5)) < 5:
         return "code"
     if len(others) < _FEWEST_OTHERS and not near:

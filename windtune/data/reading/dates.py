@@ -8,6 +8,7 @@ import contextlib
 import datetime
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -66,6 +67,11 @@ class Stamps:
     """A warning, if the order of day and month was assumed."""
     coarse: bool = False
     """Whether they name months or years, and no days."""
+
+    @property
+    def has_clock(self) -> bool:
+        """Whether any stamp is not at midnight. The first few nearly always tell."""
+        return any(np.nansum(some % DAY) for some in (self.seconds[:100], self.seconds))
 
     def take(self, rows: Array) -> Self:
         offset = None if self.offset is None else self.offset[rows]
@@ -158,11 +164,13 @@ def _halves(column: Any) -> tuple[Any, Any]:
 
 
 def _texts(encoded: Any) -> list[str]:
-    return [text[:_LONGEST_STAMP].decode(errors="ignore") for text in encoded.dictionary.to_pylist()]
+    return [
+        text[:_LONGEST_STAMP].decode(errors="ignore") for text in encoded.dictionary.to_pylist()
+    ]
 
 
 def _settle_order(
-    texts: list[str], weights: Array, daily: bool, hint: str | None
+    texts: list[str], weights: Array, daily: Callable[[], bool], hint: str | None
 ) -> tuple[str, str | None]:
     """The order of day, month and year, or nothing if it does not matter; and any doubt."""
     if all(map(_ISO_DATE.fullmatch, texts)):
@@ -186,7 +194,7 @@ def _settle_order(
     # Readings every few minutes run on from one day into the next, not into the next month.
     spans = {order: np.nanmax(readings[order]) - np.nanmin(readings[order]) for order in best}
     first, second = sorted(best, key=spans.__getitem__)[:2]
-    if not daily and spans[second] > 10 * spans[first] > 0:
+    if spans[second] > 10 * spans[first] > 0 and not daily():
         return first, None
     example = texts[int(np.argmax(np.isfinite(readings[first])))].strip()
     if re.match(r"\d\d?\.\d\d?\.\d{4}", example):
@@ -216,12 +224,17 @@ def with_years(days: Array, start_date: str | None, written_in: int) -> Array:
 
 
 def parse_text(
-    column: Any, *, order: str | None, hint: str | None, start_date: str | None, daily: bool = True
+    column: Any,
+    *,
+    order: str | None,
+    hint: str | None,
+    start_date: str | None,
+    daily: Callable[[], bool],
 ) -> Stamps:
-    """``daily`` is false if another column adds the time of day."""
+    """``daily`` says false if another column adds the time of day. It is asked only in doubt."""
     dates, clocks = _halves(column)
     texts, which = _texts(dates), dates.indices.to_numpy()
-    daily = daily and len(clocks.dictionary) < 3
+    daily = daily if len(clocks.dictionary) < 3 else lambda: False
     order, doubt = (order, None) if order else _settle_order(texts, np.bincount(which), daily, hint)
     days = np.array([day_number(text, order or "dmy") for text in texts], float)[which]
     yearless = days < -700_000
@@ -229,5 +242,7 @@ def parse_text(
         days = with_years(np.where(yearless, days, np.nan), start_date, 4)
     else:
         days[yearless] = np.nan
-    times = np.array([clock(text) for text in _texts(clocks)])[clocks.indices.to_numpy()]
-    return Stamps(days * DAY + times[:, 0], times[:, 1], order or None, doubt)
+    times, offsets = np.array([clock(text) for text in _texts(clocks)]).T
+    which = clocks.indices.to_numpy()
+    offset = None if np.isnan(offsets).all() else offsets[which]
+    return Stamps(days * DAY + times[which], offset, order or None, doubt)

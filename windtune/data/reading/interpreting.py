@@ -79,8 +79,9 @@ def table_of(cells: Cells, options: Reading, hints: Hints) -> Table:
 def _as_matrix(
     cells: Cells, stamps: Stamps, used: list[str], spent: list[str], options: Reading, hints: Hints
 ) -> tuple[Cells, Stamps] | None:
-    known = np.abs(stamps.seconds) < 1e10
-    if not known.any() or (np.any(stamps.seconds[:100][known[:100]] % DAY) and not options.layout):
+    if stamps.has_clock and not options.layout:
+        return None
+    if not (known := np.abs(stamps.seconds) < 1e10).any():
         return None
     rows = cells if known.all() else cells.take(known)
     found = unfolded(rows, stamps.take(known), spent, options, hints)
@@ -102,7 +103,7 @@ def _warn_of_unplaced(cells: Cells, time: Array) -> None:
 
 def _with_offset(stamps: Stamps, cells: Cells) -> Stamps:
     """Add the offset from UTC that the file gives elsewhere, unless the stamps are mere dates."""
-    if cells.offset is None or not np.nansum(stamps.seconds % DAY):
+    if cells.offset is None or not stamps.has_clock:
         return stamps
     own = np.full(len(stamps.seconds), np.nan) if stamps.offset is None else stamps.offset
     return replace(stamps, offset=np.where(np.isnan(own), cells.offset, own))

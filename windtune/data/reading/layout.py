@@ -1,5 +1,6 @@
 """Finds the table among a file's first rows: its header, its units and where its data begins."""
 
+import functools
 import itertools
 import re
 from collections import Counter
@@ -32,7 +33,12 @@ _UNIT = re.compile(
 
 def classify(cell: str) -> str:
     """``blank``, ``date``, ``number`` or ``text``."""
-    cell = tidy(cell[:_LONGEST_VALUE])
+    return _classified(cell[:_LONGEST_VALUE])
+
+
+@functools.lru_cache(maxsize=4096)  # the first rows are gone through several times
+def _classified(cell: str) -> str:
+    cell = tidy(cell)
     if cell.casefold() in MISSING:
         return "blank"
     if _DATE.search(cell) and not re.search(r"[;\t|]|\d,[-\d]|[^\W\d_]{10}", cell):

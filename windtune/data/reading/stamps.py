@@ -182,9 +182,11 @@ class TimeFinder:
             order=self._options.date_order,
             hint=self._hints.date_order,
             start_date=self._options.start_date,
-            daily=self._clock is None
-            and not self._parts.keys() & {"hour", "period"}
-            and not self._fills_days(name),
+            daily=lambda: (
+                self._clock is None
+                and not self._parts.keys() & {"hour", "period"}
+                and not self._fills_days(name)
+            ),
         )
 
     def _fills_days(self, date: str) -> bool:
@@ -203,7 +205,7 @@ class TimeFinder:
         return numbers_in(self._cells.columns[self._parts[part]])
 
     def _with_time_of_day(self, stamps: Stamps, used: list[str]) -> tuple[Stamps, list[str]]:
-        if np.nansum(stamps.seconds % DAY):
+        if stamps.has_clock:
             return stamps, used
         if self._clock and "hour" not in self._parts:
             encoded = self._cells.columns[self._clock].dictionary_encode()

@@ -108,7 +108,9 @@ def cells_of_text(content: bytes, options: Reading, hints: Hints) -> Cells:
             layout = _layout(
                 _split([re.sub(_BEFORE_CLOCK, "T", x) for x in head], separator), options, hints
             )
-        body = re.sub(_GAPS[separator], "\t", re.sub(r"(?m)^[ \t]+|(?<![ \t])[ \t]+$", "", text)).encode()
+        body = re.sub(
+            _GAPS[separator], "\t", re.sub(r"(?m)^[ \t]+|(?<![ \t])[ \t]+$", "", text)
+        ).encode()
     elif f'{separator} "'.encode() in body[:10_000]:
         body = re.sub(b'(?<=%s) +(?=")' % re.escape(separator.encode()), b"", body)
     if layout.unnamed and options.header_line is None:
@@ -138,6 +140,13 @@ def _layout(rows: list[list[str]], options: Reading, hints: Hints) -> Layout:
     )
 
 
+def _count_lines(body: bytes) -> int:
+    """Several times quicker than ``bytes.count``; in blocks, to need no copy of the whole."""
+    cells, block = np.frombuffer(body, "u1"), 1 << 18
+    starts = range(0, len(cells), block)
+    return 1 + sum(int(np.count_nonzero(cells[n : n + block] == ord("\n"))) for n in starts)
+
+
 def _parse(body: bytes, separator: str, width: int) -> tuple[list[Any], Any, dict[int, list[str]]]:
     """The columns of the regular rows, their places, and the other rows by place."""
     odd: dict[int, list[str]] = {}
@@ -146,7 +155,7 @@ def _parse(body: bytes, separator: str, width: int) -> tuple[list[Any], Any, dic
         odd[row.number - 1] = _split_one(row.text, separator)
         return "skip"
 
-    names, total = list(map(str, range(width))), body.count(b"\n") + 1
+    names, total = list(map(str, range(width))), _count_lines(body)
     with contextlib.suppress(pa.ArrowInvalid):
         table = arrow_csv.read_csv(
             pa.BufferReader(body if total > 1 else body + b"\n"),

@@ -18,6 +18,8 @@ from windtune.errors import InputError
 def in_utc(stamps: Stamps, zone: str | None, cells: Cells, hints: Hints) -> tuple[Array, bool]:
     """Whole seconds, in UTC if the stamps or ``zone`` allow that, and whether they do."""
     seconds = np.round(np.where(np.abs(stamps.seconds) < 1e10, stamps.seconds, np.nan))
+    if zone is None and stamps.offset is None:
+        return seconds, False
     offset = np.full(len(seconds), np.nan) if stamps.offset is None else stamps.offset
     bare = np.isfinite(seconds) & np.isnan(offset)
     if zone is None and np.isnan(offset).all():

@@ -72,6 +72,10 @@ class Grids:
         found = {name for file in files for name in file.contents.series}
         if unread and not found and not self._places:
             raise unknown_name("column", self._columns[0], dict.fromkeys(unread))
+        if not any(file.contents.has_times for file in files):
+            raise InputError(
+                "It has no variable with a time, in units like 'hours since 2024-1-1'."
+            )
         for name, (latitude, longitude) in self._places.items():
             if name not in found:
                 hint = f", and columns: it also has {listed(sorted(set(unread)))}" * bool(unread)
@@ -81,9 +85,7 @@ class Grids:
                     f"that the latitude comes first{hint}."
                 )
         if not found:
-            raise InputError(
-                "It has no variable with a time, in units like 'hours since 2024-1-1'."
-            )
+            raise InputError("It holds no series of numbers.")
 
     def _table(self, files: list[Samples]) -> Table:
         warnings: list[str] = []
@@ -116,7 +118,7 @@ class Grids:
             "time": ["issued" if in_runs else "time"],
             "issue_and_valid": ["issued", "valid"] * in_runs,
             "series_column": column,
-            "points": {name or "point": list(point[:2]) for name, point in points.items()},
+            "points": {name or "point": [*map(float, point[:2])] for name, point in points.items()},
             "levels": levels,
             **codes.how,
         }

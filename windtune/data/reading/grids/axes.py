@@ -19,8 +19,8 @@ _LEAD = re.compile(
     r"|prediction timedelta"
 )
 _MEMBER = re.compile(r"number|realization|(ens(emble)? )?members?( \d+)?|ens(emble)?( \d+)?")
-_LATITUDE = re.compile(r"lat|latitude|xlat|nav lat|lat \d+")
-_LONGITUDE = re.compile(r"lon|long|longitude|xlong|nav lon|lon \d+")
+_LATITUDE = re.compile(r"lat|latitude|xlat( [uvm])?|nav lat|lat \d+|degrees? n(orth)?")
+_LONGITUDE = re.compile(r"lon|long|longitude|xlong( [uvm])?|nav lon|lon \d+|degrees? e(ast)?")
 _LEVEL = re.compile(r"height|lev|pressure|isobaric|altitude|depth|hybrid|^z$")
 _LEVEL_UNITS = {"millibars": "hPa", "mbar": "hPa", "meters": "m", "metres": "m", "1": ""}
 
@@ -56,6 +56,8 @@ _ROLES = {
 
 def _is(name: str, variable: xr.Variable, standard_name: str, pattern: re.Pattern[str]) -> bool:
     named = variable.attrs.get("standard_name") == standard_name or pattern.fullmatch(words(name))
+    if standard_name in ("latitude", "longitude") and not named and variable.dims == (name,):
+        named = pattern.fullmatch(words(str(variable.attrs.get("units", ""))))
     return bool(named) and variable.dtype.kind != "M"
 
 

@@ -33,7 +33,7 @@ def collect(request: Request, collector: Collector) -> None:
     if engine == "netcdf4":
         _check_dimensions(request.path)
     with xr.open_dataset(request.path, engine=engine, decode_timedelta=False, cache=False) as data:
-        located: dict[tuple[Hashable, ...], list[_Selection]] = {}
+        located: dict[tuple[Hashable, ...], list[_Selection] | None] = {}
         for name in map(str, data.data_vars):
             if is_coordinate(data, name) or not collector.wants(name):
                 continue
@@ -46,8 +46,13 @@ def collect(request: Request, collector: Collector) -> None:
                 continue
             if variable.dims not in located:
                 located[variable.dims] = _selections(axes, request, collector)
-            for selection in located[variable.dims]:
+            if located[variable.dims] is None:
+                collector.leave_out(name)
+            for selection in located[variable.dims] or ():
                 _add(data, name, axes, selection, collector)
+    collector.contents.has_times = bool(located or collector.contents.unread)
+    if located and all(selections is None for selections in located.values()):
+        raise InputError("It gives no latitudes and longitudes. Leave out the coordinates.")
 
 
 def _check_dimensions(path: str) -> None:
@@ -66,14 +71,13 @@ def _check_dimensions(path: str) -> None:
             )
 
 
-def _selections(axes: Axes, request: Request, collector: Collector) -> list[_Selection]:
+def _selections(axes: Axes, request: Request, collector: Collector) -> list[_Selection] | None:
+    """None if places are asked for, and the variable does not say where it is."""
     has_places = axes.latitude is not None and axes.longitude is not None
     if axes.stations is not None and not (request.places and has_places):
         return [(axes.stations.values.tolist(), {})]
     if axes.latitude is None or axes.longitude is None:
-        if request.places:
-            raise InputError("It gives no latitudes and longitudes. Leave out the coordinates.")
-        return [([LONE], {})]
+        return None if request.places else [([LONE], {})]
     # WRF repeats its coordinates at every time.
     latitude, longitude = (
         axis.isel(dict.fromkeys(set(axis.dims) & set(axes.valid.dims), 0))

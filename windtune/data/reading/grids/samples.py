@@ -75,6 +75,7 @@ class Contents(pydantic.BaseModel):
     """The variables that were not asked for."""
     left_out: list[str] = []
     """The variables that are no series of numbers."""
+    has_times: bool = True
     count: int = 0
     error: str | None = None
 
