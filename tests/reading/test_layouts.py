@@ -81,15 +81,15 @@ def test_numbered_turbines_stay_columns_and_the_other_reading_is_named():
 
 def test_two_columns_name_a_series_together():
     rows = [
-        (day, farm, what, len(farm + what))
+        (day, farm, what, len(farm + what) / 2)
         for day in DAYS
         for farm in ("Hill", "Shore")
         for what in ("Output", "Forecast")
     ]
     found = table("date,farm,what,mw", *rows, series="Shore/Output")
-    assert lists(found) == {"mw": [11] * 4}
+    assert lists(found) == {"mw": [5.5] * 4}
     later = table("date,farm,what,mw", *rows[2:4], series="Shore/Output", hints=found.how)
-    assert lists(later) == {"mw": [11]}
+    assert lists(later) == {"mw": [5.5]}
 
 
 def test_the_time_of_a_records_creation_is_not_its_stamp():

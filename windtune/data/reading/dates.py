@@ -156,7 +156,9 @@ def _halves(column: Any) -> tuple[Any, Any]:
     dates, clocks = column, pa.repeat("00:00", len(column))
     raw = column.cast(pa.binary())
     for place in np.flatnonzero(np.bincount(np.clip(colon, 0, 80))):
-        if place >= 2:
+        if place >= 2 and (colon == place).all():  # stamps of one width, which need no merging
+            dates, clocks = pc.binary_slice(raw, 0, place - 2), pc.binary_slice(raw, place - 2, 200)
+        elif place >= 2:
             here = pa.array(colon == place)
             dates = pc.if_else(here, pc.binary_slice(raw, 0, place - 2), dates)
             clocks = pc.if_else(here, pc.binary_slice(raw, place - 2, 200), clocks)

@@ -54,6 +54,9 @@ def is_lead(name: str) -> bool:
 
 
 def _repeats(*keys: Array) -> float:
+    """The share of the rows that equal an earlier one in all of ``keys``."""
+    if len(keys) == 1 and len(steps := np.diff(keys[0])) and steps.min() >= 0:
+        return np.count_nonzero(steps == 0) / len(keys[0])  # sorted stamps need no hashing
     return float(pd.DataFrame(dict(enumerate(keys))).duplicated().mean())
 
 
@@ -76,8 +79,10 @@ def distinguishing_column(table: Table) -> str | None:
         values = columns[name]
         whole = values.dtype == object or not np.any(values % 1)
         most = length if is_identifier(name) else 3 / (1 - repeats)
-        few = whole and 1 < len(pd.unique(values)) <= min(length / 2, most)
-        if few and _repeats(*moments, values) < repeats / 10:
+        if not whole:
+            continue
+        codes, distinct = pd.factorize(values)
+        if 1 < len(distinct) <= min(length / 2, most) and _repeats(*moments, codes) < repeats / 10:
             return name
     return None
 
