@@ -36,6 +36,7 @@ ANSWERS = {
 @pytest.mark.parametrize("shape", ANSWERS)
 def test_shapes_of_json(shape):
     found = table(json.dumps(ANSWERS[shape]))
+    assert lists(table("// saved on Monday", json.dumps(ANSWERS[shape]))) == lists(found)
     assert (stamps(found), found.utc, lists(found)["ws"]) == (TIMES, True, SPEEDS)
 
 

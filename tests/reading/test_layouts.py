@@ -100,6 +100,11 @@ def test_the_time_of_a_records_creation_is_not_its_stamp():
     assert "Left out, as other times: 'created'" in said(found)
 
 
+def test_first_rows_without_a_stamp_are_mentioned():
+    found = table("date,a,b", *["unknown,1,2"] * 3, *((day, 3, 4) for day in DAYS))
+    assert "no valid stamp: lines 2, 3, 4" in said(found)
+
+
 def test_many_dropped_rows_and_a_storm_that_never_ends_are_doubted():
     rows = [(time, 80.5 + n % 7) for n, time in enumerate(every("h", "2023", 120))]
     found = table("time,wind speed", *rows, *["broken,1"] * 10)

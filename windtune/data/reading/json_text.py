@@ -17,6 +17,7 @@ from windtune.errors import InputError, unknown_name
 
 MOST_BYTES = 128 * 1024**2  # as Python's objects, JSON takes up to 25 times its size
 _START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|"[^"]*"\s*,))')  # but not "[Header]"
+_REMARKS = re.compile(rb"((//|```).*\n)+")  # a comment, or the fence of a pasted block
 _SPACE = re.compile(r"[\s,]*")
 _DOT_NET_DATE = re.compile(r"/Date\((-?\d{1,14})([-+]\d{4})?\)/")  # milliseconds in UTC
 _HALF_A_PAIR = re.compile("[\ud800-\udfff]")  # JSON can spell these, and UTF-8 cannot
@@ -24,6 +25,8 @@ _HALF_A_PAIR = re.compile("[\ud800-\udfff]")  # JSON can spell these, and UTF-8 
 
 def cells_of_json(content: bytes, options: Reading) -> Cells | None:
     """The document's table, or None if ``content`` is no JSON."""
+    if (remarks := _REMARKS.match(content)) and _START.match(content, remarks.end()):
+        content = content[remarks.end() :].rstrip(b"`\r\n ")
     if not _START.match(content) or _is_table_below_json(content):
         return None
     if len(content) > MOST_BYTES:

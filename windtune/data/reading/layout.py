@@ -81,6 +81,8 @@ class Layout:
     units: list[str]
     kinds: list[str]
     """What `classify` says of each column's usual cell."""
+    skipped: list[int]
+    """The rows between the header and the data that hold numbers, but have no stamp."""
 
     def has_note(self, row: list[str]) -> bool:
         """Whether a row's extra cells are a remark beside it, and not values pushed aside."""
@@ -203,6 +205,10 @@ def find_layout(rows: list[list[str]], header: int | None, hints: Hints) -> Layo
         values = sum(classify(cell) != "text" for cell in names)
         return len(names) + len(set(names)) / 2 + 2 * names_time - misfit - values / 2, index
 
+    def holds_readings(row: list[str]) -> bool:
+        found = [classify(c) for c, kind in zip(row, kinds, strict=False) if kind == "number"]
+        return len(row) == width and found.count("number") > len(found) / 2
+
     if header is None:
         header = max(above, key=merit, default=-1)
     names = list(without_notes(rows[header])) if header >= 0 else []
@@ -221,4 +227,5 @@ def find_layout(rows: list[list[str]], header: int | None, hints: Hints) -> Layo
         unnamed=sum(kind != "blank" for kind in kinds[len(names) :]) if names else 0,
         units=[cell.strip(" []()") for cell in unit_rows[0]] if unit_rows else [],
         kinds=kinds,
+        skipped=[i for i in above if i > header >= 0 and holds_readings(rows[i])],
     )

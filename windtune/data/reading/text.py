@@ -207,6 +207,9 @@ def _cells(
             [pa.concat_arrays(list(part)).take(order) for part in parts],
             places[order],
         )
+    if layout.skipped and not hints.repeated:
+        skipped = lines_in_words([row + 1 for row in layout.skipped])
+        warnings.append(f"Left out below the header, for having no valid stamp: {skipped}.")
     if layout.header is None:
         warnings.append("There is no header, so the columns are column_1, column_2 and so on.")
     names = distinct_names(layout.names, warnings)

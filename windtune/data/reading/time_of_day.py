@@ -35,7 +35,8 @@ def day_counter(column: Any) -> Array:
         return np.full(len(column), np.nan)
     found = (_CELL.fullmatch(tidy(text).casefold()) for text in encoded.dictionary.to_pylist())
     numbers = [float(match[1] + (match[2] or "")) if match else np.nan for match in found]
-    return np.array(numbers, float)[encoded.indices.to_numpy()]
+    plain = numbers_in(encoded.dictionary)  # such as 7.00e+00
+    return np.where(np.isnan(numbers), plain, numbers)[encoded.indices.to_numpy()]
 
 
 def form_of(values: Array) -> str:
