@@ -177,7 +177,8 @@ def one_series(table: Table, options: Reading, target: str | None, hints: Hints)
             raise InputError(f"No column holds the series {wanted!r}. Set --series-column.")
         return table
     names = table.names_in(key)
-    distinct = list(pd.unique(names))
+    codes, found = pd.factorize(names)
+    distinct = list(found)
     if not wanted:
         raise InputError(
             f"It holds {len(distinct)} series, told apart by {key!r}. Add --series {distinct[0]} "
@@ -185,7 +186,7 @@ def one_series(table: Table, options: Reading, target: str | None, hints: Hints)
         )
     table = replace(table.without(key), labels={}).noting(series_column=key)
     if (chosen := same_name(wanted, distinct)) is not None:
-        return table.take(names == chosen)
+        return table.take(np.flatnonzero(codes == distinct.index(chosen)))
     if wanted != "sum":
         raise unknown_name("series", wanted, [*distinct, "sum"])
     if table.lead is not None:
