@@ -110,7 +110,7 @@ def main() -> None:
     parser.add_argument("--samplers", nargs="+", default=["auto", "gp", "tpe", "random"])
     parser.add_argument("--rivals", nargs="*", default=["gp:50", "tpe:50", "tpe:100"])
     parser.add_argument("--suites", nargs="+", default=list(HELD_OUT), choices=list(SUITES))
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--problems", type=int, default=99, help="the first few of each suite")
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--in-flight", type=int, default=1)
