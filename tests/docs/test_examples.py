@@ -2,8 +2,11 @@
 
 import doctest
 import importlib
+import os
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -11,20 +14,30 @@ import pytest
 
 import windtune
 from tests.support.processes import cli
-from tests.support.series import turbine
+from tests.support.series import fleet, turbine
 from windtune.service.database import Database
 from windtune.service.experiment import load_experiment
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SMALL = ["--trials", "2"]
+# Each of these is followed from top to bottom, and the second page of a pair after the first.
+WALKS = [("turbine", "daily"), ("fleet",), ("comparing",)]
+WALKED = {page for walk in WALKS for page in walk}
+SMALL = ["--trials", "2", "--workers", "1"]
+SHORT = ["--epochs", "2", "--set", "forecaster.members=1"]
+
+
+def blocks_of(page):
+    """Each block's language and text."""
+    return re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page.read_text())
 
 
 def blocks(language):
     found = [
         (page.stem, text)
         for page in PAGES
-        for text in re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+        for kind, text in blocks_of(page)
+        if kind == language and page.stem not in WALKED
     ]
     return pytest.mark.parametrize(
         "text", [text for _, text in found], ids=[name for name, _ in found]
@@ -36,20 +49,40 @@ def _the_files_that_examples_name(_in_an_empty_folder):
     frame = turbine(600)
     frame.to_csv("scada.csv")
     pd.DataFrame({"u100": frame["nwp"], "v100": -frame["nwp"]}).to_csv("weather.csv")
+    for table, name in zip(fleet(60, leads=48), ("farms.csv", "runs.csv"), strict=True):
+        table.to_csv(name, index=False)
 
 
-@blocks("console")
-def test_commands(text):
+def run_commands(text):
     for line in text.splitlines():
         _, program, *words = shlex.split(line, comments=True)
         assert program == "windtune"
         if words[0] == "recipe" and ">" in words:
             Path(words[-1]).write_text(cli(*words[:-2]).stdout)
-        else:
-            small = SMALL * (words[0] in ("run", "submit")) + ["--workers", "1"] * (
-                words[0] in ("run", "worker")
-            )
-            assert cli(*words, *small).stdout
+            continue
+        small = {"run": SMALL, "submit": SMALL[:2], "worker": SMALL[2:]}.get(words[0], [])
+        short = SHORT * (words[0] in ("run", "submit") and "--objective" not in words)
+        assert cli(*words, *small, *short).stdout
+
+
+@blocks("console")
+def test_commands(text):
+    run_commands(text)
+
+
+@pytest.mark.parametrize("walk", WALKS, ids=" and ".join)
+def test_walk_throughs(walk, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    for page in walk:
+        for language, text in blocks_of(ROOT / f"docs/{page}.md"):
+            if name := re.match(r"# (\w+\.\w+)\n", text):
+                Path(name[1]).write_text(text)
+            elif language == "console":
+                run_commands(text)
+            elif language == "bash":
+                subprocess.run(["sh", "-c", text], check=True)
+                assert pd.read_csv("forecast.csv")["lead"].tolist() == [1, 2, 3, 4, 5, 6]
+    assert len(list(Path("results").glob("*/report.html"))) == 1
 
 
 @pytest.mark.xdist_group("tensorflow")
@@ -57,7 +90,12 @@ def test_commands(text):
 def test_python(text):
     names = {}
     exec(text, names)
-    assert names["study"].best_trial if "study" in names else names["result"]["state"] == "finished"
+    if "study" in names:
+        assert names["study"].best_trials
+    elif "forecast" in names:
+        assert names["forecast"].at([0.1, 0.9]).shape == (len(names["data"].split.test), 6, 2)
+    else:
+        assert names["result"]["state"] == "finished"
 
 
 @blocks("toml")
@@ -82,6 +120,7 @@ def test_queries(text, storage):
         storage=storage,
         workers=1,
         data={"target": "power"},
+        training={"epochs": 1},
         search={"trials": 2},
     )
     with Database(storage) as db:
@@ -92,7 +131,7 @@ def test_queries(text, storage):
 
 @pytest.mark.xdist_group("tensorflow")
 @pytest.mark.parametrize(
-    "module", ["errors", "sampler.mpso", "sampler.registry", "objectives.forecast"]
+    "module", ["errors", "sampler.mpso", "sampler.registry", "objectives.objective"]
 )
 def test_docstrings(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"windtune.{module}"))

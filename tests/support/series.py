@@ -21,18 +21,21 @@ def turbine(rows=900, seed=0, step="h"):
     return pd.DataFrame(columns, pd.date_range("2024-01-01", periods=rows, freq=step, name="time"))
 
 
-def fleet(days=60, seed=0, sizes=(1000, 2500, 400), gusts=0.7):
+def fleet(days=60, seed=0, sizes=(1000, 2500, 400), leads=36):
     """Hourly power of farms in one wind, in long form, and weather runs for each farm.
 
-    A run is issued at 00:00 and 12:00 for 36 hours, and its error grows with the lead.
+    A run is issued at 00:00 and 12:00 for ``leads`` hours, and its error grows with the lead.
     """
     rng, rows = np.random.default_rng(seed), 24 * days
     time = pd.date_range("2024-01-01", periods=rows + 48, freq="h", name="time")
     shared = lfilter([1], [1, -0.9], rng.normal(0, 1.3, len(time)))
-    issued, lead = np.repeat(np.arange(0, rows, 12), 36), np.tile(np.arange(1, 37), 2 * days)
+    issued, lead = (
+        np.repeat(np.arange(0, rows, 12), leads),
+        np.tile(np.arange(1, leads + 1), 2 * days),
+    )
     farms, runs = [], []
     for name, size in zip("abcdefgh", sizes, strict=False):
-        wind = np.abs(8 + shared + rng.normal(0, gusts, len(time)))
+        wind = np.abs(8 + shared + rng.normal(0, 0.7, len(time)))
         power = size * np.minimum((wind / 12) ** 3, 1) * (wind > 3)
         measured = {"farm": name, "power": power.round(2), "wind_speed": wind.round(2)}
         farms.append(pd.DataFrame(measured, time)[:rows].reset_index())
