@@ -130,11 +130,11 @@ class Outcome:
         if not self.choice.weights.keys() & self.networks.keys():
             notes.append("No network improved the blend on validation, so it holds none.")
         if options.blend or set(TREES) & set(options.baselines):
-            notes.append(f"Each kind of trees was tuned in {self.tree_trials} trials.")
+            notes.append(f"Trials that tuned each kind of trees: {self.tree_trials}.")
         if options.refit_every:
             notes.append(
-                f"The forecaster and the baselines were refitted every {options.refit_every}, "
-                f"{len(self.segments)} times in all. The last fit is the one saved."
+                f"The forecaster and the baselines were refitted every {options.refit_every} of "
+                "the test period. The last fit is the one saved."
             )
         elif self.choice.refit:
             notes.append(

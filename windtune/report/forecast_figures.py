@@ -96,6 +96,7 @@ def by_series(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     if len(ranked) < 2:
         return None
     figure = _by_part(ranked, evaluation, "markers")
+    figure.update_traces(marker_size=13, selector={"name": "forecaster"})
     figure.update_xaxes(showticklabels=len(ranked) <= _MOST_NAMED_SERIES)
     return styled(figure, "Series", _error_label(panel, evaluation))
 
@@ -231,7 +232,9 @@ def losses(evaluation: Evaluation) -> go.Figure:
             connectgaps=True,
             secondary_y=on_right,
         )
-        figure.update_yaxes(title_text=name.title(), showgrid=not on_right, secondary_y=on_right)
+        figure.update_yaxes(
+            title_text=name.title(), showgrid=not on_right, tickmode="auto", secondary_y=on_right
+        )
     return figure
 
 

@@ -46,7 +46,8 @@ def p_values(panel: Panel, evaluation: Evaluation) -> dict[str, float]:
 
 def _compared(ours: float, theirs: float) -> str:
     change = ours / theirs - 1 if theirs else 0.0
-    return f"{abs(change):.1%} {'below' if change < 0 else 'above'}"
+    size = f"{abs(change):.1%}"
+    return "level with" if size == "0.0%" else f"{size} {'below' if change < 0 else 'above'}"
 
 
 def answer(panel: Panel, evaluation: Evaluation) -> str:
