@@ -52,6 +52,7 @@ def test_a_postgres_database_opens_reports_and_resumes(postgres):
     assert {key: report[key] for key in EXPECTED["status"]} == EXPECTED["status"]
     for view, rows in EXPECTED["views"].items():
         found = postgres.sql(f"SELECT json_agg(v) FROM windtune_{view} v", url)[0][0]
+        found = [dict(list(row.items())[: len(rows[0])]) for row in found]  # new columns come last
         assert sorted(found, key=str) == sorted(rows, key=str)
     for name in ("old.toml", "scada.csv"):
         shutil.copy(FIXTURES / "v1" / name, name)
