@@ -111,7 +111,7 @@ def _has_company(rows: Array, code: float, strays: float) -> bool:
     found = 0
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
-        found += np.sum(~np.isin(np.abs(block[(block > low) & (block < high)]), _SIZES))
+        found += int(np.sum(~np.isin(np.abs(block[(block > low) & (block < high)]), _SIZES)))
         if found > max(strays, _FEWEST_OTHERS):
             return True
     return False
