@@ -41,6 +41,12 @@ def submit(source: Any = None, *, storage: str | None = None, **tables: Any) -> 
         source: An experiment file, a data file, several files of one series, or a DataFrame.
         tables: Keys and tables as in an experiment file, which they override: ``name="north"``,
             ``data={"target": "power"}``, ``search={"trials": 80}``, ``objective="sphere"``.
+
+    Raises:
+        InputError: The data or a setting is wrong, or the name is taken by other settings.
+
+    >>> submit(objective="sphere", name="later", search={"trials": 5})["budget"]
+    5
     """
     from windtune.service.experiment import load_experiment
 
@@ -71,7 +77,23 @@ def run(
     on_progress: Watcher | None = None,
     **tables: Any,
 ) -> dict[str, Any]:
-    """`submit`, `work` and `write_report` in one. Running it again resumes."""
+    """`submit`, `work` and `write_report` in one. Running it again resumes.
+
+    Args:
+        source, tables: As in `submit`.
+        out: The folder for the report and the forecaster; else ``results/NAME``.
+        workers, gpus, per_gpu, on_progress: As in `work`.
+
+    Returns:
+        What `write_report` does.
+
+    Raises:
+        InputError: As in `submit`.
+        SearchFailed: No trial completed, or the final fit failed.
+
+    >>> run(objective="sphere", search={"trials": 5}, workers=1)["state"]
+    'finished'
+    """
     from windtune.service.experiment import load_experiment
     from windtune.service.supervisor import Supervisor
 
@@ -98,7 +120,10 @@ def run(
 
 
 def demo(**options: Any) -> dict[str, Any]:
-    """`run` on the bundled turbine: sa, mpso, fwa and sfs-pso against tpe."""
+    """`run` on the bundled turbine: sa, mpso, fwa and sfs-pso against tpe.
+
+    It takes the options of `run`, such as ``search={"trials": 5}``, and returns the same.
+    """
     from windtune.data import bundled_turbine
 
     name, usual = options.pop("name", "demo"), dict(_DEMO)
@@ -122,7 +147,24 @@ def work(
     per_gpu: int = 1,
     on_progress: Watcher | None = None,
 ) -> list[dict[str, Any]]:
-    """Work on one experiment or on all open ones, and return the `status` of those worked on."""
+    """Work on one experiment or on all open ones, and return the `status` of those worked on.
+
+    Args:
+        objective: ``module:function``. An experiment with an objective of your own is taken only
+            by workers that name it.
+        wait: Stay when the work is done, and take experiments that are submitted later.
+        workers: Processes; else one for each core or GPU.
+        gpus: ``"all"``, ``"none"``, or some, such as ``"0,1"``.
+        per_gpu: Processes for each GPU.
+        on_progress: Called now and then with each experiment's `status`.
+
+    Raises:
+        InputError: There is no such database or experiment.
+        SearchFailed: An experiment failed.
+
+    >>> [result["done"] for result in work("later", workers=1)]
+    [5]
+    """
     from windtune.service.supervisor import Supervisor, expects_training
 
     seen: list[str] = []
@@ -175,7 +217,13 @@ def _unless_failed(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def status(name: str | None = None, *, storage: str | None = None) -> dict[str, Any]:
-    """One experiment's progress and results, or ``{"experiments": [...]}`` for all."""
+    """One experiment's progress and results, or ``{"experiments": [...]}`` for all.
+
+    docs/reports.md lists the fields. An unknown name raises `InputError`.
+
+    >>> status("sphere")["studies"][0]["complete"]
+    5
+    """
     with Database(storage) as db:
         if name is not None:
             return db.read(lambda tx: progress.summary(tx, name))
@@ -191,7 +239,14 @@ def stop(name: str, *, storage: str | None = None) -> None:
 def write_report(
     name: str, *, storage: str | None = None, out: Place | None = None
 ) -> dict[str, Any]:
-    """Write the page, its CSV and JSON, and the forecaster; by default to ``results/NAME``."""
+    """Write the page, its tables, and the forecaster; by default to ``results/NAME``.
+
+    Returns:
+        The `status`, with the report's ``answer``, ``samplers``, ``warnings`` and ``out``.
+
+    >>> write_report("sphere", out="page")["out"]
+    'page'
+    """
     with Database(storage) as db:
         return _written(_report(db, name), results_folder(out, name))
 
@@ -209,7 +264,13 @@ def _written(report: Report, folder: Path) -> dict[str, Any]:
 
 
 def query(view: str, name: str | None = None, *, storage: str | None = None) -> pd.DataFrame:
-    """One of the SQL views, such as ``"studies"``, for one experiment or for all."""
+    """One of the SQL views, such as ``"studies"``, for one experiment or for all.
+
+    docs/reports.md lists the views. An unknown view or name raises `InputError`.
+
+    >>> query("studies", "sphere")["study"].tolist()
+    ['sphere/auto/0']
+    """
     from windtune.report import queries
 
     with Database(storage) as db:
@@ -217,7 +278,11 @@ def query(view: str, name: str | None = None, *, storage: str | None = None) -> 
 
 
 def trials(name: str, *, storage: str | None = None) -> pd.DataFrame:
-    """One row for each trial, with its parameters and metrics, as in ``trials.csv``."""
+    """One row for each trial, with its parameters and metrics, as in ``trials.csv``.
+
+    >>> trials("sphere")["number"].tolist()
+    [0, 1, 2, 3, 4]
+    """
     from windtune.report import queries
 
     with Database(storage) as db:

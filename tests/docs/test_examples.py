@@ -5,6 +5,7 @@ import importlib
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -131,9 +132,22 @@ def test_queries(text, storage):
 
 @pytest.mark.xdist_group("tensorflow")
 @pytest.mark.parametrize(
-    "module", ["errors", "sampler.mpso", "sampler.registry", "objectives.objective"]
+    "module",
+    [
+        "errors",
+        "sampler.mpso",
+        "sampler.registry",
+        "objectives.objective",
+        "api",
+        "forecaster.forecaster",
+        "forecaster.updating",
+    ],
 )
 def test_docstrings(module):
+    shutil.copytree(ROOT / "tests/fixtures/v1", ".", dirs_exist_ok=True)
+    Path("windtune.db").unlink()
+    if module == "api":  # doctest takes the functions in the order of their names
+        windtune.run(objective="sphere", search={"trials": 5}, workers=1)
     failed, attempted = doctest.testmod(importlib.import_module(f"windtune.{module}"))
     assert (failed, attempted > 0) == (0, True)
 

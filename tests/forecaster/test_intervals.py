@@ -95,3 +95,18 @@ def test_intervals_adapt_to_errors_that_have_doubled():
     later = np.where(np.arange(8000) > 4800, truth, np.nan)[:, None]
     assert stored.coverage(later) == pytest.approx(2 * NormalDist().cdf(Z80 / 2) - 1, abs=0.02)
     assert adapted.coverage(later) == pytest.approx(0.78, abs=0.02)
+
+
+def test_an_error_counts_only_once_its_target_is_measured():
+    truth, origin = noise(2000), 24 * 70
+    widths = []
+    for target in (truth, np.where(np.arange(2000) < origin, truth, 50)):
+        panel = panel_of(target, horizon=48)
+        cases = panel.issuable
+        quantiles = np.tile(normal_scores(ANCHORS), (len(cases), 48, 1))
+        forecast = Forecast(np.zeros(cases.mask.shape), quantiles)
+        intervals = Intervals(level=0.8, levels=[0.5], fitted_until=int(panel.time[0]))
+        recent = intervals.recent(panel, cases, 1)
+        widths.append(intervals.around(forecast, panel, recent, UNBOUNDED).upper)
+    np.testing.assert_array_equal(widths[0][: origin + 1], widths[1][: origin + 1])
+    assert (widths[1][-1] > 2 * widths[0][-1]).all()

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import grids
 from tests.support.fitting import fitted
+from tests.support.series import prepared
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 ISSUED = pd.date_range("2024-01-01", periods=30, freq="12h")
@@ -22,6 +23,16 @@ def forecasts(path, **options):
     """The test forecasts, and the saved forecaster's from the end of the data."""
     fit = fitted(power(), path, target=list(grids.PLACES), horizon=4, weather_options=options)
     return fit.forecasts, fit.forecaster.predict(power(), path)
+
+
+def test_the_datas_coordinates_serve_the_weather(tmp_path):
+    weather = {"path": grids.write_netcdf(RUNS, tmp_path)}
+    data = prepared(
+        power(), weather_options=weather, target="north", coordinates=grids.PLACES["north"]
+    )
+    np.testing.assert_array_equal(
+        data.panel.known_ahead(0, np.array([12]), 3)[0, 0], RUNS.at("north", "u100")[1, 0, 2]
+    )
 
 
 def test_grib_and_netcdf_give_the_forecasts_of_the_equal_csv(tmp_path):

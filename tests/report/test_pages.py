@@ -60,6 +60,14 @@ def test_the_worker_finished_it_without_the_file(url):
     assert scores["value"][:3].mean() == pytest.approx(result["test"]["ridge"]["mse"])
 
 
+def test_each_studys_winner_is_scored_on_fresh_seeds(url):
+    result = windtune.write_report(NAME, storage=url)
+    for row in result["samplers"]:
+        assert row["fresh_validation"] != row["median"]
+        assert row["fresh_validation"] == pytest.approx(row["median"], rel=0.2)
+        assert row["fresh_test"] == pytest.approx(result["test"]["network"]["rmse"], rel=0.2)
+
+
 def test_a_training_is_shared_within_a_repeat_and_charged_to_both(url):
     first = windtune.trials(NAME, storage=url).query("number == 0").groupby("repeat")
     assert first["seconds"].nunique().tolist() == first["value"].nunique().tolist() == [1, 1]

@@ -6,6 +6,7 @@ from pytest import approx
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
+from windtune.forecaster.evaluation import FreshScore
 from windtune.report import statistics
 from windtune.report.comparison import _rows, compare
 
@@ -126,3 +127,21 @@ def test_studies_that_have_barely_begun_do_not_change_the_verdict():
     verdict = compare(frame(values), ["sa", "ga", "tpe"], 1).verdict
     assert "sa is better than TPE." in verdict
     assert verdict.endswith("Too few trials to compare yet: ga.")
+
+
+def test_samplers_are_ranked_by_fresh_seeds_unless_a_study_has_moved_on():
+    found, fresh = {"sa": 1.0, "tpe": 2.0}, {"sa": 4.0, "tpe": 3.0}
+    ended = {"state": "complete", "feasible": 1, "seconds": 1.0}
+    studies = [{"sampler": name, "repeat": repeat} for name in found for repeat in (0, 1)]
+    trials = pd.DataFrame(ended | study | {"value": found[study["sampler"]]} for study in studies)
+    winners = [
+        FreshScore(
+            **s, found=found[s["sampler"]], validation=fresh[s["sampler"]], test=5 + s["repeat"]
+        )
+        for s in studies
+    ]
+    leader, other = compare(trials, list(found), 1, winners).rows
+    assert (leader["sampler"], leader["median"], leader["fresh_test"]) == ("tpe", 2, 5.5)
+    assert (other["wins"], other["difference"]) == (0, 1)
+    trials.loc[0, "value"] = 0.5
+    assert compare(trials, list(found), 1, winners).rows[0]["sampler"] == "sa"

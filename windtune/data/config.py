@@ -4,6 +4,7 @@ import datetime
 import math
 import os
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -53,6 +54,16 @@ class DataConfig(Reading):
     @classmethod
     def _path_or_table(cls, weather: Any) -> Any:
         return {"path": weather} if isinstance(weather, str | os.PathLike | list) else weather
+
+    @model_validator(mode="before")
+    @classmethod
+    def _weather_at_the_same_places(cls, table: Any) -> Any:
+        """Weather without coordinates of its own takes the data's, as ``--coordinates`` gives."""
+        if isinstance(table, Mapping) and table.get("coordinates") is not None:
+            weather = cls._path_or_table(table.get("weather"))
+            if isinstance(weather, Mapping):
+                return {**table, "weather": {"coordinates": table["coordinates"], **weather}}
+        return table
 
     @field_validator("target")
     @classmethod

@@ -27,6 +27,16 @@ class Member(pydantic.BaseModel):
     params: dict[str, Any] = {}
 
 
+class FreshScore(pydantic.BaseModel):
+    """A study's winner: its value as ``found``, and on fresh seeds, or None if one diverged."""
+
+    sampler: str
+    repeat: int
+    found: float
+    validation: float | None
+    test: float | None
+
+
 class Attention(pydantic.BaseModel):
     """An ``attention-lstm``'s mean weights on its inputs, and on its steps from the oldest on."""
 
@@ -56,6 +66,7 @@ class Evaluation(Explanation):
         test_by_month: By the month of each forecast's first lead, such as ``2013-01``.
         controls: Test scores that show where a gain came from: of the search's ``first_trial``,
             and of the blend ``without_networks``.
+        winners: Each study's, if samplers are compared.
         notes: Plain sentences on what was chosen, and which baselines took a sample.
         level, coverage: The share of test targets that the interval should hold, and did.
         levels: Those of the quantiles.
@@ -74,6 +85,7 @@ class Evaluation(Explanation):
     test_by_series: dict[str, ScoresByModel] = {}
     test_by_month: dict[str, ScoresByModel] = {}
     controls: ScoresByModel = {}
+    winners: list[FreshScore] = []
     members: list[Member]
     notes: list[str]
     level: float

@@ -3,7 +3,8 @@
 1. ``validate MODEL``: fit each network and baseline to the training period, tuning the trees.
 2. ``choose``: weigh them and calibrate the intervals. This is the last decision.
 3. ``test SEGMENT MODEL``: fit again to all that came before a segment of the test period, and
-   forecast it. Beside these, ``explain`` asks the best network what it relies on.
+   forecast it. Beside these, ``explain`` asks the best network what it relies on, and
+   ``rescore WINNER`` trains a study's best settings on fresh seeds.
 
 `FinalFit.finish` then scores the forecasts, and packs the last segment's models as the forecaster.
 """
@@ -17,11 +18,12 @@ from windtune.data.dataset import Dataset
 from windtune.forecaster.backtest import segments
 from windtune.forecaster.blend import weighted_mean
 from windtune.forecaster.choice import TREES, Chooser, refit_is_safe
-from windtune.forecaster.evaluation import Evaluation, Explanation
+from windtune.forecaster.evaluation import Evaluation, Explanation, FreshScore
 from windtune.forecaster.explanation import explain
 from windtune.forecaster.intervals import Intervals
 from windtune.forecaster.job_results import Choice, Fitted, Model
 from windtune.forecaster.outcome import FIRST_TRIAL, Outcome, of_baselines
+from windtune.forecaster.rescoring import Winner, rescore
 from windtune.models.learner import Hyperparameters, Predictor
 from windtune.models.learners import LEARNERS
 from windtune.models.learners.network import Diverged
@@ -50,6 +52,7 @@ class FinalFit:
     Args:
         candidates: The best trials, the best first.
         first_trial: The trial that the search began with, to show what the search gained.
+        winners: Each study's best trial, if samplers are compared.
         tree_trials: For tuning each kind of trees.
     """
 
@@ -60,12 +63,14 @@ class FinalFit:
         candidates: Sequence[Candidate],
         *,
         first_trial: Candidate | None = None,
+        winners: Sequence[Winner] = (),
         tree_trials: int,
     ) -> None:
         self._dataset, self._panel, self._task = dataset, dataset.panel, task
         self._options, self._tree_trials = task.forecaster, tree_trials
         self._networks = {f"network_{rank}": c for rank, c in enumerate(candidates, start=1)}
         self._trials = self._networks | ({FIRST_TRIAL: first_trial} if first_trial else {})
+        self._winners = winners
         self._baselines = self._options.all_baselines
         self._held_out = HeldOut(dataset, dataset.split.validation, task)
         self._segments = functools.cache(
@@ -84,6 +89,7 @@ class FinalFit:
         choice = Choice.model_validate_json(results["choose"])
         numbers = range(len(self._segments(choice.refit)))[::-1]
         jobs = [f"test {number} {name}" for name in choice.models for number in numbers]
+        jobs += [f"rescore {place}" for place in range(len(self._winners))]
         return [job for job in ("explain", *jobs) if job not in results]
 
     def run(self, job: str, results: Results) -> bytes:
@@ -91,6 +97,9 @@ class FinalFit:
         kind, *arguments = job.split()
         if kind == "validate":
             return self._validate(*arguments)
+        if kind == "rescore":
+            winner = self._winners[int(arguments[0])]
+            return rescore(winner, self._dataset, self._task).model_dump_json().encode()
         if kind == "choose":
             return self._choose(results).model_dump_json().encode()
         choice = Choice.model_validate_json(results["choose"])
@@ -238,4 +247,8 @@ class FinalFit:
             tree_trials=self._tree_trials,
         )
         explanation = Explanation.model_validate_json(results["explain"])
-        return outcome.packed(), outcome.evaluation(explanation)
+        winners = [
+            FreshScore.model_validate_json(results[f"rescore {place}"])
+            for place in range(len(self._winners))
+        ]
+        return outcome.packed(), outcome.evaluation(explanation, winners)

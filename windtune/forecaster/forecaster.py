@@ -27,10 +27,11 @@ log = logging.getLogger("windtune")
 class Forecaster:
     """The result of an experiment, ready for daily use. Get one with `Forecaster.load`.
 
-    Load it once and call `predict` often::
+    Load it once and call `predict` often.
 
-        forecaster = Forecaster.load("results/north")
-        table = forecaster.predict("latest.csv")
+    >>> forecaster = Forecaster.load("forecaster")
+    >>> forecaster.predict("scada.csv", issued="2024-01-17T06:00")["time"].dt.hour.tolist()
+    [7, 8]
     """
 
     def __init__(

@@ -9,7 +9,7 @@ from windtune.forecaster import folder
 from windtune.forecaster.backtest import Scorer, Segment
 from windtune.forecaster.blend import equal_weights, weighted_mean
 from windtune.forecaster.choice import TREES
-from windtune.forecaster.evaluation import Evaluation, Explanation, Member
+from windtune.forecaster.evaluation import Evaluation, Explanation, FreshScore, Member
 from windtune.forecaster.intervals import IntervalForecast
 from windtune.forecaster.job_results import Choice, Fitted
 from windtune.forecaster.profile import Profile
@@ -65,7 +65,7 @@ class Outcome:
             profile=Profile.of(panel, last.train.last_row + 1),
         )
 
-    def evaluation(self, explanation: Explanation) -> Evaluation:
+    def evaluation(self, explanation: Explanation, winners: list[FreshScore]) -> Evaluation:
         choice, options, cases = self.choice, self.task.forecaster, self.dataset.split.test
         scorer = Scorer(self.dataset, options.levels)
         result, forecasts = self._test_forecasts()
@@ -85,6 +85,7 @@ class Outcome:
             test_by_series=scorer.by_series(shown),
             test_by_month=scorer.by_month(shown),
             controls=scorer.scores(controls),
+            winners=winners,
             members=[
                 Member(name=name, weight=weight, params=dict(self.networks.get(name, {})))
                 for name, weight in choice.weights.items()

@@ -73,6 +73,9 @@ def update(
     Raises:
         InputError: The data does not fit or is too short, or ``out`` is taken.
         SearchFailed: A network's training diverged.
+
+    >>> update("forecaster", "scada.csv", out="updated")["fitted_until"]
+    '2024-01-17T15:00:00'
     """
     folder = _destination(Path(forecaster), out, overwrite)
     old_plan, old_blend, old_intervals, old_profile = folders.read(Path(forecaster))

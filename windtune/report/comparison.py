@@ -1,6 +1,7 @@
 """Compares the samplers of an experiment at an equal number of trials."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import stats
 
+from windtune.forecaster.evaluation import FreshScore
 from windtune.report import statistics
 from windtune.report.wording import listed, number
 
@@ -32,12 +34,15 @@ class Comparison:
     verdict: str
 
 
-def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison | None:
+def compare(
+    trials: pd.DataFrame, samplers: list[str], sign: int, winners: Sequence[FreshScore] = ()
+) -> Comparison | None:
     """Compare at the number of trials that all have. Studies that lag far behind are left out.
 
     Args:
         trials: Rows of the view ``windtune_trials``, in the order of their numbers.
         sign: 1 if lower values are better, else -1.
+        winners: If every study that is compared has one, their scores rank the samplers.
 
     Returns:
         None if no repeat has enough trials yet.
@@ -55,7 +60,12 @@ def compare(trials: pd.DataFrame, samplers: list[str], sign: int) -> Comparison 
         runs = [studies[sampler, repeat].head(length) for repeat in lengths.index]
         cost[sampler] = _padded([np.fmin.accumulate(r["cost"].to_numpy()) for r in runs], length)
         seconds[sampler] = _padded([np.nancumsum(run["seconds"]) for run in runs], length)
-    rows = _rows(cost, seconds, sign)
+    fresh = _fresh_costs(winners, cost, list(lengths.index), sign)
+    final = {s: fresh[s][:, 0] if fresh else cost[s][:, -1] for s in cost}
+    rows = _rows(cost, final, seconds, sign)
+    for row in rows if fresh else ():
+        medians = pd.DataFrame(sign * fresh[row["sampler"]]).median().replace({np.nan: None})
+        row["fresh_validation"], row["fresh_test"] = medians.tolist()
     verdict = _verdict(rows, len(lengths), length)
     if lagging := [sampler for sampler in samplers if sampler not in cost]:
         verdict += f" Too few trials to compare yet: {listed(lagging)}."
@@ -80,19 +90,36 @@ def _padded(runs: list[Array], length: int) -> Array:
     return np.array([np.pad(run, (0, length - len(run)), mode="edge") for run in runs])
 
 
-def _final(cost: Array) -> Array:
-    return np.nan_to_num(cost[:, -1], nan=_NO_RESULT)
+def _fresh_costs(
+    winners: Sequence[FreshScore], cost: dict[str, Array], repeats: list[int], sign: int
+) -> dict[str, Array]:
+    """By sampler, (repeats, validation and test). Empty if a study's best trial has changed."""
+    known, fresh = {(w.sampler, w.repeat): w for w in winners}, {}
+    for sampler, own in cost.items():
+        found = [known[sampler, repeat] for repeat in repeats if (sampler, repeat) in known]
+        if len(found) < len(repeats) or not np.allclose(
+            [sign * w.found for w in found], own[:, -1], rtol=1e-12, atol=0
+        ):
+            return {}
+        fresh[sampler] = sign * np.array([[w.validation, w.test] for w in found], float)
+    return fresh
 
 
-def _rows(cost: dict[str, Array], seconds: dict[str, Array], sign: int) -> list[Row]:
-    """A row for each sampler, by mean rank. A number that is not finite becomes None."""
-    ranks = stats.rankdata([_final(own) for own in cost.values()], axis=0).mean(axis=1)
+def _worst_if_none(costs: Array) -> Array:
+    return np.nan_to_num(costs, nan=_NO_RESULT)
+
+
+def _rows(
+    cost: dict[str, Array], final: dict[str, Array], seconds: dict[str, Array], sign: int
+) -> list[Row]:
+    """A row for each sampler, by the mean rank of its ``final`` costs. Not finite becomes None."""
+    ranked = {sampler: _worst_if_none(own) for sampler, own in final.items()}
+    ranks = stats.rankdata(list(ranked.values()), axis=0).mean(axis=1)
     rivals = [sampler for sampler in cost if sampler != REFERENCE and REFERENCE in cost]
     p_values = {}
     if rivals and math.isfinite(statistics.detectable_effect(len(cost[REFERENCE]), len(rivals))):
-        reference = _final(cost[REFERENCE])
         p_values = statistics.holm(
-            {s: statistics.paired_p(_final(cost[s]), reference) for s in rivals}
+            {s: statistics.paired_p(ranked[s], ranked[REFERENCE]) for s in rivals}
         )
     rows = []
     for sampler, rank in zip(cost, ranks, strict=True):
@@ -107,21 +134,24 @@ def _rows(cost: dict[str, Array], seconds: dict[str, Array], sign: int) -> list[
             "seconds": float(np.median(seconds[sampler][:, -1])),
         }
         if rivals:
-            row |= _race(cost[sampler], _final(cost[REFERENCE]))
-            ours = values.to_numpy() if sampler in rivals else np.array([np.nan])
-            row |= _difference(ours, sign * cost[REFERENCE][:, -1], len(rivals))
+            row["trials_to_tpe"] = _trials_to_reach(cost[sampler], cost[REFERENCE][:, -1])
+            row |= _wins(ranked[sampler] - ranked[REFERENCE])
+            ours = sign * final[sampler] if sampler in rivals else np.array([np.nan])
+            row |= _difference(ours, sign * final[REFERENCE], len(rivals))
         rows.append(
             {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
         )
     return sorted(rows, key=lambda row: row["rank"])
 
 
-def _race(cost: Array, reference: Array) -> Row:
-    """How soon and how often a sampler gets to the reference's final costs."""
-    reached, differences = cost <= reference[:, None], _final(cost) - reference
-    needed = np.where(reached.any(axis=1), reached.argmax(axis=1) + 1, np.inf)
+def _trials_to_reach(cost: Array, reference: Array) -> float:
+    """The median over the repeats of the trials after which a sampler has the reference's cost."""
+    reached = cost <= _worst_if_none(reference)[:, None]
+    return float(np.median(np.where(reached.any(axis=1), reached.argmax(axis=1) + 1, np.inf)))
+
+
+def _wins(differences: Array) -> Row:
     return {
-        "trials_to_tpe": float(np.median(needed)),
         "wins": int(np.sum(differences < 0)),
         "better": bool(np.sum(np.sign(differences) * stats.rankdata(np.abs(differences))) < 0),
     }

@@ -36,7 +36,10 @@ class Report:
         self._results = results
         self._label = wording.metric_label(results.summary["metric"], results.unit)
         samplers = results.experiment.search.samplers
-        self.comparison: Comparison | None = compare(results.trials, samplers, results.sign)
+        winners = results.evaluation.winners if results.evaluation else []
+        self.comparison: Comparison | None = compare(
+            results.trials, samplers, results.sign, winners
+        )
         self.answer: list[str] = []
         if results.dataset and results.evaluation:
             self.answer.append(forecast_findings.answer(results.dataset.panel, results.evaluation))

@@ -100,7 +100,8 @@ class FitRunner:
             sql = "SELECT candidates FROM wt_fits WHERE id = :fit"
             recorded = self._db.read(lambda tx: tx.value(sql, fit=step.fit))
             best, models = self._recall(step, recorded) if recorded else self._pick(step)
-            self._built = {step.fit: self._forecasting.final_fit(best, models)}
+            winners = self._db.read(lambda tx: kept_models.best_of_each_study(tx, step.experiment))
+            self._built = {step.fit: self._forecasting.final_fit(best, models, winners)}
         return self._built[step.fit]
 
     def _pick(self, step: FitStep) -> tuple[list[BestTrial], list[bytes | None]]:

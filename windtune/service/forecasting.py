@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from windtune.data import dataset_file
 from windtune.forecaster.evaluation import Evaluation
 from windtune.forecaster.final_fit import Candidate, FinalFit
+from windtune.forecaster.rescoring import Winner
 from windtune.models.version1 import is_version_1
 from windtune.objectives.metrics import Scores
 from windtune.objectives.objective import ForecastObjective, Memo
@@ -47,8 +48,13 @@ class Forecasting:
         """The model of the trial that has just ended, if it trained one."""
         return self._objective.last_model()
 
-    def final_fit(self, best: Sequence[BestTrial], models: Sequence[bytes | None]) -> FinalFit:
-        """The fit that starts from these trials, with the model of each that has one."""
+    def final_fit(
+        self,
+        best: Sequence[BestTrial],
+        models: Sequence[bytes | None],
+        best_of_studies: Sequence[tuple[str, BestTrial]],
+    ) -> FinalFit:
+        """The fit that starts from the ``best`` trials, with the model of each that has one."""
         experiment, search = self._experiment, self._experiment.search
         candidates = [
             Candidate(trial.params, experiment.seed(trial.repeat), _usable(model))
@@ -58,7 +64,25 @@ class Forecasting:
         if search.warm_start is True:
             first = Candidate(experiment.first_trial(self._dataset), candidates[0].seed)
         trees = experiment.forecaster.tree_trials or min(-(-search.trials // 2), _MOST_TREE_TRIALS)
-        return FinalFit(self._dataset, experiment, candidates, first_trial=first, tree_trials=trees)
+        winners = [
+            Winner(
+                sampler=sampler,
+                repeat=trial.repeat,
+                seed=experiment.seed(trial.repeat),
+                params=trial.params,
+                value=trial.value,
+            )
+            for sampler, trial in best_of_studies
+            if len(search.samplers) > 1
+        ]
+        return FinalFit(
+            self._dataset,
+            experiment,
+            candidates,
+            first_trial=first,
+            winners=winners,
+            tree_trials=trees,
+        )
 
 
 def _usable(model: bytes | None) -> bytes | None:

@@ -131,3 +131,22 @@ def best_trials(tx: Transaction, experiment: ExperimentRow, count: int) -> list[
         if len(found) == count:
             break
     return found
+
+
+def best_of_each_study(tx: Transaction, experiment: ExperimentRow) -> list[tuple[str, BestTrial]]:
+    """Each study's sampler and best trial, in an order that is the same for every worker."""
+    rows = tx.rows(
+        f"""SELECT w.sampler, w.repeat, t.trial_id, v.value FROM {catalog.TRIALS}
+        JOIN trial_values v ON v.trial_id = t.trial_id
+        WHERE w.experiment = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL
+        ORDER BY :sign * v.value DESC, t.trial_id DESC""",
+        name=experiment.name,
+        sign=experiment.sign,
+    )
+    best, found = {(row.repeat, row.sampler): row for row in rows}, []
+    for (repeat, sampler), row in sorted(best.items()):
+        params = optuna_rows.get_params(tx, row.trial_id)
+        found.append(
+            (sampler, BestTrial(params=params, repeat=repeat, value=row.value, artifact=None))
+        )
+    return found

@@ -3,9 +3,11 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
-from windtune.data.reading.grids.samples import GridFormat
 from windtune.errors import InputError
+
+GridFormat = Literal["GRIB", "NetCDF classic", "NetCDF"]
 
 HEAD_BYTES = 1024  # every signature below lies within as many
 

@@ -13,6 +13,7 @@ import numpy as np
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
 from windtune.data.panel import Panel
+from windtune.errors import InputError
 from windtune.models import paths
 from windtune.models.error_quantiles import ErrorQuantiles
 from windtune.models.features import Features
@@ -38,6 +39,18 @@ _FIXED = {
     "deterministic": True,
     "verbose": -1,
 }
+
+
+def _lightgbm() -> Any:
+    """Imported late, since a forecaster without trees should not wait for it."""
+    try:
+        import lightgbm
+    except OSError as error:
+        raise InputError(
+            f"LightGBM cannot be loaded ({error}). It needs the system's OpenMP library: install "
+            "libgomp1 on Debian or Ubuntu, or libgomp on Fedora."
+        ) from error
+    return lightgbm
 
 
 def _table(
@@ -119,8 +132,7 @@ def _sample(
 def _boost(
     x: Floats, y: Floats, settings: Hyperparameters, goal: Goal, held_out: _Rows | None
 ) -> Any:
-    import lightgbm
-
+    lightgbm = _lightgbm()
     options = _FIXED | {
         "objective": "quantile" if goal.median else "regression",
         "alpha": 0.5,
@@ -155,9 +167,7 @@ class TreesPredictor(Predictor):
 
     @functools.cached_property
     def _loaded(self) -> list[Any]:
-        import lightgbm
-
-        return [lightgbm.Booster(model_str=text) for text in self.boosters]
+        return [_lightgbm().Booster(model_str=text) for text in self.boosters]
 
     def forecast(self, panel: Panel, cases: Cases) -> Forecast:
         windows, parts = windows_of(self.features, panel), []

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 
 from windtune.data.columns import Array, words
+from windtune.data.reading.formats import GridFormat
 from windtune.errors import InputError
 
 MOST_VALUES = 20_000_000  # joining that many takes a few GB
 MOST_POINTS = 50_000_000  # the finest global models have half as many
 LONE = ""
 """The name of a series that has none."""
-
-GridFormat = Literal["GRIB", "NetCDF classic", "NetCDF"]
 
 SAMPLE = np.dtype(
     [
