@@ -75,7 +75,9 @@ def simulated_rows(effect, repeats, runs):
     for _ in range(runs):
         values = rng.normal(0, 0.5**0.5, (3, repeats, 1)) + rng.normal(0, 5, (repeats, 1))
         values[0] += effect
-        rows = _rows(dict(zip(names, values, strict=True)), dict.fromkeys(names, values[0]), 1)
+        cost = dict(zip(names, values, strict=True))
+        final = {name: own[:, -1] for name, own in cost.items()}
+        rows = _rows(cost, final, dict.fromkeys(names, values[0]), 1)
         yield sorted(rows, key=lambda row: row["sampler"])[:2]
 
 
