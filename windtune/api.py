@@ -132,8 +132,9 @@ def demo(**options: Any) -> dict[str, Any]:
             stored = json.loads(row.definition)
             usual["training"] = {"epochs": stored.get("training", usual["training"])["epochs"]}
             usual["forecaster"] = stored.get("forecaster", {})
-    tables = {key: {**table, **options.pop(key, {})} for key, table in usual.items()}
-    return run(bundled_turbine(), name=name, **options, **tables)
+    for key, table in usual.items():
+        options[key] = {**table, **options.get(key, {})}
+    return run(bundled_turbine(), name=name, **options)
 
 
 def work(
