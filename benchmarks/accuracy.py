@@ -1,6 +1,7 @@
 """A default run of 40 trials against tuned ridge and boosted trees, on ten public tasks."""
 
 import statistics
+import time
 
 import windtune
 from benchmarks.common import arguments, places
@@ -14,10 +15,11 @@ def main() -> None:
     args = parser.parse_args()
     every = tasks(args.data.absolute())
     print(
-        "task | forecaster | network | first trial | trees | ridge | persistence | gain | coverage"
+        "task | forecaster | network | first trial | trees | ridge | persistence | gain | coverage | s"
     )
     gains, search_gains, level = {}, [], 0
     for name in args.tasks or every:
+        start = time.perf_counter()
         result = windtune.run(data=every[name], workers=args.workers, **places(args.out, name))
         rmse = {m: scores["rmse"] for m, scores in (result["test"] | result["controls"]).items()}
         rival = min(rmse["ridge"], rmse["gradient_boosting"])
@@ -26,7 +28,8 @@ def main() -> None:
         level += rmse["network"] <= rival
         shown = "forecaster", "network", "first_trial", "gradient_boosting", "ridge", "persistence"
         cells = [name, *(f"{rmse[model]:.4g}" for model in shown), f"{gains[name]:.1%}"]
-        print(*cells, f"{result['test']['forecaster']['coverage']:.1%}", sep=" | ", flush=True)
+        cells.append(f"{result['test']['forecaster']['coverage']:.1%}")
+        print(*cells, f"{time.perf_counter() - start:.0f}", sep=" | ", flush=True)
     print(f"the best network is level with the better rival, or better, on {level} of {len(gains)}")
     print(f"its mean gain over the first trial: {statistics.mean(search_gains):.1%}")
     with_weather = [gain for name, gain in gains.items() if "known_ahead" in every[name]]

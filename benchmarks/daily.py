@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import optuna
 import pandas as pd
 
 import windtune
@@ -115,6 +116,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--tasks", nargs="+", choices=list(_YEARS), default=list(_YEARS))
     args = parser.parse_args()
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
     for name in args.tasks:
         plant = Plant(tasks(args.data.absolute())[name])
         for part in args.only:

@@ -78,10 +78,10 @@ def test_the_final_fit_is_not_repeated(url):
     import sqlalchemy
 
     engine = sqlalchemy.create_engine(url.replace("postgresql:", "postgresql+psycopg2:"))
-    sql = "SELECT forecaster, state FROM wt_experiments"
+    sql = "SELECT forecaster, state FROM wt_catalog"
     before = pd.read_sql(sql, engine)
     with engine.begin() as connection:
-        connection.exec_driver_sql("UPDATE wt_experiments SET state = 'open'")
+        connection.exec_driver_sql("UPDATE wt_catalog SET state = 'open'")
     windtune.work(storage=url, workers=1)
     pd.testing.assert_frame_equal(pd.read_sql(sql, engine), before)
 
