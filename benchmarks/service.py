@@ -213,7 +213,7 @@ def main() -> None:
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    with tempfile.TemporaryDirectory() as folder, Postgres(folder, fsync=True) as server:
+    with tempfile.TemporaryDirectory() as folder, Postgres(fsync=True) as server:
         for name in parser.parse_args().only:
             parts[name](server, f"{folder}/out")
 
