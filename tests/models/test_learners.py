@@ -159,3 +159,12 @@ def test_attention_weights_are_shares():
     inputs, steps = fitted("attention-lstm").attention(PANEL, TEST)
     assert (len(inputs), len(steps)) == (fitted("attention-lstm").features.own, 7)
     assert (inputs.sum(), steps.sum()) == pytest.approx((1, 1), abs=1e-4)
+
+
+def test_a_refit_on_twice_the_cases_has_the_same_total_weight_decay():
+    learner, half = LEARNERS["seq2seq"], len(TRAIN) // 2
+    found = learner.fit(PANEL, TRAIN[:half], SMALL | {"weight_decay": 0.8}).settings
+    refit = learner.fit(PANEL, TRAIN[: 2 * half], found)
+    by_hand = learner.fit(PANEL, TRAIN[: 2 * half], SMALL | {"weight_decay": 0.4})
+    assert (found["weight_decay"], refit.settings["weight_decay"]) == (0.8, 0.4)
+    assert np.array_equal(refit.weights, by_hand.weights)

@@ -35,6 +35,9 @@ from windtune.objectives.task import ForecastTask
 Results = Mapping[str, bytes]
 
 _DIVERGED = b""
+# The search judges one network alone. A mean of several cancels much of their variance, and on
+# the validation periods of both competitions it did best with under half of the weight decay.
+_DECAY_IN_A_MEAN = 0.5
 
 
 @dataclass(frozen=True)
@@ -208,6 +211,7 @@ class FinalFit:
         segment, settings = every[number], dict(model.settings)
         if name in self._networks and choice.refit:  # a mean gains from networks that differ
             settings["seed"] += list(self._networks).index(name)
+            settings["weight_decay"] *= 1.0 if name == choice.best else _DECAY_IN_A_MEAN
         try:
             predictor = LEARNERS[model.learner].fit(
                 self._panel, segment.train, settings, goal=self._task.forecast_goal

@@ -78,11 +78,15 @@ class NetworkLearner(Learner):
             gain=(float(np.nanstd(left)) or 1.0) if path.kernel.any() or sequence else 1.0,
             weights=np.empty(0),
         )
+        lessons = _lessons(untrained, panel, cases, start)
+        untrained = untrained.model_copy(
+            update={"settings": _same_total_decay(untrained.settings, lessons.per_epoch)}
+        )
         stops_early = validation and settings["schedule"] == "constant" and settings["patience"]
         trainer = Trainer(
             untrained.blueprint,
             windows,
-            _lessons(untrained, panel, cases, start),
+            lessons,
             zero_head=bool(path.kernel.any()),
             likely_epochs=min(
                 settings["epochs"], 3 * settings["patience"] if stops_early else settings["epochs"]
@@ -96,6 +100,16 @@ class NetworkLearner(Learner):
 
 def _first(entry: object) -> object:
     return entry.get("choices", [entry.get("low")])[0] if isinstance(entry, dict) else entry
+
+
+def _same_total_decay(settings: Hyperparameters, epoch_windows: int) -> Hyperparameters:
+    """Settings that were found on other cases, with the weight decay for epochs of this length.
+
+    Decay acts at each step. Unchanged, it would bind a refit more tightly the more data it has.
+    """
+    before = settings.get("epoch_windows", epoch_windows)
+    decay = settings["weight_decay"] * (before / epoch_windows)
+    return {**settings, "weight_decay": decay, "epoch_windows": epoch_windows}
 
 
 def _shape(windows: Windows, panel: Panel, settings: Hyperparameters) -> Shape:

@@ -19,7 +19,7 @@ Engine = Literal["auto", "fused", "keras"]
 _FUSED_DIRECTIONS = {"lstm": 1, "bilstm": 2}
 _LAYOUT_FREE_SETTINGS = {
     *("learning_rate", "optimizer", "loss", "schedule", "decay", "l2", "weight_decay", "noise"),
-    *("clip_norm", "batch_size", "seed", "epochs", "epoch_size"),
+    *("clip_norm", "batch_size", "seed", "epochs", "epoch_size", "epoch_windows"),
     *("path", "path_lookback", "path_penalty"),
 }
 # Weights times steps times windows trained on. Around here XLA's gain repays its compiling.
