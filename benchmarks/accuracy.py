@@ -14,9 +14,8 @@ def main() -> None:
     parser.add_argument("--workers", type=int)
     args = parser.parse_args()
     every = tasks(args.data.absolute())
-    print(
-        "task | forecaster | network | first trial | trees | ridge | persistence | gain | coverage | s"
-    )
+    shown = "forecaster", "network", "first_trial", "gradient_boosting", "ridge", "persistence"
+    print("task", *shown, "gain", "coverage", "seconds", sep=" | ")
     gains, search_gains, level = {}, [], 0
     for name in args.tasks or every:
         start = time.perf_counter()
@@ -26,7 +25,6 @@ def main() -> None:
         gains[name] = 1 - rmse["forecaster"] / rival
         search_gains.append(1 - rmse["network"] / rmse["first_trial"])
         level += rmse["network"] <= rival
-        shown = "forecaster", "network", "first_trial", "gradient_boosting", "ridge", "persistence"
         cells = [name, *(f"{rmse[model]:.4g}" for model in shown), f"{gains[name]:.1%}"]
         cells.append(f"{result['test']['forecaster']['coverage']:.1%}")
         print(*cells, f"{time.perf_counter() - start:.0f}", sep=" | ", flush=True)

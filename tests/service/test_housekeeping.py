@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 from pathlib import Path
 
 import pytest
@@ -93,11 +94,21 @@ def test_doctor_gives_a_remedy_for_a_gpu_that_cannot_train(monkeypatch):
     Path("keras.py").write_text("raise SystemExit('CUDA driver version is insufficient')")
     monkeypatch.setenv("PYTHONPATH", f"{Path.cwd()}:{os.environ['PYTHONPATH']}")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
-    result = doctor.doctor()
+    result = doctor.doctor(benchmark=True)
+    assert "0 with --per-gpu 1" in result["checks"][-1]["found"]
+    assert result["checks"][-1]["status"] == "warning"
     (gpu,) = (check for check in result["checks"] if check["name"] == "gpu 0")
     assert (result["ok"], gpu["status"], bool(gpu["remedy"])) == (False, "failed", True)
     assert "driver version" in gpu["found"]
     assert not Path("windtune.db").exists()
+
+
+def test_doctors_benchmark_names_the_flags_that_it_measured(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    found = cli("doctor", "--benchmark").stdout.splitlines()[-1]
+    flags = "--gpus none --workers 1"
+    assert re.fullmatch(rf"ok +benchmark .*: [1-9]\d* with {flags}. The fastest is {flags}", found)
 
 
 def failures(url, workers=1):

@@ -27,9 +27,15 @@ def delete(
     print(f"Deleted {name}.")
 
 
-def doctor(storage: Storage = None, json: Json = False) -> None:
+def doctor(
+    storage: Storage = None,
+    json: Json = False,
+    benchmark: Annotated[
+        bool, typer.Option("--benchmark", help="Also find the fastest number of processes.")
+    ] = False,
+) -> None:
     """Check this machine and the database before a long run."""
-    result = windtune.doctor(storage=storage)
+    result = windtune.doctor(storage=storage, benchmark=benchmark)
     if json:
         printing.as_json(dict(result))
     else:

@@ -81,5 +81,7 @@ def environment(gpu: str | None) -> dict[str, str]:
     """For a process that computes on one core, or on one GPU. The URL is kept from it."""
     variables = {**dict.fromkeys(_THREAD_LIMITS, "1"), **os.environ}
     variables |= {"CUDA_VISIBLE_DEVICES": gpu or "", "CUDA_DEVICE_ORDER": "PCI_BUS_ID"}
+    if gpu:  # TensorFlow's guide advises threads of the GPU's own where kernels are many and small
+        variables.setdefault("TF_GPU_THREAD_MODE", "gpu_private")
     variables.pop("WINDTUNE_STORAGE", None)
     return variables

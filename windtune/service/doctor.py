@@ -6,7 +6,7 @@ import sys
 import time
 from typing import TypedDict
 
-from windtune.service import devices, resources
+from windtune.service import devices, resources, throughput
 from windtune.service.checks import Check, check
 from windtune.service.database_checks import database_checks
 from windtune.service.libraries import library_versions
@@ -21,7 +21,7 @@ class Diagnosis(TypedDict):
     checks: list[Check]
 
 
-def doctor(*, storage: str | None = None) -> Diagnosis:
+def doctor(*, storage: str | None = None, benchmark: bool = False) -> Diagnosis:
     """Check this machine and the database before a long run. Nothing is changed.
 
     It checks the libraries' versions, the cores and the memory as limited, a small training on each
@@ -29,6 +29,7 @@ def doctor(*, storage: str | None = None) -> Diagnosis:
 
     Args:
         storage: The database's URL, else ``WINDTUNE_STORAGE``, else windtune.db.
+        benchmark: Also measure, in about a minute, with how many processes it trains fastest.
 
     Returns:
         ``ok``, and ``checks``. Each of those has a ``name``, a ``status`` (``ok``, ``warning`` or
@@ -48,6 +49,7 @@ def doctor(*, storage: str | None = None) -> Diagnosis:
         *_trainings(gpus),
         *database_checks(storage, workers),
     ]
+    checks += [throughput.benchmark(gpus.visible)] if benchmark else []
     return Diagnosis(ok=all(found["status"] != "failed" for found in checks), checks=checks)
 
 
