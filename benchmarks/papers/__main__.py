@@ -6,10 +6,9 @@ from benchmarks.common import arguments
 from benchmarks.papers.runs import Paper
 from windtune.recipes import recipe_titles
 
+papers = [name for name in recipe_titles() if not name.startswith("gefcom")]
 parser = arguments(__doc__)
-parser.add_argument(
-    "--only", nargs="+", choices=list(recipe_titles()), default=list(recipe_titles())
-)
+parser.add_argument("--only", nargs="+", choices=papers, default=papers)
 args = parser.parse_args()
 for name in args.only:
     print(f"\n# {name}", flush=True)

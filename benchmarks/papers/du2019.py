@@ -26,7 +26,9 @@ def check(paper: Paper) -> None:
     gates = {"coupled": True, "peepholes": True}
     paper.add("mLSTM, coupled and peepholes", data=data, space=_FIXED | gates, **once)
     space = {"units_1": {"choices": [12, 24]}, "lookback": {"choices": [3, 6]}, "batch_size": 256}
-    paper.add("mLSTM, compression, genetic", data=data, space=space, search={"trials": 18}, **short)
+    for sampler in ("ga", "random"):
+        search = {"samplers": [sampler], "trials": 18}
+        paper.add(f"mLSTM, compression, {sampler}", data=data, space=space, search=search, **short)
     paper.add(
         "windtune",
         without=OURS,

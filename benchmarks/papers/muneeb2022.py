@@ -1,9 +1,9 @@
 """Annealing against the grid and against lookback 1, on three farms, shuffled and in time order.
 
 Scaled down: one layer of 32 units, Adam at 0.01 in batches of 256, 6 epochs, and lookbacks of 4 to
-48 in steps of 4. Annealing has the first 6 of its trials, and the grid all 12. The winner is then
-trained for 50 epochs. "windtune" blends four wider networks, without and with the refit on training
-plus validation.
+48 in steps of 4. Annealing and random search have their first 6 trials, and the grid all 12. The
+winner is then trained for 50 epochs. "windtune" blends four wider networks, without and with the
+refit on training plus validation.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ import windtune
 from benchmarks.papers.runs import ONE_TRIAL, OURS, Paper
 
 _SMALL = {"layers": 1, "units_1": 32, "optimizer": "adam", "learning_rate": 0.01, "batch_size": 256}
-_BOTH = {"samplers": ["sa", "grid"], "trials": 12, "options": {"sa": {"step": 10 / 48}}}
+_BOTH = {"samplers": ["sa", "random", "grid"], "trials": 12, "options": {"sa": {"step": 10 / 48}}}
 _ANNEALING_TRIALS = 6
 _WIDE = {
     "lookback": {"low": 16, "high": 26},

@@ -19,13 +19,9 @@ def check(paper: Paper) -> None:
     }
     quick = {"baselines": ["ridge"]}
     paper.add("FWA-LSTM", space=space, search={"samplers": ["fwa"], "trials": 30}, **short)
-    paper.add(
-        "PSO-LSTM",
-        space=space,
-        search={"samplers": ["pso"], "trials": 30},
-        forecaster=quick,
-        **short,
-    )
+    for sampler in ("pso", "random"):
+        search = {"samplers": [sampler], "trials": 30}
+        paper.add(f"LSTM by {sampler}", space=space, search=search, forecaster=quick, **short)
     fixed = space | {"lookback": 5, "units_1": 16, "units_2": 16}
     for network in ("lstm", "gru", "rnn", "birnn"):
         paper.add(

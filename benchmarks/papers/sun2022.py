@@ -46,7 +46,7 @@ def check(paper: Paper) -> None:
         paper.add(f"{inputs}, LSTM", search=ONE_TRIAL, **plain, **shared)
         paper.add(f"{inputs}, attention", search=ONE_TRIAL, space=_TABLE_5, **shared)
         space = dict.fromkeys(("units_1", "units_2"), {"choices": [16, 32]})  # noqa: RUF024
-        for sampler in ("pso", "mpso"):
+        for sampler in ("pso", "mpso", "random"):
             search = {"samplers": [sampler], "trials": 10}
             paper.add(
                 f"{inputs}, {sampler}", search=search, space=space | {"batch_size": 78}, **shared

@@ -15,16 +15,17 @@ def check(paper: Paper) -> None:
         data = {"path": paper.data / "turkey_scada_2018.csv", "known_ahead": known}
         short = {"data": data, "training": {"epochs": 10}}
         space = {"batch_size": 256, "layers": 1, "lookback": {"low": 1, "high": 8}}
-        paper.add(
-            f"{inputs}, SFS-PSO-LSTM",
-            space=space,
-            search={"trials": 12},
-            forecaster={"refit": False},
-            **short,
-        )
+        quick = {"baselines": ["ridge"], "refit": False}
+        for label, sampler, forecaster in (
+            ("SFS-PSO-LSTM", "sfs-pso", {"refit": False}),
+            ("LSTM by random", "random", quick),
+        ):
+            search = {"samplers": [sampler], "trials": 12}
+            paper.add(
+                f"{inputs}, {label}", space=space, search=search, forecaster=forecaster, **short
+            )
         for network, layers in (("lstm", 1), ("dnn", 5)):
             fixed = _FIXED | {"layers": layers} | {f"units_{n + 1}": 5 for n in range(layers)}
-            quick = {"baselines": ["ridge"], "refit": False}
             paper.add(
                 f"{inputs}, {network}",
                 model={"name": network},
