@@ -71,6 +71,8 @@ def test_the_command_needs_neither_tensorflow_nor_optuna(plain):
     assert list(table) == ["issued", "time", "lead", "forecast", "lower", "upper"]
     expected = plain.forecaster.predict(FRAME[:2401])
     np.testing.assert_allclose(table["forecast"], expected["forecast"], rtol=1e-6)
+    refused = subprocess.run([*words[:3], "status", absent], capture_output=True, text=True)
+    assert "with all its libraries" in refused.stderr and "Traceback" not in refused.stderr
 
 
 def test_known_ahead_values_come_from_later_rows():

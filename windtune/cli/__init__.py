@@ -36,6 +36,8 @@ def main() -> None:
     except (InputError, SearchFailed) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except ModuleNotFoundError as error:  # as after installing only what forecasting needs
+        sys.exit(f"Error: {error}. This command needs windtune installed with all its libraries.")
     except BrokenPipeError:
         os._exit(1)
     except OSError as error:
