@@ -49,7 +49,7 @@ def paired_difference(ours: ArrayLike, theirs: ArrayLike, comparisons: int) -> D
     >>> paired_difference([3, 4, 5, 6, 7, 9], [2, 2, 2, 2, 2, 2], comparisons=1)
     Difference(estimate=3.5, low=1.0, high=7.0)
     """
-    differences = np.subtract(ours, theirs)
+    differences = np.asarray(ours, float) - np.asarray(theirs, float)
     averages = np.sort(_walsh_averages(differences))
     count = _significant_rank_sums(len(differences), comparisons)
     low, high = (averages[count - 1], averages[-count]) if count else (-math.inf, math.inf)
