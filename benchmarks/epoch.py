@@ -1,6 +1,7 @@
 """Seconds per epoch on one core: the compiled trainer, ``model.fit`` and PyTorch's ``nn.LSTM``.
 
-8,192 windows of 6 features in batches of 64, with Adam. PyTorch is left out if it is not installed.
+8,192 windows of 6 features in batches of 64, with Adam. ``seq2seq`` forecasts 23 quantiles of 24
+leads. PyTorch is left out if it is not installed.
 """
 
 import os
@@ -20,6 +21,7 @@ import numpy as np
 
 WINDOWS, FEATURES, BATCH = 8192, 6, 64
 SHAPES = [(24, [32]), (5, [34, 48]), (48, [64, 64])]
+SEQ2SEQ_LOOKBACK, SEQ2SEQ_LEADS, SEQ2SEQ_UNITS = 6, 24, (12, 24, 48)
 
 
 def median_seconds(work: Callable[[], Any], runs: int = 3) -> float:
@@ -56,10 +58,11 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
 
     noise = np.random.default_rng(0).normal(size=(2 * WINDOWS, FEATURES - 2))  # and two derived
     frame = pd.DataFrame(noise, pd.date_range("2020", periods=len(noise), freq="h"), list("abcd"))
-    data = load(DataConfig(target="a", horizon=1, calendar=[]), frame)
+    horizon = SEQ2SEQ_LEADS if network == "seq2seq" else 1
+    data = load(DataConfig(target="a", horizon=horizon, calendar=[]), frame)
     settings = {"lookback": lookback, "batch_size": BATCH, "dropout": 0.0, "learning_rate": 1e-3}
     settings |= {f"units_{n + 1}": width for n, width in enumerate(units)}
-    settings |= {"layers": len(units), "epochs": 1, "path": "none"}
+    settings |= {"layers": len(units), "epochs": 1, "path": "none", "lead": False}
     cases = data.split.train[:WINDOWS]
     started = LEARNERS[network].fit(data.panel, cases[:BATCH], settings)
     blueprint, windows = started.blueprint, windows_of(started.features, data.panel)
@@ -105,6 +108,41 @@ def pytorch(lookback: int, units: list[int]) -> float:
     return median_seconds(epoch)
 
 
+def pytorch_seq2seq(units: int) -> float:
+    """The same layers, loss and optimiser as windtune's, on stored windows."""
+    import torch
+    from torch import nn
+
+    from windtune.models.networks.blueprint import QUANTILE_STEPS
+    from windtune.models.quantiles import ANCHORS
+
+    torch.set_num_threads(1)
+    leads, wide = SEQ2SEQ_LEADS, 2 * units
+    step, lead = nn.Linear(FEATURES, wide), nn.Linear(2 * wide, wide)
+    origin, head = nn.Linear(wide, wide, bias=False), nn.Linear(wide, len(ANCHORS))
+    forward, backward = (nn.LSTM(wide, units, batch_first=True) for _ in range(2))
+    weights = list(nn.ModuleList([step, lead, origin, head, forward, backward]).parameters())
+    optimizer = torch.optim.AdamW(weights, fused=True)
+    levels, steps = torch.tensor(ANCHORS).float(), torch.tensor(QUANTILE_STEPS).float()
+    x, y = torch.randn(WINDOWS, SEQ2SEQ_LOOKBACK + leads, FEATURES), torch.randn(WINDOWS, leads, 1)
+
+    def epoch() -> float:
+        for batch in torch.randperm(WINDOWS).split(BATCH):
+            h = step(x[batch]).relu()
+            at_leads = h[:, -leads:]
+            both = [forward(h)[0][:, -leads:], backward(at_leads.flip(1))[0].flip(1), at_leads]
+            out = head((lead(torch.cat(both, 2)) + origin(h[:, -leads - 1])[:, None]).relu())
+            miss = y[batch] - out[..., :1] - nn.functional.softplus(out[..., 1:]) @ steps
+            loss = (miss * (levels - (miss < 0).float())).mean()
+            optimizer.zero_grad()
+            loss.backward()
+            nn.utils.clip_grad_norm_(weights, 1.0)
+            optimizer.step()
+        return loss.item()
+
+    return median_seconds(epoch)
+
+
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     rate = matrix_rate()
@@ -117,6 +155,11 @@ def main() -> None:
             share = lstm_gflop(lookback, units) / min(times["fused"], times["keras"]) / rate
             cells = ", ".join(f"{name} {seconds:.3f} s" for name, seconds in times.items())
             print(f"lstm {lookback} {units}: {cells}; {share:.0%} of the matrix rate", flush=True)
+        for width in SEQ2SEQ_UNITS:
+            times = {e: ours("seq2seq", SEQ2SEQ_LOOKBACK, [width], e) for e in ("fused", "keras")}
+            if importlib.util.find_spec("torch"):
+                times["pytorch"] = apart.submit(pytorch_seq2seq, width).result()
+            print(f"seq2seq {width}:", ", ".join(f"{n} {s:.3f} s" for n, s in times.items()))
     for network, units in (("attention-lstm", [32, 32]), ("mlstm", [32])):
         compiled, fit = (ours(network, 12, units, engine) for engine in ("auto", "fit"))
         print(

@@ -35,7 +35,7 @@ class Table:
     """One task's table. `objective` is for ``study.optimize``.
 
     Attributes:
-        noise: The deviation of the log of the last validation error between seeds, for good settings.
+        noise: For good settings, the deviation between seeds of the final validation error's log.
     """
 
     def __init__(self, name: str, folder: Path = TABLES) -> None:
