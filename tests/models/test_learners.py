@@ -168,3 +168,13 @@ def test_a_refit_on_twice_the_cases_has_the_same_total_weight_decay():
     by_hand = learner.fit(PANEL, TRAIN[: 2 * half], SMALL | {"weight_decay": 0.4})
     assert (found["weight_decay"], refit.settings["weight_decay"]) == (0.8, 0.4)
     assert np.array_equal(refit.weights, by_hand.weights)
+
+
+def test_an_epoch_can_pass_over_the_cases_several_times():
+    short = SMALL | {"schedule": "constant", "average_weights": False, "noise": 0.0}
+    cases = TRAIN[: 2 * SMALL["batch_size"]]
+    thrice, once = (
+        LEARNERS["seq2seq"].fit(PANEL, cases, short | {"epochs": 3 // size, "epoch_size": size})
+        for size in (3, 1)
+    )
+    np.testing.assert_allclose(thrice.weights, once.weights, atol=1e-5)

@@ -60,7 +60,7 @@ _DOMAINS = {
     "dropout": _Domain(float, "a rate from 0 to below 1", lambda v: 0 <= v < 1),
     "learning_rate": _Domain(float, "a number above 0", lambda v: 0 < v < math.inf),
     "decay": _Domain(float, "a factor above 0 and up to 1", lambda v: 0 < v <= 1),
-    "epoch_size": _Domain(float, "a share above 0 and up to 1", lambda v: 0 < v <= 1),
+    "epoch_size": _Domain(float, "a factor above 0 and up to 100", lambda v: 0 < v <= 100),
     "l2": _AT_LEAST_ZERO,
     "clip_norm": _AT_LEAST_ZERO,
     "optimizer": _one_of("adam", "rmsprop"),

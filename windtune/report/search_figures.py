@@ -105,10 +105,8 @@ def parameters(results: Results) -> go.Figure | None:
         kind, values = results.distributions[name], trials[f"param_{name}"].dropna()
         scale = "log" if kind.get("log") else "linear"
         if "choices" in kind:
-            scale, values = (
-                "category",
-                values.map(lambda v: text(f"{v:g}" if isinstance(v, float) else v)),
-            )
+            scale, values = "category", values.map(_choice)
+            figure.update_yaxes(categoryarray=list(map(_choice, kind["choices"])), **where)
         if place >= len(names) - 3:
             figure.update_xaxes(title_text="Trial", **where)
         if scale == "linear" and kind.get("step") == 1 and kind["high"] - kind["low"] < 6:
@@ -116,10 +114,15 @@ def parameters(results: Results) -> go.Figure | None:
         if scale == "log" and 5 < kind["high"] / kind["low"] < 1000:
             figure.update_yaxes(dtick="D2", **where)  # 1, 2 and 5 in each decade
         _markers(figure, trials.loc[values.index], "number", values, not place, **where)
-        figure.update_yaxes(
-            title_text=text(name), type=scale, categoryorder="category ascending", **where
-        )
+        figure.update_yaxes(title_text=text(name), type=scale, **where)
     return figure
+
+
+def _choice(value: object) -> str:
+    """As the views give it, where true and false are in lower case."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return text(f"{value:g}" if isinstance(value, float) else value)
 
 
 def pareto_front(results: Results, label: str) -> go.Figure | None:

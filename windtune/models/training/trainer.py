@@ -148,7 +148,7 @@ class Trainer:
 
     def _next_order(self) -> Array:
         """The next cases of an endless run of shuffles, so that all are seen equally often."""
-        if len(self._waiting) < self._lessons.per_epoch:
+        while len(self._waiting) < self._lessons.per_epoch:
             shuffled = self._random.permutation(len(self._lessons.cases))
             self._waiting = np.concatenate([self._waiting, shuffled])
         order, self._waiting = np.split(self._waiting, [self._lessons.per_epoch])
