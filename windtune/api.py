@@ -29,7 +29,7 @@ _DEMO: dict[str, dict[str, Any]] = {
     "data": {"target": "power", "capacity": 2050},
     "search": {"samplers": ["sa", "mpso", "fwa", "sfs-pso", "tpe"], "trials": 25},
     # Less than the defaults, so that five studies take a few minutes on two cores.
-    "training": {"epochs": 8},
+    "training": {"epochs": 6},
     "forecaster": {"tree_trials": 6},
 }
 

@@ -30,6 +30,9 @@ def main() -> None:
         if re.match(r"(postgres[\w+]*|sqlite)://", word) and before != "--storage":
             print("Error: Put --storage before the database's URL.", file=sys.stderr)
             sys.exit(2)
+    if sys.argv[1:2] == ["predict"]:
+        # LightGBM imports scikit-learn if it can. No forecast needs it, and it takes over a second.
+        sys.modules.setdefault("sklearn", None)  # type: ignore[arg-type]
     try:
         with ending_on_signals():
             app(prog_name="windtune")

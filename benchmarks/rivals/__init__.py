@@ -1,0 +1,1 @@
+"""windtune against other tools, on the same data, split and cores."""
