@@ -20,6 +20,7 @@ import optuna
 
 from benchmarks.problems import DEVELOPMENT, HELD_OUT, Problem, load
 from windtune.sampler import create_sampler
+from windtune.service.trials import PRUNERS
 
 SUITES = DEVELOPMENT | HELD_OUT
 _LEAST_RUNS = 16  # a suite with few problems gets more seeds
@@ -55,7 +56,7 @@ def search(sampler: str, run: Run) -> Outcome:
         sampler=optuna.samplers.GPSampler(seed=stream)
         if sampler == "gp"
         else create_sampler(sampler, n_trials=run.trials, seed=stream),
-        pruner=optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=2),  # the product's
+        pruner=PRUNERS["median"](),
     )
     rng, clock = np.random.default_rng(stream), time.process_time()
     running: list[tuple[optuna.Trial, float]] = []

@@ -24,6 +24,7 @@ from benchmarks.recorded.tasks import SHIPPED, LiveTask
 from windtune.models.learner import Hyperparameters
 from windtune.report.statistics import paired_difference
 from windtune.sampler import create_sampler
+from windtune.service.trials import PRUNERS
 
 SAMPLERS = ["auto", "sa", "pso", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random"]
 TRIALS = 40
@@ -41,7 +42,7 @@ def search(
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(
         sampler=create_sampler(sampler, n_trials=TRIALS, seed=seed, warm_start=borrowed),
-        pruner=optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=2),
+        pruner=PRUNERS["median"](),
     )
     study.optimize(functools.partial(table.objective, seed=seed), TRIALS)
     return study.get_trials(deepcopy=False)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 Objective = Callable[[optuna.Trial], Any]
 
 _MOST_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the rest
-_PRUNERS: dict[str, Callable[[], optuna.pruners.BasePruner]] = {
+PRUNERS: dict[str, Callable[[], optuna.pruners.BasePruner]] = {
     "median": lambda: optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=2),
     "halving": lambda: optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=3),
     "none": optuna.pruners.NopPruner,
@@ -84,7 +84,7 @@ class Runner:
             storage: Any = LeasedStorage(self._db, self._worker, row.study_id, experiment.goal)
             borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
             sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
-            pruner = _PRUNERS[experiment.search.pruner]()
+            pruner = PRUNERS[experiment.search.pruner]()
             self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
         return self._studies[row.study_id]
 
