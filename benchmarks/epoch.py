@@ -53,6 +53,7 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
     from windtune.data.config import DataConfig
     from windtune.data.loading import load
     from windtune.models.learners import LEARNERS
+    from windtune.models.training.keras_engine import KerasEngine
     from windtune.models.training.trainer import Lessons, Trainer
     from windtune.models.windows import windows_of
 
@@ -79,7 +80,8 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
         per_epoch=WINDOWS,
         noisy=np.zeros(windows.width, bool),
     )
-    trainer = Trainer(blueprint, windows, lessons, zero_head=False, likely_epochs=20, engine=engine)
+    kind = KerasEngine if engine == "xla" else None
+    trainer = Trainer(blueprint, windows, lessons, zero_head=False, engine=kind)
     return median_seconds(trainer.run_epoch)
 
 
@@ -149,19 +151,19 @@ def main() -> None:
     print(f"Matrix product: {rate:.0f} GFLOP/s")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
         for lookback, units in SHAPES:
-            times = {e: ours("lstm", lookback, units, e) for e in ("fused", "keras", "fit")}
+            times = {e: ours("lstm", lookback, units, e) for e in ("ours", "xla", "fit")}
             if importlib.util.find_spec("torch"):
                 times["pytorch"] = apart.submit(pytorch, lookback, units).result()
-            share = lstm_gflop(lookback, units) / min(times["fused"], times["keras"]) / rate
+            share = lstm_gflop(lookback, units) / times["ours"] / rate
             cells = ", ".join(f"{name} {seconds:.3f} s" for name, seconds in times.items())
             print(f"lstm {lookback} {units}: {cells}; {share:.0%} of the matrix rate", flush=True)
         for width in SEQ2SEQ_UNITS:
-            times = {e: ours("seq2seq", SEQ2SEQ_LOOKBACK, [width], e) for e in ("fused", "keras")}
+            times = {e: ours("seq2seq", SEQ2SEQ_LOOKBACK, [width], e) for e in ("ours", "xla")}
             if importlib.util.find_spec("torch"):
                 times["pytorch"] = apart.submit(pytorch_seq2seq, width).result()
             print(f"seq2seq {width}:", ", ".join(f"{n} {s:.3f} s" for n, s in times.items()))
     for network, units in (("attention-lstm", [32, 32]), ("mlstm", [32])):
-        compiled, fit = (ours(network, 12, units, engine) for engine in ("auto", "fit"))
+        compiled, fit = (ours(network, 12, units, engine) for engine in ("ours", "fit"))
         print(
             f"{network} 12 {units}: {compiled:.3f} s, fit {fit:.3f} s, {fit / compiled:.1f} times"
         )

@@ -8,7 +8,10 @@ from windtune.models._tensorflow import keras, tf
 from windtune.models.learners import LEARNERS
 from windtune.models.networks.blueprint import QUANTILE_STEPS
 from windtune.models.quantiles import ANCHORS
-from windtune.models.training.kernels import choose_kernel
+from windtune.models.training.cpu.engine import CpuEngine
+from windtune.models.training.cpu.layers import Dropout, Weight, dropped
+from windtune.models.training.cpu.networks import NETWORKS
+from windtune.models.training.keras_engine import KerasEngine
 from windtune.models.training.trainer import Lessons, Trainer
 from windtune.models.windows import windows_of
 
@@ -33,14 +36,14 @@ def pinball(truth, outputs):
 @pytest.mark.parametrize(
     ("network", "engine", "settings"),
     [
-        ("lstm", "fused", {}),
-        ("lstm", "keras", {}),
+        ("lstm", CpuEngine, {}),
+        ("lstm", KerasEngine, {}),
         (
             "lstm",
-            "fused",
+            CpuEngine,
             {"optimizer": "rmsprop", "loss": "mae", "clip_norm": 0.1, "decay": 0.5, "l2": 0.01},
         ),
-        ("seq2seq", "fused", {"loss": "pinball", "weight_decay": 0.5}),
+        ("seq2seq", CpuEngine, {"loss": "pinball", "weight_decay": 0.5}),
     ],
 )
 def test_the_compiled_trainer_and_fit_reach_the_same_weights(network, engine, settings):
@@ -59,7 +62,7 @@ def test_the_compiled_trainer_and_fit_reach_the_same_weights(network, engine, se
         per_epoch=len(cases),
         noisy=np.zeros(windows.width, bool),
     )
-    trainer = Trainer(blueprint, windows, lessons, zero_head=False, likely_epochs=2, engine=engine)
+    trainer = Trainer(blueprint, windows, lessons, zero_head=False, engine=engine)
     for _ in range(2):
         trainer.run_epoch(order)
 
@@ -100,22 +103,60 @@ def test_the_compiled_trainer_and_fit_reach_the_same_weights(network, engine, se
         ("seq2seq", lambda: prepared(*fleet(10), series="all", first_lead=3, horizon=5)),
     ],
 )
-def test_the_fused_op_has_the_stock_layers_outputs_and_gradients(network, data):
+def test_the_processors_networks_have_the_stock_layers_outputs_and_gradients(network, data):
     data = data()
     blueprint, windows = blueprint_and_windows(data, network)
-    model, x = blueprint.build(seed=1), windows.gather(data.split.train[:16], 5)
-    kernel = choose_kernel(blueprint, model, windows=1, engine="fused")
-    weights = [variable.value for variable in model.trainable_variables]
-    results = []
-    for forward in (
-        lambda: model(x),
-        lambda: kernel(weights, tf.transpose(x, [1, 0, 2]), [0], None)[0],
-    ):
-        with tf.GradientTape() as tape:
-            output = forward()
-            loss = tf.reduce_sum(tf.sin(output))
-        results.append([output, *tape.gradient(loss, weights)])
-    for stock, fused in zip(*results, strict=True):
-        np.testing.assert_allclose(
-            tf.convert_to_tensor(fused), tf.convert_to_tensor(stock), rtol=1e-5, atol=2e-5
-        )
+    model, x = blueprint.build(seed=1), windows.gather(data.split.train[:19], 5)
+    variables = model.trainable_variables
+    for variable in variables:  # so that biases count too, and some gates saturate
+        variable.assign(np.random.default_rng(0).normal(0, 0.6, variable.shape))
+    with tf.GradientTape() as tape:
+        stock = model(x)
+        loss = tf.reduce_sum(tf.sin(stock))
+    gradients = tape.gradient(loss, [variable.value for variable in variables])
+
+    weights = {
+        layer.name: [Weight(w, np.full_like(w, np.nan)) for w in layer.get_weights()]
+        for layer in model.layers
+        if layer.trainable_variables
+    }
+    outputs, write_gradients = NETWORKS[network](blueprint, weights, x.transpose(1, 2, 0), None)
+    write_gradients(np.cos(outputs))
+
+    np.testing.assert_allclose(outputs.reshape(-1, len(x)).T, stock, atol=1e-4)
+    ours = [weight.gradient for layer in weights.values() for weight in layer]
+    for own, theirs in zip(ours, map(tf.convert_to_tensor, gradients), strict=True):
+        np.testing.assert_allclose(own, theirs, atol=2e-4 * np.abs(theirs).max())
+
+
+def test_dropout_drops_its_share_keeps_the_mean_and_goes_back_the_same_way():
+    ones = np.ones((7, 111, 129), "f4")
+    kept, back = dropped(ones, Dropout(0.2, np.random.default_rng(0)))
+    assert set(np.unique(kept)) == {0, 1.25}
+    assert (kept == 0).mean() == pytest.approx(0.2, abs=0.005)
+    np.testing.assert_array_equal(back(ones), kept)
+
+
+@pytest.mark.parametrize("loss", ["mse", "mae", "pinball"])
+def test_both_engines_learn_alike_from_missing_targets_and_from_those_on_a_limit(loss):
+    frame = turbine(300)
+    frame.iloc[::9, 0] = np.nan
+    data = prepared(frame, fill_limit=0)
+    blueprint, windows = blueprint_and_windows(data, "lstm", loss=loss, layers=1)
+    cases = data.split.train
+    y = np.nan_to_num((data.panel.truth(cases) - 500) / 300).clip(-0.1, 0.1).astype("f4")
+    lessons = Lessons(
+        cases=cases,
+        truth=y,
+        low=np.where(y == y.min(), y, -np.inf),
+        high=np.where(y == y.max(), y, np.inf),
+        per_epoch=len(cases),
+        noisy=np.zeros(windows.width, bool),
+    )
+    cpu, xla = (
+        Trainer(blueprint, windows, lessons, zero_head=False, engine=engine)
+        for engine in (CpuEngine, KerasEngine)
+    )
+    assert not cases.mask.all()
+    assert cpu.run_epoch() == pytest.approx(xla.run_epoch(), rel=1e-4)
+    np.testing.assert_allclose(cpu.weights, xla.weights, atol=5e-5)

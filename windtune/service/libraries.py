@@ -4,7 +4,7 @@ from importlib import metadata
 
 _LIBRARIES = (
     *("windtune", "optuna", "tensorflow", "keras"),
-    *("numpy", "pandas", "scikit-learn", "lightgbm"),
+    *("numpy", "pandas", "scikit-learn", "lightgbm", "numba"),
 )
 
 

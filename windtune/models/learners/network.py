@@ -82,16 +82,7 @@ class NetworkLearner(Learner):
         untrained = untrained.model_copy(
             update={"settings": _same_total_decay(untrained.settings, lessons.per_epoch)}
         )
-        stops_early = validation and settings["schedule"] == "constant" and settings["patience"]
-        trainer = Trainer(
-            untrained.blueprint,
-            windows,
-            lessons,
-            zero_head=bool(path.kernel.any()),
-            likely_epochs=min(
-                settings["epochs"], 3 * settings["patience"] if stops_early else settings["epochs"]
-            ),
-        )
+        trainer = Trainer(untrained.blueprint, windows, lessons, zero_head=bool(path.kernel.any()))
         untrained = untrained.model_copy(update={"built": trainer.runner.model})
         if validation is None:
             return _trained(trainer, untrained)

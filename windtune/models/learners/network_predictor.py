@@ -90,8 +90,7 @@ class NetworkPredictor(Predictor):
     def _outputs(self, windows: Windows, cases: Cases) -> Floats:
         from windtune.models.training.trainer import Runner
 
-        runner = Runner(self.blueprint, self.keras_network, windows, work=len(cases))
-        return runner.outputs(self.weights, cases)
+        return Runner(self.blueprint, self.keras_network, windows).outputs(self.weights, cases)
 
     def _onnx_outputs(self, windows: Windows, cases: Cases) -> Floats:
         session, lookback = _session(self.onnx), self.blueprint.history

@@ -1,1 +1,1 @@
-"""The compiled trainer. Importing any of its modules loads TensorFlow."""
+"""The trainer, its two engines, and the export of what they have trained."""

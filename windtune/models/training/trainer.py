@@ -1,5 +1,6 @@
-"""Trains one network, an epoch at a time, on the compiled functions of `graphs`."""
+"""Trains one network, an epoch at a time, on the fastest engine for it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,27 +9,30 @@ from numpy.typing import ArrayLike
 
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
-from windtune.models._tensorflow import tf
-from windtune.models.networks.base import Tensor
+from windtune.models._tensorflow import gpus
 from windtune.models.networks.blueprint import Blueprint
 from windtune.models.plain import Floats
-from windtune.models.training import graphs
-from windtune.models.training.kernels import Engine, choose_kernel
+from windtune.models.training.cpu.engine import CpuEngine
+from windtune.models.training.cpu.networks import NETWORKS as CPU_NETWORKS
+from windtune.models.training.engine import Addresses, Engine, Progress, Rates, Source, Targets
+from windtune.models.training.keras_engine import KerasEngine
 from windtune.models.windows import Windows
 
 # Outputs are computed in batches of about this many steps, so memory does not follow the lookback.
-_STEPS_PER_BATCH = 6144
+_STEPS_PER_BATCH = 3072
 _LEAST_BATCH = 16
 _WARM_UP = 0.2  # the share of a one-cycle schedule in which the rate rises
 _FIRST_RATE = 0.04  # of the highest
 
-
-def _floats(values: ArrayLike) -> Tensor:
-    return tf.constant(np.asarray(values, np.float32))
+EngineKind = Callable[[Blueprint, Any, Source], Engine]
 
 
-def _integers(values: ArrayLike) -> Tensor:
-    return tf.constant(np.asarray(values, np.int32))
+def _floats(values: ArrayLike) -> Floats:
+    return np.asarray(values, np.float32)
+
+
+def _integers(values: ArrayLike) -> Array:
+    return np.asarray(values, np.int32)
 
 
 def _in_batches(values: Array, size: int) -> Array:
@@ -47,40 +51,32 @@ class Runner:
     """Computes a Keras model's outputs on some windows, for any values of its weights."""
 
     def __init__(
-        self,
-        blueprint: Blueprint,
-        model: Any,
-        windows: Windows,
-        *,
-        work: int,
-        engine: Engine = "auto",
+        self, blueprint: Blueprint, model: Any, windows: Windows, engine: EngineKind | None = None
     ) -> None:
-        """``work`` is about how many windows it will be given in all."""
         self.blueprint, self.model, self._windows = blueprint, model, windows
-        self.kernel = choose_kernel(blueprint, model, windows=work, engine=engine)
-        self.templates = [tf.convert_to_tensor(v.value) for v in model.trainable_variables]
         recent = min(windows.recent, blueprint.history)
         self._tail = np.arange(1 - recent, windows.future + 1)
-        self.source = graphs.Source(
+        source = Source(
             steps=_floats(windows.steps),
             offsets=_integers(np.arange(1 - blueprint.history, 1 - recent)),
             lead_channel=_floats(windows.lead_channel(blueprint.history)),
         )
+        on_cpu = blueprint.network.name in CPU_NETWORKS and not gpus()
+        self.engine = (engine or (CpuEngine if on_cpu else KerasEngine))(blueprint, model, source)
 
-    def addresses(self, cases: Cases, which: Array) -> graphs.Addresses:
+    def addresses(self, cases: Cases, which: Array) -> Addresses:
         """Those of the cases ``which``, in its shape."""
         series, origins = cases.series[which], cases.origins[which]
         blank = self._windows.first_step(series)
         tail = self._windows.index(series[..., None], origins[..., None], self._tail)
-        return graphs.Addresses(_integers(blank + 1 + origins), _integers(blank), _integers(tail))
+        return Addresses(_integers(blank + 1 + origins), _integers(blank), _integers(tail))
 
     def outputs(self, weights: Floats, cases: Cases) -> Floats:
         """(cases, leads * outputs)"""
-        graph, state = graphs.outputs_graph(self.kernel), self.kernel.initial_state(self.model, 0)
         size = max(_STEPS_PER_BATCH // self.blueprint.steps, _LEAST_BATCH)
         count, flat = -(-len(cases) // size), _floats(weights)
         parts = [
-            graph(self.templates, self.source, self.addresses(cases, batch), flat, state).numpy()
+            self.engine.outputs(flat, self.addresses(cases, batch))
             for batch in _in_batches(np.arange(len(cases)), -(-len(cases) // count))
         ]
         return np.concatenate(parts)[: len(cases)]
@@ -91,7 +87,7 @@ class Lessons:
     """What a network is to learn from ``cases``, in the units of its outputs.
 
     Attributes:
-        truth, low, high: (cases, leads); see `graphs.Targets`.
+        truth, low, high: (cases, leads); see `engine.Targets`.
         per_epoch: How many of the cases make an epoch.
         noisy: (channels,), true for those that ``noise`` is added to.
     """
@@ -118,33 +114,26 @@ class Trainer:
         lessons: Lessons,
         *,
         zero_head: bool,
-        likely_epochs: int,
-        engine: Engine = "auto",
+        engine: EngineKind | None = None,
     ) -> None:
-        self._settings, self._lessons, seed = (
-            blueprint.settings,
-            lessons,
-            blueprint.settings["seed"],
-        )
+        self._settings, self._lessons = blueprint.settings, lessons
+        seed = blueprint.settings["seed"]
         model = blueprint.build(seed=seed, zero_head=zero_head)
-        work = likely_epochs * lessons.per_epoch
-        self.runner = Runner(blueprint, model, windows, work=work, engine=engine)
+        self.runner = Runner(blueprint, model, windows, engine)
         self._random = np.random.default_rng(seed)
         self._waiting = np.empty(0, int)
         self._epoch = 0
-        templates = self.runner.templates
-        self._is_matrix = np.concatenate(
-            [np.full(w.shape.num_elements(), w.shape.rank > 1) for w in templates]
-        )
-        start = _floats(np.concatenate([weight.numpy().ravel() for weight in templates]))
-        zeros, state = tf.zeros_like(start), self.runner.kernel.initial_state(model, seed)
-        self._progress = graphs.Progress(start, start, zeros, zeros, _floats(0), state)
+        weights = [variable.numpy() for variable in model.trainable_variables]
+        self._is_matrix = np.concatenate([np.full(w.size, w.ndim > 1) for w in weights])
+        start = np.concatenate([weight.ravel() for weight in weights])
+        zeros = np.zeros_like(start)
+        self._progress = Progress(start, start, zeros, zeros, _floats(0))
 
     @property
     def weights(self) -> Floats:
         """The current weights as one vector."""
         averaged = self._settings["average_weights"]
-        return (self._progress.average if averaged else self._progress.weights).numpy()
+        return self._progress.average if averaged else self._progress.weights
 
     def _next_order(self) -> Array:
         """The next cases of an endless run of shuffles, so that all are seen equally often."""
@@ -154,19 +143,20 @@ class Trainer:
         order, self._waiting = np.split(self._waiting, [self._lessons.per_epoch])
         return order
 
-    def _rates(self, batches: int) -> graphs.Rates:
+    def _rates(self, batches: int) -> Rates:
         settings = self._settings
         rate = np.full(batches, settings["learning_rate"] * settings["decay"] ** self._epoch)
         if settings["schedule"] == "one-cycle":
             rate *= one_cycle((self._epoch + np.arange(batches) / batches) / settings["epochs"])
-        return graphs.Rates(
+        # Early steps count for more, so that the average soon forgets the random start.
+        steps = self._progress.step + np.arange(1, batches + 1)
+        return Rates(
             learning_rate=_floats(rate),
-            dropout=_floats(settings["dropout"]),
+            averaging=_floats(np.maximum(1 / batches, 4 / (steps + 3))),
             noise=_floats(settings["noise"] * self._lessons.noisy),
             l2=_floats(settings["l2"] * self._is_matrix),
             weight_decay=_floats(settings["weight_decay"] * self._is_matrix),
             clip_norm=_floats(settings["clip_norm"] or np.inf),
-            averaging=_floats(1 / batches),
         )
 
     def run_epoch(self, order: Array | None = None) -> float:
@@ -176,21 +166,18 @@ class Trainer:
         batches = _in_batches(order, min(settings["batch_size"], len(order)))
         is_padding = np.arange(batches.size).reshape(*batches.shape, 1) >= len(order)
         counts = lessons.cases.mask[batches] & ~is_padding
-        targets = graphs.Targets(
+        targets = Targets(
             truth=_floats(lessons.truth[batches]),
             share=_floats(counts / counts.sum(axis=(1, 2), keepdims=True)),
             low=_floats(lessons.low[batches]),
             high=_floats(lessons.high[batches]),
         )
-        epoch = graphs.epoch_graph(runner.kernel, settings["optimizer"], settings["loss"])
-        self._progress, loss = epoch(
-            runner.templates,
-            runner.source,
+        self._progress, loss = runner.engine.epoch(
+            self._progress,
             runner.addresses(lessons.cases, batches),
             targets,
             self._rates(len(batches)),
-            _integers((settings["seed"] + 7919 * self._epoch) % 2**31),
-            self._progress,
+            (settings["seed"] + 7919 * self._epoch) % 2**31,
         )
         self._epoch += 1
-        return float(loss)
+        return loss

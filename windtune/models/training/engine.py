@@ -1,0 +1,81 @@
+"""What the trainer hands to an engine, which runs whole epochs of one network.
+
+Windows are gathered batch by batch and never stored. The weights travel as one flat vector, which
+makes the optimiser a handful of operations however many layers there are.
+"""
+
+from typing import NamedTuple, Protocol
+
+from windtune.data.columns import Array
+from windtune.models.plain import Floats
+
+# These are Keras's defaults.
+EPSILON = 1e-7
+ADAM_MOMENTUM, ADAM_VELOCITY, RMSPROP_VELOCITY = 0.9, 0.999, 0.9
+
+
+class Source(NamedTuple):
+    """What all windows are made of: see `windtune.models.windows.Windows`."""
+
+    steps: Floats
+    offsets: Array
+    """Of the past steps that every origin sees alike."""
+    lead_channel: Floats
+
+
+class Addresses(NamedTuple):
+    """Where each window's steps are."""
+
+    origin: Array
+    blank: Array
+    """The step that stands for the time before the series begins."""
+    tail: Array
+    """The steps after those at `Source.offsets`."""
+
+
+class Targets(NamedTuple):
+    """For each window and lead, what the path leaves to the network."""
+
+    truth: Floats
+    share: Floats
+    """In its batch's loss: 0 if it was not measured, or only pads the last batch."""
+    low: Floats
+    high: Floats
+    """Where the truth lies on a limit, that limit. A forecast beyond it is cut off: no error."""
+
+
+class Rates(NamedTuple):
+    learning_rate: Floats
+    averaging: Floats
+    """The share of a step in the running mean of the weights. Each batch has one of these two."""
+    noise: Floats
+    """For each channel, the deviation of a shift that is drawn for each window."""
+    l2: Floats
+    weight_decay: Floats
+    """This and ``l2`` have one coefficient for each weight."""
+    clip_norm: Floats
+
+
+class Progress(NamedTuple):
+    """All that the optimiser changes."""
+
+    weights: Floats
+    average: Floats
+    momentum: Floats
+    velocity: Floats
+    step: Floats
+
+
+class Engine(Protocol):
+    """Computes one network on one `Source`. Numbers are float32, and places int32."""
+
+    def outputs(self, weights: Floats, at: Addresses) -> Floats:
+        """(windows, leads * outputs) for one batch."""
+
+    def epoch(
+        self, start: Progress, at: Addresses, targets: Targets, rates: Rates, seed: int
+    ) -> tuple[Progress, float]:
+        """Take a step for each batch, and also return the mean of their losses.
+
+        The first axis of ``at`` and ``targets`` is the batch's number. ``seed`` fixes the noise.
+        """
