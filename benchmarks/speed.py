@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import optuna
+import tomli_w
 
 import windtune
 
@@ -36,19 +37,20 @@ def _windtune(folder: str, trials: list[dict[str, Any]], epochs: int) -> tuple[f
     """The seconds from submitting to the report, and the busy share of the cores."""
     storage, start = f"sqlite:///{folder}/windtune.db", time.perf_counter()
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    windtune.submit(
-        name="same",
-        storage=storage,
-        data=_DATA,
-        model={"name": "lstm", "path": "none"},
-        training={"epochs": epochs, "patience": 0},
-        search={"samplers": "random", "trials": len(trials), "pruner": "none", "warm_start": False},
-    )
+    search = {"samplers": "random", "trials": len(trials), "pruner": "none", "warm_start": False}
+    tables = {
+        "name": "same",
+        "data": _DATA,
+        "model": {"name": "lstm", "path": "none"},
+        "training": {"epochs": epochs, "patience": 0},
+        "search": search,
+    }
+    (file := Path(folder, "same.toml")).write_text(tomli_w.dumps(tables))
+    windtune.submit(file, storage=storage)
     study = optuna.load_study(study_name="same/random/0", storage=storage)
     for params in trials:
         study.enqueue_trial(params)
-    _python(folder, "windtune", "worker")
-    _python(folder, "windtune", "report", "same")
+    _python(folder, "windtune", "run", file)
     seconds, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
     assert [trial.params for trial in study.trials] == trials
     busy = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime

@@ -12,7 +12,7 @@
 import functools
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from windtune.data.dataset import Dataset
 from windtune.forecaster.backtest import segments
@@ -21,8 +21,8 @@ from windtune.forecaster.choice import TREES, Chooser, refit_is_safe
 from windtune.forecaster.evaluation import Evaluation, Explanation, FreshScore
 from windtune.forecaster.explanation import explain
 from windtune.forecaster.intervals import Intervals
-from windtune.forecaster.job_results import Choice, Fitted, Model
-from windtune.forecaster.outcome import FIRST_TRIAL, Outcome, of_baselines
+from windtune.forecaster.job_results import FIRST_TRIAL, Choice, Fitted, Model
+from windtune.forecaster.outcome import Outcome, of_baselines
 from windtune.forecaster.rescoring import Winner, rescore
 from windtune.models.learner import Hyperparameters, Predictor
 from windtune.models.learners import LEARNERS
@@ -72,7 +72,10 @@ class FinalFit:
         self._dataset, self._panel, self._task = dataset, dataset.panel, task
         self._options, self._tree_trials = task.forecaster, tree_trials
         self._networks = {f"network_{rank}": c for rank, c in enumerate(candidates, start=1)}
-        self._trials = self._networks | ({FIRST_TRIAL: first_trial} if first_trial else {})
+        self._trials = dict(self._networks)
+        if first_trial:  # if it is among the best, its model need not be trained again
+            same = (c for c in candidates if replace(c, model=None) == first_trial)
+            self._trials[FIRST_TRIAL] = next(same, first_trial)
         self._winners = winners
         self._baselines = self._options.all_baselines
         self._held_out = HeldOut(dataset, dataset.split.validation, task)
@@ -91,7 +94,8 @@ class FinalFit:
             ]
         choice = Choice.model_validate_json(results["choose"])
         numbers = range(len(self._segments(choice.refit)))[::-1]
-        jobs = [f"test {number} {name}" for name in choice.models for number in numbers]
+        names = list(dict.fromkeys(map(choice.fitted_as, choice.models)))
+        jobs = [f"test {number} {name}" for name in names for number in numbers]
         jobs += [f"rescore {place}" for place in range(len(self._winners))]
         return [job for job in ("explain", *jobs) if job not in results]
 
@@ -237,7 +241,10 @@ class FinalFit:
         choice = Choice.model_validate_json(results["choose"])
         every = self._segments(choice.refit)
         fits = [
-            {name: Fitted.from_bytes(results[f"test {number} {name}"]) for name in choice.models}
+            {
+                name: Fitted.from_bytes(results[f"test {number} {choice.fitted_as(name)}"])
+                for name in choice.models
+            }
             for number in range(len(every))
         ]
         space = self._task.search_space(self._dataset)

@@ -16,6 +16,8 @@ from windtune.models.learner import Files
 from windtune.models.plain import PlainData
 from windtune.models.quantiles import Forecast
 
+FIRST_TRIAL = "first_trial"
+
 
 class Model(PlainData):
     """A name in `windtune.models.learners.LEARNERS`, and settings that need no validation."""
@@ -79,6 +81,11 @@ class Choice(PlainData):
     validation: ScoresByModel
     lookback: int
     seconds: float
+
+    def fitted_as(self, name: str) -> str:
+        """The model whose fits serve for ``name``. The first trial may also be the best."""
+        is_best = name == FIRST_TRIAL and self.models[name] == self.models[self.best]
+        return self.best if is_best else name
 
     def intervals_in(self, panel: Panel, segment: Segment) -> tuple[Intervals, Recent]:
         """The intervals of the models that are fitted for a segment, and what they adapt to."""

@@ -11,14 +11,13 @@ from windtune.forecaster.blend import equal_weights, weighted_mean
 from windtune.forecaster.choice import TREES
 from windtune.forecaster.evaluation import Evaluation, Explanation, FreshScore, Member
 from windtune.forecaster.intervals import IntervalForecast
-from windtune.forecaster.job_results import Choice, Fitted
+from windtune.forecaster.job_results import FIRST_TRIAL, Choice, Fitted
 from windtune.forecaster.profile import Profile
 from windtune.models.learner import Hyperparameters
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.task import ForecastTask
 
-FIRST_TRIAL = "first_trial"
 _UNLEARNED = ("persistence", "mean", "climatology", "average")
 
 
@@ -68,6 +67,7 @@ class Outcome:
     def evaluation(self, explanation: Explanation, winners: list[FreshScore]) -> Evaluation:
         choice, options, cases = self.choice, self.task.forecaster, self.dataset.split.test
         scorer = Scorer(self.dataset, options.levels)
+        fitted = set(map(choice.fitted_as, choice.models))
         result, forecasts = self._test_forecasts()
         result = result.times(scorer.share)
         forecasts = {name: forecast.times(scorer.share) for name, forecast in forecasts.items()}
@@ -94,7 +94,7 @@ class Outcome:
             level=choice.intervals.level,
             coverage=result.coverage(scorer.truth),
             levels=options.levels,
-            seconds=choice.seconds + sum(f.seconds for fits in self.fits for f in fits.values()),
+            seconds=choice.seconds + sum(fits[n].seconds for fits in self.fits for n in fitted),
             arrays=self._arrays(scorer, result, shown),
         )
 

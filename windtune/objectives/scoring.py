@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from windtune.data.cases import Cases
 from windtune.data.dataset import Dataset
-from windtune.models.learner import Epoch, Goal, Hyperparameters, Validation
+from windtune.models.learner import Epoch, Goal, Hyperparameters, Predictor, Validation
 from windtune.models.learners import LEARNERS
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import METRICS, Actuals, Scores, score
@@ -43,7 +43,8 @@ def tune(
 ) -> Hyperparameters:
     """The best settings of the learner ``name`` on validation, by the default sampler.
 
-    The search begins with the learner's usual settings, and scores point forecasts alone.
+    The search begins with the learner's usual settings, and scores hurried fits of point forecasts.
+    Its winner must then beat the usual settings in a full fit.
     """
     import optuna
 
@@ -52,17 +53,20 @@ def tune(
     learner, panel, split = LEARNERS[name], dataset.panel, dataset.split
     space = space_for(dataset, [name], {})
     held_out = HeldOut(dataset, split.validation.thinned(_MOST_CASES_TO_TUNE_ON), task)
-    goal, settled = Goal(median=task.forecast_goal.median), {}
+    goal = Goal(median=task.forecast_goal.median)
 
-    def objective(trial: optuna.Trial) -> float:
-        settings = {k: v for k, v in space.suggest(trial).items() if k != "network"}
-        predictor = learner.fit(
-            panel, split.train, settings, goal=goal, validation=held_out.validation()
-        )
-        settled[trial.number] = predictor.settings
+    def fitted(settings: Hyperparameters) -> Predictor:
+        own = {key: value for key, value in settings.items() if key != "network"}
+        return learner.fit(panel, split.train, own, goal=goal, validation=held_out.validation())
+
+    def cost(predictor: Predictor) -> float:
         return held_out.cost(predictor.predict(panel, held_out.cases))
 
-    study = optuna.create_study(sampler=create_sampler("auto", n_trials=trials, seed=seed))
-    study.enqueue_trial(space.first_trial())
-    study.optimize(objective, trials)
-    return settled[study.best_trial.number]
+    finalists = [fitted(space.settings(space.first_trial()))]
+    if trials > 1:
+        study = optuna.create_study(sampler=create_sampler("auto", n_trials=trials, seed=seed))
+        study.enqueue_trial(space.first_trial())
+        study.optimize(lambda t: cost(fitted({**space.suggest(t), **learner.hurried})), trials)
+        if study.best_trial.number:
+            finalists.append(fitted(space.settings(study.best_params)))
+    return (min(finalists, key=cost) if len(finalists) > 1 else finalists[0]).settings

@@ -28,11 +28,10 @@ from windtune.models.windows import CASES_AT_ONCE, Windows, windows_of
 _MOST_ROWS = 150_000  # a few seconds for a booster
 _ROWS_PER_TARGET = 3  # the leads that reach one target share most of what they can teach
 _MOST_ROUNDS = 600
-_PATIENCE = 25
+_PATIENCE = 1.5  # in rounds times the learning rate
 _BOOSTERS_FOR_QUANTILES = 3
 _BLOCKS_PER_BOOSTER = 16  # long enough that weather does not carry over, and in every season
 _FIXED = {
-    "learning_rate": 0.06,
     "max_bin": 127,
     "num_threads": 1,  # cores are for separate workers
     "force_col_wise": True,
@@ -136,6 +135,7 @@ def _boost(
     options = _FIXED | {
         "objective": "quantile" if goal.median else "regression",
         "alpha": 0.5,
+        "learning_rate": settings["learning_rate"],
         "num_leaves": settings["leaves"],
         "min_data_in_leaf": min(settings["leaf_size"], max(len(y) // 20, 1)),
         "feature_fraction": settings["column_share"],
@@ -144,12 +144,13 @@ def _boost(
     data = lightgbm.Dataset(x, y, categorical_feature=[0], params=options)
     if held_out is None:
         return lightgbm.train(options, data, settings["rounds"])
+    patience = round(_PATIENCE / settings["learning_rate"])
     return lightgbm.train(
         options,
         data,
         _MOST_ROUNDS,
         valid_sets=[data.create_valid(held_out.x, held_out.y)],
-        callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)],
+        callbacks=[lightgbm.early_stopping(patience, verbose=False)],
     )
 
 
@@ -184,6 +185,7 @@ class Trees(Learner):
     """Trees that add to one of ``paths``; see `windtune.models.paths`."""
 
     predictor = TreesPredictor
+    hurried = {"learning_rate": 0.18}  # a third of the rounds
 
     def __init__(self, *paths: str) -> None:
         self.space = {
@@ -213,6 +215,7 @@ class Trees(Learner):
             "column_share": 0.35,
             "random_splits": True,
             "rounds": 150,
+            "learning_rate": 0.06,
         }
 
     def learn(
