@@ -7,6 +7,8 @@ import pytest
 import windtune
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError
+from windtune.data.config import DataConfig
+from windtune.data.loading import load
 from windtune.data.splits import refit_rows
 
 POWER, RUNS = fleet(30)
@@ -100,11 +102,12 @@ def test_calendar_steps_keep_their_dates_and_lose_no_row(stamps):
 
 def test_a_measurement_that_poses_as_a_forecast_draws_a_warning():
     farm = POWER[POWER["farm"] == "a"].set_index("time")
-    (warning,) = prepared(farm[["power"]], farm[["wind_speed"]]).warnings
+    _, warning = prepared(farm[["power"]], farm[["wind_speed"]]).warnings
     assert "'wind_speed'" in warning and "If it is measured" in warning
     smooth = farm["wind_speed"].rolling(7, center=True, min_periods=1).mean()
     noisy = smooth + np.random.default_rng(0).normal(0, 1, len(farm))
-    assert not prepared(farm[["power"]], noisy.abs().to_frame()).warnings
+    forecast = prepared(farm[["power"]], noisy.abs().to_frame())
+    assert not any("known-ahead column" in text for text in forecast.warnings)
 
 
 def test_a_known_ahead_copy_of_the_target_draws_a_warning():
@@ -131,3 +134,24 @@ SHORT = POWER[(POWER["farm"] != "c") | (POWER["time"] > "2024-01-18")]
 def test_mistakes_are_named_before_any_training(frame, data, message):
     with pytest.raises(InputError, match=message):
         windtune.submit(frame, data={"target": "power", "series": "all", **data})
+
+
+def test_a_fault_that_series_share_is_told_once():
+    twice = pd.concat([POWER, POWER[POWER["time"] == POWER["time"].iloc[5]].assign(power=1.0)])
+    (warning,) = (text for text in prepared(twice, series="all").warnings if "Repeated" in text)
+    assert warning.startswith("The series 'a' and 2 more: Repeated stamps: 1,")
+
+
+def test_several_series_in_one_word_are_shown_how_to_be_listed():
+    with pytest.raises(InputError, match=r"write series = \['a', 'c'\] under \[data\]"):
+        prepared(POWER, series="a, c")
+
+
+def test_weather_without_times_of_issue_is_flagged_and_runs_are_not():
+    hourly = turbine(30 * 24)[["nwp"]]
+    told = prepared(POWER, hourly, series="all", horizon=12).warnings
+    assert any("known 12 h before" in text and "reanalysis" in text for text in told)
+    assert not any("reanalysis" in text for text in prepared(POWER, RUNS, series="all").warnings)
+    hourly.to_csv("nwp.csv")
+    confirmed = {"series": "all", "target": "power", "weather": {"known_ahead": True}}
+    assert not load(DataConfig.parse(confirmed), POWER, "nwp.csv").warnings

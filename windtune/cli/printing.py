@@ -76,7 +76,8 @@ def _state(summary: dict[str, Any]) -> str:
     parts = [f"{summary['done']}/{summary['budget']} trials"]
     if best := _best(summary):
         parts.append(f"best {summary['metric']} {cell(best['best_value'])} ({best['sampler']})")
-    if any(worker["task"] == "final" for worker in summary["workers"]):
+    is_between_jobs = summary["state"] == "open" and summary["jobs_done"]
+    if is_between_jobs or any(worker["task"] == "final" for worker in summary["workers"]):
         parts.append(f"fitting the forecaster, jobs done: {summary['jobs_done']}")
     elif left := _time_left(summary):
         parts.append(f"about {left} left")

@@ -37,6 +37,7 @@ _FURTHER_KINDS = (
         r"|\b(wind|vent|vento|viento)\b.* (deg|degrees?|grad|bearing)$|wind bearing",
     ),
     ("temperature", r"기온|온도|気温|温度|气温|температур|sıcaklık|lämpötila|\bt 2 ?m\b"),
+    ("temperature", r"^ot (avg|min|max)$"),  # outdoors, in ENGIE's exports
     (
         "power",
         r"puissance|pot[eê]n[cz]i?a|vermogen|\b(effekt|teho|moc|güç|v[yý]kon|pwr|pow|watts?)\b"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections import defaultdict
 
 import numpy as np
 
@@ -74,7 +75,9 @@ def _rows(tables: dict[str, Table]) -> int:
     return sum(len(table.time) for table in tables.values())
 
 
-def _about(series: str) -> str:
+def _about(series: str, *others: str) -> str:
+    if others:
+        return f"The series {series!r} and {len(others)} more: "
     return f"The series {series!r}: " if series else ""
 
 
@@ -84,7 +87,7 @@ def _measurements(config: DataConfig, source: Source | None, log: _Log) -> dict[
     read = sources.read_series(source, config, config, hints={})
     log.warnings += sources.warnings_of(read)
     kept = {name: _between_start_and_end(config, table) for name, table in read.items()}
-    distinct = {}
+    distinct, faults = {}, defaultdict(list)
     for name, table in kept.items():
         if len(table.time) < 3 or table.time[0] == table.time[-1]:
             raise InputError(
@@ -92,9 +95,11 @@ def _measurements(config: DataConfig, source: Source | None, log: _Log) -> dict[
             )
         distinct[name] = sources.without_repeats(table)
         if distinct[name] is not table:
-            log.warnings.append(_about(name) + repeated_stamps(table))
-        if not config.step and step_of(table.time) < 28 * DAY:  # months differ in length
-            log.warnings += [_about(name) + t for t in [changing_step(distinct[name])] if t]
+            faults[repeated_stamps(table)].append(name)
+        is_regular = not config.step and step_of(table.time) < 28 * DAY  # months differ in length
+        if is_regular and (change := changing_step(distinct[name])):
+            faults[change].append(name)
+    log.warnings += [_about(*names) + fault for fault, names in faults.items()]
     log.steps += [
         ("Rows read", _rows(read)),
         ("Rows outside start and end", _rows(read) - _rows(kept)),
@@ -190,6 +195,13 @@ def _preparation(config: DataConfig, tables: Tables, until: int, log: _Log) -> P
             raise InputError(
                 "data.weather.delay needs runs with their times of issue, and this weather has "
                 "one row for each time. Add a column of issue times or leads, or leave delay out."
+            )
+        if ahead and weather.lead is None and config.weather and not config.weather.known_ahead:
+            log.warnings.append(
+                "The weather has no times of issue, so each value is taken as a forecast that was "
+                f"known {duration(config.horizon * step)} before. If it is measured, or a "
+                "reanalysis, the scores are too good. To confirm that it is a forecast, set "
+                "known_ahead = true in [data.weather]."
             )
         if not any(column.from_weather for column in choice.columns):
             tables.weather.clear()

@@ -187,8 +187,14 @@ def one_series(table: Table, options: Reading, target: str | None, hints: Hints)
     table = replace(table.without(key), labels={}).noting(series_column=key)
     if (chosen := same_name(wanted, distinct)) is not None:
         return table.take(np.flatnonzero(codes == distinct.index(chosen)))
+    several = [same_name(name.strip(), distinct) for name in wanted.split(",")]
+    if all(several):
+        raise InputError(
+            f"--series takes one series, sum or all. For several, write series = {several} "
+            "under [data] in an experiment file."
+        )
     if wanted != "sum":
-        raise unknown_name("series", wanted, [*distinct, "sum"])
+        raise unknown_name("series", wanted, ["all", "sum", *distinct])
     if table.lead is not None:
         raise InputError("Forecast runs cannot be summed. Choose one series.")
     return _summed(table, names, target and find(target, table.numbers), hints)
