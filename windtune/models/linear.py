@@ -27,10 +27,12 @@ class Linear(PlainData):
     bias: Numbers
 
     def forecast(self, windows: Windows, cases: Cases) -> Floats:
-        if not self.kernel.any():
-            return np.tile(self.bias, (len(cases), 1))
-        parts = [windows.flat(c, self.lookback) @ self.kernel for c in cases.chunks(CASES_AT_ONCE)]
-        return np.concatenate(parts) + self.bias
+        forecast = np.tile(self.bias, (len(cases), 1))
+        if self.kernel.any():
+            for start in range(0, len(cases), CASES_AT_ONCE):
+                part = slice(start, start + CASES_AT_ONCE)
+                forecast[part] += windows.flat(cases[part], self.lookback) @ self.kernel
+        return forecast
 
 
 class _LeastSquares:

@@ -205,5 +205,7 @@ def windows_of(features: Features, panel: Panel) -> Windows:
     """The panel's windows. The latest few are kept, since trials and members often share them."""
     key = features.digest, panel
     if key not in _cache:
+        while _cache.currsize > _CACHED_BYTES // 2:  # first, so that two large ones never meet
+            _cache.popitem()
         _cache[key] = Windows(features, panel)
     return _cache[key]

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 TRAINING_DEFAULTS = {"epochs": 20, "patience": 3, "average_weights": True, "seed": 0}
 # With fewer windows an epoch is too few steps, and more gain too little for their time.
 _WINDOWS_PER_EPOCH = (3000, 10_000)
+_MOST_CASES_AT_ONCE = 100_000  # a fleet has millions, whose temporary arrays would take gigabytes
 _CHECKS_IN_A_CYCLE = 5  # a cycle cannot stop early, so it is validated only for the pruner's sake
 
 
@@ -66,7 +67,8 @@ class NetworkLearner(Learner):
         windows = windows_of(features, panel)
         path = paths.fit_path(windows, panel, cases, target, settings, validation)
         start = path.forecast(windows, cases)
-        left = target.scaled(panel.truth(cases), cases) - start
+        sample = cases.thinned(_MOST_CASES_AT_ONCE)
+        left = target.scaled(panel.truth(sample), sample) - start[sample.places_in(cases)]
         untrained = NetworkPredictor(
             settings={**settings, "network": self._network.name, **paths.settled(path)},
             goal=goal,
@@ -119,16 +121,11 @@ def _lessons(model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats)
     """``start`` is the path's forecast of ``cases``."""
     from windtune.models.training.trainer import Lessons
 
-    network, target, truth = model.blueprint.network, model.target, panel.truth(cases)
-
-    def as_output(values: Floats) -> Floats:
-        return ((target.scaled(values, cases) - start) / model.gain).astype("f4")
-
-    low, high = np.full((2, len(cases), 1), [[[-np.inf]], [[np.inf]]])
-    if network.sequence_readout or model.shape.outputs > 1:
-        low, high = target.low[cases.series, None], target.high[cases.series, None]
-    elif network.non_negative:
-        low = np.zeros_like(low)
+    network = model.blueprint.network
+    truth, low, high = np.empty((3, *cases.mask.shape), "f4")
+    for first in range(0, len(cases), _MOST_CASES_AT_ONCE):
+        part = slice(first, first + _MOST_CASES_AT_ONCE)
+        truth[part], low[part], high[part] = _as_outputs(model, panel, cases[part], start[part])
     per_epoch = len(cases)
     if network.sequence_readout:
         least, most = _WINDOWS_PER_EPOCH
@@ -136,12 +133,33 @@ def _lessons(model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats)
         per_epoch = min(int(once), len(cases))
     return Lessons(
         cases=cases,
-        truth=np.nan_to_num(as_output(truth)),
-        # Where the truth is inside the range, a limit must not cut the gradient.
-        low=as_output(np.where(truth <= low, low, -np.inf)),
-        high=as_output(np.where(truth >= high, high, np.inf)),
+        truth=truth,
+        low=low,
+        high=high,
         per_epoch=math.ceil(model.settings["epoch_size"] * per_epoch),
         noisy=model.features.foreseen_channels(),
+    )
+
+
+def _as_outputs(
+    model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The truth and its two limits, in the units of the network's outputs."""
+    network, target, truth = model.blueprint.network, model.target, panel.truth(cases)
+
+    def as_output(values: Floats) -> Floats:
+        return (target.scaled(values, cases) - start) / model.gain
+
+    low, high = np.full((2, len(cases), 1), [[[-np.inf]], [[np.inf]]])
+    if network.sequence_readout or model.shape.outputs > 1:
+        low, high = target.low[cases.series, None], target.high[cases.series, None]
+    elif network.non_negative:
+        low = np.zeros_like(low)
+    # Where the truth is inside the range, a limit must not cut the gradient.
+    return (
+        np.nan_to_num(as_output(truth)),
+        as_output(np.where(truth <= low, low, -np.inf)),
+        as_output(np.where(truth >= high, high, np.inf)),
     )
 
 
