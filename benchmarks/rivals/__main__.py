@@ -3,11 +3,12 @@
 Each rival's libraries go into an environment of its own, under ``--environments``.
 """
 
+import itertools
 import json
 import os
 import subprocess
 import sys
-import time
+from argparse import Namespace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,65 +49,79 @@ def python_of(rival: Rival, environments: Path) -> Path:
     return python
 
 
-def timed(folder: Path, *command: Any) -> float:
-    """The seconds of a process that runs in ``folder``. A finished one is not run again."""
+def timed(folder: Path, *command: Any) -> tuple[float, float]:
+    """The seconds of a process that runs in ``folder``, and the busy share of the cores.
+
+    A finished one is not run again.
+    """
     record = folder / "seconds.json"
     if not record.exists():
         environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
         with (folder / "log.txt").open("w") as log:
-            start, words = time.perf_counter(), list(map(str, command))
+            start, words = os.times(), list(map(str, command))
             subprocess.run(words, cwd=folder, env=environment, stdout=log, stderr=log, check=True)
-        record.write_text(json.dumps(time.perf_counter() - start))
-    return float(json.loads(record.read_text()))
+        *_, user, system, seconds = np.subtract(os.times(), start)
+        busy = (user + system) / seconds / len(os.sched_getaffinity(0))
+        record.write_text(json.dumps([seconds, busy]))
+    return tuple(json.loads(record.read_text()))
 
 
-def contest(
-    name: str, experiment: dict[str, Any], out: Path, environments: Path, rivals: list[str]
-) -> list[dict[str, Any]]:
+def contest(name: str, seed: int, args: Namespace) -> list[dict[str, Any]]:
     """A row for each run. ``ratio`` is to windtune's longest run, on the same forecasts."""
+    experiment, out = experiments(args.data.absolute())[name], args.out.absolute() / "rivals" / name
     task, runs = Task(experiment), []
     for trials in TRIALS[name]:
-        (folder := out / f"windtune {trials}").mkdir(parents=True, exist_ok=True)
+        (folder := out / f"windtune {trials} seed {seed}").mkdir(parents=True, exist_ok=True)
         (folder / "task.toml").write_text(tomli_w.dumps(experiment))
-        words = ["run", "task.toml", "--trials", trials, "--out", "out"]
-        seconds = timed(folder, sys.executable, "-m", "windtune", *words)
+        words = ["run", "task.toml", "--trials", trials, "--seed", seed, "--out", "out"]
+        seconds, busy = timed(folder, sys.executable, "-m", "windtune", *words)
         ours = task.as_answer(pd.read_parquet(folder / "out/forecasts.parquet"))
-        runs.append(("windtune", seconds, task.error(ours, 1), 1))
+        runs.append(("windtune", trials, seconds, busy, task.error(ours, 1), 1))
     task.write(out)
-    for tool in rivals:
+    for tool in args.rivals:
         rival = RIVALS[tool]
-        for share in rival.budgets:
-            (folder := out / f"{rival.script} {share}").mkdir(exist_ok=True)
-            script = [python_of(rival, environments), "-m", f"benchmarks.rivals.{rival.script}"]
-            seconds = timed(folder, *script, out, share * SECONDS[name], rival.every, "answer.npy")
+        python = python_of(rival, args.environments.absolute())
+        for budget in (share * SECONDS[name] for share in rival.budgets):
+            own_seed = seed if budget else 0  # a model that is not trained is run once
+            (folder := out / f"{rival.script} {budget:g} seed {own_seed}").mkdir(exist_ok=True)
+            words = [f"benchmarks.rivals.{rival.script}", out, budget, rival.every, own_seed]
+            seconds, busy = timed(folder, python, "-m", *words, "answer.npy")
             error = task.error(np.load(folder / "answer.npy"), rival.every)
-            runs.append((tool, seconds, error, rival.every))
+            runs.append((tool, budget, seconds, busy, error, rival.every))
     return [
-        {"task": name, "tool": tool, "seconds": seconds, "error": error, "every": every}
-        | {"ratio": error / task.error(task.sampled(ours, every), every)}
-        for tool, seconds, error, every in runs
+        {"task": name, "tool": tool, "budget": budget, "seconds": seconds, "busy": busy}
+        | {"error": error, "ratio": error / task.error(task.sampled(ours, every), every)}
+        for tool, budget, seconds, busy, error, every in runs
     ]
 
 
-def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=list(SECONDS), default=list(SECONDS))
-    parser.add_argument("--rivals", nargs="*", choices=list(RIVALS), default=list(RIVALS))
-    parser.add_argument("--environments", type=Path, default=Path("results/environments"))
-    args = parser.parse_args()
-    out, rows = args.out.absolute() / "rivals", []
-    for name in args.tasks:
-        experiment = experiments(args.data.absolute())[name]
-        rows += contest(name, experiment, out / name, args.environments.absolute(), args.rivals)
-    table = pd.DataFrame(rows)
-    print(table.to_string(index=False))
+def plot(table: pd.DataFrame, file: Path) -> None:
     labels = {"ratio": "Test error, as a multiple of windtune's", "seconds": "Seconds", "tool": ""}
     figure = px.line(
         table, "seconds", "ratio", color="tool", symbol="tool", facet_col="task", labels=labels
     )
     figure.for_each_annotation(lambda title: title.update(text=title.text.removeprefix("task=")))
     figure.update_traces(marker_size=11).update_layout(template="simple_white")
-    figure.update_xaxes(matches=None, rangemode="tozero").write_html(out / "rivals.html")
+    figure.update_yaxes(matches=None, showticklabels=True)
+    figure.update_xaxes(matches=None, rangemode="tozero").write_html(file)
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=list(SECONDS), default=list(SECONDS))
+    parser.add_argument("--rivals", nargs="*", choices=list(RIVALS), default=list(RIVALS))
+    parser.add_argument("--runs", nargs="+", type=int, default=[3], help="or one for each task")
+    parser.add_argument("--environments", type=Path, default=Path("results/environments"))
+    args = parser.parse_args()
+    rows = [
+        row
+        for name, runs in zip(args.tasks, itertools.cycle(args.runs))
+        for seed in range(runs)
+        for row in contest(name, seed, args)
+    ]
+    table = pd.DataFrame(rows).groupby(["task", "tool", "budget"], sort=False).median()
+    print(table.to_string())
+    plot(table.reset_index(), args.out / "rivals/rivals.html")
 
 
 if __name__ == "__main__":

@@ -40,6 +40,7 @@ def main() -> None:
             val_step_size=job.validation_hours // _VALIDATION_WINDOWS // 24 * 24,
             refit_every_n_windows=None,
             refit_full=True,
+            random_seed=job.seed,
         )
         past, future = (frame(part, "case") for part in job.windows(rows, _CONTEXT))
         forecasts = predictor.predict(past, future if job.ahead else None)

@@ -35,15 +35,16 @@ class Job:
     test: pd.Timestamp
     quantiles: bool
     seconds: float
+    seed: int
     answer: Path
 
     @classmethod
     def given(cls) -> "Job":
-        """From the command line: the task's folder, the seconds, n, and the file for the answer.
+        """From the command line: the task's folder, the seconds, n, a seed and the answer's file.
 
         Only the forecasts of every nth time of issue are wanted.
         """
-        folder, seconds, every, answer = sys.argv[1:]
+        folder, seconds, every, seed, answer = sys.argv[1:]
         facts = json.loads(Path(folder, "task.json").read_text())
         cases = pd.read_parquet(Path(folder, "cases.parquet"))
         return cls(
@@ -51,6 +52,7 @@ class Job:
             rows=pd.read_parquet(Path(folder, "rows.parquet")),
             cases=cases[is_sampled(cases, int(every))],
             seconds=float(seconds),
+            seed=int(seed),
             answer=Path(answer),
         )
 

@@ -76,7 +76,7 @@ def tuned(job: Job, known: pd.DataFrame) -> tuple[dict[str, Any], int]:
         trial.set_user_attr("rounds", booster.best_iteration)
         return float(booster.best_score["valid_0"]["l2"])
 
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=job.seed))
     study.enqueue_trial(_USUAL)
     study.optimize(objective, timeout=job.seconds)
     return _FIXED | study.best_params, study.best_trial.user_attrs["rounds"]

@@ -1,7 +1,8 @@
-"""NeuralForecast's AutoLSTM with Optuna, given the weather and the series as its guide advises.
+"""NeuralForecast's AutoNHITS with Optuna, given the weather and the series as its guide advises.
 
-The space is its default, but for inputs of at most four horizons and for smaller batches of
-windows, so that several trials fit into minutes on two cores.
+The space is its default, but for narrower layers and smaller batches of windows, so that several
+trials fit into minutes on two cores. Its AutoLSTM is the weaker rival here: it reads the first lead
+from a state that has not seen the last hours, and lost to persistence on the turbine.
 """
 
 from typing import Any
@@ -9,13 +10,13 @@ from typing import Any
 import optuna
 import pandas as pd
 from neuralforecast import NeuralForecast
-from neuralforecast.auto import AutoLSTM
+from neuralforecast.auto import AutoNHITS
 from neuralforecast.losses.pytorch import MSE, MQLoss
 
 from benchmarks.rivals.job import KNOTS, Job
 
 _NAMES = {"series": "unique_id", "time": "ds"}
-_LONGEST_INPUT = 4  # horizons
+_LONGEST_INPUT = 5  # horizons, in its default space
 
 
 def main() -> None:
@@ -27,14 +28,14 @@ def main() -> None:
     mean, deviation = rows.loc[known, columns].mean(), rows.loc[known, columns].std()
     rows[columns] = (rows[columns] - mean) / deviation
     static = pd.get_dummies(rows["series"].unique()).set_axis(rows["series"].unique()).astype(float)
-    default = AutoLSTM.get_default_config(h=job.horizon, backend="optuna")
+    default = AutoNHITS.get_default_config(h=job.horizon, backend="optuna")
 
     def config(trial: optuna.Trial) -> dict[str, Any]:
-        return default(trial) | {
-            "input_size": job.horizon * trial.suggest_categorical("horizons", [1, _LONGEST_INPUT]),
-            "inference_input_size": None,
-            "windows_batch_size": 64,
-            "num_lr_decays": 3,  # its default of none fails with PyTorch 2.16
+        usual = default(trial)
+        return usual | {
+            "max_steps": int(usual["max_steps"]),  # PyTorch 2.16 refuses the float that it draws
+            "mlp_units": 3 * [[128, 128]],
+            "windows_batch_size": 128,
             "hist_exog_list": job.past,
             "futr_exog_list": job.ahead,
             "stat_exog_list": list(static.columns),
@@ -43,12 +44,12 @@ def main() -> None:
             "logger": False,
         }
 
-    model = AutoLSTM(
+    model = AutoNHITS(
         h=job.horizon,
         loss=MQLoss(quantiles=KNOTS) if job.quantiles else MSE(),
         config=config,
         backend="optuna",
-        search_alg=optuna.samplers.TPESampler(seed=0),
+        search_alg=optuna.samplers.TPESampler(seed=job.seed),
         num_samples=1000,
         time_budget=job.seconds,
         refit_with_val=True,
@@ -65,7 +66,7 @@ def main() -> None:
     )
     of_cases = static.loc[job.cases["series"]].reset_index(drop=True).reset_index(names="unique_id")
     forecasts = forecaster.predict(past, of_cases, future[["unique_id", "ds", *job.ahead]])
-    job.deliver(forecasts.filter(like="AutoLSTM").to_numpy() * deviation["y"] + mean["y"])
+    job.deliver(forecasts.filter(like="AutoNHITS").to_numpy() * deviation["y"] + mean["y"])
 
 
 if __name__ == "__main__":
