@@ -31,9 +31,9 @@ def main() -> None:
     default = AutoNHITS.get_default_config(h=job.horizon, backend="optuna")
 
     def config(trial: optuna.Trial) -> dict[str, Any]:
-        usual = default(trial)
-        return usual | {
-            "max_steps": int(usual["max_steps"]),  # PyTorch 2.16 refuses the float that it draws
+        return default(trial) | {
+            # Its own range, as integers: PyTorch 2.16 refuses the float that it draws.
+            "max_steps": trial.suggest_int("steps", 500, 1500, step=100),
             "mlp_units": 3 * [[128, 128]],
             "windows_batch_size": 128,
             "hist_exog_list": job.past,
