@@ -2,8 +2,7 @@
 
 Scaled down: one layer of 32 units, Adam at 0.01 in batches of 256, 6 epochs, and lookbacks of 4 to
 48 in steps of 4. Annealing and random search have their first 6 trials, and the grid all 12. The
-winner is then trained for 50 epochs. "windtune" blends four wider networks, without and with the
-refit on training plus validation.
+winner is then trained for 50 epochs. "larger" is one network of two layers, nearer to the paper's.
 """
 
 from typing import Any
@@ -14,11 +13,11 @@ from benchmarks.papers.runs import ONE_TRIAL, OURS, Paper
 _SMALL = {"layers": 1, "units_1": 32, "optimizer": "adam", "learning_rate": 0.01, "batch_size": 256}
 _BOTH = {"samplers": ["sa", "random", "grid"], "trials": 12, "options": {"sa": {"step": 10 / 48}}}
 _ANNEALING_TRIALS = 6
-_WIDE = {
-    "lookback": {"low": 16, "high": 26},
+_LARGER = {
+    "lookback": 24,
     "layers": 2,
-    "units_1": {"low": 80, "high": 96},
-    "units_2": {"low": 64, "high": 80},
+    "units_1": 88,
+    "units_2": 72,
     "dropout": 0.1,
     "learning_rate": 0.008,
     "decay": 0.95,
@@ -27,16 +26,15 @@ _WIDE = {
 }
 
 
-def _add_ours(paper: Paper, label: str, data: dict[str, Any], *, refit: bool) -> None:
+def _add_larger(paper: Paper, label: str, data: dict[str, Any]) -> None:
     paper.add(
-        f"{label}, windtune" + ", refitted" * refit,
-        without=OURS,
+        f"{label}, larger",
+        without=("space", "training", "forecaster.epochs"),
         data=data,
-        model={"path": "none"},
-        space=_WIDE,
+        space=_LARGER,
         training={"epochs": 36, "patience": 4, "metric": "mse"},
-        forecaster={"refit": refit},
-        search={"trials": 4, "pruner": "none"},
+        forecaster={"baselines": ["ridge"]},
+        search=ONE_TRIAL,
     )
 
 
@@ -45,8 +43,10 @@ def check(paper: Paper) -> None:
     for farm in (1, 2, 3):
         for order, shuffle in (("shuffled", True), ("in order", False)):
             data = {"path": paper.data / f"gefcom2012_farm{farm}.csv", "shuffle": shuffle}
-            for refit in (False, True) if shuffle else (False,):
-                _add_ours(paper, f"farm {farm}, {order}", data, refit=refit)
+            if shuffle:
+                _add_larger(paper, f"farm {farm}, {order}", data)
+            else:
+                paper.add(f"farm {farm}, windtune", without=OURS, data=data, search={"trials": 8})
             for label, (lookback, search) in runs.items():
                 paper.add(
                     f"farm {farm}, {order}, {label}",
