@@ -8,9 +8,9 @@ import optuna
 
 from benchmarks.problems import DEVELOPMENT, HELD_OUT, load
 from windtune.sampler import create_sampler
+from windtune.service.warm_start import BORROWED
 
 TRIALS = 40
-BORROWED = 3  # as many as the service borrows
 RELATED = ("HPOLib", "HPOBench", "NASBench201", "network")
 """The suites whose problems share one space, as a fleet's sites do."""
 

@@ -25,11 +25,11 @@ from windtune.models.learner import Hyperparameters
 from windtune.report.statistics import paired_difference
 from windtune.sampler import create_sampler
 from windtune.service.trials import PRUNERS
+from windtune.service.warm_start import BORROWED
 
 SAMPLERS = ["auto", "sa", "pso", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random"]
 TRIALS = 40
 _MEAN_TRAININGS = 15  # the budget of time, which nearly every study of 40 pruned trials outlasts
-_BORROWED = 3  # as many as the service borrows
 _FRESH_SEED = 10**6  # no recorded training had one this high
 
 table_of = functools.cache(Table)
@@ -103,7 +103,7 @@ def trained_live(folder: Path, data: Path, task: str, picks: pd.DataFrame) -> pd
 def trials_to_match(folder: Path, source: str, task: str, seed: int) -> float:
     """After how many trials a start from ``source`` has the cold search's best value."""
     table = table_of(task, folder)
-    borrowed = ranked(search(table_of(source, folder), "auto", seed))[:_BORROWED]
+    borrowed = ranked(search(table_of(source, folder), "auto", seed))[:BORROWED]
     cold, warm = (
         np.array([t.value if t.state == optuna.trial.TrialState.COMPLETE else np.inf for t in each])
         for each in (search(table, "auto", seed), search(table, "auto", seed, borrowed))

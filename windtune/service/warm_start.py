@@ -16,7 +16,7 @@ from windtune.service.views import FEASIBLE
 ATTRIBUTE = "warm_start"
 """The user attribute of a study that holds them."""
 
-_BORROWED = 3  # the very best may have been lucky, and more would use up the budget
+BORROWED = 3  # the very best may have been lucky, and more would use up the budget
 
 
 def settings_for(tx: Transaction, experiment: Experiment) -> list[dict[str, Any]]:
@@ -55,7 +55,7 @@ def _best_settings(tx: Transaction, source: str) -> list[dict[str, Any]]:
     for trial_id in trial_ids:
         if (params := optuna_rows.get_params(tx, trial_id)) not in found:
             found.append(params)
-        if len(found) == _BORROWED:
+        if len(found) == BORROWED:
             break
     if not found:
         raise InputError(f"warm_start names {source!r}, which has no complete, feasible trial yet.")
