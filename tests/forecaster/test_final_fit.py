@@ -41,3 +41,20 @@ def test_tuned_trees_learn_at_the_full_fits_rate_and_are_no_worse_than_the_usual
 
     assert tuned["learning_rate"] == usual["learning_rate"] == 0.06
     assert cost(tuned) < cost(usual)
+
+
+def test_without_a_refit_the_network_that_is_tested_is_the_trials_own(data):
+    params, space = TASK.first_trial(data), TASK.search_space(data)
+    settings = TASK.with_training(space.settings(params), 0)
+    network = LEARNERS[settings["network"]].fit(data.panel, data.split.train, settings, goal=Goal())
+    # No training would give these weights.
+    network = network.model_copy(update={"weights": network.weights / 2})
+    task = TASK.model_copy(
+        update={"forecaster": TASK.forecaster.model_copy(update={"refit": False})}
+    )
+    trial = Candidate(params, 0, network.save()[".keras"])
+    _, evaluation = FinalFit(data, task, [trial], tree_trials=1).run_alone()
+    expected = HeldOut(data, data.split.test, task).cost(
+        network.predict(data.panel, data.split.test)
+    )
+    assert evaluation.test["network"]["rmse"] == pytest.approx(expected, rel=1e-4)

@@ -15,7 +15,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from windtune.data.dataset import Dataset
-from windtune.forecaster.backtest import segments
+from windtune.forecaster.backtest import Segment, segments
 from windtune.forecaster.blend import weighted_mean
 from windtune.forecaster.choice import TREES, Chooser, refit_is_safe
 from windtune.forecaster.evaluation import Evaluation, Explanation, FreshScore
@@ -210,23 +210,30 @@ class FinalFit:
             seconds=sum(result.seconds for result in fitted.values()),
         )
 
-    def _test(self, choice: Choice, number: int, name: str) -> Fitted:
-        clock, every, model = time.perf_counter(), self._segments(choice.refit), choice.models[name]
-        segment, settings = every[number], dict(model.settings)
-        if name in self._networks and choice.refit:  # a mean gains from networks that differ
+    def _fitted_for(self, segment: Segment, choice: Choice, name: str) -> Predictor:
+        if name in self._trials and not choice.refit:
+            return self._trained(self._trials[name])
+        model = choice.models[name]
+        settings = dict(model.settings)
+        if name in self._networks:  # a mean gains from networks that differ
             settings["seed"] += list(self._networks).index(name)
             settings["weight_decay"] *= 1.0 if name == choice.best else _DECAY_IN_A_MEAN
         try:
-            predictor = LEARNERS[model.learner].fit(
+            return LEARNERS[model.learner].fit(
                 self._panel, segment.train, settings, goal=self._task.forecast_goal
             )
         except Diverged:
-            predictor = self._trained(self._trials[name])
+            return self._trained(self._trials[name])
+
+    def _test(self, choice: Choice, number: int, name: str) -> Fitted:
+        clock, every = time.perf_counter(), self._segments(choice.refit)
+        segment = every[number]
+        predictor = self._fitted_for(segment, choice, name)
         is_shipped = name in choice.weights and segment is every[-1]
         if is_shipped:
             predictor = predictor.for_serving(self._panel, self._held_out.cases)
         return Fitted(
-            model=model,
+            model=choice.models[name],
             forecast=predictor.predict(
                 self._panel, choice.intervals_in(self._panel, segment)[1].to_forecast
             ),
