@@ -1,7 +1,8 @@
 """Samplers against GPSampler and TPE: the regret of the best point seen, and their own time.
 
-It needs the extra `bench`, and `gp` needs PyTorch. Finished runs are kept in `--out`, so delete
-a sampler's file there after changing it.
+It needs the extra `bench`. `gp` needs PyTorch, and `smac` needs SMAC3 and a suite without
+conditional parameters. Finished runs are kept in `--out`, so delete a sampler's file there after
+changing it.
 """
 
 import argparse
@@ -48,16 +49,23 @@ def _evaluated(problem: Problem, trial: optuna.Trial) -> float:
         return np.inf
 
 
+def _sampler(name: str, run: Run, seed: int) -> optuna.samplers.BaseSampler:
+    if name == "gp":
+        return optuna.samplers.GPSampler(seed=seed)
+    if name == "smac":
+        from benchmarks.smac_sampler import SMACSampler
+
+        probe = optuna.create_study()  # SMAC must be told the space beforehand
+        probe.optimize(load(run.suite, SUITES[run.suite][run.problem], run.seed).objective, 1)
+        return SMACSampler(probe.trials[0].distributions, run.trials, seed)
+    return create_sampler(name, n_trials=run.trials, seed=seed)
+
+
 def search(sampler: str, run: Run) -> Outcome:
     """One study. With several trials in flight, a random one of them is the next to finish."""
     stream = 1000 * run.seed + run.problem
     problem = load(run.suite, SUITES[run.suite][run.problem], run.seed)
-    study = optuna.create_study(
-        sampler=optuna.samplers.GPSampler(seed=stream)
-        if sampler == "gp"
-        else create_sampler(sampler, n_trials=run.trials, seed=stream),
-        pruner=PRUNERS["median"](),
-    )
+    study = optuna.create_study(sampler=_sampler(sampler, run, stream), pruner=PRUNERS["median"]())
     rng, clock = np.random.default_rng(stream), time.process_time()
     running: list[tuple[optuna.Trial, float]] = []
     best: list[tuple[float, dict[str, Any]]] = []
