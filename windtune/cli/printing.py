@@ -98,6 +98,13 @@ def scores(title: str, by_model: dict[str, dict[str, Any]]) -> None:
     )
 
 
+def _predict_command(forecaster: Path) -> str:
+    from windtune.forecaster.folder import takes_weather
+
+    weather = ["--weather", "WEATHER_FILE"] if takes_weather(forecaster) else []
+    return command("predict", str(forecaster), "FILE", *weather)
+
+
 def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if json:
         return as_json(result)
@@ -136,7 +143,7 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if out := result.get("out"):
         print(f"Report:     {Path(out, 'report.html')}")
         if test:
-            print(f"Forecast:   {command('predict', str(Path(out, 'forecaster')), 'FILE')}")
+            print(f"Forecast:   {_predict_command(Path(out, 'forecaster'))}")
         print(f"Dashboard:  {command('dashboard', storage=storage)}")
     return None
 

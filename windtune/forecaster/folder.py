@@ -104,6 +104,12 @@ def locate(folder: Path) -> Path:
     return folder / "forecaster" if (folder / "forecaster" / INDEX).is_file() else folder
 
 
+def takes_weather(folder: Path) -> bool:
+    """Whether the forecaster that was just written here needs a second file, of weather."""
+    file = folder / _PREPARATION
+    return file.is_file() and bool(json.loads(file.read_bytes())["config"].get("weather"))
+
+
 def read(folder: Path) -> tuple[Preparation, Blend, Intervals, Profile | None]:
     """What a forecaster of any format version is made of.
 
