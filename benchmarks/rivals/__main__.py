@@ -97,13 +97,15 @@ def contest(name: str, seed: int, args: Namespace) -> list[dict[str, Any]]:
 
 def plot(table: pd.DataFrame, file: Path) -> None:
     labels = {"ratio": "Test error, as a multiple of windtune's", "seconds": "Seconds", "tool": ""}
+    facets = {"facet_col": "task", "facet_col_spacing": 0.08}  # room for the second axis
     figure = px.line(
-        table, "seconds", "ratio", color="tool", symbol="tool", facet_col="task", labels=labels
+        table, "seconds", "ratio", color="tool", symbol="tool", labels=labels, **facets
     )
     figure.for_each_annotation(lambda title: title.update(text=title.text.removeprefix("task=")))
     figure.update_traces(marker_size=11).update_layout(template="simple_white")
     figure.update_yaxes(matches=None, showticklabels=True)
-    figure.update_xaxes(matches=None, rangemode="tozero").write_html(file)
+    figure.update_xaxes(matches=None, rangemode="tozero")
+    figure.write_html(file, config={"displayModeBar": False})
 
 
 def main() -> None:
