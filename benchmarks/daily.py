@@ -18,8 +18,8 @@ from benchmarks.common import arguments
 from benchmarks.tasks import tasks
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
-from windtune.forecaster.final_fit import Candidate, FinalFit
-from windtune.forecaster.folder import unpack
+from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.serving.folder import unpack
 from windtune.objectives.task import ForecastTask
 
 _TASK = ForecastTask.parse({"training": {"epochs": 8}})

@@ -52,10 +52,10 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
 
     from windtune.data.config import DataConfig
     from windtune.data.loading import load
+    from windtune.models.features.windows import windows_of
     from windtune.models.learners import LEARNERS
     from windtune.models.training.keras_engine import KerasEngine
-    from windtune.models.training.trainer import Lessons, Trainer
-    from windtune.models.windows import windows_of
+    from windtune.models.training.trainer import Trainer, TrainingSet
 
     noise = np.random.default_rng(0).normal(size=(2 * WINDOWS, FEATURES - 2))  # and two derived
     frame = pd.DataFrame(noise, pd.date_range("2020", periods=len(noise), freq="h"), list("abcd"))
@@ -72,7 +72,7 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
         model, x = blueprint.build(), windows.gather(cases, lookback)
         model.compile("adam", "mse")
         return median_seconds(lambda: model.fit(x, y, batch_size=BATCH, verbose=0))
-    lessons = Lessons(
+    training_set = TrainingSet(
         cases=cases,
         truth=y,
         low=np.full_like(y, -np.inf),
@@ -81,7 +81,7 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
         noisy=np.zeros(windows.width, bool),
     )
     kind = KerasEngine if engine == "xla" else None
-    trainer = Trainer(blueprint, windows, lessons, zero_head=False, engine=kind)
+    trainer = Trainer(blueprint, windows, training_set, zero_head=False, engine=kind)
     return median_seconds(trainer.run_epoch)
 
 

@@ -21,7 +21,7 @@ import optuna
 
 from benchmarks.problems import DEVELOPMENT, HELD_OUT, Problem, load
 from windtune.sampler import create_sampler
-from windtune.service.trials import PRUNERS
+from windtune.service.workers.trial_runner import PRUNERS
 
 SUITES = DEVELOPMENT | HELD_OUT
 _LEAST_RUNS = 16  # a suite with few problems gets more seeds

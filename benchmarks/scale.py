@@ -25,7 +25,7 @@ import windtune
 from windtune.data import dataset_file
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
-from windtune.forecaster.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
 from windtune.models.learners import LEARNERS
 from windtune.objectives.functions import FUNCTIONS
 from windtune.objectives.task import ForecastTask

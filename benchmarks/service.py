@@ -23,8 +23,8 @@ from tests.support.objectives import are_whole
 from tests.support.postgres import Postgres, pgbouncer
 from tests.support.processes import objective, started, until
 from tests.support.slurm import slurm as one_node_slurm
-from windtune.service import blobs
-from windtune.service.database import Database
+from windtune.service.database import blobs
+from windtune.service.database.connection import Database
 
 WORKERS = 16
 WARM_UP_SECONDS, MEASURED_SECONDS = 4, 12

@@ -12,10 +12,10 @@ import optuna
 
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
-from windtune.models.features import Features
-from windtune.models.inputs import Inputs
+from windtune.models.features.fitted import Features
+from windtune.models.features.inputs import Inputs
+from windtune.models.features.windows import windows_of
 from windtune.models.scaling import TargetScale
-from windtune.models.windows import windows_of
 from windtune.objectives.task import ForecastTask
 
 data = load(DataConfig.parse(json.loads(sys.argv[1])))

@@ -8,7 +8,7 @@ import optuna
 
 from benchmarks.problems import DEVELOPMENT, HELD_OUT, load
 from windtune.sampler import create_sampler
-from windtune.service.warm_start import BORROWED
+from windtune.service.experiments.warm_start import BORROWED
 
 TRIALS = 40
 RELATED = ("HPOLib", "HPOBench", "NASBench201", "network")

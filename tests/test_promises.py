@@ -14,8 +14,8 @@ import windtune.objectives
 import windtune.sampler
 from windtune.cli.commands import app
 from windtune.report.queries import load_results
-from windtune.service.database import Database
-from windtune.service.views import VIEWS
+from windtune.service.database.connection import Database
+from windtune.service.database.views import VIEWS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 versions = pytest.mark.parametrize(

@@ -13,8 +13,8 @@ _HOMES = {
     "windtune.forecaster": "Forecaster predict update",
     "windtune.objectives": "ForecastObjective",
     "windtune.recipes": "init recipe",
-    "windtune.service.deletion": "delete",
-    "windtune.service.doctor": "doctor",
+    "windtune.service.experiments.deletion": "delete",
+    "windtune.service.doctor.diagnosis": "doctor",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from windtune.forecaster import Forecaster, predict, update
     from windtune.objectives import ForecastObjective
     from windtune.recipes import init, recipe
-    from windtune.service.deletion import delete
-    from windtune.service.doctor import doctor
+    from windtune.service.doctor.diagnosis import doctor
+    from windtune.service.experiments.deletion import delete
 
 __all__ = [
     "ForecastObjective",

@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from windtune.errors import InputError, SearchFailed
-from windtune.service import catalog, urls
-from windtune.service import status as progress
-from windtune.service.database import Database, log
-from windtune.service.folders import results_folder
+from windtune.service.database import catalog, urls
+from windtune.service.database.connection import Database, log
+from windtune.service.experiments import status as progress
+from windtune.service.experiments.results_folder import results_folder
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from windtune.report.page import Report
-    from windtune.service.experiment import Experiment, Frames
+    from windtune.service.experiments.definition import Experiment, Frames
 
 Place = str | os.PathLike[str]
 Watcher = Callable[[dict[str, Any]], None]
@@ -48,7 +48,7 @@ def submit(source: Any = None, *, storage: str | None = None, **tables: Any) -> 
     >>> submit(objective="sphere", name="later", search={"trials": 5})["budget"]
     5
     """
-    from windtune.service.experiment import load_experiment
+    from windtune.service.experiments.definition import load_experiment
 
     experiment, frames = load_experiment(source, tables)
     with _stored(experiment, frames, storage) as db:
@@ -56,7 +56,7 @@ def submit(source: Any = None, *, storage: str | None = None, **tables: Any) -> 
 
 
 def _stored(experiment: Experiment, frames: Frames, storage: str | None) -> Database:
-    from windtune.service.submission import checked_dataset, store
+    from windtune.service.experiments.submission import checked_dataset, store
 
     dataset = checked_dataset(experiment, frames)
     for warning in dataset.warnings if dataset else ():
@@ -94,8 +94,8 @@ def run(
     >>> run(objective="sphere", search={"trials": 5}, workers=1)["state"]
     'finished'
     """
-    from windtune.service.experiment import load_experiment
-    from windtune.service.supervisor import Supervisor
+    from windtune.service.experiments.definition import load_experiment
+    from windtune.service.workers.supervisor import Supervisor
 
     experiment, frames = load_experiment(source, tables)
     name, objective = experiment.name, experiment.objective
@@ -166,7 +166,7 @@ def work(
     >>> [result["done"] for result in work("later", workers=1)]
     [5]
     """
-    from windtune.service.supervisor import Supervisor, expects_training
+    from windtune.service.workers.supervisor import Supervisor, expects_training
 
     seen: list[str] = []
     is_named = urls.is_named(storage)

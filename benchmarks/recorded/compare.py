@@ -24,8 +24,8 @@ from benchmarks.recorded.tasks import SHIPPED, LiveTask
 from windtune.models.learner import Hyperparameters
 from windtune.report.statistics import paired_difference
 from windtune.sampler import create_sampler
-from windtune.service.trials import PRUNERS
-from windtune.service.warm_start import BORROWED
+from windtune.service.experiments.warm_start import BORROWED
+from windtune.service.workers.trial_runner import PRUNERS
 
 SAMPLERS = ["auto", "sa", "pso", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random"]
 TRIALS = 40

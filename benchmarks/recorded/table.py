@@ -15,7 +15,7 @@ import pandas as pd
 
 from benchmarks.recorded.tasks import EPOCHS
 from windtune.models.learner import Hyperparameters
-from windtune.objectives.space import Space
+from windtune.objectives.space import SearchSpace
 
 TABLES = Path(__file__).parent / "tables"
 CURVE = [f"epoch {number}" for number in range(1, EPOCHS + 1)]
@@ -40,7 +40,7 @@ class Table:
 
     def __init__(self, name: str, folder: Path = TABLES) -> None:
         self.rows = pd.read_csv(folder / f"{name}.csv")
-        self.space = Space(["seq2seq"], json.loads((folder / f"{name}.json").read_text()))
+        self.space = SearchSpace(["seq2seq"], json.loads((folder / f"{name}.json").read_text()))
         self._searched = [key for key in self.space.entries if key in self.rows]
         self._x = np.array([self._encoded(row) for row in self.rows.to_dict("records")])
         self._trees = {column: self._fitted(column) for column in (*CURVE, "seconds", "test")}

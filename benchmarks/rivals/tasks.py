@@ -12,7 +12,7 @@ import windtune
 from benchmarks.rivals.job import KNOTS, is_sampled
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
-from windtune.models.inputs import Channels, Inputs
+from windtune.models.features.inputs import Channels, Inputs
 
 _LEVELS = np.arange(1, 100) / 100
 

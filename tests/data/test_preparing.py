@@ -8,13 +8,13 @@ from sklearn.preprocessing import StandardScaler
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError, bundled_turbine
 from windtune.data import dataset_file
-from windtune.data.assembly import assemble
 from windtune.data.columns import kind_of
-from windtune.data.reloading import read_again
-from windtune.models import filling
-from windtune.models.features import Features
-from windtune.models.inputs import Inputs
-from windtune.models.windows import windows_of
+from windtune.data.new_data import read_again
+from windtune.data.to_panel import assemble
+from windtune.models.features import filling
+from windtune.models.features.fitted import Features
+from windtune.models.features.inputs import Inputs
+from windtune.models.features.windows import windows_of
 
 nan = np.nan
 

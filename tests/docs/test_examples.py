@@ -16,8 +16,8 @@ import pytest
 import windtune
 from tests.support.processes import cli
 from tests.support.series import fleet, turbine
-from windtune.service.database import Database
-from windtune.service.experiment import load_experiment
+from windtune.service.database.connection import Database
+from windtune.service.experiments.definition import load_experiment
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.series import prepared, turbine
-from windtune.forecaster.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
 from windtune.models.learner import Goal
 from windtune.models.learners import LEARNERS
 from windtune.objectives.scoring import HeldOut, tune

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.support.series import prepared, turbine
-from windtune.forecaster.intervals import Intervals
+from windtune.forecaster.serving.intervals import Intervals
 from windtune.models.quantiles import ANCHORS, Forecast, normal_scores
 from windtune.models.scaling import TargetScale
 

@@ -11,11 +11,11 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from tests.support.series import fleet, prepared, turbine
+from windtune.models.features.windows import windows_of
 from windtune.models.learner import Goal
 from windtune.models.learners import LEARNERS
 from windtune.models.networks import NETWORKS
 from windtune.models.quantiles import ANCHORS
-from windtune.models.windows import windows_of
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 

@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.series import fleet, prepared, turbine
 from windtune.models._tensorflow import keras, tf
+from windtune.models.features.windows import windows_of
 from windtune.models.learners import LEARNERS
 from windtune.models.networks.blueprint import QUANTILE_STEPS
 from windtune.models.quantiles import ANCHORS
@@ -12,8 +13,7 @@ from windtune.models.training.cpu.engine import CpuEngine
 from windtune.models.training.cpu.layers import Dropout, Weight, dropped
 from windtune.models.training.cpu.networks import NETWORKS
 from windtune.models.training.keras_engine import KerasEngine
-from windtune.models.training.trainer import Lessons, Trainer
-from windtune.models.windows import windows_of
+from windtune.models.training.trainer import Trainer, TrainingSet
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 FIXED = {"lookback": 5, "layers": 2, "units_1": 6, "units_2": 4, "dropout": 0.0, "path": "none"}
@@ -54,7 +54,7 @@ def test_the_compiled_trainer_and_fit_reach_the_same_weights(network, engine, se
     cases = data.split.train
     order = np.random.default_rng(0).permutation(len(cases))
     y = ((data.panel.truth(cases) - 500) / 300).astype("f4")
-    lessons = Lessons(
+    training_set = TrainingSet(
         cases=cases,
         truth=y,
         low=np.full_like(y, -np.inf),
@@ -62,7 +62,7 @@ def test_the_compiled_trainer_and_fit_reach_the_same_weights(network, engine, se
         per_epoch=len(cases),
         noisy=np.zeros(windows.width, bool),
     )
-    trainer = Trainer(blueprint, windows, lessons, zero_head=False, engine=engine)
+    trainer = Trainer(blueprint, windows, training_set, zero_head=False, engine=engine)
     for _ in range(2):
         trainer.run_epoch(order)
 
@@ -145,7 +145,7 @@ def test_both_engines_learn_alike_from_missing_targets_and_from_those_on_a_limit
     blueprint, windows = blueprint_and_windows(data, "lstm", loss=loss, layers=1)
     cases = data.split.train
     y = np.nan_to_num((data.panel.truth(cases) - 500) / 300).clip(-0.1, 0.1).astype("f4")
-    lessons = Lessons(
+    training_set = TrainingSet(
         cases=cases,
         truth=y,
         low=np.where(y == y.min(), y, -np.inf),
@@ -154,7 +154,7 @@ def test_both_engines_learn_alike_from_missing_targets_and_from_those_on_a_limit
         noisy=np.zeros(windows.width, bool),
     )
     cpu, xla = (
-        Trainer(blueprint, windows, lessons, zero_head=False, engine=engine)
+        Trainer(blueprint, windows, training_set, zero_head=False, engine=engine)
         for engine in (CpuEngine, KerasEngine)
     )
     assert not cases.mask.all()

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.series import prepared, turbine
-from windtune.models.features import Features
-from windtune.models.inputs import Inputs
-from windtune.models.windows import windows_of
+from windtune.models.features.fitted import Features
+from windtune.models.features.inputs import Inputs
+from windtune.models.features.windows import windows_of
 
 FILLS = ["last", "neighbours", "knn"]
 

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from windtune.forecaster.evaluation import FreshScore
+from windtune.forecaster.fitting.evaluation import FreshScore
 from windtune.report import statistics
 from windtune.report.comparison import _rows, compare
 

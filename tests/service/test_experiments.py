@@ -10,8 +10,9 @@ import windtune
 from tests.support.postgres import PASSWORD, free_port
 from tests.support.processes import cli, cli_json, objective, started, until
 from windtune import InputError
-from windtune.service import devices, urls
-from windtune.service.experiment import load_experiment
+from windtune.service.database import urls
+from windtune.service.experiments.definition import load_experiment
+from windtune.service.workers import devices
 
 
 def sphere(workers=1, **search):

@@ -14,7 +14,7 @@ from tests.support.chaos import chaos
 from tests.support.objectives import are_whole
 from tests.support.postgres import free_port
 from tests.support.processes import answer, cli, is_gone, objective, started, starts, until
-from windtune.service.database import Database
+from windtune.service.database.connection import Database
 
 GATED = objective("gated")
 

@@ -10,8 +10,8 @@ import windtune
 from tests.support import toy_forecasting
 from tests.support.processes import started, until
 from tests.support.toy_forecasting import started_jobs
-from windtune.service import supervisor
-from windtune.service.database import Database
+from windtune.service.database.connection import Database
+from windtune.service.workers import supervisor
 
 TOTAL = 600_000  # the bytes of the three first jobs, as the fourth one saw them
 

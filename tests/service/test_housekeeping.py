@@ -12,9 +12,9 @@ import windtune
 from tests.support import toy_forecasting
 from tests.support.postgres import PASSWORD, free_port
 from tests.support.processes import cli, objective, started, starts, until
-from windtune.service import doctor
-from windtune.service.database import Database
-from windtune.service.database_checks import database_checks
+from windtune.service.database.connection import Database
+from windtune.service.doctor import diagnosis
+from windtune.service.doctor.database_checks import database_checks
 
 
 def rows(storage, table):
@@ -94,7 +94,7 @@ def test_doctor_gives_a_remedy_for_a_gpu_that_cannot_train(monkeypatch):
     Path("keras.py").write_text("raise SystemExit('CUDA driver version is insufficient')")
     monkeypatch.setenv("PYTHONPATH", f"{Path.cwd()}:{os.environ['PYTHONPATH']}")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
-    result = doctor.doctor(benchmark=True)
+    result = diagnosis.doctor(benchmark=True)
     assert "0 with --per-gpu 1" in result["checks"][-1]["found"]
     assert result["checks"][-1]["status"] == "warning"
     (gpu,) = (check for check in result["checks"] if check["name"] == "gpu 0")

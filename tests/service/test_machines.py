@@ -9,7 +9,7 @@ import pytest
 
 import windtune
 from tests.support import toy_forecasting
-from windtune.service import devices, resources
+from windtune.service.workers import devices, resources
 
 GB = 1024**3
 

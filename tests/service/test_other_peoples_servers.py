@@ -20,8 +20,8 @@ from tests.support.objectives import are_whole
 from tests.support.postgres import PASSWORD, free_port, pgbouncer
 from tests.support.processes import objective, said, started, starts, until
 from windtune import InputError
-from windtune.service import blobs, database, urls
-from windtune.service.database import Database
+from windtune.service.database import blobs, connection, urls
+from windtune.service.database.connection import Database
 
 GATED = objective("gated")
 
@@ -93,8 +93,8 @@ def test_a_wait_for_a_lock_is_announced_and_can_be_interrupted(storage):
 def test_a_frozen_server_is_announced_and_sigterm_still_works(postgres):
     submit(url := postgres.new_database(), GATED)
     impatient = (
-        "import windtune.cli.signals, windtune.service.stalls\n"
-        "windtune.cli.signals._ORDERLY_SECONDS = windtune.service.stalls._STALL_SECONDS = 0.5\n"
+        "import windtune.cli.signals, windtune.service.database.stalls as stalls\n"
+        "windtune.cli.signals._ORDERLY_SECONDS = stalls._STALL_SECONDS = 0.5\n"
         "windtune.cli.main()"
     )
     with Link(postgres.port) as link, Path("log").open("w") as log:
@@ -111,7 +111,7 @@ def test_a_frozen_server_is_announced_and_sigterm_still_works(postgres):
 
 
 def test_a_transfer_may_take_longer_than_the_idle_limit(postgres, monkeypatch, caplog):
-    monkeypatch.setitem(database._SETTINGS, "idle_in_transaction_session_timeout", 1500)
+    monkeypatch.setitem(connection._SETTINGS, "idle_in_transaction_session_timeout", 1500)
     monkeypatch.setattr(blobs, "_PIECE_BYTES", 32 * 1024)
     monkeypatch.setattr(blobs, "_PROGRESS_SECONDS", 0.2)
     caplog.set_level(logging.INFO, "windtune")

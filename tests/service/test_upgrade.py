@@ -14,8 +14,8 @@ import pytest
 
 import windtune
 from tests.support.processes import cli, objective, started, until
-from windtune.service import schema
-from windtune.service.database import Database
+from windtune.service.database import schema
+from windtune.service.database.connection import Database
 
 ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests/fixtures"
@@ -73,7 +73,7 @@ def test_a_kill_half_way_changes_nothing(old):
     url, contents = old
     before = contents()
     script = (
-        "import os, sys, windtune, windtune.service.schema as schema\n"
+        "import os, sys, windtune, windtune.service.database.schema as schema\n"
         "schema.view_definitions = lambda **_: os.kill(os.getpid(), 9)\n"
         "windtune.status(storage=sys.argv[1])"
     )

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from tests.support.series import prepared
 from windtune import Forecaster
 from windtune.data.dataset import Dataset
-from windtune.forecaster.evaluation import Evaluation
-from windtune.forecaster.final_fit import Candidate, FinalFit
-from windtune.forecaster.folder import unpack
+from windtune.forecaster.fitting.evaluation import Evaluation
+from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.serving.folder import unpack
 from windtune.objectives.task import ForecastTask
 from windtune.report.forecast_findings import forecasts
 

@@ -1,4 +1,4 @@
-"""A stand-in for `windtune.service.forecasting` that trains nothing, to test the service around it.
+"""A stand-in for the workers' `forecasting` that trains nothing, to test the service around it.
 
 Its final fit has three jobs that can run at once, and a fourth that needs their results. Each job
 logs its start in the file ``jobs``, and is steered by files in the working folder: it waits while
@@ -20,9 +20,9 @@ def install(monkeypatch):
     Path("toy").mkdir()
     Path("toy/sitecustomize.py").write_text(
         "import sys\n"
-        "if 'windtune.service.worker' in sys.orig_argv:\n"
-        "    import windtune.service, tests.support.toy_forecasting as toy\n"
-        "    sys.modules['windtune.service.forecasting'] = windtune.service.forecasting = toy\n"
+        "if 'windtune.service.workers.process' in sys.orig_argv:\n"
+        "    import windtune.service.workers as workers, tests.support.toy_forecasting as toy\n"
+        "    sys.modules['windtune.service.workers.forecasting'] = workers.forecasting = toy\n"
     )
     monkeypatch.setenv("PYTHONPATH", f"{Path('toy').absolute()}:{os.environ['PYTHONPATH']}")
 

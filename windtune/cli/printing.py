@@ -21,7 +21,7 @@ def command(*words: str, storage: str | None = None) -> str:
     """A command to paste, which works outside the virtual environment too."""
     import shutil
 
-    from windtune.service import urls
+    from windtune.service.database import urls
 
     program = (
         "windtune"
@@ -99,7 +99,7 @@ def scores(title: str, by_model: dict[str, dict[str, Any]]) -> None:
 
 
 def _predict_command(forecaster: Path) -> str:
-    from windtune.forecaster.folder import takes_weather
+    from windtune.forecaster.serving.folder import takes_weather
 
     weather = ["--weather", "WEATHER_FILE"] if takes_weather(forecaster) else []
     return command("predict", str(forecaster), "FILE", *weather)

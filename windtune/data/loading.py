@@ -6,10 +6,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from windtune.data import sources, suspicions
-from windtune.data.assembly import Assembled, assemble
-from windtune.data.choosing import choose_columns
+from windtune.data import source_tables, suspicions
 from windtune.data.clock import DAY, calendar_step, moment
+from windtune.data.column_roles import choose_columns
 from windtune.data.columns import find_all
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
@@ -21,8 +20,9 @@ from windtune.data.preparation import Preparation
 from windtune.data.reading import Table
 from windtune.data.reading.table import stamp, step_of
 from windtune.data.reading_options import WeatherConfig
-from windtune.data.sources import Source, Tables, any_of
+from windtune.data.source_tables import Source, Tables, any_of
 from windtune.data.splits import boundaries
+from windtune.data.to_panel import Assembled, assemble
 from windtune.errors import InputError
 
 
@@ -84,8 +84,8 @@ def _about(series: str, *others: str) -> str:
 def _measurements(config: DataConfig, source: Source | None, log: _Log) -> dict[str, Table]:
     if source is None:
         raise InputError("There is no data: set path in [data], or pass --data.")
-    read = sources.read_series(source, config, config, hints={})
-    log.warnings += sources.warnings_of(read)
+    read = source_tables.read_series(source, config, config, hints={})
+    log.warnings += source_tables.warnings_of(read)
     kept = {name: _between_start_and_end(config, table) for name, table in read.items()}
     distinct, faults = {}, defaultdict(list)
     for name, table in kept.items():
@@ -93,7 +93,7 @@ def _measurements(config: DataConfig, source: Source | None, log: _Log) -> dict[
             raise InputError(
                 f"{_about(name)}Too few rows: {len(table.time)} are left to work with."
             )
-        distinct[name] = sources.without_repeats(table)
+        distinct[name] = source_tables.without_repeats(table)
         if distinct[name] is not table:
             faults[repeated_stamps(table)].append(name)
         is_regular = not config.step and step_of(table.time) < 28 * DAY  # months differ in length
@@ -126,11 +126,11 @@ def _weather(
     source = options.path if source is None else source
     if source is None:
         raise InputError("There is no weather file: set path in [data.weather], or pass --weather.")
-    tables = Tables(data, sources.read_weather(source, options, list(data), hints={}))
+    tables = Tables(data, source_tables.read_weather(source, options, list(data), hints={}))
     for name, table in data.items():
         _check_weather_covers(name, table, tables.weather_of(name))
     weather = any_of(tables.weather)
-    log.warnings += [f"Weather: {text}" for text in sources.warnings_of(tables.weather)]
+    log.warnings += [f"Weather: {text}" for text in source_tables.warnings_of(tables.weather)]
     log.steps.append(("Weather rows read", _rows(tables.weather)))
     if weather.utc != any_of(data).utc:
         which, key = ("data", "data") if weather.utc else ("weather", "data.weather")
@@ -143,7 +143,7 @@ def _weather(
     def chosen(table: Table) -> Table:
         numbers = {name: table.numbers[name] for name in names if name in table.numbers}
         table = dataclasses.replace(table, numbers=numbers)
-        return sources.with_prefixed(table, list(any_of(data).numbers))
+        return source_tables.with_prefixed(table, list(any_of(data).numbers))
 
     return {name: chosen(table) for name, table in tables.weather.items()}
 
@@ -187,7 +187,7 @@ def _preparation(config: DataConfig, tables: Tables, until: int, log: _Log) -> P
     log.warnings += choice.warnings
     hints, steps = {"data": any_of(tables.data).how}, {"data": native}
     if tables.weather:
-        weather, own = any_of(tables.weather), sources.usual_step(tables.weather) or step
+        weather, own = any_of(tables.weather), source_tables.usual_step(tables.weather) or step
         hints["weather"] = weather.how
         steps["weather"] = step if calendar and abs(own - step) < step / 10 else own
         ahead = any(column.from_weather and column.role == "ahead" for column in choice.columns)

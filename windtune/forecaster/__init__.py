@@ -3,7 +3,7 @@
 Nothing here knows the database, and forecasting imports neither TensorFlow nor Optuna.
 """
 
-from windtune.forecaster.forecaster import Forecaster, predict
-from windtune.forecaster.updating import update
+from windtune.forecaster.fitting.updating import update
+from windtune.forecaster.serving.forecaster import Forecaster, predict
 
 __all__ = ["Forecaster", "predict", "update"]

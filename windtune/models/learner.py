@@ -117,7 +117,7 @@ class Learner(abc.ABC):
     """The settings that can be searched, with their default ranges."""
     start: Hyperparameters = {}
     """Settings that are worth trying first. They stand in for any that a fit is not given."""
-    hurried: Hyperparameters = {}
+    low_fidelity: Hyperparameters = {}
     """Settings for a quicker and rougher fit, which is enough to compare the others."""
 
     @abc.abstractmethod

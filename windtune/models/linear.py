@@ -5,9 +5,9 @@ import numpy as np
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
 from windtune.data.panel import Panel
+from windtune.models.features.windows import CASES_AT_ONCE, Windows
 from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.scaling import TargetScale
-from windtune.models.windows import CASES_AT_ONCE, Windows
 
 _LOOKBACKS = (1, 2, 3, 6, 12, 24)
 _PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)

@@ -5,9 +5,9 @@ import cachetools
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.models import linear
+from windtune.models.features.windows import Windows
 from windtune.models.learner import Hyperparameters, Validation
 from windtune.models.scaling import TargetScale
-from windtune.models.windows import Windows
 
 _ridges = cachetools.LRUCache[object, linear.Linear](32)
 

@@ -18,8 +18,9 @@ from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.data.preparation import Preparation
 from windtune.errors import unknown_name
-from windtune.models.features import Features
-from windtune.models.inputs import Inputs
+from windtune.models.features.fitted import Features
+from windtune.models.features.inputs import Inputs
+from windtune.models.features.windows import CASES_AT_ONCE, Windows, windows_of
 from windtune.models.learner import Goal, Predictor
 from windtune.models.learners.network_predictor import RECORD, NetworkPredictor
 from windtune.models.learners.persistence import LastValue
@@ -31,7 +32,6 @@ from windtune.models.networks.blueprint import Blueprint
 from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import Scaler, TargetScale
-from windtune.models.windows import CASES_AT_ONCE, Windows, windows_of
 
 Record = Mapping[str, Any]
 

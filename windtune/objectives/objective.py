@@ -14,7 +14,7 @@ import numpy as np
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
 from windtune.data.loading import load
-from windtune.data.sources import Source
+from windtune.data.source_tables import Source
 from windtune.errors import InputError
 from windtune.models.learner import Epoch, Hyperparameters, Predictor, SpaceTable
 from windtune.models.learners import LEARNERS
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from optuna.trial import BaseTrial
 
 
-class Check(TypedDict):
+class EpochReport(TypedDict):
     """A validation during a training. ``value`` is None if it diverged."""
 
     step: int
@@ -40,7 +40,7 @@ class Check(TypedDict):
 class Record(TypedDict):
     """The course of one training, and its result unless it was cut short."""
 
-    checks: list[Check]
+    checks: list[EpochReport]
     value: NotRequired[float]
     metrics: NotRequired[Scores]
 
@@ -134,9 +134,9 @@ class ForecastObjective:
         settings = self._space.suggest(trial)
         key = json.dumps(settings, sort_keys=True)
         known = (self._memo and self._memo.get(key)) or Record(checks=[])
-        record, reported = known, list[Check]()
+        record, reported = known, list[EpochReport]()
 
-        def report(check: Check) -> None:
+        def report(check: EpochReport) -> None:
             # A training that was pruned before has to start again, and takes the same course.
             if not reported or check["step"] > reported[-1]["step"]:
                 reported.append(check)
@@ -157,7 +157,7 @@ class ForecastObjective:
                 self._memo.put(key, record)
 
     def _train(
-        self, settings: Hyperparameters, record: Record, report: Callable[[Check], None]
+        self, settings: Hyperparameters, record: Record, report: Callable[[EpochReport], None]
     ) -> None:
         """Fit on every fold, and add the course and at the end the mean scores to ``record``."""
         task, panel, metric = self._task, self._dataset.panel, METRICS[self._task.metric]
@@ -165,7 +165,7 @@ class ForecastObjective:
 
         def watch(number: int, epoch: Epoch) -> None:
             nonlocal clock, done
-            check = Check(
+            check = EpochReport(
                 step=number * task.training.epochs + epoch.number,
                 epochs=epoch.number - done,
                 value=metric.value_of(epoch.cost) if math.isfinite(epoch.cost) else None,
@@ -192,7 +192,7 @@ class ForecastObjective:
         self._last = predictor
 
 
-def _report(trial: BaseTrial, check: Check) -> None:
+def _report(trial: BaseTrial, check: EpochReport) -> None:
     import optuna
 
     if check["value"] is None:

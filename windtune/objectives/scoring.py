@@ -43,8 +43,8 @@ def tune(
 ) -> Hyperparameters:
     """The best settings of the learner ``name`` on validation, by the default sampler.
 
-    The search begins with the learner's usual settings, and scores hurried fits of point forecasts.
-    Its winner must then beat the usual settings in a full fit.
+    The search begins with the learner's usual settings, and scores low-fidelity fits of point
+    forecasts. Its winner must then beat the usual settings in a full fit.
     """
     import optuna
 
@@ -66,7 +66,7 @@ def tune(
     if trials > 1:
         study = optuna.create_study(sampler=create_sampler("auto", n_trials=trials, seed=seed))
         study.enqueue_trial(space.first_trial())
-        study.optimize(lambda t: cost(fitted({**space.suggest(t), **learner.hurried})), trials)
+        study.optimize(lambda t: cost(fitted({**space.suggest(t), **learner.low_fidelity})), trials)
         if study.best_trial.number:
             finalists.append(fitted(space.settings(study.best_params)))
     return (min(finalists, key=cost) if len(finalists) > 1 else finalists[0]).settings

@@ -13,7 +13,7 @@ import numpy as np
 from windtune.data.clock import DAY
 from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
-from windtune.models.inputs import idle_settings
+from windtune.models.features.inputs import idle_settings
 from windtune.models.learner import Hyperparameters, SpaceTable
 from windtune.models.learners import LEARNERS
 from windtune.models.networks import NETWORKS
@@ -140,7 +140,7 @@ def _listed(entry: Any) -> list[Any] | None:
     return [min(round(entry["low"] + k * step, 12), entry["high"]) for k in range(count + 1)]
 
 
-class Space:
+class SearchSpace:
     """The checked space of one learner, or of several networks among which the search chooses.
 
     Where several networks share a setting, the first one's default range serves them all.
@@ -251,7 +251,7 @@ class Space:
         return grid
 
 
-def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> Space:
+def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> SearchSpace:
     """The space, less the settings that can change nothing on this data.
 
     Unless ``table`` asks for it, ``season`` is searched only if training covers a year. Before
@@ -259,4 +259,4 @@ def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> Space
     """
     trained = np.ptp(dataset.panel.time[dataset.split.train.origins])
     unseen = {"season": False} if trained < _NEARLY_A_YEAR else {}
-    return Space(learners, {**unseen, **table}, idle_settings(dataset.panel))
+    return SearchSpace(learners, {**unseen, **table}, idle_settings(dataset.panel))

@@ -17,7 +17,7 @@ from windtune.models.learners import LEARNERS
 from windtune.models.networks import NETWORKS
 from windtune.models.networks.base import COMMON_SPACE
 from windtune.objectives.metrics import METRICS
-from windtune.objectives.space import Space, space_for
+from windtune.objectives.space import SearchSpace, space_for
 
 LEAST_TRAINING_WINDOWS = 30
 LEAST_SCORED_WINDOWS = 10
@@ -165,7 +165,7 @@ class ForecastTask(Settings):
             raise InputError(f"space: {error}") from None
         return self
 
-    def search_space(self, dataset: Dataset | None = None) -> Space:
+    def search_space(self, dataset: Dataset | None = None) -> SearchSpace:
         """The space, without the settings that ``dataset`` cannot decide."""
         networks, table = self.model.name.split(","), dict(self.space)
         if self.metric == "pinball":
@@ -174,7 +174,7 @@ class ForecastTask(Settings):
             table.setdefault("loss", "mae")
         if self.model.path:
             table["path"] = self.model.path
-        return space_for(dataset, networks, table) if dataset else Space(networks, table)
+        return space_for(dataset, networks, table) if dataset else SearchSpace(networks, table)
 
     @property
     def metric(self) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import stats
 
-from windtune.forecaster.evaluation import FreshScore
+from windtune.forecaster.fitting.evaluation import FreshScore
 from windtune.report import statistics
 from windtune.report.wording import listed, number
 

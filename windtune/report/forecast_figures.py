@@ -8,7 +8,7 @@ from windtune.data.cases import Cases
 from windtune.data.columns import Array
 from windtune.data.durations import duration
 from windtune.data.panel import Panel
-from windtune.forecaster.evaluation import Evaluation, ScoresByModel
+from windtune.forecaster.fitting.evaluation import Evaluation, ScoresByModel
 from windtune.models.plain import Floats
 from windtune.report.style import (
     BLUE,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.panel import Panel
-from windtune.forecaster.evaluation import Evaluation
-from windtune.forecaster.table import forecast_table
+from windtune.forecaster.fitting.evaluation import Evaluation
+from windtune.forecaster.serving.table import forecast_table
 from windtune.objectives.metrics import METRICS
 from windtune.report import statistics
 from windtune.report.forecast_figures import headline_metric

@@ -12,8 +12,8 @@ from windtune._files import write_atomically
 from windtune._spreadsheets import spreadsheet_safe
 from windtune.data.durations import duration
 from windtune.data.panel import Panel
-from windtune.forecaster.evaluation import Evaluation
-from windtune.forecaster.folder import unpack
+from windtune.forecaster.fitting.evaluation import Evaluation
+from windtune.forecaster.serving.folder import unpack
 from windtune.objectives.metrics import MAPE_FLOOR, METRICS
 from windtune.report import (
     data_figures,
@@ -27,8 +27,8 @@ from windtune.report import (
 from windtune.report.comparison import Comparison, compare
 from windtune.report.queries import Results
 from windtune.report.style import bars
-from windtune.service.database import Database
-from windtune.service.publishing import publish_figures
+from windtune.service.database.connection import Database
+from windtune.service.studies.dashboard_figures import publish_figures
 
 
 class Report:

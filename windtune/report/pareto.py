@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from windtune.sampler.pareto import pareto_front
-from windtune.service import catalog
-from windtune.service.transaction import Transaction
+from windtune.service.database import catalog
+from windtune.service.database.transaction import Transaction
 
 
 def objectives(

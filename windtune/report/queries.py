@@ -9,13 +9,14 @@ import pandas as pd
 from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
 from windtune.errors import unknown_name
-from windtune.forecaster.evaluation import Evaluation
+from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.report import pareto
-from windtune.service import blobs, status
-from windtune.service.database import Transaction
-from windtune.service.experiment import Experiment
-from windtune.service.submission import stored_experiment
-from windtune.service.views import VIEWS
+from windtune.service.database import blobs
+from windtune.service.database.connection import Transaction
+from windtune.service.database.views import VIEWS
+from windtune.service.experiments import status
+from windtune.service.experiments.definition import Experiment
+from windtune.service.experiments.submission import stored_experiment
 
 _ORDER = ("experiment", "study", "number", "name", "series", "model", "period", "metric", "lead")
 _NUMBERS = ("value", "best_value", "seconds", "generation", "epochs", "lead")

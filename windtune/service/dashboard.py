@@ -13,9 +13,9 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 import sqlalchemy
 
 from windtune.errors import InputError
-from windtune.service import urls
-from windtune.service.blobs import ArtifactStore
-from windtune.service.database import Database, log
+from windtune.service.database import urls
+from windtune.service.database.blobs import ArtifactStore
+from windtune.service.database.connection import Database, log
 
 PASSWORD_VARIABLE = "WINDTUNE_DASHBOARD_PASSWORD"
 
@@ -105,7 +105,7 @@ def serve(
     import optuna_dashboard
     import waitress
 
-    from windtune.service import optuna_tables
+    from windtune.service.studies import optuna_tables
 
     with Database(storage, create=not read_only, as_found=read_only) as db:
         if not db.read(lambda tx: sqlalchemy.inspect(tx.connection).has_table("version_info")):

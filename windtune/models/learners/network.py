@@ -10,18 +10,18 @@ import numpy as np
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.models import paths
-from windtune.models.features import Features
-from windtune.models.inputs import Inputs
+from windtune.models.features.fitted import Features
+from windtune.models.features.inputs import Inputs
+from windtune.models.features.windows import Windows, windows_of
 from windtune.models.learner import Epoch, Goal, Hyperparameters, Learner, Validation
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.networks.base import COMMON_SPACE, COMMON_START, Network, Shape
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS
 from windtune.models.scaling import TargetScale
-from windtune.models.windows import Windows, windows_of
 
 if TYPE_CHECKING:
-    from windtune.models.training.trainer import Lessons, Trainer
+    from windtune.models.training.trainer import Trainer, TrainingSet
 
 TRAINING_DEFAULTS = {"epochs": 20, "patience": 3, "average_weights": True, "seed": 0}
 # With fewer windows an epoch is too few steps, and more gain too little for their time.
@@ -80,11 +80,13 @@ class NetworkLearner(Learner):
             gain=(float(np.nanstd(left)) or 1.0) if path.kernel.any() or sequence else 1.0,
             weights=np.empty(0),
         )
-        lessons = _lessons(untrained, panel, cases, start)
+        training_set = _training_set(untrained, panel, cases, start)
         untrained = untrained.model_copy(
-            update={"settings": _same_total_decay(untrained.settings, lessons.per_epoch)}
+            update={"settings": _same_total_decay(untrained.settings, training_set.per_epoch)}
         )
-        trainer = Trainer(untrained.blueprint, windows, lessons, zero_head=bool(path.kernel.any()))
+        trainer = Trainer(
+            untrained.blueprint, windows, training_set, zero_head=bool(path.kernel.any())
+        )
         untrained = untrained.model_copy(update={"built": trainer.runner.model})
         if validation is None:
             return _trained(trainer, untrained)
@@ -117,9 +119,11 @@ def _shape(windows: Windows, panel: Panel, settings: Hyperparameters) -> Shape:
     )
 
 
-def _lessons(model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats) -> Lessons:
+def _training_set(
+    model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats
+) -> TrainingSet:
     """``start`` is the path's forecast of ``cases``."""
-    from windtune.models.training.trainer import Lessons
+    from windtune.models.training.trainer import TrainingSet
 
     network = model.blueprint.network
     truth, low, high = np.empty((3, *cases.mask.shape), "f4")
@@ -131,7 +135,7 @@ def _lessons(model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats)
         least, most = _WINDOWS_PER_EPOCH
         once = np.clip(len(cases) // len(cases.leads), least, most * math.sqrt(len(panel.names)))
         per_epoch = min(int(once), len(cases))
-    return Lessons(
+    return TrainingSet(
         cases=cases,
         truth=truth,
         low=low,

@@ -12,7 +12,8 @@ import pydantic
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.errors import unknown_name
-from windtune.models.features import Features
+from windtune.models.features.fitted import Features
+from windtune.models.features.windows import Windows, windows_of
 from windtune.models.learner import Files, Goal, Predictor
 from windtune.models.linear import Linear
 from windtune.models.networks import NETWORKS
@@ -20,7 +21,6 @@ from windtune.models.networks.base import Shape
 from windtune.models.networks.blueprint import Blueprint, quantiles_of
 from windtune.models.plain import Floats
 from windtune.models.quantiles import MEAN_WEIGHTS, MEDIAN, Forecast
-from windtune.models.windows import Windows, windows_of
 
 FORMAT_VERSION = 2
 RECORD = "windtune.json"

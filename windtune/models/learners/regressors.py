@@ -11,13 +11,13 @@ import numpy as np
 
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
-from windtune.models.features import Features
-from windtune.models.inputs import Inputs
+from windtune.models.features.fitted import Features
+from windtune.models.features.inputs import Inputs
+from windtune.models.features.windows import CASES_AT_ONCE, windows_of
 from windtune.models.learner import Goal, Hyperparameters, Learner, Predictor, Validation
 from windtune.models.plain import Numbers
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
-from windtune.models.windows import CASES_AT_ONCE, windows_of
 
 Kind = Literal["svr", "knn", "random_forest", "bagging"]
 

@@ -2,13 +2,13 @@
 
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
-from windtune.models.features import Features
-from windtune.models.inputs import Inputs
+from windtune.models.features.fitted import Features
+from windtune.models.features.inputs import Inputs
+from windtune.models.features.windows import windows_of
 from windtune.models.learner import Goal, Hyperparameters, Learner, Predictor, Validation
 from windtune.models.linear import Linear, fit_ridge
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
-from windtune.models.windows import windows_of
 
 
 class LinearPredictor(Predictor):

@@ -16,14 +16,14 @@ from windtune.data.panel import Panel
 from windtune.errors import InputError
 from windtune.models import paths
 from windtune.models.error_quantiles import ErrorQuantiles
-from windtune.models.features import Features
-from windtune.models.inputs import Inputs
+from windtune.models.features.fitted import Features
+from windtune.models.features.inputs import Inputs
+from windtune.models.features.windows import CASES_AT_ONCE, Windows, windows_of
 from windtune.models.learner import Goal, Hyperparameters, Learner, Predictor, Validation
 from windtune.models.linear import Linear
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS, Forecast
 from windtune.models.scaling import TargetScale
-from windtune.models.windows import CASES_AT_ONCE, Windows, windows_of
 
 _MOST_ROWS = 150_000  # a few seconds for a booster
 _ROWS_PER_TARGET = 3  # the leads that reach one target share most of what they can teach
@@ -185,7 +185,7 @@ class Trees(Learner):
     """Trees that add to one of ``paths``; see `windtune.models.paths`."""
 
     predictor = TreesPredictor
-    hurried = {"learning_rate": 0.18}  # a third of the rounds
+    low_fidelity = {"learning_rate": 0.18}  # a third of the rounds
 
     def __init__(self, *paths: str) -> None:
         self.space = {

@@ -15,7 +15,7 @@ ADAM_MOMENTUM, ADAM_VELOCITY, RMSPROP_VELOCITY = 0.9, 0.999, 0.9
 
 
 class Source(NamedTuple):
-    """What all windows are made of: see `windtune.models.windows.Windows`."""
+    """What all windows are made of: see `windtune.models.features.windows.Windows`."""
 
     steps: Floats
     offsets: Array
@@ -23,7 +23,7 @@ class Source(NamedTuple):
     lead_channel: Floats
 
 
-class Addresses(NamedTuple):
+class WindowIndex(NamedTuple):
     """Where each window's steps are."""
 
     origin: Array
@@ -69,11 +69,11 @@ class Progress(NamedTuple):
 class Engine(Protocol):
     """Computes one network on one `Source`. Numbers are float32, and places int32."""
 
-    def outputs(self, weights: Floats, at: Addresses) -> Floats:
+    def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
         """(windows, leads * outputs) for one batch."""
 
     def epoch(
-        self, start: Progress, at: Addresses, targets: Targets, rates: Rates, seed: int
+        self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
         """Take a step for each batch, and also return the mean of their losses.
 

@@ -16,7 +16,7 @@ from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS
 from windtune.models.training import engine
-from windtune.models.training.engine import Addresses, Progress, Rates, Source, Targets
+from windtune.models.training.engine import Progress, Rates, Source, Targets, WindowIndex
 
 _KEPT_ARCHITECTURES = 16
 _SETTINGS_OUTSIDE_THE_FUNCTIONS = {
@@ -38,12 +38,12 @@ class KerasEngine:
         self._functions, self._source = _compiled(blueprint, model), _tensors(source)
         self._random_state = [tf.convert_to_tensor(v.value) for v in model.non_trainable_variables]
 
-    def outputs(self, weights: Floats, at: Addresses) -> Floats:
+    def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
         arguments = _tensors((weights, at))
         return self._functions.outputs(self._source, self._random_state, *arguments).numpy()
 
     def epoch(
-        self, start: Progress, at: Addresses, targets: Targets, rates: Rates, seed: int
+        self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
         arguments = _tensors((start, at, targets, rates, np.int32(seed)))
         end, self._random_state, loss = self._functions.epoch(
@@ -56,7 +56,7 @@ def _tensors(arrays: Any) -> Any:
     return tf.nest.map_structure(tf.constant, arrays)
 
 
-def _windows(source: Source, at: Addresses) -> Tensor:
+def _windows(source: Source, at: WindowIndex) -> Tensor:
     past = tf.maximum(at.origin[:, None] + source.offsets, at.blank[:, None])
     return tf.gather(source.steps, tf.concat([past, at.tail], axis=1)) + source.lead_channel
 
@@ -120,14 +120,14 @@ def _compiled(blueprint: Blueprint, model: Any) -> _Functions:
         values, state = model.stateless_call(weights, state, windows, training=training)
         return values, [tf.convert_to_tensor(value) for value in state]
 
-    def outputs(source: Source, state: list[Tensor], flat: Tensor, at: Addresses) -> Tensor:
+    def outputs(source: Source, state: list[Tensor], flat: Tensor, at: WindowIndex) -> Tensor:
         return call(flat, state, _windows(source, at), training=False)[0]
 
     def epoch(
         source: Source,
         random_state: list[Tensor],
         start: Progress,
-        addresses: Addresses,
+        addresses: WindowIndex,
         targets: Targets,
         rates: Rates,
         seed: Tensor,

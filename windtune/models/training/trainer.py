@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
 from windtune.models._tensorflow import gpus
+from windtune.models.features.windows import Windows
 from windtune.models.networks.blueprint import Blueprint
 from windtune.models.plain import Floats
 from windtune.models.training.cpu.engine import CpuEngine
 from windtune.models.training.cpu.networks import NETWORKS as CPU_NETWORKS
-from windtune.models.training.engine import Addresses, Engine, Progress, Rates, Source, Targets
+from windtune.models.training.engine import Engine, Progress, Rates, Source, Targets, WindowIndex
 from windtune.models.training.keras_engine import KerasEngine
-from windtune.models.windows import Windows
 
 # Outputs are computed in batches of about this many steps, so memory does not follow the lookback.
 _STEPS_PER_BATCH = 3072
@@ -64,12 +64,12 @@ class Runner:
         on_cpu = blueprint.network.name in CPU_NETWORKS and not gpus()
         self.engine = (engine or (CpuEngine if on_cpu else KerasEngine))(blueprint, model, source)
 
-    def addresses(self, cases: Cases, which: Array) -> Addresses:
+    def addresses(self, cases: Cases, which: Array) -> WindowIndex:
         """Those of the cases ``which``, in its shape."""
         series, origins = cases.series[which], cases.origins[which]
         blank = self._windows.first_step(series)
         tail = self._windows.index(series[..., None], origins[..., None], self._tail)
-        return Addresses(_integers(blank + 1 + origins), _integers(blank), _integers(tail))
+        return WindowIndex(_integers(blank + 1 + origins), _integers(blank), _integers(tail))
 
     def outputs(self, weights: Floats, cases: Cases) -> Floats:
         """(cases, leads * outputs)"""
@@ -83,7 +83,7 @@ class Runner:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lessons:
+class TrainingSet:
     """What a network is to learn from ``cases``, in the units of its outputs.
 
     Attributes:
@@ -111,12 +111,12 @@ class Trainer:
         self,
         blueprint: Blueprint,
         windows: Windows,
-        lessons: Lessons,
+        training_set: TrainingSet,
         *,
         zero_head: bool,
         engine: EngineKind | None = None,
     ) -> None:
-        self._settings, self._lessons = blueprint.settings, lessons
+        self._settings, self._training_set = blueprint.settings, training_set
         seed = blueprint.settings["seed"]
         model = blueprint.build(seed=seed, zero_head=zero_head)
         self.runner = Runner(blueprint, model, windows, engine)
@@ -137,10 +137,10 @@ class Trainer:
 
     def _next_order(self) -> Array:
         """The next cases of an endless run of shuffles, so that all are seen equally often."""
-        while len(self._waiting) < self._lessons.per_epoch:
-            shuffled = self._random.permutation(len(self._lessons.cases))
+        while len(self._waiting) < self._training_set.per_epoch:
+            shuffled = self._random.permutation(len(self._training_set.cases))
             self._waiting = np.concatenate([self._waiting, shuffled])
-        order, self._waiting = np.split(self._waiting, [self._lessons.per_epoch])
+        order, self._waiting = np.split(self._waiting, [self._training_set.per_epoch])
         return order
 
     def _rates(self, batches: int) -> Rates:
@@ -153,7 +153,7 @@ class Trainer:
         return Rates(
             learning_rate=_floats(rate),
             averaging=_floats(np.maximum(1 / batches, 4 / (steps + 3))),
-            noise=_floats(settings["noise"] * self._lessons.noisy),
+            noise=_floats(settings["noise"] * self._training_set.noisy),
             l2=_floats(settings["l2"] * self._is_matrix),
             weight_decay=_floats(settings["weight_decay"] * self._is_matrix),
             clip_norm=_floats(settings["clip_norm"] or np.inf),
@@ -161,20 +161,20 @@ class Trainer:
 
     def run_epoch(self, order: Array | None = None) -> float:
         """Train on an epoch's cases, or on those in ``order``, and return the mean loss."""
-        runner, settings, lessons = self.runner, self._settings, self._lessons
+        runner, settings, training_set = self.runner, self._settings, self._training_set
         order = self._next_order() if order is None else order
         batches = _in_batches(order, min(settings["batch_size"], len(order)))
         is_padding = np.arange(batches.size).reshape(*batches.shape, 1) >= len(order)
-        counts = lessons.cases.mask[batches] & ~is_padding
+        counts = training_set.cases.mask[batches] & ~is_padding
         targets = Targets(
-            truth=_floats(lessons.truth[batches]),
+            truth=_floats(training_set.truth[batches]),
             share=_floats(counts / counts.sum(axis=(1, 2), keepdims=True)),
-            low=_floats(lessons.low[batches]),
-            high=_floats(lessons.high[batches]),
+            low=_floats(training_set.low[batches]),
+            high=_floats(training_set.high[batches]),
         )
         self._progress, loss = runner.engine.epoch(
             self._progress,
-            runner.addresses(lessons.cases, batches),
+            runner.addresses(training_set.cases, batches),
             targets,
             self._rates(len(batches)),
             (settings["seed"] + 7919 * self._epoch) % 2**31,

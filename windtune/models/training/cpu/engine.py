@@ -13,7 +13,7 @@ from windtune.models.training.cpu.layers import Dropout, Weight
 from windtune.models.training.cpu.losses import loss_and_gradient
 from windtune.models.training.cpu.networks import NETWORKS, Weights
 from windtune.models.training.cpu.optimizers import take_step
-from windtune.models.training.engine import Addresses, Progress, Rates, Source, Targets
+from windtune.models.training.engine import Progress, Rates, Source, Targets, WindowIndex
 
 # After a block of up to 32 MB is freed, glibc keeps twice as much for reuse. Otherwise it gives a
 # batch's arrays back to the system, and the next batch pays for every page again.
@@ -50,7 +50,7 @@ class CpuEngine:
             layers.setdefault(layer, []).append(weight)
         return layers
 
-    def _index(self, at: Addresses) -> Array:
+    def _index(self, at: WindowIndex) -> Array:
         """(..., steps, batch), the places of the windows' steps."""
         past = np.maximum(at.origin[..., None] + self._source.offsets, at.blank[..., None])
         return np.concatenate([past, at.tail], axis=-1).swapaxes(-1, -2)
@@ -61,14 +61,14 @@ class CpuEngine:
         windows[:, lead] += self._source.lead_channel[:, lead, None]
         return windows
 
-    def outputs(self, weights: Floats, at: Addresses) -> Floats:
+    def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             layers = self._by_layer(weights, np.empty_like(weights))
             outputs, _ = self._network(layers, self._windows(self._index(at)), None)
         return outputs.reshape(-1, len(at.origin)).T
 
     def epoch(
-        self, start: Progress, at: Addresses, targets: Targets, rates: Rates, seed: int
+        self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
         settings, random = self._blueprint.settings, np.random.default_rng(seed)
         dropout = Dropout(settings["dropout"], random) if settings["dropout"] else None

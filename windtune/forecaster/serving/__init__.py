@@ -1,0 +1,1 @@
+"""All that `windtune.predict` needs, and nothing that trains."""

@@ -1,0 +1,186 @@
+"""What a learner fits about its inputs: scalers, and which series and channels say the most."""
+
+import functools
+import hashlib
+from typing import Self
+
+import numpy as np
+
+from windtune.data.cases import Cases
+from windtune.data.clock import DAY, YEAR
+from windtune.data.columns import Array
+from windtune.data.panel import Panel
+from windtune.data.preparation import Preparation
+from windtune.models.features import filling
+from windtune.models.features.inputs import Channels, Inputs, Steps
+from windtune.models.plain import Floats, Numbers, PlainData
+from windtune.models.scaling import Scaler
+
+_PERIODS = {"day": DAY, "year": YEAR}
+_BASE_GROUPS = ("target", "change", "past", "ahead")
+_DERIVED_GROUPS = ("past wind", "ahead wind", "earlier")
+# A year or two hold each season once or twice, so a strong signal would be learned by heart.
+_WEAK_SEASON = 0.3
+_SIGNALS = 2
+_ROWS_TO_CORRELATE = 20_000
+
+
+class Features(PlainData):
+    """The channels of a window's steps, and how each is scaled.
+
+    A step has the target and its change, the other measured and the known-ahead columns, the
+    calendar, and the share of its values that are missing, or -1 after the time of issue. Then come
+    those that `inputs` add: the series' `own`, its neighbours', and last its number.
+
+    Attributes:
+        scalers: For each series, a scaler for each group of channels.
+        donors: For each series, the training rows from which ``fill = "knn"`` takes its values.
+        names: The names of the series' own channels.
+        foreseen: The known-ahead channels, and those of the wind that follow from them.
+        signals: Those of them that follow the target best.
+        shared: The known-ahead channels that a series sees of its neighbours.
+        neighbours: For each series, the others that it sees.
+    """
+
+    inputs: Inputs
+    scalers: list[dict[str, Scaler]]
+    donors: list[Numbers] = []
+    names: list[str]
+    foreseen: list[int] = []
+    signals: list[int] = []
+    shared: list[int] = []
+    neighbours: list[list[int]] = []
+
+    @property
+    def own(self) -> int:
+        """The number of a series' own channels."""
+        return len(self.names)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()
+
+    def foreseen_channels(self) -> Array:
+        """(channels,), true for the channels of the known-ahead columns, own or a neighbour's."""
+        own, has_target = np.isin(np.arange(self.own), self.foreseen), "target" in self.scalers[0]
+        neighbour = [False] * has_target + [True] * len(self.shared)
+        return np.pad([*own, *neighbour * self.inputs.neighbours], (0, int(self.inputs.series)))
+
+    @classmethod
+    def fit(cls, panel: Panel, cases: Cases, inputs: Inputs) -> "Features":
+        """Fit to the rows up to the last that ``cases`` forecast."""
+        return _fitted(panel, cases.last_row + 1, inputs)
+
+    @classmethod
+    def from_scalers(
+        cls,
+        plan: Preparation,
+        inputs: Inputs,
+        scalers: list[dict[str, Scaler]],
+        donors: list[Floats],
+    ) -> Self:
+        """Features with these scalers, whose channels are named after the preparation."""
+        nothing = np.empty((len(plan.series), 0))
+        blank = Panel(preparation=plan, time=nothing[0], target=nothing, values=nothing)
+        by_group = Channels(blank, inputs).names()
+
+        def named(groups: tuple[str, ...]) -> list[str]:
+            present = [group for group in groups if group in scalers[0]]
+            return [name for g in present for name in scalers[0][g].names(by_group[g], g)]
+
+        waves = [f"time of {name} {wave}" for name in _calendar(plan) for wave in ("sin", "cos")]
+        names = [*named(_BASE_GROUPS), *waves, "missing", *named(_DERIVED_GROUPS)]
+        names += ["season sin", "season cos"] * inputs.season + ["lead"] * inputs.lead
+        foreseen = [names.index(name) for name in named(("ahead", "ahead wind"))]
+        return cls(inputs=inputs, scalers=scalers, donors=donors, names=names, foreseen=foreseen)
+
+    def scaled(self, plan: Preparation, channels: Channels, series: int, steps: Steps) -> Floats:
+        """(steps, own channels). The lead is 0 here, since it depends on the window."""
+        scalers = self.scalers[series]
+        groups = {name: scalers[name].apply(x).T for name, x in channels.groups(steps).items()}
+
+        def waves(period: int) -> Floats:
+            if steps.time is None:
+                return np.zeros((2, len(steps)))
+            angle = (steps.time % period * (2 * np.pi / period)).astype(np.float32)
+            return np.array([np.sin(angle), np.cos(angle)])
+
+        missing = np.isnan(steps.past).sum(axis=1) + np.isnan(steps.ahead).sum(axis=1)
+        share = missing / (steps.past.shape[1] + steps.ahead.shape[1])
+        parts = [groups[name] for name in _BASE_GROUPS if name in groups]
+        parts += [waves(_PERIODS[name]) for name in _calendar(plan)]
+        parts.append(np.full((1, len(steps)), -1.0) if steps.is_future else share[None])
+        parts += [groups[name] for name in _DERIVED_GROUPS if name in groups]
+        parts += [_WEAK_SEASON * waves(YEAR)] if self.inputs.season else []
+        parts += [np.zeros((1, len(steps)))] * self.inputs.lead
+        return np.concatenate(parts, dtype=np.float32).T
+
+
+def _calendar(plan: Preparation) -> list[str]:
+    names = dict.fromkeys(plan.config.calendar)
+    return [name for name in names if name != "day" or plan.step < DAY]
+
+
+@functools.lru_cache(32)  # trials come back to the same few inputs
+def _fitted(panel: Panel, rows: int, inputs: Inputs) -> Features:
+    plan, config, channels = panel.preparation, panel.preparation.config, Channels(panel, inputs)
+    scalers, donors = [], []
+    for series in range(len(panel.names)):
+        steps = channels.measured_steps(series, rows)
+        scalers.append(
+            {
+                group: Scaler.fit(x, config.scaling, config.pca if group in _BASE_GROUPS else None)
+                for group, x in channels.groups(steps).items()
+            }
+        )
+        donors += [filling.choose_donors(steps.past)] if config.fill == "knn" else []
+    features = Features.from_scalers(plan, inputs, scalers, donors=donors)
+    signals = _signals(features, panel, channels, rows)
+    update: dict[str, object] = {"signals": signals}
+    if inputs.neighbours:
+        update["neighbours"] = _most_alike(panel.target[:, :rows], inputs.neighbours)
+        update["shared"] = [] if _same_weather(panel, rows) else _with_direction(features, signals)
+    return features.model_copy(update=update)
+
+
+def _standardised(values: Floats) -> Floats:
+    """Rows whose products are their correlations. A missing value adds nothing to those."""
+    known = np.isfinite(values)
+    mean = np.nan_to_num(values).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+    centred = np.where(known, values - mean[:, None], 0.0)
+    return centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-30)
+
+
+def _signals(features: Features, panel: Panel, channels: Channels, rows: int) -> list[int]:
+    """The known-ahead channels with the highest correlation to the best measured series' target."""
+    if not panel.preparation.places("ahead"):
+        return []
+    series = int(np.isfinite(panel.target[:, :rows]).sum(axis=1).argmax())
+    sample = slice(None, None, rows // _ROWS_TO_CORRELATE + 1)
+    steps = channels.measured_steps(series, rows)[sample]
+    scaled = features.scaled(panel.preparation, channels, series, steps)
+    strength = np.abs(
+        _standardised(scaled.T) @ _standardised(panel.target[None, series, :rows][:, sample])[0]
+    )
+    return sorted(features.foreseen, key=lambda place: -strength[place])[:_SIGNALS]
+
+
+def _with_direction(features: Features, signals: list[int]) -> list[int]:
+    """The best speed from components with its direction, or else the signals as they are."""
+    for place in signals:
+        stem = features.names[place].removesuffix("speed")
+        if features.names[place + 1 : place + 3] == [f"{stem}sin", f"{stem}cos"]:
+            return [place, place + 1, place + 2]
+    return signals
+
+
+def _most_alike(targets: Floats, count: int) -> list[list[int]]:
+    standardised = _standardised(targets)
+    correlations = standardised @ standardised.T
+    np.fill_diagonal(correlations, -np.inf)
+    return np.argsort(-correlations.round(9), axis=1, kind="stable")[:, :count].tolist()
+
+
+def _same_weather(panel: Panel, rows: int) -> bool:
+    ahead = panel.values[:, :rows][:, :, panel.preparation.places("ahead")]
+    return all(np.array_equal(ahead[0], other, equal_nan=True) for other in ahead[1:])

@@ -1,0 +1,1 @@
+"""Connections, transactions, URLs, errors, and the tables, views and blobs of the database."""

@@ -1,0 +1,123 @@
+"""The stored experiments and their studies, as rows. Nothing heavy is imported."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from typing import Literal
+
+from windtune.errors import InputError, unknown_name
+from windtune.service.database.transaction import Transaction
+
+State = Literal["open", "finished", "stopped", "failed"]
+
+TRIALS = """wt_studies w JOIN studies s ON s.study_name = w.name
+    JOIN trials t ON t.study_id = s.study_id"""
+"""For a FROM clause: each trial ``t`` with its study, as Optuna's ``s`` and as windtune's ``w``."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchLimits:
+    """The keys of ``[search]`` that are needed without loading a whole definition."""
+
+    tries: int
+    trial_timeout: float
+    timeout: float | None = None
+    target_value: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExperimentRow:
+    """One experiment. ``data``, ``forecaster`` and ``evaluation`` are keys in `blobs`."""
+
+    name: str
+    definition: str
+    """The experiment file's tables, as JSON."""
+    revision: int
+    """Counts submissions, so that workers read the definition again."""
+    objective: str | None
+    """None for forecasting."""
+    metric: str
+    direction: str
+    leaks: int
+    data_hash: str | None
+    data: str | None
+    forecaster: str | None
+    evaluation: str | None
+    fitted_results: int | None
+    """How many results the forecaster was chosen from."""
+    final_tries: int
+    versions: str
+    state: State
+    reason: str | None
+    """Why the search ends early."""
+    created: float
+    started: float | None
+
+    @property
+    def sign(self) -> int:
+        """What turns a trial's value into a cost, of which less is better."""
+        return 1 if self.direction == "minimize" else -1
+
+    @property
+    def limits(self) -> SearchLimits:
+        search = json.loads(self.definition)["search"]
+        return SearchLimits(
+            **{f.name: search.get(f.name) for f in dataclasses.fields(SearchLimits)}
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyRow:
+    """One sampler and repeat of an experiment."""
+
+    name: str
+    sampler: str
+    repeat: int
+    budget: int
+    study_id: int
+
+
+def names(tx: Transaction) -> list[str]:
+    """All experiments, the oldest first."""
+    return tx.column("SELECT name FROM wt_catalog ORDER BY created")
+
+
+def find(tx: Transaction, name: str, *, lock: bool = False) -> ExperimentRow | None:
+    """An experiment, or None. Whoever changes one locks it first."""
+    row = tx.one(f"SELECT * FROM wt_catalog WHERE name = :name {'{lock}' * lock}", name=name)
+    return row and ExperimentRow(**row._mapping)
+
+
+def get(tx: Transaction, name: str) -> ExperimentRow:
+    """An experiment, or an `InputError` with the names that exist."""
+    if row := find(tx, name):
+        return row
+    if known := names(tx):
+        raise unknown_name("experiment", name, known)
+    raise InputError("There are no experiments yet.")
+
+
+def studies(tx: Transaction, name: str, *, lock: bool = False) -> list[StudyRow]:
+    """The experiment's studies that still exist."""
+    sql = f"""SELECT w.name, sampler, repeat, budget, study_id FROM wt_studies w
+        JOIN studies s ON s.study_name = w.name WHERE w.experiment = :name
+        ORDER BY w.place {"{lock}" * lock}"""
+    return [StudyRow(**row._mapping) for row in tx.rows(sql, name=name)]
+
+
+def lost_studies_note(tx: Transaction, name: str) -> str | None:
+    """What to tell the user if a study was deleted or renamed, as the dashboard allows."""
+    sql = """SELECT name FROM wt_studies WHERE experiment = :name
+        AND name NOT IN (SELECT study_name FROM studies) ORDER BY place"""
+    if not (lost := tx.column(sql, name=name)):
+        return None
+    others = f", as were {len(lost) - 1} more" if lost[1:] else ""
+    return (
+        f"The study {lost[0]} was deleted or renamed{others}. Submit the experiment again to run "
+        "it anew, or remove the rest with `windtune delete`."
+    )
+
+
+def close(tx: Transaction, name: str, state: State, reason: str | None) -> None:
+    sql = "UPDATE wt_catalog SET state = :state, reason = :reason WHERE name = :name"
+    tx.run(sql, state=state, reason=reason, name=name)

@@ -1,0 +1,1 @@
+"""An experiment's definition, and submitting, watching and deleting one."""

@@ -1,0 +1,248 @@
+"""An experiment's definition: one objective, some samplers and some repeats."""
+
+import math
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import pandas as pd
+import tomli_w
+from pydantic import Field, field_validator, model_validator
+
+from windtune._settings import Count, Settings
+from windtune.data.config import DataConfig
+from windtune.data.source_tables import Source
+from windtune.errors import InputError, refuse_newer, unknown_name
+from windtune.objectives.functions import FUNCTIONS
+from windtune.objectives.task import ForecastTask
+
+FORMAT_VERSION = 2
+_TASK_TABLES = tuple(ForecastTask.model_fields)
+_MOST_STUDIES = 2000
+
+Seconds = Annotated[float, Field(gt=0)]
+
+
+class SearchConfig(Settings):
+    samplers: list[str] = ["auto"]
+    trials: Annotated[Count, Field(le=10**8)] = 40
+    repeats: Count = 1
+    seed: Annotated[int, Field(strict=True, ge=0, lt=2**31)] = 0
+    pruner: Literal["median", "halving", "none"] = "median"
+    warm_start: Annotated[bool | str, Field(union_mode="left_to_right")] = True
+    """Begin each study with the network's usual settings, or the best of the experiment named."""
+    also_minimize: list[str] | None = None
+    """Further objectives: ``seconds``, or other user attributes or metrics of a trial."""
+    timeout: Seconds | None = None
+    target_value: float | None = None
+    trial_timeout: Seconds = 3600.0
+    """How long a trial may go without reporting an epoch before it counts as hung."""
+    tries: Count = 3
+    options: dict[str, dict[str, Any]] = {}
+
+    @field_validator("samplers", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> list[str]:
+        given = value if isinstance(value, list | tuple) else str(value).split(",")
+        return list(dict.fromkeys(str(name).strip().lower() for name in given or [""]))
+
+    @field_validator("also_minimize")
+    @classmethod
+    def _further(cls, names: list[str] | None) -> list[str] | None:
+        if "value" in (names or ()):
+            raise InputError("also_minimize lists the objectives beside the trial's own value.")
+        return names
+
+    @model_validator(mode="after")
+    def _few_enough(self) -> Self:
+        if len(self.samplers) * self.repeats > _MOST_STUDIES:
+            raise InputError(f"Samplers times repeats may be at most {_MOST_STUDIES:,}.")
+        return self
+
+
+class Experiment(ForecastTask):
+    version: int = FORMAT_VERSION
+    name: str
+    objective: str | None = None
+    """A test function or ``module:function``, in place of data."""
+    direction: Literal["minimize", "maximize"] | None = None
+    data: DataConfig | None = None
+    search: SearchConfig = SearchConfig()
+
+    @field_validator("name")
+    @classmethod
+    def _printable(cls, name: str) -> str:
+        if not name.strip() or len(name) > 200 or not name.isprintable():
+            raise InputError("A name is 1 to 200 printable characters.")
+        return name
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_grid_means_a_stack(cls, tables: Any) -> Any:
+        """Unless a network is named, a grid is over the stacked LSTM, whose space is smaller."""
+        if isinstance(tables, Mapping) and "data" in tables:
+            search, model = tables.get("search"), tables.get("model", {})
+            is_grid = isinstance(search, Mapping) and "grid" in str(search.get("samplers")).lower()
+            if is_grid and isinstance(model, Mapping):
+                return {**tables, "model": {"name": "lstm", **model}}
+        return tables
+
+    @model_validator(mode="after")
+    def _one_objective(self) -> Self:
+        if (self.objective is None) == (self.data is None):
+            raise InputError("Give either data (a data file or an experiment file) or --objective.")
+        if self.objective is None and self.direction not in (None, self.goal):
+            raise InputError(f"The metric {self.metric} sets the direction, which is {self.goal}.")
+        if self.objective is not None:
+            if unused := self.model_fields_set & set(_TASK_TABLES):
+                raise InputError(f"[{min(unused)}] is for forecasting, not for --objective.")
+            if ":" not in self.objective and self.objective not in FUNCTIONS:
+                raise unknown_name("objective", self.objective, [*FUNCTIONS, "module:function"])
+        return self
+
+    @property
+    def goal(self) -> Literal["minimize", "maximize"]:
+        return self.metric_direction if self.data else self.direction or "minimize"
+
+    def studies(self) -> Iterator[tuple[str, str, int]]:
+        """Each study's name, sampler and repeat."""
+        for repeat in range(self.search.repeats):
+            for sampler in self.search.samplers:
+                yield f"{self.name}/{sampler}/{repeat}", sampler, repeat
+
+    def seed(self, repeat: int) -> int:
+        """All samplers of one repeat share it, for sampling and for training."""
+        return self.search.seed + 1000 * repeat
+
+    def sampler(self, name: str, repeat: int, warm_start: Sequence[Mapping[str, Any]] = ()) -> Any:
+        from windtune.sampler import create_sampler
+
+        options = dict(self.search.options.get(name, {}))
+        if name == "grid" and self.data:
+            options["search_space"] = self.search_space().grid()
+        if self.search.also_minimize:
+            options["also_minimize"] = self.search.also_minimize
+        options["warm_start"] = warm_start
+        return create_sampler(name, n_trials=self.search.trials, seed=self.seed(repeat), **options)
+
+    def budget(self, sampler: str) -> int:
+        if sampler != "grid":
+            return self.search.trials
+        grid = (
+            self.search_space().grid() if self.data else self.search.options["grid"]["search_space"]
+        )
+        return min(self.search.trials, math.prod(map(len, grid.values())))
+
+    def tables(self) -> dict[str, Any]:
+        """The whole definition, with every default written out so that it outlives them."""
+        if self.data is None:
+            return self.model_dump(exclude_none=True, exclude=set(_TASK_TABLES)) | {
+                "direction": self.goal
+            }
+        tables = self.resolved().model_dump(exclude_none=True, exclude={"direction"})
+        return {key: tables[key] for key in ("version", "name", "data", *_TASK_TABLES, "search")}
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.tables())
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+        utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def merged(base: Mapping[str, Any], over: Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
+    """``over`` wins, key by key; a range in ``[space]`` is replaced as a whole."""
+    result = dict(base)
+    for key, value in over.items():
+        deeper = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        if deeper and key == "space" and not depth:
+            result[key] = {**base[key], **value}
+        else:
+            result[key] = merged(base[key], value, depth + 1) if deeper else value
+    return result
+
+
+class Frames(NamedTuple):
+    """The DataFrames that stand in for an experiment's files."""
+
+    data: pd.DataFrame | None = None
+    weather: pd.DataFrame | None = None
+
+
+def load_experiment(
+    source: Source | None, overrides: Mapping[str, Any]
+) -> tuple[Experiment, Frames]:
+    """The experiment, and its data and its weather where those are DataFrames.
+
+    ``source`` is an experiment file, data or None, and ``overrides`` are tables like the file's.
+    """
+    paths: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    is_path = all(isinstance(path, str | os.PathLike) for path in paths)
+    tables: dict[str, Any] = {}
+    name, frame = re.sub(r".*:", "", str(overrides.get("objective") or "experiment")), None
+    if paths and is_path:
+        first = Path(paths[0])
+        name = re.sub(r"(\.[A-Za-z]\w{1,6})+$", "", first.name) or first.name
+        if first.suffix.lower() == ".toml":
+            tables = dict(_with_weather_table(_read_file(first)))
+            if isinstance(version := tables.get("version"), int):
+                refuse_newer(str(first), version, FORMAT_VERSION)
+            _anchor(tables.get("data"), first.parent)
+        else:
+            tables = {"data": {"path": list(map(str, paths))}}
+    elif source is not None and paths:
+        tables, frame = {"data": {}}, source
+    tables = merged({"name": name, **tables}, _with_weather_table(overrides))
+    if isinstance(tables.get("data"), Mapping) and "target" not in tables["data"]:
+        raise InputError(
+            "Say which column to forecast: --target COLUMN, or target in [data]. "
+            "`windtune inspect FILE` lists the columns."
+        )
+    tables, frames = _without_frames(tables, frame)
+    _anchor(tables.get("data"), Path())
+    return Experiment.parse(tables), frames
+
+
+def _without_frames(tables: dict[str, Any], frame: Any) -> tuple[dict[str, Any], Frames]:
+    """A DataFrame may stand wherever a path can. Returns a copy of the tables without them."""
+    if not isinstance(tables.get("data"), Mapping):
+        return tables, Frames()
+    data, weather = dict(tables["data"]), None
+    if isinstance(data.get("path"), pd.DataFrame):
+        frame = data.pop("path")
+    if isinstance(data.get("weather"), Mapping):
+        data["weather"] = dict(data["weather"])
+        if isinstance(data["weather"].get("path"), pd.DataFrame):
+            weather = data["weather"].pop("path")
+    return tables | {"data": data}, Frames(frame, weather)
+
+
+def _with_weather_table(tables: Mapping[str, Any]) -> Mapping[str, Any]:
+    """``weather = PATH`` is short for the table with that path."""
+    data = tables.get("data")
+    if not isinstance(data, Mapping) or isinstance(data.get("weather"), Mapping | None):
+        return tables
+    return {**tables, "data": {**data, "weather": {"path": data["weather"]}}}
+
+
+def _anchor(table: Any, folder: Path) -> None:
+    """Make paths absolute. Those in a file are relative to that file."""
+    if isinstance(table, dict):
+        given = table.get("path") or []
+        if paths := given if isinstance(given, list | tuple) else [given]:
+            table["path"] = [
+                str(folder.absolute() / Path(str(path)).expanduser()) for path in paths
+            ]
+        _anchor(table.get("weather"), folder)

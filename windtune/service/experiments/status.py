@@ -1,0 +1,126 @@
+"""An experiment's progress and results as plain data. Nothing heavy is imported."""
+
+from collections.abc import Iterable
+from typing import Any, TypedDict
+
+from windtune.service.database import blobs, catalog
+from windtune.service.database.catalog import ExperimentRow
+from windtune.service.database.transaction import Transaction
+from windtune.service.database.views import FEASIBLE
+from windtune.service.experiments import scores
+from windtune.service.scheduling import job_queue
+from windtune.service.studies import optuna_rows
+
+_LIVE_SECONDS = 30  # a worker that is silent for longer is not listed
+_RECENT_TRIALS = 40  # their mean duration gives the time left
+
+
+class StoredBytes(TypedDict):
+    """What an experiment keeps in the database beside its trials. Others may share its data."""
+
+    data: int
+    models: int
+    forecaster: int
+    """With its evaluation, and the results of a final fit that is under way."""
+
+
+def experiment_row(tx: Transaction, name: str) -> ExperimentRow:
+    """An experiment, or an `InputError` with the names that exist."""
+    return catalog.get(tx, name)
+
+
+def summaries(
+    tx: Transaction, names: Iterable[str], *, brief: bool = False
+) -> list[dict[str, Any]]:
+    """The `summary` of each of these experiments that has not been deleted."""
+    existing = catalog.names(tx)
+    return [summary(tx, name, brief=brief) for name in names if name in existing]
+
+
+def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any]:
+    """The object that ``run``, ``status`` and ``report`` print with ``--json``.
+
+    A ``brief`` one, for a progress line, lacks the best settings and the sizes.
+    """
+    row = catalog.get(tx, name)
+    rows = tx.rows(
+        """SELECT v.* FROM windtune_studies v JOIN wt_studies w ON w.name = v.study
+        WHERE v.experiment = :name ORDER BY w.place""",
+        name=name,
+    )
+    fields = ["sampler", "repeat", "complete", "pruned", "failed", "running", "best_value"]
+    fields += ["infeasible"] if any(r.infeasible for r in rows) else []
+    studies = [{"name": r.study, **{field: getattr(r, field) for field in fields}} for r in rows]
+    sql = f"""SELECT host, pid, device, task FROM wt_leases WHERE experiment = :name
+        AND task IS NOT NULL AND heartbeat > {{now}} - {_LIVE_SECONDS} ORDER BY host, pid"""
+    workers = [dict(worker._mapping) for worker in tx.rows(sql, name=name)]
+    done = sum(min(r.complete + r.pruned + r.failed, r.budget) for r in rows)
+    budget = sum(r.budget for r in rows)
+    result = {
+        "name": name,
+        "state": row.state,
+        "reason": row.reason or catalog.lost_studies_note(tx, name),
+        "metric": row.metric,
+        "direction": row.direction,
+        "leaks": bool(row.leaks),
+        "done": done,
+        "budget": budget,
+        "jobs_done": job_queue.progress(tx, name)[0],
+        "seconds_left": _seconds_left(tx, name, budget - done, len(workers)),
+        "workers": workers,
+        "studies": studies,
+    }
+    if not brief:
+        result["stored_bytes"] = _stored_bytes(tx, row)
+        for study in studies:
+            study["best_params"] = _best_params(tx, study["name"], row.sign)
+    if test := scores.on_test_period(tx, name):
+        result["test"] = test
+    return result
+
+
+def _stored_bytes(tx: Transaction, experiment: ExperimentRow) -> StoredBytes:
+    def total(keys: str) -> int:
+        sql = f"SELECT COALESCE(SUM(length(content)), 0) FROM wt_blobs WHERE id IN ({keys})"
+        return tx.value(sql, name=experiment.name)
+
+    jobs = "SELECT result FROM wt_jobs j JOIN wt_fits f ON f.id = j.fit WHERE f.experiment = :name"
+    fitted = (blobs.size(tx, key) or 0 for key in (experiment.forecaster, experiment.evaluation))
+    return StoredBytes(
+        data=blobs.size(tx, experiment.data) or 0,
+        models=total("SELECT artifact FROM wt_models WHERE experiment = :name"),
+        forecaster=sum(fitted) + total(jobs),
+    )
+
+
+def _best_params(tx: Transaction, study: str, sign: int) -> dict[str, Any]:
+    trial_id = tx.value(
+        f"""SELECT t.trial_id FROM studies s JOIN trials t ON t.study_id = s.study_id
+        JOIN trial_values v ON v.trial_id = t.trial_id
+        WHERE s.study_name = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL AND {FEASIBLE}
+        ORDER BY :sign * v.value, t.trial_id LIMIT 1""",
+        name=study,
+        sign=sign,
+    )
+    return {} if trial_id is None else optuna_rows.get_params(tx, trial_id)
+
+
+def _seconds_left(tx: Transaction, name: str, trials: int, workers: int) -> float | None:
+    if not workers or not trials:
+        return None
+    texts = tx.column(
+        f"""SELECT a.value_json FROM {catalog.TRIALS}
+        JOIN trial_user_attributes a ON a.trial_id = t.trial_id
+        WHERE w.experiment = :name AND a.key = 'duration' AND t.state NOT IN ('RUNNING', 'WAITING')
+        ORDER BY t.trial_id DESC LIMIT {_RECENT_TRIALS}""",
+        name=name,
+    )
+    durations = [float(text) for text in texts if text[0].isdigit()]
+    return trials * sum(durations) / len(durations) / workers if durations else None
+
+
+def request_stop(tx: Transaction, name: str) -> None:
+    catalog.get(tx, name)
+    sql = """UPDATE wt_catalog SET reason = 'It was asked to stop.'
+        WHERE name = :name AND state = 'open'"""
+    tx.run(sql, name=name)

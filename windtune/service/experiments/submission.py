@@ -1,0 +1,113 @@
+"""Stores an experiment, or extends one that is there."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from windtune.data import dataset_file
+from windtune.data.dataset import Dataset
+from windtune.data.loading import load
+from windtune.errors import InputError, unknown_name
+from windtune.service.database import blobs, catalog
+from windtune.service.database.catalog import ExperimentRow
+from windtune.service.database.connection import Database
+from windtune.service.database.transaction import Transaction
+from windtune.service.experiments import version1
+from windtune.service.experiments.definition import FORMAT_VERSION, Experiment, Frames
+
+_MAY_CHANGE = re.compile(
+    r"data\.(weather\.)?path|forecaster\..*"
+    r"|search\.(samplers|trials|repeats|timeout|target_value|trial_timeout|tries)"
+)
+
+
+def checked_dataset(experiment: Experiment, frames: Frames) -> Dataset | None:
+    """Refuse whatever can be refused before any training, and prepare the data."""
+    search = experiment.search
+    for name in search.samplers:
+        experiment.sampler(name, 0)
+    for name in search.options:
+        if name not in search.samplers:
+            raise unknown_name("sampler in [search.options]", name, search.samplers)
+    if experiment.data is None:
+        return None
+    dataset = load(experiment.data, *frames)
+    experiment.check(dataset)
+    return dataset
+
+
+def stored_experiment(row: ExperimentRow) -> Experiment:
+    """The definition that a row of the database holds."""
+    tables = json.loads(row.definition)
+    return Experiment.parse(
+        version1.with_its_defaults(tables) if tables["version"] == 1 else tables
+    )
+
+
+def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Experiment:
+    """Returns it as stored: an existing experiment keeps its larger budget and its studies."""
+    from windtune.service.experiments.saving import PreparedData, save
+
+    content = dataset_file.to_bytes(dataset) if dataset else b""
+
+    def write(tx: Transaction) -> Experiment:
+        row = catalog.find(tx, experiment.name)
+        new, data = experiment.model_copy(update={"version": FORMAT_VERSION}), None
+        if row and stored_experiment(row).version == 1:
+            given = experiment.model_dump(exclude_unset=True, exclude_none=True)
+            new = Experiment.parse(version1.with_its_defaults(given))
+        if dataset:
+            new = new.resolved(dataset)
+            first = dict(new.first_trial(dataset)) if new.search.warm_start is True else None
+            data = PreparedData(
+                content=content, digest=dataset.digest, leaks=dataset.leaks, first_trial=first
+            )
+        if row:
+            new = _extended(row, new, _changed_data(tx, row, dataset))
+        save(tx, new, data, refit=bool(row and stored_experiment(row).forecaster != new.forecaster))
+        return new
+
+    return db.write_alone(write)
+
+
+def _changed_data(tx: Transaction, row: ExperimentRow, dataset: Dataset | None) -> list[str]:
+    if dataset is None or not row.data_hash or dataset.digest == row.data_hash:
+        return []
+    stored = stored_experiment(row).version == 1 and blobs.get(tx, row.data)
+    if stored and version1.same_data(dataset_file.from_bytes(stored), dataset):
+        return []
+    return [f"  the data's hash: was {row.data_hash[:12]}, now {dataset.digest[:12]}"]
+
+
+def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tables.items():
+        if isinstance(value, Mapping) and prefix != "space.":
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _extended(row: ExperimentRow, new: Experiment, changed_data: list[str]) -> Experiment:
+    old = stored_experiment(row)
+    before, after = (dict(_flat(json.loads(json.dumps(e.tables())))) for e in (old, new))
+    shared = set(old.search.samplers) & set(new.search.samplers)
+    changes = [
+        f"  {key}: was {json.dumps(before.get(key))}, now {json.dumps(after.get(key))}"
+        for key in dict.fromkeys([*before, *after])
+        if before.get(key) != after.get(key)
+        and not _MAY_CHANGE.fullmatch(key)
+        and (not key.startswith("search.options.") or key.split(".")[2] in shared)
+    ]
+    if changes := changes + changed_data:
+        raise InputError(
+            f"The experiment {new.name!r} exists with other settings, so its trials cannot be "
+            "compared with new ones:\n" + "\n".join(changes[:20]) + "\nChoose another --name."
+        )
+    update = {
+        "samplers": list(dict.fromkeys([*old.search.samplers, *new.search.samplers])),
+        "trials": max(old.search.trials, new.search.trials),
+        "repeats": max(old.search.repeats, new.search.repeats),
+        "options": old.search.options | new.search.options,
+    }
+    return new.model_copy(update={"search": new.search.model_copy(update=update)})

@@ -1,0 +1,1 @@
+"""Who works on what: claims, leases, retries and the final fit's queue."""

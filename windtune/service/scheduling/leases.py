@@ -1,0 +1,166 @@
+"""Who is working on what. A worker's row is its lease, and every write of its work checks that row.
+
+Whoever takes a lease away deletes the row in the same transaction as it requeues the work. So a
+trial or a job has one result, however late its first worker comes back.
+"""
+
+import contextlib
+import json
+import os
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+from windtune.service.database import catalog
+from windtune.service.database.errors import LeaseLost
+from windtune.service.database.transaction import Transaction
+from windtune.service.scheduling import broken_workers, job_queue
+from windtune.service.scheduling.job_queue import FitStep
+from windtune.service.studies import optuna_rows
+
+# The trial is still the one that was leased: its study may have been deleted, and its id reused.
+_SAME_TRIAL = """EXISTS (SELECT 1 FROM trials t WHERE t.trial_id = wt_leases.trial_id
+    AND t.datetime_start = wt_leases.trial_started)"""
+_RELEASE = "task = NULL, trial_id = NULL, fit = NULL, job = NULL"
+
+
+def machine() -> str:
+    """Containers can share a host name, but not a process table."""
+    parts = [socket.gethostname()]
+    with contextlib.suppress(OSError):
+        parts += [
+            str(Path("/proc/self/ns/pid").readlink()),
+            Path("/proc/sys/kernel/random/boot_id").read_text(),
+        ]
+    return " ".join(parts).strip()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Identity:
+    """One worker process."""
+
+    id: str
+    team: str
+    """Shared by the processes that one command runs on one device, and by their replacements."""
+    device: str
+
+    def register(self, tx: Transaction) -> None:
+        tx.run(
+            """INSERT INTO wt_leases (id, team, host, machine, pid, device, heartbeat, progress)
+            VALUES (:id, :team, :host, :machine, :pid, :device, {now}, {now})
+            ON CONFLICT (id) DO UPDATE SET heartbeat = excluded.heartbeat""",
+            id=self.id,
+            team=self.team,
+            host=socket.gethostname(),
+            machine=machine(),
+            pid=os.getpid(),
+            device=self.device,
+        )
+
+    def take_trial(self, tx: Transaction, experiment: str, trial_id: int) -> None:
+        sql = """UPDATE wt_leases SET experiment = :experiment, task = 'trial', trial_id = :trial,
+            trial_started = (SELECT datetime_start FROM trials WHERE trial_id = :trial),
+            progress = {now} WHERE id = :id"""
+        tx.run(sql, experiment=experiment, trial=trial_id, id=self.id)
+
+    def take_step(self, tx: Transaction, step: FitStep) -> None:
+        sql = """UPDATE wt_leases SET experiment = :experiment, task = 'final', fit = :fit,
+            job = :job, progress = {now} WHERE id = :id"""
+        tx.run(sql, experiment=step.experiment.name, fit=step.fit, job=step.job, id=self.id)
+
+    def confirm(self, tx: Transaction, *, release: bool = False) -> None:
+        """Raise `LeaseLost` unless this worker still has its task, and lock its row."""
+        sql = f"""UPDATE wt_leases SET heartbeat = {{now}}, progress = {{now}}
+            {f", {_RELEASE}" * release} WHERE id = :id AND (task = 'final' OR {_SAME_TRIAL})"""
+        if not tx.run(sql, id=self.id).rowcount:
+            raise LeaseLost
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lease:
+    """A worker's row, as a supervisor judges it."""
+
+    id: str
+    host: str
+    machine: str
+    pid: int
+    task: str | None
+    silent: float
+    """Seconds since its last heartbeat."""
+    stuck: float
+    """Seconds since its work last showed progress."""
+    trial_timeout: float | None
+
+
+def current(tx: Transaction) -> list[Lease]:
+    """All workers on all machines."""
+    rows = tx.rows(
+        """SELECT id, host, machine, pid, task, {now} - heartbeat AS silent,
+        {now} - progress AS stuck, experiment FROM wt_leases"""
+    )
+    sql = """SELECT name, definition FROM wt_catalog
+        WHERE name IN (SELECT experiment FROM wt_leases WHERE task IS NOT NULL)"""
+    timeouts = {name: json.loads(text)["search"]["trial_timeout"] for name, text in tx.rows(sql)}
+    return [
+        Lease(
+            id=row.id,
+            host=row.host,
+            machine=row.machine,
+            pid=row.pid,
+            task=row.task,
+            silent=row.silent,
+            stuck=row.stuck,
+            trial_timeout=timeouts.get(row.experiment),
+        )
+        for row in rows
+    ]
+
+
+def beat(tx: Transaction, worker: str) -> None:
+    tx.run("UPDATE wt_leases SET heartbeat = {now} WHERE id = :id", id=worker)
+
+
+def release_all(tx: Transaction, experiment: str) -> None:
+    """Whoever works on the experiment will find its lease lost."""
+    sql = f"UPDATE wt_leases SET {_RELEASE}, experiment = NULL WHERE experiment = :name"
+    tx.run(sql, name=experiment)
+
+
+def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float = 0) -> bool:
+    """Remove a worker and put its work back; true if it had any.
+
+    A ``fault`` counts as one try, and work that has used up its tries fails with it. With
+    ``silent_for``, a worker that was heard within so many seconds is left alone.
+    """
+    sql = f"""SELECT *, {_SAME_TRIAL} AS has_trial FROM wt_leases
+        WHERE id = :id AND (:silent = 0 OR heartbeat < {{now}} - :silent) {{lock}}"""
+    lease = tx.one(sql, id=worker, silent=silent_for)
+    if lease is None:
+        return False
+    tx.run("DELETE FROM wt_leases WHERE id = :id", id=worker)
+    experiment = lease.task and catalog.find(tx, lease.experiment, lock=True)
+    if not experiment:
+        return False
+    if lease.has_trial:
+        if _put_back_or_fail(tx, lease.trial_id, fault, experiment.limits.tries):
+            broken_workers.note_result(tx, experiment.name, lease.team, lease.trial_id, fault)
+    elif lease.task == "final" and fault:
+        job_queue.count_try(tx, experiment, lease.fit, lease.job, fault)
+    return True
+
+
+def _put_back_or_fail(tx: Transaction, trial_id: int, fault: str | None, tries: int) -> bool:
+    """True if the trial has used up its tries, and so has failed."""
+    if not tx.value("SELECT 1 FROM trials WHERE trial_id = :id AND state = 'RUNNING'", id=trial_id):
+        return False
+    faults = optuna_rows.get_attribute(tx, trial_id, "user", "faults", [])
+    faults += [fault] if fault else []
+    attributes: dict[str, object] = {"faults": faults} if faults else {}
+    has_failed = bool(fault) and len(faults) >= tries
+    if has_failed:
+        attributes |= {"error": fault, "tries": len(faults)}
+        optuna_rows.finish_trial(tx, trial_id, "FAIL", None)
+    else:
+        optuna_rows.requeue_trial(tx, trial_id)
+    optuna_rows.set_attributes(tx, trial_id, "user", attributes)
+    return has_failed

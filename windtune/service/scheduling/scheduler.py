@@ -1,0 +1,159 @@
+"""Decides what a free worker does next. It runs in that worker, under the experiment's row lock."""
+
+import socket
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+from windtune.service.database import catalog
+from windtune.service.database.catalog import ExperimentRow, StudyRow
+from windtune.service.database.transaction import Transaction
+from windtune.service.scheduling import broken_workers, job_queue
+from windtune.service.scheduling.job_queue import FitStep
+from windtune.service.scheduling.leases import Identity, revoke
+from windtune.service.studies import optuna_rows
+
+_FAILURES_THAT_END_IT = 10  # in a row; fewer happen by chance in a bad corner of the space
+_ALLOWANCE_PER_EARLIER_FAILURE = 3  # where failures were common, a longer run is no surprise
+
+_Counts = dict[int, Counter[str]]
+"""By study id, the number of trials in each of Optuna's states."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrialClaim:
+    """A trial, as a worker has claimed it."""
+
+    experiment: ExperimentRow
+    study: StudyRow
+    trial_id: int
+
+
+Claim = TrialClaim | FitStep
+
+
+def open_experiments(tx: Transaction, name: str | None, objective: str | None) -> list[str]:
+    """Those that need no imported code but ``objective``, the least attended first."""
+    sql = """SELECT name, objective FROM wt_catalog e WHERE state = 'open' ORDER BY
+        (SELECT COUNT(*) FROM wt_leases w
+        WHERE w.experiment = e.name AND task IS NOT NULL), created"""
+    rows = [row for row in tx.rows(sql) if name in (None, row.name)]
+    return [r.name for r in rows if r.objective == objective or ":" not in (r.objective or "")]
+
+
+def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
+    """Lease the experiment's next piece of work, or close the experiment if it is done."""
+    if tx.value("SELECT task FROM wt_leases WHERE id = :id", id=worker.id):
+        revoke(tx, worker.id, None)  # dropped, or claimed in a commit whose answer was lost
+    worker.register(tx)
+    experiment = catalog.find(tx, name, lock=True)
+    if experiment is None or experiment.state != "open":
+        return None
+    records = broken_workers.records(tx, name)
+    if broken_workers.must_pause(tx, name, worker.team, records):
+        return None
+    studies = catalog.studies(tx, name, lock=True)
+    # Leases are read before the trials: with none out, nothing below can change any more.
+    sql = "SELECT COUNT(*) FROM wt_leases WHERE experiment = :name AND task = 'trial'"
+    trials_out = tx.value(sql, name=name)
+    counts = _count_trials(tx, studies)
+    total = sum(counts.values(), Counter[str]())
+    results = total["COMPLETE"] + total["PRUNED"]
+    streak = last_failures(tx, name) if total["FAIL"] else []
+    allowance = _ALLOWANCE_PER_EARLIER_FAILURE * (total["FAIL"] - len(streak))
+    hopeless = len(streak) >= _FAILURES_THAT_END_IT + allowance
+
+    unfinished = [study for study in studies if _spent(counts, study) < study.budget]
+    unfinished, reason = _stopping_rules(tx, experiment, unfinished)
+    if not reason and (doubted := broken_workers.offer(tx, name, worker.team, records)) is not None:
+        study_id = optuna_rows.start_waiting_trial(tx, doubted)
+        study = next(study for study in studies if study.study_id == study_id)
+        return _lease_trial(tx, worker, experiment, study, doubted)
+    if unfinished and not reason and not hopeless:
+        return _lease_trial(tx, worker, experiment, *_start_trial(tx, unfinished, counts))
+    if trials_out:
+        return None
+    if hopeless or (streak and not results and not reason):
+        which = f"The last {len(streak)} trials" if results else "Every trial"
+        catalog.close(
+            tx, name, "failed", f"{which} failed. The first error:\n{_error(tx, streak[0])}"
+        )
+    elif not experiment.objective and total["COMPLETE"] and experiment.fitted_results != results:
+        if step := job_queue.next_step(tx, experiment, results):
+            worker.take_step(tx, step)
+        return step
+    else:
+        reason = reason or catalog.lost_studies_note(tx, name)
+        job_queue.drop(tx, name)
+        catalog.close(tx, name, "stopped" if reason else "finished", reason)
+    return None
+
+
+def _count_trials(tx: Transaction, studies: list[StudyRow]) -> _Counts:
+    counts: _Counts = defaultdict(Counter)
+    sql = """SELECT study_id, state, COUNT(*) FROM trials
+        WHERE study_id IN :ids GROUP BY study_id, state"""
+    for study_id, state, count in tx.rows(sql, ids=[-1, *(study.study_id for study in studies)]):
+        counts[study_id][state] = count
+    return counts
+
+
+def _spent(counts: _Counts, study: StudyRow) -> int:
+    return counts[study.study_id].total() - counts[study.study_id]["WAITING"]
+
+
+def _start_trial(tx: Transaction, studies: list[StudyRow], counts: _Counts) -> tuple[StudyRow, int]:
+    """In the study with the fewest trials running, since a sampler learns from finished ones."""
+    study = min(
+        studies, key=lambda s: (counts[s.study_id]["RUNNING"], _spent(counts, s) / s.budget)
+    )
+    own = counts[study.study_id]
+    trial_id = optuna_rows.start_trial(
+        tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total()
+    )
+    return study, trial_id
+
+
+def _lease_trial(
+    tx: Transaction, worker: Identity, experiment: ExperimentRow, study: StudyRow, trial_id: int
+) -> TrialClaim:
+    where = {"host": socket.gethostname(), "device": worker.device}
+    optuna_rows.set_attributes(tx, trial_id, "user", where)
+    worker.take_trial(tx, experiment.name, trial_id)
+    if not experiment.objective:
+        job_queue.drop(tx, experiment.name)  # this trial may beat the fit's candidates
+    return TrialClaim(experiment=experiment, study=study, trial_id=trial_id)
+
+
+def _stopping_rules(
+    tx: Transaction, experiment: ExperimentRow, studies: list[StudyRow]
+) -> tuple[list[StudyRow], str | None]:
+    """The studies that have not reached the target value, and why the search ends, if it does."""
+    limits, name, reason = experiment.limits, experiment.name, None
+    if studies and limits.target_value is not None:
+        side = "<=" if experiment.direction == "minimize" else ">="
+        sql = f"SELECT study FROM windtune_studies WHERE experiment = :n AND best_value {side} :v"
+        reached = tx.column(sql, n=name, v=limits.target_value)
+        studies = [study for study in studies if study.name not in reached]
+        reason = None if studies else "The target value was reached."
+    if experiment.started is None:
+        tx.run("UPDATE wt_catalog SET started = {now} WHERE name = :name", name=name)
+    elif (
+        studies
+        and limits.timeout
+        and tx.value("SELECT {now}") > experiment.started + limits.timeout
+    ):
+        reason = "The time limit was reached."
+    return studies, experiment.reason or reason
+
+
+def last_failures(tx: Transaction, name: str) -> list[int]:
+    """The ids of the trials that have failed since the experiment's latest result."""
+    trials = f"FROM {catalog.TRIALS} WHERE w.experiment = :name"
+    latest = f"SELECT COALESCE(MAX(t.trial_id), 0) {trials} AND t.state IN ('COMPLETE', 'PRUNED')"
+    sql = f"SELECT t.trial_id {trials} AND t.state = 'FAIL' AND t.trial_id > ({latest}) ORDER BY 1"
+    return tx.column(sql, name=name)
+
+
+def _error(tx: Transaction, trial_id: int) -> str:
+    error = optuna_rows.get_attribute(tx, trial_id, "user", "error", "It is not recorded.")
+    return optuna_rows.get_attribute(tx, trial_id, "user", "traceback", error)

@@ -1,0 +1,1 @@
+"""All that touches Optuna's tables or its private names."""

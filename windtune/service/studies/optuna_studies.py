@@ -1,0 +1,74 @@
+"""Whole studies in Optuna's own tables, made and deleted inside our transactions.
+
+Optuna's storage commits each call on its own, so a kill would leave half an experiment.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING
+
+from windtune.service.database.transaction import Transaction
+from windtune.service.studies import optuna_rows
+
+if TYPE_CHECKING:
+    import optuna
+
+_TRIAL_TABLES = (
+    *("trial_params", "trial_values", "trial_intermediate_values"),
+    *("trial_user_attributes", "trial_system_attributes", "trial_heartbeats", "trials"),
+)
+_STUDY_TABLES = ("study_directions", "study_user_attributes", "study_system_attributes", "studies")
+_STUDY_ID = "SELECT study_id FROM studies WHERE study_name = :name"
+
+
+def owners(tx: Transaction) -> dict[str, object]:
+    """Every study's name, and the experiment that it says it belongs to, or None."""
+    rows = tx.rows(
+        """SELECT study_name, value_json FROM studies s LEFT JOIN study_user_attributes a
+        ON a.study_id = s.study_id AND a.key = 'experiment'"""
+    )
+    return {name: text and json.loads(text) for name, text in rows}
+
+
+def has_run(tx: Transaction, name: str) -> bool:
+    """Whether any trial of the study has started."""
+    sql = f"SELECT 1 FROM trials WHERE study_id = ({_STUDY_ID}) AND state <> 'WAITING' LIMIT 1"
+    return bool(tx.value(sql, name=name))
+
+
+def insert(tx: Transaction, study: optuna.Study) -> None:
+    """Copy a new study from memory, with its attributes and its waiting trials."""
+    tx.insert("studies", [{"study_name": study.study_name}])
+    key = {"study_id": tx.value(_STUDY_ID, name=study.study_name)}
+    tx.insert("study_directions", [{**key, "direction": study.direction.name, "objective": 0}])
+    system = study._storage.get_study_system_attrs(study._study_id)
+    for kind, attributes in (("user", study.user_attrs), ("system", system)):
+        rows = [{**key, "key": k, "value_json": json.dumps(v)} for k, v in attributes.items()]
+        tx.insert(f"study_{kind}_attributes", rows)
+    for trial in study.trials:
+        tx.insert("trials", [{**key, "number": trial.number, "state": "WAITING"}])
+        trial_id = tx.value("SELECT MAX(trial_id) FROM trials WHERE study_id = :study_id", **key)
+        optuna_rows.set_attributes(tx, trial_id, "system", trial.system_attrs)
+
+
+def artifacts(tx: Transaction, name: str) -> set[str]:
+    """The keys of the files attached to the study and its trials, also through the dashboard."""
+    keys = tx.column(
+        f"""SELECT key FROM study_system_attributes WHERE study_id = ({_STUDY_ID})
+        AND key LIKE '%artifacts:%' UNION SELECT key FROM trial_system_attributes a
+        JOIN trials t ON t.trial_id = a.trial_id WHERE t.study_id = ({_STUDY_ID})
+        AND key LIKE 'artifacts:%'""",
+        name=name,
+    )
+    return {key.rpartition(":")[2] for key in keys}
+
+
+def delete(tx: Transaction, name: str) -> None:
+    """Remove a study and its trials."""
+    study_id = tx.value(_STUDY_ID, name=name)
+    trials = "SELECT trial_id FROM trials WHERE study_id = :study"
+    for table in _TRIAL_TABLES:
+        tx.run(f"DELETE FROM {table} WHERE trial_id IN ({trials})", study=study_id)
+    for table in _STUDY_TABLES:
+        tx.run(f"DELETE FROM {table} WHERE study_id = :study", study=study_id)

@@ -1,0 +1,293 @@
+"""Keeps this machine's worker processes alive, beats for them, and takes back lost work.
+
+Heartbeats come from here, since a trial that holds the interpreter cannot send its own, and one
+that hangs would.
+"""
+
+import contextlib
+import functools
+import math
+import os
+import signal
+import time
+import uuid
+from collections.abc import Callable
+from typing import Self
+
+import psutil
+
+from windtune.errors import InputError, SearchFailed
+from windtune.service.database import catalog, urls
+from windtune.service.database.connection import Database, log
+from windtune.service.database.errors import Unreachable
+from windtune.service.scheduling import broken_workers, leases
+from windtune.service.scheduling.leases import Lease
+from windtune.service.scheduling.scheduler import open_experiments
+from windtune.service.workers import devices
+from windtune.service.workers.children import Child, cause_of_death, process_status
+from windtune.service.workers.messages import RECYCLE, Orders, WorkerSettings
+
+_TICK = 0.1  # a dead process is replaced within this time
+_LOOK_SECONDS = 0.3  # between two looks at the experiments' progress
+_LOOK_SHARE = 0.05  # of the time, where looks are slow
+_BEAT_SECONDS = 2.0  # many beats fit into the grace, so a few may be late
+_SIGNAL_SECONDS = 2.0  # the most between a scheduler's signals to the processes of one job
+_RETURN_SECONDS = 10  # that others get to reconnect after an outage
+_REPEAT_SECONDS = 30  # all processes meet the same outage, and one message is enough
+_MOST_FALSE_STARTS = 5  # for each process
+# A job of the final fit trains to the end and reports no epochs, so it gets longer than a trial.
+_JOB_FACTOR = 24
+_LEAST_JOB_SECONDS = 3600
+
+
+def grace_seconds() -> float:
+    """How long a worker may be silent before its trial goes to another."""
+    try:
+        return max(float(os.environ.get("WINDTUNE_GRACE", 30)), 1.0)
+    except ValueError:
+        raise InputError("WINDTUNE_GRACE must be a number of seconds.") from None
+
+
+def expects_training(db: Database, name: str | None, objective: str | None, *, wait: bool) -> bool:
+    """Whether a worker's processes should load TensorFlow as they start.
+
+    Raises:
+        InputError: ``name`` is unknown, or runs code that ``objective`` does not name.
+    """
+    if name is not None and not wait:
+        db.read(lambda tx: catalog.get(tx, name))
+    rows = db.read(
+        lambda tx: tx.rows("SELECT name, objective FROM wt_catalog WHERE state = 'open'")
+    )
+    rows = [row for row in rows if name in (None, row.name)]
+    for row in (r for r in rows if ":" in (r.objective or "") and r.objective != objective):
+        message = (
+            f"{row.name!r} runs code that only its worker's command line may name: "
+            f"--objective {row.objective}"
+        )
+        if name is not None:
+            raise InputError(message)
+        log.warning(message)
+    return any(row.objective is None for row in rows) or (wait and objective is None)
+
+
+class Supervisor:
+    """Processes start loading on entry, so that this overlaps with preparing the data.
+
+    Args:
+        workers, gpus, per_gpu: As the flags of these names.
+        objective: The code that the command line allows the processes to import.
+        trains: Load TensorFlow at the start, and check that it can use each GPU.
+    """
+
+    def __init__(
+        self,
+        *,
+        workers: int | None,
+        gpus: str | None,
+        per_gpu: int,
+        objective: str | None,
+        trains: bool,
+    ) -> None:
+        self._plan = devices.plan(workers, gpus, per_gpu)
+        self._workers, self._gpus_required = workers, gpus is not None
+        self._objective, self._trains = objective, trains
+        self._grace = grace_seconds()
+        self._id = uuid.uuid4().hex
+        self._children: list[Child] = []
+        self._gone: dict[str, str | None] = {}
+        """The workers whose leases are still to be revoked, each with its fault."""
+        self._said: dict[str, float] = {}
+        self._false_starts = 0
+        self._orders: Orders | None = None
+        self._db: Database | None = None
+
+    def __enter__(self) -> Self:
+        self._children = [self._spawn(gpu) for gpu in self._plan]
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Running work goes back in the queue, and that costs it no try."""
+        for child in self._children:
+            child.kill()
+        for child in self._children:
+            self._bury(child, None)
+        self._children = []
+        if self._db is not None:
+            # If the database does not serve at once, their heartbeats will run out.
+            with contextlib.suppress(InputError), self._db.without_waiting():
+                self._revoke_gone(self._db)
+
+    def check_objective(self) -> None:
+        """Refuse an objective that cannot be imported, before anything is stored under its name."""
+        first = self._children[0]
+        while not first.is_ready:
+            has_died = first.process.poll() is not None
+            self._listen(first)
+            if has_died and not first.is_ready:
+                raise SearchFailed("The worker died while it was loading the objective.")
+            time.sleep(_TICK / 5)
+
+    def run(
+        self, db: Database, name: str | None, *, wait: bool, watch: Callable[[list[str]], None]
+    ) -> None:
+        """Work until no experiment is open. ``watch`` is given the open ones now and then.
+
+        Raises:
+            InputError: The database has a lasting fault, or a process cannot load what it needs.
+            SearchFailed: The processes keep dying, or their trials fail where others' succeed.
+        """
+        self._db, self._orders = db, Orders(storage=urls.in_full(db.url), name=name)
+        for child in self._children:
+            child.tell(self._orders)
+        next_beat = next_look = 0.0
+        while True:
+            self._replace_dead()
+            now = time.monotonic()
+            try:
+                self._revoke_gone(db)
+                if now >= next_beat:
+                    self._beat(db)
+                    next_beat = now + min(self._grace / 6, _BEAT_SECONDS)
+                if now >= next_look:
+                    names = db.read(lambda tx: open_experiments(tx, name, self._objective))
+                    watch(names)
+                    if not self._has_work(db, names, wait=wait):
+                        return
+                    next_look = now + max(_LOOK_SECONDS, (time.monotonic() - now) / _LOOK_SHARE)
+            except Unreachable as error:
+                self._warn(f"{error} Waiting for it.")
+                time.sleep(5 * _TICK)
+            time.sleep(_TICK)
+
+    def _spawn(self, gpu: str | None) -> Child:
+        child = Child(
+            WorkerSettings(
+                id=uuid.uuid4().hex,
+                team=f"{self._id} {gpu}",
+                gpu=gpu,
+                objective=self._objective,
+                trains=self._trains,
+            )
+        )
+        if self._orders:
+            child.tell(self._orders)
+        return child
+
+    def _bury(self, child: Child, fault: str | None) -> None:
+        child.reap()
+        self._gone.setdefault(child.id, fault)
+
+    def _warn(self, text: str, *, every: float = _REPEAT_SECONDS) -> None:
+        gist, now = text.partition(": ")[0], time.monotonic()
+        if gist not in self._said or now - self._said[gist] > every:
+            self._said[gist] = now
+            log.warning("%s", text)
+
+    def _listen(self, child: Child) -> None:
+        for message in child.messages():
+            match message["kind"]:
+                case "ready":
+                    child.is_ready = True
+                case "no gpu":
+                    self._use_cores_for(child)
+                case "info":
+                    log.info("%s", message["text"])
+                case "warning":
+                    self._warn(message["text"])
+                case "error":
+                    raise InputError(message["text"])
+
+    def _use_cores_for(self, child: Child) -> None:
+        """Its GPU is of no use. Once that holds for all, the machine is one without GPUs."""
+        problem = f"TensorFlow cannot use GPU {child.gpu}"
+        if self._gpus_required:
+            raise InputError(f"{problem}. {devices.gpu_remedy()}")
+        self._warn(f"{problem}, so it is idle. {devices.gpu_remedy()}", every=math.inf)
+        child.gpu = None
+        if self._workers is None and not any(other.gpu for other in self._children):
+            missing = devices.cpu_workers() - len(self._children)
+            self._children += [self._spawn(None) for _ in range(missing)]
+
+    def _replace_dead(self) -> None:
+        codes = [child.process.poll() for child in self._children]
+        if -signal.SIGTERM in codes:
+            # A scheduler that ends a job signals all its processes. If this one's signal follows,
+            # `close` gives the work back, and no trial loses a try.
+            time.sleep(_SIGNAL_SECONDS)
+        for place, code in enumerate(codes):
+            child = self._children[place]
+            self._listen(child)
+            if code is None:
+                continue
+            child.kill()
+            self._false_starts += not child.is_ready or (code > 0 and code != RECYCLE)
+            cause = cause_of_death(code)
+            self._bury(child, None if code == RECYCLE else child.fault or cause)
+            if self._false_starts > _MOST_FALSE_STARTS * len(self._children):
+                raise SearchFailed(f"Workers keep dying before their first trial. {cause}")
+            self._children[place] = self._spawn(child.gpu)
+
+    def _revoke_gone(self, db: Database) -> None:
+        for worker, fault in list(self._gone.items()):
+            if db.write(functools.partial(leases.revoke, worker=worker, fault=fault)):
+                self._false_starts = 0
+                if fault:
+                    log.warning("%s", fault)
+            del self._gone[worker]
+
+    def _has_work(self, db: Database, names: list[str], *, wait: bool) -> bool:
+        """Whether to go on. Each team that has stood down from an experiment is reported."""
+        teams = {child.team for child in self._children}
+        refused = []
+        for name in names:
+            records = db.read(functools.partial(broken_workers.records, experiment=name))
+            errors = [records[team].error for team in teams if records[team].has_stood_down]
+            if errors:
+                text = (
+                    f"Trials of {name} fail here and succeed elsewhere, so they were given back, "
+                    f"and a worker stands down: {errors[0]}"
+                )
+                refused += [text] if len(errors) == len(teams) else []
+                if not wait and len(refused) == len(names):
+                    raise SearchFailed(text)
+                self._warn(text, every=math.inf)
+        return bool(names) or wait
+
+    def _beat(self, db: Database) -> None:
+        awake = {child.id: child for child in self._children if not child.is_paused()}
+        for worker in awake:  # one row a transaction, so that it never holds two locks
+            db.write(functools.partial(leases.beat, worker=worker))
+        current = db.read(leases.current)
+        # After an outage everybody looks silent, so the others get time to come back.
+        healthy, here = time.monotonic() - db.healthy_since, leases.machine()
+        for lease in current:
+            if lease.id in awake:
+                limit = _patience(lease)
+                if min(lease.stuck, healthy) > limit:
+                    awake[lease.id].fault = f"It hung: nothing was reported for {limit:g} s."
+                    awake[lease.id].kill()
+            elif not lease.machine:  # an upgrade took it from a worker of an older release
+                self._gone[lease.id] = None
+            elif lease.machine == here and process_status(lease.pid) == psutil.STATUS_DEAD:
+                if lease.silent > min(self._grace / 2, 1.5 * _BEAT_SECONDS):  # else its own will
+                    self._gone[lease.id] = "The worker died."
+            elif lease.silent > self._grace and healthy > min(self._grace, _RETURN_SECONDS):
+                fault = f"The worker on {lease.host} stopped answering."
+                db.write(
+                    functools.partial(
+                        leases.revoke, worker=lease.id, fault=fault, silent_for=self._grace
+                    )
+                )
+
+
+def _patience(lease: Lease) -> float:
+    """How long the work may go without a sign of progress."""
+    if lease.task is None or lease.trial_timeout is None:
+        return math.inf
+    if lease.task == "trial":
+        return lease.trial_timeout
+    return max(_JOB_FACTOR * lease.trial_timeout, _LEAST_JOB_SECONDS)

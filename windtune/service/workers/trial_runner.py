@@ -1,0 +1,173 @@
+"""Runs the work of one experiment that a worker has claimed, and delivers the results."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import optuna
+from optuna.trial import TrialState
+
+from windtune.service.database import blobs
+from windtune.service.database.catalog import ExperimentRow, StudyRow
+from windtune.service.database.connection import Database
+from windtune.service.database.errors import DatabaseFault
+from windtune.service.database.transaction import Transaction
+from windtune.service.experiments import warm_start
+from windtune.service.experiments.status import request_stop
+from windtune.service.experiments.submission import stored_experiment
+from windtune.service.scheduling import broken_workers
+from windtune.service.scheduling.leases import Identity
+from windtune.service.scheduling.scheduler import Claim, TrialClaim
+from windtune.service.studies import optuna_rows
+from windtune.service.studies.leased_storage import LeasedStorage, asked_to_stop
+from windtune.service.workers import kept_models
+from windtune.service.workers.error_text import failure_text, storable
+from windtune.service.workers.kept_models import NewModel
+from windtune.service.workers.memo import StoredMemo
+
+if TYPE_CHECKING:
+    from windtune.service.workers.forecasting import Forecasting
+
+Objective = Callable[[optuna.Trial], Any]
+
+_MOST_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the rest
+PRUNERS: dict[str, Callable[[], optuna.pruners.BasePruner]] = {
+    "median": lambda: optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=2),
+    "halving": lambda: optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=3),
+    "none": optuna.pruners.NopPruner,
+}
+
+
+class ExperimentRunner:
+    """One worker's view of one submission of an experiment: its data, studies and samplers."""
+
+    def __init__(
+        self,
+        db: Database,
+        worker: Identity,
+        row: ExperimentRow,
+        objectives: Mapping[str, Objective],
+    ) -> None:
+        self._db, self._worker, self._row, self._objectives = db, worker, row, objectives
+        self._experiment = stored_experiment(row)
+        self._studies: dict[int, tuple[optuna.Study, LeasedStorage]] = {}
+        self._studies_since = db.healthy_since
+        self._forecasting: Forecasting | None = None
+        if row.objective is None:
+            from windtune.service.workers import fit_runner, forecasting
+
+            self._forecasting = forecasting.Forecasting(self._experiment, self._data())
+            self._model_file = forecasting.MODEL_FILE
+            self._fits = fit_runner.FitRunner(db, worker, self._forecasting)
+
+    def run(self, claim: Claim) -> None:
+        if isinstance(claim, TrialClaim):
+            self._trial(claim)
+        else:
+            self._fits.run(claim)
+
+    def _data(self) -> bytes:
+        content = self._db.read(lambda tx: blobs.get(tx, self._row.data))
+        if content is None:
+            self._db.write(self._worker.confirm)  # no fault, if the experiment was just deleted
+            raise DatabaseFault(
+                f"The data of {self._row.name} is missing from the database. Restore it from a "
+                "backup, or delete the experiment and submit it again."
+            )
+        return content
+
+    def _study(self, row: StudyRow) -> tuple[optuna.Study, LeasedStorage]:
+        if self._studies_since != self._db.healthy_since:
+            # What comes back after an outage may be a backup or a standby, with fewer trials.
+            self._studies, self._studies_since = {}, self._db.healthy_since
+        if row.study_id not in self._studies:
+            experiment = self._experiment
+            storage: Any = LeasedStorage(self._db, self._worker, row.study_id, experiment.goal)
+            borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
+            sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
+            pruner = PRUNERS[experiment.search.pruner]()
+            self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
+        return self._studies[row.study_id]
+
+    def _trial(self, claim: TrialClaim) -> None:
+        clock, trial_id = time.perf_counter(), claim.trial_id
+        study, storage = self._study(claim.study)
+        trial = storage.begin(study, trial_id)
+        state, value, model = self._evaluate(trial, storage, claim.study.repeat)
+
+        frozen = storage.own_trial()
+        if claim.study.sampler != "grid":  # its hook only stops a loop of study.optimize
+            study.sampler.after_trial(study, frozen, state, None if value is None else [value])
+        duration = time.perf_counter() - clock
+        attributes = {
+            "duration": duration,
+            "seconds": frozen.user_attrs.get("seconds", duration),
+            "tries": len(frozen.user_attrs.get("faults", [])) + 1,
+        }
+
+        error = frozen.user_attrs["error"] if state == TrialState.FAIL else None
+
+        def finish(tx: Transaction) -> None:
+            if model:
+                blobs.put(tx, model.artifact, model.content)
+            storage.write_pending(tx, release=True)
+            if optuna_rows.finish_trial(tx, trial_id, state.name, value):
+                optuna_rows.set_attributes(tx, trial_id, "user", attributes)
+                broken_workers.note_result(tx, self._row.name, self._worker.team, trial_id, error)
+            if model and self._forecasting:
+                kept_models.keep(tx, self._row, trial_id, model, self._forecasting.n_candidates)
+            if asked_to_stop(study):
+                request_stop(tx, self._row.name)
+
+        self._db.write(finish)
+
+    def _evaluate(
+        self, trial: optuna.Trial, storage: LeasedStorage, repeat: int
+    ) -> tuple[TrialState, float | None, NewModel | None]:
+        """Call the objective. A fault of the database is the worker's, and fails no trial."""
+        trial.set_user_attr("seed", self._experiment.seed(repeat))
+        try:
+            value = _as_number(self._objective(repeat)(trial))
+            return TrialState.COMPLETE, value, self._model_to_keep(trial, value)
+        except optuna.TrialPruned:
+            steps = storage.own_trial().intermediate_values
+            last = steps[max(steps)] if steps else math.nan
+            return TrialState.PRUNED, None if math.isnan(last) else last, None
+        except DatabaseFault:
+            raise
+        except Exception as error:
+            summary = storable(f"{type(error).__name__}: {error}", self._db.url)
+            trial.set_user_attr("error", summary[:_MOST_ERROR_CHARACTERS])
+            trial.set_user_attr("traceback", failure_text(error, self._db.url))
+            return TrialState.FAIL, None, None
+
+    def _objective(self, repeat: int) -> Objective:
+        if self._forecasting is None:
+            return self._objectives[str(self._row.objective)]
+        memo = StoredMemo(self._db, self._worker, self._row.name, repeat)
+        return self._forecasting.objective(repeat, memo)
+
+    def _model_to_keep(self, trial: optuna.Trial, value: float) -> NewModel | None:
+        if self._forecasting is None:
+            return None
+        most = self._forecasting.n_candidates
+        if not self._db.read(lambda tx: kept_models.is_among_best(tx, self._row, value, most)):
+            return None
+        if (content := self._forecasting.last_model()) is None:
+            return None
+        artifact = kept_models.attach(self._db, trial, self._model_file)
+        return NewModel(artifact=artifact, content=content, cost=self._row.sign * value)
+
+
+def _as_number(value: Any) -> float:
+    try:
+        (single,) = value if isinstance(value, list | tuple) else [value]
+        number = float(single)
+    except (TypeError, ValueError):
+        raise TypeError(f"The objective returned {value!r}, and not one number.") from None
+    if not math.isfinite(number):
+        raise ArithmeticError(f"The objective returned {number}.")
+    return number
