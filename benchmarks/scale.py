@@ -118,7 +118,9 @@ def samplers(folder: str) -> None:
     trials = past.get_trials(deepcopy=False)
     for size in (100, 1000, 10_000):
         times = {}
-        for name in (name for name in SAMPLER_NAMES if name not in ("auto", "grid", "random")):
+        for name in (
+            name for name in SAMPLER_NAMES if name not in ("auto", "grid", "random", "cmaes", "gp")
+        ):
             own = (
                 optuna.samplers.TPESampler(seed=0)
                 if name == "tpe"

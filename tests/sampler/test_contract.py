@@ -1,7 +1,6 @@
 """One contract, run against every algorithm."""
 
 import collections
-import json
 import math
 import pickle
 import subprocess
@@ -14,7 +13,7 @@ from optuna.testing import pytest_samplers
 from optuna.trial import TrialState
 
 from windtune import InputError
-from windtune.sampler import SAMPLER_NAMES, _study, create_sampler
+from windtune.sampler import SAMPLER_NAMES, _study, check_sampler, create_sampler
 
 PLAIN = ["sa", "pso", "mpso", "fwa", "sfs-pso", "ga"]
 GUIDED = [f"guided-{name}" for name in PLAIN]
@@ -70,19 +69,6 @@ def cell(trial):
     return (a - 2) ** 2 + "pqr".index(b) + (trial.suggest_int("c", 0, 2) if b == "p" else 0)
 
 
-class JsonLog(optuna.storages.journal.BaseJournalBackend):
-    """Keeps only what JSON can hold, as a database does."""
-
-    def __init__(self):
-        self.lines = []
-
-    def read_logs(self, log_number_from):
-        return [json.loads(line) for line in self.lines[log_number_from:]]
-
-    def append_logs(self, logs):
-        self.lines += map(json.dumps, logs)
-
-
 def points(study):
     return [tuple(sorted(trial.params.items(), key=str)) for trial in study.trials]
 
@@ -128,15 +114,9 @@ def test_categories_are_searched(name):
     )  # chance gives 6
 
 
-@every
-def test_a_new_sampler_continues_as_an_unbroken_run_would(name):
-    unbroken = study_of(name, 24)
-    unbroken.optimize(mixed, 24)
-    storage = optuna.storages.JournalStorage(JsonLog())
-    for count in (1, 6, 9, 8):
-        broken = study_of(name, 24, storage=storage, study_name="s", load_if_exists=True)
-        broken.optimize(mixed, count)
-    assert points(broken) == points(unbroken)
+@pytest.mark.parametrize("name", [*OURS, "tpe", "random"])
+def test_the_checks_that_users_run(name):
+    check_sampler(name)
 
 
 @every
@@ -323,4 +303,4 @@ def test_mistakes_are_named(name, options, message):
 
 
 def test_every_name_is_under_contract():
-    assert set(SAMPLER_NAMES) == {*OURS, *GUIDED, "bayes", "tpe", "random", "grid"}
+    assert set(SAMPLER_NAMES) == {*OURS, *GUIDED, "bayes", "tpe", "random", "grid", "cmaes", "gp"}

@@ -3,7 +3,10 @@
 They need only Optuna, NumPy and SciPy.
 """
 
+from windtune.sampler._history import History
+from windtune.sampler.base import Member, MetaheuristicSampler, Turn
 from windtune.sampler.bayes import BayesianSampler
+from windtune.sampler.checks import check_sampler
 from windtune.sampler.fwa import FireworksSampler
 from windtune.sampler.ga import GeneticSampler
 from windtune.sampler.mpso import MPSOSampler
@@ -17,9 +20,14 @@ __all__ = [
     "BayesianSampler",
     "FireworksSampler",
     "GeneticSampler",
+    "History",
     "MPSOSampler",
+    "Member",
+    "MetaheuristicSampler",
     "PSOSampler",
     "SFSPSOSampler",
     "SimulatedAnnealingSampler",
+    "Turn",
+    "check_sampler",
     "create_sampler",
 ]

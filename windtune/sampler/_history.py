@@ -28,6 +28,7 @@ class History:
     turn: Array
     """Its place in the search, from which its generation and its slot follow."""
     x: Array
+    """Its point in the unit cube, with a column for each parameter."""
     status: Array
     cost: Array
     """Lower is better. Feasible trials cost least, and then come pruned, infeasible and failed
@@ -50,6 +51,7 @@ class History:
 
     @property
     def best(self) -> Array:
+        """The point of the trial that costs least."""
         return self.x[np.argmin(self.cost)]
 
     def vector(self, row: int, key: str) -> Array:

@@ -1,4 +1,4 @@
-"""Optuna's own samplers, with streams that are distinct across workers and repeatable."""
+"""Other people's samplers, with streams that are distinct across workers and repeatable."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -60,3 +60,15 @@ class SeededByTrial(BaseSampler):
     ) -> None:
         """This is where TPE calls its ``constraints_func``."""
         self._of(study, trial).after_trial(study, trial, state, values)
+
+
+class SeededByWorker(SeededByTrial):
+    """Gives each worker one sampler for a study, seeded by the number of its first trial there.
+
+    No two workers begin with the same trial, so their streams differ, also after a restart. The
+    sampler lives on from trial to trial, so it may keep state in memory.
+    """
+
+    def _of(self, study: Study, trial: FrozenTrial) -> BaseSampler:
+        known = (own for (name, _), own in self._samplers.items() if name == study.study_name)
+        return next(known, None) or super()._of(study, trial)

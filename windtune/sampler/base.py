@@ -1,6 +1,5 @@
-"""What turns an update rule into an Optuna sampler. An algorithm adds `_sizes` and `_moves`."""
+"""The base class that turns a metaheuristic's update rule into an Optuna sampler."""
 
-import abc
 import itertools
 import numbers
 import threading
@@ -8,7 +7,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from optuna.distributions import BaseDistribution
@@ -29,13 +28,27 @@ _MOST_CLAIMS = 30  # of a point that another worker claims too; then a repeat be
 _MOST_GRID_POINTS = 100_000  # bounds the search for the last untried points
 
 
+class Member(NamedTuple):
+    """One member of a population, such as a particle or a wolf, in the unit cube."""
+
+    x: Array
+    """Where it was last, whether or not that trial has finished."""
+    velocity: Array
+    """Its last step."""
+    best: Array
+    """The best point that it has visited."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Turn:
     """A trial's place in the search."""
 
     index: int
+    """The number of trials before this one."""
     generation: int
+    """Generation 0 is the initial design."""
     slot: int
+    """Which member of the generation this trial is, from 0."""
     progress: float
     """The papers' t / t_max: the share of the budget that is spent, at most 1."""
     budget: int
@@ -50,6 +63,23 @@ class Turn:
     def held(self, x: Array) -> Array:
         """``x`` inside the cube, with the fixed coordinates in their places."""
         return np.where(np.isnan(self.fixed), np.clip(x, 0, 1), self.fixed)
+
+    def member(self, history: History) -> Member:
+        """The member of the population whose turn it is: the earlier trials in the same slot.
+
+        A member that has no trial yet starts at rest at the best point.
+        """
+        slots = np.where(
+            history.turn < self.first, history.turn, (history.turn - self.first) % self.later
+        )
+        own = slots == self.slot
+        path = history.x[own] if own.any() else history.best[None]
+        scored = history.ranked(own & (history.status < FAILED))
+        return Member(
+            x=path[-1],
+            velocity=path[-1] - path[-2:][0],
+            best=history.x[scored[0]] if len(scored) else history.best,
+        )
 
     def generations(self, turns: Any) -> Any:
         return np.where(turns < self.first, 0, 1 + (turns - self.first) // self.later)
@@ -88,38 +118,59 @@ def shrinking(first: float, last: float, progress: float) -> float:
 
 
 class MetaheuristicSampler(BaseSampler):
-    """The base of windtune's samplers.
+    """The base class for metaheuristics. A subclass needs only `move`, its update rule.
+
+    The base class maps every kind of parameter to the unit cube, makes the first generation, ranks
+    pruned, failed and infeasible trials, and avoids points that were tried.
 
     Each proposal is a function of the study's history, the seed and the trial's number. So workers
-    share one population without waiting for each other, and a restart loses nothing.
+    share one population without waiting for each other, and a restart loses nothing. For that to
+    hold, a subclass must keep no state of its own between calls.
 
     Args:
         n_trials: The study's planned budget. It sets schedules and default population sizes.
         seed: Use the same one in every worker.
         guided: Draw each move many times, and let a Gaussian process choose among the draws.
+        population_size: The trials in each generation. By default about 0.7 times the root of
+            ``n_trials``.
         as_published: Begin with independent uniform draws, and let a trial repeat another.
         also_minimize: User attributes, or keys of the attribute ``metrics``, to minimise as
             further objectives.
 
     Raises:
         InputError: An argument is out of its range.
+
+    >>> import optuna
+    >>> class HillClimber(MetaheuristicSampler):
+    ...     def move(self, history, turn, rng):
+    ...         return rng.normal(history.best, 0.1 * (1 - turn.progress))
+    >>> study = optuna.create_study(sampler=HillClimber(n_trials=50, seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -9, 9) - 2) ** 2, n_trials=50)
+    >>> round(study.best_params["x"])
+    2
     """
 
-    _name: ClassVar[str]
+    _name: ClassVar[str] = "metaheuristic"
     _several_objectives: ClassVar[bool] = False
     # Defaults for a sampler that release 1.0 pickled.
     _as_published = False
+    _population_size: int | None = None
     _also_minimize: tuple[str, ...] = ()
 
     def __init__(
         self,
         *,
-        n_trials: int,
-        seed: int | None,
-        guided: bool,
+        n_trials: int = 100,
+        seed: int | None = None,
+        guided: bool = False,
+        population_size: int | None = None,
         as_published: bool = False,
         also_minimize: Sequence[str] = (),
     ) -> None:
+        if not (self._overrides("move") or self._overrides("_moves")):
+            raise TypeError(f"{type(self).__name__} must define move(self, history, turn, rng).")
+        if population_size is not None:
+            self._population_size = check("population_size", population_size, 2, whole=True)
         self._n_trials = check("n_trials", n_trials, 1, whole=True)
         self._seed = np.random.SeedSequence(check("seed", seed, 0, whole=True)).entropy
         self._guided, self._as_published = guided, as_published
@@ -128,13 +179,57 @@ class MetaheuristicSampler(BaseSampler):
         self._also_minimize = tuple(also_minimize)
         self._cache: tuple[Any, Reader] | None = None
 
-    @abc.abstractmethod
-    def _sizes(self, budget: int) -> tuple[int, int]:
-        """The number of trials in the first generation, and in each later one."""
+    def move(self, history: History, turn: Turn, rng: np.random.Generator) -> Array:
+        """The next point: the algorithm's update rule.
 
-    @abc.abstractmethod
+        It is called from generation 1 on, once some trial has a result. It is called several
+        times for one trial, so that a draw which repeats an earlier trial can be passed over.
+
+        Args:
+            history: The trials so far. ``history.x`` has their points and ``history.cost`` their
+                costs, lower being better in either direction. ``history.best`` is the best point,
+                and ``history.ranked()`` gives the rows of finished trials, best first.
+            turn: This trial's ``generation`` and ``slot``, and the ``progress`` of the budget from
+                0 to 1. ``turn.member(history)`` is the `Member` whose turn it is.
+            rng: The source of all randomness. It is seeded for this trial.
+
+        Returns:
+            One coordinate from 0 to 1 for each parameter. Coordinates outside are clipped.
+        """
+        return self._moves(history, turn, rng, 1).x[0]
+
+    def generation_sizes(self, n_trials: int) -> tuple[int, int]:
+        """The number of trials in the first generation, and in each later one.
+
+        By default both are ``population_size``. An algorithm with one current point, such as
+        simulated annealing, has later generations of 1.
+        """
+        return self._sizes(n_trials)
+
+    def _sizes(self, budget: int) -> tuple[int, int]:
+        size = self._population_size or default_population(budget)
+        return size, size
+
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
-        """``count`` independent draws of this turn's move. At least one trial has finished."""
+        """In place of `move`: ``count`` independent draws at once, with a role and notes."""
+        raise NotImplementedError
+
+    def _overrides(self, hook: str) -> bool:
+        return getattr(type(self), hook) is not getattr(MetaheuristicSampler, hook)
+
+    def _draw(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
+        """``count`` draws of this turn's move, from whichever hook the subclass defines."""
+        if not self._overrides("move"):
+            return self._moves(past, turn, rng, count)
+        past.x.flags.writeable = False  # a change in place would leak into the next draw
+        points = [np.asarray(self.move(past, turn, rng), dtype=float) for _ in range(count)]
+        for point in points:
+            if point.shape != (len(past.space),) or np.isnan(point).any():
+                raise InputError(
+                    f"{type(self).__name__}.move must return one number for each of the "
+                    f"{len(past.space)} parameters, and no NaN, but it returned {point!r}."
+                )
+        return Moves(x=np.array(points), role="move")
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": None}
@@ -161,7 +256,7 @@ class MetaheuristicSampler(BaseSampler):
     def _turn(self, study: Study, trial: FrozenTrial, past: History) -> Turn:
         own = (record["budget"] for record in past.records if record.get("by") == self._name)
         budget = next(own, self._n_trials)
-        first, later = self._sizes(budget)
+        first, later = self.generation_sizes(budget)
         index = self._reader(study).turn_of(trial)
         generation, slot = divmod(index - first + later, later) if index >= first else (0, index)
         return Turn(
@@ -219,7 +314,7 @@ class MetaheuristicSampler(BaseSampler):
             moves = Moves(x=self._opening(space, turn.index, turn.first)[None], role="initial")
         else:
             count = _GUIDED_MOVES if self._guided else 1 if self._as_published else _PLAIN_MOVES
-            moves = self._moves(past, turn, rng, count)
+            moves = self._draw(past, turn, rng, count)
         offers, order = turn.held(moves.x), np.arange(len(moves.x))
         if self._guided and moves.role != "initial":
             from windtune.sampler._acquisition import Acquisition  # SciPy is slow to import
@@ -248,7 +343,7 @@ class MetaheuristicSampler(BaseSampler):
         x = _study.read_record(_study.all_trials(study)[trial.number]).get("x", {}).get(param_name)
         axis = Space({param_name: param_distribution})
         if x is None:
-            (x,) = self._opening(axis, index, self._sizes(self._n_trials)[0])
+            (x,) = self._opening(axis, index, self.generation_sizes(self._n_trials)[0])
         return axis.params(np.array([x]))[param_name]
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:

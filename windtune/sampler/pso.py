@@ -7,17 +7,11 @@ import numpy as np
 from windtune.sampler._history import History
 from windtune.sampler._ranking import FAILED
 from windtune.sampler._space import Array
-from windtune.sampler.base import MetaheuristicSampler, Moves, Turn, check, default_population
+from windtune.sampler.base import Member, MetaheuristicSampler, Moves, Turn, check
 
 INERTIA = 0.6  # at the paper's, a swarm does not settle in 100 trials
 # Sun et al., table 2
 _PUBLISHED_POPULATION, _PUBLISHED_INERTIA, _PUBLISHED_MUTATION = 5, 0.9, 0.5
-
-
-class Particle(NamedTuple):
-    x: Array
-    velocity: Array
-    best: Array
 
 
 class Coefficients(NamedTuple):
@@ -26,7 +20,7 @@ class Coefficients(NamedTuple):
     social: float
 
 
-def new_velocity(p: Particle, swarm_best: Array, k: Coefficients, r1: Array, r2: Array) -> Array:
+def new_velocity(p: Member, swarm_best: Array, k: Coefficients, r1: Array, r2: Array) -> Array:
     own, shared = k.cognitive * r1 * (p.best - p.x), k.social * r2 * (swarm_best - p.x)
     return k.inertia * p.velocity + own + shared  # (1)
 
@@ -61,10 +55,6 @@ class SwarmSampler(MetaheuristicSampler):
         self._population_size = check("population_size", population_size, 2, whole=True)
         self._max_velocity = check("max_velocity", max_velocity, 1e-9)
 
-    def _sizes(self, budget: int) -> tuple[int, int]:
-        size = self._population_size or default_population(budget)
-        return size, size
-
     def _swarm_best(self, past: History, turn: Turn) -> Array:
         """The papers update it between generations. By default a result counts at once."""
         earlier = (past.status < FAILED) & (turn.generations(past.turn) < turn.generation)
@@ -72,16 +62,16 @@ class SwarmSampler(MetaheuristicSampler):
             past.x[past.ranked(earlier)[0]] if self._as_published and earlier.any() else past.best
         )
 
-    def _particle(self, past: History, turn: Turn, rng: np.random.Generator) -> Particle:
+    def _particle(self, past: History, turn: Turn, rng: np.random.Generator) -> Member:
         """The particle whose turn it is. It flies on from its last point, scored yet or not."""
         own, size = past.turn % turn.later == turn.slot, len(past.space)
         if not own.any():
-            return Particle(rng.random(size), np.zeros(size), past.best)
+            return Member(rng.random(size), np.zeros(size), past.best)
         last, scored = np.flatnonzero(own)[-1], past.ranked(own & (past.status < FAILED))
         velocity = past.vector(last, "velocity")
         if self._as_published and "velocity" not in past.records[last]:
             velocity = rng.uniform(-self._max_velocity, self._max_velocity, size)
-        return Particle(past.x[last], velocity, past.x[scored[0]] if len(scored) else past.best)
+        return Member(past.x[last], velocity, past.x[scored[0]] if len(scored) else past.best)
 
     def _fly(
         self, past: History, turn: Turn, k: Coefficients, rng: np.random.Generator, count: int

@@ -1,14 +1,20 @@
-"""Samplers by name. A new algorithm is one file and one entry in `_ALGORITHMS`."""
+"""Makes a sampler from its name, its class or a factory."""
 
 import functools
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from optuna.samplers import BaseSampler, GridSampler, RandomSampler, TPESampler
+from optuna.samplers import (
+    BaseSampler,
+    CmaEsSampler,
+    GPSampler,
+    GridSampler,
+    RandomSampler,
+    TPESampler,
+)
 
 from windtune.errors import InputError, unknown_name
-from windtune.sampler._seeded import SeededByTrial
+from windtune.sampler._factories import from_factory, parameters_of
 from windtune.sampler._warm_start import WarmStarted
 from windtune.sampler.base import check
 from windtune.sampler.bayes import BayesianSampler
@@ -27,8 +33,17 @@ _ALGORITHMS: dict[str, Any] = {
     "sfs-pso": SFSPSOSampler,
     "ga": GeneticSampler,
 }
-_OPTUNA: dict[str, Any] = {"tpe": TPESampler, "random": RandomSampler, "grid": GridSampler}
-_GUIDED = {f"guided-{name}": kind for name, kind in _ALGORITHMS.items()}
+_OPTUNA: dict[str, Any] = {
+    "tpe": TPESampler,
+    "random": RandomSampler,
+    "grid": GridSampler,
+    # Its warning about each categorical parameter would be repeated in every trial.
+    "cmaes": functools.partial(CmaEsSampler, warn_independent_sampling=False),
+    "gp": functools.partial(GPSampler, warn_independent_sampling=False),
+}
+_GUIDED = {
+    f"guided-{name}": functools.partial(kind, guided=True) for name, kind in _ALGORITHMS.items()
+}
 _KINDS = {"auto": BayesianSampler, "bayes": BayesianSampler, **_ALGORITHMS, **_GUIDED, **_OPTUNA}
 # In release 1.0 `auto` was `guided-ga`, and with one of that sampler's options it still is.
 _GENETIC_OPTIONS = {"population_size", "n_parents", "mutation_rate", "mutation_step"}
@@ -36,74 +51,69 @@ _GENETIC_OPTIONS = {"population_size", "n_parents", "mutation_rate", "mutation_s
 SAMPLER_NAMES = tuple(_KINDS)
 
 
-def _options_of(kind: Any) -> list[str]:
-    parameters = inspect.signature(kind).parameters
-    inherited = _options_of(kind.__base__) if "options" in parameters else []
-    own = [name for name in parameters if name not in ("n_trials", "seed", "guided", "options")]
-    return list(dict.fromkeys(own + inherited))
-
-
 def create_sampler(
-    name: str,
+    name: str | Callable[..., BaseSampler] | BaseSampler,
     *,
     n_trials: int = 100,
     seed: int | None = None,
     warm_start: Sequence[Mapping[str, Any]] = (),
     **options: Any,
 ) -> BaseSampler:
-    """The sampler of this name.
+    """A sampler that several workers can share, each by making this same call.
 
     Args:
-        name: One of `SAMPLER_NAMES`.
+        name: One of `SAMPLER_NAMES`, any Optuna sampler's class, or a function that returns a
+            sampler. A class or function is given ``seed`` and ``n_trials`` if it accepts them. A
+            sampler object is copied and reseeded.
         n_trials: The study's planned budget.
         seed: Use the same one in every worker.
         warm_start: Settings for the study's first trials, such as the best few of another study.
             They need only overlap with this study's space. ``grid`` ignores them.
-        options: Arguments of the sampler's class. ``grid`` needs ``search_space``.
+        options: Arguments of the class or function. ``grid`` needs ``search_space``.
 
     Raises:
-        InputError: The name or an option is unknown, or an option is out of its range.
+        InputError: The name or an option is unknown, an option is out of its range, or a package
+            that the sampler needs is missing.
 
     >>> type(create_sampler("guided-fwa", n_trials=40, seed=0)).__name__
     'FireworksSampler'
+    >>> import optuna
+    >>> sampler = create_sampler(optuna.samplers.NSGAIISampler, seed=0, population_size=8)
     """
-    if name not in SAMPLER_NAMES:
-        raise unknown_name("sampler", name, SAMPLER_NAMES)
-    if name == "auto" and _GENETIC_OPTIONS & options.keys():
-        name = "guided-ga"
-    sampler = _create(name, n_trials, seed, _checked(name, options))
-    return WarmStarted(sampler, warm_start) if warm_start and name != "grid" else sampler
+    if isinstance(name, str):
+        if name not in SAMPLER_NAMES:
+            raise unknown_name("sampler", name, SAMPLER_NAMES)
+        if name == "auto" and _GENETIC_OPTIONS & options.keys():
+            name = "guided-ga"
+        label, factory = name, _KINDS[name]
+    else:
+        label, factory = getattr(name, "__name__", type(name).__name__), name
+    if not callable(factory) and not isinstance(factory, BaseSampler):
+        raise InputError(f"A sampler is a name, a sampler's class or a function, not {name!r}.")
+    if factory in (RandomSampler, GridSampler):  # they look at no objective
+        options.pop("also_minimize", None)
+    if factory is GridSampler and "search_space" not in options:
+        raise InputError("The grid sampler needs the option search_space: each parameter's values.")
+    _check_options(label, factory, options)
+    sampler = from_factory(label, factory, n_trials, check("seed", seed, 0, whole=True), options)
+    if warm_start and not isinstance(sampler, GridSampler):
+        return WarmStarted(sampler, warm_start)
+    return sampler
 
 
-def _checked(name: str, options: dict[str, Any]) -> dict[str, Any]:
-    known = _options_of(_KINDS[name])
-    if name in ("random", "grid"):  # they look at no objective, so any number will do
-        options = {key: value for key, value in options.items() if key != "also_minimize"}
+def _check_options(label: str, factory: Any, options: Mapping[str, Any]) -> None:
+    names, takes_others = parameters_of(factory)
+    known = [name for name in names if name not in ("n_trials", "seed")]
     for option in options:
-        if option in known:
+        if option in known or takes_others:
             continue
         if option == "also_minimize":
             raise InputError(
-                f"{name} cannot search for several objectives (also_minimize). "
+                f"{label} cannot search for several objectives (also_minimize). "
                 "Choose auto, bayes, ga, guided-ga or random."
             )
         if option == "constraints_func":
             raise InputError(
-                f"{name} takes no constraints_func. Call trial.set_constraint in the objective."
+                f"{label} takes no constraints_func. Call trial.set_constraint in the objective."
             )
-        raise unknown_name(f"option of {name}", option, known)
-    return options
-
-
-def _create(name: str, n_trials: int, seed: int | None, options: dict[str, Any]) -> BaseSampler:
-    kind = _KINDS[name]
-    if name in _GUIDED:
-        return kind(n_trials=n_trials, seed=seed, guided=True, **options)
-    if name not in _OPTUNA:
-        return kind(n_trials=n_trials, seed=seed, **options)
-    seed = check("seed", seed, 0, whole=True)
-    if name != "grid":
-        return SeededByTrial(functools.partial(kind, **options), seed)
-    if "search_space" not in options:
-        raise InputError("The grid sampler needs the option search_space: each parameter's values.")
-    return GridSampler(seed=seed and seed % 2**32, **options)
+        raise unknown_name(f"option of {label}", option, known)

@@ -1,0 +1,132 @@
+"""Makes any sampler class or factory safe to share between workers."""
+
+import copy
+import functools
+import importlib.util
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from optuna.samplers import (
+    BaseSampler,
+    CmaEsSampler,
+    GPSampler,
+    GridSampler,
+    QMCSampler,
+    RandomSampler,
+    TPESampler,
+)
+
+from windtune.errors import InputError
+from windtune.sampler import _optuna_samplers
+from windtune.sampler._seeded import SeededByTrial, SeededByWorker
+from windtune.sampler.base import MetaheuristicSampler
+
+Factory = Callable[..., BaseSampler]
+
+# Optuna imports these only after a study's first trials, and would fail then.
+_PACKAGES = {CmaEsSampler: "cmaes", GPSampler: "torch"}
+_SEEDS = 2**32  # Optuna's samplers take no larger seed
+
+
+def parameters_of(factory: Factory | BaseSampler) -> tuple[list[str], bool]:
+    """The keywords that ``factory`` names, and whether it takes others too.
+
+    A constructor with ``**options`` is taken to pass them to its base class.
+    """
+    if isinstance(factory, BaseSampler):
+        return [], False
+    if isinstance(factory, functools.partial):
+        return parameters_of(factory.func)
+    chain = factory.__mro__[:-1] if isinstance(factory, type) else (factory,)
+    names: list[str] = []
+    for link in chain:
+        parameters = inspect.signature(link).parameters.values()
+        names += [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        if not any(p.kind == p.VAR_KEYWORD for p in parameters):
+            return list(dict.fromkeys(names)), False
+    return names, True
+
+
+def from_factory(
+    label: str,
+    factory: Factory | BaseSampler,
+    n_trials: int,
+    seed: int | None,
+    options: Mapping[str, Any],
+) -> BaseSampler:
+    """The factory's sampler, seeded in the way that suits its kind."""
+    is_qmc = isinstance(factory, type) and issubclass(factory, QMCSampler)
+    if is_qmc and "scramble" in parameters_of(factory)[0]:
+        options = {"scramble": True, **options}  # unscrambled, it would ignore the seed
+    make = _Maker(label, factory, n_trials, seed, options)
+    sampler = make(seed)
+    if isinstance(sampler, MetaheuristicSampler | GridSampler | SeededByTrial):
+        return sampler
+    if type(sampler) in (TPESampler, RandomSampler) and make.takes_seed:
+        return SeededByTrial(make, seed)  # they keep no state, so any worker can draw any trial
+    return SeededByWorker(make, seed)
+
+
+class _Maker:
+    """Calls a factory with the arguments that it accepts, and adapts what it returns."""
+
+    def __init__(
+        self,
+        label: str,
+        factory: Factory | BaseSampler,
+        n_trials: int,
+        study_seed: int | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._label, self._factory, self._study_seed = label, factory, study_seed
+        names, takes_others = parameters_of(factory)
+        self.takes_seed = "seed" in names or takes_others
+        # With only **options to go by, n_trials is left out: Optuna's samplers would refuse it.
+        self._options = {"n_trials": n_trials, **options} if "n_trials" in names else dict(options)
+
+    def __call__(self, seed: int | None) -> BaseSampler:
+        if isinstance(self._factory, BaseSampler):
+            sampler = copy.deepcopy(self._factory)
+        elif self.takes_seed:
+            sampler = self._factory(seed=None if seed is None else seed % _SEEDS, **self._options)
+        else:
+            sampler = self._factory(**self._options)
+        if not isinstance(sampler, BaseSampler):
+            raise InputError(f"{self._label} must give an Optuna sampler, but gave {sampler!r}.")
+        if not self.takes_seed:
+            sampler.reseed_rng()
+        for part in _parts(sampler):
+            self._adapt(part)
+        return sampler
+
+    def _adapt(self, sampler: BaseSampler) -> None:
+        for kind, package in _PACKAGES.items():
+            if isinstance(sampler, kind) and importlib.util.find_spec(package) is None:
+                raise InputError(
+                    f"The sampler {self._label} needs the package {package}: pip install {package}"
+                )
+        if isinstance(sampler, CmaEsSampler):
+            _optuna_samplers.replay_instead_of_unpickling(sampler)
+        elif isinstance(sampler, QMCSampler):
+            _optuna_samplers.share_sequence(sampler, self._study_seed)
+        elif isinstance(sampler, MetaheuristicSampler) and self._study_seed is not None:
+            sampler._seed = np.random.SeedSequence(self._study_seed).entropy
+
+
+def _parts(sampler: BaseSampler) -> Iterator[BaseSampler]:
+    """The sampler and those that it holds, as `PartialFixedSampler` holds its base sampler."""
+    seen: set[int] = set()
+    waiting: list[object] = [sampler]
+    while waiting:
+        value = waiting.pop()
+        if id(value) in seen:
+            continue
+        seen.add(id(value))
+        if isinstance(value, BaseSampler):
+            yield value
+            waiting += vars(value).values()
+        elif isinstance(value, list | tuple | dict):
+            items = value.values() if isinstance(value, dict) else value
+            waiting += [item for item in items if isinstance(item, BaseSampler)]
