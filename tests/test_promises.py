@@ -57,7 +57,9 @@ def test_every_public_name_of_version_1_is_still_there_with_its_arguments_in_ord
 
 
 @pytest.mark.xdist_group("tensorflow")
-@versions
+@pytest.mark.parametrize(
+    "version", sorted(path.parent.name for path in FIXTURES.glob("v*/forecaster"))
+)
 def test_a_stored_forecaster_gives_the_same_forecast_and_can_be_updated(version):
     folder = FIXTURES / version
     files = [folder / "scada.csv", *folder.glob("weather.csv")]

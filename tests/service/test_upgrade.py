@@ -1,4 +1,4 @@
-"""Databases of release 1.0 are upgraded as they are opened, and its workers stop."""
+"""Databases of earlier releases are upgraded as they are opened, and their workers stop."""
 
 import contextlib
 import json
@@ -19,14 +19,21 @@ from windtune.service.database.connection import Database
 
 ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests/fixtures"
-EXPECTED = json.loads((FIXTURES / "v1-postgres/expected.json").read_text())
 RELEASE_1_0 = "fd49b37"
+# Each dump, and the folder with its experiment's files.
+dumps = pytest.mark.parametrize(
+    ("dump", "files"), [("v1-postgres", "v1"), ("v2-postgres", "v2-postgres")]
+)
 
 
-def old_postgres(server):
+def old_postgres(server, dump="v1-postgres"):
     url = server.new_database()
-    server.sql((FIXTURES / "v1-postgres/dump.sql").read_text(), url)
+    server.sql((FIXTURES / dump / "dump.sql").read_text(), url)
     return url
+
+
+def expected_of(dump):
+    return json.loads((FIXTURES / dump / "expected.json").read_text())
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -45,28 +52,31 @@ def old(request):
     return "sqlite:///old.db", contents
 
 
-def test_a_postgres_database_opens_reports_and_resumes(postgres):
-    url = old_postgres(postgres)
+@dumps
+def test_a_postgres_database_opens_reports_and_resumes(postgres, dump, files):
+    url, expected = old_postgres(postgres, dump), expected_of(dump)
     postgres.sql("CREATE VIEW mine AS SELECT * FROM windtune_scores", url)
     report = windtune.write_report("old", storage=url)
-    assert {key: report[key] for key in EXPECTED["status"]} == EXPECTED["status"]
-    for view, rows in EXPECTED["views"].items():
-        found = postgres.sql(f"SELECT json_agg(v) FROM windtune_{view} v", url)[0][0]
+    assert {key: report[key] for key in expected["status"]} == expected["status"]
+    for view, rows in expected["views"].items():
+        found = postgres.sql(f"SELECT json_agg(v) FROM windtune_{view} v", url)[0][0] or []
+        rows = rows or []
         found = [dict(list(row.items())[: len(rows[0])]) for row in found]  # new columns come last
         assert sorted(found, key=str) == sorted(rows, key=str)
     for name in ("old.toml", "scada.csv"):
-        shutil.copy(FIXTURES / "v1" / name, name)
+        shutil.copy(FIXTURES / files / name, name)
     windtune.submit("old.toml", storage=url, search={"trials": 4})
     (resumed,) = windtune.work(storage=url, workers=1)
     assert (resumed["state"], resumed["done"]) == ("finished", 8)
 
 
 @pytest.mark.xdist_group("tensorflow")
-def test_a_postgres_databases_forecaster_gives_the_same_forecast(postgres):
-    out = windtune.write_report("old", storage=old_postgres(postgres))["out"]
-    forecast = windtune.predict(Path(out, "forecaster"), FIXTURES / "v1/scada.csv")
+@dumps
+def test_a_postgres_databases_forecaster_gives_the_same_forecast(postgres, dump, files):
+    out = windtune.write_report("old", storage=old_postgres(postgres, dump))["out"]
+    forecast = windtune.predict(Path(out, "forecaster"), FIXTURES / files / "scada.csv")
     columns = ["forecast", "lower", "upper"]
-    np.testing.assert_allclose(forecast[columns], EXPECTED["forecast"], rtol=1e-4)
+    np.testing.assert_allclose(forecast[columns], expected_of(dump)["forecast"], rtol=1e-4)
 
 
 def test_a_kill_half_way_changes_nothing(old):
