@@ -20,7 +20,7 @@ import tenacity
 
 from windtune.errors import InputError, refuse_newer
 from windtune.service.database import errors, schema, stalls, urls
-from windtune.service.database.errors import DatabaseFault, Locked, Unreachable
+from windtune.service.database.errors import DatabaseFault, Locked, ReadOnly, Unreachable
 from windtune.service.database.transaction import Transaction
 
 if TYPE_CHECKING:
@@ -50,6 +50,8 @@ _SETTINGS = {
     # A paused worker must not keep its locks. Large values travel in pieces, so as to stay below.
     "idle_in_transaction_session_timeout": 20_000,
 }
+_WHICH_SERVER = """SELECT pg_is_in_recovery(),
+    CAST(EXTRACT(EPOCH FROM pg_postmaster_start_time()) AS DOUBLE PRECISION)"""
 
 
 class Database:
@@ -60,6 +62,11 @@ class Database:
         create: Make the tables if there are none. Otherwise their absence is an error.
         patient: Wait for a database that has gone away, and do not raise `Unreachable`.
         as_found: Neither make, upgrade nor require windtune's tables.
+
+    Attributes:
+        healthy_since: When it last failed or was locked, by `time.monotonic`.
+        outages: Rises whenever committed work may have been lost: with each failed connection, and
+            when another server answers, as after a failover behind a pooler.
 
     Raises:
         InputError: It cannot be opened, or a later release has written it.
@@ -78,6 +85,9 @@ class Database:
         self.patient = patient
         self._waits_for_locks = True
         self.healthy_since = time.monotonic()
+        self.outages = 0
+        self._server_started: float | None = None
+        self._needs_primary = self._has_written = False
         self._settings: dict[str, object] = dict(_SETTINGS)
         self._optuna: RDBStorage | None = None
         if self.is_sqlite:
@@ -87,6 +97,8 @@ class Database:
         )
         if self.is_sqlite:
             sqlalchemy.event.listen(self.engine, "connect", _prepare_sqlite)
+        else:
+            sqlalchemy.event.listen(self.engine, "do_connect", self._choose_host)
         stalls.watch(self.engine, urls.shown(self.url))
         try:
             if not self.is_sqlite and (home := self.read(schema.home)):
@@ -125,7 +137,10 @@ class Database:
 
     def write(self, work: Callable[[Transaction], T]) -> T:
         """``work`` may run again after a commit whose answer was lost, and must allow for that."""
-        return self._retried(lambda: self._transact(work, writes=True))
+        self._needs_primary = True
+        result = self._retried(lambda: self._transact(work, writes=True))
+        self._has_written = True
+        return result
 
     def write_alone(self, work: Callable[[Transaction], T]) -> T:
         """Like `write`, and in turn with every other submission, deletion and upgrade."""
@@ -172,6 +187,16 @@ class Database:
             arguments = {k: v for k, v in _CONNECTION_OPTIONS.items() if k not in self.url.query}
         return {"connect_args": arguments, "hide_parameters": True}
 
+    def _choose_host(
+        self, _dialect: object, _record: object, _arguments: object, options: dict[str, Any]
+    ) -> None:
+        """Of several hosts, a writer takes the primary.
+
+        One host is not asked this way, since a pooler may repeat what its first server told it.
+        """
+        if self._needs_primary and "," in options.get("host", ""):
+            options["target_session_attrs"] = "read-write"
+
     def _begin(self, *, writes: bool) -> str:
         """The first statement of a transaction."""
         if self.is_sqlite:
@@ -180,14 +205,25 @@ class Database:
         level = "READ COMMITTED" if writes else "REPEATABLE READ"
         settings = self._settings | ({} if writes else {"idle_in_transaction_session_timeout": 0})
         local = (f"SET LOCAL {name} = {value}" for name, value in settings.items())
-        return "; ".join([f"SET TRANSACTION ISOLATION LEVEL {level}", *local])
+        return "; ".join([f"SET TRANSACTION ISOLATION LEVEL {level}", *local, _WHICH_SERVER])
 
     def _transact(self, work: Callable[[Transaction], T], *, writes: bool) -> T:
         with self.engine.begin() as connection:
-            connection.exec_driver_sql(
+            answer = connection.exec_driver_sql(
                 self._begin(writes=writes), execution_options={"no_parameters": True}
             )
+            if not self.is_sqlite:
+                self._check_server(*answer.one())
             return work(Transaction(connection))
+
+    def _check_server(self, is_standby: bool, started: float) -> None:
+        """A writer does not even read from a standby, which may lack what it has just written."""
+        if is_standby and self._needs_primary:
+            raise errors.standby(self.url)
+        if self._server_started not in (None, started):
+            self.outages += 1
+            self.healthy_since = time.monotonic()
+        self._server_started = started
 
     def _retried(self, attempt: Callable[[], T]) -> T:
         """Wait out locks, and outages if `patient`. Each cause of a wait is announced once."""
@@ -222,13 +258,21 @@ class Database:
     def _diagnosed(self, attempt: Callable[[], T]) -> T:
         try:
             return attempt()
+        except ReadOnly as error:
+            fault: Unreachable | DatabaseFault = error
         except Exception as error:
             if (cause := errors.driver_error(error)) is None:
                 raise
             fault = errors.diagnose(cause, self.url)
         self.healthy_since = time.monotonic()
         if not isinstance(fault, Locked):
+            self.outages += 1
             self.engine.dispose()
+        if isinstance(fault, ReadOnly) and (self._has_written or self.patient):
+            raise Unreachable(
+                f"The database {urls.shown(self.url)} is read-only for now, as a standby is until "
+                "it is promoted."
+            )
         raise fault
 
     def _check_schema(self, create: bool) -> None:

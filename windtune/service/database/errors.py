@@ -20,6 +20,10 @@ class DatabaseFault(InputError):
     """The database refuses, and will go on refusing until somebody mends the cause."""
 
 
+class ReadOnly(DatabaseFault):
+    """The database takes no writes. For one that took them before, that may pass."""
+
+
 class LeaseLost(BaseException):
     """The work went to another worker. An objective's ``except Exception`` must not hide that."""
 
@@ -31,6 +35,8 @@ _FULL_HOUSE = (
     r"^53300 |too many (clients|connections)|connection slots|no more connections allowed"
     r"|query_wait_timeout"
 )
+_READ_ONLY = r"^25006 |session is read-only|could not make a writable connection"
+_USE_ANOTHER = "The database is read-only. Use one that can be written to."
 _REMEDIES = {
     r"^28|authentication failed|no password supplied|pg_hba|not permitted to log in|no such user"
     r"|role .* does not exist": "Check the user, and the password in the URL, PGPASSWORD or "
@@ -38,7 +44,7 @@ _REMEDIES = {
     r"^3D000 |database .* does not exist|no such database": "Create it, or correct the URL.",
     r"^3F000 ": "Create the schema that search_path names, and grant USAGE and CREATE on it.",
     r"^42501 |permission denied for": "Grant the missing right. `windtune doctor` lists them.",
-    r"^25006 |readonly database": "The database is read-only. Use one that can be written to.",
+    r"readonly database": _USE_ANOTHER,
     r"^53100 |disk is full|no space left": "Make room on the database's disk.",
     r"^58030 |disk I/O error": "Check that the database's disk has room, and is sound.",
     r"^XX00[12] |malformed|not a database": "The database is damaged, or is none. Restore it "
@@ -71,12 +77,19 @@ def diagnose(error: exc.DBAPIError, url: URL) -> Unreachable | DatabaseFault:
             f"{where} has no free connection: {cause}. Run fewer workers, raise its limit, or put "
             "a pooler in front."
         )
+    if re.search(_READ_ONLY, evidence):
+        return ReadOnly(f"Cannot use the database {urls.shown(url)}: {cause}. {_USE_ANOTHER}")
     remedy = next((text for sign, text in _REMEDIES.items() if re.search(sign, evidence)), "")
     is_lost = not code and isinstance(error, exc.OperationalError | exc.InterfaceError)
     passes = error.connection_invalidated or code.startswith(_PASSING_CODES) or is_lost
     if passes and not remedy and url.drivername != "sqlite":
         return Unreachable(f"{where} does not answer: {cause}.")
     return DatabaseFault(f"Cannot use the database {urls.shown(url)}: {cause}. {remedy}".strip())
+
+
+def standby(url: URL) -> ReadOnly:
+    """The error for a server that replays another's log."""
+    return ReadOnly(f"Cannot use the database {urls.shown(url)}: it is a standby. {_USE_ANOTHER}")
 
 
 def driver_error(error: BaseException | None) -> exc.DBAPIError | None:

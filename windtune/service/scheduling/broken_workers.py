@@ -81,7 +81,7 @@ def offer(tx: Transaction, experiment: str, team: str, known: dict[str, TeamReco
 def note_result(
     tx: Transaction, experiment: str, team: str, trial_id: int, error: str | None
 ) -> None:
-    """TeamRecord how a trial that ``team`` ran has ended. ``error`` is None if it has a result."""
+    """Record how a trial that ``team`` ran has ended. ``error`` is None if it has a result."""
     sql = """SELECT team, stage FROM wt_failures WHERE experiment = :name
         AND (team = :team OR (trial_id = :trial AND stage = 'offered'))"""
     rows = tx.rows(sql, name=experiment, team=team, trial=trial_id)

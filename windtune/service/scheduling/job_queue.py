@@ -20,7 +20,7 @@ _IS_FREE = """j.result IS NULL
 
 @dataclass(frozen=True, kw_only=True)
 class FitStep:
-    """A step of a final fit, as a worker has claimed it."""
+    """One worker's share of a final fit: a plan, a job or the finish."""
 
     experiment: ExperimentRow
     fit: str

@@ -1,7 +1,10 @@
-"""Who is working on what. A worker's row is its lease, and every write of its work checks that row.
+"""Who is working on what. A worker's row holds its lease, and each write of its work checks it.
 
 Whoever takes a lease away deletes the row in the same transaction as it requeues the work. So a
 trial or a job has one result, however late its first worker comes back.
+
+A failover to a standby that lags, or a restored backup, can bring back a worker's earlier lease and
+give its trial's id to another trial. So a `Lease` names one claim, by its time, and not a worker.
 """
 
 import contextlib
@@ -12,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from windtune.service.database import catalog
+from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.errors import LeaseLost
 from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import broken_workers, job_queue
@@ -36,6 +40,26 @@ def machine() -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Lease:
+    """One claim of a trial or of a step of a final fit, as the worker that made it holds it."""
+
+    worker: str
+    started: str
+    """The time of the claim, to the microsecond. No two claims of one worker share it."""
+
+    def confirm(self, tx: Transaction, *, release: bool = False) -> None:
+        """Raise `LeaseLost` unless this very claim still holds, and lock the worker's row.
+
+        With ``release``, the lease ends as the transaction commits.
+        """
+        changes = "heartbeat = {now}, progress = {now}" + (f", {_RELEASE}" if release else "")
+        sql = f"""UPDATE wt_leases SET {changes} WHERE id = :id AND trial_started = :started
+            AND (task = 'final' OR {_SAME_TRIAL})"""
+        if not tx.run(sql, id=self.worker, started=self.started).rowcount:
+            raise LeaseLost
+
+
+@dataclass(frozen=True, kw_only=True)
 class Identity:
     """One worker process."""
 
@@ -57,27 +81,23 @@ class Identity:
             device=self.device,
         )
 
-    def take_trial(self, tx: Transaction, experiment: str, trial_id: int) -> None:
+    def take_trial(self, tx: Transaction, experiment: str, trial_id: int, started: str) -> Lease:
+        """Lease a trial whose start was set to ``started`` in this transaction."""
         sql = """UPDATE wt_leases SET experiment = :experiment, task = 'trial', trial_id = :trial,
-            trial_started = (SELECT datetime_start FROM trials WHERE trial_id = :trial),
-            progress = {now} WHERE id = :id"""
-        tx.run(sql, experiment=experiment, trial=trial_id, id=self.id)
+            trial_started = :started, progress = {now} WHERE id = :id"""
+        tx.run(sql, experiment=experiment, trial=trial_id, started=started, id=self.id)
+        return Lease(worker=self.id, started=started)
 
-    def take_step(self, tx: Transaction, step: FitStep) -> None:
+    def take_step(self, tx: Transaction, step: FitStep) -> Lease:
         sql = """UPDATE wt_leases SET experiment = :experiment, task = 'final', fit = :fit,
-            job = :job, progress = {now} WHERE id = :id"""
-        tx.run(sql, experiment=step.experiment.name, fit=step.fit, job=step.job, id=self.id)
-
-    def confirm(self, tx: Transaction, *, release: bool = False) -> None:
-        """Raise `LeaseLost` unless this worker still has its task, and lock its row."""
-        sql = f"""UPDATE wt_leases SET heartbeat = {{now}}, progress = {{now}}
-            {f", {_RELEASE}" * release} WHERE id = :id AND (task = 'final' OR {_SAME_TRIAL})"""
-        if not tx.run(sql, id=self.id).rowcount:
-            raise LeaseLost
+            job = :job, trial_started = :started, progress = {now} WHERE id = :id"""
+        name, started = step.experiment.name, optuna_rows.now()
+        tx.run(sql, experiment=name, fit=step.fit, job=step.job, started=started, id=self.id)
+        return Lease(worker=self.id, started=started)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lease:
+class WorkerRow:
     """A worker's row, as a supervisor judges it."""
 
     id: str
@@ -92,7 +112,7 @@ class Lease:
     trial_timeout: float | None
 
 
-def current(tx: Transaction) -> list[Lease]:
+def current(tx: Transaction) -> list[WorkerRow]:
     """All workers on all machines."""
     rows = tx.rows(
         """SELECT id, host, machine, pid, task, {now} - heartbeat AS silent,
@@ -102,7 +122,7 @@ def current(tx: Transaction) -> list[Lease]:
         WHERE name IN (SELECT experiment FROM wt_leases WHERE task IS NOT NULL)"""
     timeouts = {name: json.loads(text)["search"]["trial_timeout"] for name, text in tx.rows(sql)}
     return [
-        Lease(
+        WorkerRow(
             id=row.id,
             host=row.host,
             machine=row.machine,
@@ -147,6 +167,19 @@ def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float
     elif lease.task == "final" and fault:
         job_queue.count_try(tx, experiment, lease.fit, lease.job, fault)
     return True
+
+
+def requeue_stranded(tx: Transaction, experiment: ExperimentRow) -> None:
+    """Put back the running trials that a worker claimed and that no lease covers any more.
+
+    Those without the attribute ``device`` belong to another program that uses the same study.
+    """
+    sql = f"""SELECT t.trial_id FROM {catalog.TRIALS}
+        JOIN trial_user_attributes a ON a.trial_id = t.trial_id AND a.key = 'device'
+        WHERE w.experiment = :name AND t.state = 'RUNNING' AND NOT EXISTS (SELECT 1 FROM wt_leases l
+            WHERE l.trial_id = t.trial_id AND l.trial_started = t.datetime_start)"""
+    for trial_id in tx.column(sql, name=experiment.name):
+        _put_back_or_fail(tx, trial_id, None, experiment.limits.tries)
 
 
 def _put_back_or_fail(tx: Transaction, trial_id: int, fault: str | None, tries: int) -> bool:

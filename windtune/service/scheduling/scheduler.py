@@ -9,7 +9,7 @@ from windtune.service.database.catalog import ExperimentRow, StudyRow
 from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import broken_workers, job_queue
 from windtune.service.scheduling.job_queue import FitStep
-from windtune.service.scheduling.leases import Identity, revoke
+from windtune.service.scheduling.leases import Identity, Lease, requeue_stranded, revoke
 from windtune.service.studies import optuna_rows
 
 _FAILURES_THAT_END_IT = 10  # in a row; fewer happen by chance in a bad corner of the space
@@ -26,9 +26,19 @@ class TrialClaim:
     experiment: ExperimentRow
     study: StudyRow
     trial_id: int
+    lease: Lease
 
 
-Claim = TrialClaim | FitStep
+@dataclass(frozen=True, kw_only=True)
+class FitClaim:
+    """A step of a final fit, as a worker has claimed it."""
+
+    experiment: ExperimentRow
+    step: FitStep
+    lease: Lease
+
+
+Claim = TrialClaim | FitClaim
 
 
 def open_experiments(tx: Transaction, name: str | None, objective: str | None) -> list[str]:
@@ -56,6 +66,9 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     sql = "SELECT COUNT(*) FROM wt_leases WHERE experiment = :name AND task = 'trial'"
     trials_out = tx.value(sql, name=name)
     counts = _count_trials(tx, studies)
+    if sum(states["RUNNING"] for states in counts.values()) > trials_out:
+        requeue_stranded(tx, experiment)
+        counts = _count_trials(tx, studies)
     total = sum(counts.values(), Counter[str]())
     results = total["COMPLETE"] + total["PRUNED"]
     streak = last_failures(tx, name) if total["FAIL"] else []
@@ -64,12 +77,14 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
 
     unfinished = [study for study in studies if _spent(counts, study) < study.budget]
     unfinished, reason = _stopping_rules(tx, experiment, unfinished)
+    now = optuna_rows.now()
     if not reason and (doubted := broken_workers.offer(tx, name, worker.team, records)) is not None:
-        study_id = optuna_rows.start_waiting_trial(tx, doubted)
+        study_id = optuna_rows.start_waiting_trial(tx, doubted, now)
         study = next(study for study in studies if study.study_id == study_id)
-        return _lease_trial(tx, worker, experiment, study, doubted)
+        return _lease_trial(tx, worker, experiment, study, doubted, now)
     if unfinished and not reason and not hopeless:
-        return _lease_trial(tx, worker, experiment, *_start_trial(tx, unfinished, counts))
+        study, trial_id = _start_trial(tx, unfinished, counts, now)
+        return _lease_trial(tx, worker, experiment, study, trial_id, now)
     if trials_out:
         return None
     if hopeless or (streak and not results and not reason):
@@ -79,8 +94,7 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
         )
     elif not experiment.objective and total["COMPLETE"] and experiment.fitted_results != results:
         if step := job_queue.next_step(tx, experiment, results):
-            worker.take_step(tx, step)
-        return step
+            return FitClaim(experiment=experiment, step=step, lease=worker.take_step(tx, step))
     else:
         reason = reason or catalog.lost_studies_note(tx, name)
         job_queue.drop(tx, name)
@@ -101,27 +115,34 @@ def _spent(counts: _Counts, study: StudyRow) -> int:
     return counts[study.study_id].total() - counts[study.study_id]["WAITING"]
 
 
-def _start_trial(tx: Transaction, studies: list[StudyRow], counts: _Counts) -> tuple[StudyRow, int]:
+def _start_trial(
+    tx: Transaction, studies: list[StudyRow], counts: _Counts, started: str
+) -> tuple[StudyRow, int]:
     """In the study with the fewest trials running, since a sampler learns from finished ones."""
     study = min(
         studies, key=lambda s: (counts[s.study_id]["RUNNING"], _spent(counts, s) / s.budget)
     )
     own = counts[study.study_id]
     trial_id = optuna_rows.start_trial(
-        tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total()
+        tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total(), started=started
     )
     return study, trial_id
 
 
 def _lease_trial(
-    tx: Transaction, worker: Identity, experiment: ExperimentRow, study: StudyRow, trial_id: int
+    tx: Transaction,
+    worker: Identity,
+    experiment: ExperimentRow,
+    study: StudyRow,
+    trial_id: int,
+    started: str,
 ) -> TrialClaim:
     where = {"host": socket.gethostname(), "device": worker.device}
     optuna_rows.set_attributes(tx, trial_id, "user", where)
-    worker.take_trial(tx, experiment.name, trial_id)
+    lease = worker.take_trial(tx, experiment.name, trial_id, started)
     if not experiment.objective:
         job_queue.drop(tx, experiment.name)  # this trial may beat the fit's candidates
-    return TrialClaim(experiment=experiment, study=study, trial_id=trial_id)
+    return TrialClaim(experiment=experiment, study=study, trial_id=trial_id, lease=lease)
 
 
 def _stopping_rules(

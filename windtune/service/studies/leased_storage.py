@@ -1,35 +1,47 @@
-"""The Optuna storage that a worker's objective and sampler see.
+"""The Optuna storage that a worker's objective, sampler, pruner and callbacks see.
 
-It mirrors one study, reads only what has changed, and writes only under the worker's lease.
+It mirrors one study and reads only the trials that have changed. Each write proves, in its own
+transaction, that it comes from the worker that claimed the current trial.
 """
 
 import copy
 import json
 import time
-from collections.abc import Callable, Container
-from typing import Any, Protocol
+from collections.abc import Callable, Container, Sequence
+from typing import Any, NoReturn, Protocol, TypeVar
 
 from optuna.distributions import (
     BaseDistribution,
     check_distribution_compatibility,
     distribution_to_json,
 )
+from optuna.exceptions import UpdateFinishedTrialError
+from optuna.storages import BaseStorage
 from optuna.study import Study, StudyDirection
+from optuna.study._frozen import FrozenStudy
 from optuna.trial import FrozenTrial, Trial, TrialState
 
+from windtune.service.database.catalog import StudyRow
 from windtune.service.database.connection import Database
 from windtune.service.database.errors import LeaseLost
 from windtune.service.database.transaction import Transaction
-from windtune.service.studies import optuna_rows
+from windtune.service.studies import optuna_rows, optuna_studies
+from windtune.service.studies.study_mirror import StudyMirror
 
-_FRESH_SECONDS = 0.5
+T = TypeVar("T")
+
+_FRESH_SECONDS = 0.5  # a sampler asks for all trials several times for each parameter
 
 
-class LeaseHolder(Protocol):
-    """The worker on whose behalf a `LeasedStorage` writes."""
+class TrialLease(Protocol):
+    """The claim under which a `LeasedStorage` writes. `leases.Lease` implements it."""
+
+    @property
+    def started(self) -> str:
+        """When the trial was claimed."""
 
     def confirm(self, tx: Transaction, *, release: bool = False) -> None:
-        """Raise `LeaseLost` unless the work is still this worker's."""
+        """Raise `LeaseLost` unless this very claim still holds."""
 
 
 def asked_to_stop(study: Study) -> bool:
@@ -37,107 +49,212 @@ def asked_to_stop(study: Study) -> bool:
     return study._stop_flag
 
 
-class LeasedStorage:
-    def __init__(self, db: Database, worker: LeaseHolder, study_id: int, direction: str) -> None:
-        self._db, self._worker, self._study_id = db, worker, study_id
+class LeasedStorage(BaseStorage):
+    """One study, as a worker uses it for one trial after another.
+
+    For each trial, call `begin`, run the objective, call `write_pending` in the transaction that
+    stores the result, and then call `end`. From `begin` on, the study can be read, given attributes
+    and given new trials. Of the existing trials, only the current one can be changed, until `end`.
+
+    A write raises `LeaseLost` if the trial is no longer this worker's.
+    """
+
+    _lease: TrialLease
+    _own: FrozenTrial
+
+    def __init__(self, db: Database, study: StudyRow, direction: str) -> None:
+        self._db, self._study_id, self._name = db, study.study_id, study.name
         self._direction = StudyDirection[direction.upper()]
-        self._trials: list[FrozenTrial] = []
-        self._unfinished: set[int] = set()
-        self._failed: set[int] = set()
-        self._kinds: dict[str, BaseDistribution] = {}
-        self._pending: list[Callable[[Transaction], None]] = []
+        self._mirror = StudyMirror(study.study_id)
+        self._mirror_outages = db.outages
         self._synced = 0.0
-        self._own: Any = None
+        self._is_running = False
+        self._changes: list[Callable[[Transaction], None]] = []
+        """All that the current trial has set. Each change can safely be written again."""
+        self._written, self._written_outages = 0, db.outages
+        self._system_attrs_seen: dict[str, Any] | None = None
 
-    def __getattr__(self, name: str) -> Any:
-        """What few objectives need, such as a study's attributes, goes to Optuna's own storage."""
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return lambda *arguments, **keywords: self._db.with_optuna(
-            lambda storage: getattr(storage, name)(*arguments, **keywords)
-        )
-
-    def begin(self, study: Study, trial_id: int) -> Trial:
-        """Make this the trial that is written to, and return it as an objective takes it."""
-        self._own, self._pending = None, []
-        self._unfinished.add(trial_id)  # whatever it was when it was last read
+    def begin(self, study: Study, trial_id: int, lease: TrialLease) -> Trial:
+        """Make this the current trial, and return it as an objective takes it."""
+        self._lease, self._is_running = lease, False
+        self._changes, self._written, self._system_attrs_seen = [], 0, None
+        self._mirror.expect_change(trial_id)
         self._sync()
-        self._own = next((t for t in reversed(self._trials) if t._trial_id == trial_id), None)
-        if self._own is None:  # its study has just been deleted
+        own = self._mirror.find(trial_id)
+        if own is None or own.state != TrialState.RUNNING:  # deleted, or lost in a failover
             raise LeaseLost
+        self._own, self._is_running = own, True
         # As Study.optimize does, so that the objective may call study.stop().
         study._thread_local.cached_all_trials, study._thread_local.in_optimize_loop = None, True
         study._stop_flag = False
         return Trial(study, trial_id)
 
     def own_trial(self) -> FrozenTrial:
-        """A copy of the trial that is written to, as it is now."""
-        return copy.deepcopy(self._own)
+        """A copy of the current trial. After `end`, it has its final state and value."""
+        return self.get_trial(self._own._trial_id)
 
     def write_pending(self, tx: Transaction, *, release: bool = False) -> None:
         """Write what the trial has set, under the lease. With ``release``, also end the lease."""
-        self._worker.confirm(tx, release=release)
-        for change in self._pending:
+        self._lease.confirm(tx, release=release)
+        # A standby may have received the claim, and not all that was written after it.
+        start = self._written if self._written_outages == self._db.outages else 0
+        for change in self._changes[start:]:
             change(tx)
+
+    def end(self, study: Study) -> None:
+        """The trial's result is committed, so let the study show it as finished."""
+        self._is_running, self._synced = False, 0.0
+        study._thread_local.cached_all_trials = None
 
     def _flush(self) -> None:
         self._db.write(self.write_pending)
-        self._pending = []
+        self._written, self._written_outages = len(self._changes), self._db.outages
 
-    def _changed_trials(self, tx: Transaction) -> list[FrozenTrial]:
-        """The new ones, the unfinished ones, and failed ones that have gone back in the queue."""
-        also = set(self._unfinished)
-        if self._failed:
-            sql = "SELECT trial_id FROM trials WHERE study_id = :study AND state = 'FAIL'"
-            also |= self._failed - set(tx.column(sql, study=self._study_id))
-        after = self._trials[-1]._trial_id if self._trials else -1
-        return optuna_rows.read_trials(tx, self._study_id, after=after, also=list(also))
+    def _write_to_study(self, change: Callable[[Transaction], T]) -> T:
+        """Once the lease has ended, the proof is that the study still has the finished trial."""
+
+        def write(tx: Transaction) -> T:
+            if self._is_running:
+                self._lease.confirm(tx)
+            optuna_studies.lock(tx, self._study_id)
+            if not optuna_rows.was_started_at(tx, self._own._trial_id, self._lease.started):
+                raise LeaseLost
+            return change(tx)
+
+        return self._db.write(write)
 
     def _sync(self) -> None:
-        for trial in self._db.read(self._changed_trials):
-            if self._own is None or trial.number != self._own.number:
-                self._trials[trial.number : trial.number + 1] = [trial]
-            self._kinds.update(trial.distributions)
-            self._unfinished.discard(trial._trial_id)
-            self._failed.discard(trial._trial_id)
-            if not trial.state.is_finished():
-                self._unfinished.add(trial._trial_id)
-            elif trial.state == TrialState.FAIL:
-                self._failed.add(trial._trial_id)
+        def read(tx: Transaction) -> list[FrozenTrial]:
+            if self._mirror_outages != self._db.outages:
+                # The database may now have fewer trials. A sampler or pruner that is at work keeps
+                # the history that it has seen, and the next trial begins with a new mirror.
+                if self._is_running:
+                    return []
+                self._mirror, self._mirror_outages = StudyMirror(self._study_id), self._db.outages
+            return self._mirror.read_changes(tx)
+
+        own_id = self._own._trial_id if self._is_running else None  # it is ahead of its rows
+        changed = self._db.read(read)
+        self._mirror.update(trial for trial in changed if trial._trial_id != own_id)
         self._synced = time.monotonic()
 
+    def _fresh_mirror(self) -> StudyMirror:
+        if time.monotonic() - self._synced > _FRESH_SECONDS:
+            self._sync()
+        return self._mirror
+
+    # Optuna's interface: the study.
+
     def get_study_id_from_name(self, study_name: str) -> int:
+        if study_name != self._name:
+            raise KeyError(f"A worker sees only the study {self._name}, and not {study_name}.")
         return self._study_id
+
+    def get_study_name_from_id(self, study_id: int) -> str:
+        return self._name
 
     def get_study_directions(self, study_id: int) -> list[StudyDirection]:
         return [self._direction]
 
+    def get_all_studies(self) -> list[FrozenStudy]:
+        study_id = self._study_id
+        user, system = self.get_study_user_attrs(study_id), self.get_study_system_attrs(study_id)
+        return [FrozenStudy(self._name, self._direction, user, system, study_id)]
+
+    def get_study_user_attrs(self, study_id: int) -> dict[str, Any]:
+        return self._db.read(lambda tx: optuna_studies.attributes(tx, self._study_id, "user"))
+
+    def get_study_system_attrs(self, study_id: int) -> dict[str, Any]:
+        found = self._db.read(lambda tx: optuna_studies.attributes(tx, self._study_id, "system"))
+        self._system_attrs_seen = copy.deepcopy(found)
+        return found
+
+    def set_study_user_attr(self, study_id: int, key: str, value: Any) -> None:
+        self._write_to_study(
+            lambda tx: optuna_studies.set_attribute(tx, self._study_id, "user", key, value)
+        )
+
+    def set_study_system_attr(self, study_id: int, key: str, value: Any) -> None:
+        """Samplers keep shared state here, such as QMCSampler's count of the points drawn.
+
+        If another worker has changed it since it was read, both would propose the same point. So a
+        trial that has no parameters yet, and thus no work to lose, is given back and begins again.
+        """
+        seen = self._system_attrs_seen
+        may_begin_again = self._is_running and not self._own.params
+
+        def write(tx: Transaction) -> None:
+            if seen is not None and may_begin_again:
+                stored = optuna_studies.attributes(tx, self._study_id, "system")
+                if json.dumps(stored.get(key)) != json.dumps(seen.get(key)):  # NaN equals NaN
+                    raise LeaseLost
+            optuna_studies.set_attribute(tx, self._study_id, "system", key, value)
+
+        self._write_to_study(write)
+        if seen is not None:
+            seen[key] = _as_stored(value)
+
+    def create_new_study(
+        self, directions: Sequence[StudyDirection], study_name: str | None = None
+    ) -> int:
+        _refuse("create a study")
+
+    def delete_study(self, study_id: int) -> None:
+        _refuse("delete a study")
+
+    # Optuna's interface: the trials.
+
     def get_all_trials(
         self, study_id: int, deepcopy: bool = True, states: Container[TrialState] | None = None
     ) -> list[FrozenTrial]:
-        if time.monotonic() - self._synced > _FRESH_SECONDS:
-            self._sync()
-        trials = [t for t in self._trials if t.state in states] if states else list(self._trials)
+        trials = self._fresh_mirror().trials
+        trials = list(trials) if states is None else [t for t in trials if t.state in states]
         return copy.deepcopy(trials) if deepcopy else trials
 
     def get_trial(self, trial_id: int) -> FrozenTrial:
-        return copy.deepcopy(next(t for t in reversed(self._trials) if t._trial_id == trial_id))
+        if self._is_running and trial_id == self._own._trial_id:
+            return copy.deepcopy(self._own)
+        if (trial := self._fresh_mirror().find(trial_id)) is not None:
+            return copy.deepcopy(trial)
+        if trial_id == self._own._trial_id:  # deleted, or lost in a failover
+            raise LeaseLost
+        raise KeyError(f"The study {self._name} has no trial with the id {trial_id}.")
 
-    def get_trial_system_attrs(self, trial_id: int) -> dict[str, Any]:
-        return self.get_trial(trial_id).system_attrs
+    def create_new_trial(self, study_id: int, template_trial: FrozenTrial | None = None) -> int:
+        """Serves ``study.enqueue_trial`` and ``study.add_trial``."""
+        if template_trial is None or template_trial.state == TrialState.RUNNING:
+            _refuse("start a trial")
+        self._synced = 0.0
+        return self._write_to_study(
+            lambda tx: optuna_rows.add_trial(tx, self._study_id, template_trial)
+        )
+
+    def set_trial_state_values(
+        self, trial_id: int, state: TrialState, values: Sequence[float] | None = None
+    ) -> bool:
+        _refuse("start or finish a trial")
 
     def set_trial_param(
-        self, trial_id: int, name: str, value: float, kind: BaseDistribution
+        self,
+        trial_id: int,
+        param_name: str,
+        param_value_internal: float,
+        distribution: BaseDistribution,
     ) -> None:
-        check_distribution_compatibility(self._kinds.setdefault(name, kind), kind)
-        self._own.params[name], self._own.distributions[name] = kind.to_external_repr(value), kind
-        text = distribution_to_json(kind)
-        self._pending.append(lambda tx: optuna_rows.set_param(tx, trial_id, name, value, text))
+        trial, name, value = self._updatable(trial_id), param_name, param_value_internal
+        earlier = self._mirror.distributions.setdefault(name, distribution)
+        check_distribution_compatibility(earlier, distribution)
+        trial.params[name] = distribution.to_external_repr(value)
+        trial.distributions[name] = distribution
+        text = distribution_to_json(distribution)
+        self._changes.append(lambda tx: optuna_rows.set_param(tx, trial_id, name, value, text))
         self._flush()
 
-    def set_trial_intermediate_value(self, trial_id: int, step: int, value: float) -> None:
-        self._own.intermediate_values[step] = value
-        self._pending.append(lambda tx: optuna_rows.set_step(tx, trial_id, step, value))
+    def set_trial_intermediate_value(
+        self, trial_id: int, step: int, intermediate_value: float
+    ) -> None:
+        self._updatable(trial_id).intermediate_values[step] = value = intermediate_value
+        self._changes.append(lambda tx: optuna_rows.set_step(tx, trial_id, step, value))
         self._flush()
 
     def set_trial_user_attr(self, trial_id: int, key: str, value: Any) -> None:
@@ -151,8 +268,26 @@ class LeasedStorage:
             self._synced = 0.0
 
     def _set_attribute(self, trial_id: int, kind: str, key: str, value: Any) -> None:
-        # A value that is no JSON fails here, in the objective's own call.
-        getattr(self._own, f"{kind}_attrs")[key] = stored = json.loads(json.dumps(value))
-        self._pending.append(
+        getattr(self._updatable(trial_id), f"{kind}_attrs")[key] = stored = _as_stored(value)
+        self._changes.append(
             lambda tx: optuna_rows.set_attributes(tx, trial_id, kind, {key: stored})
         )
+
+    def _updatable(self, trial_id: int) -> FrozenTrial:
+        if trial_id != self._own._trial_id:
+            _refuse("change any trial but the current one")
+        if not self._is_running:
+            raise UpdateFinishedTrialError(f"Trial {self._own.number} has already finished.")
+        return self._own
+
+
+def _as_stored(value: Any) -> Any:
+    """A value that is no JSON fails here, in the objective's own call."""
+    return json.loads(json.dumps(value))
+
+
+def _refuse(action: str) -> NoReturn:
+    raise RuntimeError(
+        f"Code that a windtune worker runs cannot {action}. To propose settings, use "
+        "study.enqueue_trial."
+    )

@@ -4,29 +4,42 @@ Optuna's storage commits each call on its own. A lease must be checked in the sa
 the write that it guards, so workers use these few statements. The rows are what Optuna would write.
 """
 
+from __future__ import annotations
+
 import datetime
 import functools
 import json
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from windtune.service.database.transaction import Transaction
 
+if TYPE_CHECKING:
+    from optuna.trial import FrozenTrial
+
 _SPECIAL = {"INF_POS": math.inf, "INF_NEG": -math.inf, "NAN": math.nan}
+# Parameters come in the order in which they were suggested, which BruteForceSampler relies on.
 _DETAILS = """
-SELECT trial_id, 'param', param_name, distribution_json, param_value FROM trial_params {which}
-UNION ALL SELECT trial_id, 'user', key, value_json, NULL FROM trial_user_attributes {which}
-UNION ALL SELECT trial_id, 'system', key, value_json, NULL FROM trial_system_attributes {which}
-UNION ALL SELECT trial_id, 'value', '', CAST(value_type AS TEXT), value FROM trial_values {which}
+SELECT trial_id, 'param', param_name, distribution_json, param_value, param_id
+    FROM trial_params {which}
+UNION ALL SELECT trial_id, 'user', key, value_json, NULL, 0 FROM trial_user_attributes {which}
+UNION ALL SELECT trial_id, 'system', key, value_json, NULL, 0 FROM trial_system_attributes {which}
+UNION ALL SELECT trial_id, 'value', '', CAST(value_type AS TEXT), value, 0 FROM trial_values {which}
 UNION ALL SELECT trial_id, 'step', CAST(step AS TEXT), CAST(intermediate_value_type AS TEXT),
-    intermediate_value FROM trial_intermediate_values {which}
+    intermediate_value, step FROM trial_intermediate_values {which}
+ORDER BY 6
 """.format(which="WHERE trial_id IN :ids")
 _TRIALS_AT_ONCE = 199  # each id stands five times, and SQLite before 3.32 takes 999 parameters
 
 
-def _now() -> str:
-    return datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M:%S.%f")
+def now() -> str:
+    """The present as Optuna stores it: in UTC, to the microsecond."""
+    return _as_text(datetime.datetime.now(datetime.UTC))
+
+
+def _as_text(moment: datetime.datetime) -> str:
+    return moment.astimezone(datetime.UTC).strftime("%Y-%m-%d %H:%M:%S.%f")
 
 
 def _stored(value: float) -> dict[str, Any]:
@@ -38,25 +51,58 @@ def _stored(value: float) -> dict[str, Any]:
     }
 
 
-def start_waiting_trial(tx: Transaction, trial_id: int) -> int:
-    """Mark a waiting trial as running, and return its study's id."""
-    sql = "UPDATE trials SET state = 'RUNNING', datetime_start = :now WHERE trial_id = :id"
-    tx.run(sql, id=trial_id, now=_now())
+def start_waiting_trial(tx: Transaction, trial_id: int, started: str) -> int:
+    """Mark a waiting trial as running since ``started``, and return its study's id."""
+    sql = "UPDATE trials SET state = 'RUNNING', datetime_start = :started WHERE trial_id = :id"
+    tx.run(sql, id=trial_id, started=started)
     return tx.value("SELECT study_id FROM trials WHERE trial_id = :id", id=trial_id)
 
 
-def start_trial(tx: Transaction, study_id: int, *, waiting: bool, number: int) -> int:
+def start_trial(tx: Transaction, study_id: int, *, waiting: bool, number: int, started: str) -> int:
     """Take the oldest waiting trial, or add trial ``number``. The study's row must be locked."""
-    if waiting:
-        sql = "SELECT MIN(trial_id) FROM trials WHERE study_id = :study AND state = 'WAITING'"
-        trial_id = tx.value(sql, study=study_id)
-        start_waiting_trial(tx, trial_id)
-        return trial_id
+    if not waiting:
+        return _insert_trial(tx, study=study_id, number=number, state="RUNNING", started=started)
+    sql = "SELECT MIN(trial_id) FROM trials WHERE study_id = :study AND state = 'WAITING'"
+    trial_id = tx.value(sql, study=study_id)
+    start_waiting_trial(tx, trial_id, started)
+    return trial_id
+
+
+def was_started_at(tx: Transaction, trial_id: int, started: str) -> bool:
+    """Whether the id still means the same run of the same trial. Ids are used again."""
+    sql = "SELECT 1 FROM trials WHERE trial_id = :id AND datetime_start = :started"
+    return bool(tx.value(sql, id=trial_id, started=started))
+
+
+def add_trial(tx: Transaction, study_id: int, trial: FrozenTrial) -> int:
+    """Append a copy of a waiting or finished trial. The study's row must be locked."""
+    from optuna.distributions import distribution_to_json
+
+    trial_id = _insert_trial(
+        tx,
+        study=study_id,
+        number=tx.value("SELECT COUNT(*) FROM trials WHERE study_id = :study", study=study_id),
+        state="RUNNING" if trial.state.is_finished() else "WAITING",
+        started=_as_text(trial.datetime_start) if trial.datetime_start else None,
+    )
+    for name, kind in trial.distributions.items():
+        value = kind.to_internal_repr(trial.params[name])
+        set_param(tx, trial_id, name, value, distribution_to_json(kind))
+    for step, value in trial.intermediate_values.items():
+        set_step(tx, trial_id, step, value)
+    set_attributes(tx, trial_id, "user", trial.user_attrs)
+    set_attributes(tx, trial_id, "system", trial.system_attrs)
+    if trial.state.is_finished():
+        finish_trial(tx, trial_id, trial.state.name, trial.value)
+    return trial_id
+
+
+def _insert_trial(tx: Transaction, **values: object) -> int:
     sql = """INSERT INTO trials (number, study_id, state, datetime_start)
-        VALUES (:number, :study, 'RUNNING', :now)"""
+        VALUES (:number, :study, :state, :started)"""
     if tx.is_postgres:
-        return tx.value(f"{sql} RETURNING trial_id", study=study_id, number=number, now=_now())
-    return tx.run(sql, study=study_id, number=number, now=_now()).lastrowid  # also before 3.35
+        return tx.value(f"{sql} RETURNING trial_id", **values)
+    return tx.run(sql, None, **values).lastrowid  # SQLite has RETURNING only since 3.35
 
 
 def set_attributes(tx: Transaction, trial_id: int, kind: str, values: Mapping[str, Any]) -> None:
@@ -106,7 +152,7 @@ def finish_trial(tx: Transaction, trial_id: int, state: str, value: float | None
     """False if the trial is not running, as when somebody has ended it in the dashboard."""
     sql = """UPDATE trials SET state = :state, datetime_complete = :now
         WHERE trial_id = :id AND state = 'RUNNING'"""
-    ended = tx.run(sql, state=state, now=_now(), id=trial_id).rowcount > 0
+    ended = tx.run(sql, state=state, now=now(), id=trial_id).rowcount > 0
     if ended and value is not None:
         sql = """INSERT INTO trial_values (trial_id, objective, value, value_type)
             VALUES (:id, 0, :value, :kind)"""
@@ -130,8 +176,10 @@ def requeue_trial(tx: Transaction, trial_id: int, *, state: str = "RUNNING") -> 
         tx.run(sql, id=trial_id)
 
 
-def read_trials(tx: Transaction, study_id: int, *, after: int, also: list[int]) -> list[Any]:
-    """As ``FrozenTrial``s, the study's trials with an id above ``after`` or in ``also``."""
+def read_trials(
+    tx: Transaction, study_id: int, *, after: int, also: list[int]
+) -> list[FrozenTrial]:
+    """The study's trials with an id above ``after`` or in ``also``."""
     from optuna.distributions import json_to_distribution
     from optuna.trial import FrozenTrial, TrialState
 
@@ -158,7 +206,7 @@ def read_trials(tx: Transaction, study_id: int, *, after: int, also: list[int]) 
     ids, distribution_of = list(trials), functools.cache(json_to_distribution)
     for start in range(0, len(ids), _TRIALS_AT_ONCE):
         some = ids[start : start + _TRIALS_AT_ONCE]
-        for trial_id, kind, key, text, number in tx.rows(_DETAILS, ids=some):
+        for trial_id, kind, key, text, number, _ in tx.rows(_DETAILS, ids=some):
             trial = trials[trial_id]
             if kind == "param":
                 trial.distributions[key] = distribution_of(text)

@@ -6,7 +6,7 @@ Optuna's storage commits each call on its own, so a kill would leave half an exp
 from __future__ import annotations
 
 import json
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from windtune.service.database.transaction import Transaction
 from windtune.service.studies import optuna_rows
@@ -43,13 +43,31 @@ def insert(tx: Transaction, study: optuna.Study) -> None:
     key = {"study_id": tx.value(_STUDY_ID, name=study.study_name)}
     tx.insert("study_directions", [{**key, "direction": study.direction.name, "objective": 0}])
     system = study._storage.get_study_system_attrs(study._study_id)
-    for kind, attributes in (("user", study.user_attrs), ("system", system)):
-        rows = [{**key, "key": k, "value_json": json.dumps(v)} for k, v in attributes.items()]
+    for kind, values in (("user", study.user_attrs), ("system", system)):
+        rows = [{**key, "key": k, "value_json": json.dumps(v)} for k, v in values.items()]
         tx.insert(f"study_{kind}_attributes", rows)
     for trial in study.trials:
-        tx.insert("trials", [{**key, "number": trial.number, "state": "WAITING"}])
-        trial_id = tx.value("SELECT MAX(trial_id) FROM trials WHERE study_id = :study_id", **key)
-        optuna_rows.set_attributes(tx, trial_id, "system", trial.system_attrs)
+        optuna_rows.add_trial(tx, key["study_id"], trial)
+
+
+def lock(tx: Transaction, study_id: int) -> None:
+    """Wait until no other transaction adds trials to the study or changes its attributes."""
+    tx.run("SELECT 1 FROM studies WHERE study_id = :study {lock}", study=study_id).close()
+
+
+def attributes(tx: Transaction, study_id: int, kind: str) -> dict[str, Any]:
+    """The ``user`` or ``system`` attributes, without the dashboard's figures, which are large."""
+    sql = f"""SELECT key, value_json FROM study_{kind}_attributes
+        WHERE study_id = :study AND key NOT LIKE 'dashboard:plot%'"""
+    return {key: json.loads(text) for key, text in tx.rows(sql, study=study_id)}
+
+
+def set_attribute(tx: Transaction, study_id: int, kind: str, key: str, value: object) -> None:
+    """``kind`` is ``user`` or ``system``."""
+    sql = f"""INSERT INTO study_{kind}_attributes (study_id, key, value_json)
+        VALUES (:study, :key, :json)
+        ON CONFLICT (study_id, key) DO UPDATE SET value_json = excluded.value_json"""
+    tx.run(sql, study=study_id, key=key, json=json.dumps(value))
 
 
 def artifacts(tx: Transaction, name: str) -> set[str]:

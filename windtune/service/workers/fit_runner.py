@@ -12,7 +12,8 @@ from windtune.service.database.transaction import Transaction
 from windtune.service.experiments import scores
 from windtune.service.scheduling import job_queue
 from windtune.service.scheduling.job_queue import FitStep
-from windtune.service.scheduling.leases import Identity
+from windtune.service.scheduling.leases import Lease
+from windtune.service.scheduling.scheduler import FitClaim
 from windtune.service.workers import kept_models
 from windtune.service.workers.error_text import failure_text
 from windtune.service.workers.forecasting import FinalFit, Forecasting, score_rows
@@ -43,13 +44,18 @@ class _Results(Mapping[str, bytes]):
 class FitRunner:
     """One worker's part in the final fits of one experiment."""
 
-    def __init__(self, db: Database, worker: Identity, forecasting: Forecasting) -> None:
-        self._db, self._worker, self._forecasting = db, worker, forecasting
+    _lease: Lease
+    _inputs: Mapping[str, str]
+    """The keys of the results that the current step can read."""
+
+    def __init__(self, db: Database, forecasting: Forecasting) -> None:
+        self._db, self._forecasting = db, forecasting
         self._built: dict[str, FinalFit] = {}
         self._fetch = functools.lru_cache(_RESULTS_HELD)(self._download)
 
-    def run(self, step: FitStep) -> None:
+    def run(self, claim: FitClaim) -> None:
         """Run the step. One that raises fails the experiment, and keeps the others' results."""
+        step, self._lease, self._inputs = claim.step, claim.lease, {}
         try:
             self._run(step)
         except DatabaseFault:
@@ -62,9 +68,8 @@ class FitRunner:
 
     def _run(self, step: FitStep) -> None:
         fit = self._final_fit(step)
-        results = _Results(
-            self._db.read(lambda tx: job_queue.result_keys(tx, step.fit)), self._fetch
-        )
+        self._inputs = self._db.read(lambda tx: job_queue.result_keys(tx, step.fit))
+        results = _Results(self._inputs, self._fetch)
         if step.job is not None:
             job, result = step.job, fit.run(step.job, results)
             uploads = {(key := blobs.new_key(result)): result}
@@ -118,7 +123,7 @@ class FitRunner:
         text = json.dumps([dataclasses.asdict(trial) for trial in best])
 
         def record(tx: Transaction) -> None:
-            self._worker.confirm(tx)
+            self._lease.confirm(tx)
             sql = "UPDATE wt_fits SET candidates = :text WHERE id = :fit"
             if not tx.run(sql, text=text, fit=step.fit).rowcount:
                 raise LeaseLost
@@ -157,10 +162,12 @@ class FitRunner:
         def write(tx: Transaction) -> None:
             for key, content in (uploads or {}).items():
                 blobs.put(tx, key, content)
-            self._worker.confirm(tx, release=True)
+            self._lease.confirm(tx, release=True)
             catalog.find(tx, step.experiment.name, lock=True)
             if not job_queue.is_current(tx, step.fit):
                 raise LeaseLost
+            if not self._inputs.items() <= job_queue.result_keys(tx, step.fit).items():
+                raise LeaseLost  # a failover kept the claim, and lost results that came after it
             change(tx)
 
         self._db.write(write)

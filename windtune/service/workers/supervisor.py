@@ -21,7 +21,7 @@ from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import Unreachable
 from windtune.service.scheduling import broken_workers, leases
-from windtune.service.scheduling.leases import Lease
+from windtune.service.scheduling.leases import WorkerRow
 from windtune.service.scheduling.scheduler import open_experiments
 from windtune.service.workers import devices
 from windtune.service.workers.children import Child, cause_of_death, process_status
@@ -284,7 +284,7 @@ class Supervisor:
                 )
 
 
-def _patience(lease: Lease) -> float:
+def _patience(lease: WorkerRow) -> float:
     """How long the work may go without a sign of progress."""
     if lease.task is None or lease.trial_timeout is None:
         return math.inf

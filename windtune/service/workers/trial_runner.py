@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import optuna
 from optuna.trial import TrialState
 
-from windtune.service.database import blobs
+from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow, StudyRow
 from windtune.service.database.connection import Database
-from windtune.service.database.errors import DatabaseFault
+from windtune.service.database.errors import DatabaseFault, LeaseLost
 from windtune.service.database.transaction import Transaction
 from windtune.service.experiments import warm_start
 from windtune.service.experiments.status import request_stop
@@ -54,14 +54,14 @@ class ExperimentRunner:
         self._db, self._worker, self._row, self._objectives = db, worker, row, objectives
         self._experiment = stored_experiment(row)
         self._studies: dict[int, tuple[optuna.Study, LeasedStorage]] = {}
-        self._studies_since = db.healthy_since
+        self._studies_since = db.outages
         self._forecasting: Forecasting | None = None
         if row.objective is None:
             from windtune.service.workers import fit_runner, forecasting
 
             self._forecasting = forecasting.Forecasting(self._experiment, self._data())
             self._model_file = forecasting.MODEL_FILE
-            self._fits = fit_runner.FitRunner(db, worker, self._forecasting)
+            self._fits = fit_runner.FitRunner(db, self._forecasting)
 
     def run(self, claim: Claim) -> None:
         if isinstance(claim, TrialClaim):
@@ -72,7 +72,9 @@ class ExperimentRunner:
     def _data(self) -> bytes:
         content = self._db.read(lambda tx: blobs.get(tx, self._row.data))
         if content is None:
-            self._db.write(self._worker.confirm)  # no fault, if the experiment was just deleted
+            row = self._db.read(lambda tx: catalog.find(tx, self._row.name))
+            if row is None or row.created != self._row.created:  # it has just been deleted
+                raise LeaseLost
             raise DatabaseFault(
                 f"The data of {self._row.name} is missing from the database. Restore it from a "
                 "backup, or delete the experiment and submit it again."
@@ -80,12 +82,12 @@ class ExperimentRunner:
         return content
 
     def _study(self, row: StudyRow) -> tuple[optuna.Study, LeasedStorage]:
-        if self._studies_since != self._db.healthy_since:
+        if self._studies_since != self._db.outages:
             # What comes back after an outage may be a backup or a standby, with fewer trials.
-            self._studies, self._studies_since = {}, self._db.healthy_since
+            self._studies, self._studies_since = {}, self._db.outages
         if row.study_id not in self._studies:
             experiment = self._experiment
-            storage: Any = LeasedStorage(self._db, self._worker, row.study_id, experiment.goal)
+            storage = LeasedStorage(self._db, row, experiment.goal)
             borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
             sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
             pruner = PRUNERS[experiment.search.pruner]()
@@ -95,8 +97,8 @@ class ExperimentRunner:
     def _trial(self, claim: TrialClaim) -> None:
         clock, trial_id = time.perf_counter(), claim.trial_id
         study, storage = self._study(claim.study)
-        trial = storage.begin(study, trial_id)
-        state, value, model = self._evaluate(trial, storage, claim.study.repeat)
+        trial = storage.begin(study, trial_id, claim.lease)
+        state, value, model = self._evaluate(trial, storage, claim)
 
         frozen = storage.own_trial()
         if claim.study.sampler != "grid":  # its hook only stops a loop of study.optimize
@@ -123,14 +125,15 @@ class ExperimentRunner:
                 request_stop(tx, self._row.name)
 
         self._db.write(finish)
+        storage.end(study)
 
     def _evaluate(
-        self, trial: optuna.Trial, storage: LeasedStorage, repeat: int
+        self, trial: optuna.Trial, storage: LeasedStorage, claim: TrialClaim
     ) -> tuple[TrialState, float | None, NewModel | None]:
         """Call the objective. A fault of the database is the worker's, and fails no trial."""
-        trial.set_user_attr("seed", self._experiment.seed(repeat))
+        trial.set_user_attr("seed", self._experiment.seed(claim.study.repeat))
         try:
-            value = _as_number(self._objective(repeat)(trial))
+            value = _as_number(self._objective(claim)(trial))
             return TrialState.COMPLETE, value, self._model_to_keep(trial, value)
         except optuna.TrialPruned:
             steps = storage.own_trial().intermediate_values
@@ -144,11 +147,11 @@ class ExperimentRunner:
             trial.set_user_attr("traceback", failure_text(error, self._db.url))
             return TrialState.FAIL, None, None
 
-    def _objective(self, repeat: int) -> Objective:
+    def _objective(self, claim: TrialClaim) -> Objective:
         if self._forecasting is None:
             return self._objectives[str(self._row.objective)]
-        memo = StoredMemo(self._db, self._worker, self._row.name, repeat)
-        return self._forecasting.objective(repeat, memo)
+        memo = StoredMemo(self._db, claim.lease, self._row.name, claim.study.repeat)
+        return self._forecasting.objective(claim.study.repeat, memo)
 
     def _model_to_keep(self, trial: optuna.Trial, value: float) -> NewModel | None:
         if self._forecasting is None:
