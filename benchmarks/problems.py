@@ -11,7 +11,7 @@ import numpy as np
 from optuna import TrialPruned
 from optuna.trial import BaseTrial, FixedTrial
 
-from benchmarks import synthetic
+from benchmarks import synthetic, trainings
 
 _LEAST_GAP = 1e-3  # so that one nearly solved function cannot outweigh a suite
 _NOISE = 0.01  # about what separates the best few trials of a search
@@ -59,6 +59,17 @@ def _tabular(suite: str, name: str, seed: int) -> Problem:
 
 def _exact(objective: Callable[[BaseTrial], float]) -> Problem:
     return Problem(objective, lambda params: objective(FixedTrial(params)) + _LEAST_GAP)
+
+
+def _trained(train: trainings.Objective) -> Problem:
+    """The least loss is unknown, so the loss itself stands for the regret."""
+    losses: dict[str, float] = {}
+
+    def objective(trial: BaseTrial) -> float:
+        loss = train(trial)
+        return losses.setdefault(repr(trial.params), loss)
+
+    return Problem(objective, lambda params: losses[repr(params)])
 
 
 def _bbob(function: int, seed: int) -> Problem:
@@ -132,6 +143,8 @@ DEVELOPMENT: dict[str, list[Any]] = {
     "mixed": list(range(12)),
     "mixed-pruned": list(range(12)),
     "categories": list(range(6)),
+    "sgd": ["digits", "cancer", "friedman1", "shells", "clusters"],
+    "trees": ["digits", "friedman1", "clusters"],
 }
 """The suites on which the samplers' constants are chosen, and each suite's problems."""
 
@@ -140,6 +153,9 @@ HELD_OUT: dict[str, list[Any]] = {
     "mixint": [(f, 5 if f % 3 == 2 else 10) for f in range(1, 25) if f % 3 != 1],
     "network": list(range(16)),
     "network-pruned": list(range(16)),
+    "sgd-unseen": ["diabetes", "friedman2", "friedman3", "moons", "sparse"],
+    "adam": ["digits", "friedman2", "shells", "moons", "sparse"],
+    "trees-unseen": ["cancer", "friedman2", "shells", "moons", "sparse"],
 }
 """The suites that are reported. Never choose a constant or a mechanism by them."""
 
@@ -150,6 +166,8 @@ def load(suite: str, name: Any, seed: int) -> Problem:
         return _with_curve(load(suite.removesuffix("-pruned"), name, seed), seed)
     if suite in ("mixed", "categories", "network"):
         return _noisy(getattr(synthetic, suite)(name), _NOISE, seed)
+    if suite.removesuffix("-unseen") in ("sgd", "adam", "trees"):
+        return _trained(getattr(trainings, suite.removesuffix("-unseen"))(name))
     if suite == "mixint":
         return _mixed_integers(name, seed)
     return _bbob(name, seed) if suite == "BBOB" else _tabular(suite, name, seed)
