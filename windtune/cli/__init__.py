@@ -1,5 +1,6 @@
 """The ``windtune`` command: arguments and printing, and no logic."""
 
+import errno
 import itertools
 import logging
 import os
@@ -44,4 +45,11 @@ def main() -> None:
     except BrokenPipeError:
         os._exit(1)
     except OSError as error:
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {_in_words(error)}")
+
+
+def _in_words(error: OSError) -> str:
+    if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return str(error)
+    what = error.filename or "the output or a temporary file"
+    return f"Cannot write {what}: {error.strerror}. Make room, and run the command again."

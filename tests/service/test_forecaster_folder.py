@@ -1,0 +1,195 @@
+"""A forecaster's folder changes as one, and nothing newer in it is overwritten unasked."""
+
+import errno
+import io
+import itertools
+import json
+import os
+import subprocess
+import threading
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import windtune
+from tests.support.processes import system_program
+from windtune import InputError
+from windtune.forecaster.serving import folder, indexed_files
+from windtune.forecaster.serving.folder import Destination, unpack
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+HERE = Path("forecaster")
+
+
+def files_of(day):
+    """A stand-in for a forecaster that was fitted up to ``day``. Its members differ by the day."""
+    return {
+        "preparation.json": b"the same in each",
+        "intervals.json": json.dumps({"fitted_until": day}).encode(),
+        f"network_{day % 2}.keras": str(day).encode() * 1000,
+    }
+
+
+def packed(day, version=folder.FORMAT_VERSION, weight=1.0):
+    files, buffer = files_of(day), io.BytesIO()
+    hashes = {name: indexed_files.digest(content) for name, content in files.items()}
+    index = {"version": version, "members": [{"weight": weight}], "sha256": hashes}
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in {"forecaster.json": json.dumps(index), **files}.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def update_to(day, place=HERE):
+    Destination.checked(place, None, overwrite=True).write(packed(day))
+
+
+def day_in(place=HERE):
+    """The day of the folder's forecaster, which must be whole."""
+    _, files = indexed_files.read(place)
+    day = json.loads(files["intervals.json"])["fitted_until"]
+    assert files == files_of(day)
+    return day
+
+
+def on_disk(place=HERE):
+    return {f.name: f.read_bytes() for f in place.iterdir() if f.name != "forecaster.json"}
+
+
+def test_the_files_have_their_documented_names_and_no_others_are_left():
+    unpack(packed(1), HERE)
+    update_to(2)
+    assert on_disk() == files_of(2)
+
+
+@pytest.mark.parametrize(("day", "kept"), [(1, True), (5, True), (6, False)])
+def test_an_update_gives_way_only_to_a_forecaster_with_later_data(day, kept, caplog):
+    update_to(5)
+    unpack(packed(day), HERE)
+    assert day_in() == (5 if kept else day)
+    assert ("was updated with later data, so it was kept" in caplog.text) == kept
+
+
+def test_an_experiments_forecaster_replaces_another_experiments_or_a_damaged_one():
+    unpack(packed(5), HERE)
+    unpack(packed(1), HERE)
+    assert day_in() == 1
+    for damaged in ("intervals.json", "forecaster.json"):
+        update_to(5)
+        (HERE / damaged).write_text("[]")
+        unpack(packed(1), HERE)
+        assert on_disk() == files_of(1)
+
+
+def test_an_update_by_release_2_and_a_later_releases_forecaster_are_kept():
+    unpack(packed(5, version=2), HERE)
+    unpack(packed(1, version=2), HERE)
+    assert day_in() == 5
+    unpack(packed(1, version=2, weight=0.5), HERE)  # no update has other weights than its source
+    assert day_in() == 1
+    unpack(packed(2, version=99), HERE)
+    unpack(packed(3), HERE)
+    assert day_in() == 2
+
+
+def test_a_reader_always_gets_one_whole_version():
+    update_to(0)
+    with ThreadPoolExecutor() as pool:
+        writer, seen = pool.submit(lambda: [update_to(day) for day in range(1, 60)]), []
+        while not writer.done():
+            seen.append(day_in())
+    writer.result()
+    assert seen == sorted(seen) and len(set(seen)) > 1
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_kill_at_any_step_leaves_the_old_forecaster_or_the_new_one():
+    def was_killed_at(step):
+        if not (child := os.fork()):
+            calls = itertools.count()
+
+            def mortal(function):
+                return lambda *a, **k: os._exit(9) if next(calls) == step else function(*a, **k)
+
+            os.fsync, os.replace, os.unlink = map(mortal, (os.fsync, os.replace, os.unlink))
+            try:
+                update_to(2)
+            finally:
+                os._exit(0)
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
+
+    days = []
+    update_to(1)
+    while was_killed_at(len(days)):
+        days.append(day_in())
+        update_to(1)
+        assert on_disk() == files_of(1)
+    assert days == sorted(days) and set(days) == {1, 2}
+
+
+def test_the_users_own_folder_and_files_stay_as_they_are():
+    with Path("log").open("w") as log:
+        inode = Path().stat().st_ino
+        Destination.checked(HERE, ".", overwrite=False).write(packed(1))
+        log.write("written afterwards")
+    assert (Path("log").read_text(), Path().stat().st_ino) == ("written afterwards", inode)
+    assert day_in(Path()) == 1
+
+
+def test_a_file_of_the_users_is_not_overwritten():
+    Path("network_1.keras").write_text("mine")
+    with pytest.raises(InputError, match=r"network_1\.keras belongs to no forecaster"):
+        Destination.checked(HERE, ".", overwrite=True).write(packed(1))
+    assert on_disk(Path()) == {"network_1.keras": b"mine"}
+    Path("profile.json").write_text("mine")
+    for out, refusal in ((".", "belongs to no forecaster"), ("profile.json/new", "is a file")):
+        with pytest.raises(InputError, match=refusal):
+            Destination.checked(HERE, out, overwrite=True)
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_of_two_updates_to_one_folder_the_second_is_refused(overwrite):
+    together = threading.Barrier(2)
+
+    def update(day):
+        destination = Destination.checked(HERE, "new", overwrite=overwrite)
+        together.wait()
+        destination.write(packed(day))
+
+    with ThreadPoolExecutor() as pool:
+        updates = {day: pool.submit(update, day) for day in (1, 2)}
+    assert updates.pop(day_in(Path("new"))).exception() is None
+    assert "Another command wrote a forecaster" in str(updates.popitem()[1].exception())
+
+
+@pytest.mark.parametrize("name", ["../outside", "..", "/outside"])
+def test_an_index_cannot_reach_outside_its_folder(name):
+    Path("outside").write_text("mine")
+    HERE.mkdir()
+    (HERE / "forecaster.json").write_text(json.dumps({"version": 3, "sha256": {name: "0"}}))
+    with pytest.raises(InputError, match="outside its folder"):
+        windtune.Forecaster.load(HERE)
+    unpack(packed(1), HERE)
+    assert Path("outside").read_text() == "mine"
+
+
+@pytest.fixture
+def small_volume():
+    """`HERE` as a mount point with little room, as a container's volume is."""
+    HERE.mkdir()
+    mount = [system_program("mount"), "-t", "tmpfs", "-o", "size=64k", "tmpfs", HERE.absolute()]
+    if subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("This user cannot mount a file system.")
+    yield
+    subprocess.run(["umount", mount[-1]], check=True)
+
+
+def test_a_mount_point_can_be_updated_and_keeps_its_forecaster_when_it_is_full(small_volume):
+    unpack(packed(1), HERE)
+    update_to(2)
+    with pytest.raises(OSError, match=r"forecaster/network_0\.keras") as failure:
+        update_to(10**100)
+    assert failure.value.errno == errno.ENOSPC
+    assert (day_in(), on_disk()) == (2, files_of(2))
