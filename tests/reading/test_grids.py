@@ -190,3 +190,26 @@ def test_a_missing_extra_is_named_before_the_child_starts(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"GRIB file.*pip install 'windtune\[grids\]'"):
         inspect("run")
+
+
+@pytest.mark.parametrize("axis", ["valid_datetime", "valid_time"])
+def test_hours_ahead_may_be_an_axis_that_is_named_like_a_time(axis):
+    wind = np.arange(12.0).reshape(3, 4)
+    data = xr.Dataset({"ws": (("ref_datetime", axis), wind)}, {"ref_datetime": ISSUED, axis: LEADS})
+    found = read(saved(data), WeatherConfig())
+    assert (found.lead / 3600).tolist() == LEADS * 3
+    assert found.numbers["ws"].tolist() == wind.ravel().tolist()
+
+
+def test_a_long_axis_of_unknown_meaning_is_named():
+    data = xr.Dataset({"ws": (("time", "n"), np.ones((3, 40)))}, {"time": ISSUED})
+    assert "'n' is read as levels" in " ".join(read(saved(data), WeatherConfig()).warnings)
+
+
+@pytest.mark.parametrize("kind", ["an", "fc"])
+def test_steps_that_never_overlap_may_be_a_reanalysis(kind):
+    variable = ("time", "step"), np.arange(36.0).reshape(3, 12), {"GRIB_dataType": kind}
+    data = xr.Dataset({"ws": variable}, {"time": ISSUED, "step": range(1, 13)})
+    found = read(saved(data), WeatherConfig())
+    assert "reanalysis" in " ".join(found.warnings) and (found.lead is None) == (kind == "an")
+    assert found.numbers["ws"].tolist() == list(range(36))

@@ -24,32 +24,46 @@ READING = {
     "coordinates": Flag("coordinates", str, "Where to read a grid: LATITUDE,LONGITUDE."),
     "missing": Flag("missing", list[str], "A marker for missing values. May be repeated."),
 }
-_FOR_LATER = ("reader", "real_up_to", "summed_as")  # of use to a forecaster, and not to a person
+INSPECTING = {"target": Flag("target", str, "The column that is to be forecast.")}
+# Of use to a forecaster, and not to a person.
+_FOR_LATER = ("reader", "real_up_to", "summed_as", "local_offsets")
 _COLUMNS_SHOWN = 8  # as many as fit a terminal
 
 
 def inspection(found: dict[str, Any]) -> None:
+    from windtune.data.clock import moment
     from windtune.data.durations import duration
+    from windtune.data.reading.table import stamp
 
-    zone = "in UTC" if found["utc"] else "as written"
+    zone = found["timezone"]
+
+    def local(time: str) -> str:
+        """The result has its times in UTC, and a person reads them on the file's own clock."""
+        return stamp(moment(time), zone)
+
+    clock = f"in {cell(zone or 'UTC')}" if found["utc"] else "as written"
     print(
-        f"{found['rows']:,} rows from {found['start']} to {found['end']} ({zone}), "
+        f"{found['rows']:,} rows from {local(found['start'])} to {local(found['end'])} ({clock}), "
         f"every {duration(found['step_seconds'])}"
     )
+    if found["target"]:
+        print(f"The target is {cell(found['target'])}.")
     how = (f"{key} {value!r}" for key, value in found["read_as"].items() if key not in _FOR_LATER)
     print(f"Read as: {cell(', '.join(how))}\n")
     rows = found["first_rows"]
     shown = list(rows[0])[:_COLUMNS_SHOWN]
-    table(map(cell, shown), ([row.get(name) for name in shown] for row in rows))
+    table(map(cell, shown), ([local(row[shown[0]]), *map(row.get, shown[1:])] for row in rows))
     keys = ("kind", "count", "mean", "min", "max", "impossible", "stuck")
     table(
         ["column", *keys],
         ([name, *map(column.get, keys)] for name, column in found["columns"].items()),
     )
     if "series" in found:
-        spans = ("rows", "start", "end", "gaps", "duplicates")
         table(
-            ["series", *spans],
-            ([name, *map(one.get, spans)] for name, one in found["series"].items()),
+            ["series", "rows", "start", "end", "gaps", "duplicates"],
+            (
+                [name, s["rows"], local(s["start"]), local(s["end"]), s["gaps"], s["duplicates"]]
+                for name, s in found["series"].items()
+            ),
         )
     print("\n".join(f"- {cell(text)}" for text in found["warnings"]) or "Nothing is wrong with it.")

@@ -17,6 +17,8 @@ Role = Literal["target", "past", "ahead"]
 # Power beyond these multiples is a code or a fault, and no gust or standby load.
 _OF_CAPACITY = (-0.5, 1.5)
 _OF_USUAL_PEAK = 10
+# The spreads of two components are no wind of their own.
+_SPREAD = re.compile(r"\b(spread|sprd|std|stdev|stddev|sd|sigma|var|variance|iqr)\b")
 _COMPONENT_WORDS = {
     "u": "v",
     "ugrd": "vgrd",
@@ -101,7 +103,7 @@ def why_useless(training: Array) -> str | None:
 
 def wind_components(names: list[str]) -> list[tuple[str, str]]:
     """The pairs of an eastward and a northward wind among ``names``, such as U100 and V100."""
-    by_words = {words(name): name for name in names}
+    by_words = {words(name): name for name in names if not _SPREAD.search(words(name))}
     pairs = []
     for text, name in by_words.items():
         twins = (re.sub(rf"(?<![a-z]){u}\b", v, text, count=1) for u, v in _COMPONENT_WORDS.items())

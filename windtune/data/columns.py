@@ -121,6 +121,8 @@ def kind_of(name: str, unit: str, values: Array, *, further: bool = True) -> str
     text, bare = words(f"{name} {unit}"), words(_without_unit(name))
     if further:
         bare = re.sub(r"(?<=power) w$", "", bare)  # watts, and not the upward wind
+        if unit == "°" and bare == "wind":
+            return "direction"
     spread = re.search(_SPREAD, bare) or (further and bare.endswith(" spread"))
     if spread or re.search(r"std$", name, re.I):
         return "other"

@@ -16,7 +16,7 @@ _MOST_ROWS_PER_STAMP = 100  # a grid that is emptier than this comes from a misr
 _JITTER = 0.05  # of a step: loggers write a few seconds late
 
 
-def stray_stamps(time: Array) -> str | None:
+def stray_stamps(time: Array, zone: str | None = None) -> str | None:
     """A message if a few stamps lie years from all the others."""
     if len(time) < 3:
         return None
@@ -24,10 +24,11 @@ def stray_stamps(time: Array) -> str | None:
     gap, fewer = time[cut] - time[cut - 1], min(cut, len(time) - cut)
     if gap < max(365 * DAY, 3 * np.median(np.diff(time[:1000]))) or fewer > max(len(time) / 100, 1):
         return None
-    flag = f"--start {stamp(time[cut])}" if cut == fewer else f"--end {stamp(time[cut - 1])}"
+    before, after = stamp(time[cut - 1], zone), stamp(time[cut], zone)
+    flag = f"--start {after}" if cut == fewer else f"--end {before}"
     return (
-        f"There is nothing between {stamp(time[cut - 1])} and {stamp(time[cut])}, and only "
-        f"{fewer} of the rows lie beyond that gap. Mend their stamps, or add {flag}."
+        f"There is nothing between {before} and {after}, and only {fewer} of the rows lie beyond "
+        f"that gap. Mend their stamps, or add {flag}."
     )
 
 

@@ -5,24 +5,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from windtune.data.columns import Array, kind_of, possible_range
+from windtune.data.columns import Array, find, kind_of, possible_range
 from windtune.data.curtailment import idle_stretches
 from windtune.data.durations import duration
 from windtune.data.grid import stray_stamps
 from windtune.data.reading import Table, read, read_fleet
 from windtune.data.reading.table import commonest, stamp, step_of
 from windtune.data.reading_options import Reading
+from windtune.errors import InputError
 
 _ROWS_SHOWN = 5
 _STUCK_STEPS = 12
 _STUCK_SECONDS = 6 * 3600
 
 
-def inspect(source: Any, **options: Any) -> dict[str, Any]:
+def inspect(source: Any, *, target: str | None = None, **options: Any) -> dict[str, Any]:
     """How a file is read and what is wrong with it: what ``windtune inspect --json`` prints.
 
     Args:
         source: A path, a pattern, several paths, or a DataFrame.
+        target: The column that is to be forecast. It is named in the result's ``target``, checked
+            for standstills in good wind, and added up by ``series="sum"``.
         options: Overrides for the reader's guesses, such as ``timezone="Europe/Berlin"``. With
             ``series="all"`` or a list, the figures are a fleet's; ``series`` has each one's own.
 
@@ -31,13 +34,13 @@ def inspect(source: Any, **options: Any) -> dict[str, Any]:
     """
     reading = Reading.parse(options)
     if reading.series == "all" or isinstance(reading.series, list):
-        return _fleet_summary(read_fleet(source, reading))
-    return _summary(read(source, reading))
+        return _fleet_summary(read_fleet(source, reading), target)
+    return _summary(read(source, reading, target=target), target)
 
 
-def _fleet_summary(fleet: dict[str, Table]) -> dict[str, Any]:
+def _fleet_summary(fleet: dict[str, Table], target: str | None) -> dict[str, Any]:
     """The keys of one series, over all of them, and each one's own under ``series``."""
-    each = {name: _summary(table) for name, table in fleet.items()}
+    each = {name: _summary(table, target) for name, table in fleet.items()}
     found = list(each.values())
     names = dict.fromkeys(name for one in found for name in one["columns"])
     warned: dict[str, list[str]] = {}
@@ -76,16 +79,22 @@ def _pooled(columns: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _summary(table: Table) -> dict[str, Any]:
+def _summary(table: Table, target: str | None) -> dict[str, Any]:
+    if target in table.labels:
+        raise InputError(f"The target {target!r} holds text, not numbers.")
+    target = target and find(target, table.numbers)
     step = step_of(table.time)
     distances = np.diff(table.time)
     gaps = distances[distances > 1.5 * step]
     repeats = 0 if table.lead is not None else int(np.sum(distances == 0))
     columns = {name: _column(table, name, step) for name in table.numbers}
 
-    warnings = [*table.warnings, *filter(None, [stray_stamps(table.time), changing_step(table)])]
+    warnings = [
+        *table.warnings,
+        *filter(None, [stray_stamps(table.time, table.zone), changing_step(table)]),
+    ]
     if len(gaps):
-        longest = stamp(table.time[np.argmax(distances)])
+        longest = stamp(table.time[np.argmax(distances)], table.zone)
         warnings.append(
             f"Gaps: {len(gaps):,}. The longest, after {longest}, is {duration(gaps.max() - step)}."
         )
@@ -100,13 +109,15 @@ def _summary(table: Table) -> dict[str, Any]:
             )
         if column["stuck"]:
             warnings.append(f"{name}: {column['stuck']:,} values are stuck, unchanged for hours.")
-    warnings += filter(None, [_idling(table, columns, step)])
+    warnings += filter(None, [_idling(table, columns, step, target)])
     return {
         "rows": len(table.time),
         "start": stamp(table.time[0]),
         "end": stamp(table.time[-1]),
         "step_seconds": step,
         "utc": table.utc,
+        "timezone": table.zone,
+        "target": target,
         "gaps": len(gaps),
         "duplicates": repeats,
         "columns": columns,
@@ -131,7 +142,9 @@ def _first_rows(table: Table) -> list[dict[str, str | float | None]]:
     ]
 
 
-def _idling(table: Table, columns: dict[str, dict[str, Any]], step: int) -> str | None:
+def _idling(
+    table: Table, columns: dict[str, dict[str, Any]], step: int, target: str | None
+) -> str | None:
     """A warning about good wind and no power, judged by the speed that follows the power best."""
     if table.lead is not None:
         return None
@@ -139,6 +152,8 @@ def _idling(table: Table, columns: dict[str, dict[str, Any]], step: int) -> str 
         [name for name, column in columns.items() if column["kind"] == kind and column["count"]]
         for kind in ("power", "speed")
     )
+    if target:
+        powers = [] if target in speeds else [target]
     if not powers or not speeds:
         return None
     # A sample will do to choose among the speeds.
@@ -152,8 +167,9 @@ def _idling(table: Table, columns: dict[str, dict[str, Any]], step: int) -> str 
     return (
         f"{powers[0]}: good wind ({speed}) and no power in {len(stretches):,} "
         f"stretch{'es' * (len(stretches) > 1)}, {rows / len(table.time):.1%} of the rows. The "
-        f"longest, from {stamp(table.time[start])}, is {duration((end - start) * step)}. If that "
-        "is curtailment or an outage, name a column that marks it in data.available."
+        f"longest, from {stamp(table.time[start], table.zone)}, is "
+        f"{duration((end - start) * step)}. If that is curtailment or an outage, name a column "
+        "that marks it in data.available."
     )
 
 
@@ -176,7 +192,7 @@ def repeated_stamps(table: Table) -> str:
     at_night = not table.utc and bool(np.all(repeated % 86400 < 4 * 3600))
     hint = " That looks like a clock change, which --timezone would undo." if at_night else ""
     return (
-        f"Repeated stamps: {len(repeated):,}, from {stamp(repeated[0])}. "
+        f"Repeated stamps: {len(repeated):,}, from {stamp(repeated[0], table.zone)}. "
         f"The first row counts.{hint}"
     )
 

@@ -2,11 +2,14 @@
 
 import bz2
 import codecs
+import contextlib
 import difflib
 import gzip
 import io
 import lzma
+import os
 import re
+import sys
 import tempfile
 import zipfile
 import zlib
@@ -22,12 +25,18 @@ from windtune.data.reading.formats import GridFile
 from windtune.data.reading.hints import Hints
 from windtune.data.reading.json_text import cells_of_json
 from windtune.data.reading.table import Cells
-from windtune.data.reading.text import cells_of_rows, cells_of_text
-from windtune.data.reading.typed import cell_text, typed_cells
+from windtune.data.reading.text import cells_of_text
+from windtune.data.reading.typed import typed_cells
+from windtune.data.reading.workbook import cells_of_workbook
 from windtune.data.reading_options import Reading
 from windtune.errors import InputError, unknown_name
 
 MOST_BYTES = 2 * 1024**3
+_MEMORY_PER_BYTE = 7  # reading a plain CSV file of 44 MiB took 316 MiB at its peak
+_CONTAINER_LIMITS = (
+    Path("/sys/fs/cgroup/memory.max"),
+    Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+)
 _MOST_CELLS = 300_000_000
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
@@ -72,6 +81,27 @@ def open_cells(path: Path, options: Reading, hints: Hints) -> Iterator[Cells | G
 def _check_size(size: int) -> None:
     if size > MOST_BYTES:
         raise InputError("Unpacked, it is over the limit of 2 GiB. Export fewer columns or years.")
+    if size * _MEMORY_PER_BYTE > (memory := _memory()):
+        raise InputError(
+            f"Unpacked, it is over {memory // _MEMORY_PER_BYTE >> 20:,} MiB, which is all that can "
+            f"be read with {memory / 1024**3:.1f} GiB of memory. Export fewer columns or years."
+        )
+
+
+def _memory() -> int:
+    """The bytes that the machine, its container and ``ulimit -v`` allow this process at most."""
+    limits = [sys.maxsize]
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits += (
+            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        )
+    for file in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # there is none, or it says "max"
+            limits.append(int(file.read_text()))
+    return min(limit for limit in limits if limit > 0)
 
 
 def _bounded(file: IO[bytes]) -> bytes:
@@ -89,14 +119,14 @@ def _cells_in(content: bytes, options: Reading, hints: Hints) -> Iterator[Cells 
     if content.startswith(b"PAR1"):
         yield _parquet(content)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        yield _workbook(content, options, hints)
+        yield cells_of_workbook(content, options, hints)
     elif content.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(io.BytesIO(content))
         _check_size(sum(entry.file_size for entry in archive.infolist()))
         if "word/document.xml" in archive.namelist():
             raise formats.not_read("a Word document")
         if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
-            yield _workbook(content, options, hints)
+            yield cells_of_workbook(content, options, hints)
         else:
             for name in _members(archive, options):
                 for cells in _cells_in(_bounded(archive.open(name)), options, hints):
@@ -165,25 +195,6 @@ def _legacy_encoding(content: bytes) -> str:
     usual = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253", "cp1252"]
     guess = from_bytes(b"\n".join(lines), cp_isolation=usual).best()
     return guess.encoding if guess else "cp1252"
-
-
-def _workbook(content: bytes, options: Reading, hints: Hints) -> Cells:
-    import python_calamine
-
-    try:
-        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if options.sheet is not None and options.sheet not in book.sheet_names:
-            raise unknown_name("sheet", options.sheet, book.sheet_names)
-        names = [options.sheet] if options.sheet else book.sheet_names
-        sheets = sorted(map(book.get_sheet_by_name, names), key=lambda sheet: -sheet.height)
-    except python_calamine.CalamineError as error:
-        raise InputError(f"The workbook cannot be read: {error}.") from None
-    if len(sheets) > 1 and sheets[1].height > sheets[0].height / 10 + 10:
-        raise InputError(f"Several sheets hold tables: {', '.join(names)}. Choose with --sheet.")
-    rows = [list(map(cell_text, row)) for row in sheets[0].to_python(skip_empty_area=False)]
-    cells = cells_of_rows(rows, options, hints)
-    cells.how["sheet"] = sheets[0].name
-    return cells
 
 
 def _parquet(content: bytes) -> Cells:

@@ -88,9 +88,10 @@ def _series_of(
         }
     else:
         fleet = {"": whole}
-    for table in fleet.values():
-        if stamps_repeat(table):
-            refuse_shared_stamps(table)
+    clashing = [name for name, table in fleet.items() if stamps_repeat(table)]
+    # In a few series that is a fault of theirs: the first row counts, with a warning later.
+    for name in clashing if len(clashing) > len(fleet) / 2 else ():
+        refuse_shared_stamps(fleet[name])
     return {
         name: with_doubts(replace(table, how=dict(how)), options, hints)
         for name, table in fleet.items()
@@ -120,7 +121,10 @@ def _naming_column(
         return column
     if column is not None and stamps_repeat(whole):
         # A number that only differs from file to file, such as a hub height, is no name.
-        varies = any(len(pd.unique(p.table.columns.get(column, whole.time))) > 1 for p in parts)
+        tables = (part.table for part in parts)
+        varies = any(
+            column not in t.columns or len(pd.unique(t.names_in(column))) > 1 for t in tables
+        )
         if varies or column in whole.labels:
             return column
     if stamps_repeat(whole):

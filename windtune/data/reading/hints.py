@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import pydantic
 
-VERSION = 2
+VERSION = 3
 """Goes up whenever a new guess would change the values or stamps of a file that was accepted."""
 
 
@@ -37,12 +37,21 @@ class Hints(pydantic.BaseModel):
 
     @classmethod
     def of(cls, how: Mapping[str, Any]) -> Self:
-        """Release 1.0 wrote no version, and its forecasters keep its guesses."""
-        return cls.model_validate({"reader": 1, **how, "repeated": True}) if how else cls()
+        """Release 1.0 wrote no version, and its forecasters keep its guesses.
+
+        ``reader`` alone asks for a first reading with that version's guesses.
+        """
+        if how.keys() <= {"reader"}:
+            return cls(**how)
+        return cls.model_validate({"reader": 1, **how, "repeated": True})
 
     @property
     def version_1(self) -> bool:
         return self.reader == 1
+
+    @property
+    def before_version_3(self) -> bool:
+        return self.reader < 3
 
     def after(self, how: Mapping[str, Any]) -> Self:
         """With what the first of several files has settled."""

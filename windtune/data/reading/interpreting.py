@@ -1,5 +1,6 @@
 """From one file's cells to its table: stamps, leads, numbers and labels."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -7,26 +8,32 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from windtune.data.columns import Array, unit_in, words
+from windtune.data.columns import Array, words
 from windtune.data.reading.dates import DAY, Stamps
 from windtune.data.reading.hints import Hints
-from windtune.data.reading.long_form import is_identifier, may_name_series
+from windtune.data.reading.long_form import is_identifier, is_lead, may_name_series
 from windtune.data.reading.matrix import unfolded
 from windtune.data.reading.numbers import NumberReader
 from windtune.data.reading.stamps import ISSUE_WORDS, TimeFinder
 from windtune.data.reading.table import Cells, Table, listed
 from windtune.data.reading.transposing import with_dates_down
+from windtune.data.reading.worded import compass_points_as_degrees, leads_as_hours
 from windtune.data.reading.zones import in_utc
 from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError
 
 _MANY_DROPPED = 0.05  # of the rows; footers and the odd broken line stay below it
 _FOOTER_ROWS = 5
+_NAMED_UTC = re.compile(r"\b(utc|gmt)(time|date\w*)?\b")
+_SIGNED = re.compile(r"(?i)(utc|gmt)\s*[-+−]\s*\d")  # UTC+1 is another zone
 
 
 def table_of(cells: Cells, options: Reading, hints: Hints) -> Table:
     if not options.time and (hints.transposed or not hints.repeated):
         cells = with_dates_down(cells) or cells
+    leads_as_hours(cells, lambda name: is_lead(name) or name == options.lead)
+    if not hints.before_version_3:
+        compass_points_as_degrees(cells)
     finder = TimeFinder(cells, options, hints)
     stamps, used = finder.find()
     spent, runs, lead = finder.spent, list[str](), None
@@ -34,7 +41,8 @@ def table_of(cells: Cells, options: Reading, hints: Hints) -> Table:
         cells.warnings.append(stamps.doubt)
     if matrix := _as_matrix(cells, stamps, used, spent, options, hints):
         cells, stamps = matrix
-    time, utc = in_utc(_with_offset(stamps, cells), options.timezone, cells, hints)
+    stamps = _with_offset(stamps, cells, used, hints)
+    time, utc = in_utc(stamps, options.timezone, cells)
     if matrix:
         _warn_of_unplaced(cells, time)
         kept = np.isfinite(time)
@@ -59,12 +67,15 @@ def table_of(cells: Cells, options: Reading, hints: Hints) -> Table:
         raise InputError("It has no column of numbers. Check --separator and --decimal.")
     how = {**cells.how, "time": used, "date_order": stamps.order, **finder.how, **reader.how}
     how |= {"issue_and_valid": runs or None, "reader": hints.reader}
+    if stamps.offset is not None and np.any(np.nan_to_num(stamps.offset)):
+        how["local_offsets"] = True
     return Table(
         time=time[kept].astype("int64"),
         utc=utc,
+        zone=_zone(cells, used, options),
         numbers=numbers,
         labels={name: _labels(cells.columns[name]) for name in names if name not in numbers},
-        units={name: unit_in(name) or cells.units.get(name, "") for name in numbers},
+        units={name: reader.unit(name) for name in numbers},
         how={key: value for key, value in how.items() if value is not None},
         warnings=cells.warnings,
         lead=None if lead is None else lead[kept],
@@ -101,12 +112,25 @@ def _warn_of_unplaced(cells: Cells, time: Array) -> None:
         )
 
 
-def _with_offset(stamps: Stamps, cells: Cells) -> Stamps:
-    """Add the offset from UTC that the file gives elsewhere, unless the stamps are mere dates."""
-    if cells.offset is None or not stamps.has_clock:
+def _with_offset(stamps: Stamps, cells: Cells, used: list[str], hints: Hints) -> Stamps:
+    """Add the offset from UTC that the file gives elsewhere, unless the stamps are mere dates.
+
+    It may stand in the preamble, or in the name of a column of ``used``, such as ``HourUTC``.
+    """
+    offset = cells.offset if stamps.has_clock else None
+    in_name = any(_NAMED_UTC.search(words(name)) and not _SIGNED.search(name) for name in used)
+    if in_name and not hints.before_version_3 and np.any(np.nan_to_num(stamps.seconds) % DAY):
+        offset = 0.0
+    if offset is None:
         return stamps
     own = np.full(len(stamps.seconds), np.nan) if stamps.offset is None else stamps.offset
-    return replace(stamps, offset=np.where(np.isnan(own), cells.offset, own))
+    return replace(stamps, offset=np.where(np.isnan(own), offset, own))
+
+
+def _zone(cells: Cells, used: list[str], options: Reading) -> str | None:
+    """The zone of ``timezone``, or else the one that a DataFrame's or Parquet's stamps carry."""
+    types = (cells.columns[name].type for name in used if name in cells.columns)
+    return options.timezone or next((t.tz for t in types if pa.types.is_timestamp(t)), None)
 
 
 def _remarks(cells: Cells, unused_times: list[str]) -> list[str]:
@@ -135,9 +159,8 @@ def _issue_and_lead(
         return 1 < len(np.unique(values)) < 0.8 * len(values)
 
     for name in (name for name in finder.dates if name not in used):
-        other = in_utc(_with_offset(finder.of_column(name), cells), options.timezone, cells, hints)[
-            0
-        ]
+        stamps = _with_offset(finder.of_column(name), cells, [name], hints)
+        other = in_utc(stamps, options.timezone, cells)[0]
         both = np.isfinite(time + other)
         earlier = both.any() and np.median((time - other)[both]) > 0
         issue, valid = (other, time) if earlier else (time, other)

@@ -26,7 +26,8 @@ _DATE = re.compile(
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[kmg]?(w|wh|var|va|v|a)|\w{1,7}/\w{1,7}\^?\d?|°.?|%|-+|deg\w*|[hk]?pa|mbar|k|c|m|mm"
-    r"|rpm|hz|s|ts|rn|smp|avg|std|max|min|tot|wvc|units?|[ymd]{2,4}[-/.].*|hh:mm.*",
+    r"|rpm|hz|s|ts|rn|smp|avg|std|max|min|tot|wvc|units?|[ymd]{2,4}[-/.].*|hh:mm.*"
+    r"|0[.,]1 ?m/s",
     re.IGNORECASE,
 )
 

@@ -10,19 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from windtune.data.columns import Array, find, find_all, kind_of, possible_range, words
 from windtune.data.durations import seconds
 from windtune.data.reading.hints import Hints
 from windtune.data.reading.names import same_name
 from windtune.data.reading.numbers import sample_of
-from windtune.data.reading.table import Table, stamp
+from windtune.data.reading.table import HOURS, Table, stamp
 from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError, unknown_name
 
 _LEAD = re.compile(
     r"(forecast )?(lead|leadtime|hors?|horizon|step|fxx|fhr|fh|tau)\b.*|forecast hour"
 )
+HOURS_AHEAD = re.compile(r"valid (date ?)?time|hours? ahead")
+"""Names of leads only if the values are small numbers, as in the files of HEFTCom2024."""
+MOST_HOURS_AHEAD = 10_000
 _HINTS_AT_SERIES = re.compile(r"turb|wtg|wea|\bid\b|name|unit|site|station|asset|farm|zone|area")
 _IDENTIFIER = re.compile(
     r"(wind ?)?(turb|turbine|wtg|wt|wea|site|stations?|asset|farm|park|plant|zone|series|location"
@@ -34,13 +38,14 @@ _MANY_REPEATS = 0.2  # of the rows; two series that overlap fully repeat half of
 
 def may_name_series(name: str, column: Any, series_column: str | None) -> bool:
     """Whether a column of numbers should be kept as it is written, too."""
+    if pa.types.is_integer(column.type):  # a float holds 15 digits, and a meter's number has 18
+        return len(str(pc.max(column).as_py())) > 15
     if not pa.types.is_string(column.type):
         return False
     if series_column and words(series_column) in words(name):
         return True
     sample = sample_of(column, 100)
-    padded = any(re.fullmatch(r"0\d+", cell) for cell in sample)
-    return padded or is_identifier(name)
+    return is_identifier(name) or any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in sample)
 
 
 def is_identifier(name: str) -> bool:
@@ -135,7 +140,12 @@ def with_leads(table: Table, options: Reading) -> Table:
     repeated = np.sum(np.diff(table.time) == 0) > _MANY_REPEATS * len(table.time)
     lead = options.lead and find(options.lead, table.numbers)
     if not lead and (repeated or isinstance(options, WeatherConfig)):
-        lead = next(filter(is_lead, table.numbers), None)
+        hours_ahead = (
+            name
+            for name, values in table.numbers.items()
+            if HOURS_AHEAD.fullmatch(words(name)) and not np.any(values > MOST_HOURS_AHEAD)
+        )
+        lead = next(filter(is_lead, table.numbers), None) or next(hours_ahead, None)
     if not lead:
         return table
     table = table.noting(lead=lead)
@@ -145,7 +155,8 @@ def with_leads(table: Table, options: Reading) -> Table:
     table = table.take(np.isfinite(table.numbers[lead]))
     if not len(table.time):
         raise InputError(f"The column of leads, {lead!r}, has no values.")
-    leads = table.numbers[lead] * next(named, seconds(options.lead_unit))
+    unit = 3600 if table.units[lead] == HOURS else next(named, seconds(options.lead_unit))
+    leads = table.numbers[lead] * unit
     is_valid_time = re.search("valid|target", words(table.how["time"][0]))
     issued = table.time - leads.astype("int64") if is_valid_time else table.time
     return replace(table, time=issued, lead=leads).in_order()

@@ -25,6 +25,12 @@ _TRUE_FALSE = {
 }
 _YES_NO = {"yes": 1.0, "no": 0.0, "ja": 1.0, "nein": 0.0, "oui": 1.0, "non": 0.0}
 _YES_NO |= {"on": 1.0, "off": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
+TENTHS = re.compile(
+    r"(?i)((?<![\d.,])0[.,]1|1/10|tenths?([ _]of)?([ _]a)?)[ _*x]*"
+    r"(m[/_ ]?s(?![a-z])|met(er|re)s? per s)"
+    r"|m/s ?[*x] ?10\b|\bdm/s"
+)
+"""Weather services store wind speeds as whole tenths of a metre a second."""
 _UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LEDGER_NEGATIVE = re.compile(r"^\((\d[\d., ]*)\)$|^(\d[\d., ]*)-$")
 _SUFFIX = re.compile(r"(?<=\d)\s*((?:[^\W\d_]|[%°])[^\d\s]{0,7})$")
@@ -123,10 +129,20 @@ class NumberReader:
             self._cells.warnings.append(f"{name}: infinite, so read as missing, on {where}.")
             values[infinite] = np.nan
         if not is_name:
-            unit = unit_in(name) or self._cells.units.get(name, "")
             single = pa.types.is_float32(self._cells.columns[name].type)
-            self._codes.blank(name, unit, values, single_precision=single)
-        return values
+            self._codes.blank(name, self._written_unit(name), values, single_precision=single)
+        return values / 10 if self._in_tenths(name) else values
+
+    def unit(self, name: str) -> str:
+        """The unit of what `read` gave."""
+        return "m/s" if self._in_tenths(name) else self._written_unit(name)
+
+    def _written_unit(self, name: str) -> str:
+        return unit_in(name) or self._cells.units.get(name, "")
+
+    def _in_tenths(self, name: str) -> bool:
+        said = f"{name} {self._cells.units.get(name, '')}"
+        return not self._hints.before_version_3 and bool(TENTHS.search(said))
 
     def _values(self, name: str) -> Array | None:
         column = self._cells.columns[name]

@@ -8,7 +8,7 @@ import pandas as pd
 from windtune.data.columns import Array
 from windtune.data.reading.dates import DAY, Stamps
 from windtune.data.reading.table import stamp
-from windtune.data.reading.zones import zone_named
+from windtune.data.zone_names import zone_named
 
 PERIODS_PER_DAY = (24, 48, 96, 144, 288)
 _HOUR = 3600

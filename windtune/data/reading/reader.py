@@ -57,6 +57,10 @@ def with_every_remedy(attempt: Callable[[Reading], T], options: Reading) -> T:
     """If the stamps lack a date, look for the next fault too, so that one message names both."""
     try:
         return attempt(options)
+    except MemoryError:
+        raise InputError(
+            "There is not enough memory to read the data. Export fewer columns or years."
+        ) from None
     except DateMissing as error:
         try:
             attempt(options.model_copy(update={"start_date": "2001-01-01"}))

@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.columns import Array
+from windtune.data.zone_names import zone_named
+
+HOURS = "hours"
+"""The unit of a column whose cells were durations."""
 
 
 @dataclass(kw_only=True)
@@ -57,6 +61,8 @@ class Table:
     """Whole seconds since 1970."""
     utc: bool
     """Whether stamps are in UTC; if not, they are as written."""
+    zone: str | None = None
+    """The zone of the clock that the user reads, if it is known."""
     numbers: dict[str, Array]
     labels: dict[str, Array]
     """The columns of text."""
@@ -128,5 +134,8 @@ def step_of(time: Array) -> int:
     return minutes if jitters else step
 
 
-def stamp(seconds: Any) -> str:
-    return str(np.datetime64(int(seconds), "s"))
+def stamp(seconds: Any, zone: str | None = None) -> str:
+    """A moment for a message: as it is, or on the clock of ``zone`` with its offset."""
+    if zone is None:
+        return str(np.datetime64(int(seconds), "s"))
+    return pd.Timestamp(int(seconds), unit="s", tz=zone_named(zone)).isoformat()

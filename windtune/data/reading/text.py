@@ -18,11 +18,13 @@ from windtune.data.reading.layout import (
     find_layout,
     weight,
 )
+from windtune.data.reading.numbers import TENTHS
 from windtune.data.reading.table import Cells, lines_in_words
 from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
 _HEAD_LINES = (400, 2000, 10_000)  # how far the table is looked for, if the preamble is long
+_MOST_LINES_IN_A_RECORD = 500  # bounds the search for the end of each stray quote
 _SEPARATORS = ("\t", ";", ",", "|", "spaces", "space")
 # Between columns of a space-aligned table: two or more spaces, or any but one before a clock.
 _GAPS = {"spaces": r"[ \t]{2,}", "space": r"[ \t]+"}
@@ -34,14 +36,44 @@ def _split(lines: list[str], separator: str) -> list[list[str]]:
     if separator in _GAPS:
         lines = [re.sub(_GAPS[separator], "\t", line.strip()) for line in lines]
         separator = "\t"
-    rows: list[list[str]] = []
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    with contextlib.suppress(csv.Error):
-        for row in reader:
-            if reader.line_num - len(rows) > 4:  # more likely a stray quote
-                break
-            rows += [row] + [[]] * (reader.line_num - len(rows) - 1)
-    return rows + [_split_one(line, separator) for line in lines[len(rows) :]]
+    rows: list[list[str]] = [[] for _ in lines]
+    for place, row in _records(lines, separator).items():
+        rows[place] = row
+    return rows
+
+
+def _records(lines: list[str], separator: str) -> dict[int, list[str]]:
+    """Each record's cells, by the line on which it begins."""
+    records, place = {}, 0
+    while place < len(lines):
+        row, length = _split_one(lines[place], separator), 1
+        if lines[place].count('"') % 2:
+            following = lines[place : place + _MOST_LINES_IN_A_RECORD]
+            row, length = _spanning(following, separator) or (row, 1)
+        records[place] = row
+        place += length
+    return records
+
+
+def _spanning(lines: list[str], separator: str) -> tuple[list[str], int] | None:
+    """The record that begins with an open quote and its number of lines; None for a stray quote."""
+    reader = csv.reader(
+        (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    try:
+        row = next(reader)
+    except csv.Error:
+        return None
+    # Two stray quotes would take in the rows between them, which look like the first.
+    first, *others = (line.replace('"', "").split(separator) for line in lines[: reader.line_num])
+    alike = sum(_is_alike(first, other) for other in others)
+    return None if weight(first) > 1 and alike > len(others) / 2 else (row, reader.line_num)
+
+
+def _is_alike(row: list[str], other: list[str]) -> bool:
+    kinds = [{classify(ours), classify(theirs)} for ours, theirs in zip(row, other, strict=False)]
+    unlike = any(len(pair - {"blank"}) > 1 for pair in kinds)
+    return len(row) == len(other) and weight(row) == weight(other) and not unlike
 
 
 def _split_one(line: str, separator: str) -> list[str]:
@@ -51,8 +83,11 @@ def _split_one(line: str, separator: str) -> list[str]:
 
 
 def _guess_separator(lines: list[str], hints: Hints) -> str:
+    has_open_quote = any(line.count('"') % 2 for line in lines)
+
     def merit(separator: str) -> float:
-        body = body_of(_split(lines[-30:], separator), hints)
+        rows = _split(lines if has_open_quote else lines[-30:], separator)
+        body = body_of(list(filter(None, rows))[-30:], hints)
         if not body or len(body[0]) < 2:
             return -1.0
         cells = [cell for row in body for cell in row[:50]]
@@ -60,8 +95,8 @@ def _guess_separator(lines: list[str], hints: Hints) -> str:
             classify(cell) != "text" or not re.search(r"\d.*[;,|\t]|[;,|\t].*\d", cell)
             for cell in cells
         )
-        rows = len(body) * (1.0 if any(weight(row) > 1 for row in body) else 0.05)
-        return rows * clean / len(cells) * (0.7 if separator in _GAPS else 1.0)
+        count = len(body) * (1.0 if any(weight(row) > 1 for row in body) else 0.05)
+        return count * clean / len(cells) * (0.7 if separator in _GAPS else 1.0)
 
     return max(_SEPARATORS, key=merit)
 
@@ -123,8 +158,17 @@ def cells_of_text(content: bytes, options: Reading, hints: Hints) -> Cells:
     if separator in _GAPS:  # a blank cell leaves no trace, so the others cannot be placed
         odd = {n: row if len(row) >= len(layout.names) else [row[0], ""] for n, row in odd.items()}
     cells = _cells(layout, columns, places, odd, hints)
+    cells.units |= _tenths_in_legend(head[: layout.first], list(cells.columns), hints)
     cells.how["separator"] = {"\t": "tab"}.get(separator, separator)
     return cells
+
+
+def _tenths_in_legend(preamble: list[str], names: list[str], hints: Hints) -> dict[str, str]:
+    """The units of columns that a line such as ``# FH : wind speed (in 0.1 m/s)`` explains."""
+    if hints.before_version_3:
+        return {}
+    explained = (re.match(r"[#\s]*(\w+)\s*[:=]", line) for line in preamble if TENTHS.search(line))
+    return {match[1]: "0.1 m/s" for match in explained if match and match[1] in names}
 
 
 def cells_of_rows(rows: list[list[str]], options: Reading, hints: Hints) -> Cells:
@@ -170,9 +214,8 @@ def _parse(body: bytes, separator: str, width: int) -> tuple[list[Any], Any, dic
         if table.num_rows + len(odd) == total:
             places = np.delete(np.arange(total), list(odd))
             return [column.combine_chunks() for column in table.columns], places, odd
-    # A quote was left open and took in other lines, so each line is cut on its own.
-    lines = body.decode().split("\n")
-    return [], np.empty(0, int), {n: _split_one(line, separator) for n, line in enumerate(lines)}
+    # A quote took in other lines: those of a cell with line breaks, or rows, if it is a stray one.
+    return [], np.empty(0, int), _records(body.decode().split("\n"), separator)
 
 
 def _cells(

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from windtune.data.reading.layout import check_width, distinct_names
-from windtune.data.reading.table import Cells
+from windtune.data.reading.table import HOURS, Cells
 from windtune.errors import InputError
 
 
@@ -55,6 +55,7 @@ def typed_cells(names: list[str], arrays: list[Any]) -> Cells:
             cells.columns[name] = array.cast(pa.float64())
         elif pa.types.is_duration(kind):  # in hours, as leads are
             cells.columns[name] = pa.array(array.to_pandas() / pd.Timedelta("1h"))
+            cells.units[name] = HOURS
         else:
             try:
                 cells.columns[name] = array.cast(pa.string()).fill_null("")

@@ -45,6 +45,7 @@ class Grids:
             columns=self._columns,
             lead_seconds=seconds(self._options.lead_unit),
             room=self._room,
+            reader=self._hints.reader,
         )
         samples = self._process.samples(request)
         if samples.contents.error is not None:
@@ -104,6 +105,8 @@ class Grids:
                 "If a run is known later than that, set delay in [data.weather]."
             )
         in_runs = _is_in_runs(frame, self._hints)
+        if in_runs and not self._hints.issue_and_valid and not self._hints.before_version_3:
+            in_runs = not self._is_reanalysis(frame, files, warnings)
         if not in_runs:
             frame["issued"] = frame["valid"]
         wide, units = _by_row(_without_repeats(frame, warnings), units)
@@ -134,6 +137,31 @@ class Grids:
             warnings=warnings,
             lead=valid - issued if in_runs else None,
         )
+
+    def _is_reanalysis(
+        self, frame: pd.DataFrame, files: list[Samples], warnings: list[str]
+    ) -> bool:
+        """ERA5-Land stores each day as 00 UTC plus steps. Unlike runs, those never overlap.
+
+        The files' own mark is not enough, since converters leave it on real forecasts too.
+        """
+        steps = frame[["issued", "valid"]].drop_duplicates()
+        if steps["valid"].duplicated().any():
+            return False
+        several = steps["issued"].nunique() > 1
+        is_marked = any(file.contents.is_reanalysis for file in files)
+        if is_marked and (several or self._hints.repeated):
+            warnings.append(
+                "This is a reanalysis, which is made afterwards from measurements. Its steps are "
+                "no forecasts, so each is read for its valid time."
+            )
+            return True
+        if several and not self._hints.repeated:
+            warnings.append(
+                "Each run ends where the next begins, as in a reanalysis such as ERA5-Land. If "
+                "these are no real forecasts, the scores are too good."
+            )
+        return False
 
 
 def _are_twins(files: list[Samples]) -> bool:
@@ -284,4 +312,9 @@ def _remarks(files: list[Samples], points: dict[str, Point]) -> list[str]:
     ]
     if left_out := sorted({name for file in files for name in file.contents.left_out}):
         remarks.append(f"Left out, as no series of numbers: {listed(left_out)}.")
+    if unexplained := sorted({name for file in files for name in file.contents.unexplained}):
+        remarks.append(
+            f"The dimension {listed(unexplained)} is read as levels, with a column for each. If it "
+            "counts the hours ahead, rename it to 'step'."
+        )
     return remarks

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from windtune.data.columns import Array, words
-from windtune.data.reading.long_form import is_identifier
+from windtune.data.reading.grids.samples import Request
+from windtune.data.reading.long_form import HOURS_AHEAD, MOST_HOURS_AHEAD, is_identifier
 from windtune.errors import InputError
 
 _ISSUED = re.compile(
@@ -18,6 +19,7 @@ _LEAD = re.compile(
     r"steps?|lead( ?times?| hours?)?|forecast (period|hours?|step)|fhr|fxx|horizon"
     r"|prediction timedelta"
 )
+_UNIT_OF_TIME = re.compile(r"h|hours?|minutes?|seconds?|days?")
 _MEMBER = re.compile(r"number|realization|(ens(emble)? )?members?( \d+)?|ens(emble)?( \d+)?")
 _LATITUDE = re.compile(r"lat|latitude|xlat( [uvm])?|nav lat|lat \d+|degrees? n(orth)?")
 _LONGITUDE = re.compile(r"lon|long|longitude|xlong( [uvm])?|nav lon|lon \d+|degrees? e(ast)?")
@@ -66,7 +68,16 @@ def _is_time(name: str, variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M" or "calendar" in variable.encoding or bool(in_words)
 
 
-def axes_of(dataset: xr.Dataset, name: str, lead_seconds: int) -> Axes | None:
+def _counts_hours_ahead(name: str, axis: xr.Variable) -> bool:
+    """Whether an axis of small numbers is named like a time, or measured in a unit of time."""
+    if axis.dtype.kind not in "iuf" or np.any(axis.values > 3600 * MOST_HOURS_AHEAD):
+        return False
+    in_units_of_time = _UNIT_OF_TIME.fullmatch(str(axis.attrs.get("units", "")).lower())
+    named = HOURS_AHEAD.fullmatch(words(name)) or words(name) in ("time", "forecast time")
+    return bool(in_units_of_time or (named and np.all(axis.values <= MOST_HOURS_AHEAD)))
+
+
+def axes_of(dataset: xr.Dataset, name: str, request: Request) -> Axes | None:
     """The coordinates of the variable ``name``, or None if it does not change with time."""
     dims = set(dataset.variables[name].dims)
     # A run's time of issue is often a variable of one value, on a dimension of its own.
@@ -80,7 +91,10 @@ def axes_of(dataset: xr.Dataset, name: str, lead_seconds: int) -> Axes | None:
         for role, test in _ROLES.items()
     }
     times = {key: v for key, v in beside.items() if _is_time(key, v)}
-    lead = None if found["lead"] is None else _lead_seconds(found["lead"], lead_seconds)
+    if found["lead"] is None and times and request.reader >= 3:
+        axes = (v for key, v in beside.items() if key in dims and _counts_hours_ahead(key, v))
+        found["lead"] = next(axes, None)
+    lead = None if found["lead"] is None else _lead_seconds(found["lead"], request.lead_seconds)
     valid, issued = _valid_and_issued(times, lead)
     if valid is None:
         return None

@@ -13,7 +13,14 @@ import numpy as np
 
 from windtune.data.columns import Array
 from windtune.data.reading.grids.points import check_size, nearest_points
-from windtune.data.reading.grids.samples import Collector, Field, Point, Request, plain_unit
+from windtune.data.reading.grids.samples import (
+    Collector,
+    Field,
+    Point,
+    Request,
+    marks_a_reanalysis,
+    plain_unit,
+)
 from windtune.errors import InputError
 
 _MISSING = 1e37  # in place of ecCodes' 9999, which may be a reading
@@ -54,12 +61,15 @@ def _add(message: Any, request: Request, collector: Collector) -> None:
     eccodes.codes_set(message, "missingValue", _MISSING)
     values = eccodes.codes_get_values(message)[[index for index, _ in located.values()]]
     collector.contents.points |= {name: point for name, (_, point) in located.items()}
+    issued, valid = _moment(message, "data"), _moment(message, "validity")
+    if valid > issued and marks_a_reanalysis(_get(message, "dataType"), _get(message, "marsClass")):
+        collector.contents.is_reanalysis = True
     collector.add(
         field,
         list(located),
         np.where(values == _MISSING, np.nan, values),
-        issued=_moment(message, "data"),
-        valid=_moment(message, "validity"),
+        issued=issued,
+        valid=valid,
         member=_get(message, "number", int) or 0,
     )
 

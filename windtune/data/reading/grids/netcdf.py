@@ -17,12 +17,14 @@ from windtune.data.reading.grids.samples import (
     Collector,
     Field,
     Request,
+    marks_a_reanalysis,
     plain_unit,
 )
 from windtune.data.reading.layout import check_width
 from windtune.errors import InputError
 
 _VERSIONS = "expver"  # ERA5's final and preliminary data, of which each time has one
+_MANY_LEVELS = 10  # more than a wind forecast has heights
 _Selection = tuple[list[str], dict[Hashable, int]]
 """The names of some series, and the indices that pick them."""
 
@@ -39,7 +41,7 @@ def collect(request: Request, collector: Collector) -> None:
                 continue
             variable = data.variables[name]
             numeric = variable.dtype.kind in "iufb" and variable.size
-            axes = axes_of(data, name, request.lead_seconds) if numeric else None
+            axes = axes_of(data, name, request) if numeric else None
             if axes is None or not variable.dims:
                 if variable.dims and variable.dtype.kind in "iufb":
                     collector.leave_out(name)
@@ -114,6 +116,12 @@ def _add(
             "longitudes. Add them, or cut out one point."
         )
     check_width(math.prod(variable.sizes[dim] for dim in levels))
+    collector.contents.unexplained += [
+        dim for dim in long if variable.sizes[dim] > _MANY_LEVELS and not is_level(dim)
+    ]
+    keys = (variable.attrs.get(f"GRIB_{key}") for key in ("dataType", "marsClass"))  # of cfgrib
+    if marks_a_reanalysis(*keys) and (coordinates["valid"] > coordinates["issued"]).any():
+        collector.contents.is_reanalysis = True
     rest = [dim for dim in variable.dims if dim not in levels and dim not in first]
     loaded = xr.Variable(variable.dims, _measured(variable)).transpose(*levels, *first, *rest)
     sizes = {dim: variable.sizes[dim] for dim in (*first, *rest)}

@@ -14,6 +14,8 @@ from windtune.errors import InputError
 
 MOST_VALUES = 20_000_000  # joining that many takes a few GB
 MOST_POINTS = 50_000_000  # the finest global models have half as many
+# ERA5, ERA5-Land, ERA-Interim, ERA-40, ERA-20C, and the regional CERRA and UERRA.
+_REANALYSES = ("ea", "l5", "ei", "e4", "e2", "rr", "ur")
 LONE = ""
 """The name of a series that has none."""
 
@@ -38,6 +40,7 @@ class Request(pydantic.BaseModel):
         columns: The variables to read; all, if it is empty.
         lead_seconds: The unit of leads for which the file gives none.
         room: How many values the files before this one have left of `MOST_VALUES`.
+        reader: The version of the guesses; see `windtune.data.reading.hints.VERSION`.
     """
 
     path: str
@@ -46,6 +49,7 @@ class Request(pydantic.BaseModel):
     columns: list[str]
     lead_seconds: int
     room: int
+    reader: int
 
 
 class Field(NamedTuple):
@@ -75,6 +79,10 @@ class Contents(pydantic.BaseModel):
     left_out: list[str] = []
     """The variables that are no series of numbers."""
     has_times: bool = True
+    is_reanalysis: bool = False
+    """Whether it says that its steps are no forecasts."""
+    unexplained: list[str] = []
+    """Long dimensions that were read as levels, though their names do not say so."""
     count: int = 0
     error: str | None = None
 
@@ -144,6 +152,11 @@ class Collector:
     def samples(self) -> Samples:
         self.contents.fields, self.contents.series = list(self._fields), list(self._series)
         return Samples(self.contents, np.concatenate(self._rows))
+
+
+def marks_a_reanalysis(data_type: str | None, mars_class: str | None) -> bool:
+    """Whether ECMWF's keys call a field an analysis, or a part of one of its reanalyses."""
+    return data_type == "an" or mars_class in _REANALYSES
 
 
 def plain_unit(unit: str) -> str:
