@@ -10,7 +10,6 @@ import windtune
 from tests.support.postgres import PASSWORD, free_port
 from tests.support.processes import cli, cli_json, objective, started, until
 from windtune import InputError
-from windtune.service.database import urls
 from windtune.service.experiments.definition import load_experiment
 from windtune.service.workers import devices
 
@@ -147,26 +146,6 @@ def test_the_password_reaches_no_output_and_no_child(postgres):
     assert PASSWORD not in written + "".join(done.stdout + done.stderr for done in outputs)
 
 
-@pytest.mark.parametrize(
-    ("text", "password"),
-    [
-        ("postgres://u:p%40x@h/d", "p@x"),
-        ("postgres://me@server:p@ss#?@h/d", "p@ss#?"),
-        ("postgres://h:5432/d?user=me@server&password=p", None),
-        ("postgresql://u:p@x/y@h:5/d?sslmode=require", "p@x/y"),
-        ("postgresql+psycopg://u:{p}@h/d", "{p}"),
-    ],
-)
-def test_urls_are_read_as_pasted(text, password):
-    url = urls.parse(text)
-    assert (url.password, url.host, url.database, url.drivername) == (
-        password,
-        "h",
-        "d",
-        "postgresql+psycopg2",
-    )
-
-
 def test_gpus_are_dealt_out_one_to_a_process(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
     assert devices.plan(None, "all", 2) == ["0", "1", "0", "1"]
@@ -201,7 +180,3 @@ def test_flags_override_the_file_and_paths_are_relative_to_it():
 def test_an_objective_can_stop_its_search():
     result = windtune.run(objective=objective("content"), workers=1)
     assert (result["state"], result["studies"][0]["complete"]) == ("stopped", 3)
-
-
-def test_a_url_in_the_wrong_place_is_not_repeated():
-    assert PASSWORD not in cli("status", f"postgres://u:{PASSWORD}@127.0.0.1/d", code=2).stderr

@@ -13,7 +13,7 @@ class Link:
     """
 
     def __init__(self, target, bits_per_second=float("inf"), delay=0.0):
-        self._target, self._rate, self._delay = target, bits_per_second, delay
+        self.target, self._rate, self._delay = target, bits_per_second, delay
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._sockets, self._is_cut = [], False
@@ -50,7 +50,11 @@ class Link:
                 if self._is_cut:
                     _close(client)
                     continue
-                server = socket.create_connection(("127.0.0.1", self._target))
+                try:
+                    server = socket.create_connection(("127.0.0.1", self.target))
+                except ConnectionRefusedError:
+                    _close(client)
+                    continue
                 self._sockets += [client, server]
                 for ends in ((client, server), (server, client)):
                     threading.Thread(target=self._relay, args=ends, daemon=True).start()

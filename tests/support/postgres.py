@@ -36,10 +36,20 @@ def is_listening(port):
 
 
 class Postgres:
-    """With ``fsync`` it waits for the disk, as a benchmark's server must. Restarts need no such."""
+    """A server of its own, for the length of a ``with`` block.
 
-    def __init__(self, *, fsync=False):
+    Args:
+        fsync: Wait for the disk, as a benchmark's server must. Restarts need no such.
+        standby_of: Begin as a copy of that server, and follow it.
+        via: The loopback port through which a standby reaches its primary, such as a `Link`'s.
+        address: One more to listen on, for clients in that /16 network.
+        environment: Variables for the server, such as its locale.
+    """
+
+    def __init__(self, *, fsync=False, standby_of=None, via=None, address=None, environment=None):
         self._programs, self._fsync = _server_programs(), fsync
+        self._primary, self._via, self._address = standby_of, via, address
+        self._environment = {**os.environ, **(environment or {})}
         self.port = free_port()
 
     def __enter__(self):
@@ -48,10 +58,29 @@ class Postgres:
         (password := self._folder / "password").write_text(PASSWORD)
         for path in (self._folder, password) if UNPRIVILEGED else ():
             shutil.chown(path, UNPRIVILEGED)
+        if self._primary:
+            self.follow(self._primary, self._via)
+            return self
         login = ["-U", "wind", "--pwfile", password, "--auth", "scram-sha-256"]
         self._run("initdb", *login, "--encoding", "UTF8", "--no-locale", "--no-sync")
+        if self._address:
+            with (self._data / "pg_hba.conf").open("a") as rules:
+                print(f"host all all {self._address}/16 scram-sha-256", file=rules)
         self.start()
         return self
+
+    def follow(self, primary, via=None):
+        """Start anew as a standby of ``primary``. This server must not be running."""
+        shutil.rmtree(self._data, ignore_errors=True)
+        self._run("pg_basebackup", "-d", primary.url(), "-R", "-c", "fast", "--no-sync")
+        settings = self._data / "postgresql.auto.conf"
+        settings.write_text(
+            settings.read_text().replace(f"port={primary.port}", f"port={via or primary.port}")
+        )
+        self.start()
+
+    def promote(self):
+        self._control("promote")
 
     def __exit__(self, *_):
         self._control("stop", "-m", "immediate", check=False)
@@ -59,13 +88,15 @@ class Postgres:
 
     def _run(self, program, *words, check=True):
         command = [self._programs / program, "-D", self._data, *words]
-        subprocess.run(command, user=UNPRIVILEGED, cwd="/", check=check, stdout=subprocess.DEVNULL)
+        options = {"user": UNPRIVILEGED, "cwd": "/", "env": self._environment}
+        subprocess.run(command, check=check, stdout=subprocess.DEVNULL, **options)
 
     def _control(self, *words, check=True):
         self._run("pg_ctl", "-w", "-l", self._data / "log", *words, check=check)
 
     def start(self):
-        flags = f"-h 127.0.0.1 -p {self.port} -k {self.socket_folder} -c fsync={self._fsync}"
+        hosts = ",".join(filter(None, ["127.0.0.1", self._address]))
+        flags = f"-h {hosts} -p {self.port} -k {self.socket_folder} -c fsync={self._fsync}"
         self._control("start", "-o", flags)
 
     def stop(self, mode="fast"):

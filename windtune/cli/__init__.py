@@ -1,15 +1,20 @@
 """The ``windtune`` command: arguments and printing, and no logic."""
 
 import errno
-import itertools
 import logging
 import os
 import re
 import sys
 import warnings
+from typing import TYPE_CHECKING
 
 from windtune.cli.signals import ending_on_signals
 from windtune.errors import InputError, SearchFailed
+
+if TYPE_CHECKING:
+    import typer
+
+_URL_OR_PASSWORD = re.compile(r"(postgres[\w+]*|sqlite):/|://.*:.*@|\bpassword\s*=", re.IGNORECASE)
 
 
 class _ToStandardError(logging.Handler):
@@ -27,10 +32,9 @@ def main() -> None:
     log.setLevel(logging.INFO)
     log.propagate = False
     warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
-    for before, word in itertools.pairwise(sys.argv):  # any other error would repeat it
-        if re.match(r"(postgres[\w+]*|sqlite)://", word) and before != "--storage":
-            print("Error: Put --storage before the database's URL.", file=sys.stderr)
-            sys.exit(2)
+    if _has_stray_url(app, sys.argv[1:]):
+        print("Error: Put --storage before the database's URL.", file=sys.stderr)
+        sys.exit(2)
     if sys.argv[1:2] == ["predict"]:
         # LightGBM imports scikit-learn if it can. No forecast needs it, and it takes over a second.
         sys.modules.setdefault("sklearn", None)  # type: ignore[arg-type]
@@ -46,6 +50,34 @@ def main() -> None:
         os._exit(1)
     except OSError as error:
         sys.exit(f"Error: {_in_words(error)}")
+
+
+def _has_stray_url(app: "typer.Typer", words: list[str]) -> bool:
+    """Whether a URL is anything but the value of --storage. Any other error would repeat it."""
+    for place, word in enumerate(words):
+        if _URL_OR_PASSWORD.search(word):
+            if word.startswith("--storage="):
+                before_flag = words[:place]
+            elif words[place - 1 : place] == ["--storage"]:
+                before_flag = words[: place - 1]
+            else:
+                return True
+            if _expects_value(app, before_flag):
+                return True
+    return False
+
+
+def _expects_value(app: "typer.Typer", words: list[str]) -> bool:
+    """Whether the next word would be no flag, as after ``--name $NAME`` with an empty variable."""
+    if "--" in words:
+        return True
+    if not words or not words[-1].startswith("-"):
+        return False
+    import typer
+
+    command = getattr(typer.main.get_command(app), "commands", {}).get(words[0])
+    parameters = command.params if command else []
+    return any(words[-1] in p.opts and not getattr(p, "is_flag", False) for p in parameters)
 
 
 def _in_words(error: OSError) -> str:

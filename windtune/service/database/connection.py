@@ -1,7 +1,7 @@
 """Connections and transactions. Each unit of work is a function, so that it can be tried again.
 
-Nothing here outlives a transaction: no session lock and no session setting. That is what a pooler
-in transaction mode needs.
+Nothing that the code relies on outlives a transaction: no session lock and no session setting. That
+is what a pooler in transaction mode needs.
 """
 
 from __future__ import annotations
@@ -34,13 +34,6 @@ _EXCLUSIVE_LOCK = 0x77696E64  # "wind": the advisory lock's key, which every rel
 # A wait inside the driver cannot be interrupted, so a long wait is made of short ones.
 _LOCK_SECONDS = 2
 _QUIET_SECONDS = 1.0  # a shorter wait is not worth a message
-_CONNECTION_OPTIONS = {
-    "connect_timeout": 5,  # for each host, so that the next one gets its turn
-    "keepalives_idle": 20,  # with the next, a dead link is noticed within a minute
-    "tcp_user_timeout": 30_000,
-    "client_encoding": "utf8",
-    "fallback_application_name": "windtune",
-}
 # What the code relies on, whatever the defaults of the server, the database and the role are.
 _SETTINGS = {
     "extra_float_digits": 3,  # floats come back with all their bits
@@ -184,7 +177,10 @@ class Database:
     def _engine_options(self) -> dict[str, Any]:
         arguments: dict[str, object] = {"timeout": _LOCK_SECONDS}
         if not self.is_sqlite:
-            arguments = {k: v for k, v in _CONNECTION_OPTIONS.items() if k not in self.url.query}
+            from windtune.service.database.postgres_driver import OPTIONS, Connection
+
+            arguments = {key: value for key, value in OPTIONS.items() if key not in self.url.query}
+            arguments["connection_factory"] = Connection
         return {"connect_args": arguments, "hide_parameters": True}
 
     def _choose_host(

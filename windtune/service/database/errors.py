@@ -28,8 +28,8 @@ class LeaseLost(BaseException):
     """The work went to another worker. An objective's ``except Exception`` must not hide that."""
 
 
-# Errors in connecting carry no SQLSTATE, and SQLite has none, so each pattern is matched against
-# the code, if there is one, and the message.
+# SQLite, libpq and poolers have no SQLSTATE of their own, so each pattern is matched against the
+# code, if there is one, and the message. A server's message may be in any language.
 _LOCKED = r"^(55P03|40001|40P01) |database (table |schema )?is locked"
 _FULL_HOUSE = (
     r"^53300 |too many (clients|connections)|connection slots|no more connections allowed"
@@ -69,7 +69,8 @@ def diagnose(error: exc.DBAPIError, url: URL) -> Unreachable | DatabaseFault:
     said = re.split(r"\n(?:LINE \d|CONTEXT:)", str(error.orig))[0]
     plain = re.sub(r"\s*Is the server running.*\?", ".", said)  # libpq's guess, once for each host
     cause = urls.scrub(" ".join(plain.split()), url).rstrip(".")
-    where, evidence = f"The database {urls.shown(url)}", f"{code} {said}"
+    where = f"The database {urls.shown(url)}"
+    evidence = f"{code or getattr(error.orig, 'refusal_code', '')} {said}"
     if re.search(_LOCKED, evidence):
         return Locked(f"{where} is locked by another connection.")
     if re.search(_FULL_HOUSE, evidence):

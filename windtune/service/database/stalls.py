@@ -24,7 +24,7 @@ def watch(engine: sqlalchemy.Engine, shown_url: str) -> None:
     def answered(*_: object) -> None:
         _sent.pop(threading.get_ident(), None)
 
-    for event in ("before_cursor_execute", "commit"):
+    for event in ("do_connect", "before_cursor_execute", "commit"):
         sqlalchemy.event.listen(engine, event, sent)
     for event in ("after_cursor_execute", "handle_error", "checkin"):
         sqlalchemy.event.listen(engine, event, answered)

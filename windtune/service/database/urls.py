@@ -13,6 +13,9 @@ from windtune.errors import InputError
 DEFAULT = "sqlite:///windtune.db"
 _FORMS = "Write it like postgresql://user:password@host/database or sqlite:///windtune.db."
 _HOST = r"([\w.%-]*|\[[\w:.%]+\])(?::(\d+))?"
+_SECRET_OPTION = re.compile(r"password|secret|_key$|^dsn$")
+# A password or a whole URL inside another part of the URL, as after a second ? in place of an &.
+_MISPLACED_SECRET = re.compile(r"(password|pwd)\s*[=:]|://", re.IGNORECASE)
 _POSTGRES_URL = re.compile(
     rf"(?P<scheme>postgres[\w+]*://)(?:(?P<login>.*?)@)??(?P<hosts>{_HOST}(?:,{_HOST})*)"
     r"(?P<path>/[^@?/]*)?(?:\?(?P<query>\w+=.*))?"
@@ -43,6 +46,27 @@ def _with_a_port_for_each_host(url: URL) -> URL:
     return url
 
 
+def _check_option_names(url: URL) -> None:
+    """An unknown option may be a piece of a password, so the driver must not get to name it."""
+    import psycopg2.extensions
+
+    for key in url.query.keys() - {"dsn"}:  # psycopg2's own
+        try:
+            is_known = key in psycopg2.extensions.parse_dsn(f"{key}=1")
+        except (psycopg2.ProgrammingError, ValueError):
+            is_known = False
+        if not is_known:
+            raise InputError(
+                "The storage URL has an option that PostgreSQL does not know. It is not repeated "
+                "here, as it may be part of a password. Options are in lower case, and an & in a "
+                "password is written %26."
+            )
+
+
+def _without_secret_options(url: URL) -> URL:
+    return url.difference_update_query(filter(_SECRET_OPTION.search, url.query))
+
+
 def is_named(storage: str | None) -> bool:
     """Whether the user has said where the database is."""
     return bool(storage or os.environ.get("WINDTUNE_STORAGE"))
@@ -63,9 +87,17 @@ def parse(storage: str | None) -> URL:
     except (ArgumentError, ValueError):
         raise InputError(f"The storage URL cannot be read. {_FORMS}") from None
     backend = url.drivername.partition("+")[0]
-    if re.search("[@&=]", url.host or ""):
+    if re.search("[@&=]", url.host or "") or ":" in (url.username or ""):
         raise InputError(f"The storage URL cannot be read. {_FORMS}")
+    public = _without_secret_options(url).normalized_query.values()
+    parts = [url.username, url.host, url.database, *(text for texts in public for text in texts)]
+    if any(_MISPLACED_SECRET.search(part or "") for part in parts):
+        raise InputError(
+            "The storage URL seems to have a password in the wrong place. Its options begin with "
+            f"one ? and are joined by &. {_FORMS}"
+        )
     if backend in ("postgres", "postgresql"):
+        _check_option_names(url)
         url = _with_a_port_for_each_host(url.set(drivername="postgresql+psycopg2"))
         try:
             url.get_dialect()().create_connect_args(url)
@@ -86,13 +118,15 @@ def in_full(url: URL) -> str:
 
 def shown(url: URL) -> str:
     """The URL without its secrets."""
-    public = url.difference_update_query([key for key in url.query if "password" in key])
+    public = _without_secret_options(url)
     return public.set(drivername=url.get_backend_name()).render_as_string(hide_password=True)
 
 
 def scrub(text: str, url: URL) -> str:
     """``text`` without the URL's password, or any other that is written in a URL."""
-    secrets = [url.password, *(value for key, value in url.query.items() if "password" in key)]
+    secrets = [url.password]
+    for key in filter(_SECRET_OPTION.search, url.query):
+        secrets += url.normalized_query[key]
     text = re.sub(r"(://[^:/@\s]*:)\S*@", r"\1***@", text)
     for secret in filter(None, [*secrets, os.environ.get("PGPASSWORD")]):
         text = text.replace(str(secret), "***").replace(unquote(str(secret)), "***")
