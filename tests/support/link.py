@@ -1,6 +1,7 @@
 """A network link to a loopback port, which can be slow, cut or frozen."""
 
 import contextlib
+import queue
 import socket
 import threading
 import time
@@ -9,11 +10,13 @@ import time
 class Link:
     """Relays connections from its own ``port`` to ``target``, each way at ``bits_per_second``.
 
-    Each piece of data is also held for ``delay`` seconds.
+    Each piece of data is also held for ``delay`` seconds, and holds up the next. With ``lag``, all
+    data arrives that much later and at the full rate, and a cut loses what is under way.
     """
 
-    def __init__(self, target, bits_per_second=float("inf"), delay=0.0):
+    def __init__(self, target, bits_per_second=float("inf"), delay=0.0, lag=0.0):
         self.target, self._rate, self._delay = target, bits_per_second, delay
+        self._lag = lag
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._sockets, self._is_cut = [], False
@@ -62,11 +65,31 @@ class Link:
     def _relay(self, source, sink):
         with contextlib.suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while data := source.recv(1 << 16):
+            for data in _late(source, self._lag) if self._lag else _pieces(source):
                 self._flowing.wait()
                 time.sleep(self._delay + 8 * len(data) / self._rate)
                 sink.sendall(data)
         _close(sink)
+
+
+def _pieces(source):
+    with contextlib.suppress(OSError):
+        while data := source.recv(1 << 16):
+            yield data
+
+
+def _late(source, seconds):
+    under_way = queue.SimpleQueue()
+
+    def receive():
+        for data in _pieces(source):
+            under_way.put((time.monotonic() + seconds, data))
+        under_way.put(None)
+
+    threading.Thread(target=receive, daemon=True).start()
+    for due, data in iter(under_way.get, None):
+        time.sleep(max(due - time.monotonic(), 0))
+        yield data
 
 
 def _close(end):

@@ -39,11 +39,11 @@ def cli_json(*words):
 
 
 @contextlib.contextmanager
-def started(*words, log=None, **environment):
+def started(*words, log=None, prefix=(), **environment):
     """A command in the background, which does not outlive the block. ``log`` gets its stderr."""
     with Path(log).open("w") if log else contextlib.nullcontext() as errors:
         process = psutil.Popen(
-            [*COMMAND, *map(str, words)],
+            [*prefix, *COMMAND, *map(str, words)],
             env={**os.environ, **environment},
             stdout=subprocess.DEVNULL,
             stderr=errors,

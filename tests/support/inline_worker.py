@@ -1,0 +1,33 @@
+"""A worker in the test's own process, so that a test decides what happens between its steps."""
+
+import uuid
+
+from windtune.service.database.connection import Database
+from windtune.service.scheduling.leases import Identity
+from windtune.service.scheduling.scheduler import claim
+from windtune.service.workers.trial_runner import ExperimentRunner
+
+
+class InlineWorker:
+    """Works on the experiment ``name``, whose objective ``sphere`` is replaced in each `run`."""
+
+    def __init__(self, storage=None, name="sphere"):
+        self.db, self._name = Database(storage, patient=True), name
+        self.identity = Identity(id=uuid.uuid4().hex, team="inline", device="cpu")
+        self._runner = self._objective = None
+
+    def claim(self):
+        return self.db.write(lambda tx: claim(tx, self.identity, self._name))
+
+    def run(self, claimed, objective):
+        objectives = {"sphere": lambda trial: self._objective(trial)}
+        self._runner = self._runner or ExperimentRunner(
+            self.db, self.identity, claimed.experiment, objectives
+        )
+        self._objective = objective
+        self._runner.run(claimed)
+
+    def finish(self, objective):
+        """Run all the trials that are left."""
+        while claimed := self.claim():
+            self.run(claimed, objective)
