@@ -7,7 +7,7 @@ from windtune._version import __version__ as __version__
 
 # Names are loaded on first use, so that ``windtune --help`` and the samplers stay light.
 _HOMES = {
-    "windtune.api": "dashboard demo query run status stop submit trials work write_report",
+    "windtune.api": "dashboard demo query run status stop submit trial trials work write_report",
     "windtune.data": "bundled_turbine inspect",
     "windtune.errors": "InputError SearchFailed",
     "windtune.forecaster": "Forecaster predict update",
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         status,
         stop,
         submit,
+        trial,
         trials,
         work,
         write_report,
@@ -58,6 +59,7 @@ __all__ = [
     "status",
     "stop",
     "submit",
+    "trial",
     "trials",
     "update",
     "work",

@@ -290,6 +290,38 @@ def trials(name: str, *, storage: str | None = None) -> pd.DataFrame:
         return db.read(lambda tx: queries.wide_trials(tx, name))
 
 
+def trial(
+    study: str, number: int, *, storage: str | None = None, out: Place | None = None
+) -> dict[str, Any]:
+    """All that is stored of one trial.
+
+    Args:
+        study: Its study's name, ``EXPERIMENT/SAMPLER/REPEAT``.
+        number: Its number in that study, from 0.
+        out: A folder for its network, as ``model.keras``. Only the best few trials keep theirs, so
+            any other is trained again with the same settings and seed, and without pruning.
+
+    Returns:
+        ``experiment``, ``study``, ``sampler``, ``repeat``, ``number``, ``state``, ``value``,
+        ``params``, ``curve`` (each ``step`` and ``value``), ``attributes``, ``output`` and
+        ``traceback``. With ``out``, also the file as ``model``, and whether it was ``retrained``.
+
+    Raises:
+        InputError: There is no such study or trial, or ``out`` is given and it has no network.
+        SearchFailed: Training it again failed.
+
+    >>> trial("sphere/auto/0", 2)["state"]
+    'complete'
+    """
+    from windtune.report import trial_details
+
+    with Database(storage) as db:
+        details = db.read(lambda tx: trial_details.read(tx, study, number))
+        if out is not None:
+            details |= trial_details.write_model(db, details, results_folder(out, study))
+    return details
+
+
 def dashboard(
     *,
     storage: str | None = None,

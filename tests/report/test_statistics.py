@@ -77,7 +77,7 @@ def simulated_rows(effect, repeats, runs):
         values[0] += effect
         cost = dict(zip(names, values, strict=True))
         final = {name: own[:, -1] for name, own in cost.items()}
-        rows = _rows(cost, final, dict.fromkeys(names, values[0]), 1)
+        rows = _rows(cost, final, dict.fromkeys(names, values[0]), 1, "tpe")
         yield sorted(rows, key=lambda row: row["sampler"])[:2]
 
 

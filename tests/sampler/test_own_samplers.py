@@ -115,6 +115,25 @@ def test_a_member_is_the_earlier_trials_of_its_slot():
     np.testing.assert_allclose(np.ravel(members[10]), [x[7], x[7] - x[4], min(x[1:8:3])])
 
 
+@pytest.mark.parametrize(("n_trials", "size", "last"), [(10**6, 7, 98 / 100), (40, 4, 39 / 40)])
+def test_schedules_and_sizes_follow_the_budget_that_binds(n_trials, size, last):
+    turns = []
+
+    class Spy(MetaheuristicSampler):
+        def move(self, history, turn, rng):
+            turns.append(turn)
+            return rng.random(2)
+
+    def timed(trial):
+        trial.set_user_attr("seconds", 2.0)
+        return bowl(trial)
+
+    sampler = create_sampler(Spy, n_trials=n_trials, study_seconds=200, seed=0)
+    optuna.create_study(sampler=sampler).optimize(timed, min(n_trials, 99))
+    assert {turn.later for turn in turns} == {size}
+    assert turns[-1].progress == pytest.approx(last)
+
+
 class Counting(MetaheuristicSampler):
     calls = 0
 

@@ -28,6 +28,15 @@ def test_settings_are_fitted_into_a_space_that_only_overlaps(name):
     assert borrowed == [True] * 2 + [False] * 10
 
 
+def test_enqueued_trials_take_no_settings_away():
+    borrowed = [{"units": 16}, {"units": 48}]
+    study = optuna.create_study(sampler=create_sampler("auto", seed=0, warm_start=borrowed))
+    for units in (8, 64):
+        study.enqueue_trial({"units": units})
+        study.optimize(objective, 2)
+    assert [trial.params["units"] for trial in study.trials] == [8, 16, 64, 48]
+
+
 def test_an_experiment_begins_with_the_best_of_the_one_that_it_names():
     def run(name, **search):
         windtune.run(objective="sphere", name=name, workers=1, search=search)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shutil
 import signal
 import sqlite3
@@ -135,4 +136,4 @@ def test_workers_of_release_1_0_stop_and_lose_nothing(storage, release_1_0):
     assert "Traceback" not in Path("plain.log").read_text()
     late = cli(*worker, code=2, env=release_1_0).stderr
     for said in (Path("plain.log").read_text(), Path("standing.log").read_text(), late):
-        assert "format version 2" in said and "Upgrade windtune" in said
+        assert re.search("format version [23]", said) and "Upgrade windtune" in said

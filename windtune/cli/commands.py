@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import windtune
+from windtune._files import write_atomically
 from windtune.cli import daily, housekeeping, printing
 from windtune.cli.options import (
     DATA,
@@ -21,7 +22,7 @@ from windtune.cli.options import (
     Storage,
     with_flags,
 )
-from windtune.cli.reading import READING, inspection
+from windtune.cli.reading import INSPECTING, READING, inspection
 from windtune.errors import InputError
 
 app = typer.Typer(
@@ -64,7 +65,7 @@ def demo(given: Given, storage: Storage = None, out: Out = None, json: Json = Fa
 
 
 @app.command()
-@with_flags(Reading=READING)
+@with_flags(Data=INSPECTING, Reading=READING)
 def inspect(given: Given, files: Files, json: Json = False) -> None:
     """Say how a file is read, and what is wrong with it."""
     (printing.as_json if json else inspection)(windtune.inspect(files, **given))
@@ -87,8 +88,7 @@ def init(
     if out == "-":
         sys.stdout.buffer.write(text.encode())
     else:
-        Path(out).parent.mkdir(parents=True, exist_ok=True)
-        Path(out).write_text(text, encoding="utf-8")
+        write_atomically(Path(out), text.encode())
         print(f"Wrote {out}. Look it over, then: {printing.command('run', out)}")
 
 
@@ -171,6 +171,22 @@ app.command()(housekeeping.doctor)
 def report(name: Name, storage: Storage = None, out: Out = None, json: Json = False) -> None:
     """Write the report and the forecaster from the database."""
     printing.results(windtune.write_report(name, storage=storage, out=out), storage, json)
+
+
+@app.command()
+def trial(
+    study: Annotated[str, typer.Argument(help="The study: EXPERIMENT/SAMPLER/REPEAT.")],
+    number: Annotated[int, typer.Argument(help="The trial's number in it, from 0.")],
+    storage: Storage = None,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="DIR", help="Write model.keras, trained again if it was not kept."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Show one trial: its settings, curve, attributes, output and traceback."""
+    result = windtune.trial(study, number, storage=storage, out=out)
+    (printing.as_json if json else printing.trial)(result)
 
 
 @app.command()

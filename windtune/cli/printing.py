@@ -3,6 +3,7 @@
 import json
 import math
 import shlex
+import statistics
 import sys
 import time
 from collections.abc import Iterable
@@ -105,27 +106,63 @@ def _predict_command(forecaster: Path) -> str:
     return command("predict", str(forecaster), "FILE", *weather)
 
 
+def _samplers(result: dict[str, Any]) -> None:
+    """A row for each sampler: its trials in all, and the median of its repeats' best values."""
+    studies: dict[str, list[dict[str, Any]]] = {}
+    for study in result["studies"]:
+        studies.setdefault(study["sampler"], []).append(study)
+    repeated = any(len(own) > 1 for own in studies.values())
+    value = f"best validation {result['metric']}" if result["metric"] != "value" else "best value"
+    compared = {row["sampler"]: row for row in result.get("samplers", ())}
+    rows = []
+    for sampler in dict.fromkeys([*compared, *studies] if repeated else studies):
+        own = studies[sampler]
+        best = [study["best_value"] for study in own if study["best_value"] is not None]
+        row: dict[str, Any] = {"sampler": sampler, "repeats": len(own) if repeated else None}
+        for state in ("complete", "infeasible", "pruned", "failed", "running"):
+            counted = any(study.get(state) for study in result["studies"])
+            row[state] = sum(study[state] for study in own) if counted else None
+        row[f"median {value}" if repeated else value] = statistics.median(best) if best else None
+        if repeated and len(compared) > 1:
+            found = compared.get(sampler, {})
+            row["mean rank"] = f"{found['rank']:.2f}" if found else None
+            row[f"p against {result['reference']}"] = found.get("p") and f"{found['p']:.2g}"
+        rows.append(row)
+    keys = [key for key in next(iter(rows), ()) if any(row[key] is not None for row in rows)]
+    if keys:
+        table(keys, ([row[key] for key in keys] for row in rows))
+
+
+def trial(result: dict[str, Any]) -> None:
+    """What `windtune.trial` returns."""
+    value = "" if result["value"] is None else f", with the value {cell(result['value'])}"
+    print(f"Trial {result['number']} of {cell(result['study'])} is {result['state']}{value}.\n")
+    attributes = dict(result["attributes"])
+    metrics = attributes.pop("metrics") if isinstance(attributes.get("metrics"), dict) else {}
+    for header, rows in (
+        (["setting", "value"], result["params"].items()),
+        (["step", "value"], [point.values() for point in result["curve"]]),
+        (["metric", "value"], metrics.items()),
+        (["attribute", "value"], attributes.items()),
+    ):
+        if rows:
+            table(header, rows)
+    for key in ("output", "traceback"):
+        if result[key]:
+            lines = result[key].expandtabs().splitlines()
+            print(f"{key.capitalize()}:", *(f"  {cell(line)}" for line in lines), "", sep="\n")
+    if "model" in result:
+        how = "trained again" if result["retrained"] else "as it was kept"
+        print(f"Model:  {result['model']} ({how})")
+
+
 def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if json:
         return as_json(result)
     print(f"{result['name']} is {result['state']}: {_state(result)}. {result['reason'] or ''}\n")
     if result["leaks"]:
         print("The split is shuffled, so all these scores leak.\n")
-    every = (
-        "sampler",
-        "repeat",
-        "complete",
-        "infeasible",
-        "pruned",
-        "failed",
-        "running",
-        "best_value",
-    )
-    keys = tuple(
-        k for k in every if k == "best_value" or any(study.get(k) for study in result["studies"])
-    )
-    value = f"best validation {result['metric']}" if result["metric"] != "value" else "best value"
-    table([*keys[:-1], value], ([study[key] for key in keys] for study in result["studies"]))
+    _samplers(result)
     if result["workers"]:
         table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
     if best := _best(result):

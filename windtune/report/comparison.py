@@ -1,4 +1,4 @@
-"""Compares the samplers of an experiment at an equal number of trials."""
+"""Compares the samplers of an experiment at an equal budget."""
 
 import math
 from collections.abc import Sequence
@@ -7,87 +7,111 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import stats
 
 from windtune.forecaster.fitting.evaluation import FreshScore
 from windtune.report import statistics
-from windtune.report.wording import listed, number
+from windtune.report.budgets import Array, Axis, EqualBudget, equal_budget
+from windtune.report.wording import counted, listed, number, sampler_name
 
-REFERENCE = "tpe"
+DEFAULT_REFERENCE = "tpe"
 _NO_RESULT = np.finfo(float).max / 4  # the cost of a study without a feasible, complete trial
 
-Array = NDArray[np.float64]
 Row = dict[str, Any]
 """A sampler's entry under ``samplers`` in the report's JSON."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    best: dict[str, Array]
-    """By sampler, the best value so far: (repeats, trials), NaN before the first feasible one."""
-    seconds: dict[str, Array]
-    """The training time spent by then, in the same shape."""
+    """The samplers of one experiment, ranked and tested against a reference."""
+
+    budget: EqualBudget
     sign: int
     """1 if lower values are better, else -1."""
+    reference: str
+    final: dict[str, Array]
+    """By sampler, the cost of each repeat that the tests use. NaN if it has no result."""
+    test: dict[str, Array]
+    """The same settings' values on the test period. Empty without scores on fresh seeds."""
     rows: list[Row]
     verdict: str
+    warnings: list[str]
+
+    @property
+    def best(self) -> dict[str, Array]:
+        """By sampler, the best value so far: (repeats, trials)."""
+        return {sampler: self.sign * cost for sampler, cost in self.budget.cost.items()}
 
 
 def compare(
-    trials: pd.DataFrame, samplers: list[str], sign: int, winners: Sequence[FreshScore] = ()
+    trials: pd.DataFrame,
+    samplers: list[str],
+    sign: int,
+    winners: Sequence[FreshScore] = (),
+    *,
+    reference: str | None = None,
+    study_seconds: float | None = None,
+    by: Axis | None = None,
 ) -> Comparison | None:
-    """Compare at the number of trials that all have. Studies that lag far behind are left out.
+    """Compare at the budget that all studies have spent.
 
     Args:
-        trials: Rows of the view ``windtune_trials``, in the order of their numbers.
-        sign: 1 if lower values are better, else -1.
+        trials, samplers, sign, study_seconds, by: As for `equal_budget`.
         winners: If every study that is compared has one, their scores rank the samplers.
+        reference: The sampler that the others are tested against; else TPE.
 
     Returns:
         None if no repeat has enough trials yet.
     """
-    ended = trials[trials["state"].isin(["complete", "pruned", "failed"])]
-    lengths = _comparable_lengths(ended, samplers)
-    if lengths.empty:
+    budget = equal_budget(trials, samplers, sign, study_seconds=study_seconds, by=by)
+    if budget is None:
         return None
-    length = int(lengths.min(axis=None))
-    counts = (ended["state"] == "complete") & (ended["feasible"] == 1)
-    ended = ended.assign(cost=(sign * ended["value"]).where(counts))
-    studies = dict(list(ended.groupby(["sampler", "repeat"])))
-    cost, seconds = {}, {}
-    for sampler in lengths.columns:
-        runs = [studies[sampler, repeat].head(length) for repeat in lengths.index]
-        cost[sampler] = _padded([np.fmin.accumulate(r["cost"].to_numpy()) for r in runs], length)
-        seconds[sampler] = _padded([np.nancumsum(run["seconds"]) for run in runs], length)
-    fresh = _fresh_costs(winners, cost, list(lengths.index), sign)
+    cost, reference = budget.cost, reference or DEFAULT_REFERENCE
+    fresh = _fresh_costs(winners, cost, budget.repeats, sign)
     final = {s: fresh[s][:, 0] if fresh else cost[s][:, -1] for s in cost}
-    rows = _rows(cost, final, seconds, sign)
+    rows = _rows(cost, final, budget.seconds, sign, reference)
     for row in rows if fresh else ():
         medians = pd.DataFrame(sign * fresh[row["sampler"]]).median().replace({np.nan: None})
         row["fresh_validation"], row["fresh_test"] = medians.tolist()
-    verdict = _verdict(rows, len(lengths), length)
+    verdict = _verdict(rows, budget, reference)
     if lagging := [sampler for sampler in samplers if sampler not in cost]:
         verdict += f" Too few trials to compare yet: {listed(lagging)}."
-    best = {sampler: sign * values for sampler, values in cost.items()}
-    return Comparison(best=best, seconds=seconds, sign=sign, rows=rows, verdict=verdict)
+    return Comparison(
+        budget=budget,
+        sign=sign,
+        reference=reference,
+        final=final,
+        test={sampler: sign * own[:, 1] for sampler, own in fresh.items()},
+        rows=rows,
+        verdict=verdict,
+        warnings=_foreign_trials(trials) + _unspent_time(trials, study_seconds),
+    )
 
 
-def _comparable_lengths(ended: pd.DataFrame, samplers: list[str]) -> pd.DataFrame:
-    """The number of trials by repeat and sampler, for those at least half as far as the first."""
-    lengths = ended.groupby(["repeat", "sampler"]).size().unstack(fill_value=0)
-    if lengths.empty:
-        return lengths
-    if "grid" in lengths:  # it may simply be exhausted, and then keeps its last value
-        lengths["grid"] = np.where(lengths["grid"] > 0, lengths.max(axis=1), 0)
-    half = lengths.max(axis=None) / 2
-    lengths = lengths[[s for s in samplers if s in lengths and lengths[s].max() >= half]]
-    least = lengths.min(axis=1)
-    return lengths[least >= max(least.max() / 2, 1)]
+def _foreign_trials(trials: pd.DataFrame) -> list[str]:
+    """A worker of windtune notes its host in each trial that it takes."""
+    if "host" not in trials:
+        return []
+    foreign = trials[trials["host"].isna() & (trials["state"] != "waiting")]
+    return [
+        f"{counted(count, 'trial')} in the studies of {sampler} came from outside windtune, "
+        f"perhaps from another sampler. The comparison credits {sampler} with them."
+        for sampler, count in foreign["sampler"].value_counts(sort=False).items()
+    ]
 
 
-def _padded(runs: list[Array], length: int) -> Array:
-    return np.array([np.pad(run, (0, length - len(run)), mode="edge") for run in runs])
+def _unspent_time(trials: pd.DataFrame, study_seconds: float | None) -> list[str]:
+    if study_seconds is None or "budget" not in trials:
+        return []
+    studies = trials[trials["state"] != "waiting"].groupby(["sampler", "repeat"])
+    out_of_trials = studies.size() >= studies["budget"].max()
+    count = int((out_of_trials & (studies["seconds"].sum() < study_seconds)).sum())
+    if not count:
+        return []
+    return [
+        f"{count} of {len(out_of_trials)} studies ran out of trials before study_seconds were "
+        "spent. Raise --trials to compare at equal time."
+    ]
 
 
 def _fresh_costs(
@@ -110,16 +134,20 @@ def _worst_if_none(costs: Array) -> Array:
 
 
 def _rows(
-    cost: dict[str, Array], final: dict[str, Array], seconds: dict[str, Array], sign: int
+    cost: dict[str, Array],
+    final: dict[str, Array],
+    seconds: dict[str, Array],
+    sign: int,
+    reference: str,
 ) -> list[Row]:
     """A row for each sampler, by the mean rank of its ``final`` costs. Not finite becomes None."""
     ranked = {sampler: _worst_if_none(own) for sampler, own in final.items()}
     ranks = stats.rankdata(list(ranked.values()), axis=0).mean(axis=1)
-    rivals = [sampler for sampler in cost if sampler != REFERENCE and REFERENCE in cost]
+    rivals = [sampler for sampler in cost if sampler != reference and reference in cost]
     p_values = {}
-    if rivals and math.isfinite(statistics.detectable_effect(len(cost[REFERENCE]), len(rivals))):
+    if rivals and math.isfinite(statistics.detectable_effect(len(cost[reference]), len(rivals))):
         p_values = statistics.holm(
-            {s: statistics.paired_p(ranked[s], ranked[REFERENCE]) for s in rivals}
+            {s: statistics.paired_p(ranked[s], ranked[reference]) for s in rivals}
         )
     rows = []
     for sampler, rank in zip(cost, ranks, strict=True):
@@ -131,13 +159,16 @@ def _rows(
             "low": float(values.quantile(0.25)),
             "high": float(values.quantile(0.75)),
             "p": p_values.get(sampler),
+            "significant": p_values.get(sampler, 1.0) < statistics.LEVEL,
             "seconds": float(np.median(seconds[sampler][:, -1])),
         }
         if rivals:
-            row["trials_to_tpe"] = _trials_to_reach(cost[sampler], cost[REFERENCE][:, -1])
-            row |= _wins(ranked[sampler] - ranked[REFERENCE])
+            row["trials_to_reference"] = _trials_to_reach(cost[sampler], cost[reference][:, -1])
+            if reference == "tpe":
+                row["trials_to_tpe"] = row["trials_to_reference"]
+            row |= _wins(ranked[sampler] - ranked[reference])
             ours = sign * final[sampler] if sampler in rivals else np.array([np.nan])
-            row |= _difference(ours, sign * final[REFERENCE], len(rivals))
+            row |= _difference(ours, sign * final[reference], len(rivals))
         rows.append(
             {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
         )
@@ -169,44 +200,56 @@ def _difference(ours: Array, theirs: Array, comparisons: int) -> Row:
     return dict(zip(names, (*found, detectable), strict=True))
 
 
-def _verdict(rows: list[Row], repeats: int, trials: int) -> str:
+def _verdict(rows: list[Row], budget: EqualBudget, reference: str) -> str:
     if len(rows) == 1:
         return ""
-    lead = _lead(rows, repeats, trials)
-    rivals = [row for row in rows if row["sampler"] != REFERENCE]
+    repeats, name = len(budget.repeats), sampler_name(reference)
+    rivals = [row for row in rows if row["sampler"] != reference]
+    sentences = [_lead(rows, budget)]
     if len(rivals) == len(rows):
-        return f"{lead} Add tpe to the samplers to test them against it."
-    needed = statistics.repeats_needed(len(rivals))
-    advice = (
-        f" To find a difference of one standard deviation {statistics.POWER:.0%} of the time "
-        f"takes {needed} repeats (--repeats {needed})."
-    ) * (repeats < needed)
-    if rivals[0]["p"] is None:
-        count = f"{repeats} repeat{'s' * (repeats > 1)}"
-        untested = f"With {count} this report cannot tell whether any sampler differs from TPE."
-        return f"{lead} {untested}{advice}"
-    tested = f"Over {repeats} repeats and at the {statistics.LEVEL:.0%} level, {_findings(rivals)}."
-    return f"{lead} {tested}{_blind_spot(rivals)}{advice}"
+        if reference == DEFAULT_REFERENCE:
+            sentences.append("Add tpe to the samplers, or set search.reference, to test them.")
+        return " ".join(sentences)
+    if rivals[0]["p"] is not None:
+        sentences.append(
+            f"Over {repeats} repeats and at the {statistics.LEVEL:.0%} level, "
+            f"{findings(rivals, reference)}.{_blind_spot(rivals)}"
+        )
+    elif repeats > 1:
+        sentences.append(
+            f"With {repeats} repeats this report cannot tell whether any sampler differs from "
+            f"{name}."
+        )
+    if repeats < (needed := statistics.repeats_needed(len(rivals))):
+        sentences.append(
+            f"To find a difference of one standard deviation {statistics.POWER:.0%} of the time "
+            f"takes {needed} repeats (--repeats {needed})."
+        )
+    return " ".join(sentences)
 
 
-def _lead(rows: list[Row], repeats: int, trials: int) -> str:
+def _lead(rows: list[Row], budget: EqualBudget) -> str:
     leaders = [row["sampler"] for row in rows if row["rank"] == rows[0]["rank"]]
-    if repeats == 1:
+    if len(budget.repeats) == 1:
         return "One repeat cannot rank the samplers."
     if len(leaders) > 1:
-        return f"After {trials} trials, {listed(leaders)} tie."
-    return f"After {trials} trials, {leaders[0]} leads."
+        return f"After {budget}, {listed(leaders)} tie."
+    return f"After {budget}, {leaders[0]} leads."
 
 
-def _findings(rivals: list[Row]) -> str:
-    different = [row for row in rivals if row["p"] < statistics.LEVEL]
+def findings(rivals: list[Row], reference: str) -> str:
+    """What the tests found, from each row's ``sampler``, ``significant`` and ``better``."""
+    different, name = [row for row in rivals if row["significant"]], sampler_name(reference)
     found = [
-        f"{listed(names)} {'is' if len(names) == 1 else 'are'} {word} than TPE"
+        f"{listed(names)} {'is' if len(names) == 1 else 'are'} {word} than {name}"
         for word, better in (("better", True), ("worse", False))
         if (names := [row["sampler"] for row in different if row["better"] == better])
     ]
-    rest = "; the others cannot be told from it" * (len(different) < len(rivals))
-    return listed(found) + rest if found else "no sampler can be told from TPE"
+    if not found:
+        return f"no sampler can be told from {name}"
+    if len(different) < len(rivals):
+        return f"{listed(found)}; the others cannot be told from it"
+    return listed(found)
 
 
 def _blind_spot(rivals: list[Row]) -> str:

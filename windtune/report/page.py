@@ -1,5 +1,6 @@
 """Writes the page, the CSV and JSON beside it, and the figures that the dashboard shows."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,6 @@ from windtune.report import (
     search_figures,
     wording,
 )
-from windtune.report.comparison import Comparison, compare
 from windtune.report.queries import Results
 from windtune.report.style import bars
 from windtune.service.database.connection import Database
@@ -35,16 +35,15 @@ class Report:
     def __init__(self, results: Results) -> None:
         self._results = results
         self._label = wording.metric_label(results.summary["metric"], results.unit)
-        samplers = results.experiment.search.samplers
         winners = results.evaluation.winners if results.evaluation else []
-        self.comparison: Comparison | None = compare(
-            results.trials, samplers, results.sign, winners
-        )
+        self.comparison = dataclasses.replace(results.search, winners=winners).comparison()
         self.answer: list[str] = []
         if results.dataset and results.evaluation:
             self.answer.append(forecast_findings.answer(results.dataset.panel, results.evaluation))
         if self.comparison and self.comparison.verdict:
             self.answer.append(self.comparison.verdict)
+        if self.comparison:
+            self.answer += self.comparison.warnings
         self.front = None
         if results.objectives is not None:
             self.front = pareto.front_rows(results.trials, results.objectives, results.sign)
@@ -58,7 +57,11 @@ class Report:
             "answer": self.answer,
             **({} if self.front is None else {"pareto_front": self.front}),
             "samplers": rows,
-            "warnings": data.warnings if data else [],
+            "warnings": [
+                *(data.warnings if data else []),
+                *(self.comparison.warnings if self.comparison else []),
+            ],
+            "reference": self.comparison and self.comparison.reference,
             **(evaluation.model_dump(include=parts) if evaluation else {}),
         }
 
@@ -95,6 +98,7 @@ class Report:
             "number": wording.number,
             "p": wording.p_value,
             "model": wording.model_name,
+            "sampler": wording.sampler_name,
             "metric": lambda name: wording.metric_label(name, results.unit),
             "duration": duration,
         }
@@ -119,7 +123,7 @@ class Report:
         )
 
     def write(self, out: Path) -> None:
-        write_atomically(out / "report.html", self.html().encode())
+        write_atomically(out / "report.html", self.html().encode(errors="replace"))
         write_atomically(
             out / "trials.csv", spreadsheet_safe(self._results.trials).to_csv(index=False).encode()
         )

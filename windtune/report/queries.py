@@ -1,5 +1,6 @@
 """The SQL views as DataFrames, and all that a report reads."""
 
+import functools
 import json
 from dataclasses import dataclass
 from typing import Any
@@ -9,17 +10,28 @@ import pandas as pd
 from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
 from windtune.errors import unknown_name
-from windtune.forecaster.fitting.evaluation import Evaluation
+from windtune.forecaster.fitting.evaluation import Evaluation, FreshScore
 from windtune.report import pareto
-from windtune.service.database import blobs
+from windtune.report.budgets import Axis
+from windtune.report.comparison import Comparison, compare
+from windtune.service.database import blobs, catalog
+from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.connection import Transaction
 from windtune.service.database.views import VIEWS
 from windtune.service.experiments import status
 from windtune.service.experiments.definition import Experiment
 from windtune.service.experiments.submission import stored_experiment
 
-_ORDER = ("experiment", "study", "number", "name", "series", "model", "period", "metric", "lead")
-_NUMBERS = ("value", "best_value", "seconds", "generation", "epochs", "lead")
+_ORDER = (
+    *("experiment", "study", "sampler", "repeat", "number", "step", "name"),
+    *("series", "model", "period", "metric", "lead"),
+)
+# The user attributes that windtune itself sets. Those worth a column have one already.
+_OWN_ATTRIBUTES = (
+    *("generation", "role", "epochs", "seconds", "host", "device", "seed", "tries", "error"),
+    *("traceback", "metrics", "duration", "recalled", "faults"),
+)
+_NUMBERS = ("value", "best_value", "test", "seconds", "generation", "epochs", "lead")
 
 
 def view(tx: Transaction, name: str, experiment: str | None) -> pd.DataFrame:
@@ -30,6 +42,9 @@ def view(tx: Transaction, name: str, experiment: str | None) -> pd.DataFrame:
     if experiment is not None:
         status.experiment_row(tx, experiment)
         where = "WHERE experiment = :experiment"
+    if not tx.is_postgres:  # half a surrogate pair in a label is no UTF-8
+        sqlite: Any = tx.connection.connection.driver_connection
+        sqlite.text_factory = functools.partial(bytes.decode, errors="replace")
     result = tx.run(f"SELECT * FROM windtune_{short} {where}", experiment=experiment)
     frame = pd.DataFrame(result.fetchall(), columns=list(result.keys()))
     for column in frame.columns.intersection(["started", "finished"]):
@@ -39,13 +54,19 @@ def view(tx: Transaction, name: str, experiment: str | None) -> pd.DataFrame:
 
 
 def wide_trials(tx: Transaction, experiment: str) -> pd.DataFrame:
-    """One row a trial, with its parameters as ``param_`` and its scores as ``metric_`` columns."""
-    trials, params, metrics = (
-        view(tx, name, experiment) for name in ("trials", "params", "metrics")
+    """One row a trial, with columns that begin ``param_``, ``metric_`` and ``attribute_``."""
+    trials, params, metrics, attributes = (
+        view(tx, name, experiment) for name in ("trials", "params", "metrics", "attributes")
     )
     key = ["study", "number"]
-    params["value"] = params["value"].astype(object).where(params["label"].isna(), params["label"])
-    for prefix, long, column in (("param_", params, "name"), ("metric_", metrics, "metric")):
+    attributes = attributes[~attributes["name"].isin(_OWN_ATTRIBUTES)]
+    for long in (params, attributes):
+        long["value"] = long["value"].astype(object).where(long["label"].isna(), long["label"])
+    for prefix, long, column in (
+        ("param_", params, "name"),
+        ("metric_", metrics, "metric"),
+        ("attribute_", attributes, "name"),
+    ):
         wide = long.pivot(index=key, columns=column, values="value").infer_objects()
         if len(wide):
             trials = trials.join(wide.add_prefix(prefix), on=key)
@@ -53,7 +74,43 @@ def wide_trials(tx: Transaction, experiment: str) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Search:
+    """All that a comparison of one experiment's samplers reads."""
+
+    experiment: Experiment
+    row: ExperimentRow
+    trials: pd.DataFrame
+    """The view ``windtune_trials``, with the ``budget`` of each trial's study."""
+    winners: list[FreshScore]
+
+    def comparison(self, by: Axis | None = None) -> Comparison | None:
+        search = self.experiment.search
+        return compare(
+            self.trials,
+            search.samplers,
+            self.row.sign,
+            self.winners,
+            reference=search.reference,
+            study_seconds=search.study_seconds,
+            by=by,
+        )
+
+
+def load_search(tx: Transaction, name: str) -> Search:
+    row, trials = status.experiment_row(tx, name), view(tx, "trials", name)
+    budgets = {study.name: study.budget for study in catalog.studies(tx, name)}
+    winners = tx.rows("SELECT * FROM wt_winners WHERE experiment = :name", name=name)
+    return Search(
+        experiment=stored_experiment(row),
+        row=row,
+        trials=trials.assign(budget=trials["study"].map(budgets)),
+        winners=[FreshScore(**winner._mapping) for winner in winners],
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Results:
+    search: Search
     experiment: Experiment
     summary: dict[str, Any]
     trials: pd.DataFrame
@@ -93,6 +150,7 @@ def load_results(tx: Transaction, name: str) -> Results:
     experiment, trials = stored_experiment(row), wide_trials(tx, name)
     further = experiment.search.also_minimize
     return Results(
+        search=load_search(tx, name),
         experiment=experiment,
         summary=status.summary(tx, name),
         trials=trials,

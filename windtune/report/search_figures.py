@@ -28,7 +28,7 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
     """The median over the repeats, in the band of their middle half."""
     figure = go.Figure()
     for sampler, best in comparison.best.items():
-        seconds = comparison.seconds[sampler]
+        seconds = comparison.budget.seconds[sampler]
         if by_time:
             x = np.linspace(0, seconds[:, -1].max(), 200)
             done = [np.searchsorted(spent, x, side="right") for spent in seconds]

@@ -35,6 +35,15 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def sampler_name(name: str) -> str:
+    """As a sentence has it."""
+    return "TPE" if name == "tpe" else name
+
+
 def model_name(key: str) -> str:
     return _MODELS.get(key, key.replace("_", " "))
 

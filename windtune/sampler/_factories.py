@@ -5,7 +5,7 @@ import functools
 import importlib.util
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from optuna.samplers import (
@@ -30,6 +30,14 @@ _PACKAGES = {CmaEsSampler: "cmaes", GPSampler: "torch"}
 _SEEDS = 2**32  # Optuna's samplers take no larger seed
 
 
+class StudyPlan(NamedTuple):
+    """What all the workers of a study agree on."""
+
+    n_trials: int
+    seconds: float | None
+    seed: int | None
+
+
 def parameters_of(factory: Factory | BaseSampler) -> tuple[list[str], bool]:
     """The keywords that ``factory`` names, and whether it takes others too.
 
@@ -52,21 +60,22 @@ def parameters_of(factory: Factory | BaseSampler) -> tuple[list[str], bool]:
 def from_factory(
     label: str,
     factory: Factory | BaseSampler,
-    n_trials: int,
-    seed: int | None,
+    plan: StudyPlan,
     options: Mapping[str, Any],
 ) -> BaseSampler:
     """The factory's sampler, seeded in the way that suits its kind."""
     is_qmc = isinstance(factory, type) and issubclass(factory, QMCSampler)
     if is_qmc and "scramble" in parameters_of(factory)[0]:
         options = {"scramble": True, **options}  # unscrambled, it would ignore the seed
-    make = _Maker(label, factory, n_trials, seed, options)
-    sampler = make(seed)
+    make = _Maker(label, factory, plan, options)
+    sampler = make(plan.seed)
     if isinstance(sampler, MetaheuristicSampler | GridSampler | SeededByTrial):
         return sampler
     if type(sampler) in (TPESampler, RandomSampler) and make.takes_seed:
-        return SeededByTrial(make, seed)  # they keep no state, so any worker can draw any trial
-    return SeededByWorker(make, seed)
+        return SeededByTrial(
+            make, plan.seed
+        )  # they keep no state, so any worker can draw any trial
+    return SeededByWorker(make, plan.seed)
 
 
 class _Maker:
@@ -76,15 +85,16 @@ class _Maker:
         self,
         label: str,
         factory: Factory | BaseSampler,
-        n_trials: int,
-        study_seed: int | None,
+        plan: StudyPlan,
         options: Mapping[str, Any],
     ) -> None:
-        self._label, self._factory, self._study_seed = label, factory, study_seed
+        self._label, self._factory, self._plan = label, factory, plan
         names, takes_others = parameters_of(factory)
         self.takes_seed = "seed" in names or takes_others
         # With only **options to go by, n_trials is left out: Optuna's samplers would refuse it.
-        self._options = {"n_trials": n_trials, **options} if "n_trials" in names else dict(options)
+        self._options = dict(options)
+        if "n_trials" in names:
+            self._options["n_trials"] = plan.n_trials
 
     def __call__(self, seed: int | None) -> BaseSampler:
         if isinstance(self._factory, BaseSampler):
@@ -110,9 +120,11 @@ class _Maker:
         if isinstance(sampler, CmaEsSampler):
             _optuna_samplers.replay_instead_of_unpickling(sampler)
         elif isinstance(sampler, QMCSampler):
-            _optuna_samplers.share_sequence(sampler, self._study_seed)
-        elif isinstance(sampler, MetaheuristicSampler) and self._study_seed is not None:
-            sampler._seed = np.random.SeedSequence(self._study_seed).entropy
+            _optuna_samplers.share_sequence(sampler, self._plan.seed)
+        elif isinstance(sampler, MetaheuristicSampler):
+            sampler._study_seconds = self._plan.seconds
+            if self._plan.seed is not None:
+                sampler._seed = np.random.SeedSequence(self._plan.seed).entropy
 
 
 def _parts(sampler: BaseSampler) -> Iterator[BaseSampler]:

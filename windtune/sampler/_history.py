@@ -41,6 +41,11 @@ class History:
     records: list[dict[str, Any]]
 
     @property
+    def seconds(self) -> float:
+        """The time that the finished trials took."""
+        return sum(outcome.seconds for outcome in self.outcomes)
+
+    @property
     def finished(self) -> Array:
         return self.status != RUNNING
 

@@ -13,6 +13,8 @@ from optuna.trial import FrozenTrial, TrialState
 from windtune.errors import InputError
 from windtune.sampler import _study
 
+_ROLE = "warm start"
+
 
 class WarmStarted(BaseSampler):
     """Gives the first trials these settings, and leaves all else to ``sampler``.
@@ -27,8 +29,11 @@ class WarmStarted(BaseSampler):
             raise InputError("warm_start must be a list of settings, such as [study.best_params].")
         self._sampler, self._settings = sampler, [dict(params) for params in settings]
 
-    def _settings_of(self, trial: FrozenTrial) -> Mapping[str, Any]:
-        return self._settings[trial.number] if trial.number < len(self._settings) else {}
+    def _settings_of(self, study: Study, trial: FrozenTrial) -> Mapping[str, Any]:
+        """The settings go in order to the trials that were not enqueued."""
+        free = (other for other in _study.all_trials(study) if not _was_enqueued(other))
+        pairs = zip(free, self._settings, strict=False)
+        return next((settings for other, settings in pairs if other.number == trial.number), {})
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
         self._sampler.before_trial(study, trial)
@@ -36,14 +41,14 @@ class WarmStarted(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        if self._settings_of(trial):
+        if self._settings_of(study, trial):
             return {}
         return self._sampler.infer_relative_search_space(study, trial)
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        if self._settings_of(trial):
+        if self._settings_of(study, trial):
             return {}
         return self._sampler.sample_relative(study, trial, search_space)
 
@@ -54,10 +59,10 @@ class WarmStarted(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        settings = self._settings_of(trial)
+        settings = self._settings_of(study, trial)
         if param_name in settings and _can_take(param_distribution, settings[param_name]):
             if "role" not in trial.user_attrs:
-                _study.label(study, trial, generation=0, role="warm start")
+                _study.label(study, trial, generation=0, role=_ROLE)
             return _nearest(param_distribution, settings[param_name])
         return self._sampler.sample_independent(study, trial, param_name, param_distribution)
 
@@ -68,6 +73,11 @@ class WarmStarted(BaseSampler):
 
     def reseed_rng(self) -> None:
         self._sampler.reseed_rng()
+
+
+def _was_enqueued(trial: FrozenTrial) -> bool:
+    """A trial that lost its worker waits with fixed parameters too, but keeps its role."""
+    return "fixed_params" in trial.system_attrs and trial.user_attrs.get("role") != _ROLE
 
 
 def _can_take(distribution: BaseDistribution, value: Any) -> bool:

@@ -1,6 +1,7 @@
 """The base class that turns a metaheuristic's update rule into an Optuna sampler."""
 
 import itertools
+import math
 import numbers
 import threading
 import time
@@ -50,7 +51,8 @@ class Turn:
     slot: int
     """Which member of the generation this trial is, from 0."""
     progress: float
-    """The papers' t / t_max: the share of the budget that is spent, at most 1."""
+    """The papers' t / t_max: the share of the budget that is spent, at most 1. With a budget of
+    time as well as of trials, it is the larger share."""
     budget: int
     """The budget that sized the population. Raising it later does not resize the population."""
     first: int
@@ -154,6 +156,7 @@ class MetaheuristicSampler(BaseSampler):
     _several_objectives: ClassVar[bool] = False
     # Defaults for a sampler that release 1.0 pickled.
     _as_published = False
+    _study_seconds: float | None = None
     _population_size: int | None = None
     _also_minimize: tuple[str, ...] = ()
 
@@ -254,16 +257,21 @@ class MetaheuristicSampler(BaseSampler):
         return reader.read(trials, reader.scan(trials), trial.number)
 
     def _turn(self, study: Study, trial: FrozenTrial, past: History) -> Turn:
-        own = (record["budget"] for record in past.records if record.get("by") == self._name)
-        budget = next(own, self._n_trials)
-        first, later = self.generation_sizes(budget)
         index = self._reader(study).turn_of(trial)
+        progress, expected = index / self._n_trials, self._n_trials
+        if self._study_seconds and past.seconds > 0:
+            share = past.seconds / self._study_seconds
+            progress = max(progress, share)
+            expected = min(expected, math.ceil(past.finished.sum() / share))
+        own = (r for r in past.records if r.get("by") == self._name and not r.get("provisional"))
+        budget = next((record["budget"] for record in own), expected)
+        first, later = self.generation_sizes(budget)
         generation, slot = divmod(index - first + later, later) if index >= first else (0, index)
         return Turn(
             index=index,
             generation=generation,
             slot=slot,
-            progress=min(index / self._n_trials, 1.0),
+            progress=min(progress, 1.0),
             budget=budget,
             first=first,
             later=later,
@@ -294,6 +302,8 @@ class MetaheuristicSampler(BaseSampler):
                 is_new = reader.novelty(trials, trial.number)
                 x, role, notes = self._propose(past, turn, rng, is_new)
                 record = {"by": self._name, "budget": turn.budget, "turn": turn.index, **notes}
+                if self._study_seconds and turn.generation == 0:
+                    record["provisional"] = True  # how many trials the time allows is still open
                 _study.write_record(study, trial, {**record, "x": _named(past.space, x)})
                 if self._as_published:
                     break

@@ -14,7 +14,7 @@ from optuna.samplers import (
 )
 
 from windtune.errors import InputError, unknown_name
-from windtune.sampler._factories import from_factory, parameters_of
+from windtune.sampler._factories import StudyPlan, from_factory, parameters_of
 from windtune.sampler._warm_start import WarmStarted
 from windtune.sampler.base import check
 from windtune.sampler.bayes import BayesianSampler
@@ -57,6 +57,7 @@ def create_sampler(
     n_trials: int = 100,
     seed: int | None = None,
     warm_start: Sequence[Mapping[str, Any]] = (),
+    study_seconds: float | None = None,
     **options: Any,
 ) -> BaseSampler:
     """A sampler that several workers can share, each by making this same call.
@@ -69,6 +70,8 @@ def create_sampler(
         seed: Use the same one in every worker.
         warm_start: Settings for the study's first trials, such as the best few of another study.
             They need only overlap with this study's space. ``grid`` ignores them.
+        study_seconds: The study's budget of time, if it has one. A metaheuristic's schedules then
+            follow whichever budget runs out first. It is for the caller to end the study.
         options: Arguments of the class or function. ``grid`` needs ``search_space``.
 
     Raises:
@@ -95,7 +98,10 @@ def create_sampler(
     if factory is GridSampler and "search_space" not in options:
         raise InputError("The grid sampler needs the option search_space: each parameter's values.")
     _check_options(label, factory, options)
-    sampler = from_factory(label, factory, n_trials, check("seed", seed, 0, whole=True), options)
+    plan = StudyPlan(
+        n_trials, check("study_seconds", study_seconds, 0), check("seed", seed, 0, whole=True)
+    )
+    sampler = from_factory(label, factory, plan, options)
     if warm_start and not isinstance(sampler, GridSampler):
         return WarmStarted(sampler, warm_start)
     return sampler

@@ -13,7 +13,7 @@ from windtune.errors import InputError
 from windtune.service.database.transaction import Transaction
 from windtune.service.database.views import view_definitions
 
-VERSION = 2
+VERSION = 3
 
 _VERSION_TABLE = "wt_alembic_version"  # Optuna has alembic_version
 # Optuna's tables with names that other programs use too, and a column that tells them apart.

@@ -36,6 +36,10 @@ class SearchConfig(Settings):
     """Begin each study with the network's usual settings, or the best of the experiment named."""
     also_minimize: list[str] | None = None
     """Further objectives: ``seconds``, or other user attributes or metrics of a trial."""
+    reference: str | None = None
+    """The sampler that the others are tested against; else TPE."""
+    study_seconds: Annotated[Seconds, Field(allow_inf_nan=False)] | None = None
+    """Each study's budget of training time. It ends when this or ``trials`` is spent."""
     timeout: Seconds | None = None
     target_value: float | None = None
     trial_timeout: Seconds = 3600.0
@@ -107,6 +111,12 @@ class Experiment(ForecastTask):
     def goal(self) -> Literal["minimize", "maximize"]:
         return self.metric_direction if self.data else self.direction or "minimize"
 
+    @property
+    def begins_with_usual_settings(self) -> bool:
+        """Whether each study's first trial has the usual settings, which are also a control."""
+        warm_start = self.search.warm_start
+        return warm_start is True or (warm_start is not False and self.version >= 3)
+
     def studies(self) -> Iterator[tuple[str, str, int]]:
         """Each study's name, sampler and repeat."""
         for repeat in range(self.search.repeats):
@@ -126,6 +136,7 @@ class Experiment(ForecastTask):
         if self.search.also_minimize:
             options["also_minimize"] = self.search.also_minimize
         options["warm_start"] = warm_start
+        options["study_seconds"] = self.search.study_seconds
         return create_sampler(name, n_trials=self.search.trials, seed=self.seed(repeat), **options)
 
     def budget(self, sampler: str) -> int:

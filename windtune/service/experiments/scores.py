@@ -1,6 +1,6 @@
 """The forecaster's and the baselines' scores, as the SQL views show them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
 from windtune.service.database.transaction import Transaction
@@ -20,6 +20,12 @@ class ScoreRow(TypedDict):
 def replace(tx: Transaction, experiment: str, rows: Sequence[ScoreRow]) -> None:
     tx.run("DELETE FROM wt_scores WHERE experiment = :name", name=experiment)
     tx.insert("wt_scores", [{"experiment": experiment, **row} for row in rows])
+
+
+def replace_winners(tx: Transaction, experiment: str, rows: Sequence[Mapping[str, object]]) -> None:
+    """Store each study's score on fresh seeds. A row has the fields of a ``FreshScore``."""
+    tx.run("DELETE FROM wt_winners WHERE experiment = :name", name=experiment)
+    tx.insert("wt_winners", [{"experiment": experiment, **row} for row in rows])
 
 
 def on_test_period(tx: Transaction, experiment: str) -> dict[str, dict[str, float | None]]:

@@ -1,5 +1,6 @@
 """An experiment's progress and results as plain data. Nothing heavy is imported."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, TypedDict
 
@@ -7,7 +8,7 @@ from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.transaction import Transaction
 from windtune.service.database.views import FEASIBLE
-from windtune.service.experiments import scores
+from windtune.service.experiments import scores, study_time
 from windtune.service.scheduling import job_queue
 from windtune.service.studies import optuna_rows
 
@@ -54,8 +55,10 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     sql = f"""SELECT host, pid, device, task FROM wt_leases WHERE experiment = :name
         AND task IS NOT NULL AND heartbeat > {{now}} - {_LIVE_SECONDS} ORDER BY host, pid"""
     workers = [dict(worker._mapping) for worker in tx.rows(sql, name=name)]
-    done = sum(min(r.complete + r.pruned + r.failed, r.budget) for r in rows)
-    budget = sum(r.budget for r in rows)
+    ended = {r.study: r.complete + r.pruned + r.failed for r in rows}
+    shares = study_time.shares_spent(tx, row)
+    done = sum(min(ended[r.study], r.budget) for r in rows)
+    budget = sum(_expected_trials(r.budget, ended[r.study], shares.get(r.study, 0)) for r in rows)
     result = {
         "name": name,
         "state": row.state,
@@ -77,6 +80,13 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     if test := scores.on_test_period(tx, name):
         result["test"] = test
     return result
+
+
+def _expected_trials(budget: int, ended: int, share_of_time: float) -> int:
+    """A study's budget of trials, or as many as its budget of time will allow at this pace."""
+    if not share_of_time:
+        return budget
+    return min(budget, math.ceil(ended / min(share_of_time, 1)))
 
 
 def _stored_bytes(tx: Transaction, experiment: ExperimentRow) -> StoredBytes:

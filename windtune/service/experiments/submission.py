@@ -18,7 +18,7 @@ from windtune.service.experiments.definition import FORMAT_VERSION, Experiment, 
 
 _MAY_CHANGE = re.compile(
     r"data\.(weather\.)?path|forecaster\..*"
-    r"|search\.(samplers|trials|repeats|timeout|target_value|trial_timeout|tries)"
+    r"|search\.(samplers|reference|trials|study_seconds|repeats|timeout|target_value|trial_timeout|tries)"
 )
 
 
@@ -59,12 +59,14 @@ def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Expe
             new = Experiment.parse(version1.with_its_defaults(given))
         if dataset:
             new = new.resolved(dataset)
-            first = dict(new.first_trial(dataset)) if new.search.warm_start is True else None
+            first = dict(new.first_trial(dataset)) if new.begins_with_usual_settings else None
             data = PreparedData(
                 content=content, digest=dataset.digest, leaks=dataset.leaks, first_trial=first
             )
         if row:
             new = _extended(row, new, _changed_data(tx, row, dataset))
+        if (reference := new.search.reference) and reference not in new.search.samplers:
+            raise unknown_name("sampler as the reference", reference, new.search.samplers)
         save(tx, new, data, refit=bool(row and stored_experiment(row).forecaster != new.forecaster))
         return new
 
@@ -108,6 +110,8 @@ def _extended(row: ExperimentRow, new: Experiment, changed_data: list[str]) -> E
         "samplers": list(dict.fromkeys([*old.search.samplers, *new.search.samplers])),
         "trials": max(old.search.trials, new.search.trials),
         "repeats": max(old.search.repeats, new.search.repeats),
+        "reference": new.search.reference or old.search.reference,
+        "study_seconds": max(old.search.study_seconds or 0, new.search.study_seconds or 0) or None,
         "options": old.search.options | new.search.options,
     }
     return new.model_copy(update={"search": new.search.model_copy(update=update)})

@@ -61,7 +61,7 @@ class Forecasting:
             for trial, model in zip(best, models, strict=True)
         ]
         first = None
-        if search.warm_start is True:
+        if experiment.begins_with_usual_settings:
             first = Candidate(experiment.first_trial(self._dataset), candidates[0].seed)
         trees = experiment.forecaster.tree_trials or min(-(-search.trials // 2), _MOST_TREE_TRIALS)
         winners = [

@@ -17,6 +17,7 @@ from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.connection import Database, log
 from windtune.service.database.transaction import Transaction
+from windtune.service.experiments import study_time
 from windtune.service.studies import optuna_rows
 
 _MOST_TRIALS_LOOKED_AT = 1000  # for distinct settings; the rest are too poor to matter
@@ -135,12 +136,18 @@ def best_trials(tx: Transaction, experiment: ExperimentRow, count: int) -> list[
 
 
 def best_of_each_study(tx: Transaction, experiment: ExperimentRow) -> list[tuple[str, BestTrial]]:
-    """Each study's sampler and best trial, in an order that is the same for every worker."""
+    """Each study's sampler and best trial, in an order that is the same for every worker.
+
+    A trial that ended after the study's budget of time does not count.
+    """
     rows = tx.rows(
         f"""SELECT w.sampler, w.repeat, t.trial_id, v.value FROM {catalog.TRIALS}
         JOIN trial_values v ON v.trial_id = t.trial_id
         WHERE w.experiment = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL
+        AND (w.name, t.number) NOT IN (SELECT study, number FROM windtune_best_so_far
+            WHERE experiment = :name AND seconds > :seconds)
         ORDER BY :sign * v.value DESC, t.trial_id DESC""",
+        seconds=study_time.limit(experiment),
         name=experiment.name,
         sign=experiment.sign,
     )
