@@ -7,7 +7,9 @@ from windtune._version import __version__ as __version__
 
 # Names are loaded on first use, so that ``windtune --help`` and the samplers stay light.
 _HOMES = {
-    "windtune.api": "dashboard demo query run status stop submit trial trials work write_report",
+    "windtune.api": (
+        "compare dashboard demo query run status stop submit trial trials work write_report"
+    ),
     "windtune.data": "bundled_turbine inspect",
     "windtune.errors": "InputError SearchFailed",
     "windtune.forecaster": "Forecaster predict update",
@@ -20,6 +22,7 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split
 
 if TYPE_CHECKING:
     from windtune.api import (
+        compare,
         dashboard,
         demo,
         query,
@@ -46,6 +49,7 @@ __all__ = [
     "InputError",
     "SearchFailed",
     "bundled_turbine",
+    "compare",
     "dashboard",
     "delete",
     "demo",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -262,6 +262,51 @@ def _report(db: Database, name: str) -> Report:
 def _written(report: Report, folder: Path) -> dict[str, Any]:
     report.write(folder)
     return {**report.summary(), "out": str(folder)}
+
+
+def compare(
+    *names: str | Sequence[str],
+    storage: str | None = None,
+    out: Place | None = None,
+    reference: str | None = None,
+    by: str | None = None,
+    samplers: str | Sequence[str] | None = None,
+) -> dict[str, Any]:
+    """Rank and test the samplers over some experiments, and write a page, tables and figures.
+
+    Args:
+        names: The experiments, one by one or as a list. With only one, its repeats are compared.
+        out: The folder for the files; else ``results/comparison``.
+        reference: The sampler that the others are tested against. By default it is the
+            experiments' own ``reference``, else TPE, else their first sampler.
+        by: ``"trials"`` or ``"seconds"``: the budget that is held equal. By default it is seconds
+            if the experiments have ``study_seconds``.
+        samplers: Compare only these.
+
+    Returns:
+        ``ranks``, ``friedman_p``, ``pairs``, ``answer`` and more, as docs/comparing.md lists them.
+
+    Raises:
+        InputError: A name is unknown, or the experiments cannot be compared.
+
+    >>> search = {"samplers": ["sa", "tpe"], "trials": 3, "repeats": 2}
+    >>> _ = run(objective="ackley", search=search, workers=1)
+    >>> sorted(compare("ackley")["ranks"])
+    ['sa', 'tpe']
+    """
+    from windtune.report.comparison_page import ComparisonPage
+    from windtune.report.queries import load_search
+
+    listed = [name for given in names for name in ([given] if isinstance(given, str) else given)]
+    if not listed or len(set(listed)) < len(listed):
+        raise InputError("Name each experiment that is to be compared, and each only once.")
+    if isinstance(samplers, str):
+        samplers = [sampler.strip() for sampler in samplers.split(",")]
+    folder = results_folder(out, "comparison")
+    with Database(storage) as db:
+        searches = db.read(lambda tx: [load_search(tx, name) for name in listed])
+    page = ComparisonPage(searches, samplers=samplers, reference=reference, by=by)
+    return {**page.write(folder), "out": str(folder)}
 
 
 def query(view: str, name: str | None = None, *, storage: str | None = None) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import typer
 
 import windtune
 from windtune._files import write_atomically
-from windtune.cli import daily, housekeeping, printing
+from windtune.cli import comparing, daily, housekeeping, printing
 from windtune.cli.options import (
     DATA,
     DATA_READING,
@@ -171,6 +171,9 @@ app.command()(housekeeping.doctor)
 def report(name: Name, storage: Storage = None, out: Out = None, json: Json = False) -> None:
     """Write the report and the forecaster from the database."""
     printing.results(windtune.write_report(name, storage=storage, out=out), storage, json)
+
+
+app.command()(comparing.compare)
 
 
 @app.command()

@@ -28,6 +28,10 @@ class EqualBudget:
     seconds: dict[str, Array]
     """The training time spent by then, in the same shape."""
 
+    @property
+    def has_results(self) -> bool:
+        return any(np.isfinite(cost).any() for cost in self.cost.values())
+
     def __str__(self) -> str:
         if self.by == "trials":
             return f"{self.amount:.0f} trials"

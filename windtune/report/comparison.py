@@ -15,7 +15,7 @@ from windtune.report.budgets import Array, Axis, EqualBudget, equal_budget
 from windtune.report.wording import counted, listed, number, sampler_name
 
 DEFAULT_REFERENCE = "tpe"
-_NO_RESULT = np.finfo(float).max / 4  # the cost of a study without a feasible, complete trial
+NO_RESULT = np.finfo(float).max / 4  # the cost of a study without a feasible, complete trial
 
 Row = dict[str, Any]
 """A sampler's entry under ``samplers`` in the report's JSON."""
@@ -32,7 +32,7 @@ class Comparison:
     final: dict[str, Array]
     """By sampler, the cost of each repeat that the tests use. NaN if it has no result."""
     test: dict[str, Array]
-    """The same settings' values on the test period. Empty without scores on fresh seeds."""
+    """The same settings' costs on the test period. Empty without scores on fresh seeds."""
     rows: list[Row]
     verdict: str
     warnings: list[str]
@@ -81,7 +81,7 @@ def compare(
         sign=sign,
         reference=reference,
         final=final,
-        test={sampler: sign * own[:, 1] for sampler, own in fresh.items()},
+        test={sampler: own[:, 1] for sampler, own in fresh.items()},
         rows=rows,
         verdict=verdict,
         warnings=_foreign_trials(trials) + _unspent_time(trials, study_seconds),
@@ -130,7 +130,7 @@ def _fresh_costs(
 
 
 def _worst_if_none(costs: Array) -> Array:
-    return np.nan_to_num(costs, nan=_NO_RESULT)
+    return np.nan_to_num(costs, nan=NO_RESULT)
 
 
 def _rows(
@@ -184,7 +184,7 @@ def _trials_to_reach(cost: Array, reference: Array) -> float:
 def _wins(differences: Array) -> Row:
     return {
         "wins": int(np.sum(differences < 0)),
-        "better": bool(np.sum(np.sign(differences) * stats.rankdata(np.abs(differences))) < 0),
+        "better": statistics.leans_lower(differences),
     }
 
 

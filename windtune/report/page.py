@@ -5,7 +5,6 @@ import json
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
@@ -27,6 +26,7 @@ from windtune.report import (
 )
 from windtune.report.queries import Results
 from windtune.report.style import bars
+from windtune.report.templating import template
 from windtune.service.database.connection import Database
 from windtune.service.studies.dashboard_figures import publish_figures
 
@@ -71,7 +71,7 @@ class Report:
         if self.comparison:
             for name, by_time in (("by_trials", False), ("by_time", True)):
                 figures[name] = search_figures.best_so_far(
-                    self.comparison, self._label, by_time=by_time
+                    self.comparison, results.samplers, self._label, by_time=by_time
                 )
             figures["parameters"] = search_figures.parameters(results)
             figures["generations"] = search_figures.generations(results, self._label)
@@ -89,20 +89,12 @@ class Report:
 
     def html(self) -> str:
         results = self._results
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("windtune.report"),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
+        page = template(
+            "report.html",
+            metric=lambda name: wording.metric_label(name, results.unit),
+            duration=duration,
         )
-        environment.filters |= {
-            "number": wording.number,
-            "p": wording.p_value,
-            "model": wording.model_name,
-            "sampler": wording.sampler_name,
-            "metric": lambda name: wording.metric_label(name, results.unit),
-            "duration": duration,
-        }
-        return environment.get_template("report.html").render(
+        return page.render(
             results=results,
             summary=results.summary,
             data=results.dataset,
@@ -142,7 +134,7 @@ class Report:
         results, figures = self._results, {}
         if self.comparison:
             figures["Samplers"] = search_figures.best_so_far(
-                self.comparison, self._label, by_time=False
+                self.comparison, results.samplers, self._label, by_time=False
             )
         if results.dataset and results.evaluation:
             shown = results.dataset.panel, results.evaluation

@@ -83,11 +83,15 @@ class Search:
     """The view ``windtune_trials``, with the ``budget`` of each trial's study."""
     winners: list[FreshScore]
 
-    def comparison(self, by: Axis | None = None) -> Comparison | None:
+    def comparison(
+        self, by: Axis | None = None, samplers: list[str] | None = None
+    ) -> Comparison | None:
+        """The comparison of these samplers, or of all."""
         search = self.experiment.search
+        samplers = samplers or search.samplers
         return compare(
-            self.trials,
-            search.samplers,
+            self.trials[self.trials["sampler"].isin(samplers)],
+            samplers,
             self.row.sign,
             self.winners,
             reference=search.reference,
@@ -127,6 +131,10 @@ class Results:
     def sign(self) -> int:
         """What turns a value into a cost."""
         return 1 if self.summary["direction"] == "minimize" else -1
+
+    @property
+    def samplers(self) -> list[str]:
+        return self.experiment.search.samplers
 
     @property
     def unit(self) -> str:

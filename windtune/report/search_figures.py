@@ -24,7 +24,9 @@ def _is_vast(values: Any) -> bool:
     return bool(len(known)) and 0 < 30 * known.min() < known.max()
 
 
-def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figure:
+def best_so_far(
+    comparison: Comparison, samplers: list[str], label: str, *, by_time: bool
+) -> go.Figure:
     """The median over the repeats, in the band of their middle half."""
     figure = go.Figure()
     for sampler, best in comparison.best.items():
@@ -40,7 +42,7 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
             values = best[:, x - 1]
         with warnings.catch_warnings(action="ignore"):
             low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
-        line = line_of(sampler)
+        line = line_of(sampler, samplers)
         if len(best) > 1:
             figure.add_trace(
                 band(
@@ -55,7 +57,7 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
         figure.add_scatter(
             x=x,
             y=middle,
-            name=sampler,
+            name=text(sampler),
             legendgroup=sampler,
             mode="lines",
             line={**line, "shape": "hv"},
@@ -75,18 +77,24 @@ def best_so_far(comparison: Comparison, label: str, *, by_time: bool) -> go.Figu
 
 
 def _markers(
-    figure: go.Figure, trials: pd.DataFrame, x: str, y: Any, legend: bool, **where: Any
+    figure: go.Figure,
+    samplers: list[str],
+    trials: pd.DataFrame,
+    x: str,
+    y: Any,
+    legend: bool,
+    **where: Any,
 ) -> None:
     for sampler, own in trials.groupby("sampler", sort=False):
         symbols = np.where(own["state"] == "complete", "circle", "circle-open")
         symbols = np.where(own["feasible"] == 1, symbols, "x-thin-open")
         marker = {
-            "color": line_of(sampler)["color"],
+            "color": line_of(sampler, samplers)["color"],
             "size": 5,
             "opacity": 0.7,
             "symbol": symbols.tolist(),
         }
-        options = {"name": sampler, "legendgroup": sampler, "showlegend": legend, **where}
+        options = {"name": text(sampler), "legendgroup": sampler, "showlegend": legend, **where}
         figure.add_scatter(x=own[x], y=y[own.index], mode="markers", marker=marker, **options)
 
 
@@ -113,7 +121,9 @@ def parameters(results: Results) -> go.Figure | None:
             figure.update_yaxes(dtick=1, **where)
         if scale == "log" and 5 < kind["high"] / kind["low"] < 1000:
             figure.update_yaxes(dtick="D2", **where)  # 1, 2 and 5 in each decade
-        _markers(figure, trials.loc[values.index], "number", values, not place, **where)
+        _markers(
+            figure, results.samplers, trials.loc[values.index], "number", values, not place, **where
+        )
         figure.update_yaxes(title_text=text(name), type=scale, **where)
     return figure
 
@@ -134,7 +144,7 @@ def pareto_front(results: Results, label: str) -> go.Figure | None:
     shown = table.iloc[thinned(len(table), _MOST_POINTS)]
     figure = go.Figure()
     trials = results.trials.loc[shown.index].assign(further=shown[name])
-    _markers(figure, trials, "further", shown["value"], True)
+    _markers(figure, results.samplers, trials, "further", shown["value"], True)
     ring = {"symbol": "circle-open", "size": 12, "color": "grey"}
     figure.add_scatter(
         x=front[name], y=front["value"], name="Pareto front", mode="markers", marker=ring
@@ -154,7 +164,7 @@ def generations(results: Results, label: str) -> go.Figure | None:
     offset, samplers = pd.factorize(trials["sampler"])
     trials["generation"] += 0.6 * (offset - (len(samplers) - 1) / 2) / len(samplers)
     figure = go.Figure()
-    _markers(figure, trials, "generation", trials["value"], True)
+    _markers(figure, results.samplers, trials, "generation", trials["value"], True)
     return styled(figure, "Generation", label).update_yaxes(
         type="log" if _is_vast(trials["value"]) else "linear"
     )

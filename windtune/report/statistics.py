@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +16,8 @@ POWER = 0.8
 _MOST_EXACT = 50  # repeats; above that SciPy's test also takes the normal approximation
 _SIMULATED_RUNS = 4000  # which puts the stated power within about a point of the true one
 _EFFICIENCY = 3 / math.pi  # of Wilcoxon's test beside the t-test, for normal differences
+
+Key = TypeVar("Key")
 
 
 class Difference(NamedTuple):
@@ -32,7 +34,18 @@ def paired_p(ours: ArrayLike, theirs: ArrayLike) -> float:
     return float(stats.wilcoxon(differences).pvalue) if differences.any() else 1.0
 
 
-def holm(p_values: Mapping[str, float]) -> dict[str, float]:
+def leans_lower(differences: NDArray[np.float64]) -> bool:
+    """The direction of Wilcoxon's test: whether the negative differences have the larger ranks."""
+    differences = differences[differences != 0]
+    return bool(np.sum(np.sign(differences) * stats.rankdata(np.abs(differences))) < 0)
+
+
+def fewest_pairs(comparisons: int) -> int:
+    """The fewest paired values with which winning every time is significant after `holm`."""
+    return next(n for n in itertools.count(1) if _significant_rank_sums(n, comparisons))
+
+
+def holm(p_values: Mapping[Key, float]) -> dict[Key, float]:
     """Holm's correction for making several tests."""
     corrected, largest = {}, 0.0
     for place, name in enumerate(sorted(p_values, key=p_values.__getitem__)):

@@ -1,6 +1,8 @@
 """One look for every figure, and one colour for each sampler."""
 
+import colorsys
 import html
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,30 @@ PALETTE = [BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", 
 _MOST_POINTS = 2500
 _OWN = dict(zip(("auto", "mpso", "sa", "fwa", "sfs-pso", "pso", "ga"), PALETTE, strict=False))
 _OWN |= {"tpe": "#000000", "random": "#999999", "grid": PALETTE[-1]}
+# For other samplers: more of Paul Tol's, chosen to differ from those above.
+_FURTHER = ["#882255", "#8C510A", "#AA44DD", "#117733", "#EE3377", "#44AA99"]
+_GOLDEN_RATIO = 0.618  # as a step round the circle of hues, it never comes back to one
 
 
-def line_of(sampler: str) -> dict[str, Any]:
-    """A guided sampler has its plain one's colour, and dashes."""
-    plain = sampler.removeprefix("guided-")
+def line_of(sampler: str, samplers: Sequence[str]) -> dict[str, Any]:
+    """The line of one of ``samplers``, in a colour that no other of them has.
+
+    The best-known samplers have the same colour everywhere. A guided sampler has dashes.
+    """
+    colour = _OWN.get(sampler)
+    if colour is None:
+        place = [name for name in samplers if name not in _OWN].index(sampler)
+        spare = _FURTHER + [own for name, own in _OWN.items() if name not in samplers]
+        colour = spare[place] if place < len(spare) else _hue(place * _GOLDEN_RATIO % 1)
     return {
-        "color": _OWN.get(plain, MUTED),
-        "dash": "solid" if plain == sampler else "dash",
+        "color": colour,
+        "dash": "dash" if sampler.startswith("guided-") else "solid",
         "width": 2,
     }
+
+
+def _hue(hue: float) -> str:
+    return "#" + bytes(round(255 * part) for part in colorsys.hls_to_rgb(hue, 0.45, 0.7)).hex()
 
 
 def text(value: Any) -> str:

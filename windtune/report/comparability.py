@@ -1,0 +1,107 @@
+"""Whether experiments can be compared, and what a reader should know if they can."""
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from windtune.errors import InputError, unknown_name
+from windtune.report.budgets import Axis
+from windtune.report.comparison import DEFAULT_REFERENCE, Comparison
+from windtune.report.queries import Search
+from windtune.report.wording import listed
+
+
+def common_samplers(searches: Sequence[Search], wanted: Sequence[str] | None) -> list[str]:
+    """The samplers to compare: those wanted, or else all. Every experiment must have each."""
+    own = {search.row.name: search.experiment.search.samplers for search in searches}
+    known = list(dict.fromkeys(sampler for samplers in own.values() for sampler in samplers))
+    for sampler in wanted or ():
+        if sampler not in known:
+            raise unknown_name("sampler", sampler, known)
+    samplers = list(dict.fromkeys(wanted or known))
+    shared = [sampler for sampler in samplers if all(sampler in each for each in own.values())]
+    for name, present in own.items():
+        if missing := [sampler for sampler in samplers if sampler not in present]:
+            remedy = f", or compare only --sampler {','.join(shared)}" if len(shared) > 1 else ""
+            raise InputError(
+                f"{name} lacks {listed(missing)}, and ranks need the same samplers in every "
+                f"experiment. Run it again with --sampler {','.join(missing)}{remedy}."
+            )
+    if len(samplers) < 2:
+        raise InputError(f"There is only {samplers[0]}, and a comparison needs two samplers.")
+    return samplers
+
+
+def common_axis(searches: Sequence[Search], by: str | None) -> Axis:
+    """The kind of budget that is held equal: the one asked for, or the one that all have."""
+    timed = [s.row.name for s in searches if s.experiment.search.study_seconds is not None]
+    if by is None and 0 < len(timed) < len(searches):
+        raise InputError(
+            f"Only some of these experiments have a budget of time: {listed(timed)}. "
+            "Choose --by trials or --by seconds."
+        )
+    if by not in (None, "trials", "seconds"):
+        raise unknown_name("budget for --by", str(by), ["trials", "seconds"])
+    return "seconds" if by == "seconds" or (by is None and timed) else "trials"
+
+
+def common_reference(searches: Sequence[Search], samplers: list[str], wanted: str | None) -> str:
+    """The one wanted, else the one that the experiments name, else TPE, else the first."""
+    if wanted is not None:
+        if wanted not in samplers:
+            raise unknown_name("sampler as the reference", wanted, samplers)
+        return wanted
+    named = [s for s in samplers if any(s == own.experiment.search.reference for own in searches)]
+    if len(named) > 1:
+        raise InputError(
+            f"The experiments name different references, {listed(named)}. Choose with --reference."
+        )
+    return next(s for s in (*named, DEFAULT_REFERENCE, *samplers) if s in samplers)
+
+
+def complete_comparison(search: Search, samplers: list[str], by: Axis) -> Comparison:
+    """The experiment's comparison, provided that it has all of ``samplers`` and some result."""
+    name, comparison = search.row.name, search.comparison(by, samplers)
+    if comparison is None or not comparison.budget.has_results:
+        raise InputError(f"{name} has no complete trial that all its studies had the {by} for.")
+    if lagging := [sampler for sampler in samplers if sampler not in comparison.final]:
+        raise InputError(
+            f"In {name}, there are too few trials of {listed(lagging)} to compare yet. "
+            "Let it run, or leave them out with --sampler."
+        )
+    return comparison
+
+
+def warnings(searches: Sequence[Search], comparisons: Mapping[str, Comparison]) -> list[str]:
+    """What weakens the comparison without making it wrong."""
+    found = []
+    problems: dict[tuple[str | None, ...], list[str]] = defaultdict(list)
+    options: dict[str, set[str]] = defaultdict(set)
+    for search in searches:
+        row, comparison, settings = (
+            search.row,
+            comparisons[search.row.name],
+            search.experiment.search,
+        )
+        notes = list(comparison.warnings)
+        if row.state != "finished":
+            state = {"open": "is still running", "failed": "has failed"}.get(
+                row.state, "was stopped"
+            )
+            notes.append(f"It {state}, and is compared after {comparison.budget}.")
+        if (used := len(comparison.budget.repeats)) < settings.repeats:
+            notes.append(f"Only {used} of its {settings.repeats} repeats have enough trials.")
+        if row.leaks:
+            notes.append("Its split is shuffled, so its scores leak.")
+        found += [f"{row.name}: {note}" for note in notes]
+        problems[row.objective, row.data_hash, row.metric].append(row.name)
+        for sampler in comparison.final.keys() - {"grid"}:  # whose option is the space itself
+            options[sampler].add(json.dumps(settings.options.get(sampler, {}), sort_keys=True))
+    found += [
+        f"{listed(names)} have the same data or objective, but the tests take them as independent."
+        for names in problems.values()
+        if len(names) > 1
+    ]
+    if varied := sorted(sampler for sampler, own in options.items() if len(own) > 1):
+        found.append(f"The options of {listed(varied)} differ between the experiments.")
+    return found
