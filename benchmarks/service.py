@@ -1,4 +1,4 @@
-"""On a local PostgreSQL: saturation, cost per trial, chaos, a slow link, Slurm and memory."""
+"""On a local PostgreSQL: saturation, cost per trial, faults, a slow link, Slurm and memory."""
 
 import argparse
 import contextlib
@@ -12,15 +12,13 @@ import time
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import psutil
 
 import windtune
-from tests.support.chaos import chaos, work_under_faults
+from benchmarks.service_faults import backtest_faults, failover, faults, partition, pooled_faults
 from tests.support.link import Link
 from tests.support.manual import example
-from tests.support.objectives import are_whole
-from tests.support.postgres import Postgres, pgbouncer
+from tests.support.postgres import Postgres
 from tests.support.processes import objective, started, until
 from tests.support.slurm import slurm as one_node_slurm
 from windtune.service.database import blobs
@@ -96,56 +94,6 @@ def growth(server: Postgres, out: str) -> None:
     print(f"A report on 10,000 trials: {time.perf_counter() - start:.1f} s, {size:.1f} MB")
 
 
-def faults(server: Postgres, out: str, port: int | None = None) -> None:
-    trials, struck = chaos(server, trials=300, kills=20, restarts=3, port=port)
-    states, distinct = trials["state"].value_counts().to_dict(), trials["number"].nunique()
-    print(
-        f"After {struck} faults{' through PgBouncer' if port else ''}: {states}, "
-        f"{distinct} distinct, {(trials['tries'] > 1).sum()} tried again. "
-        f"Each has its own settings: {are_whole(trials)}"
-    )
-
-
-def pooled_faults(server: Postgres, out: str) -> None:
-    with pgbouncer(server) as port:
-        faults(server, out, port)
-
-
-def backtest_faults(server: Postgres, out: str) -> None:
-    """A fleet's final fit, once in quiet and once under faults, from the same trials."""
-    power = pd.read_csv(windtune.bundled_turbine(), index_col=0, parse_dates=True)["power (kW)"]
-    rows = 1500  # each of the three series is another stretch of the bundled turbine
-    fleet = pd.DataFrame({name: power.shift(-n * rows) for n, name in enumerate("abc")})[:rows]
-    tables: dict[str, Any] = {
-        "name": "fleet",
-        "storage": (url := server.new_database()),
-        "data": {"target": list(fleet), "horizon": 3},
-        "training": {"epochs": 2},
-        "search": {"samplers": "random", "trials": 3, "tries": 10},
-        "forecaster": {"refit_every": "1d", "quantiles": 9, "members": 2},
-    }
-    jobs, repeated = [0], [0]
-    windtune.run(
-        fleet, out=out, workers=1, on_progress=lambda now: jobs.append(now["jobs_done"]), **tables
-    )
-    quiet = pd.read_parquet(Path(out, "forecasts.parquet"))
-    shutil.rmtree(out)
-
-    def share_of_jobs(status: dict[str, Any]) -> float:
-        repeated.append(server.sql("SELECT COALESCE(SUM(tries), 0) FROM wt_jobs", url)[0][0])
-        return status["jobs_done"] / max(jobs)
-
-    server.sql("UPDATE wt_catalog SET fitted_results = NULL, evaluation = NULL", url)
-    windtune.submit(fleet, **tables)
-    struck = work_under_faults(server, url, "fleet", kills=20, restarts=3, progress=share_of_jobs)
-    state = windtune.write_report("fleet", storage=url, out=out)["state"]
-    is_same = quiet.equals(pd.read_parquet(Path(out, "forecasts.parquet")))
-    print(
-        f"A backtest of {max(jobs)} jobs, {state} after {struck} faults that cost {max(repeated)} "
-        f"tries. Its {len(quiet):,} forecasts are those of the quiet run, bit for bit: {is_same}"
-    )
-
-
 def slow_link(server: Postgres, out: str) -> None:
     logging.basicConfig(format="  %(message)s")
     logging.getLogger("windtune").setLevel(logging.INFO)
@@ -209,7 +157,8 @@ def memory(server: Postgres, out: str) -> None:
 
 
 def main() -> None:
-    every = (saturation, growth, faults, pooled_faults, backtest_faults, slow_link, slurm, memory)
+    under_faults = (faults, pooled_faults, backtest_faults, failover, partition)
+    every = (saturation, growth, *under_faults, slow_link, slurm, memory)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))

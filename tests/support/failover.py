@@ -49,6 +49,9 @@ class Replicated:
 
     def promote(self):
         self.standby.promote()
+        self.swap_roles()
+
+    def swap_roles(self):
         self.primary, self.standby = self.standby, self.primary
 
     def rebuild_standby(self):
@@ -67,7 +70,9 @@ class Network:
     def __init__(self, machines):
         self._ip, self._bridge = system_program("ip"), f"wt{uuid.uuid4().hex[:8]}"
         self._names = [f"{self._bridge}-{number}" for number in range(machines)]
-        self._subnet = f"198.18.{os.getpid() % 250}"
+        routes = subprocess.check_output([self._ip, "route"], text=True)
+        subnets = (f"198.18.{(os.getpid() + step) % 250}" for step in range(250))
+        self._subnet = next(subnet for subnet in subnets if f"{subnet}." not in routes)
         self.address = f"{self._subnet}.1"
         """This host's, as the machines see it."""
 
