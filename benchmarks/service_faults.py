@@ -101,7 +101,7 @@ def failover(server: Postgres, out: str) -> None:
         name = pair.primary.new_database().rpartition("/")[2]
         search = {"samplers": "mpso,tpe", "trials": 300}
         windtune.submit(objective=code, storage=pair.primary.url(name), search=search)
-        with _workers(network, pair.url_of_both(pair.primary.url(name)), "--objective", code):
+        with _workers(network, pair, name, "--objective", code):
             _fail_over(pair, network, name, "sleepy", share_of_trials, rng)
         trials = windtune.trials("sleepy", storage=pair.primary.url(name))
         print(
@@ -112,28 +112,36 @@ def failover(server: Postgres, out: str) -> None:
 
         name = pair.primary.new_database().rpartition("/")[2]
         backtest = Backtest(pair.primary, pair.primary.url(name), out)
-        with _workers(network, pair.url_of_both(pair.primary.url(name))):
+        with _workers(network, pair, name):
             _fail_over(pair, network, name, "fleet", backtest.share_of_jobs, rng)
         print(backtest.verdict(pair.primary.url(name)))
 
 
 @contextlib.contextmanager
-def _workers(network: Network, url: str, *flags: str) -> Iterator[None]:
+def _workers(network: Network, pair: Replicated, database: str, *flags: str) -> Iterator[None]:
     """One ``windtune worker`` on each machine, in a home of its own. None is started again."""
+    pair.catch_up()  # a submission that is lost cannot be worked on
+    url = pair.url_of_both(pair.primary.url(database))
     environment = {"WINDTUNE_STORAGE": url, "WINDTUNE_GRACE": str(GRACE_SECONDS), "NAP": "0.4"}
     with contextlib.ExitStack() as stack:
         commands: list[psutil.Popen] = []
+        logs: list[Path] = []
         for machine in range(MACHINES):
             home = stack.enter_context(tempfile.TemporaryDirectory())
+            logs.append(Path(home, "log"))
             at_home = ["env", "-C", home, f"HOME={home}", f"PYTHONPATH={Path.cwd()}"]
             worker = started(
                 *("worker", "--workers", 1, *flags),
                 prefix=[*network.on(machine), *at_home],
-                log=Path(home, "log"),
+                log=logs[-1],
                 **environment,
             )
             commands.append(stack.enter_context(worker))
-        yield
+        try:
+            yield
+        except Exception:
+            print(*(log.read_text() for log in logs))
+            raise
         print(f"The workers' exit codes: {[command.wait(300) for command in commands]}")
 
 
@@ -159,8 +167,7 @@ def _fail_over(
         now = status()
         return now["done"] + now["jobs_done"]
 
-    pair.catch_up()  # a submission that is lost cannot be worked on
-    until(lambda: len(status()["workers"]) == MACHINES, 600)
+    until(lambda: len(status()["workers"]) == MACHINES, 240)
     lost: list[int] = []
     shares = sorted(rng.uniform(0.05, 0.7) for _ in range(FAILOVERS_PER_PHASE))
     for number, share in enumerate(shares):

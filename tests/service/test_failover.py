@@ -164,7 +164,10 @@ def test_workers_wait_for_a_standbys_promotion_behind_one_address_or_two():
         url = pair.primary.new_database()
         one, both = pair.primary.through(address.port, url), pair.url_of_both(url)
         pair.catch_up()
-        submit(both, code=code)  # the first host is the standby
+        pair.replication.freeze()
+        submit(both, code=code)
+        assert windtune.status("gated", storage=both)["budget"] == 6  # the first host lacks it
+        pair.replication.mend()
         words = "worker", "--objective", code, "--workers", 1, "--storage"
         with started(*words, one, log="one") as first, started(*words, both, log="two") as second:
             starts(2)
@@ -174,6 +177,7 @@ def test_workers_wait_for_a_standbys_promotion_behind_one_address_or_two():
             Path("open").touch()
             for log in ("one", "two"):
                 said(log, "is read-only for now")
+            assert windtune.status("gated", storage=both)["state"] == "open"
             with pytest.raises(windtune.InputError, match=r"it is a standby.*Use one that"):
                 windtune.stop("gated", storage=one)  # it has never written, so it does not wait
             pair.promote()

@@ -7,6 +7,7 @@ from optuna.trial import TrialState
 import windtune
 from tests.support.inline_worker import InlineWorker
 from tests.support.objectives import quick
+from windtune.sampler import create_sampler
 from windtune.service.database.errors import LeaseLost
 from windtune.service.scheduling import leases
 from windtune.service.studies import optuna_rows
@@ -148,7 +149,7 @@ def test_brute_force_on_two_workers_tries_each_point_once_and_stops(storage):
 @pytest.mark.parametrize(
     ("sampler", "sign_of_work"),
     [
-        (lambda: optuna.samplers.CmaEsSampler(seed=0, popsize=4), "cma:generation"),
+        (lambda: create_sampler("cmaes", seed=0, popsize=4), "generation"),
         (lambda: optuna.samplers.NSGAIISampler(seed=0, population_size=4), "generation"),
     ],
     ids=["cmaes", "nsga2"],
@@ -161,6 +162,17 @@ def test_a_population_evolves_across_workers(sampler, sign_of_work):
     last = team[0].stock().trials[-1].system_attrs
     (generation,) = [value for key, value in last.items() if key.endswith(sign_of_work)]
     assert generation >= 2
+
+
+def test_no_pickle_is_stored_or_handed_to_a_sampler():
+    (driver,) = drivers(None, 1, lambda: optuna.samplers.CmaEsSampler(seed=0, popsize=4))
+    driver.stock().enqueue_trial({})
+    planted = {"cma:optimizer:0": "00"}
+    driver.worker.db.write(lambda tx: optuna_rows.set_attributes(tx, 1, "system", planted))
+    with pytest.raises(windtune.InputError, match="in your sampler's constructor"):
+        for _ in range(8):
+            driver.tell(quick(driver.ask()))
+    assert "cma:optimizer:0" not in driver.study.trials[0].system_attrs
 
 
 def test_hyperband_prunes_across_workers():

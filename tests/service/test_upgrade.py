@@ -14,13 +14,14 @@ import numpy as np
 import pytest
 
 import windtune
+from tests.support.inline_worker import InlineWorker
 from tests.support.processes import cli, objective, started, until
 from windtune.service.database import schema
 from windtune.service.database.connection import Database
 
 ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests/fixtures"
-RELEASE_1_0 = "fd49b37"
+RELEASE_1_0, RELEASE_2_0 = "fd49b37", "b6884c0"
 # Each dump, and the folder with its experiment's files.
 dumps = pytest.mark.parametrize(
     ("dump", "files"), [("v1-postgres", "v1"), ("v2-postgres", "v2-postgres")]
@@ -105,20 +106,32 @@ def test_a_reader_keeps_its_rights_through_the_upgrade(postgres):
     assert windtune.query("series_scores", storage=reader).empty
 
 
-@pytest.fixture
-def release_1_0():
-    """The environment in which a command runs release 1.0, from the project's history."""
+def release(commit):
+    """The environment in which a command runs an earlier release, from the project's history."""
     archive = subprocess.run(
-        ["git", "-C", ROOT, "archive", RELEASE_1_0, "windtune"], capture_output=True
+        ["git", "-C", ROOT, "archive", commit, "windtune"], capture_output=True
     )
     if archive.returncode:
-        pytest.skip("Release 1.0 is not in this checkout's history.")
+        pytest.skip("That release is not in this checkout's history.")
     Path("release").mkdir()
     subprocess.run(["tar", "-xC", "release"], input=archive.stdout, check=True)
     return {"PYTHONPATH": f"{Path('release').absolute()}:{ROOT}"}
 
 
-def test_workers_of_release_1_0_stop_and_lose_nothing(storage, release_1_0):
+def test_a_worker_of_release_2_0_delivers_its_trial_and_stops(storage):
+    flags = "--objective", objective("gated"), "--trials", 3, "--workers", 1, "--storage", storage
+    with started("run", *flags, log="log", **release(RELEASE_2_0)) as run:
+        until(Path("starts").exists)
+        assert windtune.status("gated", storage=storage)["state"] == "open"
+        Path("open").touch()
+        assert run.wait(60) == 2
+    assert "reads up to version 2. Upgrade windtune" in Path("log").read_text()
+    assert windtune.query("trials", storage=storage)["state"].tolist() == ["complete"]
+    assert InlineWorker(storage, "gated").claim()
+
+
+def test_workers_of_release_1_0_stop_and_lose_nothing(storage):
+    release_1_0 = release(RELEASE_1_0)
     flags = "--objective", objective("gated"), "--storage", storage
     worker = "worker", *flags, "--workers", 1
     cli("submit", *flags, "--trials", 3, env=release_1_0)

@@ -54,6 +54,8 @@ def score_rows(evaluation):
 
 
 class Evaluation:
+    winners = ()
+
     def __init__(self, total):
         self.total = total
 

@@ -186,12 +186,15 @@ class Database:
     def _choose_host(
         self, _dialect: object, _record: object, _arguments: object, options: dict[str, Any]
     ) -> None:
-        """Of several hosts, a writer takes the primary.
+        """Of several hosts, a writer takes the primary, and so does a reader while there is one.
 
         One host is not asked this way, since a pooler may repeat what its first server told it.
         """
-        if self._needs_primary and "," in options.get("host", ""):
+        prefers_primary = not self.outages and "target_session_attrs" not in self.url.query
+        if "," in options.get("host", "") and (self._needs_primary or prefers_primary):
             options["target_session_attrs"] = "read-write"
+        elif "target_session_attrs" not in self.url.query:
+            options.pop("target_session_attrs", None)  # SQLAlchemy may reuse the options
 
     def _begin(self, *, writes: bool) -> str:
         """The first statement of a transaction."""

@@ -8,8 +8,8 @@ from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.transaction import Transaction
 from windtune.service.database.views import FEASIBLE
-from windtune.service.experiments import scores, study_time
-from windtune.service.scheduling import job_queue
+from windtune.service.experiments import scores
+from windtune.service.scheduling import job_queue, study_time
 from windtune.service.studies import optuna_rows
 
 _LIVE_SECONDS = 30  # a worker that is silent for longer is not listed

@@ -14,7 +14,7 @@ import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from windtune.service.database import catalog
+from windtune.service.database import catalog, schema
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.errors import LeaseLost
 from windtune.service.database.transaction import Transaction
@@ -70,8 +70,9 @@ class Identity:
 
     def register(self, tx: Transaction) -> None:
         tx.run(
-            """INSERT INTO wt_leases (id, team, host, machine, pid, device, heartbeat, progress)
-            VALUES (:id, :team, :host, :machine, :pid, :device, {now}, {now})
+            """INSERT INTO wt_leases
+                (id, team, host, machine, pid, device, format, heartbeat, progress)
+            VALUES (:id, :team, :host, :machine, :pid, :device, :format, {now}, {now})
             ON CONFLICT (id) DO UPDATE SET heartbeat = excluded.heartbeat""",
             id=self.id,
             team=self.team,
@@ -79,6 +80,7 @@ class Identity:
             machine=machine(),
             pid=os.getpid(),
             device=self.device,
+            format=schema.VERSION,
         )
 
     def take_trial(self, tx: Transaction, experiment: str, trial_id: int, started: str) -> Lease:

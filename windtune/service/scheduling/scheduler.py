@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from windtune.service.database import catalog
 from windtune.service.database.catalog import ExperimentRow, StudyRow
 from windtune.service.database.transaction import Transaction
-from windtune.service.scheduling import broken_workers, job_queue
+from windtune.service.scheduling import broken_workers, job_queue, study_time
 from windtune.service.scheduling.job_queue import FitStep
 from windtune.service.scheduling.leases import Identity, Lease, requeue_stranded, revoke
 from windtune.service.studies import optuna_rows
@@ -75,7 +75,9 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     allowance = _ALLOWANCE_PER_EARLIER_FAILURE * (total["FAIL"] - len(streak))
     hopeless = len(streak) >= _FAILURES_THAT_END_IT + allowance
 
-    unfinished = [study for study in studies if _spent(counts, study) < study.budget]
+    time_spent = study_time.shares_spent(tx, experiment)
+    shares = {s: max(_spent(counts, s) / s.budget, time_spent.get(s.name, 0)) for s in studies}
+    unfinished = sorted((study for study in studies if shares[study] < 1), key=shares.__getitem__)
     unfinished, reason = _stopping_rules(tx, experiment, unfinished)
     now = optuna_rows.now()
     if not reason and (doubted := broken_workers.offer(tx, name, worker.team, records)) is not None:
@@ -118,10 +120,8 @@ def _spent(counts: _Counts, study: StudyRow) -> int:
 def _start_trial(
     tx: Transaction, studies: list[StudyRow], counts: _Counts, started: str
 ) -> tuple[StudyRow, int]:
-    """In the study with the fewest trials running, since a sampler learns from finished ones."""
-    study = min(
-        studies, key=lambda s: (counts[s.study_id]["RUNNING"], _spent(counts, s) / s.budget)
-    )
+    """In the first study with the fewest trials running, as a sampler learns from finished ones."""
+    study = min(studies, key=lambda s: counts[s.study_id]["RUNNING"])
     own = counts[study.study_id]
     trial_id = optuna_rows.start_trial(
         tx, study.study_id, waiting=own["WAITING"] > 0, number=own.total(), started=started

@@ -21,6 +21,7 @@ from optuna.study import Study, StudyDirection
 from optuna.study._frozen import FrozenStudy
 from optuna.trial import FrozenTrial, Trial, TrialState
 
+from windtune.errors import InputError
 from windtune.service.database.catalog import StudyRow
 from windtune.service.database.connection import Database
 from windtune.service.database.errors import LeaseLost
@@ -262,6 +263,12 @@ class LeasedStorage(BaseStorage):
 
     def set_trial_system_attr(self, trial_id: int, key: str, value: Any) -> None:
         """A sampler claims its point this way, and then looks for its rivals' claims."""
+        if optuna_rows.holds_pickle(key):
+            raise InputError(
+                "CmaEsSampler would store its state as a pickle, which windtune never reads from a "
+                "database. Make it in your sampler's constructor, where windtune finds it and has "
+                "it rebuild its state from the trials."
+            )
         self._set_attribute(trial_id, "system", key, value)
         if not key.startswith("artifacts:"):
             self._flush()

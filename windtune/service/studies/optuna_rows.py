@@ -215,9 +215,14 @@ def read_trials(
                 trial.value = _SPECIAL.get(text, number)
             elif kind == "step":
                 trial.intermediate_values[int(key)] = _SPECIAL.get(text, number)
-            else:
+            elif not (kind == "system" and holds_pickle(key)):
                 getattr(trial, f"{kind}_attrs")[key] = json.loads(text)
     return list(trials.values())
+
+
+def holds_pickle(key: str) -> bool:
+    """Whether CmaEsSampler would unpickle this system attribute, and so run code from it."""
+    return key.startswith(("cma:optimizer", "sepcma:optimizer", "cmawm:optimizer"))
 
 
 def _local(moment: Any) -> datetime.datetime | None:

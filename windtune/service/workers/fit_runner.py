@@ -96,6 +96,7 @@ class FitRunner:
                 fitted_results = (SELECT results FROM wt_fits WHERE id = :fit) WHERE name = :name"""
             tx.run(sql, name=name, fit=step.fit, **keys)
             scores.replace(tx, name, rows)
+            scores.replace_winners(tx, name, [winner.model_dump() for winner in evaluation.winners])
             job_queue.drop(tx, name)
 
         self._deliver(step, save, {keys[column]: contents[column] for column in keys})

@@ -17,7 +17,7 @@ from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.connection import Database, log
 from windtune.service.database.transaction import Transaction
-from windtune.service.experiments import study_time
+from windtune.service.scheduling import study_time
 from windtune.service.studies import optuna_rows
 
 _MOST_TRIALS_LOOKED_AT = 1000  # for distinct settings; the rest are too poor to matter
