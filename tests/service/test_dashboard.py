@@ -4,6 +4,8 @@ import base64
 import contextlib
 import http.client
 import json
+import re
+import shutil
 import sqlite3
 import ssl
 import subprocess
@@ -14,9 +16,12 @@ import optuna
 import pytest
 
 import windtune
+from tests.support.browser import browser_page
+from tests.support.inline_worker import InlineWorker
 from tests.support.link import Link
 from tests.support.manual import example
-from tests.support.postgres import free_port, is_listening
+from tests.support.objectives import quick
+from tests.support.postgres import PASSWORD, free_port, is_listening
 from tests.support.processes import answer, started, system_program, until
 from windtune import InputError
 
@@ -94,14 +99,66 @@ def test_a_read_only_dashboard_changes_nothing_and_ends_on_sigterm_while_in_use(
     assert contents() == before
 
 
-def test_the_dashboard_outlasts_an_outage_without_a_traceback(postgres):
-    windtune.submit(objective="sphere", storage=(url := postgres.new_database()))
-    with Link(postgres.port) as link:
-        flags = "--port", (port := free_port()), "--storage", postgres.through(link.port, url)
-        with started("dashboard", *flags, log="log"):
-            assert until(lambda: answer(port)) == 200
-            link.cut()
-            assert answer(port) == 503
-            link.mend()
-            assert answer(port) == 200
+def test_a_dashboard_in_the_wrong_folder_makes_no_database():
+    with pytest.raises(InputError, match=r"There is no database at .*windtune\.db\. Name it"):
+        windtune.dashboard()
+    assert list(Path().iterdir()) == []
+
+
+@contextlib.contextmanager
+def opened(path, *flags):
+    """A page of a dashboard in a browser. Its server must print no traceback."""
+    port = free_port()
+    with started("dashboard", "--port", port, *flags, log="log"), browser_page() as (page, _):
+        until(lambda: answer(port))
+        page.goto(f"http://127.0.0.1:{port}/dashboard{path}")
+        yield page
     assert "Traceback" not in Path("log").read_text()
+
+
+def search(objective, storage=None):
+    windtune.submit(objective="sphere", storage=storage, search={"samplers": "random", "trials": 3})
+    InlineWorker(storage).finish(objective)
+
+
+def test_a_trials_page_fits_and_says_how_to_get_a_model_and_that_it_is_read_only():
+    shutil.copy(Path(__file__).parents[1] / "fixtures/v2-sqlite/windtune.db", ".")
+    search(lambda trial: 1 / 0)
+    with opened("/studies/1/trials?numbers=0,1", "--read-only") as page:
+        page.wait_for_selector("text=model.keras")  # trial 0 has the one model that was kept
+        assert "read-only" in page.inner_text("#windtune-notice")
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        hints = re.findall("windtune trial .*", page.inner_text("main"))
+        assert hints == ["windtune trial old/auto/0 1 --out DIR"]
+        page.goto(page.url.replace("studies/1", "studies/3"))
+        assert "last):\n  File" in page.get_by_text("traceback Traceback").first.inner_text()
+
+
+def test_an_open_page_shows_the_study_that_gets_a_deleted_ones_id():
+    search(lambda trial: trial.suggest_float("former", 0, 1))
+    with opened("/studies/1/trials?numbers=0") as page:
+        page.wait_for_selector("text=former")
+        importances = page.url.replace("/dashboard/", "/api/").replace(
+            "trials", "param_importances"
+        )
+        assert "former" in page.request.get(importances).text()
+        windtune.delete("sphere")
+        search(lambda trial: trial.suggest_float("latter", 0, 1))
+        page.wait_for_selector("text=latter")
+        assert "former" not in page.inner_text("main") + page.request.get(importances).text()
+
+
+def test_an_open_page_names_an_outage_and_outlasts_it(postgres):
+    search(quick, url := postgres.new_database())
+    with (
+        Link(postgres.port) as link,
+        opened("/studies/1/trials", "--storage", postgres.through(link.port, url)) as page,
+    ):
+        page.wait_for_selector("text=3 Trials")
+        link.cut()
+        page.wait_for_selector("#windtune-notice >> text=does not answer")
+        assert PASSWORD not in page.content()
+        postgres.sql("UPDATE trial_params SET param_name = 'restored' WHERE param_name = 'x'", url)
+        link.mend()
+        page.wait_for_selector("text=restored")
+        assert page.locator("#windtune-notice").is_hidden()

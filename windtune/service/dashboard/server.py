@@ -1,4 +1,4 @@
-"""optuna-dashboard on a windtune database, with the login and the read-only mode that it lacks."""
+"""Serves the dashboard, with the login and the read-only mode that optuna-dashboard lacks."""
 
 import base64
 import hmac
@@ -6,7 +6,8 @@ import ipaddress
 import json
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -14,7 +15,6 @@ import sqlalchemy
 
 from windtune.errors import InputError
 from windtune.service.database import urls
-from windtune.service.database.blobs import ArtifactStore
 from windtune.service.database.connection import Database, log
 
 PASSWORD_VARIABLE = "WINDTUNE_DASHBOARD_PASSWORD"
@@ -53,21 +53,21 @@ def _refusal(request: WSGIEnvironment, password: str | None, read_only: bool) ->
     return None
 
 
-def _outage(request: WSGIEnvironment, db: Database) -> _Refusal | None:
+def _outage(request: WSGIEnvironment, refresh: Callable[[], None]) -> _Refusal | None:
     """The database's fault in a sentence, where optuna-dashboard would print a traceback."""
-    if request["PATH_INFO"].startswith("/api/"):
+    if request["PATH_INFO"].startswith(("/api/", "/artifacts/", "/csv/")):
         try:
-            db.read(lambda tx: tx.value("SELECT COUNT(*) FROM studies"))
+            refresh()
         except InputError as fault:
             return "503 Service Unavailable", str(fault)
     return None
 
 
 def _guarded(
-    app: WSGIApplication, db: Database, *, password: str | None, read_only: bool
+    app: WSGIApplication, refresh: Callable[[], None], *, password: str | None, read_only: bool
 ) -> WSGIApplication:
     def application(request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
-        refused = _refusal(request, password, read_only) or _outage(request, db)
+        refused = _refusal(request, password, read_only) or _outage(request, refresh)
         if refused is None:
             return app(request, respond)
         headers = [
@@ -94,6 +94,16 @@ def _proxy_options(address: str | None) -> dict[str, str]:
     return {"trusted_proxy": trusted, "trusted_proxy_headers": headers}
 
 
+def _may_create(storage: str | None) -> bool:
+    """A database that is named may start empty, as in Compose. Without a name it is a mistake."""
+    url = urls.parse(storage)
+    if url.drivername != "sqlite" or Path(str(url.database)).exists():
+        return True
+    if urls.is_named(storage):
+        log.warning("There is no database at %s, so the dashboard begins a new one.", url.database)
+    return urls.is_named(storage)
+
+
 def serve(
     storage: str | None, *, host: str, port: int, read_only: bool, trusted_proxy: str | None
 ) -> None:
@@ -102,17 +112,19 @@ def serve(
     if not password and (proxy or not is_loopback(host)):
         way = "it through the proxy" if proxy else host
         raise InputError(f"Others could reach {way}, so set a password in {PASSWORD_VARIABLE}.")
-    import optuna_dashboard
     import waitress
 
+    from windtune.service.dashboard.additions import with_additions
     from windtune.service.studies import optuna_tables
+    from windtune.service.studies.dashboard_app import DashboardApp
 
-    with Database(storage, create=not read_only, as_found=read_only) as db:
+    with Database(storage, create=not read_only and _may_create(storage), as_found=read_only) as db:
         if not db.read(lambda tx: sqlalchemy.inspect(tx.connection).has_table("version_info")):
             raise InputError(f"There are no studies in {urls.shown(db.url)}.")
         db.read(optuna_tables.check)
-        app = optuna_dashboard.wsgi(db.with_optuna(lambda studies: studies), ArtifactStore(db))
-        app = _guarded(app, db, password=password, read_only=read_only)
+        stock = DashboardApp(db)
+        extended = with_additions(stock, read_only=read_only)
+        app = _guarded(extended, stock.refresh, password=password, read_only=read_only)
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)
         try:
             server = waitress.create_server(app, host=host, port=port, **proxy)
@@ -121,7 +133,8 @@ def serve(
                 f"Cannot listen on {host}:{port} ({error}). Try another --port."
             ) from None
         log.info(
-            "The dashboard is at http://%s:%s/. Ctrl-C stops it.",
+            "The %s is at http://%s:%s/. Ctrl-C stops it.",
+            "read-only dashboard" if read_only else "dashboard",
             host,
             getattr(server, "effective_port", port),
         )
