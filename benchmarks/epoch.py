@@ -54,7 +54,6 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
     from windtune.data.loading import load
     from windtune.models.features.windows import windows_of
     from windtune.models.learners import LEARNERS
-    from windtune.models.training.keras_engine import KerasEngine
     from windtune.models.training.trainer import Trainer, TrainingSet
 
     noise = np.random.default_rng(0).normal(size=(2 * WINDOWS, FEATURES - 2))  # and two derived
@@ -65,7 +64,9 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
     settings |= {f"units_{n + 1}": width for n, width in enumerate(units)}
     settings |= {"layers": len(units), "epochs": 1, "path": "none", "lead": False}
     cases = data.split.train[:WINDOWS]
-    started = LEARNERS[network].fit(data.panel, cases[:BATCH], settings)
+    started = LEARNERS[network].fit(
+        data.panel, cases[:BATCH], settings | {"engine": "keras" if engine == "xla" else "auto"}
+    )
     blueprint, windows = started.blueprint, windows_of(started.features, data.panel)
     y = data.panel.truth(cases)
     if engine == "fit":
@@ -80,8 +81,7 @@ def ours(network: str, lookback: int, units: list[int], engine: str) -> float:
         per_epoch=WINDOWS,
         noisy=np.zeros(windows.width, bool),
     )
-    kind = KerasEngine if engine == "xla" else None
-    trainer = Trainer(blueprint, windows, training_set, zero_head=False, engine=kind)
+    trainer = Trainer(blueprint, windows, training_set, zero_head=False)
     return median_seconds(trainer.run_epoch)
 
 

@@ -21,7 +21,7 @@ import optuna
 
 from benchmarks.problems import DEVELOPMENT, HELD_OUT, Problem, load
 from windtune.sampler import create_sampler
-from windtune.service.workers.trial_runner import PRUNERS
+from windtune.service.experiments.pruners import create_pruner
 
 SUITES = DEVELOPMENT | HELD_OUT
 _LEAST_RUNS = 16  # a suite with few problems gets more seeds
@@ -65,7 +65,9 @@ def search(sampler: str, run: Run) -> Outcome:
     """One study. With several trials in flight, a random one of them is the next to finish."""
     stream = 1000 * run.seed + run.problem
     problem = load(run.suite, SUITES[run.suite][run.problem], run.seed)
-    study = optuna.create_study(sampler=_sampler(sampler, run, stream), pruner=PRUNERS["median"]())
+    study = optuna.create_study(
+        sampler=_sampler(sampler, run, stream), pruner=create_pruner("median")
+    )
     rng, clock = np.random.default_rng(stream), time.process_time()
     running: list[tuple[optuna.Trial, float]] = []
     best: list[tuple[float, dict[str, Any]]] = []

@@ -47,12 +47,13 @@ def public_names():
 
 def test_the_public_names_are_the_listed_ones():
     """Add to the list on purpose, and never take from it."""
-    assert public_names() == (FIXTURES / "public_names_2.txt").read_text().splitlines()
+    assert public_names() == (FIXTURES / "public_names_3.txt").read_text().splitlines()
 
 
-def test_every_public_name_of_version_1_is_still_there_with_its_arguments_in_order():
+@pytest.mark.parametrize("listed", ["public_names.txt", "public_names_2.txt"])
+def test_every_public_name_of_a_release_is_still_there_with_its_arguments_in_order(listed):
     now = {name: rest for name, *rest in map(str.split, public_names())}
-    for name, *old in map(str.split, (FIXTURES / "public_names.txt").read_text().splitlines()):
+    for name, *old in map(str.split, (FIXTURES / listed).read_text().splitlines()):
         assert [word for word in now[name] if word in old] == old, name
 
 

@@ -14,6 +14,7 @@ _HOMES = {
     "windtune.errors": "InputError SearchFailed",
     "windtune.forecaster": "Forecaster predict update",
     "windtune.objectives": "ForecastObjective",
+    "windtune.objectives.network_check": "check_network",
     "windtune.recipes": "init recipe",
     "windtune.service.experiments.deletion": "delete",
     "windtune.service.doctor.diagnosis": "doctor",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from windtune.errors import InputError, SearchFailed
     from windtune.forecaster import Forecaster, predict, update
     from windtune.objectives import ForecastObjective
+    from windtune.objectives.network_check import check_network
     from windtune.recipes import init, recipe
     from windtune.service.doctor.diagnosis import doctor
     from windtune.service.experiments.deletion import delete
@@ -49,6 +51,7 @@ __all__ = [
     "InputError",
     "SearchFailed",
     "bundled_turbine",
+    "check_network",
     "compare",
     "dashboard",
     "delete",

@@ -5,11 +5,13 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import shlex
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from windtune._plugins import Plugins, flags_for, is_importable, is_reference, references_in
 from windtune.errors import InputError, SearchFailed
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
     from windtune.report.page import Report
     from windtune.service.experiments.definition import Experiment, Frames
+    from windtune.service.workers.supervisor import Supervisor
 
 Place = str | os.PathLike[str]
 Watcher = Callable[[dict[str, Any]], None]
@@ -34,35 +37,61 @@ _DEMO: dict[str, dict[str, Any]] = {
 }
 
 
-def submit(source: Any = None, *, storage: str | None = None, **tables: Any) -> dict[str, Any]:
+def submit(
+    source: Any = None, *, storage: str | None = None, plugins: Any = None, **tables: Any
+) -> dict[str, Any]:
     """Store an experiment for workers to find, or extend it, and return its `status`.
 
     Args:
         source: An experiment file, a data file, several files of one series, or a DataFrame.
+        plugins: The names of modules that an experiment file may use as ``module:name``. Code that
+            ``tables`` names is allowed by that. If all is allowed, it is checked before storing.
         tables: Keys and tables as in an experiment file, which they override: ``name="north"``,
-            ``data={"target": "power"}``, ``search={"trials": 80}``, ``objective="sphere"``.
+            ``data={"target": "power"}``, ``search={"trials": 80}``, ``objective="sphere"``. A
+            function or a class may stand wherever ``module:name`` can.
 
     Raises:
-        InputError: The data or a setting is wrong, or the name is taken by other settings.
+        InputError: The data, a setting or your code is wrong, or the name is taken by other
+            settings.
 
     >>> submit(objective="sphere", name="later", search={"trials": 5})["budget"]
     5
     """
     from windtune.service.experiments.definition import load_experiment
+    from windtune.service.workers.supervisor import Supervisor
 
+    allowed, tables = Plugins.given(plugins, tables)
+    for reference, value in allowed.objects.items():
+        if not is_importable(reference, value):
+            raise InputError(
+                f"Workers could not import {reference}. Move it to a module, or use windtune.run."
+            )
     experiment, frames = load_experiment(source, tables)
-    with _stored(experiment, frames, storage) as db:
+    definition = experiment.tables()
+    # An objective may need libraries that only its workers have.
+    checks = bool(set(references_in(definition)) - {experiment.objective})
+    checker = None
+    if checks and not allowed.missing(definition):
+        trains = any(map(is_reference, experiment.model.networks))
+        checker = Supervisor(workers=1, gpus="none", per_gpu=1, plugins=allowed, trains=trains)
+    with checker or contextlib.nullcontext(), _stored(experiment, frames, storage, checker) as db:
         return db.read(lambda tx: progress.summary(tx, experiment.name))
 
 
-def _stored(experiment: Experiment, frames: Frames, storage: str | None) -> Database:
-    from windtune.service.experiments.submission import checked_dataset, store
+def _stored(
+    experiment: Experiment, frames: Frames, storage: str | None, checker: Supervisor | None
+) -> Database:
+    """Check the experiment and store it. A process of ``checker`` tries the users' code."""
+    from windtune.service.experiments.submission import checked_dataset, network_shapes, store
 
-    dataset = checked_dataset(experiment, frames)
+    dataset, code = checked_dataset(experiment, frames), {}
     for warning in dataset.warnings if dataset else ():
         log.warning(warning)
+    if checker and references_in(tables := experiment.tables()):
+        shapes = network_shapes(experiment, dataset) if dataset else {}
+        code = checker.check_code({"tables": tables, "shapes": shapes})
     db = Database(storage, create=True)
-    store(db, experiment, dataset)
+    store(db, experiment, dataset, code)
     return db
 
 
@@ -75,12 +104,14 @@ def run(
     gpus: str | None = None,
     per_gpu: int = 1,
     on_progress: Watcher | None = None,
+    plugins: Any = None,
     **tables: Any,
 ) -> dict[str, Any]:
     """`submit`, `work` and `write_report` in one. Running it again resumes.
 
     Args:
-        source, tables: As in `submit`.
+        source, plugins, tables: As in `submit`. Functions and classes may be those of a script
+            or of a notebook's cell too.
         out: The folder for the report and the forecaster; else ``results/NAME``.
         workers, gpus, per_gpu, on_progress: As in `work`.
 
@@ -97,25 +128,25 @@ def run(
     from windtune.service.experiments.definition import load_experiment
     from windtune.service.workers.supervisor import Supervisor
 
+    allowed, tables = Plugins.given(plugins, tables)
     experiment, frames = load_experiment(source, tables)
     name, objective = experiment.name, experiment.objective
-    if objective and ":" in objective and objective != tables.get("objective"):
-        raise InputError(
-            f"A file cannot make windtune import code. To allow it, add --objective {objective}"
-        )
+    if missing := allowed.missing(experiment.tables()):
+        flags = shlex.join(flags_for(missing, objective))
+        raise InputError(f"A file cannot make windtune import code. To allow it, add {flags}")
     results_folder(out, name)  # refused now, and not after the search
     machine: dict[str, Any] = {"workers": workers, "gpus": gpus, "per_gpu": per_gpu}
-    with Supervisor(**machine, objective=objective, trains=not objective) as supervisor:
-        if objective:
-            supervisor.check_objective()
-        with _stored(experiment, frames, storage) as db:
-            supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
-            supervisor.close()
-            db.patient = True
-            if db.read(lambda tx: catalog.find(tx, name)) is None:
-                raise SearchFailed(f"{name} was deleted while it ran.")
-            report = _report(db, name)
-            report.publish(db)
+    with (
+        Supervisor(**machine, plugins=allowed, trains=not objective) as supervisor,
+        _stored(experiment, frames, storage, supervisor) as db,
+    ):
+        supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
+        supervisor.close()
+        db.patient = True
+        if db.read(lambda tx: catalog.find(tx, name)) is None:
+            raise SearchFailed(f"{name} was deleted while it ran.")
+        report = _report(db, name)
+        report.publish(db)
     return _unless_failed(_written(report, results_folder(out, name)))
 
 
@@ -147,6 +178,7 @@ def work(
     gpus: str | None = None,
     per_gpu: int = 1,
     on_progress: Watcher | None = None,
+    plugins: Any = None,
 ) -> list[dict[str, Any]]:
     """Work on one experiment or on all open ones, and return the `status` of those worked on.
 
@@ -158,6 +190,8 @@ def work(
         gpus: ``"all"``, ``"none"``, or some, such as ``"0,1"``.
         per_gpu: Processes for each GPU.
         on_progress: Called now and then with each experiment's `status`.
+        plugins: The names of modules that experiments may use as ``module:name``. An experiment
+            that needs another is left to other workers.
 
     Raises:
         InputError: There is no such database or experiment.
@@ -168,6 +202,7 @@ def work(
     """
     from windtune.service.workers.supervisor import Supervisor, expects_training
 
+    allowed, _ = Plugins.given(plugins, {"objective": objective})
     seen: list[str] = []
     is_named = urls.is_named(storage)
     with Database(storage, create=is_named or wait) as db, ThreadPoolExecutor(1) as aside:
@@ -175,7 +210,7 @@ def work(
             log.warning(
                 "No storage is named, so this waits for experiments in %s.", db.url.database
             )
-        trains = expects_training(db, name, objective, wait=wait)
+        trains = expects_training(db, name, allowed, wait=wait)
         current: list[str] = []
 
         def watch(names: list[str]) -> None:
@@ -186,12 +221,19 @@ def work(
                 aside.submit(_publish, storage, finished)  # heartbeats must go on meanwhile
 
         with Supervisor(
-            workers=workers, gpus=gpus, per_gpu=per_gpu, objective=objective, trains=trains
+            workers=workers, gpus=gpus, per_gpu=per_gpu, plugins=allowed, trains=trains
         ) as supervisor:
             supervisor.run(db, name, wait=wait, watch=watch)
         db.patient = True
         ended = db.read(lambda tx: progress.summaries(tx, seen or filter(None, [name])))
     return [_unless_failed(summary) for summary in ended]
+
+
+def worker_flags(name: str, storage: str | None) -> list[str]:
+    """The flags that allow a worker to import all the code that this experiment names."""
+    with Database(storage) as db:
+        row = db.read(lambda tx: catalog.get(tx, name))
+    return flags_for(references_in(json.loads(row.definition)), row.objective)
 
 
 def _publish(storage: str | None, name: str) -> None:
@@ -243,7 +285,8 @@ def write_report(
     """Write the page, its tables, and the forecaster; by default to ``results/NAME``.
 
     Returns:
-        The `status`, with the report's ``answer``, ``samplers``, ``warnings`` and ``out``.
+        The `status`, with the report's ``answer``, ``samplers``, ``warnings`` and ``out``. In a
+        notebook, it shows the report.
 
     >>> write_report("sphere", out="page")["out"]
     'page'
@@ -260,8 +303,10 @@ def _report(db: Database, name: str) -> Report:
 
 
 def _written(report: Report, folder: Path) -> dict[str, Any]:
+    from windtune.report.notebook import Result
+
     report.write(folder)
-    return {**report.summary(), "out": str(folder)}
+    return Result(report.summary(), out=str(folder))
 
 
 def compare(
@@ -336,7 +381,12 @@ def trials(name: str, *, storage: str | None = None) -> pd.DataFrame:
 
 
 def trial(
-    study: str, number: int, *, storage: str | None = None, out: Place | None = None
+    study: str,
+    number: int,
+    *,
+    storage: str | None = None,
+    out: Place | None = None,
+    plugins: Any = None,
 ) -> dict[str, Any]:
     """All that is stored of one trial.
 
@@ -345,6 +395,7 @@ def trial(
         number: Its number in that study, from 0.
         out: A folder for its network, as ``model.keras``. Only the best few trials keep theirs, so
             any other is trained again with the same settings and seed, and without pruning.
+        plugins: The modules of your own that this training needs, as in `work`.
 
     Returns:
         ``experiment``, ``study``, ``sampler``, ``repeat``, ``number``, ``state``, ``value``,
@@ -363,7 +414,8 @@ def trial(
     with Database(storage) as db:
         details = db.read(lambda tx: trial_details.read(tx, study, number))
         if out is not None:
-            details |= trial_details.write_model(db, details, results_folder(out, study))
+            with Plugins.given(plugins, {})[0].active():
+                details |= trial_details.write_model(db, details, results_folder(out, study))
     return details
 
 

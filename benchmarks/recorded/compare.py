@@ -24,8 +24,8 @@ from benchmarks.recorded.tasks import SHIPPED, LiveTask
 from windtune.models.learner import Hyperparameters
 from windtune.report.statistics import paired_difference
 from windtune.sampler import create_sampler
+from windtune.service.experiments.pruners import create_pruner
 from windtune.service.experiments.warm_start import BORROWED
-from windtune.service.workers.trial_runner import PRUNERS
 
 SAMPLERS = ["auto", "sa", "pso", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random"]
 TRIALS = 40
@@ -42,7 +42,7 @@ def search(
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(
         sampler=create_sampler(sampler, n_trials=TRIALS, seed=seed, warm_start=borrowed),
-        pruner=PRUNERS["median"](),
+        pruner=create_pruner("median"),
     )
     study.optimize(functools.partial(table.objective, seed=seed), TRIALS)
     return study.get_trials(deepcopy=False)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
+from tests.support.pretend_gpu import patches
 from tests.support.series import fleet, prepared, turbine
 from windtune.models.features.windows import windows_of
 from windtune.models.learner import Goal
@@ -93,7 +94,11 @@ def test_nothing_after_its_origin_changes_a_forecast(name):
 
 @pytest.mark.parametrize("name", ["ridge", "gradient_boosting", "boosted_ridge", *NETWORKS])
 def test_it_is_saved_as_plain_data_and_served_without_keras(name):
-    files = fitted(name).for_serving(PANEL, TEST).save()
+    predictor = fitted(name)
+    with pytest.MonkeyPatch.context() as monkeypatch:  # a GPU must not get into the export
+        for patch in patches("free"):
+            monkeypatch.setattr(*patch)
+        files = predictor.for_serving(PANEL, TEST).save()
     assert set(files) == ({".keras", ".onnx"} if name in NETWORKS else {".json"})
     loaded = LEARNERS[name].predictor.load(files).predict(PANEL, TEST)
     np.testing.assert_allclose(loaded.point, fitted(name).predict(PANEL, TEST).point, atol=0.01)

@@ -1,19 +1,26 @@
 """The fast paths give the numbers of stock Keras."""
 
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from tests.support.series import fleet, prepared, turbine
+from windtune.models import networks
 from windtune.models._tensorflow import keras, tf
 from windtune.models.features.windows import windows_of
 from windtune.models.learners import LEARNERS
 from windtune.models.networks.blueprint import QUANTILE_STEPS
 from windtune.models.quantiles import ANCHORS
+from windtune.models.training import keras_engine
 from windtune.models.training.cpu.engine import CpuEngine
 from windtune.models.training.cpu.layers import Dropout, Weight, dropped
 from windtune.models.training.cpu.networks import NETWORKS
 from windtune.models.training.keras_engine import KerasEngine
-from windtune.models.training.trainer import Trainer, TrainingSet
+from windtune.models.training.trainer import Evaluator, Trainer, TrainingSet
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 FIXED = {"lookback": 5, "layers": 2, "units_1": 6, "units_2": 4, "dropout": 0.0, "path": "none"}
@@ -37,7 +44,7 @@ def pinball(truth, outputs):
     ("network", "engine", "settings"),
     [
         ("lstm", CpuEngine, {}),
-        ("lstm", KerasEngine, {}),
+        ("lstm", KerasEngine, {"engine": "keras"}),
         (
             "lstm",
             CpuEngine,
@@ -62,7 +69,8 @@ def test_the_compiled_trainer_and_fit_reach_the_same_weights(network, engine, se
         per_epoch=len(cases),
         noisy=np.zeros(windows.width, bool),
     )
-    trainer = Trainer(blueprint, windows, training_set, zero_head=False, engine=engine)
+    trainer = Trainer(blueprint, windows, training_set, zero_head=False)
+    assert isinstance(trainer.evaluator.engine, engine)
     for _ in range(2):
         trainer.run_epoch(order)
 
@@ -154,9 +162,74 @@ def test_both_engines_learn_alike_from_missing_targets_and_from_those_on_a_limit
         noisy=np.zeros(windows.width, bool),
     )
     cpu, xla = (
-        Trainer(blueprint, windows, training_set, zero_head=False, engine=engine)
-        for engine in (CpuEngine, KerasEngine)
+        Trainer(replace(blueprint, settings=settings), windows, training_set, zero_head=False)
+        for settings in (blueprint.settings, blueprint.settings | {"engine": "keras"})
     )
+    assert (type(cpu.evaluator.engine), type(xla.evaluator.engine)) == (CpuEngine, KerasEngine)
     assert not cases.mask.all()
     assert cpu.run_epoch() == pytest.approx(xla.run_epoch(), rel=1e-4)
     np.testing.assert_allclose(cpu.weights, xla.weights, atol=5e-5)
+
+
+def _residual(x, window, factory):
+    return x + window[:, -1, :1]
+
+
+def _regularised(x, window, factory):
+    return keras.layers.ActivityRegularization(l2=0.1)(x)
+
+
+def _noisy(x, window, factory):
+    return keras.layers.GaussianNoise(0.1)(x)
+
+
+@pytest.mark.parametrize("change", [_residual, _regularised, _noisy])
+def test_the_accelerator_steps_aside_for_a_change_without_weights(change, monkeypatch):
+    data = prepared(turbine(200))
+    blueprint, windows = blueprint_and_windows(data, "lstm", dropout=0.1)
+    assert isinstance(Evaluator(blueprint, blueprint.build(), windows).engine, CpuEngine)
+    stock = networks.NETWORKS["lstm"]
+
+    def build(window, settings, shape, factory):
+        return change(stock.build(window, settings, shape, factory), window, factory)
+
+    monkeypatch.setitem(networks.NETWORKS, "lstm", replace(stock, build=build))
+    assert isinstance(Evaluator(blueprint, blueprint.build(), windows).engine, KerasEngine)
+
+
+def test_rates_and_the_length_of_an_epoch_need_no_new_compiling():
+    data, settings = prepared(turbine(300)), FIXED | {"engine": "keras", "layers": 1, "units_1": 3}
+    first, second = (
+        LEARNERS["dnn"].fit(data.panel, data.split.train, settings | more)
+        for more in ({"dropout": 0.1}, {"dropout": 0.6, "epoch_size": 2.0, "learning_rate": 0.1})
+    )
+    functions = [
+        keras_engine._compiled(each.blueprint, each.evaluator.model, xla=True, cudnn=False)
+        for each in (first, second)
+    ]
+    assert functions[0] is functions[1] and functions[0].train.experimental_get_tracing_count() == 1
+
+
+def test_a_damaged_or_full_cache_of_numbas_costs_only_time():
+    Path("kernel.py").write_text(
+        "from windtune.models.training.cpu.compiling import compiled\n"
+        "@compiled\n"
+        "def double(x): return 2 * x\n"
+    )
+    script = """
+import importlib, pathlib, resource, signal, kernel
+def hits():
+    double = importlib.reload(kernel).double
+    assert double(2) == 4
+    return sum(double.stats.cache_hits.values())
+assert (hits(), hits()) == (0, 1)
+(index,) = pathlib.Path().rglob("*.nbi")
+index.write_bytes(b"")
+assert (hits(), hits()) == (0, 1)
+index.unlink()
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))
+assert (hits(), hits()) == (0, 0)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -97,3 +97,51 @@ def test_the_network_can_be_searched():
 def test_mistakes_are_refused_before_training(tables, message):
     with pytest.raises(InputError, match=message):
         ForecastTask.parse(tables).check(prepared(turbine()))
+
+
+def drawn(tables, network):
+    space = ForecastTask.parse(tables).resolved().search_space()
+    study = optuna.create_study()
+    study.enqueue_trial({"network": network})
+    settings = space.suggest(trial := study.ask())
+    assert space.settings(trial.params) == settings
+    return settings, trial.distributions
+
+
+@pytest.mark.parametrize("names", ["lstm,seq2seq", "seq2seq,lstm"])
+@pytest.mark.parametrize("metric", ["rmse", "mae"])
+def test_each_network_keeps_its_own_defaults_in_any_order(names, metric):
+    tables = {"model": {"name": names}, "training": {"metric": metric}}
+    (lstm, of_lstm), (seq2seq, of_seq2seq) = (drawn(tables, name) for name in ("lstm", "seq2seq"))
+    assert (lstm["loss"], lstm["schedule"]) == ({"rmse": "mse", "mae": "mae"}[metric], "constant")
+    assert (seq2seq["loss"], seq2seq["schedule"]) == ("pinball", "one-cycle")
+    assert of_lstm["lstm.batch_size"].choices == (128, 256, 512)
+    assert of_seq2seq["seq2seq.batch_size"].choices == (32, 64, 128)
+    assert "dropout" in of_lstm and "dropout" in of_seq2seq
+
+
+def test_a_table_under_a_networks_name_is_for_that_network_alone():
+    tables = {"model": {"name": "lstm,gru"}, "space": {"lookback": 3, "gru": {"lookback": 9}}}
+    assert [drawn(tables, name)[0]["lookback"] for name in ("lstm", "gru")] == [3, 9]
+
+
+def test_a_tiny_step_is_not_listed_and_a_huge_grid_is_refused():
+    fine = {"dropout": {"low": 0.0, "high": 0.3, "step": 1e-10}, "learning_rate": 0.01}
+    space = ForecastTask.parse({"model": {"name": "lstm"}, "space": fine}).search_space()
+    assert space.first_trial()["dropout"] == pytest.approx(0.1, abs=1e-10)
+    with pytest.raises(InputError, match=r"The grid has [\d,]+ points"):
+        space.grid()
+
+
+def test_a_metric_of_ones_own_is_searched_and_scored_beside_ours():
+    def cost(actual, forecast):
+        actual -= forecast  # which must not change the targets
+        return abs(actual).mean()
+
+    options = QUICK | {"training": {"epochs": 1, "metric": cost}}
+    (trial,) = search(ForecastObjective(turbine(), **options), 1)
+    metrics = trial.user_attrs["metrics"]
+    assert trial.value == metrics[f"{__name__}:cost"] == pytest.approx(metrics["mae"])
+    options["training"]["metric"] = lambda actual, forecast: actual - forecast
+    with pytest.raises(InputError, match=r"test_objective.py, line \d+\) must return one number"):
+        ForecastObjective(turbine(), **options)(FixedTrial(FIRST))

@@ -102,6 +102,6 @@ class Forecasting:
     def last_model(self):
         return f"{self._name} {self._value}".encode()
 
-    def final_fit(self, best, models, winners):
+    def final_fit(self, best, models, winners, first_params):
         pairs = zip(best, models, strict=True)
         return FinalFit([[trial.value, model and model.decode()] for trial, model in pairs])

@@ -14,6 +14,7 @@ from windtune.cli.options import (
     DATA_READING,
     MACHINE,
     OBJECTIVE,
+    PLUGIN,
     SEARCH,
     Files,
     Given,
@@ -37,7 +38,7 @@ Source = Annotated[
     typer.Argument(metavar="SOURCE", help="An experiment file (.toml), or data files."),
 ]
 Name = Annotated[str, typer.Argument(help="The experiment.")]
-_DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE, "Reading": DATA_READING}
+_DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE | PLUGIN, "Reading": DATA_READING}
 
 
 def _version(asked: bool) -> None:
@@ -56,7 +57,7 @@ def _root(
 
 
 @app.command()
-@with_flags(Search=SEARCH, Machine=MACHINE)
+@with_flags(Search=SEARCH | PLUGIN, Machine=MACHINE)
 def demo(given: Given, storage: Storage = None, out: Out = None, json: Json = False) -> None:
     """Four metaheuristics against TPE, on the bundled turbine."""
     with printing.Progress() as progress:
@@ -117,7 +118,10 @@ def submit(
     if json:
         printing.as_json(result)
     else:
-        start = printing.command("worker", "--name", result["name"], storage=storage)
+        from windtune.api import worker_flags
+
+        flags = worker_flags(result["name"], storage)
+        start = printing.command("worker", "--name", result["name"], *flags, storage=storage)
         print(
             f"Stored {result['name']}: {result['budget'] - result['done']} trials to run. "
             f"Start workers with:\n  {start}"
@@ -125,7 +129,9 @@ def submit(
 
 
 @app.command()
-@with_flags(Search={"name": SEARCH["name"], "objective": OBJECTIVE["objective"]}, Machine=MACHINE)
+@with_flags(
+    Search={"name": SEARCH["name"], "objective": OBJECTIVE["objective"], **PLUGIN}, Machine=MACHINE
+)
 def worker(
     given: Given,
     storage: Storage = None,
@@ -177,7 +183,9 @@ app.command()(comparing.compare)
 
 
 @app.command()
+@with_flags(Search=PLUGIN)
 def trial(
+    given: Given,
     study: Annotated[str, typer.Argument(help="The study: EXPERIMENT/SAMPLER/REPEAT.")],
     number: Annotated[int, typer.Argument(help="The trial's number in it, from 0.")],
     storage: Storage = None,
@@ -188,7 +196,7 @@ def trial(
     json: Json = False,
 ) -> None:
     """Show one trial: its settings, curve, attributes, output and traceback."""
-    result = windtune.trial(study, number, storage=storage, out=out)
+    result = windtune.trial(study, number, storage=storage, out=out, **given)
     (printing.as_json if json else printing.trial)(result)
 
 

@@ -8,7 +8,7 @@ import typer
 import windtune
 from windtune._spreadsheets import spreadsheet_safe
 from windtune.cli import printing
-from windtune.cli.options import Files, Given, Json, with_flags
+from windtune.cli.options import MACHINE, PLUGIN, Files, Given, Json, with_flags
 from windtune.cli.reading import READING
 
 Folder = Annotated[str, typer.Argument(help="The forecaster's folder.")]
@@ -36,7 +36,7 @@ def predict(
     spreadsheet_safe(frame).assign(**stamps).to_csv(sys.stdout, index=False, float_format="%.8g")
 
 
-@with_flags(Reading=READING)
+@with_flags(Reading=READING, Machine={"gpus": MACHINE["gpus"], **PLUGIN})
 def update(
     given: Given,
     forecaster: Folder,

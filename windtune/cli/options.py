@@ -45,8 +45,8 @@ DATA = {
 DATA_READING = {name: flag._replace(key=f"data.{flag.key}") for name, flag in READING.items()}
 SEARCH = {
     "name": Flag("name", str, "The experiment's name."),
-    "model": Flag("model.name", str, "A network, or several to choose from: lstm,gru."),
-    "sampler": Flag("search.samplers", str, "One, or several to compare: mpso,tpe."),
+    "model": Flag("model.name", str, "A network, module:function, or several: lstm,gru."),
+    "sampler": Flag("search.samplers", str, "One, or several to compare: mpso,module:Class."),
     "trials": Flag("search.trials", int, "The budget of each study."),
     "repeats": Flag("search.repeats", int, "Studies for each sampler."),
     "seed": Flag("search.seed", int, "For sampling and training."),
@@ -55,6 +55,9 @@ SEARCH = {
     "timeout": Flag("search.timeout", float, "Start no trial after this many seconds."),
     "target_value": Flag("search.target_value", float, "End a study that reaches this value."),
     "set": Flag("", list[str], "Any key of the experiment file: search.pruner=none."),
+}
+PLUGIN = {
+    "plugin": Flag("plugins", list[str], "A module of your own that may be imported. Repeatable."),
 }
 OBJECTIVE = {
     "objective": Flag("objective", str, "sphere, ackley, rastrigin or module:function."),
@@ -78,12 +81,21 @@ def _put(tables: dict[str, Any], key: str, value: Any) -> None:
 
 def _assignment(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
-    if not equals or key.partition(".")[0] in ("storage", "out", "source", "on_progress", *MACHINE):
+    if not equals or key.partition(".")[0] in (
+        "storage",
+        "out",
+        "source",
+        "on_progress",
+        *MACHINE,
+        "plugins",
+    ):
         raise InputError(
             f"--set takes a key of the experiment file, like search.pruner=none, not {key!r}."
         )
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
+    except RecursionError:
+        raise InputError(f"--set {key[:50]}: Its value is nested too deeply to read.") from None
     except tomllib.TOMLDecodeError:
         return key, value
 

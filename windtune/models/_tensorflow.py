@@ -7,6 +7,8 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
+from windtune._gpus import GpuUnavailable
+
 __all__ = ["gpus", "keras", "tf"]
 
 
@@ -19,6 +21,8 @@ def _native_log_held_back() -> Iterator[None]:
         os.dup2(held.fileno(), 2)
         try:
             yield
+        except GpuUnavailable:
+            raise
         except Exception:
             held.seek(0)
             os.write(terminal, held.read())
@@ -40,6 +44,17 @@ def _configure() -> None:
             tf.config.experimental.set_memory_growth(device, True)
 
 
+def _open_devices() -> None:
+    try:
+        tf.config.list_logical_devices()
+    except (tf.errors.OpError, RuntimeError) as error:
+        cause = " ".join(getattr(error, "message", str(error)).split()).rstrip(".")
+        raise GpuUnavailable(
+            f"The card is listed, but refuses: {cause}. Another program may hold it. With "
+            "CUDA_VISIBLE_DEVICES empty, the cores are used."
+        ) from None
+
+
 def gpus() -> list[str]:
     """The names of the GPUs that this process can use."""
     return [device.name for device in tf.config.get_visible_devices("GPU")]
@@ -54,6 +69,8 @@ with _native_log_held_back():
 
     if _is_first_import:
         tf.get_logger().setLevel(logging.ERROR)
+        # Forecasts are served in full precision, so a GPU should not train in less.
+        tf.config.experimental.enable_tensor_float_32_execution(False)
     _configure()
-    tf.config.list_logical_devices()
+    _open_devices()
     tf.function(lambda: tf.zeros(1) + 1, jit_compile=True, autograph=False)()  # XLA's greeting

@@ -1,14 +1,17 @@
 """Error measures, in the target's units. docs/models.md gives their definitions in words."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
 
+from windtune import _plugins
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
 from windtune.data.panel import Panel
+from windtune.errors import InputError, unknown_name
 from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
 
@@ -28,6 +31,7 @@ class Actuals:
         mask: (cases, leads), which of a forecast's values have a target.
         previous: The latest true value before each target.
         levels: Those of the quantiles that are scored.
+        metric: The experiment's metric. If it is the user's own, it is scored beside ours.
     """
 
     mask: Array
@@ -36,6 +40,7 @@ class Actuals:
     persistence: Floats
     capacity: Floats | float
     levels: Sequence[float] = ()
+    metric: str = "rmse"
 
     @classmethod
     def at(
@@ -46,6 +51,7 @@ class Actuals:
         capacity: Floats,
         levels: Sequence[float] = (),
         share: Floats | float = 1.0,
+        metric: str = "rmse",
     ) -> Self:
         """The targets of ``cases``, times ``share``. ``capacity`` has a value for each series."""
         case, place = np.nonzero(cases.mask)
@@ -61,6 +67,7 @@ class Actuals:
             persistence=share * np.nan_to_num(panel.last[series, origins]),
             capacity=capacity[series],
             levels=levels,
+            metric=metric,
         )
 
     @property
@@ -193,12 +200,38 @@ METRICS = {
 }
 
 
+def metric_named(name: str) -> Metric:
+    """One of `METRICS`, or a user's ``module:function``, which is imported only to score."""
+    if _plugins.is_reference(name):
+        formula = functools.partial(_own_formula, _plugins.checked_reference(name))
+        return Metric(name, "", "minimize", formula)
+    if name not in METRICS:
+        raise unknown_name("metric", name, [*METRICS, "module:function"])
+    return METRICS[name]
+
+
+def _own_formula(reference: str, forecast: Floats, actuals: Actuals) -> float:
+    function = _plugins.load(reference)
+    try:
+        value = function(actuals.truth.astype(float), forecast.astype(float))  # copies
+    except Exception as error:
+        cause = _plugins.described(error)
+        raise InputError(f"The metric {reference} raised an error: {cause}") from error
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "fiub":
+        found = f"an array of {np.shape(value)}" if np.ndim(value) else repr(value)
+        raise InputError(
+            f"The metric {_plugins.defined_at(reference)} must return one number, and not {found}."
+        )
+    return float(value)
+
+
 def score(forecast: Forecast, actuals: Actuals) -> Scores:
     """Every metric that applies, None where undefined, and the share of points MAPE left out."""
     has_quantiles = forecast.quantiles is not None and len(actuals.levels) > 0
     names = [name for name, metric in METRICS.items() if metric.formula or has_quantiles]
+    names += [actuals.metric] if actuals.metric not in METRICS else []
     if not len(actuals.truth):
         return dict.fromkeys([*names, "mape_excluded"])
-    values = {name: METRICS[name](forecast, actuals) for name in names}
+    values = {name: metric_named(name)(forecast, actuals) for name in names}
     values["mape_excluded"] = float(1 - actuals.large_enough.mean())
     return {name: value if np.isfinite(value) else None for name, value in values.items()}

@@ -11,15 +11,19 @@ from typing import TYPE_CHECKING, Any, NotRequired, Protocol, TypedDict
 
 import numpy as np
 
+from windtune._plugins import Plugins, is_reference
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
 from windtune.data.loading import load
 from windtune.data.source_tables import Source
 from windtune.errors import InputError
 from windtune.models.learner import Epoch, Hyperparameters, Predictor, SpaceTable
-from windtune.models.learners import LEARNERS
-from windtune.models.learners.network import diverged
-from windtune.objectives.metrics import METRICS, Scores
+from windtune.models.learners import learner_named
+from windtune.models.learners.network import NetworkLearner, diverged
+from windtune.models.networks import network_named
+from windtune.models.networks.custom import PARAMS, NetworkShape
+from windtune.objectives import own_network
+from windtune.objectives.metrics import Scores, metric_named
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
@@ -61,7 +65,7 @@ class ForecastObjective:
     Args:
         data: A path, several paths, or a DataFrame.
         model, space, training: The experiment file's tables of these names; ``model`` may be just
-            a network's name.
+            a network's name, or a function ``(trial, shape)`` that returns a Keras model.
         seed: The training seed, which is the same for every trial.
         quantiles: For the metric ``pinball``: how many, or their levels.
         data_options: The keys of the ``[data]`` table, such as ``target`` and ``horizon``.
@@ -71,7 +75,7 @@ class ForecastObjective:
         InputError: The data cannot be read, or a setting is wrong.
         Diverged: From a call, if the training's loss stops being finite.
 
-    ``task``, `use` and `last_model` are for windtune's own workers.
+    ``task``, `use`, `suggest` and `last_model` are for windtune's own workers.
 
     >>> import optuna
     >>> from windtune import bundled_turbine
@@ -86,7 +90,7 @@ class ForecastObjective:
         self,
         data: Source | Dataset,
         *,
-        model: str | Mapping[str, str] = "lstm",
+        model: str | Callable[..., Any] | Mapping[str, Any] = "lstm",
         space: SpaceTable | None = None,
         training: Mapping[str, Any] | None = None,
         seed: int = 0,
@@ -94,14 +98,14 @@ class ForecastObjective:
         quantiles: int | list[float] | None = None,
         **data_options: Any,
     ) -> None:
-        self._task = task or ForecastTask.parse(
-            {
-                "model": {"name": model} if isinstance(model, str) else {"name": "lstm", **model},
-                "space": space or {},
-                "training": training or {},
-                "forecaster": {"quantiles": quantiles},
-            }
-        )
+        tables = {
+            "model": {"name": "lstm", **model} if isinstance(model, Mapping) else model,
+            "space": space or {},
+            "training": training or {},
+            "forecaster": {"quantiles": quantiles},
+        }
+        self._plugins, tables = Plugins.given(None, tables)
+        self._task = task or ForecastTask.parse(tables)
         if not isinstance(data, Dataset):
             weather = data_options.get("weather")
             weather = None if isinstance(weather, Mapping) else data_options.pop("weather", None)
@@ -122,16 +126,34 @@ class ForecastObjective:
         return self._task.metric_direction
 
     def use(self, *, seed: int, memo: Memo) -> None:
-        """Switch to another repeat."""
+        """Switch to a repeat of a stored experiment, whose networks will have to be exported."""
         self._seed, self._memo = seed, memo
 
     def last_model(self) -> bytes | None:
         """The ``.keras`` file of the last trial, or None unless it trained to its end."""
         return self._last.save()[".keras"] if self._last else None
 
-    def __call__(self, trial: BaseTrial) -> float:
-        self._last = None
+    def suggest(self, trial: BaseTrial) -> dict[str, Any]:
+        """The trial's settings. A user's network is built once, to suggest its own parameters."""
         settings = self._space.suggest(trial)
+        if is_reference(name := settings["network"]):
+            own = own_network.NetworkTrial(
+                trial, functools.partial(self._space.own_parameter, name)
+            )
+            with self._plugins.active():
+                model = own_network.built(name, own, network_shape(self._dataset, settings))
+                if self._memo is not None:
+                    own_network.require_exportable(name, model, own.params)
+            settings[PARAMS] = own.params
+        return settings
+
+    def __call__(self, trial: BaseTrial) -> float:
+        with self._plugins.active():
+            return self._evaluate(trial)
+
+    def _evaluate(self, trial: BaseTrial) -> float:
+        self._last = None
+        settings = self.suggest(trial)
         key = json.dumps(settings, sort_keys=True)
         known = (self._memo and self._memo.get(key)) or Record(checks=[])
         record, reported = known, list[EpochReport]()
@@ -160,11 +182,13 @@ class ForecastObjective:
         self, settings: Hyperparameters, record: Record, report: Callable[[EpochReport], None]
     ) -> None:
         """Fit on every fold, and add the course and at the end the mean scores to ``record``."""
-        task, panel, metric = self._task, self._dataset.panel, METRICS[self._task.metric]
+        task, panel, metric = self._task, self._dataset.panel, metric_named(self._task.metric)
         settings, clock, done = task.with_training(settings, self._seed), time.perf_counter(), 0
 
         def watch(number: int, epoch: Epoch) -> None:
             nonlocal clock, done
+            if epoch.number <= done:  # it has begun again on the CPU
+                return
             check = EpochReport(
                 step=number * task.training.epochs + epoch.number,
                 epochs=epoch.number - done,
@@ -181,7 +205,7 @@ class ForecastObjective:
             zip(self._dataset.folds, self._held_out, strict=True)
         ):
             validation = held_out.validation(functools.partial(watch, number))
-            predictor = LEARNERS[settings["network"]].fit(
+            predictor = learner_named(settings["network"]).fit(
                 panel, fold.train, settings, goal=task.trial_goal, validation=validation
             )
             forecast = predictor.predict(panel, fold.validation)
@@ -190,6 +214,12 @@ class ForecastObjective:
         record["value"] = metric.value_of(float(np.mean(costs)))
         record["metrics"] = {name: _mean([each[name] for each in scores]) for name in scores[0]}
         self._last = predictor
+
+
+def network_shape(dataset: Dataset, settings: Hyperparameters) -> NetworkShape:
+    """What a network with these settings takes in and must give."""
+    learner = NetworkLearner(network_named(settings["network"]))
+    return learner.shape(dataset.panel, dataset.folds[0].train, settings)
 
 
 def _report(trial: BaseTrial, check: EpochReport) -> None:

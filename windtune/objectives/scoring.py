@@ -7,7 +7,7 @@ from windtune.data.dataset import Dataset
 from windtune.models.learner import Epoch, Goal, Hyperparameters, Predictor, Validation
 from windtune.models.learners import LEARNERS
 from windtune.models.quantiles import Forecast
-from windtune.objectives.metrics import METRICS, Actuals, Scores, score
+from windtune.objectives.metrics import METRICS, Actuals, Scores, metric_named, score
 from windtune.objectives.space import space_for
 from windtune.objectives.task import ForecastTask
 
@@ -18,9 +18,13 @@ class HeldOut:
     """Cases that no model is fitted to, under a task's metric."""
 
     def __init__(self, dataset: Dataset, cases: Cases, task: ForecastTask) -> None:
-        self.cases, self._metric = cases, METRICS[task.metric]
+        self.cases, self._metric = cases, metric_named(task.metric)
         self.actuals = Actuals.at(
-            dataset.panel, cases, capacity=dataset.capacity, levels=task.forecaster.levels
+            dataset.panel,
+            cases,
+            capacity=dataset.capacity,
+            levels=task.forecaster.levels,
+            metric=task.metric,
         )
 
     def cost(self, forecast: Forecast) -> float:

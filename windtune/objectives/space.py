@@ -4,150 +4,40 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from windtune._plugins import is_reference
 from windtune.data.clock import DAY
 from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
 from windtune.models.features.inputs import idle_settings
 from windtune.models.learner import Hyperparameters, SpaceTable
-from windtune.models.learners import LEARNERS
-from windtune.models.networks import NETWORKS
+from windtune.models.learners import learner_named
+from windtune.models.networks import network_named
+from windtune.models.networks.base import COMMON_SPACE
+from windtune.models.networks.custom import PARAMS
+from windtune.objectives import ranges
 
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
 
 _NEARLY_A_YEAR = 350 * DAY
-_RANGE_KEYS = ("low", "high", "log", "step", "choices")
-
-
-@dataclass(frozen=True)
-class _Domain:
-    """The values that a setting can take."""
-
-    kind: type
-    words: str
-    allows: Callable[[Any], bool] = lambda value: True
-
-    def check(self, value: Any) -> Any:
-        if self.kind is float and type(value) is int:
-            value = float(value)
-        if type(value) is not self.kind or not self.allows(value):
-            raise InputError(f"{value!r} is not {self.words}.")
-        return value
-
-
-def _whole(least: int, most: int) -> _Domain:
-    return _Domain(int, f"a whole number from {least} to {most:,}", lambda v: least <= v <= most)
-
-
-def _one_of(*names: str) -> _Domain:
-    return _Domain(str, f"one of {', '.join(names)}", lambda value: value in names)
-
-
-_AT_LEAST_ZERO = _Domain(float, "a number of 0 or more", lambda v: 0 <= v < math.inf)
-_DOMAINS = {
-    "lookback": _whole(1, 10_000),
-    "layers": _whole(1, 12),
-    "units": _whole(1, 4096),
-    "batch_size": _whole(1, 1_000_000),
-    "compression": _whole(0, 4096),
-    "carry": _whole(0, 100),
-    "dropout": _Domain(float, "a rate from 0 to below 1", lambda v: 0 <= v < 1),
-    "learning_rate": _Domain(float, "a number above 0", lambda v: 0 < v < math.inf),
-    "decay": _Domain(float, "a factor above 0 and up to 1", lambda v: 0 < v <= 1),
-    "epoch_size": _Domain(float, "a factor above 0 and up to 100", lambda v: 0 < v <= 100),
-    "l2": _AT_LEAST_ZERO,
-    "clip_norm": _AT_LEAST_ZERO,
-    "optimizer": _one_of("adam", "rmsprop"),
-    "loss": _one_of("mse", "mae", "pinball"),
-    "schedule": _one_of("constant", "one-cycle"),
-    "weight_decay": _AT_LEAST_ZERO,
-    "noise": _AT_LEAST_ZERO,
-    "path": _one_of("linear", "last", "none"),
-    "neighbours": _whole(0, 100),
-}
-
-
-def _domain(name: str, default: Any) -> _Domain:
-    """A setting that is not listed above takes any value of its default's type."""
-    kind = type(_extremes(default)[0])
-    fallback = _Domain(kind, "true or false" if kind is bool else f"of type {kind.__name__}")
-    return _DOMAINS.get(re.sub(r"^units_\d+$", "units", name), fallback)
-
-
-def _extremes(entry: Any) -> list[Any]:
-    if not isinstance(entry, Mapping):
-        return [entry]
-    return list(entry["choices"]) if "choices" in entry else [entry["low"], entry["high"]]
-
-
-def _checked(entry: Any, domain: _Domain) -> Any:
-    """``entry`` in its one canonical form."""
-    if isinstance(entry, list | tuple):
-        raise InputError(
-            "Write a range as { low = ..., high = ... }, a list as { choices = [...] }."
-        )
-    if not isinstance(entry, Mapping):
-        return domain.check(entry)
-    for key in entry:
-        if key not in _RANGE_KEYS:
-            raise unknown_name("key", key, _RANGE_KEYS)
-    if "choices" in entry:
-        if len(entry) > 1 or not isinstance(entry["choices"], list | tuple) or not entry["choices"]:
-            raise InputError("choices takes a list of one or more values, and no other key.")
-        return {"choices": list(dict.fromkeys(map(domain.check, entry["choices"])))}
-    if domain.kind not in (int, float):
-        raise InputError(f"Each value is {domain.words}, so search it with {{ choices = [...] }}.")
-    if "low" not in entry or "high" not in entry:
-        raise InputError("A range needs both low and high.")
-    low, high = domain.check(entry["low"]), domain.check(entry["high"])
-    if low > high:
-        raise InputError(f"low ({low}) is above high ({high}). Swap them.")
-    checked = {"low": low, "high": high}
-    if _Domain(bool, "true or false").check(entry.get("log", False)):
-        if low <= 0 or "step" in entry:
-            raise InputError("log = true needs a low above 0, and no step.")
-        checked["log"] = True
-    if "step" in entry:
-        noun = "a whole step above 0" if domain.kind is int else "a step above 0"
-        checked["step"] = _Domain(domain.kind, noun, lambda v: v > 0).check(entry["step"])
-        steps = (high - low) / checked["step"]
-        if not math.isclose(steps, round(steps), abs_tol=1e-9):
-            raise InputError(f"Steps of {entry['step']} from {low} do not land on {high}.")
-    return checked
-
-
-def _defaults(network: str, layers: int) -> dict[str, Any]:
-    """The learner's default space, with a width for each of ``layers`` layers."""
-    own = LEARNERS[network].space
-    deeper = range(2, layers + 1) if "layers" in own else ()
-    return {**own, **{f"units_{layer}": own["units_1"] for layer in deeper}}
-
-
-def _listed(entry: Any) -> list[Any] | None:
-    """All values of a searched entry, or None if it is continuous."""
-    if "choices" in entry:
-        return list(entry["choices"])
-    if isinstance(entry["low"], float) and "step" not in entry:
-        return None
-    step = entry.get("step", 1)
-    count = round((entry["high"] - entry["low"]) / step)
-    return [min(round(entry["low"] + k * step, 12), entry["high"]) for k in range(count + 1)]
+_MOST_GRID_POINTS = 5_000_000  # Optuna's grid sampler lists them all, and these take a gigabyte
 
 
 class SearchSpace:
     """The checked space of one learner, or of several networks among which the search chooses.
 
-    Where several networks share a setting, the first one's default range serves them all.
+    Each network has its own defaults. A setting whose entry differs between the networks is
+    searched for each on its own, as a parameter such as ``lstm.lookback``.
 
     Args:
         networks: The learners' names.
-        table: The entries that differ from the defaults.
+        table: The entries that differ from the defaults. A table under a network's name holds
+            entries for that network alone.
         idle: Settings that can change nothing on the data, and their values. They are not searched.
     """
 
@@ -155,46 +45,76 @@ class SearchSpace:
         self, networks: list[str], table: SpaceTable, idle: Hyperparameters | None = None
     ) -> None:
         self.networks = networks
-        defaults: dict[str, Any] = {}
+        shared = {name: entry for name, entry in table.items() if name not in networks}
+        self._entries: dict[str, dict[str, Any]] = {}
         for network in networks:
-            defaults = {**_defaults(network, 1), **defaults}
-        layers = 1
-        if "layers" in defaults:
-            layers = max(_extremes(self._entry("layers", table, defaults)))
-        for network in networks:
-            defaults |= {k: v for k, v in _defaults(network, layers).items() if k not in defaults}
-        for name in table:
-            if name not in defaults and "layers" in defaults and re.fullmatch(r"units_\d+", name):
-                raise InputError(f"{name} is set, but layers is at most {layers}. Raise layers.")
-            if name not in defaults:
-                raise unknown_name(f"setting of {' or '.join(networks)}", name, defaults)
-        self.entries = {name: self._entry(name, table, defaults) for name in sorted(defaults)}
-        self.entries |= {
-            name: value for name, value in (idle or {}).items() if name in self.entries
+            if not isinstance(own := table.get(network, {}), Mapping):
+                raise InputError(f"{network} must be a table of that network's settings.")
+            entries = _entries_of(network, {**shared, **own})
+            _refuse_unknown(own, {network: entries})
+            self._entries[network] = {
+                name: (idle or {}).get(name, entry) for name, entry in entries.items()
+            }
+        _refuse_unknown(shared, self._entries)
+
+    def entries_of(self, name: str) -> list[Any]:
+        """The entry of this setting for each network that has it."""
+        return [entries[name] for entries in self._entries.values() if name in entries]
+
+    def _is_shared(self, name: str) -> bool:
+        first, *others = self.entries_of(name)
+        return all(entry == first for entry in others)
+
+    @property
+    def entries(self) -> dict[str, Any]:
+        """The whole space as a ``table``, with every default written out."""
+        shared, apart = {}, dict[str, dict[str, Any]]()
+        for network, entries in self._entries.items():
+            for name, entry in sorted(entries.items()):
+                if self._is_shared(name):
+                    shared[name] = entry
+                else:
+                    apart.setdefault(network, {})[name] = entry
+        return dict(sorted(shared.items())) | apart
+
+    def _parameter(self, network: str, name: str) -> str:
+        return name if self._is_shared(name) else f"{network}.{name}"
+
+    def _searched(self) -> dict[str, Any]:
+        """Each parameter's entry, by its name in a trial."""
+        searched = {"network": {"choices": self.networks}} if len(self.networks) > 1 else {}
+        return searched | {
+            self._parameter(network, name): entry
+            for network, entries in self._entries.items()
+            for name, entry in sorted(entries.items())
+            if ranges.is_searched(entry)
         }
 
-    @staticmethod
-    def _entry(name: str, table: SpaceTable, defaults: SpaceTable) -> Any:
-        try:
-            return _checked(table.get(name, defaults[name]), _domain(name, defaults[name]))
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+    def own_parameter(self, network: str, name: str) -> str:
+        """The name in a trial of a parameter that a user's network suggests as ``name``.
 
-    def _searched(self) -> Iterator[tuple[str, Any]]:
-        if len(self.networks) > 1:
-            yield "network", {"choices": self.networks}
-        yield from (item for item in self.entries.items() if isinstance(item[1], Mapping))
+        That is ``name`` itself, unless a setting or another network's parameter may have it.
+        """
+        if sum(map(is_reference, self.networks)) > 1:
+            return f"{network}.own.{name}"
+        return f"own.{name}" if name in self._searched() else name
 
     def _walk(self, choose: Callable[[str, Any], Any]) -> dict[str, Any]:
         """All settings of one network; ``choose`` is asked for the searched ones that apply."""
-        searched = dict(self._searched())
+        network = self.networks[0]
+        if len(self.networks) > 1:
+            network = choose("network", {"choices": self.networks})
+        entries, settings = self._entries[network], dict[str, Any](network=network)
 
         def value(name: str) -> Any:
-            return choose(name, searched[name]) if name in searched else self.entries[name]
+            entry = entries[name]
+            return (
+                choose(self._parameter(network, name), entry)
+                if ranges.is_searched(entry)
+                else entry
+            )
 
-        network = value("network") if "network" in searched else self.networks[0]
-        settings: dict[str, Any] = {"network": network}
-        if "layers" in LEARNERS[network].space:
+        if "layers" in entries:
             settings["layers"] = value("layers")
         for name in _defaults(network, settings.get("layers", 1)):
             if name not in settings:
@@ -202,53 +122,106 @@ class SearchSpace:
         return settings
 
     def suggest(self, trial: BaseTrial) -> dict[str, Any]:
-        def choose(name: str, entry: Any) -> Any:
-            if "choices" in entry:
-                return trial.suggest_categorical(name, entry["choices"])
-            ask = trial.suggest_int if isinstance(entry["low"], int) else trial.suggest_float
-            return ask(name, **entry)
-
-        return self._walk(choose)
+        """A trial's settings, without the parameters of a user's network."""
+        return self._walk(lambda name, entry: ranges.suggest(trial, name, entry))
 
     def settings(self, params: Hyperparameters) -> dict[str, Any]:
         """A finished trial's parameters together with the fixed ones."""
-        return self._walk(lambda name, entry: params[name])
+        settings, searched = self._walk(lambda name, entry: params[name]), self._searched()
+        if is_reference(network := settings["network"]):
+            prefix = rf"^({re.escape(network)}\.)?own\."
+            own = {name: value for name, value in params.items() if name not in searched}
+            settings[PARAMS] = {re.sub(prefix, "", name): value for name, value in own.items()}
+        return settings
 
     def first_trial(self, preferred: Hyperparameters | None = None) -> dict[str, Any]:
         """The point nearest to ``preferred`` and the first learner's usual settings."""
-        usual = {**LEARNERS[self.networks[0]].start, **(preferred or {})}
+        usual = {**learner_named(self.networks[0]).start, **(preferred or {})}
         params: dict[str, Any] = {}
 
-        def choose(name: str, entry: Any) -> Any:
+        def choose(parameter: str, entry: Any) -> Any:
+            name = parameter.rpartition(".")[2]
             wanted = usual.get(name, usual.get(re.sub(r"\d+$", "1", name)))
-            values = _listed(entry)
-            if wanted is None or isinstance(wanted, str):
-                params[name] = wanted if wanted in (values or ()) else _extremes(entry)[0]
-            elif values is None:
-                params[name] = min(max(wanted, entry["low"]), entry["high"])
-            else:
-                params[name] = min(values, key=lambda value: abs(value - wanted))
-            return params[name]
+            params[parameter] = ranges.nearest(entry, wanted)
+            return params[parameter]
 
         self._walk(choose)
         return params
 
     def longest_history(self) -> int:
         """The most past steps that any trial can read."""
-        largest = {name: max(_extremes(entry)) for name, entry in self.entries.items()}
-        return max(NETWORKS[network].history(largest) for network in self.networks)
+        return max(
+            network_named(network).history({k: max(ranges.extremes(v)) for k, v in entries.items()})
+            for network, entries in self._entries.items()
+        )
+
+    def held_in_a_grid(self) -> dict[str, Any]:
+        """The parameters that a grid leaves at their usual value, and those values.
+
+        They have a continuous range that is one network's default, and was not asked for.
+        """
+        return {
+            self._parameter(network, name): learner_named(network).start[name]
+            for network, entries in self._entries.items()
+            for name, entry in entries.items()
+            if ranges.is_searched(entry)
+            and ranges.count(entry) == math.inf
+            and entry == learner_named(network).space.get(name)
+            and not ranges.is_searched(COMMON_SPACE.get(name))
+        }
 
     def grid(self) -> dict[str, list[Any]]:
-        grid = {}
-        for name, entry in self._searched():
-            values = _listed(entry)
-            if values is None:
+        """Each parameter's values, for the grid sampler."""
+        held = {name: {"choices": [value]} for name, value in self.held_in_a_grid().items()}
+        searched = self._searched() | held
+        for name, entry in searched.items():
+            if ranges.count(entry) == math.inf:
                 raise InputError(
                     f"The grid sampler cannot list the continuous range of {name}. In [space], "
                     "give it a step, choices or a fixed value."
                 )
-            grid[name] = values
-        return grid
+        refuse_huge_grid(map(ranges.count, searched.values()))
+        return {name: ranges.listed(entry) for name, entry in searched.items()}
+
+
+def refuse_huge_grid(counts: Iterable[float]) -> None:
+    """Raise `InputError` if parameters with so many values make a grid too large to hold."""
+    if (points := math.prod(counts)) > _MOST_GRID_POINTS:
+        raise InputError(
+            f"The grid has {points:,} points, and may have {_MOST_GRID_POINTS:,}. Give it fewer "
+            "values, or use the sampler random, which draws from them without listing them."
+        )
+
+
+def _defaults(network: str, layers: int) -> dict[str, Any]:
+    """The learner's default space, with a width for each of ``layers`` layers."""
+    own = learner_named(network).space
+    deeper = range(2, layers + 1) if "layers" in own else ()
+    return {**own, **{f"units_{layer}": own["units_1"] for layer in deeper}}
+
+
+def _entries_of(network: str, table: SpaceTable) -> dict[str, Any]:
+    """A checked entry for each of the network's settings: that of ``table``, or the default."""
+
+    def entries(layers: int) -> dict[str, Any]:
+        return {
+            name: ranges.checked_entry(name, table.get(name, default), default)
+            for name, default in _defaults(network, layers).items()
+        }
+
+    return entries(max(ranges.extremes(entries(1).get("layers", 1))))
+
+
+def _refuse_unknown(table: SpaceTable, entries: Mapping[str, SpaceTable]) -> None:
+    known = dict.fromkeys(name for own in entries.values() for name in own)
+    layers = [max(ranges.extremes(own["layers"])) for own in entries.values() if "layers" in own]
+    for name in (name for name in table if name not in known):
+        if layers and re.fullmatch(r"units_\d+", name):
+            raise InputError(f"{name} is set, but layers is at most {max(layers)}. Raise layers.")
+        error = unknown_name(f"setting of {' or '.join(entries)}", name, known)
+        if any(map(is_reference, entries)):
+            raise InputError(f"{error} Your network's own parameters are set in its code.")
+        raise error
 
 
 def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> SearchSpace:

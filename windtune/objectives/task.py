@@ -1,5 +1,6 @@
 """The ``[model]``, ``[space]``, ``[training]`` and ``[forecaster]`` tables of an experiment."""
 
+import logging
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -7,17 +8,22 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from windtune import _plugins
 from windtune._settings import Count, Settings
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.data.splits import refit_interval
 from windtune.errors import InputError, unknown_name
 from windtune.models.learner import Goal, Hyperparameters
-from windtune.models.learners import LEARNERS
-from windtune.models.networks import NETWORKS
+from windtune.models.learners import LEARNERS, learner_named
+from windtune.models.learners.network import epochs_between_validations
+from windtune.models.networks import NETWORKS, network_named
 from windtune.models.networks.base import COMMON_SPACE
-from windtune.objectives.metrics import METRICS
+from windtune.objectives.metrics import metric_named
+from windtune.objectives.ranges import extremes
 from windtune.objectives.space import SearchSpace, space_for
+
+log = logging.getLogger("windtune")
 
 LEAST_TRAINING_WINDOWS = 30
 LEAST_SCORED_WINDOWS = 10
@@ -29,19 +35,19 @@ class ModelConfig(Settings):
     """``[model]``: which network is searched."""
 
     name: str = "seq2seq"
-    """A network, or several separated by commas for the search to choose from."""
+    """A network or ``module:function``, or several with commas for the search to choose from."""
     path: Literal["linear", "last", "none"] | None = None
     """Fixes the ``path`` of ``[space]``."""
 
     @field_validator("name", mode="before")
     @classmethod
     def _known_networks(cls, value: Any) -> str:
-        given = value if isinstance(value, list | tuple) else str(value).split(",")
-        names = dict.fromkeys(str(name).strip() for name in given or [""])
-        for name in names:
-            if name not in NETWORKS:
-                raise unknown_name("network", name, NETWORKS)
-        return ",".join(names)
+        names = dict.fromkeys(str(name).strip() for name in _plugins.listed(value) or [""])
+        return ",".join(network_named(name).name for name in names)
+
+    @property
+    def networks(self) -> list[str]:
+        return self.name.split(",")
 
 
 class TrainingConfig(Settings):
@@ -51,6 +57,8 @@ class TrainingConfig(Settings):
     patience: Annotated[int, Field(strict=True, ge=0)] = 3
     metric: str = "rmse"
     average_weights: bool = True
+    engine: Literal["auto", "keras"] = "auto"
+    """``keras`` trains the Keras model itself, also where the CPU accelerator could."""
 
     @model_validator(mode="before")
     @classmethod
@@ -63,8 +71,7 @@ class TrainingConfig(Settings):
     @field_validator("metric")
     @classmethod
     def _known_metric(cls, name: str) -> str:
-        if name not in METRICS:
-            raise unknown_name("metric", name, METRICS)
+        metric_named(name)
         return name
 
 
@@ -147,7 +154,8 @@ class ForecastTask(Settings):
         if isinstance(tables, Mapping) and isinstance(space := tables.get("space"), Mapping):
             model = tables.get("model", {})
             stacked = any(re.fullmatch(r"layers|units_(?!1$)\d+", str(key)) for key in space)
-            if stacked and isinstance(model, Mapping):
+            if stacked and isinstance(model, Mapping) and "name" not in model:
+                log.warning("[space] has layers and [model] names no network, so it is lstm.")
                 return {**tables, "model": {"name": "lstm", **model}}
         return tables
 
@@ -157,21 +165,24 @@ class ForecastTask(Settings):
             raise InputError('To search the network, list several in [model]: name = "lstm,gru".')
         if self.metric == "pinball" and not self.forecaster.levels:
             raise InputError("The metric pinball needs forecaster.quantiles, or --quantiles.")
-        if self.metric == "pinball" and self.space.get("loss", "pinball") != "pinball":
-            raise InputError('space.loss: The metric pinball needs loss = "pinball".')
         try:
-            self.search_space()
+            losses = self.search_space().entries_of("loss")
         except InputError as error:
             raise InputError(f"space: {error}") from None
+        if self.metric == "pinball" and any(loss != "pinball" for loss in losses):
+            raise InputError('space.loss: The metric pinball needs loss = "pinball".')
         return self
 
     def search_space(self, dataset: Dataset | None = None) -> SearchSpace:
         """The space, without the settings that ``dataset`` cannot decide."""
-        networks, table = self.model.name.split(","), dict(self.space)
+        networks, table = self.model.networks, dict(self.space)
         if self.metric == "pinball":
-            table["loss"] = "pinball"
-        elif METRICS[self.metric].absolute and LEARNERS[networks[0]].space["loss"] == "mse":
-            table.setdefault("loss", "mae")
+            table.setdefault("loss", "pinball")
+        elif metric_named(self.metric).absolute and "loss" not in table:
+            for name in networks:
+                own = table.get(name, {})
+                if learner_named(name).space["loss"] == "mse" and isinstance(own, Mapping):
+                    table[name] = {"loss": "mae", **own}
         if self.model.path:
             table["path"] = self.model.path
         return space_for(dataset, networks, table) if dataset else SearchSpace(networks, table)
@@ -182,12 +193,14 @@ class ForecastTask(Settings):
 
     @property
     def metric_direction(self) -> Literal["minimize", "maximize"]:
-        return METRICS[self.metric].direction
+        return metric_named(self.metric).direction
 
     @property
     def forecast_goal(self) -> Goal:
         """What the forecaster and its baselines are asked for."""
-        return Goal(quantiles=bool(self.forecaster.levels), median=METRICS[self.metric].absolute)
+        return Goal(
+            quantiles=bool(self.forecaster.levels), median=metric_named(self.metric).absolute
+        )
 
     @property
     def trial_goal(self) -> Goal:
@@ -202,6 +215,13 @@ class ForecastTask(Settings):
         """The same task with the default space written out, so that it outlives the defaults."""
         return self.model_copy(update={"space": self.search_space(dataset).entries})
 
+    def reported_steps(self, folds: int) -> tuple[int, int]:
+        """The first step by which every trial has reported a value, and the last step."""
+        entries = self.search_space().entries_of("schedule")
+        schedules = {schedule for entry in entries for schedule in extremes(entry)}
+        epochs = self.training.epochs
+        return max(epochs_between_validations(epochs, name) for name in schedules), folds * epochs
+
     def first_trial(self, dataset: Dataset) -> Hyperparameters:
         """The usual settings, with which a study begins.
 
@@ -213,7 +233,7 @@ class ForecastTask(Settings):
     def check(self, dataset: Dataset) -> None:
         """Refuse data on which this task cannot be trained and scored."""
         panel, config = dataset.panel, dataset.panel.preparation.config
-        if self.search_space().entries["path"] == "last" and not config.past_target:
+        if "last" in self.search_space().entries_of("path") and not config.past_target:
             raise InputError(
                 'model.path = "last" needs past target values, and past_target is false. '
                 'Choose "linear" or "none".'

@@ -40,7 +40,8 @@ class Scorer:
     Where the availability is known ahead, forecasts and targets are those of the available plant.
     """
 
-    def __init__(self, dataset: Dataset, levels: list[float]) -> None:
+    def __init__(self, dataset: Dataset, levels: list[float], metric: str) -> None:
+        self._metric = metric
         self._dataset, self._levels, self._cases = dataset, levels, dataset.split.test
         self.share = known_share(dataset.panel, self._cases)
         self.truth = self.share * dataset.panel.truth(self._cases)
@@ -52,6 +53,7 @@ class Scorer:
             cases,
             capacity=self._dataset.capacity,
             levels=self._levels,
+            metric=self._metric,
             share=self.share[which][:, leads],
         )
 

@@ -66,7 +66,7 @@ class Deliverables:
 
     def evaluation(self, explanation: Explanation, winners: list[FreshScore]) -> Evaluation:
         choice, options, cases = self.choice, self.task.forecaster, self.dataset.split.test
-        scorer = Scorer(self.dataset, options.levels)
+        scorer = Scorer(self.dataset, options.levels, self.task.metric)
         fitted = set(map(choice.fitted_as, choice.models))
         result, forecasts = self._test_forecasts()
         result = result.times(scorer.share)

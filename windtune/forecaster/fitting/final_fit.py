@@ -25,7 +25,7 @@ from windtune.forecaster.fitting.selection import TREES, Chooser, refit_is_safe
 from windtune.forecaster.serving.blend import weighted_mean
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.models.learner import Hyperparameters, Predictor
-from windtune.models.learners import LEARNERS
+from windtune.models.learners import LEARNERS, learner_named
 from windtune.models.learners.network import Diverged
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.scaling import TargetScale
@@ -135,7 +135,7 @@ class FinalFit:
             settings = task.search_space(self._dataset).settings(trial.params)
             settings = {**task.with_training(settings, trial.seed)}
             settings["epochs"] = self._options.epochs or settings["epochs"]
-            network = LEARNERS[settings["network"]].fit(
+            network = learner_named(settings["network"]).fit(
                 self._panel, train, settings, goal=goal, validation=self._held_out.validation()
             )
         assert isinstance(network, NetworkPredictor)
@@ -219,7 +219,7 @@ class FinalFit:
             settings["seed"] += list(self._networks).index(name)
             settings["weight_decay"] *= 1.0 if name == choice.best else _DECAY_IN_A_MEAN
         try:
-            return LEARNERS[model.learner].fit(
+            return learner_named(model.learner).fit(
                 self._panel, segment.train, settings, goal=self._task.forecast_goal
             )
         except Diverged:

@@ -11,9 +11,9 @@ import numpy as np
 from windtune.data.dataset import Dataset
 from windtune.forecaster.fitting.evaluation import FreshScore
 from windtune.models.learner import Hyperparameters
-from windtune.models.learners import LEARNERS
+from windtune.models.learners import learner_named
 from windtune.models.learners.network import Diverged
-from windtune.objectives.metrics import METRICS
+from windtune.objectives.metrics import metric_named
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
@@ -39,7 +39,7 @@ def rescore(winner: Winner, dataset: Dataset, task: ForecastTask) -> FreshScore:
     settings, costs = task.search_space(dataset).settings(winner.params), []
     for seed in _FRESH_SEEDS:
         try:
-            predictor = LEARNERS[settings["network"]].fit(
+            predictor = learner_named(settings["network"]).fit(
                 panel,
                 split.train,
                 task.with_training(settings, winner.seed + seed),
@@ -50,7 +50,7 @@ def rescore(winner: Winner, dataset: Dataset, task: ForecastTask) -> FreshScore:
         except Diverged:
             costs.append([np.inf, np.inf])
     validation, test = (
-        METRICS[task.metric].value_of(cost) if np.isfinite(cost) else None
+        metric_named(task.metric).value_of(cost) if np.isfinite(cost) else None
         for cost in np.mean(costs, axis=0).tolist()
     )
     return FreshScore(

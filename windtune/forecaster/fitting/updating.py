@@ -1,12 +1,15 @@
 """`update`: the same settings, members and blend, fitted to newer data."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
 
+from windtune import _plugins
 from windtune.data.cases import Cases
 from windtune.data.columns import find
 from windtune.data.new_data import read_again
@@ -23,8 +26,10 @@ from windtune.forecaster.serving.blend import Blend
 from windtune.forecaster.serving.forecaster import finished_forecast
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.forecaster.serving.profile import Profile
-from windtune.models.learners import LEARNERS
+from windtune.models.devices import training_on
+from windtune.models.learners import learner_named
 from windtune.models.learners.network import Diverged
+from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.metrics import Actuals, Scores, score
@@ -53,6 +58,8 @@ def update(
     out: Place | None = None,
     overwrite: bool = False,
     strict: bool = False,
+    gpus: str | None = None,
+    plugins: Any = None,
     **options: Any,
 ) -> Updated:
     """Fit a forecaster's models again, to all of ``data``. It needs no search and no database.
@@ -65,13 +72,17 @@ def update(
         data, weather, strict, options: As in `Forecaster.predict`. Give the whole history.
         out: The new forecaster's folder.
         overwrite: Allow ``out`` to hold a forecaster. Without ``out``, replace the old one.
+        gpus: ``"none"``, or the GPUs to choose from, as in `windtune.work`. It trains on the first
+            that can be used.
+        plugins: If the forecaster has a network of your own: its module's name, or the function.
 
     Returns:
         ``out``; ``fitted_until``; ``series``; ``notes``; and in ``old``, the scores of the old
         ``forecaster`` and of ``persistence`` on the ``new_forecasts`` that it was not fitted to.
 
     Raises:
-        InputError: The data does not fit or is too short, or ``out`` is taken.
+        InputError: The data does not fit or is too short, ``out`` is taken, or ``plugins`` lacks
+            a network's code.
         SearchFailed: A network's training diverged.
 
     >>> update("forecaster", "scada.csv", out="updated")["fitted_until"]
@@ -94,12 +105,14 @@ def update(
     cases = panel.scorable(panel.issuable)
     _check_enough(panel, cases, as_before.impossible[:, :, 0].sum())
     until = int(panel.time[np.flatnonzero(np.isfinite(panel.target).any(axis=0))[-1]])
-    intervals = _calibrated(old_blend, old_intervals, panel, cases)
-    blend = _refitted(old_blend, panel, cases)
-    parts = {
-        name: folders.SavedPart(p.learner, p.weight, p.predictor.for_serving(panel, cases).save())
-        for name, p in blend.parts.items()
-    }
+    with _ready_to_train(old_blend, gpus, plugins):
+        intervals = _calibrated(old_blend, old_intervals, panel, cases)
+        blend = _refitted(old_blend, panel, cases)
+        served = {name: p.predictor.for_serving(panel, cases) for name, p in blend.parts.items()}
+        parts = {
+            name: folders.SavedPart(part.learner, part.weight, served[name].save())
+            for name, part in blend.parts.items()
+        }
     count, old = _old_scores(old_blend, old_intervals, as_before.panel)
     content = folders.pack(
         plan,
@@ -132,6 +145,19 @@ def update(
         old=old,
         notes=notes,
     )
+
+
+@contextlib.contextmanager
+def _ready_to_train(blend: Blend, gpus: str | None, plugins: object) -> Iterator[None]:
+    """Choose the device, and load the users' code that the blend's networks need."""
+    networks = [
+        p.learner for p in blend.parts.values() if isinstance(p.predictor, NetworkPredictor)
+    ]
+    allowed, _ = _plugins.Plugins.given(plugins, {})
+    with allowed.active(), training_on(gpus) if networks else contextlib.nullcontext():
+        for name in filter(_plugins.is_reference, networks):
+            _plugins.load(name)
+        yield
 
 
 def _destination(old: Path, out: Place | None, overwrite: bool) -> Path:
@@ -193,7 +219,7 @@ def _refitted(blend: Blend, panel: Panel, cases: Cases) -> Blend:
     parts = {}
     for name, part in blend.parts.items():
         try:
-            fitted = LEARNERS[part.learner].fit(
+            fitted = learner_named(part.learner).fit(
                 panel, cases, part.predictor.settings, goal=blend.goal
             )
         except Diverged as error:

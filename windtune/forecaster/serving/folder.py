@@ -12,14 +12,14 @@ from typing import Any, Self
 
 from windtune._version import __version__
 from windtune.data.preparation import Preparation
-from windtune.errors import InputError, refuse_newer, unknown_name
+from windtune.errors import InputError, refuse_newer
 from windtune.forecaster.serving import indexed_files, version1
 from windtune.forecaster.serving.blend import Blend, Part
 from windtune.forecaster.serving.indexed_files import INDEX, Index
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.forecaster.serving.profile import Profile
 from windtune.models.learner import Files, Goal
-from windtune.models.learners import LEARNERS
+from windtune.models.learners import learner_named
 from windtune.models.scaling import TargetScale
 
 log = logging.getLogger("windtune")
@@ -240,13 +240,11 @@ def read(folder: Path) -> tuple[Preparation, Blend, Intervals, Profile | None]:
 
 
 def _part(member: Mapping[str, Any], files: Mapping[str, bytes]) -> Part:
-    if member["learner"] not in LEARNERS:
-        raise unknown_name("learner", member["learner"], LEARNERS)
     own = {
         Path(name).suffix: data for name, data in files.items() if Path(name).stem == member["name"]
     }
     return Part(
-        member["learner"], member["weight"], LEARNERS[member["learner"]].predictor.load(own)
+        member["learner"], member["weight"], learner_named(member["learner"]).predictor.load(own)
     )
 
 

@@ -1,5 +1,7 @@
 """The learners, one a file. A new one is a file with a `Learner`, and an entry in `LEARNERS`."""
 
+from windtune._plugins import is_reference
+from windtune.errors import unknown_name
 from windtune.models.learner import Learner
 from windtune.models.learners.arima import Arima
 from windtune.models.learners.climatology import Climatology
@@ -8,7 +10,7 @@ from windtune.models.learners.persistence import Persistence
 from windtune.models.learners.regressors import MOST_CASES, Regressor
 from windtune.models.learners.ridge import Ridge
 from windtune.models.learners.trees import Trees
-from windtune.models.networks import NETWORKS
+from windtune.models.networks import NETWORKS, network_named
 
 LEARNERS: dict[str, Learner] = {
     "persistence": Persistence(),
@@ -22,3 +24,12 @@ LEARNERS: dict[str, Learner] = {
     **{name: NetworkLearner(network) for name, network in NETWORKS.items()},
 }
 """By name. All but the networks can be named in ``forecaster.baselines``."""
+
+
+def learner_named(name: str) -> Learner:
+    """One of `LEARNERS`, or the learner of a user's network, ``module:function``."""
+    if is_reference(name):
+        return NetworkLearner(network_named(name))
+    if name not in LEARNERS:
+        raise unknown_name("learner", name, LEARNERS)
+    return LEARNERS[name]

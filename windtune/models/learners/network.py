@@ -10,12 +10,14 @@ import numpy as np
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.models import paths
+from windtune.models.devices import with_cpu_fallback
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
 from windtune.models.features.windows import Windows, windows_of
 from windtune.models.learner import Epoch, Goal, Hyperparameters, Learner, Validation
 from windtune.models.learners.network_predictor import NetworkPredictor
-from windtune.models.networks.base import COMMON_SPACE, COMMON_START, Network, Shape
+from windtune.models.networks import custom
+from windtune.models.networks.base import COMMON_START, Network, Shape
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS
 from windtune.models.scaling import TargetScale
@@ -47,9 +49,20 @@ class NetworkLearner(Learner):
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self.space = {**COMMON_SPACE, **network.space}
+        self.space = {**network.common_space, **network.space}
         usual = {name: _first(entry) for name, entry in self.space.items()}
-        self.start = {**usual, **COMMON_START, **network.start, **TRAINING_DEFAULTS}
+        usual |= {name: value for name, value in COMMON_START.items() if name in usual}
+        self.start = {**usual, **network.start, **TRAINING_DEFAULTS}
+
+    def shape(self, panel: Panel, cases: Cases, settings: Hyperparameters) -> custom.NetworkShape:
+        """What the network takes in and must give, if it is fitted to ``cases``."""
+        shape = _shape(self._windows(panel, cases, settings), panel, settings)
+        return custom.public_shape(shape, self._network.history(settings))
+
+    def _windows(self, panel: Panel, cases: Cases, settings: Hyperparameters) -> Windows:
+        sequence = self._network.sequence_readout
+        inputs = Inputs.chosen(settings, panel, lead_steps=sequence, series=sequence)
+        return windows_of(Features.fit(panel, cases, inputs), panel)
 
     def learn(
         self,
@@ -62,9 +75,7 @@ class NetworkLearner(Learner):
         from windtune.models.training.trainer import Trainer
 
         sequence = self._network.sequence_readout
-        inputs = Inputs.chosen(settings, panel, lead_steps=sequence, series=sequence)
-        features, target = Features.fit(panel, cases, inputs), TargetScale.fit(panel, cases)
-        windows = windows_of(features, panel)
+        windows, target = self._windows(panel, cases, settings), TargetScale.fit(panel, cases)
         path = paths.fit_path(windows, panel, cases, target, settings, validation)
         start = path.forecast(windows, cases)
         sample = cases.thinned(_MOST_CASES_AT_ONCE)
@@ -73,7 +84,7 @@ class NetworkLearner(Learner):
             settings={**settings, "network": self._network.name, **paths.settled(path)},
             goal=goal,
             target=target,
-            features=features,
+            features=windows.features,
             shape=_shape(windows, panel, settings),
             path=path,
             # What a good path leaves is small, and a network learns it best at a size of about 1.
@@ -84,13 +95,16 @@ class NetworkLearner(Learner):
         untrained = untrained.model_copy(
             update={"settings": _same_total_decay(untrained.settings, training_set.per_epoch)}
         )
-        trainer = Trainer(
-            untrained.blueprint, windows, training_set, zero_head=bool(path.kernel.any())
-        )
-        untrained = untrained.model_copy(update={"built": trainer.runner.model})
-        if validation is None:
-            return _trained(trainer, untrained)
-        return _validated(trainer, untrained, validation, path.forecast(windows, validation.cases))
+
+        def train() -> NetworkPredictor:
+            zero_head = bool(path.kernel.any())
+            trainer = Trainer(untrained.blueprint, windows, training_set, zero_head=zero_head)
+            model = untrained.model_copy(update={"evaluator": trainer.evaluator})
+            if validation is None:
+                return _trained(trainer, model)
+            return _validated(trainer, model, validation, path.forecast(windows, validation.cases))
+
+        return with_cpu_fallback(train)
 
 
 def _first(entry: object) -> object:
@@ -184,13 +198,18 @@ def _trained(trainer: Trainer, model: NetworkPredictor) -> NetworkPredictor:
     return model.model_copy(update={"weights": trainer.weights, "losses": {"training": losses}})
 
 
+def epochs_between_validations(epochs: int, schedule: str) -> int:
+    """A training is validated after its last epoch, and so many epochs apart before that."""
+    return -(-epochs // _CHECKS_IN_A_CYCLE) if schedule == "one-cycle" else 1
+
+
 def _validated(
     trainer: Trainer, model: NetworkPredictor, validation: Validation, start: Floats
 ) -> NetworkPredictor:
     """Train, and keep the best epoch; or the last, if the learning rate runs a cycle."""
     epochs, patience = model.settings["epochs"], model.settings["patience"]
     is_cycle = model.settings["schedule"] == "one-cycle"
-    every = -(-epochs // _CHECKS_IN_A_CYCLE) if is_cycle else 1
+    every = epochs_between_validations(epochs, model.settings["schedule"])
     losses: dict[str, list[float | None]] = {"training": [], "validation": []}
     best, weights = Epoch(0, math.inf, False), trainer.weights
     for number in range(1, epochs + 1):
@@ -198,7 +217,7 @@ def _validated(
         losses["validation"].append(None)
         if np.isfinite(loss) and (epochs - number) % every:
             continue
-        outputs = trainer.runner.outputs(trainer.weights, validation.cases)
+        outputs = trainer.evaluator.outputs(trainer.weights, validation.cases)
         cost = math.inf
         if np.isfinite(loss) and np.isfinite(outputs).all():
             cost = validation.cost(model.read_out(outputs, start, validation.cases))

@@ -11,14 +11,15 @@ import pydantic
 
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
-from windtune.errors import unknown_name
+from windtune.models.devices import with_cpu_fallback
 from windtune.models.features.fitted import Features
 from windtune.models.features.windows import Windows, windows_of
 from windtune.models.learner import Files, Goal, Predictor
 from windtune.models.linear import Linear
-from windtune.models.networks import NETWORKS
+from windtune.models.networks import network_named
 from windtune.models.networks.base import Shape
 from windtune.models.networks.blueprint import Blueprint, quantiles_of
+from windtune.models.onnx_runtime import run_onnx
 from windtune.models.plain import Floats
 from windtune.models.quantiles import MEAN_WEIGHTS, MEDIAN, Forecast
 
@@ -27,7 +28,6 @@ RECORD = "windtune.json"
 _WEIGHTS = "windtune.npy"
 _STEPS_AT_ONCE = 50_000
 _CASES_TO_CHECK = 64
-_EXPORT_TOLERANCE = 1e-3  # on outputs of about 1; a sound export is within 1e-5
 
 
 class NetworkPredictor(Predictor):
@@ -35,9 +35,9 @@ class NetworkPredictor(Predictor):
 
     Attributes:
         losses: The ``training`` loss and the ``validation`` cost by epoch, None where not known.
-        weights: The network's trainable weights as one vector.
+        weights: The network's trainable weights and then its others, as one vector.
         onnx: The exported network.
-        built: The Keras model that training built, which saves building another.
+        evaluator: The one that training made, which saves building its Keras model again.
     """
 
     version: int = FORMAT_VERSION
@@ -49,7 +49,7 @@ class NetworkPredictor(Predictor):
     losses: dict[str, list[float | None]] = {}
     weights: np.ndarray = pydantic.Field(exclude=True)
     onnx: bytes | None = pydantic.Field(default=None, exclude=True)
-    built: Any = pydantic.Field(default=None, exclude=True)
+    evaluator: Any = pydantic.Field(default=None, exclude=True)
 
     @property
     def blueprint(self) -> Blueprint:
@@ -62,7 +62,7 @@ class NetworkPredictor(Predictor):
     @functools.cached_property
     def keras_network(self) -> Any:
         """The Keras model of the network alone. This loads TensorFlow."""
-        return self.blueprint.with_weights(self.weights, self.built)
+        return self.blueprint.with_weights(self.weights, self.evaluator and self.evaluator.model)
 
     def forecast(self, panel: Panel, cases: Cases) -> Forecast:
         windows = windows_of(self.features, panel)
@@ -88,35 +88,34 @@ class NetworkPredictor(Predictor):
         return np.maximum(values, 0.0) if network.non_negative else values
 
     def _outputs(self, windows: Windows, cases: Cases) -> Floats:
-        from windtune.models.training.trainer import Runner
+        from windtune.models.training.trainer import Evaluator
 
-        return Runner(self.blueprint, self.keras_network, windows).outputs(self.weights, cases)
+        def outputs() -> Floats:
+            evaluator = self.evaluator
+            if evaluator is None or not evaluator.serves(windows):
+                evaluator = Evaluator(self.blueprint, self.keras_network, windows)
+            return evaluator.outputs(self.weights, cases)
+
+        return with_cpu_fallback(outputs)
 
     def _onnx_outputs(self, windows: Windows, cases: Cases) -> Floats:
-        session, lookback = _session(self.onnx), self.blueprint.history
+        assert self.onnx is not None
         parts = cases.chunks(max(_STEPS_AT_ONCE // self.blueprint.steps, 1))
-        return np.concatenate(
-            [session.run(None, {"window": windows.gather(part, lookback)})[0] for part in parts]
-        )
+        batches = (windows.gather(part, self.blueprint.history) for part in parts)
+        return np.concatenate([run_onnx(self.onnx, batch) for batch in batches])
 
     def for_serving(self, panel: Panel, cases: Cases) -> Self:
         """A copy that runs in ONNX Runtime.
 
         Raises:
-            RuntimeError: The export does not give Keras's outputs on ``cases``.
+            InputError: It cannot be exported, or the export's outputs on ``cases`` are not Keras's.
         """
-        from windtune.models.training.export import onnx_file
+        from windtune.models.training.export import checked_onnx
 
-        exported = self.model_copy(update={"onnx": onnx_file(self.keras_network)})
-        windows, cases = windows_of(self.features, panel), cases.thinned(_CASES_TO_CHECK)
-        expected = np.asarray(self.keras_network(windows.gather(cases, self.blueprint.history)))
-        off = np.abs(exported._onnx_outputs(windows, cases) - expected).max()
-        if not off <= _EXPORT_TOLERANCE * max(np.abs(expected).max(), 1):
-            raise RuntimeError(
-                f"The ONNX export of {self.settings['network']} is off Keras by {off:.2g}. "
-                "Install the versions of tf2onnx and onnxruntime in constraints.txt."
-            )
-        return exported
+        windows = windows_of(self.features, panel)
+        sample = windows.gather(cases.thinned(_CASES_TO_CHECK), self.blueprint.history)
+        onnx = checked_onnx(self.keras_network, sample, self.settings["network"])
+        return self.model_copy(update={"onnx": onnx})
 
     def attention(self, panel: Panel, cases: Cases) -> tuple[Floats, Floats] | None:
         """The mean attention on each channel and on each step, if the network has any."""
@@ -134,7 +133,7 @@ class NetworkPredictor(Predictor):
         from windtune.models.training.export import keras_file, whole_model
 
         model = whole_model(self.blueprint, self.keras_network, self.path, self.gain, self.target)
-        content = io.BytesIO(keras_file(model))
+        content = io.BytesIO(keras_file(model, self.settings["network"]))
         with zipfile.ZipFile(content, "a") as archive:
             archive.writestr(RECORD, self.model_dump_json())
             with archive.open(_WEIGHTS, "w") as file:
@@ -147,17 +146,7 @@ class NetworkPredictor(Predictor):
         with zipfile.ZipFile(io.BytesIO(files[".keras"])) as archive:
             record = json.loads(archive.read(RECORD))
             weights = np.load(io.BytesIO(archive.read(_WEIGHTS)), allow_pickle=False)
-        if record["settings"]["network"] not in NETWORKS:
-            raise unknown_name("network", record["settings"]["network"], NETWORKS)
+        network_named(record["settings"]["network"])  # which refuses an unknown one
         return cls.model_validate(
-            record | {"weights": weights, "onnx": files.get(".onnx"), "built": None}
+            record | {"weights": weights, "onnx": files.get(".onnx"), "evaluator": None}
         )
-
-
-@functools.lru_cache(16)
-def _session(onnx: bytes) -> Any:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = 1, 3
-    return onnxruntime.InferenceSession(onnx, options, providers=["CPUExecutionProvider"])

@@ -128,8 +128,8 @@ class Network:
     """Values that are worth trying first."""
     history: Callable[[Hyperparameters], int] = lambda settings: settings["lookback"]
     """How many past steps it reads."""
-    cudnn: bool = False
-    """Whether Keras runs its layers with cuDNN on a GPU, which rules out XLA there."""
+    common_space: SpaceTable = field(default_factory=lambda: COMMON_SPACE)
+    """The part of `COMMON_SPACE` that applies to it."""
     non_negative: bool = False
     """Whether a ReLU follows the forecast."""
     sequence_readout: bool = False

@@ -10,5 +10,4 @@ NETWORK = Network(
     space={"layers": {"low": 1, "high": 2}, "units_1": {"low": 8, "high": 48, "log": True}},
     start={"layers": 1, "units_1": 16},
     build=partial(stack, layer="LSTM", bidirectional=True),
-    cudnn=True,
 )

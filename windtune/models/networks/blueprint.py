@@ -1,12 +1,15 @@
 """Everything that fixes a network's layers, and how its outputs become a forecast."""
 
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from windtune.errors import InputError
 from windtune.models.learner import Hyperparameters
-from windtune.models.networks import NETWORKS, Network
+from windtune.models.networks import Network, network_named
 from windtune.models.networks.base import LayerFactory, Shape
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS, MEDIAN, normal_scores
@@ -38,7 +41,7 @@ class Blueprint:
 
     @property
     def network(self) -> Network:
-        return NETWORKS[self.settings["network"]]
+        return network_named(self.settings["network"])
 
     @property
     def history(self) -> int:
@@ -58,13 +61,29 @@ class Blueprint:
         return factory.keras.Model(window, outputs, name="network")
 
     def with_weights(self, weights: Floats, built: Any = None) -> Any:
-        """The Keras model holding ``weights``, which are all its trainable ones as one vector.
+        """The Keras model holding ``weights``: its trainable and then its other ones, as a vector.
 
         One that is already ``built`` is used if given, since building takes a quarter of a second.
+
+        Raises:
+            InputError: The model has another number of weights, so its code has changed.
         """
-        model, rest = self.build() if built is None else built, weights
-        for variable in model.trainable_variables:
-            size = int(np.prod(variable.shape))
-            variable.assign(rest[:size].reshape(variable.shape))
-            rest = rest[size:]
+        model = self.build() if built is None else built
+        variables = [*model.trainable_weights, *model.non_trainable_weights]
+        shapes = [tuple(variable.shape) for variable in variables]
+        if sum(map(math.prod, shapes)) != len(weights):
+            raise InputError(f"{self.network.name} has changed since these weights were trained.")
+        for variable, values in zip(variables, unflattened(weights, shapes), strict=True):
+            variable.assign(values.astype(variable.dtype))
         return model
+
+
+def flattened(variables: Iterable[Any]) -> Floats:
+    """The values of Keras's variables or TensorFlow's tensors, as one vector."""
+    return np.concatenate([np.empty(0, "f4"), *(np.ravel(v).astype("f4") for v in variables)])
+
+
+def unflattened(vector: Floats, shapes: Sequence[tuple[int, ...]]) -> list[Floats]:
+    """The inverse of `flattened`, as views of ``vector``."""
+    *parts, _ = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes], dtype=int))
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -10,5 +10,4 @@ NETWORK = Network(
     space={"layers": {"low": 1, "high": 2}, "units_1": UNITS},
     start={"layers": 1, "units_1": 24},
     build=partial(stack, layer="GRU"),
-    cudnn=True,
 )

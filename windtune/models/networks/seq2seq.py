@@ -74,6 +74,5 @@ NETWORK = Network(
         "neighbours": 9,
     },
     build=build,
-    cudnn=True,
     sequence_readout=True,
 )

@@ -69,8 +69,12 @@ class Progress(NamedTuple):
 class Engine(Protocol):
     """Computes one network on one `Source`. Numbers are float32, and places int32."""
 
+    @property
+    def non_trainable(self) -> Floats:
+        """The weights that training changes without a gradient, or not at all, as one vector."""
+
     def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
-        """(windows, leads * outputs) for one batch."""
+        """(windows, leads * outputs) for one batch, from the trainable and the other weights."""
 
     def epoch(
         self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int

@@ -4,21 +4,28 @@ import contextlib
 import io
 import logging
 import tempfile
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from windtune import _plugins
+from windtune.errors import InputError
 from windtune.models._tensorflow import keras, tf
+from windtune.models.devices import on_cpu, without_cudnn
 from windtune.models.linear import Linear
 from windtune.models.networks import attention_lstm
 from windtune.models.networks.base import Tensor
 from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint
+from windtune.models.onnx_runtime import run_onnx
 from windtune.models.plain import Floats
 from windtune.models.scaling import TargetScale
 
 _ONNX_OPSET = 17  # ONNX Runtime has read it since 1.13
+_TOLERANCE = 1e-3  # on outputs of about 1; a sound export is within 1e-5
+_MOST_CAUSE_CHARACTERS = 400  # ONNX Runtime appends the whole node
 
 
 def _fixed_dense(x: Tensor, kernel: Floats, bias: Floats, name: str) -> Tensor:
@@ -54,14 +61,45 @@ def whole_model(
     return keras.Model(window, forecast, name="windtune")
 
 
-def keras_file(model: Any) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(file := Path(folder, "network.keras"))
+def keras_file(model: Any, name: str) -> bytes:
+    """The model of the network ``name`` as a ``.keras`` file, or an `InputError` with the cause."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        try:
+            model.save(file := Path(folder, "network.keras"))
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise _export_error(name, "a .keras file", str(error)) from error
         return file.read_bytes()
 
 
-def onnx_file(network: Any) -> bytes:
-    """The network alone, from its input ``window`` to its outputs."""
+def checked_onnx(network: Any, windows: Floats, name: str) -> bytes:
+    """The Keras model ``network`` as ONNX, from its input ``window`` to its outputs.
+
+    Raises:
+        InputError: It cannot be exported, or the export's outputs for ``windows`` are not Keras's.
+    """
+    # The reference comes from the CPU. A GPU may round so coarsely that a sound export looks wrong.
+    with on_cpu(), without_cudnn(network):
+        try:
+            expected = np.asarray(network(windows, training=False))
+            onnx = _converted(network)
+            off = np.abs(run_onnx(onnx, windows) - expected).max()
+        except Exception as error:  # neither library has a base class for its errors
+            raise _export_error(name, "ONNX", _plugins.described(error)) from error
+    if not off <= _TOLERANCE * max(np.abs(expected).max(), 1):
+        raise _export_error(name, "ONNX", f"Its outputs are off Keras's by {off:.2g}")
+    return onnx
+
+
+def _export_error(name: str, form: str, cause: str) -> InputError:
+    remedy = "Install the versions in constraints.txt."
+    if _plugins.is_reference(name):
+        name = _plugins.defined_at(name)
+        remedy = "Each layer must be one that can be, and must not be random in a forecast."
+    cause = textwrap.shorten(cause, _MOST_CAUSE_CHARACTERS).rstrip(".")
+    return InputError(f"The network {name} cannot be exported as {form}. {cause}. {remedy}")
+
+
+def _converted(network: Any) -> bytes:
     import tf2onnx
 
     logging.getLogger("tf2onnx").setLevel(logging.CRITICAL)  # the result is checked instead

@@ -1,6 +1,7 @@
 """Trains one network, an epoch at a time, on the fastest engine for it."""
 
-from collections.abc import Callable
+import functools
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
-from windtune.models._tensorflow import gpus
+from windtune.models.devices import uses_gpu
 from windtune.models.features.windows import Windows
-from windtune.models.networks.blueprint import Blueprint
+from windtune.models.networks.blueprint import Blueprint, flattened
 from windtune.models.plain import Floats
 from windtune.models.training.cpu.engine import CpuEngine
 from windtune.models.training.cpu.networks import NETWORKS as CPU_NETWORKS
@@ -24,8 +25,6 @@ _LEAST_BATCH = 16
 _WARM_UP = 0.2  # the share of a one-cycle schedule in which the rate rises
 _FIRST_RATE = 0.04  # of the highest
 
-EngineKind = Callable[[Blueprint, Any, Source], Engine]
-
 
 def _floats(values: ArrayLike) -> Floats:
     return np.asarray(values, np.float32)
@@ -36,8 +35,11 @@ def _integers(values: ArrayLike) -> Array:
 
 
 def _in_batches(values: Array, size: int) -> Array:
-    """``values`` as rows of ``size``, the last one padded with its final value."""
-    return np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
+    """``values`` as rows of ``size``, the last one filled up with the first values.
+
+    Repeats of one value would skew the statistics of a batch normalisation.
+    """
+    return np.resize(values, (-(-len(values) // size), size))
 
 
 def one_cycle(progress: Floats) -> Floats:
@@ -47,13 +49,29 @@ def one_cycle(progress: Floats) -> Floats:
     return np.where(progress < _WARM_UP, rising, falling)
 
 
-class Runner:
+def _fastest_engine(blueprint: Blueprint, model: Any, source: Source) -> Engine:
+    name = blueprint.network.name
+    if blueprint.settings.get("engine") != "keras" and name in CPU_NETWORKS and not uses_gpu():
+        accelerator = CpuEngine(blueprint, model, source)
+        if accelerator.agrees_with(model):
+            return accelerator
+        _say_it_steps_aside(name)
+    return KerasEngine(blueprint, model, source)
+
+
+@functools.cache
+def _say_it_steps_aside(network: str) -> None:
+    logging.getLogger("windtune").warning(
+        "The CPU accelerator differs from the Keras model of %s, so Keras trains it.", network
+    )
+
+
+class Evaluator:
     """Computes a Keras model's outputs on some windows, for any values of its weights."""
 
-    def __init__(
-        self, blueprint: Blueprint, model: Any, windows: Windows, engine: EngineKind | None = None
-    ) -> None:
+    def __init__(self, blueprint: Blueprint, model: Any, windows: Windows) -> None:
         self.blueprint, self.model, self._windows = blueprint, model, windows
+        self._uses_gpu = uses_gpu()
         recent = min(windows.recent, blueprint.history)
         self._tail = np.arange(1 - recent, windows.future + 1)
         source = Source(
@@ -61,10 +79,13 @@ class Runner:
             offsets=_integers(np.arange(1 - blueprint.history, 1 - recent)),
             lead_channel=_floats(windows.lead_channel(blueprint.history)),
         )
-        on_cpu = blueprint.network.name in CPU_NETWORKS and not gpus()
-        self.engine = (engine or (CpuEngine if on_cpu else KerasEngine))(blueprint, model, source)
+        self.engine = _fastest_engine(blueprint, model, source)
 
-    def addresses(self, cases: Cases, which: Array) -> WindowIndex:
+    def serves(self, windows: Windows) -> bool:
+        """Whether it is for these windows, and for the device that is in use now."""
+        return windows is self._windows and self._uses_gpu == uses_gpu()
+
+    def index(self, cases: Cases, which: Array) -> WindowIndex:
         """Those of the cases ``which``, in its shape."""
         series, origins = cases.series[which], cases.origins[which]
         blank = self._windows.first_step(series)
@@ -74,10 +95,10 @@ class Runner:
     def outputs(self, weights: Floats, cases: Cases) -> Floats:
         """(cases, leads * outputs)"""
         size = max(_STEPS_PER_BATCH // self.blueprint.steps, _LEAST_BATCH)
-        count, flat = -(-len(cases) // size), _floats(weights)
+        flat = _floats(weights)
         parts = [
-            self.engine.outputs(flat, self.addresses(cases, batch))
-            for batch in _in_batches(np.arange(len(cases)), -(-len(cases) // count))
+            self.engine.outputs(flat, self.index(cases, batch))
+            for batch in _in_batches(np.arange(len(cases)), size)
         ]
         return np.concatenate(parts)[: len(cases)]
 
@@ -114,26 +135,26 @@ class Trainer:
         training_set: TrainingSet,
         *,
         zero_head: bool,
-        engine: EngineKind | None = None,
     ) -> None:
         self._settings, self._training_set = blueprint.settings, training_set
         seed = blueprint.settings["seed"]
         model = blueprint.build(seed=seed, zero_head=zero_head)
-        self.runner = Runner(blueprint, model, windows, engine)
+        self.evaluator = Evaluator(blueprint, model, windows)
         self._random = np.random.default_rng(seed)
         self._waiting = np.empty(0, int)
         self._epoch = 0
-        weights = [variable.numpy() for variable in model.trainable_variables]
-        self._is_matrix = np.concatenate([np.full(w.size, w.ndim > 1) for w in weights])
-        start = np.concatenate([weight.ravel() for weight in weights])
+        variables = model.trainable_variables
+        self._is_matrix = flattened(np.full(v.shape, len(v.shape) > 1) for v in variables)
+        start = flattened(variables)
         zeros = np.zeros_like(start)
         self._progress = Progress(start, start, zeros, zeros, _floats(0))
 
     @property
     def weights(self) -> Floats:
-        """The current weights as one vector."""
-        averaged = self._settings["average_weights"]
-        return self._progress.average if averaged else self._progress.weights
+        """The trainable weights and then the others, as they are now, in one vector."""
+        now = self._progress
+        trainable = now.average if self._settings["average_weights"] else now.weights
+        return np.concatenate([trainable, self.evaluator.engine.non_trainable])
 
     def _next_order(self) -> Array:
         """The next cases of an endless run of shuffles, so that all are seen equally often."""
@@ -161,7 +182,7 @@ class Trainer:
 
     def run_epoch(self, order: Array | None = None) -> float:
         """Train on an epoch's cases, or on those in ``order``, and return the mean loss."""
-        runner, settings, training_set = self.runner, self._settings, self._training_set
+        evaluator, settings, training_set = self.evaluator, self._settings, self._training_set
         order = self._next_order() if order is None else order
         batches = _in_batches(order, min(settings["batch_size"], len(order)))
         is_padding = np.arange(batches.size).reshape(*batches.shape, 1) >= len(order)
@@ -172,9 +193,9 @@ class Trainer:
             low=_floats(training_set.low[batches]),
             high=_floats(training_set.high[batches]),
         )
-        self._progress, loss = runner.engine.epoch(
+        self._progress, loss = evaluator.engine.epoch(
             self._progress,
-            runner.addresses(training_set.cases, batches),
+            evaluator.index(training_set.cases, batches),
             targets,
             self._rates(len(batches)),
             (settings["seed"] + 7919 * self._epoch) % 2**31,

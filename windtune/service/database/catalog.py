@@ -121,3 +121,11 @@ def lost_studies_note(tx: Transaction, name: str) -> str | None:
 def close(tx: Transaction, name: str, state: State, reason: str | None) -> None:
     sql = "UPDATE wt_catalog SET state = :state, reason = :reason WHERE name = :name"
     tx.run(sql, state=state, reason=reason, name=name)
+
+
+def end_study(tx: Transaction, name: str, study: StudyRow) -> None:
+    """Lower a study's budget to the trials that it has started. A submission raises it again."""
+    find(tx, name, lock=True)
+    sql = """UPDATE wt_studies SET budget = (SELECT COUNT(*) FROM trials
+        WHERE study_id = :id AND state <> 'WAITING') WHERE name = :study"""
+    tx.run(sql, id=study.study_id, study=study.name)

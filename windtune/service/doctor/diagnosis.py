@@ -6,6 +6,7 @@ import sys
 import time
 from typing import TypedDict
 
+from windtune._gpus import Gpus, find_gpus, gpu_remedy
 from windtune.service.doctor import throughput
 from windtune.service.doctor.checks import Check, check
 from windtune.service.doctor.database_checks import database_checks
@@ -25,8 +26,9 @@ class Diagnosis(TypedDict):
 def doctor(*, storage: str | None = None, benchmark: bool = False) -> Diagnosis:
     """Check this machine and the database before a long run. Nothing is changed.
 
-    It checks the libraries' versions, the cores and the memory as limited, a small training on each
-    GPU or else on the CPU, and the database's version, rights, free connections and round trip.
+    It checks the libraries' versions, the cores and the memory as limited, a small run from a
+    trial to a forecast on each GPU or else on the CPU, and the database's version, rights, free
+    connections and round trip.
 
     Args:
         storage: The database's URL, else ``WINDTUNE_STORAGE``, else windtune.db.
@@ -41,7 +43,7 @@ def doctor(*, storage: str | None = None, benchmark: bool = False) -> Diagnosis:
     >>> result["ok"], [c["name"] for c in result["checks"] if c["status"] == "failed"]
     (False, ['database'])
     """
-    gpus = devices.find_gpus()
+    gpus = find_gpus()
     workers = len(gpus.visible) or devices.cpu_workers()
     checks = [
         _versions(),
@@ -80,7 +82,7 @@ def _memory() -> Check:
     )
 
 
-def _trainings(gpus: devices.Gpus) -> list[Check]:
+def _trainings(gpus: Gpus) -> list[Check]:
     checks = [_training(gpu) for gpu in gpus.visible] or [_training(None)]
     if gpus.note:
         remedy = "If there should be a GPU, mend that, or ask the scheduler for one."
@@ -90,9 +92,7 @@ def _trainings(gpus: devices.Gpus) -> list[Check]:
 
 def _training(gpu: str | None) -> Check:
     name, clock = "cpu" if gpu is None else f"gpu {gpu}", time.monotonic()
-    remedy = (
-        "Install a TensorFlow that suits this processor." if gpu is None else devices.gpu_remedy()
-    )
+    remedy = "Install a TensorFlow that suits this processor." if gpu is None else gpu_remedy()
     command = [
         sys.executable,
         "-P",
@@ -110,8 +110,10 @@ def _training(gpu: str | None) -> Check:
             timeout=_TRAINING_SECONDS,
         )
     except subprocess.TimeoutExpired:
-        return check(name, f"A small training took over {_TRAINING_SECONDS} s.", failed=remedy)
+        return check(name, f"A small run took over {_TRAINING_SECONDS} s.", failed=remedy)
     if done.returncode:
         last_words = (done.stderr.strip().splitlines() or [f"Exit code {done.returncode}."])[-1]
-        return check(name, f"A small training failed: {last_words}", failed=remedy)
-    return check(name, f"loaded TensorFlow and trained an LSTM in {time.monotonic() - clock:.0f} s")
+        return check(name, f"A small run failed: {last_words}", failed=remedy)
+    return check(
+        name, f"ran a trial, a final fit and a forecast in {time.monotonic() - clock:.0f} s"
+    )

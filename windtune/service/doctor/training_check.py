@@ -1,30 +1,54 @@
-"""A small LSTM's training, as a program of its own: a bad GPU or build can crash a process.
+"""The real path from a trial to a forecast, in small and as a program of its own.
 
-With the argument ``GPU`` or ``CPU``, it exits with 0 if it learns on that kind of device.
+A bad GPU or a bad build of a library can crash a process. With the argument ``GPU`` or ``CPU``, it
+exits with 0 if the path works on that kind of device. Otherwise its last line says why not.
 """
 
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from optuna.trial import FixedTrial
 
-_STEPS = 30  # enough to halve the loss on this task
+import windtune
+from windtune.data.config import DataConfig
+from windtune.data.loading import load
+from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.serving.folder import unpack
+from windtune.objectives.task import ForecastTask
+
+_ROWS = 1500  # two months of the bundled turbine
+_TASK = {
+    "space": {"path": "none"},  # so that all skill is the network's
+    "training": {"epochs": 4},
+    "forecaster": {"members": 1, "blend": False},  # so that the forecaster is the network
+}
 
 
 def main(device: str) -> None:
-    import keras
-    import tensorflow as tf
+    from windtune.models.devices import uses_gpu
 
-    if not tf.config.list_physical_devices(device):
-        sys.exit(f"TensorFlow finds no {device}.")
-    keras.utils.set_random_seed(0)
-    windows = np.random.default_rng(0).normal(size=(64, 4, 1)).astype(np.float32)
-    with tf.device(f"/{device}:0"):
-        model = keras.Sequential([keras.layers.LSTM(8), keras.layers.Dense(1)])
-        model.compile(keras.optimizers.Adam(0.03), "mse")
-        losses = [model.train_on_batch(windows, windows[:, -1]) for _ in range(_STEPS)]
-    if not losses[-1] < losses[0] / 2:
-        sys.exit(f"The network did not learn: its loss went from {losses[0]} to {losses[-1]}.")
+    if device == "GPU" and not uses_gpu():
+        sys.exit("TensorFlow finds no GPU.")
+    frame = pd.read_csv(windtune.bundled_turbine(), nrows=_ROWS)
+    dataset, task = load(DataConfig.parse({"target": "power"}), frame), ForecastTask.parse(_TASK)
+    objective, params = windtune.ForecastObjective(dataset, task=task), task.first_trial(dataset)
+    objective(FixedTrial(dict(params)))
+    best = Candidate(params, seed=0, model=objective.last_model())
+    content, evaluation = FinalFit(dataset, task, [best], tree_trials=1).run_alone()
+    learned, unlearned = (evaluation.validation[model]["rmse"] for model in ("network", "mean"))
+    if not (learned and unlearned and learned < unlearned):
+        sys.exit(f"The network did not learn: its RMSE is {learned}, and the mean's {unlearned}.")
+    with tempfile.TemporaryDirectory() as folder:
+        unpack(content, Path(folder, "forecaster"))
+        if not np.isfinite(windtune.predict(folder, frame)["forecast"]).all():
+            sys.exit("The forecast is not finite.")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    try:
+        main(sys.argv[1])
+    except windtune.InputError as error:
+        sys.exit(str(error))

@@ -12,18 +12,29 @@ import pandas as pd
 import tomli_w
 from pydantic import Field, field_validator, model_validator
 
+from windtune import _plugins
+from windtune._plugins import checked_reference, is_reference
 from windtune._settings import Count, Settings
 from windtune.data.config import DataConfig
 from windtune.data.source_tables import Source
 from windtune.errors import InputError, refuse_newer, unknown_name
 from windtune.objectives.functions import FUNCTIONS
+from windtune.objectives.ranges import RANGE_KEYS
+from windtune.objectives.space import refuse_huge_grid
 from windtune.objectives.task import ForecastTask
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TASK_TABLES = tuple(ForecastTask.model_fields)
 _MOST_STUDIES = 2000
+_PRUNERS = ("median", "halving", "hyperband", "none")
+_DEEPEST = 20  # tables and lists within each other; a grid's values lie six deep
 
 Seconds = Annotated[float, Field(gt=0)]
+
+
+def _sampler_name(given: object) -> str:
+    name = str(given).strip()
+    return checked_reference(name) if is_reference(name) else name.lower()
 
 
 class SearchConfig(Settings):
@@ -31,7 +42,9 @@ class SearchConfig(Settings):
     trials: Annotated[Count, Field(le=10**8)] = 40
     repeats: Count = 1
     seed: Annotated[int, Field(strict=True, ge=0, lt=2**31)] = 0
-    pruner: Literal["median", "halving", "none"] = "median"
+    pruner: str = "median"
+    callbacks: list[str] | None = None
+    """Functions ``(study, trial)``, as ``module:name``, that are called after each trial."""
     warm_start: Annotated[bool | str, Field(union_mode="left_to_right")] = True
     """Begin each study with the network's usual settings, or the best of the experiment named."""
     also_minimize: list[str] | None = None
@@ -50,8 +63,24 @@ class SearchConfig(Settings):
     @field_validator("samplers", mode="before")
     @classmethod
     def _listed(cls, value: Any) -> list[str]:
-        given = value if isinstance(value, list | tuple) else str(value).split(",")
-        return list(dict.fromkeys(str(name).strip().lower() for name in given or [""]))
+        return list(dict.fromkeys(map(_sampler_name, _plugins.listed(value) or [""])))
+
+    @field_validator("reference")
+    @classmethod
+    def _as_in_samplers(cls, name: str | None) -> str | None:
+        return name and _sampler_name(name)
+
+    @field_validator("pruner")
+    @classmethod
+    def _known_pruner(cls, name: str) -> str:
+        if not is_reference(name) and name not in _PRUNERS:
+            raise unknown_name("pruner", name, [*_PRUNERS, "module:name"])
+        return checked_reference(name) if is_reference(name) else name
+
+    @field_validator("callbacks", mode="before")
+    @classmethod
+    def _references(cls, value: Any) -> list[str] | None:
+        return [checked_reference(str(name)) for name in _plugins.listed(value)] if value else None
 
     @field_validator("also_minimize")
     @classmethod
@@ -82,17 +111,6 @@ class Experiment(ForecastTask):
         if not name.strip() or len(name) > 200 or not name.isprintable():
             raise InputError("A name is 1 to 200 printable characters.")
         return name
-
-    @model_validator(mode="before")
-    @classmethod
-    def _a_grid_means_a_stack(cls, tables: Any) -> Any:
-        """Unless a network is named, a grid is over the stacked LSTM, whose space is smaller."""
-        if isinstance(tables, Mapping) and "data" in tables:
-            search, model = tables.get("search"), tables.get("model", {})
-            is_grid = isinstance(search, Mapping) and "grid" in str(search.get("samplers")).lower()
-            if is_grid and isinstance(model, Mapping):
-                return {**tables, "model": {"name": "lstm", **model}}
-        return tables
 
     @model_validator(mode="after")
     def _one_objective(self) -> Self:
@@ -133,11 +151,22 @@ class Experiment(ForecastTask):
         options = dict(self.search.options.get(name, {}))
         if name == "grid" and self.data:
             options["search_space"] = self.search_space().grid()
+        elif isinstance(grid := options.get("search_space"), Mapping) and "grid" in name.lower():
+            refuse_huge_grid(len(values) for values in grid.values() if isinstance(values, list))
         if self.search.also_minimize:
             options["also_minimize"] = self.search.also_minimize
         options["warm_start"] = warm_start
         options["study_seconds"] = self.search.study_seconds
-        return create_sampler(name, n_trials=self.search.trials, seed=self.seed(repeat), **options)
+        kind = _plugins.load(name) if is_reference(name) else name
+        try:
+            return create_sampler(
+                kind, n_trials=self.search.trials, seed=self.seed(repeat), **options
+            )
+        except Exception as error:
+            if not is_reference(name) or (isinstance(error, InputError) and not error.__cause__):
+                raise
+            cause = _plugins.described(error.__cause__ or error)
+            raise InputError(f"The sampler {name} cannot be made: {cause}") from error
 
     def budget(self, sampler: str) -> int:
         if sampler != "grid":
@@ -169,19 +198,34 @@ def _read_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except RecursionError:
+        raise InputError(f"{path} has lists or tables nested too deeply to read.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def merged(base: Mapping[str, Any], over: Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
+def _refuse_deep_nesting(value: object, key: str = "", depth: int = 0) -> None:
+    if depth > _DEEPEST:
+        raise InputError(f"{key}: Its lists or tables are nested too deeply.")
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            _refuse_deep_nesting(item, key or str(name), depth + 1)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            _refuse_deep_nesting(item, key, depth + 1)
+
+
+def merged(
+    base: Mapping[str, Any], over: Mapping[str, Any], in_space: bool = False
+) -> dict[str, Any]:
     """``over`` wins, key by key; a range in ``[space]`` is replaced as a whole."""
     result = dict(base)
     for key, value in over.items():
         deeper = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        if deeper and key == "space" and not depth:
-            result[key] = {**base[key], **value}
-        else:
-            result[key] = merged(base[key], value, depth + 1) if deeper else value
+        is_range = deeper and in_space and any(part in RANGE_KEYS for part in value)
+        if deeper and not is_range:
+            value = merged(base[key], value, in_space or key == "space")
+        result[key] = value
     return result
 
 
@@ -199,6 +243,7 @@ def load_experiment(
 
     ``source`` is an experiment file, data or None, and ``overrides`` are tables like the file's.
     """
+    _refuse_deep_nesting(overrides)
     paths: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     is_path = all(isinstance(path, str | os.PathLike) for path in paths)
     tables: dict[str, Any] = {}
@@ -208,6 +253,7 @@ def load_experiment(
         name = re.sub(r"(\.[A-Za-z]\w{1,6})+$", "", first.name) or first.name
         if first.suffix.lower() == ".toml":
             tables = dict(_with_weather_table(_read_file(first)))
+            _refuse_deep_nesting(tables)
             if isinstance(version := tables.get("version"), int):
                 refuse_newer(str(first), version, FORMAT_VERSION)
             _anchor(tables.get("data"), first.parent)

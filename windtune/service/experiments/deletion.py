@@ -6,7 +6,15 @@ from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import job_queue, leases
 from windtune.service.studies import optuna_studies
 
-_TABLES = ("wt_models", "wt_memo", "wt_scores", "wt_winners", "wt_failures", "wt_studies")
+_TABLES = (
+    "wt_code",
+    "wt_models",
+    "wt_memo",
+    "wt_scores",
+    "wt_winners",
+    "wt_failures",
+    "wt_studies",
+)
 
 
 def delete(name: str, *, storage: str | None = None) -> None:

@@ -1,24 +1,29 @@
 """Stores an experiment, or extends one that is there."""
 
+import dataclasses
 import json
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from windtune._plugins import is_own_code, is_reference
 from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
 from windtune.data.loading import load
 from windtune.errors import InputError, unknown_name
+from windtune.objectives.objective import network_shape
 from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
-from windtune.service.database.connection import Database
+from windtune.service.database.connection import Database, log
 from windtune.service.database.transaction import Transaction
-from windtune.service.experiments import version1
+from windtune.service.experiments import code_versions, older_versions
 from windtune.service.experiments.definition import FORMAT_VERSION, Experiment, Frames
+from windtune.service.experiments.pruners import create_pruner
 
 _MAY_CHANGE = re.compile(
-    r"data\.(weather\.)?path|forecaster\..*"
-    r"|search\.(samplers|reference|trials|study_seconds|repeats|timeout|target_value|trial_timeout|tries)"
+    r"data\.(weather\.)?path|forecaster\..*|training\.engine"
+    r"|search\.(samplers|reference|callbacks|trials|study_seconds|repeats|timeout|target_value"
+    r"|trial_timeout|tries)"
 )
 
 
@@ -26,7 +31,10 @@ def checked_dataset(experiment: Experiment, frames: Frames) -> Dataset | None:
     """Refuse whatever can be refused before any training, and prepare the data."""
     search = experiment.search
     for name in search.samplers:
-        experiment.sampler(name, 0)
+        if not is_own_code(name):  # which a worker process checks
+            experiment.sampler(name, 0)
+    if not is_own_code(search.pruner):
+        create_pruner(search.pruner)
     for name in search.options:
         if name not in search.samplers:
             raise unknown_name("sampler in [search.options]", name, search.samplers)
@@ -34,29 +42,48 @@ def checked_dataset(experiment: Experiment, frames: Frames) -> Dataset | None:
         return None
     dataset = load(experiment.data, *frames)
     experiment.check(dataset)
+    if "grid" in search.samplers and (held := experiment.search_space(dataset).held_in_a_grid()):
+        log.warning(
+            "The grid leaves %s at the usual value. To vary one, give it a step or choices in "
+            "[space].",
+            ", ".join(held),
+        )
     return dataset
+
+
+def network_shapes(experiment: Experiment, dataset: Dataset) -> dict[str, dict[str, int]]:
+    """For each of the users' networks, the shape with its usual inputs and its longest lookback."""
+    shapes = {}
+    for name in filter(is_reference, experiment.model.networks):
+        space = experiment.search_space(dataset)
+        params = space.first_trial({"network": name, "lookback": space.longest_history()})
+        shapes[name] = dataclasses.asdict(network_shape(dataset, space.settings(params)))
+    return shapes
 
 
 def stored_experiment(row: ExperimentRow) -> Experiment:
     """The definition that a row of the database holds."""
     tables = json.loads(row.definition)
-    return Experiment.parse(
-        version1.with_its_defaults(tables) if tables["version"] == 1 else tables
-    )
+    return Experiment.parse(older_versions.with_its_defaults(tables, tables["version"]))
 
 
-def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Experiment:
-    """Returns it as stored: an existing experiment keeps its larger budget and its studies."""
+def store(
+    db: Database, experiment: Experiment, dataset: Dataset | None, code: Mapping[str, str]
+) -> None:
+    """Store it. An existing experiment keeps its larger budget and its studies.
+
+    Args:
+        code: The checksums of the users' code, as far as it has been loaded.
+    """
     from windtune.service.experiments.saving import PreparedData, save
 
     content = dataset_file.to_bytes(dataset) if dataset else b""
 
-    def write(tx: Transaction) -> Experiment:
+    def write(tx: Transaction) -> list[str]:
         row = catalog.find(tx, experiment.name)
         new, data = experiment.model_copy(update={"version": FORMAT_VERSION}), None
-        if row and stored_experiment(row).version == 1:
-            given = experiment.model_dump(exclude_unset=True, exclude_none=True)
-            new = Experiment.parse(version1.with_its_defaults(given))
+        if row and (stored := stored_experiment(row)).version < FORMAT_VERSION:
+            new = older_versions.under_the_rules_of(stored, experiment)
         if dataset:
             new = new.resolved(dataset)
             first = dict(new.first_trial(dataset)) if new.begins_with_usual_settings else None
@@ -68,16 +95,17 @@ def store(db: Database, experiment: Experiment, dataset: Dataset | None) -> Expe
         if (reference := new.search.reference) and reference not in new.search.samplers:
             raise unknown_name("sampler as the reference", reference, new.search.samplers)
         save(tx, new, data, refit=bool(row and stored_experiment(row).forecaster != new.forecaster))
-        return new
+        return code_versions.record(tx, new.name, code)
 
-    return db.write_alone(write)
+    for warning in db.write_alone(write):
+        log.warning("%s", warning)
 
 
 def _changed_data(tx: Transaction, row: ExperimentRow, dataset: Dataset | None) -> list[str]:
     if dataset is None or not row.data_hash or dataset.digest == row.data_hash:
         return []
     stored = stored_experiment(row).version == 1 and blobs.get(tx, row.data)
-    if stored and version1.same_data(dataset_file.from_bytes(stored), dataset):
+    if stored and older_versions.same_data(dataset_file.from_bytes(stored), dataset):
         return []
     return [f"  the data's hash: was {row.data_hash[:12]}, now {dataset.digest[:12]}"]
 
@@ -101,6 +129,9 @@ def _extended(row: ExperimentRow, new: Experiment, changed_data: list[str]) -> E
         and not _MAY_CHANGE.fullmatch(key)
         and (not key.startswith("search.options.") or key.split(".")[2] in shared)
     ]
+    if old.data and old.metric == "pinball" and old.forecaster.levels != new.forecaster.levels:
+        was, now = (json.dumps(e.forecaster.quantiles) for e in (old, new))
+        changes.append(f"  forecaster.quantiles, of the pinball loss: was {was}, now {now}")
     if changes := changes + changed_data:
         raise InputError(
             f"The experiment {new.name!r} exists with other settings, so its trials cannot be "

@@ -1,9 +1,11 @@
 """Decides what a free worker does next. It runs in that worker, under the experiment's row lock."""
 
+import json
 import socket
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
+from windtune._plugins import Plugins
 from windtune.service.database import catalog
 from windtune.service.database.catalog import ExperimentRow, StudyRow
 from windtune.service.database.transaction import Transaction
@@ -41,13 +43,13 @@ class FitClaim:
 Claim = TrialClaim | FitClaim
 
 
-def open_experiments(tx: Transaction, name: str | None, objective: str | None) -> list[str]:
-    """Those that need no imported code but ``objective``, the least attended first."""
-    sql = """SELECT name, objective FROM wt_catalog e WHERE state = 'open' ORDER BY
+def open_experiments(tx: Transaction, name: str | None, plugins: Plugins) -> list[str]:
+    """Those that need no code but what ``plugins`` allows, the least attended first."""
+    sql = """SELECT name, definition FROM wt_catalog e WHERE state = 'open' ORDER BY
         (SELECT COUNT(*) FROM wt_leases w
         WHERE w.experiment = e.name AND task IS NOT NULL), created"""
     rows = [row for row in tx.rows(sql) if name in (None, row.name)]
-    return [r.name for r in rows if r.objective == objective or ":" not in (r.objective or "")]
+    return [row.name for row in rows if not plugins.missing(json.loads(row.definition))]
 
 
 def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:

@@ -19,7 +19,7 @@ from optuna.exceptions import UpdateFinishedTrialError
 from optuna.storages import BaseStorage
 from optuna.study import Study, StudyDirection
 from optuna.study._frozen import FrozenStudy
-from optuna.trial import FrozenTrial, Trial, TrialState
+from optuna.trial import FrozenTrial, TrialState
 
 from windtune.errors import InputError
 from windtune.service.database.catalog import StudyRow
@@ -46,7 +46,7 @@ class TrialLease(Protocol):
 
 
 def asked_to_stop(study: Study) -> bool:
-    """Whether ``study.stop()`` was called since `LeasedStorage.begin`."""
+    """Whether ``study.stop()`` was called since `LeasedStorage.begin` or its `end`."""
     return study._stop_flag
 
 
@@ -75,8 +75,8 @@ class LeasedStorage(BaseStorage):
         self._written, self._written_outages = 0, db.outages
         self._system_attrs_seen: dict[str, Any] | None = None
 
-    def begin(self, study: Study, trial_id: int, lease: TrialLease) -> Trial:
-        """Make this the current trial, and return it as an objective takes it."""
+    def begin(self, study: Study, trial_id: int, lease: TrialLease) -> None:
+        """Make this the current trial."""
         self._lease, self._is_running = lease, False
         self._changes, self._written, self._system_attrs_seen = [], 0, None
         self._mirror.expect_change(trial_id)
@@ -88,7 +88,6 @@ class LeasedStorage(BaseStorage):
         # As Study.optimize does, so that the objective may call study.stop().
         study._thread_local.cached_all_trials, study._thread_local.in_optimize_loop = None, True
         study._stop_flag = False
-        return Trial(study, trial_id)
 
     def own_trial(self) -> FrozenTrial:
         """A copy of the current trial. After `end`, it has its final state and value."""
@@ -105,7 +104,7 @@ class LeasedStorage(BaseStorage):
     def end(self, study: Study) -> None:
         """The trial's result is committed, so let the study show it as finished."""
         self._is_running, self._synced = False, 0.0
-        study._thread_local.cached_all_trials = None
+        study._thread_local.cached_all_trials, study._stop_flag = None, False
 
     def _flush(self) -> None:
         self._db.write(self.write_pending)

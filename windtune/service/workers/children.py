@@ -11,7 +11,7 @@ from typing import IO, cast
 import psutil
 
 from windtune.service.workers import devices
-from windtune.service.workers.messages import Message, Orders, WorkerSettings
+from windtune.service.workers.messages import CodeCheck, Message, Orders, WorkerSettings
 
 
 class Child:
@@ -20,6 +20,8 @@ class Child:
     def __init__(self, settings: WorkerSettings) -> None:
         self.id, self.team, self.gpu = settings["id"], settings["team"], settings["gpu"]
         self.is_ready = False
+        self.checksums: dict[str, str] | None = None
+        """Its answer to a `CodeCheck`."""
         self.fault: str | None = None
         """Why the supervisor has killed it."""
         self.process = subprocess.Popen(
@@ -36,9 +38,11 @@ class Child:
         os.set_blocking(self._output.fileno(), False)
         self.tell(settings)
 
-    def tell(self, message: WorkerSettings | Orders) -> None:
+    def tell(self, message: WorkerSettings | CodeCheck | Orders) -> None:
         with contextlib.suppress(OSError):  # a dead one is found by its exit code
-            self._input.write(json.dumps(message).encode() + b"\n")
+            unsent = memoryview(json.dumps(message).encode() + b"\n")
+            while unsent:
+                unsent = unsent[self._input.write(unsent) :]
 
     def messages(self) -> list[Message]:
         """What it has said since the last call. This does not wait."""

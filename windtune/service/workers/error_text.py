@@ -4,6 +4,7 @@ import traceback
 
 from sqlalchemy import URL
 
+from windtune._plugins import place_in_own_code
 from windtune.errors import InputError
 from windtune.service.database import urls
 
@@ -21,4 +22,6 @@ def failure_text(error: BaseException, url: URL) -> str:
     if isinstance(error, InputError):
         return storable(str(error), url)
     lines = traceback.format_exception(error, limit=-_FRAMES)
+    if place := place_in_own_code(error):  # which may lie above those frames
+        lines.append(f"In your code, it came from {place}.\n")
     return storable("".join(lines), url)[-_MOST_CHARACTERS:]

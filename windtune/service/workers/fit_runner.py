@@ -110,7 +110,8 @@ class FitRunner:
             recorded = self._db.read(lambda tx: tx.value(sql, fit=step.fit))
             best, models = self._recall(step, recorded) if recorded else self._pick(step)
             winners = self._db.read(lambda tx: kept_models.best_of_each_study(tx, step.experiment))
-            self._built = {step.fit: self._forecasting.final_fit(best, models, winners)}
+            first = self._db.read(lambda tx: kept_models.first_params(tx, step.experiment))
+            self._built = {step.fit: self._forecasting.final_fit(best, models, winners, first)}
         return self._built[step.fit]
 
     def _pick(self, step: FitStep) -> tuple[list[BestTrial], list[bytes | None]]:

@@ -3,10 +3,12 @@
 import importlib
 from collections.abc import Sequence
 
+from windtune._plugins import is_reference
 from windtune.data import dataset_file
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
 from windtune.forecaster.fitting.rescoring import Winner
+from windtune.models.learner import Hyperparameters
 from windtune.models.version1 import is_version_1
 from windtune.objectives.metrics import Scores
 from windtune.objectives.objective import ForecastObjective, Memo
@@ -53,6 +55,7 @@ class Forecasting:
         best: Sequence[BestTrial],
         models: Sequence[bytes | None],
         best_of_studies: Sequence[tuple[str, BestTrial]],
+        first_params: Hyperparameters | None,
     ) -> FinalFit:
         """The fit that starts from the ``best`` trials, with the model of each that has one."""
         experiment, search = self._experiment, self._experiment.search
@@ -62,7 +65,10 @@ class Forecasting:
         ]
         first = None
         if experiment.begins_with_usual_settings:
-            first = Candidate(experiment.first_trial(self._dataset), candidates[0].seed)
+            # A user's network has no usual settings, so there the control is what was drawn first.
+            is_own = is_reference(experiment.model.networks[0])
+            params = first_params if is_own else experiment.first_trial(self._dataset)
+            first = None if params is None else Candidate(params, candidates[0].seed)
         trees = experiment.forecaster.tree_trials or min(-(-search.trials // 2), _MOST_TREE_TRIALS)
         winners = [
             Winner(

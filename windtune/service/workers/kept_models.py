@@ -89,7 +89,8 @@ def keep(
         "data_hash": experiment.data_hash,
         "checksum": hashlib.sha256(model.content).hexdigest(),
     }
-    tx.insert("wt_models", [row])
+    if not tx.value("SELECT 1 FROM wt_models WHERE artifact = :key", key=model.artifact):
+        tx.insert("wt_models", [row])  # else a commit went through, and its answer was lost
     trial_of = {row.artifact: row.trial_id for row in _sound(tx, experiment)}
     stored = tx.column("SELECT artifact FROM wt_models WHERE experiment = :n", n=experiment.name)
     for artifact in set(stored) - set(list(trial_of)[:most]):
@@ -158,3 +159,13 @@ def best_of_each_study(tx: Transaction, experiment: ExperimentRow) -> list[tuple
             (sampler, BestTrial(params=params, repeat=repeat, value=row.value, artifact=None))
         )
     return found
+
+
+def first_params(tx: Transaction, experiment: ExperimentRow) -> dict[str, Any] | None:
+    """The parameters of the trial that the search began with, if it completed."""
+    trial_id = tx.value(
+        f"""SELECT t.trial_id FROM {catalog.TRIALS} WHERE w.experiment = :name AND t.number = 0
+        AND t.state = 'COMPLETE' AND w.sampler <> 'grid' ORDER BY w.place LIMIT 1""",
+        name=experiment.name,
+    )
+    return None if trial_id is None else optuna_rows.get_params(tx, trial_id)

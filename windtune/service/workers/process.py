@@ -5,7 +5,6 @@ import ctypes
 import faulthandler
 import functools
 import gc
-import importlib
 import json
 import logging
 import os
@@ -14,20 +13,20 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import psutil
 
+from windtune import _plugins
+from windtune._gpus import GpuUnavailable
+from windtune._plugins import Plugins
 from windtune.errors import InputError
-from windtune.objectives.functions import FUNCTIONS
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import LeaseLost
 from windtune.service.scheduling import job_queue
 from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, claim, open_experiments
-from windtune.service.workers.messages import RECYCLE, Message, Orders, WorkerSettings
+from windtune.service.workers.messages import RECYCLE, Message, Orders, WorkerSettings, unpacked
 
 _MOST_GROWTH = 500 * 1024**2  # some fifty compiled models; a fresh process costs about 10 s
 _EXPERIMENTS_HELD = 3  # each with its data in memory
@@ -58,38 +57,51 @@ class _ToSupervisor(logging.Handler):
         self.send(Message(kind="warning" if is_warning else "info", text=record.getMessage()))
 
 
-def import_objective(reference: str) -> Callable[..., Any]:
-    """Only ever called with what this machine's own command line names."""
-    module, _, function = reference.partition(":")
-    sys.path.insert(0, str(Path.cwd()))
-    try:
-        objective = functools.reduce(getattr, function.split("."), importlib.import_module(module))
-    except Exception as error:
-        raise InputError(
-            f"Cannot load the objective {reference}: {type(error).__name__}: {error}"
-        ) from None
-    if not callable(objective):
-        raise InputError(f"The objective {reference} is not a function.")
-    return objective
-
-
 def _device(settings: WorkerSettings, supervisor: _ToSupervisor) -> str:
     """What this process computes on, by TensorFlow's own account if it will train."""
     gpu = settings["gpu"]
     if settings["trains"]:
         from windtune.service.workers.forecasting import load_libraries
 
-        if not load_libraries() and gpu is not None:
-            supervisor.send(Message(kind="no gpu", text=gpu))
+        try:
+            has_gpu = load_libraries()
+        except GpuUnavailable as error:
+            supervisor.send(Message(kind="no gpu", text=str(error)))
+            os._exit(RECYCLE)
+        if gpu is not None and not has_gpu:
+            supervisor.send(Message(kind="no gpu", text=""))
             gpu = None
     return "cpu" if gpu is None else f"gpu:{gpu}"
 
 
-def _next_claim(db: Database, worker: Identity, name: str | None, objective: str | None) -> Claim:
+def _import_own_code(plugins: Plugins) -> None:
+    """At the start, so that a mistake shows at once, and a checksum is of what was imported."""
+    from windtune.service.workers.own_code import module_digest
+
+    for module in (*plugins.modules, *map(_plugins.module_of, plugins.named)):
+        _plugins.import_module(module)
+        module_digest(module)
+    for reference in plugins.named:
+        _plugins.load(reference)
+
+
+def _wait_for_orders(supervisor: _ToSupervisor) -> Orders:
+    """Until they come, the supervisor may ask for the users' code to be checked."""
+    from windtune.service.experiments.definition import Experiment
+    from windtune.service.workers import own_code
+
+    while "storage" not in (message := json.loads(sys.stdin.readline() or sys.exit())):
+        experiment = Experiment.parse(message["tables"])
+        own_code.check(experiment, message["shapes"])
+        supervisor.send(Message(kind="checked", text=json.dumps(own_code.digests(experiment))))
+    return Orders(storage=message["storage"], name=message["name"])
+
+
+def _next_claim(db: Database, worker: Identity, name: str | None, plugins: Plugins) -> Claim:
     """Wait for work, and ask for it less and less often."""
     pause, held_since = _LOOK_SECONDS / 2, time.monotonic()
     while True:
-        names = db.read(lambda tx: open_experiments(tx, name, objective))
+        names = db.read(lambda tx: open_experiments(tx, name, plugins))
         for experiment in names:
             if claimed := db.write(functools.partial(claim, worker=worker, name=experiment)):
                 return claimed
@@ -114,13 +126,17 @@ def _sleep_until_jobs(db: Database, experiments: list[str], seconds: float) -> N
 
 
 def _work(settings: WorkerSettings, supervisor: _ToSupervisor) -> None:
-    objectives: dict[str, Callable[..., Any]] = dict(FUNCTIONS)
-    if (reference := settings["objective"]) and reference not in objectives:
-        objectives[reference] = import_objective(reference)
-    worker = Identity(
-        id=settings["id"], team=settings["team"], device=_device(settings, supervisor)
-    )
+    device = _device(settings, supervisor)  # first, since the users' code may import TensorFlow
+    sys.path += [folder for folder in settings["search_path"] if folder not in sys.path]
+    plugins = unpacked(settings["plugins"])
+    with plugins.active():
+        _import_own_code(plugins)
+        _serve(
+            Identity(id=settings["id"], team=settings["team"], device=device), plugins, supervisor
+        )
 
+
+def _serve(worker: Identity, plugins: Plugins, supervisor: _ToSupervisor) -> None:
     import optuna
 
     from windtune.service.workers.trial_runner import ExperimentRunner
@@ -130,7 +146,7 @@ def _work(settings: WorkerSettings, supervisor: _ToSupervisor) -> None:
     gc.freeze()  # what is loaded stays, so the collector need not look at it again
     gc.enable()
     supervisor.send(Message(kind="ready", text=""))
-    orders: Orders = json.loads(sys.stdin.readline() or sys.exit())
+    orders = _wait_for_orders(supervisor)
     threading.Thread(target=_exit_when_input_closes, daemon=True).start()
     db = Database(orders["storage"], patient=True)
     db.write(worker.register)
@@ -138,11 +154,11 @@ def _work(settings: WorkerSettings, supervisor: _ToSupervisor) -> None:
     runners: dict[tuple[str, float, int], ExperimentRunner] = {}  # the most recently used last
     settled = 0
     while True:
-        claimed = _next_claim(db, worker, orders["name"], reference)
+        claimed = _next_claim(db, worker, orders["name"], plugins)
         row = claimed.experiment
         key = row.name, row.created, row.revision  # a deleted experiment's name may be used again
         with contextlib.suppress(LeaseLost):
-            runner = runners.pop(key, None) or ExperimentRunner(db, worker, row, objectives)
+            runner = runners.pop(key, None) or ExperimentRunner(db, worker, row)
             runners = dict([*runners.items(), (key, runner)][-_EXPERIMENTS_HELD:])
             runner.run(claimed)
         memory = psutil.Process().memory_info().rss

@@ -6,9 +6,12 @@ that hangs would.
 
 import contextlib
 import functools
+import json
 import math
 import os
+import shlex
 import signal
+import sys
 import time
 import uuid
 from collections.abc import Callable
@@ -16,6 +19,8 @@ from typing import Self
 
 import psutil
 
+from windtune._gpus import report_unusable
+from windtune._plugins import Plugins, flags_for
 from windtune.errors import InputError, SearchFailed
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
@@ -25,7 +30,7 @@ from windtune.service.scheduling.leases import WorkerRow
 from windtune.service.scheduling.scheduler import open_experiments
 from windtune.service.workers import devices
 from windtune.service.workers.children import Child, cause_of_death, process_status
-from windtune.service.workers.messages import RECYCLE, Orders, WorkerSettings
+from windtune.service.workers.messages import RECYCLE, CodeCheck, Orders, WorkerSettings, packed
 
 _TICK = 0.1  # a dead process is replaced within this time
 _LOOK_SECONDS = 0.3  # between two looks at the experiments' progress
@@ -48,27 +53,26 @@ def grace_seconds() -> float:
         raise InputError("WINDTUNE_GRACE must be a number of seconds.") from None
 
 
-def expects_training(db: Database, name: str | None, objective: str | None, *, wait: bool) -> bool:
+def expects_training(db: Database, name: str | None, plugins: Plugins, *, wait: bool) -> bool:
     """Whether a worker's processes should load TensorFlow as they start.
 
     Raises:
-        InputError: ``name`` is unknown, or runs code that ``objective`` does not name.
+        InputError: ``name`` is unknown, or runs code that ``plugins`` does not allow.
     """
     if name is not None and not wait:
         db.read(lambda tx: catalog.get(tx, name))
-    rows = db.read(
-        lambda tx: tx.rows("SELECT name, objective FROM wt_catalog WHERE state = 'open'")
-    )
-    rows = [row for row in rows if name in (None, row.name)]
-    for row in (r for r in rows if ":" in (r.objective or "") and r.objective != objective):
-        message = (
-            f"{row.name!r} runs code that only its worker's command line may name: "
-            f"--objective {row.objective}"
-        )
-        if name is not None:
-            raise InputError(message)
-        log.warning(message)
-    return any(row.objective is None for row in rows) or (wait and objective is None)
+    sql = "SELECT name, objective, definition FROM wt_catalog WHERE state = 'open'"
+    rows = [row for row in db.read(lambda tx: tx.rows(sql)) if name in (None, row.name)]
+    for row in rows:
+        if missing := plugins.missing(json.loads(row.definition)):
+            flags = shlex.join(flags_for(missing, row.objective))
+            message = (
+                f"{row.name!r} runs code that only its worker's command line may name: {flags}"
+            )
+            if name is not None:
+                raise InputError(message)
+            log.warning("%s", message)
+    return any(row.objective is None for row in rows) or (wait and not plugins.named)
 
 
 class Supervisor:
@@ -76,7 +80,7 @@ class Supervisor:
 
     Args:
         workers, gpus, per_gpu: As the flags of these names.
-        objective: The code that the command line allows the processes to import.
+        plugins: The code that the command line allows the processes to import.
         trains: Load TensorFlow at the start, and check that it can use each GPU.
     """
 
@@ -86,12 +90,12 @@ class Supervisor:
         workers: int | None,
         gpus: str | None,
         per_gpu: int,
-        objective: str | None,
+        plugins: Plugins,
         trains: bool,
     ) -> None:
         self._plan = devices.plan(workers, gpus, per_gpu)
         self._workers, self._gpus_required = workers, gpus is not None
-        self._objective, self._trains = objective, trains
+        self._plugins, self._packed, self._trains = plugins, packed(plugins), trains
         self._grace = grace_seconds()
         self._id = uuid.uuid4().hex
         self._children: list[Child] = []
@@ -121,15 +125,24 @@ class Supervisor:
             with contextlib.suppress(InputError), self._db.without_waiting():
                 self._revoke_gone(self._db)
 
-    def check_objective(self) -> None:
-        """Refuse an objective that cannot be imported, before anything is stored under its name."""
-        first = self._children[0]
-        while not first.is_ready:
-            has_died = first.process.poll() is not None
-            self._listen(first)
-            if has_died and not first.is_ready:
-                raise SearchFailed("The worker died while it was loading the objective.")
+    def check_code(self, request: CodeCheck) -> dict[str, str]:
+        """Have a process try the users' code, and return that code's checksums.
+
+        Raises:
+            InputError: The code cannot be loaded, or has a mistake.
+            SearchFailed: The process died of it.
+        """
+        asked = None
+        while (first := self._children[0]).checksums is None:
+            if first is not asked:
+                first.tell(request)
+                asked = first
             time.sleep(_TICK / 5)
+            self._replace_dead()
+            if first.process.returncode not in (None, RECYCLE):
+                cause = cause_of_death(first.process.returncode)
+                raise SearchFailed(f"A worker died while it was loading your code. {cause}")
+        return first.checksums
 
     def run(
         self, db: Database, name: str | None, *, wait: bool, watch: Callable[[list[str]], None]
@@ -153,7 +166,7 @@ class Supervisor:
                     self._beat(db)
                     next_beat = now + min(self._grace / 6, _BEAT_SECONDS)
                 if now >= next_look:
-                    names = db.read(lambda tx: open_experiments(tx, name, self._objective))
+                    names = db.read(lambda tx: open_experiments(tx, name, self._plugins))
                     watch(names)
                     if not self._has_work(db, names, wait=wait):
                         return
@@ -169,8 +182,9 @@ class Supervisor:
                 id=uuid.uuid4().hex,
                 team=f"{self._id} {gpu}",
                 gpu=gpu,
-                objective=self._objective,
                 trains=self._trains,
+                plugins=self._packed,
+                search_path=list(map(str, sys.path)),
             )
         )
         if self._orders:
@@ -193,7 +207,9 @@ class Supervisor:
                 case "ready":
                     child.is_ready = True
                 case "no gpu":
-                    self._use_cores_for(child)
+                    self._use_cores_for(child, message["text"])
+                case "checked":
+                    child.checksums = json.loads(message["text"])
                 case "info":
                     log.info("%s", message["text"])
                 case "warning":
@@ -201,12 +217,9 @@ class Supervisor:
                 case "error":
                     raise InputError(message["text"])
 
-    def _use_cores_for(self, child: Child) -> None:
+    def _use_cores_for(self, child: Child, cause: str) -> None:
         """Its GPU is of no use. Once that holds for all, the machine is one without GPUs."""
-        problem = f"TensorFlow cannot use GPU {child.gpu}"
-        if self._gpus_required:
-            raise InputError(f"{problem}. {devices.gpu_remedy()}")
-        self._warn(f"{problem}, so it is idle. {devices.gpu_remedy()}", every=math.inf)
+        self._warn(report_unusable(child.gpu, cause, required=self._gpus_required), every=math.inf)
         child.gpu = None
         if self._workers is None and not any(other.gpu for other in self._children):
             missing = devices.cpu_workers() - len(self._children)

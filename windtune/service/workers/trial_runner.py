@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import optuna
 from optuna.trial import TrialState
 
+from windtune import _plugins
+from windtune.errors import InputError
+from windtune.objectives.functions import FUNCTIONS
 from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow, StudyRow
-from windtune.service.database.connection import Database
+from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import DatabaseFault, LeaseLost
 from windtune.service.database.transaction import Transaction
-from windtune.service.experiments import warm_start
+from windtune.service.experiments import code_versions, warm_start
+from windtune.service.experiments.pruners import create_pruner
 from windtune.service.experiments.status import request_stop
 from windtune.service.experiments.submission import stored_experiment
 from windtune.service.scheduling import broken_workers
@@ -23,7 +28,7 @@ from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, TrialClaim
 from windtune.service.studies import optuna_rows
 from windtune.service.studies.leased_storage import LeasedStorage, asked_to_stop
-from windtune.service.workers import kept_models
+from windtune.service.workers import kept_models, own_code, printed_output
 from windtune.service.workers.error_text import failure_text, storable
 from windtune.service.workers.kept_models import NewModel
 from windtune.service.workers.memo import StoredMemo
@@ -34,25 +39,18 @@ if TYPE_CHECKING:
 Objective = Callable[[optuna.Trial], Any]
 
 _MOST_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the rest
-PRUNERS: dict[str, Callable[[], optuna.pruners.BasePruner]] = {
-    "median": lambda: optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=2),
-    "halving": lambda: optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=3),
-    "none": optuna.pruners.NopPruner,
-}
 
 
 class ExperimentRunner:
     """One worker's view of one submission of an experiment: its data, studies and samplers."""
 
-    def __init__(
-        self,
-        db: Database,
-        worker: Identity,
-        row: ExperimentRow,
-        objectives: Mapping[str, Objective],
-    ) -> None:
-        self._db, self._worker, self._row, self._objectives = db, worker, row, objectives
+    def __init__(self, db: Database, worker: Identity, row: ExperimentRow) -> None:
+        self._db, self._worker, self._row = db, worker, row
         self._experiment = stored_experiment(row)
+        if digests := own_code.digests(self._experiment):
+            for warning in db.write(lambda tx: code_versions.record(tx, row.name, digests)):
+                log.warning("%s", warning)
+        self._callbacks = {n: _plugins.load(n) for n in self._experiment.search.callbacks or ()}
         self._studies: dict[int, tuple[optuna.Study, LeasedStorage]] = {}
         self._studies_since = db.outages
         self._forecasting: Forecasting | None = None
@@ -90,49 +88,64 @@ class ExperimentRunner:
             storage = LeasedStorage(self._db, row, experiment.goal)
             borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
             sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
-            pruner = PRUNERS[experiment.search.pruner]()
+            steps = experiment.reported_steps(experiment.data.folds) if experiment.data else None
+            pruner = create_pruner(experiment.search.pruner, steps)
             self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
         return self._studies[row.study_id]
 
     def _trial(self, claim: TrialClaim) -> None:
         clock, trial_id = time.perf_counter(), claim.trial_id
         study, storage = self._study(claim.study)
-        trial = storage.begin(study, trial_id, claim.lease)
-        state, value, model = self._evaluate(trial, storage, claim)
+        with printed_output.recording() as output:
+            state, value, model = self._evaluate(study, storage, claim)
+        stops_experiment = asked_to_stop(study)
+        is_exhausted = (
+            self._tell_sampler(study, storage, claim, state, value) and not stops_experiment
+        )
 
-        frozen = storage.own_trial()
-        if claim.study.sampler != "grid":  # its hook only stops a loop of study.optimize
-            study.sampler.after_trial(study, frozen, state, None if value is None else [value])
-        duration = time.perf_counter() - clock
+        frozen, duration = storage.own_trial(), time.perf_counter() - clock
         attributes = {
             "duration": duration,
             "seconds": frozen.user_attrs.get("seconds", duration),
             "tries": len(frozen.user_attrs.get("faults", [])) + 1,
         }
-
+        text = storable(output.text, self._db.url)
+        printed = {printed_output.ATTRIBUTE: text} if text else {}
         error = frozen.user_attrs["error"] if state == TrialState.FAIL else None
 
         def finish(tx: Transaction) -> None:
             if model:
                 blobs.put(tx, model.artifact, model.content)
-            storage.write_pending(tx, release=True)
+            # While the lease lasts the experiment stays open, so no callback is cut short.
+            storage.write_pending(tx, release=not self._callbacks)
             if optuna_rows.finish_trial(tx, trial_id, state.name, value):
                 optuna_rows.set_attributes(tx, trial_id, "user", attributes)
+                optuna_rows.set_attributes(tx, trial_id, "system", printed)
                 broken_workers.note_result(tx, self._row.name, self._worker.team, trial_id, error)
             if model and self._forecasting:
                 kept_models.keep(tx, self._row, trial_id, model, self._forecasting.n_candidates)
-            if asked_to_stop(study):
+            if stops_experiment:
                 request_stop(tx, self._row.name)
+            if is_exhausted:
+                catalog.end_study(tx, self._row.name, claim.study)
 
         self._db.write(finish)
         storage.end(study)
+        if self._callbacks:
+            self._call_back(study, storage, claim)
 
     def _evaluate(
-        self, trial: optuna.Trial, storage: LeasedStorage, claim: TrialClaim
+        self, study: optuna.Study, storage: LeasedStorage, claim: TrialClaim
     ) -> tuple[TrialState, float | None, NewModel | None]:
         """Call the objective. A fault of the database is the worker's, and fails no trial."""
-        trial.set_user_attr("seed", self._experiment.seed(claim.study.repeat))
+        storage.begin(study, claim.trial_id, claim.lease)
+
+        def set_attribute(key: str, value: object) -> None:
+            storage.set_trial_user_attr(claim.trial_id, key, value)
+
+        set_attribute("seed", self._experiment.seed(claim.study.repeat))
         try:
+            trial = optuna.Trial(study, claim.trial_id)  # which calls the sampler's before_trial
             value = _as_number(self._objective(claim)(trial))
             return TrialState.COMPLETE, value, self._model_to_keep(trial, value)
         except optuna.TrialPruned:
@@ -143,13 +156,55 @@ class ExperimentRunner:
             raise
         except Exception as error:
             summary = storable(f"{type(error).__name__}: {error}", self._db.url)
-            trial.set_user_attr("error", summary[:_MOST_ERROR_CHARACTERS])
-            trial.set_user_attr("traceback", failure_text(error, self._db.url))
+            set_attribute("error", summary[:_MOST_ERROR_CHARACTERS])
+            set_attribute("traceback", failure_text(error, self._db.url))
+            if isinstance(error, InputError):  # a mistake, which others are likely to repeat
+                log.warning("A trial failed: %s", storable(str(error), self._db.url))
             return TrialState.FAIL, None, None
+
+    def _tell_sampler(
+        self,
+        study: optuna.Study,
+        storage: LeasedStorage,
+        claim: TrialClaim,
+        state: TrialState,
+        value: float | None,
+    ) -> bool:
+        """Call the sampler's ``after_trial``. True if it has stopped the study, as a grid does."""
+        if claim.study.sampler == "grid":  # its budget is already its number of points
+            return False
+        values = None if value is None else [value]
+        with self._warning_if_it_fails(f"The sampler {claim.study.sampler}"):
+            study.sampler.after_trial(study, storage.own_trial(), state, values)
+        return asked_to_stop(study)
+
+    def _call_back(self, study: optuna.Study, storage: LeasedStorage, claim: TrialClaim) -> None:
+        """Give the finished trial to each callback, and then end the lease."""
+        for name, callback in self._callbacks.items():
+            with self._warning_if_it_fails(f"The callback {name}"):
+                callback(study, storage.own_trial())
+
+        def release(tx: Transaction) -> None:
+            claim.lease.confirm(tx, release=True)
+            if asked_to_stop(study):
+                request_stop(tx, self._row.name)
+
+        self._db.write(release)
+
+    @contextlib.contextmanager
+    def _warning_if_it_fails(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except DatabaseFault:
+            raise
+        except Exception as error:
+            cause = storable(_plugins.described(error), self._db.url)
+            log.warning("%s failed after a trial, whose result is kept: %s", what, cause)
 
     def _objective(self, claim: TrialClaim) -> Objective:
         if self._forecasting is None:
-            return self._objectives[str(self._row.objective)]
+            name = str(self._row.objective)
+            return FUNCTIONS.get(name) or _plugins.load(name)
         memo = StoredMemo(self._db, claim.lease, self._row.name, claim.study.repeat)
         return self._forecasting.objective(claim.study.repeat, memo)
 

@@ -1,4 +1,4 @@
-"""Format 3: each study's score on fresh seeds, and the format that each worker knows."""
+"""Format 3: scores on fresh seeds, each worker's format, and versions of users' code."""
 
 import io
 import json
@@ -24,6 +24,14 @@ CREATE TABLE wt_winners (
 );
 
 ALTER TABLE wt_leases ADD COLUMN format INTEGER NOT NULL DEFAULT 2;
+
+CREATE TABLE wt_code (
+    experiment TEXT NOT NULL,
+    code TEXT NOT NULL,                 -- a module of the user's, or an object as a reference
+    digest TEXT NOT NULL,
+    revision INTEGER NOT NULL,          -- the submission for which the digest was recorded
+    PRIMARY KEY (experiment, code)
+);
 
 UPDATE wt_schema SET version = 3
 """
