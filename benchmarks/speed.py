@@ -20,11 +20,12 @@ import tomli_w
 
 import windtune
 
-_ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent.parent)}
-_DATA = {"path": str(windtune.bundled_turbine()), "target": "power", "partial_cases": False}
+_PATH = filter(None, [str(Path(__file__).parent.parent), os.environ.get("PYTHONPATH")])
+_ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(_PATH)}
+DATA = {"path": str(windtune.bundled_turbine()), "target": "power", "partial_cases": False}
 
 
-def _python(folder: str, *words: Any) -> tuple[float, str]:
+def run_module(folder: str, *words: Any) -> tuple[float, str]:
     """The process's seconds and its output."""
     start, command = time.perf_counter(), [sys.executable, "-m", *map(str, words)]
     done = subprocess.run(
@@ -33,15 +34,17 @@ def _python(folder: str, *words: Any) -> tuple[float, str]:
     return time.perf_counter() - start, done.stdout
 
 
-def _windtune(folder: str, trials: list[dict[str, Any]], epochs: int) -> tuple[float, float]:
+def run_windtune(
+    folder: str, trials: list[dict[str, Any]], epochs: int, network: dict[str, Any]
+) -> tuple[float, float]:
     """The seconds from submitting to the report, and the busy share of the cores."""
     storage, start = f"sqlite:///{folder}/windtune.db", time.perf_counter()
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     search = {"samplers": "random", "trials": len(trials), "pruner": "none", "warm_start": False}
     tables = {
         "name": "same",
-        "data": _DATA,
-        "model": {"name": "lstm", "path": "none"},
+        "data": DATA,
+        **network,
         "training": {"epochs": epochs, "patience": 0},
         "search": search,
     }
@@ -50,7 +53,7 @@ def _windtune(folder: str, trials: list[dict[str, Any]], epochs: int) -> tuple[f
     study = optuna.load_study(study_name="same/random/0", storage=storage)
     for params in trials:
         study.enqueue_trial(params)
-    _python(folder, "windtune", "run", file)
+    run_module(folder, "windtune", "run", file, "--model", network["model"]["name"])
     seconds, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
     assert [trial.params for trial in study.trials] == trials
     busy = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
@@ -65,9 +68,11 @@ def main() -> None:
     args, ratios = parser.parse_args(), []
     for seed in range(args.runs):
         with tempfile.TemporaryDirectory() as folder:
-            words = json.dumps(_DATA), args.trials, args.epochs, seed
-            theirs, output = _python(folder, "benchmarks.usual_script", *words)
-            ours, busy = _windtune(folder, list(map(json.loads, output.splitlines())), args.epochs)
+            words = json.dumps(DATA), args.trials, args.epochs, seed
+            theirs, output = run_module(folder, "benchmarks.usual_script", *words)
+            trials = list(map(json.loads, output.splitlines()))
+            network = {"model": {"name": "lstm", "path": "none"}}
+            ours, busy = run_windtune(folder, trials, args.epochs, network)
         ratios.append(theirs / ours)
         print(
             f"seed {seed}: {theirs:.0f} s against {ours:.0f} s, cores {busy:.0%} busy", flush=True

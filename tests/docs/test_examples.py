@@ -22,7 +22,7 @@ from windtune.service.experiments.definition import load_experiment
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each of these is followed from top to bottom, and the second page of a pair after the first.
-WALKS = [("turbine", "daily"), ("fleet",), ("comparing",)]
+WALKS = [("turbine", "daily"), ("fleet",), ("comparing",), ("own-model",), ("own-code",)]
 WALKED = {page for walk in WALKS for page in walk}
 SMALL = ["--trials", "2", "--workers", "1"]
 SHORT = ["--epochs", "2", "--set", "forecaster.members=1"]
@@ -80,6 +80,8 @@ def test_walk_throughs(walk, monkeypatch):
                 Path(name[1]).write_text(text)
             elif language == "console":
                 run_commands(text)
+            elif language == "python":
+                subprocess.run([sys.executable, "-c", text], check=True)
             elif language == "bash":
                 subprocess.run(["sh", "-c", text], check=True)
                 assert pd.read_csv("forecast.csv")["lead"].tolist() == [1, 2, 3, 4, 5, 6]

@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 from optuna.trial import FixedTrial
 
-import windtune
+from windtune.data import bundled_turbine
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
+from windtune.errors import InputError
+from windtune.forecaster import predict
 from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
 from windtune.forecaster.serving.folder import unpack
+from windtune.objectives import ForecastObjective
 from windtune.objectives.task import ForecastTask
 
 _ROWS = 1500  # two months of the bundled turbine
@@ -32,9 +35,9 @@ def main(device: str) -> None:
 
     if device == "GPU" and not uses_gpu():
         sys.exit("TensorFlow finds no GPU.")
-    frame = pd.read_csv(windtune.bundled_turbine(), nrows=_ROWS)
+    frame = pd.read_csv(bundled_turbine(), nrows=_ROWS)
     dataset, task = load(DataConfig.parse({"target": "power"}), frame), ForecastTask.parse(_TASK)
-    objective, params = windtune.ForecastObjective(dataset, task=task), task.first_trial(dataset)
+    objective, params = ForecastObjective(dataset, task=task), task.first_trial(dataset)
     objective(FixedTrial(dict(params)))
     best = Candidate(params, seed=0, model=objective.last_model())
     content, evaluation = FinalFit(dataset, task, [best], tree_trials=1).run_alone()
@@ -43,12 +46,12 @@ def main(device: str) -> None:
         sys.exit(f"The network did not learn: its RMSE is {learned}, and the mean's {unlearned}.")
     with tempfile.TemporaryDirectory() as folder:
         unpack(content, Path(folder, "forecaster"))
-        if not np.isfinite(windtune.predict(folder, frame)["forecast"]).all():
+        if not np.isfinite(predict(folder, frame)["forecast"]).all():
             sys.exit("The forecast is not finite.")
 
 
 if __name__ == "__main__":
     try:
         main(sys.argv[1])
-    except windtune.InputError as error:
+    except InputError as error:
         sys.exit(str(error))
