@@ -145,6 +145,7 @@ DEVELOPMENT: dict[str, list[Any]] = {
     "categories": list(range(6)),
     "sgd": ["digits", "cancer", "friedman1", "shells", "clusters"],
     "trees": ["digits", "friedman1", "clusters"],
+    "smooth": [("sgd", name) for name in ("digits", "cancer", "friedman1", "clusters")],
 }
 """The suites on which the samplers' constants are chosen, and each suite's problems."""
 
@@ -156,6 +157,12 @@ HELD_OUT: dict[str, list[Any]] = {
     "sgd-unseen": ["diabetes", "friedman2", "friedman3", "moons", "sparse"],
     "adam": ["digits", "friedman2", "shells", "moons", "sparse"],
     "trees-unseen": ["cancer", "friedman2", "shells", "moons", "sparse"],
+    "smooth-unseen": [
+        ("sgd", "friedman2"),
+        ("sgd", "sparse"),
+        ("adam", "digits"),
+        ("adam", "moons"),
+    ],
 }
 """The suites that are reported. Never choose a constant or a mechanism by them."""
 
@@ -166,8 +173,11 @@ def load(suite: str, name: Any, seed: int) -> Problem:
         return _with_curve(load(suite.removesuffix("-pruned"), name, seed), seed)
     if suite in ("mixed", "categories", "network"):
         return _noisy(getattr(synthetic, suite)(name), _NOISE, seed)
-    if suite.removesuffix("-unseen") in ("sgd", "adam", "trees"):
-        return _trained(getattr(trainings, suite.removesuffix("-unseen"))(name))
+    if (family := suite.removesuffix("-unseen")) in trainings.FAMILIES:
+        return _trained(trainings.FAMILIES[family](name))
+    if family == "smooth":
+        objective, least = trainings.smoothed(*name, part=seed)
+        return _exact(lambda trial: max(objective(trial) / least - 1, 0))
     if suite == "mixint":
         return _mixed_integers(name, seed)
     return _bbob(name, seed) if suite == "BBOB" else _tabular(suite, name, seed)

@@ -7,17 +7,22 @@ bad runs. The training's seed is fixed, so the same settings give the same value
 
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import lightgbm
 import numpy as np
+import optuna
 from optuna.trial import BaseTrial
+from scipy import optimize
 from sklearn import datasets
+from sklearn.neural_network import MLPRegressor
 
 Objective = Callable[[BaseTrial], float]
 
 _TRAINING_ROWS, _VALIDATION_ROWS, _EPOCHS = 512, 600, 4  # a training takes about 10 ms
+_RECORDED = 512  # trainings to which a smooth model is fitted
 _WORST_LOSS = 10.0  # given to a training that diverges
 
 
@@ -173,3 +178,56 @@ def trees(name: str) -> Objective:
         return float(-np.log(np.where(validation_y, chance, 1 - chance) + 1e-12).mean())
 
     return objective
+
+
+FAMILIES = {"sgd": sgd, "adam": adam, "trees": trees}
+
+
+@functools.cache
+def _surface(family: str, name: str) -> list[np.ndarray]:
+    """The weights and biases of a small network that is fitted to random trainings' log losses."""
+    study = optuna.create_study(sampler=optuna.samplers.QMCSampler(scramble=True, seed=0))
+    study.optimize(FAMILIES[family](name), _RECORDED)
+
+    def share(value: float, kind: Any) -> float:
+        low, value, high = (np.log if kind.log else np.array)([kind.low, value, kind.high])
+        return (value - low) / (high - low)
+
+    x = [
+        [share(t.params[key], kind) for key, kind in t.distributions.items()] for t in study.trials
+    ]
+    model = MLPRegressor(
+        hidden_layer_sizes=(24, 24), activation="tanh", solver="lbfgs", alpha=0.3, random_state=0
+    )
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(4 * np.array(x) - 2, np.log([trial.value for trial in study.trials]))
+    return [np.vstack(layer) for layer in zip(model.coefs_, model.intercepts_, strict=True)]
+
+
+def smoothed(family: str, name: str, part: int) -> tuple[Objective, float]:
+    """A smooth model of a family's losses, as surrogate benchmarks use, and its least value.
+
+    ``part`` chooses a box of 50% to 100% of each range. So the optimum often lies on a bound, as
+    it does when a user's range is too narrow.
+    """
+    layers, rng = _surface(family, name), np.random.default_rng([part, *name.encode()])
+    widths = rng.uniform(0.5, 1, len(layers[0]) - 1)
+    starts = rng.uniform(0, 1 - widths)
+
+    def loss(shares: np.ndarray) -> np.ndarray:
+        x = 4 * (starts + widths * shares) - 2
+        for layer in layers[:-1]:
+            x = np.tanh(x @ layer[:-1] + layer[-1])
+        return np.exp(x @ layers[-1][:-1] + layers[-1][-1])[..., 0]
+
+    draws = rng.random((4000, len(widths)))
+    least = min(
+        optimize.minimize(loss, start, bounds=[(0, 1)] * len(widths)).fun
+        for start in draws[np.argsort(loss(draws))[:10]]
+    )
+
+    def objective(trial: BaseTrial) -> float:
+        shares = [trial.suggest_float(f"x{axis}", 0, 1) for axis in range(len(widths))]
+        return float(loss(np.array(shares)))
+
+    return objective, least
