@@ -25,4 +25,29 @@ def tasks(folder: Path) -> dict[str, dict[str, Any]]:
         table |= {"end": "2011-01-01T00:00", "split": [0.5, 0.25, 0.25]}
         found[f"farm{farm}-weather"] = table | {"past_target": False}
         found[f"farm{farm}-power"] = table
-    return found
+    return found | day_ahead_tasks(folder)
+
+
+def day_ahead_tasks(folder: Path) -> dict[str, dict[str, Any]]:
+    """Sites with weather forecasts and recent power, forecast each midnight for a day or two."""
+    day = {"horizon": 24, "issue_at": ["00:00"]}
+    winds = ["U10", "V10", "U100", "V100"]
+    models = [f"NWP{number}_{part}" for number in (1, 4) for part in "UV"]  # the hourly ones
+    return {
+        "horns-rev": day
+        | {"path": str(folder / "horns_rev.csv"), "target": "POWER", "known_ahead": winds},
+        "cnr": day
+        | {"path": str(folder / "cnr/six_farms.csv"), "target": "power", "series": "all"}
+        | {"known_ahead": models, "inputs": []},
+        "gefcom2014-2012": day
+        | {"path": str(folder / "gefcom2014/zone*.csv"), "target": "TARGETVAR", "series": "all"}
+        | {"known_ahead": winds, "end": "2013-01-01T00:00"},
+        "gefcom2012-2010": {
+            "path": str(folder / "gefcom2012_power.csv"),
+            "target": [f"wp{farm}" for farm in range(1, 8)],
+            "weather": {"path": str(folder / "gefcom2012_forecasts_farm*.csv")},
+            "horizon": 48,
+            "issue_at": ["00:00", "12:00"],
+            "end": "2011-01-01T00:00",
+        },
+    }
