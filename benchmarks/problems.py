@@ -14,6 +14,7 @@ from optuna.trial import BaseTrial, FixedTrial
 from benchmarks import synthetic, trainings
 
 _LEAST_GAP = 1e-3  # so that one nearly solved function cannot outweigh a suite
+_WIDEST = {"smooth": 1.0, "narrow": 0.5}  # the share of each range that these suites search
 _NOISE = 0.01  # about what separates the best few trials of a search
 
 
@@ -148,6 +149,7 @@ DEVELOPMENT: dict[str, list[Any]] = {
     "smooth": [("sgd", name) for name in ("digits", "cancer", "friedman1", "clusters")],
 }
 """The suites on which the samplers' constants are chosen, and each suite's problems."""
+DEVELOPMENT["narrow"] = DEVELOPMENT["smooth"]
 
 HELD_OUT: dict[str, list[Any]] = {
     "NASBench201": ["cifar10", "cifar100", "imagenet"],
@@ -165,6 +167,7 @@ HELD_OUT: dict[str, list[Any]] = {
     ],
 }
 """The suites that are reported. Never choose a constant or a mechanism by them."""
+HELD_OUT["narrow-unseen"] = HELD_OUT["smooth-unseen"]
 
 
 def load(suite: str, name: Any, seed: int) -> Problem:
@@ -175,8 +178,8 @@ def load(suite: str, name: Any, seed: int) -> Problem:
         return _noisy(getattr(synthetic, suite)(name), _NOISE, seed)
     if (family := suite.removesuffix("-unseen")) in trainings.FAMILIES:
         return _trained(trainings.FAMILIES[family](name))
-    if family == "smooth":
-        objective, least = trainings.smoothed(*name, part=seed)
+    if family in _WIDEST:
+        objective, least = trainings.smoothed(*name, part=seed, widest=_WIDEST[family])
         return _exact(lambda trial: max(objective(trial) / least - 1, 0))
     if suite == "mixint":
         return _mixed_integers(name, seed)

@@ -204,14 +204,14 @@ def _surface(family: str, name: str) -> list[np.ndarray]:
     return [np.vstack(layer) for layer in zip(model.coefs_, model.intercepts_, strict=True)]
 
 
-def smoothed(family: str, name: str, part: int) -> tuple[Objective, float]:
+def smoothed(family: str, name: str, part: int, widest: float) -> tuple[Objective, float]:
     """A smooth model of a family's losses, as surrogate benchmarks use, and its least value.
 
-    ``part`` chooses a box of 50% to 100% of each range. So the optimum often lies on a bound, as
-    it does when a user's range is too narrow.
+    ``part`` chooses a box that has up to the share ``widest`` of each range, and at least half of
+    that. The narrower the box, the more often the optimum lies on a bound.
     """
     layers, rng = _surface(family, name), np.random.default_rng([part, *name.encode()])
-    widths = rng.uniform(0.5, 1, len(layers[0]) - 1)
+    widths = rng.uniform(widest / 2, widest, len(layers[0]) - 1)
     starts = rng.uniform(0, 1 - widths)
 
     def loss(shares: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Writes the page, the CSV and JSON beside it, and the figures that the dashboard shows."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -35,8 +34,7 @@ class Report:
     def __init__(self, results: Results) -> None:
         self._results = results
         self._label = wording.metric_label(results.summary["metric"], results.unit)
-        winners = results.evaluation.winners if results.evaluation else []
-        self.comparison = dataclasses.replace(results.search, winners=winners).comparison()
+        self.comparison = results.search.comparison()
         self.answer: list[str] = []
         if results.dataset and results.evaluation:
             self.answer.append(forecast_findings.answer(results.dataset.panel, results.evaluation))
