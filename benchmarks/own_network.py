@@ -17,7 +17,8 @@ import optuna
 
 from benchmarks.speed import DATA, run_module, run_windtune
 
-_SPACE = {"path": "none", "measured": True, "lead": False}  # the others search no inputs
+# The others search no inputs.
+_SPACE = {"path": "none", "measured": True, "lead": False, "season": False}
 
 
 def network(trial: Any, shape: Any) -> Any:
