@@ -91,7 +91,7 @@ def _stored(
         shapes = network_shapes(experiment, dataset) if dataset else {}
         code = checker.check_code({"tables": tables, "shapes": shapes})
     db = Database(storage, create=True)
-    store(db, experiment, dataset, code)
+    store(db, experiment, dataset, code, frames)
     return db
 
 

@@ -9,7 +9,6 @@ from sklearn.metrics import mean_pinball_loss
 
 from tests.support.fitting import fitted
 from tests.support.series import fleet
-from windtune import InputError
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 POWER, RUNS = fleet(50)
@@ -105,5 +104,6 @@ def test_a_stale_run_a_flat_column_and_an_absent_series_are_named(fit):
         predict(POWER, RUNS.assign(u100=RUNS["u100"].where(RUNS["issued"] < "2024-02-16", 3.0)))
     with pytest.warns(UserWarning, match="'b' is not in the data"):
         assert set(predict(POWER[POWER["farm"] != "b"], RUNS)["series"]) == {"a", "c"}
-    with pytest.raises(InputError, match="Is the newest run stale"):
+    with pytest.warns(UserWarning) as said:
         predict(POWER, RUNS[RUNS["issued"] < "2024-02-15"])
+    assert "Is the newest run stale" in str(said[0].message)

@@ -81,7 +81,7 @@ def test_known_ahead_values_come_from_later_rows():
     new.iloc[2101:, :3] = np.nan
     assert_same(fit.forecaster.predict(new), fit, [2100])
     with pytest.raises(InputError, match="'nwp' has no value for 2024-03-28T14"):
-        fit.forecaster.predict(new[:-1])
+        fit.forecaster.predict(new[:-1], strict=True)
 
 
 def test_known_ahead_values_come_from_a_weather_file():
@@ -124,10 +124,10 @@ def test_the_test_period_steers_nothing_in_the_saved_forecaster(plain):
         (FRAME[:3], {}, "Too short a history"),
         (FRAME[::2], {}, "step of 2 h"),
         (FRAME.tz_localize("UTC"), {}, "offsets from UTC"),
-        (FRAME.assign(power=FRAME["power"][:-9]), {}, "longer than the gaps"),
+        (FRAME.assign(power=FRAME["power"][:-9]), {"strict": True}, "last value is 9 h old"),
         (FRAME, {"issued": "soon"}, "is not a time"),
         (FRAME, {"issued": "2020-01-01"}, "Too short a history"),
-        (FRAME, {"issued": "2024-05-01"}, "missing at 2024-05-01"),
+        (FRAME, {"issued": "2024-05-01", "strict": True}, "missing at 2024-05-01"),
     ],
 )
 def test_unfit_data_is_named(plain, frame, options, message):
@@ -179,6 +179,6 @@ def test_a_changed_or_newer_forecaster_is_refused(plain):
     with pytest.raises(InputError, match="damaged"):
         Forecaster.load("forecaster")
     index = Path("forecaster/forecaster.json")
-    index.write_text(json.dumps({**json.loads(index.read_text()), "version": 3}))
+    index.write_text(json.dumps({**json.loads(index.read_text()), "version": 99}))
     with pytest.raises(InputError, match="Upgrade"):
         Forecaster.load("forecaster")

@@ -11,7 +11,6 @@ from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
 from windtune.forecaster.serving.folder import unpack
 from windtune.objectives.task import ForecastTask
-from windtune.report.forecast_findings import forecasts
 
 _FOLDERS = tempfile.TemporaryDirectory(prefix="windtune-fitted-")
 
@@ -28,7 +27,7 @@ class Fitted(NamedTuple):
     @property
     def forecasts(self):
         """What ``forecasts.parquet`` would hold."""
-        return forecasts(self.data.panel, self.evaluation)
+        return self.evaluation.table(self.data.panel)
 
 
 def fitted(frame, weather_runs=None, *, forecaster=(), training=(), space=(), **options):

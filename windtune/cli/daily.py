@@ -8,12 +8,15 @@ import typer
 import windtune
 from windtune._spreadsheets import spreadsheet_safe
 from windtune.cli import printing
-from windtune.cli.options import MACHINE, PLUGIN, Files, Given, Json, with_flags
+from windtune.cli.options import MACHINE, PLUGIN, Files, Given, Json, weather_by_source, with_flags
 from windtune.cli.reading import READING
+
+_SCORES_SHOWN = ("count", "rmse", "mae", "mbe", "skill", "pinball", "coverage")
 
 Folder = Annotated[str, typer.Argument(help="The forecaster's folder.")]
 Weather = Annotated[
-    list[str] | None, typer.Option(metavar="FILE", help="The weather, if training had any.")
+    list[str] | None,
+    typer.Option(metavar="FILE", help="The weather, if training had any. Or NAME=FILE, for each."),
 ]
 Strict = Annotated[bool, typer.Option("--strict", help="Refuse input that looks wrong.")]
 
@@ -28,10 +31,25 @@ def predict(
         list[str] | None,
         typer.Option(metavar="TIME", help="Forecast as of then. It may be given several times."),
     ] = None,
+    quantiles: Annotated[
+        str | None, typer.Option(metavar="LEVELS", help="Other levels than training's: 0.37,0.5.")
+    ] = None,
+    scenarios: Annotated[
+        int | None, typer.Option(metavar="N", help="Add so many paths, as the columns s1 to sN.")
+    ] = None,
     strict: Strict = False,
 ) -> None:
     """Forecast from the end of a file, as CSV."""
-    frame = windtune.predict(forecaster, files, weather, issued=issued, strict=strict, **given)
+    frame = windtune.predict(
+        forecaster,
+        files,
+        weather_by_source(weather),
+        issued=issued,
+        quantiles=quantiles,
+        scenarios=scenarios,
+        strict=strict,
+        **given,
+    )
     stamps = {name: [stamp.isoformat() for stamp in frame[name]] for name in ("issued", "time")}
     spreadsheet_safe(frame).assign(**stamps).to_csv(sys.stdout, index=False, float_format="%.8g")
 
@@ -51,7 +69,13 @@ def update(
 ) -> None:
     """Fit a forecaster's settings to newer data, with no search."""
     result = windtune.update(
-        forecaster, files, weather, out=out, overwrite=overwrite, strict=strict, **given
+        forecaster,
+        files,
+        weather_by_source(weather),
+        out=out,
+        overwrite=overwrite,
+        strict=strict,
+        **given,
     )
     if json:
         printing.as_json(dict(result))
@@ -67,3 +91,31 @@ def update(
     for note in result["notes"]:
         print(printing.cell(note))
     print(f"Wrote {result['out']}, fitted to the data up to {result['fitted_until']}.")
+
+
+@with_flags(Reading=READING)
+def score(
+    given: Given,
+    forecasts: Annotated[
+        list[str], typer.Argument(help="Saved output of predict: files, or a pattern.")
+    ],
+    actuals: Annotated[str, typer.Argument(help="The measurements: a file, or a pattern.")],
+    target: Annotated[str, typer.Option(metavar="COLUMN", help="The column that was forecast.")],
+    json: Json = False,
+) -> None:
+    """Score the forecasts that were sent, by series, lead and month."""
+    result = windtune.score(forecasts, actuals, target=target, **given)
+    if json:
+        printing.as_json(dict(result))
+        return
+    keys = [key for key in _SCORES_SHOWN if key in result["scores"]]
+    for title, rows in (
+        ("forecasts", {"all": result["scores"]}),
+        ("series", result["by_series"]),
+        ("lead", result["by_lead"]),
+        ("month", result["by_month"]),
+    ):
+        if rows:
+            printing.table([title, *keys], ([n, *map(own.get, keys)] for n, own in rows.items()))
+    if result["unmeasured"]:
+        print(f"Values without a measurement, left out: {result['unmeasured']:,}.")

@@ -2,8 +2,10 @@
 
 import functools
 import inspect
+import re
 import tomllib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -30,10 +32,11 @@ DATA = {
     "target": Flag("data.target", str, "The column to forecast."),
     "known_ahead": Flag("data.known_ahead", str, "Columns that are forecasts: A,B."),
     "inputs": Flag("data.inputs", str, "The past columns to use: A,B. Else all."),
-    "weather": Flag("data.weather.path", str, "A second file, of weather forecasts."),
+    "weather": Flag("data.weather", list[str], "Weather forecasts; or NAME=FILE for each source."),
     "horizon": Flag("data.horizon", int, "Steps ahead. Else 6."),
     "first_lead": Flag("data.first_lead", int, "The first step that is forecast. Else 1."),
     "issue_at": Flag("data.issue_at", str, "Times of day to issue and score at: 00:00,12:00."),
+    "delivery": Flag("data.delivery", str, "next-day: all of tomorrow, with --issue-at."),
     "available": Flag("data.available", str, "The column with the plant's available share."),
     "quantiles": Flag("forecaster.quantiles", str, "How many, such as 99, or levels: 0.1,0.9."),
     "refit_every": Flag("forecaster.refit_every", str, "Walk forward through the test: 1mo, 7d."),
@@ -68,6 +71,27 @@ MACHINE = {
     "gpus": Flag("gpus", str, "all, none, or some: 0,1. Else all that there are."),
     "per_gpu": Flag("per_gpu", int, "Processes for each GPU."),
 }
+
+
+def weather_by_source(given: list[str] | None) -> list[str] | dict[str, list[str]] | None:
+    """The files of ``--weather``, by source if they are written as ``NAME=FILE``."""
+    by_name, unnamed = dict[str, list[str]](), []
+    for text in given or ():
+        name, _, path = text.partition("=")
+        if path and re.fullmatch(r"[\w-]+", name) and not Path(text).exists():
+            by_name.setdefault(name, []).append(path)
+        else:
+            unnamed.append(text)
+    if by_name and unnamed:
+        raise InputError(f"--weather {unnamed[0]} has no name, and others do. Write NAME=FILE.")
+    return by_name or unnamed or None
+
+
+def _weather_tables(given: list[str]) -> dict[str, Any] | list[dict[str, Any]]:
+    files = weather_by_source(given)
+    if isinstance(files, dict):
+        return [{"name": name, "path": paths} for name, paths in files.items()]
+    return {"path": files}
 
 
 def _put(tables: dict[str, Any], key: str, value: Any) -> None:
@@ -109,6 +133,8 @@ def with_flags(**panels: dict[str, Flag]) -> Callable[[Callable[..., None]], Cal
             given: dict[str, Any] = {}
             for name, flag in (item for flags in panels.values() for item in flags.items()):
                 value = values.pop(name)
+                if value and flag.key == "data.weather":
+                    value = _weather_tables(value)
                 if value is not None:
                     for key, setting in (
                         [(flag.key, value)] if flag.key else map(_assignment, value)

@@ -69,6 +69,15 @@ class Cases:
         """The cases in pieces of at most ``size``."""
         return [self[start : start + size] for start in range(0, len(self), size)]
 
+    def union(self, other: Self) -> Self:
+        """The cases that are in either, each once and in order."""
+        both = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in ("series", "origins", "mask")
+        }
+        keys = both["origins"] * (1 + both["series"].max(initial=0)) + both["series"]
+        return dataclasses.replace(self, **both)[np.unique(keys, return_index=True)[1]]
+
     def places_in(self, more: "Cases") -> Array:
         """Where each of these cases is among ``more``, which holds them all."""
         width = 1 + max(self.series.max(initial=0), more.series.max(initial=0))

@@ -12,10 +12,10 @@ from windtune.data.grid import Placement
 from windtune.data.reading import Table
 from windtune.errors import InputError
 
-Role = Literal["target", "past", "ahead"]
+Role = Literal["target", "past", "ahead", "rival"]
 
 # Power beyond these multiples is a code or a fault, and no gust or standby load.
-_OF_CAPACITY = (-0.5, 1.5)
+OF_CAPACITY = (-0.5, 1.5)
 _OF_USUAL_PEAK = 10
 # The spreads of two components are no wind of their own.
 _SPREAD = re.compile(r"\b(spread|sprd|std|stdev|stddev|sd|sigma|var|variance|iqr)\b")
@@ -32,11 +32,18 @@ _COMPONENT_WORDS = {
 }
 
 
+def weather_file(source: str) -> str:
+    """A source's key in a preparation, and its name in messages: ``weather``, ``weather ecmwf``."""
+    return f"weather {source}".strip()
+
+
 class Column(pydantic.BaseModel):
     """A column that an experiment uses.
 
     Attributes:
-        role: The ``target``, a ``past`` input that is measured, or one that is known ``ahead``.
+        role: The ``target``, a ``past`` input that is measured, or one that is known ``ahead``;
+            or a ``rival``, which is someone else's forecast and no input.
+        source: The name of the weather source that it is from, if it has one.
         kind: What it measures, as `windtune.data.columns.kind_of` says.
         low, high: Values outside these are impossible.
     """
@@ -44,10 +51,16 @@ class Column(pydantic.BaseModel):
     name: str
     role: Role
     from_weather: bool
+    source: str = ""
     kind: str
     unit: str
     low: float | None
     high: float | None
+
+    @property
+    def file(self) -> str:
+        """``data``, or what `weather_file` calls its source."""
+        return weather_file(self.source) if self.from_weather else "data"
 
     @property
     def channels(self) -> list[str]:
@@ -58,7 +71,7 @@ class Column(pydantic.BaseModel):
         """A copy whose limits allow for each series' training values in ``samples``."""
         low, high = possible_range(self.kind, self.unit)
         if self.role == "target" and capacity:
-            low, high = max(low, _OF_CAPACITY[0] * capacity), min(high, _OF_CAPACITY[1] * capacity)
+            low, high = max(low, OF_CAPACITY[0] * capacity), min(high, OF_CAPACITY[1] * capacity)
         elif (self.kind == "power" or self.role == "target") and np.isinf(high):
             limit = _OF_USUAL_PEAK * max(map(_usual_peak, samples), default=0.0) or np.inf
             low, high = max(low, -limit), limit
@@ -79,14 +92,28 @@ def describe(
     training: Array,
     *,
     directions: list[str] | None,
-    from_weather: bool,
+    source: str | None,
 ) -> Column:
-    """What a column is, judged by its name and its ``training`` values. It has no limits yet."""
-    kind = kind_of(name, unit, training if role != "target" else training[:0])
+    """What a column is, judged by its name and its ``training`` values. It has no limits yet.
+
+    ``source`` is None for a column of the data file.
+    """
+    kind = kind_of(
+        name.removeprefix(f"{source} ") if source else name,
+        unit,
+        training if role != "target" else training[:0],
+    )
     if directions is not None:
         kind = "direction" if name in directions else kind.replace("direction", "other")
     return Column(
-        name=name, role=role, from_weather=from_weather, kind=kind, unit=unit, low=None, high=None
+        name=name,
+        role=role,
+        from_weather=source is not None,
+        source=source or "",
+        kind=kind,
+        unit=unit,
+        low=None,
+        high=None,
     )
 
 

@@ -14,6 +14,7 @@ import pydantic
 
 from windtune.data.columns import Array
 from windtune.data.reading.table import commonest
+from windtune.data.zone_names import zone_named
 from windtune.errors import InputError
 
 DAY = 86400
@@ -23,8 +24,11 @@ _MONTHS_IN_A_STEP = (1, 2, 3, 4, 6, 12)
 _WELL_KNOWN_ZONES = ("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York")
 
 
-def moment(value: Any) -> int:
-    """A date, as text or as a timestamp. One without an offset is on the panel's own clock."""
+def moment(value: Any, zone: str | None = None) -> int:
+    """A date, as text or as a timestamp. One without an offset is on the clock of ``zone``.
+
+    Without a zone, that is the panel's own clock.
+    """
     try:
         stamp = pd.Timestamp(
             datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
@@ -35,32 +39,28 @@ def moment(value: Any) -> int:
         raise InputError(
             f"{value!r} is not a time. Write it like 2024-01-31 or 2024-01-31T06:00."
         ) from None
-    return int(stamp.timestamp())
+    seconds = int(stamp.timestamp())
+    return seconds if stamp.tz else int(from_wall_clock(np.array([seconds]), zone)[0])
 
 
-def wall_clock(time: Array, zone: str | datetime.tzinfo | None) -> Array:
+def wall_clock(time: Array, zone: str | None) -> Array:
     """What a clock in ``zone`` shows at these UTC moments; without a zone, the moments."""
     if zone is None:
         return time
-    local = pd.DatetimeIndex(time.astype("M8[s]"), tz="UTC").tz_convert(zone)
+    local = pd.DatetimeIndex(time.astype("M8[s]"), tz="UTC").tz_convert(zone_named(zone))
     return local.tz_localize(None).asi8
 
 
-def from_wall_clock(time: Array, zone: str | datetime.tzinfo | None) -> Array:
+def from_wall_clock(time: Array, zone: str | None) -> Array:
     """The inverse of `wall_clock`. A repeated hour is its first passing."""
     if zone is None:
         return time
     local = pd.DatetimeIndex(time.astype("M8[s]"))
-    first = np.ones(len(time), bool)
-    return local.tz_localize(zone, ambiguous=first, nonexistent="shift_forward").asi8
-
-
-def known_zone(name: str | None) -> str | datetime.tzinfo | None:
-    """``name`` if it is a time zone that pandas can convert to, else None."""
-    try:
-        return name if name and pd.Timestamp(0, tz=name) is not None else None
-    except (ValueError, KeyError, TypeError):
-        return None
+    either = (
+        local.tz_localize(zone_named(zone), np.full(len(time), summer), "shift_forward").asi8
+        for summer in (True, False)
+    )
+    return np.minimum(*either)
 
 
 class CalendarStep(pydantic.BaseModel):
@@ -120,7 +120,7 @@ def _zone_of(time: Array, given: str | None) -> str | None:
     def times_of_day(zone: str | None) -> Array:
         return np.unique(wall_clock(time, zone) % DAY)
 
-    if known_zone(given) and given != "UTC" and len(times_of_day(given)) == 1:
+    if given and given != "UTC" and len(times_of_day(given)) == 1:
         return given
     in_utc = times_of_day(None)
     if len(in_utc) != 2 or np.ptp(in_utc) not in (3600, DAY - 3600):

@@ -24,6 +24,8 @@ class ColumnRoles:
     columns: list[Column]
     components: list[tuple[str, str]]
     availability: Column | None
+    capacity: Column | None
+    rivals: list[str]
     warnings: list[str]
 
 
@@ -36,62 +38,87 @@ def training_values(tables: Mapping[str, Table], name: str, until: int) -> list[
     ]
 
 
-def choose_columns(config: DataConfig, tables: Tables, until: int) -> ColumnRoles:
-    """The columns that ``config`` names, or else all that are of use before ``until``."""
-    table = any_of(tables.data)
+def target_name(config: DataConfig, table: Table) -> str:
+    """The column of ``table`` that is forecast."""
     wanted = config.target if isinstance(config.target, str) else JOINT_TARGET
     if wanted in table.labels:
         raise InputError(f"The target {wanted!r} holds text, not numbers.")
-    target = find(wanted, table.numbers)
+    return find(wanted, table.numbers)
+
+
+def choose_columns(config: DataConfig, tables: Tables, until: int) -> ColumnRoles:
+    """The columns that ``config`` names, or else all that are of use before ``until``."""
+    table = any_of(tables.data)
+    target = target_name(config, table)
     available = config.available and find(config.available, table.numbers)
-    every = [*table.numbers, *(any_of(tables.weather).numbers if tables.weather else ())]
-    ahead = [name for name in find_all(config.known_ahead, every) if name in table.numbers]
-    if target in ahead or target == available:
-        raise InputError(f"The target {target!r} cannot be known ahead, or be the availability.")
+    capacity = find(config.capacity, table.numbers) if isinstance(config.capacity, str) else None
+    source_of = {
+        name: source for source, own in tables.weather.items() for name in any_of(own).numbers
+    }
+    every = [*table.numbers, *source_of]
+    ahead, rivals = find_all(config.known_ahead, every), find_all(config.rivals or (), every)
+    if target in (*ahead, *rivals, available, capacity):
+        raise InputError(
+            f"The target {target!r} cannot be known ahead, or be a rival, the capacity or the "
+            "availability."
+        )
 
     warnings: list[str] = []
-    past = [name for name in table.numbers if name not in (target, available, *ahead)]
+    own = [name for name in table.numbers if name not in (target, available, capacity)]
+    past = [name for name in own if name not in (*ahead, *rivals)]
     if config.inputs is None:
         past = _worthwhile(tables.data, past, until, warnings)
     else:
         past = [name for name in find_all(config.inputs, table.numbers) if name in past]
     roles: dict[str, Role] = {target: "target"}
     roles |= dict.fromkeys(past, "past")
-    roles |= dict.fromkeys((name for name in ahead if name != available), "ahead")
-    if config.weather:
-        roles |= _weather_roles(config.weather, tables.weather, until, warnings)
-    _check_count(config, len(roles))
+    roles |= dict.fromkeys((name for name in ahead if name in own), "ahead")
+    roles |= dict.fromkeys((name for name in rivals if name in own and name not in ahead), "rival")
+    # A panel keeps the vintages of its last columns, so those of known-ahead runs come last.
+    for source in sorted(tables.weather, key=lambda name: _foresees_in_runs(config, tables, name)):
+        options = config.sources[source]
+        roles |= _weather_roles(options, tables.weather[source], until, warnings)
+        for name in (name for name in rivals if source_of.get(name) == source):
+            is_input = name in ahead or options.known_ahead or options.columns
+            roles[name] = "ahead" if is_input else "rival"
+    _check_count(config, sum(role != "rival" for role in roles.values()))
 
     directions = None if config.directions is None else find_all(config.directions, every)
 
     def described(name: str, role: Role) -> Column:
-        from_weather = name not in table.numbers
-        files = tables.weather if from_weather else tables.data
+        source = source_of.get(name)
+        files = tables.data if source is None else tables.weather[source]
         samples = training_values(files, name, until)
-        column = describe(
-            name,
-            any_of(files).units[name],
-            role,
-            max(samples, key=len),
-            directions=directions,
-            from_weather=from_weather,
-        )
-        return column.with_limits(samples, config.capacity)
+        unit, longest = any_of(files).units[name], max(samples, key=len)
+        column = describe(name, unit, role, longest, directions=directions, source=source)
+        return column.with_limits(samples, config.one_capacity)
+
+    def plain(name: str | None, role: Role) -> Column | None:
+        unbounded = {"kind": "other", "low": None, "high": None}
+        return described(name, role).model_copy(update=unbounded) if name else None
 
     columns = [described(name, role) for name, role in roles.items()]
     if columns[0].kind == "direction":
         raise InputError(f"The target {target!r} is a direction. Forecast power or wind speed.")
-    availability = None
-    if available:
-        role: Role = "ahead" if available in ahead else "past"
-        plain = {"kind": "other", "low": None, "high": None}
-        availability = described(available, role).model_copy(update=plain)
     return ColumnRoles(
         columns=columns,
-        components=_components(config, columns[1:]),
-        availability=availability,
+        components=_components(config, [c for c in columns[1:] if c.role != "rival"]),
+        availability=plain(available, "ahead" if available in ahead else "past"),
+        capacity=plain(capacity, "ahead"),
+        rivals=rivals,
         warnings=warnings,
     )
+
+
+def _foresees_in_runs(config: DataConfig, tables: Tables, source: str) -> bool:
+    table = any_of(tables.weather[source])
+    return table.lead is not None and _is_known_ahead(config.sources[source], table)
+
+
+def _is_known_ahead(options: WeatherConfig, table: Table) -> bool:
+    if options.known_ahead is not None:
+        return options.known_ahead
+    return not names_leads(list(table.numbers))
 
 
 def _worthwhile(
@@ -115,15 +142,13 @@ def _weather_roles(
     options: WeatherConfig, tables: Mapping[str, Table], until: int, warnings: list[str]
 ) -> dict[str, Role]:
     table = any_of(tables)
-    names = [name for name in table.numbers if name != table.how.get("lead")]
-    known_ahead = options.known_ahead
-    if known_ahead is None:
-        known_ahead = not names_leads(names)
-        if not known_ahead:
-            warnings.append(
-                "The weather columns name several leads, so each row is taken as issued at "
-                "its stamp, and no forecast sees a later row."
-            )
+    names = list(table.numbers)
+    known_ahead = _is_known_ahead(options, table)
+    if not known_ahead and options.known_ahead is None:
+        warnings.append(
+            "The weather columns name several leads, so each row is taken as issued at its stamp, "
+            "and no forecast sees a later row."
+        )
     if not options.columns:
         names = _worthwhile(tables, names, until, warnings)
     return dict.fromkeys(names, "ahead" if known_ahead else "past")

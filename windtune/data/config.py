@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import os
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -10,7 +9,6 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from windtune._settings import Count
-from windtune.data.durations import seconds
 from windtune.data.reading_options import (
     Moment,
     Names,
@@ -20,6 +18,14 @@ from windtune.data.reading_options import (
     checked_moment,
 )
 from windtune.errors import InputError
+
+
+def weather_tables(weather: Any) -> Any:
+    """``data.weather`` as a table or a list of them. Anything else is short for the ``path``."""
+    kinds = Mapping | WeatherConfig
+    if isinstance(weather, list | tuple) and weather and all(isinstance(w, kinds) for w in weather):
+        return list(weather)
+    return weather if weather is None or isinstance(weather, kinds) else {"path": weather}
 
 
 class DataConfig(Reading):
@@ -35,6 +41,8 @@ class DataConfig(Reading):
     horizon: Annotated[int, Field(strict=True, ge=1, le=1000)] = 6
     first_lead: Count = 1
     issue_at: list[str] | None = None
+    delivery: Literal["next-day"] | None = None
+    stamps: Literal["start", "end"] = "end"
     partial_cases: bool = True
     step: str | None = None
     start: Moment | None = None
@@ -47,23 +55,64 @@ class DataConfig(Reading):
     scaling: Literal["zscore", "minmax", "zscore-max"] = "zscore"
     pca: Count | None = None
     calendar: list[Literal["day", "year"]] = ["day"]
-    capacity: Annotated[float, Field(gt=0)] | None = None
-    weather: WeatherConfig | None = None
+    capacity: float | dict[str, float] | str | None = None
+    rivals: Texts | None = None
+    weather: WeatherConfig | list[WeatherConfig] | None = None
 
     @field_validator("weather", mode="before")
     @classmethod
-    def _path_or_table(cls, weather: Any) -> Any:
-        return {"path": weather} if isinstance(weather, str | os.PathLike | list) else weather
+    def _checked_sources(cls, weather: Any) -> Any:
+        """Each table is checked here, so that a mistake is not reported for both of the types."""
+        tables = weather_tables(weather)
+        if isinstance(tables, Mapping):
+            return WeatherConfig.parse(tables)
+        if tables is None or isinstance(tables, WeatherConfig):
+            return tables
+        sources = [t if isinstance(t, WeatherConfig) else WeatherConfig.parse(t) for t in tables]
+        names = [source.name for source in sources]
+        if len(sources) > 1 and None in names:
+            raise InputError(
+                f"Source {names.index(None) + 1} of {len(names)} has no name. Give each "
+                '[[data.weather]] one, such as name = "ecmwf".'
+            )
+        if len(set(names)) < len(names):
+            raise InputError(f"Two sources have the name {max(names, key=names.count)!r}.")
+        return sources
 
     @model_validator(mode="before")
     @classmethod
     def _weather_at_the_same_places(cls, table: Any) -> Any:
         """Weather without coordinates of its own takes the data's, as ``--coordinates`` gives."""
-        if isinstance(table, Mapping) and table.get("coordinates") is not None:
-            weather = cls._path_or_table(table.get("weather"))
-            if isinstance(weather, Mapping):
-                return {**table, "weather": {"coordinates": table["coordinates"], **weather}}
-        return table
+        if not isinstance(table, Mapping) or table.get("coordinates") is None:
+            return table
+
+        def placed(weather: Any) -> Any:
+            if isinstance(weather, list):
+                return list(map(placed, weather))
+            is_table = isinstance(weather, Mapping)
+            return {"coordinates": table["coordinates"], **weather} if is_table else weather
+
+        return {**table, "weather": placed(weather_tables(table.get("weather")))}
+
+    @field_validator("capacity", mode="before")
+    @classmethod
+    def _numbers_or_a_column(cls, given: Any) -> Any:
+        def size(value: Any) -> float:
+            try:
+                number = float(value)
+            except (TypeError, ValueError):
+                number = math.nan
+            if not 0 < number < math.inf:
+                raise InputError(
+                    "Give a number greater than 0, a table of them by series, or a column's name, "
+                    f"not {value!r}."
+                )
+            return number
+
+        if isinstance(given, Mapping):
+            return {str(name): size(value) for name, value in given.items()}
+        is_column = isinstance(given, str) and not re.fullmatch(r"[-+\d.eE\s]*", given)
+        return given if given is None or is_column else size(given)
 
     @field_validator("target")
     @classmethod
@@ -106,14 +155,17 @@ class DataConfig(Reading):
     def _consistent(self) -> Self:
         if self.shuffle and self.folds > 1:
             raise InputError("Folds keep the order of time, so they cannot go with shuffle.")
-        if self.first_lead > self.horizon:
+        if self.first_lead > self.horizon and not self.delivery:
             raise InputError(
                 f"first_lead ({self.first_lead}) is past the horizon ({self.horizon}), which is "
                 "the last lead. Raise horizon."
             )
         if isinstance(self.target, list) and self._names_a_fleet:
             raise InputError("Give either several targets or several series, and not both.")
-        _ = self.weather_delay  # refuses what is no duration
+        if self.delivery and not self.issue_at:
+            raise InputError('delivery needs the time of issue, such as issue_at = ["10:00"].')
+        for source in self.sources.values():
+            _ = source.delay_seconds  # refuses what is no duration
         return self
 
     @property
@@ -126,10 +178,15 @@ class DataConfig(Reading):
         return self._names_a_fleet or isinstance(self.target, list)
 
     @property
-    def weather_delay(self) -> int:
-        """The seconds after its time of issue from which a weather run is known."""
-        delay = self.weather and self.weather.delay
-        return 0 if not delay or re.fullmatch(r"0+\s*[a-z]*", delay) else seconds(delay)
+    def sources(self) -> dict[str, WeatherConfig]:
+        """The sources of weather by name. A single one may have the name ``""``."""
+        listed = self.weather if isinstance(self.weather, list) else [self.weather]
+        return {source.name or "": source for source in listed if source is not None}
+
+    @property
+    def one_capacity(self) -> float | None:
+        """``capacity``, if it is one number for all series and times."""
+        return self.capacity if isinstance(self.capacity, float | int) else None
 
     @property
     def issue_seconds(self) -> list[int]:
@@ -139,5 +196,6 @@ class DataConfig(Reading):
 
     def without_paths(self) -> Self:
         """A copy for a forecaster to keep, which is given its files anew each time."""
-        weather = self.weather and self.weather.model_copy(update={"path": None})
+        sources = [source.model_copy(update={"path": None}) for source in self.sources.values()]
+        weather = sources if isinstance(self.weather, list) else next(iter(sources), None)
         return self.model_copy(update={"path": None, "weather": weather})

@@ -38,8 +38,8 @@ class Dataset:
     def capacity(self) -> Array:
         """Each series' capacity: ``data.capacity``, or else its largest target in training."""
         largest = np.nan_to_num(np.abs(self.panel.target[:, : self.starts[0]])).max(axis=1)
-        given = self.panel.preparation.config.capacity
-        return np.full(len(largest), given) if given else largest
+        given = self.panel.preparation.given_capacity
+        return np.where(np.isnan(given), largest, given)
 
     @property
     def leaks(self) -> bool:

@@ -7,7 +7,7 @@ from windtune.data.preparation import Preparation
 from windtune.data.weather import Runs
 from windtune.errors import refuse_newer
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # version 2 has only fewer fields
 
 
 def to_bytes(dataset: Dataset) -> bytes:
@@ -22,6 +22,8 @@ def to_bytes(dataset: Dataset) -> bytes:
         arrays |= {"runs": panel.runs.values, "known_from": panel.runs.known_from}
     if panel.availability is not None:
         arrays["availability"] = panel.availability
+    if panel.size is not None:
+        arrays["size"] = panel.size
     return archive.pack(record, arrays)
 
 
@@ -39,6 +41,7 @@ def from_bytes(content: bytes) -> Dataset:
         values=arrays["values"].swapaxes(1, 2),
         runs=Runs(values=arrays["runs"], known_from=arrays["known_from"]) if has_runs else None,
         availability=arrays.get("availability"),
+        size=arrays.get("size"),
     )
     return Dataset(
         panel=panel,

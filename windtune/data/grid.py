@@ -1,4 +1,4 @@
-"""The regular time grid. A grid row holds only what was measured up to its own stamp."""
+"""The regular time grid. A row holds what was measured in the step that its stamp bounds."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -40,6 +40,12 @@ def phase_of(time: Array, native: int) -> int:
     return 0 if min(phase, native - phase) <= _JITTER * native else phase
 
 
+def offset_from(phase: int, time: Array, step: int) -> int:
+    """How far most stamps lie before the next row of a grid; 0 if that is only jitter."""
+    offset = (phase - phase_of(time, step)) % step
+    return 0 if min(offset, step - offset) <= _JITTER * step else offset
+
+
 def last_seen(observed: Array) -> Array:
     """For each row, the latest row up to it that is observed, or -1."""
     return np.maximum.accumulate(np.where(observed, np.arange(observed.shape[-1]), -1), axis=-1)
@@ -47,10 +53,16 @@ def last_seen(observed: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Grid:
-    """The stamps of a panel's rows. ``step`` is their distance, or its mean on a calendar."""
+    """The stamps of a panel's rows.
+
+    Attributes:
+        step: Their distance, or its mean on a calendar.
+        starts: Whether a stamp begins its step, in the files and here. Otherwise it ends it.
+    """
 
     time: Array
     step: int
+    starts: bool = False
 
     @classmethod
     def covering(
@@ -62,6 +74,7 @@ class Grid:
         native: int,
         calendar: CalendarStep | None = None,
         beyond: int = 0,
+        starts: bool = False,
     ) -> Self:
         """From the first stamp to the last step that the stamps complete, and ``beyond`` more.
 
@@ -69,19 +82,31 @@ class Grid:
         """
         if problem := stray_stamps(time):
             raise InputError(problem)
+        count = len(time)
+        if calendar and native < step / 2:
+            days = calendar.stamps(int(time[0]) - step, int(np.ptp(time)) // step + 4 + beyond)
+            first = np.searchsorted(days, time[0] + starts) - starts
+            end = np.searchsorted(days, time[-1] + starts * native, side="right") - starts
+            return cls(time=days[first : max(end, first + 1) + beyond], step=step, starts=starts)
+        if starts and step > native:  # each reading then falls in the row at or before it
+            time = time[[0, -1]] - (step - native)
         slack = int(_JITTER * native) if step == native else 0
         first = -((phase - int(time[0]) + slack) // step)
         length = max((int(time[-1]) - phase + slack) // step - first + 1, 1)
-        if length > min(MOST_ROWS, _MOST_ROWS_PER_STAMP * len(time) + 1000):
+        if length > min(MOST_ROWS, _MOST_ROWS_PER_STAMP * count + 1000):
             raise InputError(
                 f"A step of {duration(step)} from {stamp(time[0])} to {stamp(time[-1])} makes "
-                f"{length:,} rows from {len(time):,} stamps. The limit is {MOST_ROWS:,}, or "
+                f"{length:,} rows from {count:,} stamps. The limit is {MOST_ROWS:,}, or "
                 f"{_MOST_ROWS_PER_STAMP} for each stamp. Use a longer --step, or --start and --end."
             )
         if calendar:
             length = round((time[-1] - time[0]) / step) + 1
-            return cls(time=calendar.stamps(int(time[0]), length + beyond), step=step)
-        return cls(time=(first + np.arange(length + beyond)) * step + phase, step=step)
+            return cls(
+                time=calendar.stamps(int(time[0]), length + beyond), step=step, starts=starts
+            )
+        return cls(
+            time=(first + np.arange(length + beyond)) * step + phase, step=step, starts=starts
+        )
 
     @property
     def length(self) -> int:
@@ -90,8 +115,12 @@ class Grid:
     def rows_of(self, time: Array, native: int) -> Array:
         """The first row at or after each stamp; -1 or `length` for a stamp outside the grid.
 
-        A clock that is slightly late is forgiven.
+        A clock that is slightly late is forgiven. Where stamps begin their steps, a reading of a
+        finer step is in the last row at or before it.
         """
+        if self.starts and native < 0.9 * self.step:
+            edges = np.append(self.time, self.time[-1] + self.step)
+            return np.searchsorted(edges, time + int(_JITTER * native), side="right") - 1
         time = time - (int(_JITTER * native) if self.step == native else 0)
         start = int(self.time[0])
         if self.step < DAY:  # no calendar step is so short, and dividing is quicker than searching
@@ -100,14 +129,14 @@ class Grid:
 
 
 class Placement:
-    """Moves columns from a file's distinct stamps onto a grid."""
+    """Moves columns from a file's distinct stamps onto a grid. ``rows`` are the ones reached."""
 
     def __init__(self, grid: Grid, time: Array, native: int) -> None:
         rows = grid.rows_of(time, native)
         self._grid, self._native = grid, native
         self._inside = (rows >= 0) & (rows < grid.length)
-        self._rows = rows[self._inside]
-        self._one_each = native >= grid.step and bool(np.all(np.diff(self._rows) > 0))
+        self.rows = rows[self._inside]
+        self._one_each = native >= grid.step and bool(np.all(np.diff(self.rows) > 0))
         self._time = time
         # What a reading stands for: its distance from those before, where a file's step changes.
         gaps = np.diff(time, prepend=time[0] - native)
@@ -121,20 +150,20 @@ class Placement:
         return not self._one_each
 
     def measured(self, values: Array) -> Array:
-        """Means over ``(t - step, t]`` where at least half of that was measured, else NaN."""
+        """Means over each step, where at least half of that was measured, else NaN."""
         length = self._grid.length
-        if self._one_each and len(values) == len(self._rows) == length:
+        if self._one_each and len(values) == len(self.rows) == length:
             return values
         values = values[self._inside]
         if self._one_each:
             placed = np.full(length, np.nan)
-            placed[self._rows] = values
+            placed[self.rows] = values
             return placed
         known = np.isfinite(values)
-        count = np.bincount(self._rows[known], minlength=length)
-        covered = np.bincount(self._rows[known], self._spans[known], minlength=length)
+        count = np.bincount(self.rows[known], minlength=length)
+        covered = np.bincount(self.rows[known], self._spans[known], minlength=length)
         enough = covered >= self._grid.step / 2
-        total = np.bincount(self._rows[known], values[known], minlength=length)
+        total = np.bincount(self.rows[known], values[known], minlength=length)
         return total / np.where(enough, count, np.nan)
 
     def held(self, values: Array) -> Array:

@@ -1,29 +1,34 @@
 """`load`: from an experiment's files to its dataset."""
 
 import dataclasses
+import functools
 import hashlib
 from collections import defaultdict
 
 import numpy as np
+import pandas as pd
 
-from windtune.data import source_tables, suspicions
-from windtune.data.clock import DAY, calendar_step, moment
-from windtune.data.column_roles import choose_columns
+from windtune.data import odd_series, source_tables, suspicions
+from windtune.data.cleaning import weather_file
+from windtune.data.clock import DAY, moment
+from windtune.data.coarse_weather import with_coarse_values_held
 from windtune.data.columns import find_all
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
-from windtune.data.durations import duration, seconds
-from windtune.data.grid import phase_of
+from windtune.data.durations import duration
 from windtune.data.inspection import changing_step, repeated_stamps
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.planning import plan_for
+from windtune.data.preparation import RULES
 from windtune.data.reading import Table
 from windtune.data.reading.table import stamp, step_of
 from windtune.data.reading_options import WeatherConfig
-from windtune.data.source_tables import Source, Tables, any_of
-from windtune.data.splits import boundaries
-from windtune.data.to_panel import Assembled, assemble
+from windtune.data.source_tables import Source, Tables, Weather, about, any_of
+from windtune.data.splits import LEAST_TRAINING_WINDOWS, boundaries, well_known
+from windtune.data.to_panel import Assembled, assemble, with_run_ages
 from windtune.errors import InputError
+
+_MANY_LOST = 0.02  # of the forecasts; a few at the weather's start and end are always lost
 
 
 @dataclasses.dataclass
@@ -35,13 +40,20 @@ class _Log:
 
 
 def load(
-    config: DataConfig, source: Source | None = None, weather: Source | None = None
+    config: DataConfig,
+    source: Source | None = None,
+    weather: Weather | None = None,
+    *,
+    rules: int = RULES,
 ) -> Dataset:
     """Read, clean and split an experiment's data.
+
+    A fleet's series that cannot be learned from is left out, with a warning.
 
     Args:
         config: The ``[data]`` table.
         source, weather: Stand in for the paths in ``config``, and may be DataFrames.
+        rules: 2 prepares the data as release 2.0 did, for an experiment that it stored.
 
     Raises:
         InputError: The files cannot be read, or do not fit ``config``.
@@ -49,15 +61,30 @@ def load(
     if weather is not None and config.weather is None:
         config = config.model_copy(update={"weather": WeatherConfig()})
     log = _Log()
-    data = _measurements(config, config.path if source is None else source, log)
-    tables = Tables(data, _weather(config, weather, data, log))
-    starts = boundaries(config, tables.time)
-    assembled = assemble(_preparation(config, tables, starts[0], log), tables)
-    panel = assembled.panel
-    first, second = np.searchsorted(panel.time, starts).tolist()
-    _check_targets(panel, first)
+    read, data = _measurements(config, config.path if source is None else source, rules, log)
+    tables = _with_weather(config, weather, data, rules, log)
+    while True:
+        zone = any_of(tables.data).zone if rules >= 3 else None
+        starts, notes = boundaries(config, tables.time, zone), list[str]()
+        plan, used = plan_for(config, tables, until=starts[0], rules=rules, warnings=notes)
+        newcomers = [name for name in read if name not in plan.series]
+        assembled = assemble(plan.model_copy(update={"newcomers": newcomers}), used)
+        panel = assembled.panel
+        first, second = np.searchsorted(panel.time, starts).tolist()
+        learnable = _learnable(panel, tables, first, log)
+        if len(learnable) == len(tables.data):
+            break
+        tables = dataclasses.replace(tables, data=learnable)
+    panel = with_run_ages(panel, used, second)
+    log.warnings += notes
+    if newcomers:
+        log.warnings.append(
+            f"{about(*newcomers)}Not in the test. Until `windtune update` finds enough data, "
+            "`predict` serves it with the model of the series that is most like it."
+        )
     _check_issue_times(panel)
     _count(assembled, log)
+    _count_lost_cases(panel, log)
     log.warnings += suspicions.measured_as_known_ahead(panel, first)
     log.warnings += suspicions.unmarked_curtailment(panel)
     if config.shuffle:
@@ -75,183 +102,147 @@ def _rows(tables: dict[str, Table]) -> int:
     return sum(len(table.time) for table in tables.values())
 
 
-def _about(series: str, *others: str) -> str:
-    if others:
-        return f"The series {series!r} and {len(others)} more: "
-    return f"The series {series!r}: " if series else ""
-
-
-def _measurements(config: DataConfig, source: Source | None, log: _Log) -> dict[str, Table]:
+def _measurements(
+    config: DataConfig, source: Source | None, rules: int, log: _Log
+) -> tuple[list[str], dict[str, Table]]:
+    """The names of all series within ``start`` and ``end``, and the tables of the usable ones."""
     if source is None:
         raise InputError("There is no data: set path in [data], or pass --data.")
-    read = source_tables.read_series(source, config, config, hints={})
+    read = source_tables.read_series(source, config, config, hints={"reader": rules})
     log.warnings += source_tables.warnings_of(read)
-    kept = {name: _between_start_and_end(config, table) for name, table in read.items()}
-    distinct, faults = {}, defaultdict(list)
-    for name, table in kept.items():
+    log.warnings += _about_the_clock(config, any_of(read))
+    kept = {
+        name: _between_start_and_end(config, table, table.zone if rules >= 3 else None)
+        for name, table in read.items()
+    }
+
+    def check_length(_: str, table: Table) -> None:
         if len(table.time) < 3 or table.time[0] == table.time[-1]:
-            raise InputError(
-                f"{_about(name)}Too few rows: {len(table.time)} are left to work with."
-            )
+            raise InputError(f"Too few rows: {len(table.time)} are left to work with.")
+
+    usable = odd_series.passing(kept, check_length, log.warnings)
+    distinct, faults = {}, defaultdict(list)
+    for name, table in usable.items():
         distinct[name] = source_tables.without_repeats(table)
         if distinct[name] is not table:
             faults[repeated_stamps(table)].append(name)
         is_regular = not config.step and step_of(table.time) < 28 * DAY  # months differ in length
         if is_regular and (change := changing_step(distinct[name])):
             faults[change].append(name)
-    log.warnings += [_about(*names) + fault for fault, names in faults.items()]
+    log.warnings += [about(*names) + fault for fault, names in faults.items()]
     log.steps += [
         ("Rows read", _rows(read)),
         ("Rows outside start and end", _rows(read) - _rows(kept)),
-        ("Rows with a repeated stamp, dropped", _rows(kept) - _rows(distinct)),
+        ("Rows with a repeated stamp, dropped", _rows(usable) - _rows(distinct)),
     ]
-    return distinct
+    if rules >= 3:
+        step = step_of(odd_series.typical(distinct, lambda table: step_of(table.time)).time)
+        distinct = odd_series.without_stray_rows(distinct, step, log.warnings)
+        distinct = odd_series.with_usual_columns(distinct, log.warnings)
+    return [name for name, table in kept.items() if len(table.time)], distinct
 
 
-def _between_start_and_end(config: DataConfig, table: Table) -> Table:
+def _about_the_clock(config: DataConfig, table: Table) -> list[str]:
+    """Offsets say when each row was, and not what the user's clock will show at other times."""
+    dates = [config.start, config.end, *(config.split if len(config.split) == 2 else ())]
+    bare = any(date and pd.Timestamp(date).tz is None for date in dates)
+    if table.zone or not table.how.get("local_offsets") or not (bare or config.issue_at):
+        return []
+    return [
+        "The stamps have offsets from UTC but no zone, so issue_at, split, start and end are in "
+        "UTC. To give them on your own clock, set timezone in [data]."
+    ]
+
+
+def _between_start_and_end(config: DataConfig, table: Table, zone: str | None) -> Table:
     if not config.start and not config.end:
         return table
-    whole_day = DAY - 1 if len(config.end or "") == len("2024-01-31") else 0
-    start = moment(config.start) if config.start else table.time[0]
-    end = moment(config.end) + whole_day if config.end else table.time[-1]
+    start = moment(config.start, zone) if config.start else table.time[0]
+    end = moment(config.end, zone) if config.end else table.time[-1]
+    if len(config.end or "") == len("2024-01-31"):  # all of that day
+        end = moment(pd.Timestamp(str(config.end)) + pd.Timedelta(days=1), zone) - 1
     return table.take((table.time >= start) & (table.time <= end))
 
 
-def _weather(
-    config: DataConfig, source: Source | None, data: dict[str, Table], log: _Log
+def _with_weather(
+    config: DataConfig, weather: Weather | None, data: dict[str, Table], rules: int, log: _Log
+) -> Tables:
+    """The series that all sources have weather for, with it."""
+    given, sources = source_tables.by_source(config, weather), {}
+    for name, options in config.sources.items():
+        files, label = given.get(name, options.path), weather_file(name)
+        if files is None:
+            raise InputError(
+                f"There is no {label} file: set path in [data.weather], or pass --weather."
+            )
+        read = source_tables.read_weather(files, options, list(data), hints={"reader": rules})
+        check = functools.partial(_check_weather_covers, Tables(data, {name: read}), name)
+        data = odd_series.passing(data, check, log.warnings)
+        sources[name] = _chosen_weather(read, options, any_of(data), rules)
+        title = label[0].upper() + label[1:]
+        log.warnings += [f"{title}: {text}" for text in source_tables.warnings_of(read)]
+        log.steps.append((f"{title} rows read", _rows(read)))
+        if any_of(read).utc != any_of(data).utc:
+            which, key = ("data", "data") if any_of(read).utc else (label, "data.weather")
+            log.warnings.append(
+                f"Only one of the two files gives offsets from UTC, so the {which} file's stamps "
+                f"are taken as UTC. If they are local, set timezone in [{key}]."
+            )
+    return Tables(data, sources)
+
+
+def _chosen_weather(
+    read: dict[str, Table], options: WeatherConfig, data: Table, rules: int
 ) -> dict[str, Table]:
-    options = config.weather
-    if options is None:
-        return {}
-    source = options.path if source is None else source
-    if source is None:
-        raise InputError("There is no weather file: set path in [data.weather], or pass --weather.")
-    tables = Tables(data, source_tables.read_weather(source, options, list(data), hints={}))
-    for name, table in data.items():
-        _check_weather_covers(name, table, tables.weather_of(name))
-    weather = any_of(tables.weather)
-    log.warnings += [f"Weather: {text}" for text in source_tables.warnings_of(tables.weather)]
-    log.steps.append(("Weather rows read", _rows(tables.weather)))
-    if weather.utc != any_of(data).utc:
-        which, key = ("data", "data") if weather.utc else ("weather", "data.weather")
-        log.warnings.append(
-            f"Only one of the two files gives offsets from UTC, so the {which} file's stamps "
-            f"are taken as UTC. If they are local, set timezone in [{key}]."
-        )
-    names = find_all(options.columns, weather.numbers) if options.columns else list(weather.numbers)
-
-    def chosen(table: Table) -> Table:
-        numbers = {name: table.numbers[name] for name in names if name in table.numbers}
-        table = dataclasses.replace(table, numbers=numbers)
-        return source_tables.with_prefixed(table, list(any_of(data).numbers))
-
-    return {name: chosen(table) for name, table in tables.weather.items()}
+    every = any_of(read).numbers
+    names = find_all(options.columns, every) if options.columns else list(every)
+    step, chosen = source_tables.usual_step(read), {}
+    for series, whole in read.items():
+        numbers = {name: whole.numbers[name] for name in names if name in whole.numbers}
+        table = dataclasses.replace(whole, numbers=numbers)
+        table = source_tables.with_prefixed(table, options.name or "", list(data.numbers))
+        chosen[series] = with_coarse_values_held(table, step) if rules >= 3 else table
+    return chosen
 
 
-def _check_weather_covers(series: str, table: Table, weather: Table | None) -> None:
+def _check_weather_covers(tables: Tables, source: str, series: str, table: Table) -> None:
+    weather, label = tables.weather_of(source, series), weather_file(source)
     if weather is None:
-        raise InputError(
-            f"The series {series!r} has no weather. Add it to the weather file, or list the "
-            "other series in data.series."
-        )
+        raise InputError(f"It has no {label}. Add it to that file.")
     if weather.time[0] > table.time[-1] or weather.time[-1] < table.time[0]:
+        first, last, begins, ends = (
+            stamp(one.time[end], table.zone) for one in (weather, table) for end in (0, -1)
+        )
         raise InputError(
-            f"{_about(series)}The weather runs from {stamp(weather.time[0])} to "
-            f"{stamp(weather.time[-1])}, and the data from {stamp(table.time[0])} to "
-            f"{stamp(table.time[-1])}."
+            f"The {label} runs from {first} to {last}, and the data from {begins} to {ends}."
         )
 
 
-def _preparation(config: DataConfig, tables: Tables, until: int, log: _Log) -> Preparation:
-    """The grid and the columns, judged by what came before the moment ``until``."""
-    longest = max(tables.data.values(), key=lambda table: len(table.time))
-    native = step_of(longest.time)
-    _check_alike(config, tables.data, native, longest.utc)
-    calendar = None
-    if not config.step:
-        calendar = calendar_step(longest.time, native, utc=longest.utc, zone=config.timezone)
-    if calendar:
-        native = calendar.seconds
-        if calendar.zone not in (None, config.timezone):
-            log.warnings.append(
-                f"The stamps follow a local clock, which is taken to be that of {calendar.zone}. "
-                "Name another with --timezone."
-            )
-    step = seconds(config.step) if config.step else native
-    if step < native and config.horizon > 1:
-        raise InputError(
-            f"The target is measured every {duration(native)}, and filled values are never "
-            f"scored. So a step of {duration(step)} works only with a horizon of 1."
-        )
-    choice = choose_columns(config, tables, until)
-    log.warnings += choice.warnings
-    hints, steps = {"data": any_of(tables.data).how}, {"data": native}
-    if tables.weather:
-        weather, own = any_of(tables.weather), source_tables.usual_step(tables.weather) or step
-        hints["weather"] = weather.how
-        steps["weather"] = step if calendar and abs(own - step) < step / 10 else own
-        ahead = any(column.from_weather and column.role == "ahead" for column in choice.columns)
-        if config.weather_delay and ahead and weather.lead is None:
-            raise InputError(
-                "data.weather.delay needs runs with their times of issue, and this weather has "
-                "one row for each time. Add a column of issue times or leads, or leave delay out."
-            )
-        if ahead and weather.lead is None and config.weather and not config.weather.known_ahead:
-            log.warnings.append(
-                "The weather has no times of issue, so each value is taken as a forecast that was "
-                f"known {duration(config.horizon * step)} before. If it is measured, or a "
-                "reanalysis, the scores are too good. To confirm that it is a forecast, set "
-                "known_ahead = true in [data.weather]."
-            )
-        if not any(column.from_weather for column in choice.columns):
-            tables.weather.clear()
-    return Preparation(
-        config=config.without_paths(),
-        hints=hints,
-        series=list(tables.data),
-        utc=longest.utc,
-        step=step,
-        phase=phase_of(longest.time, native),
-        calendar_step=calendar,
-        native=steps,
-        columns=choice.columns,
-        components=choice.components,
-        availability=choice.availability,
-    )
+def _learnable(panel: Panel, tables: Tables, rows: int, log: _Log) -> dict[str, Table]:
+    """The series of which the training period, the first ``rows`` rows, can teach a model."""
+    plan = panel.preparation
+    enough = well_known(panel.scorable(panel.issuable).within(0, rows), panel)
+    period = f"in the training period, which ends at {plan.stamp(panel.time[max(rows - 1, 0)])}."
 
-
-def _check_alike(config: DataConfig, data: dict[str, Table], native: int, utc: bool) -> None:
-    """The series of a fleet share one grid, so they need one clock and steps that fit it."""
-    for name, table in data.items():
-        if table.utc != utc:
-            raise InputError(
-                f"{_about(name)}Only some series give offsets from UTC. Set --timezone."
-            )
-        own = step_of(table.time)
-        if abs(own - native) > native / 10 and (not config.step or own > seconds(config.step)):
-            raise InputError(
-                f"{_about(name)}Its step is {duration(own)}, and that of others "
-                f"{duration(native)}. Set --step to the longer one."
-            )
-
-
-def _check_targets(panel: Panel, rows: int) -> None:
-    for name, target in zip(panel.names, panel.target[:, :rows], strict=True):
-        known = target[np.isfinite(target)]
+    def check(name: str, _: Table) -> None:
+        series = panel.names.index(name)
+        known = panel.target[series, :rows][np.isfinite(panel.target[series, :rows])]
         if len(known) < 2 or not np.ptp(known):
             state = "never changes" if len(known) > 1 else "has too few rows with a value"
-            remedy = " Leave it out with data.series, or move the split." if name else ""
-            raise InputError(
-                f"{_about(name)}The target {panel.preparation.target.name!r} {state} in the "
-                f"training period, which ends at {stamp(panel.time[max(rows - 1, 0)])}.{remedy}"
-            )
+            raise InputError(f"The target {plan.target.name!r} {state} {period}")
+        if enough.any() and not enough[series] and plan.rules >= 3:
+            raise InputError(f"It has under {LEAST_TRAINING_WINDOWS} forecasts to learn {period}")
+
+    return odd_series.passing(
+        {name: tables.data[name] for name in panel.names}, check, log.warnings
+    )
 
 
 def _check_issue_times(panel: Panel) -> None:
     plan = panel.preparation
     if not plan.config.issue_at:
         return
-    on_grid = set(plan.time_of_day(panel.time).tolist())
+    on_grid = set(plan.time_of_day(panel.issue_time).tolist())
     for text, time in zip(plan.config.issue_at, plan.config.issue_seconds, strict=True):
         if time not in on_grid:
             near = min(on_grid, key=lambda other: abs(other - time))
@@ -259,6 +250,20 @@ def _check_issue_times(panel: Panel) -> None:
                 f"issue_at: {text} is not on the grid, whose step is {duration(plan.step)}. "
                 f"The nearest time that is, is {near // 3600:02}:{near // 60 % 60:02}."
             )
+
+
+def _count_lost_cases(panel: Panel, log: _Log) -> None:
+    """Say how many forecasts are not scored for want of a known-ahead value."""
+    if not panel.preparation.places("ahead"):
+        return
+    due = int((panel.has_recent_target & panel.scheduled)[:, : -panel.horizon].sum())
+    lost = due - len(panel.at_issue_times(panel.issuable))
+    log.steps.append(("Forecasts without all their known-ahead values, left out", lost))
+    if lost > max(_MANY_LOST * due, 2 * len(panel.names)):
+        log.warnings.append(
+            f"{lost / due:.0%} of the forecasts are left out, since a known-ahead value is missing "
+            "or no weather run that was known reaches their last lead."
+        )
 
 
 def _count(assembled: Assembled, log: _Log) -> None:
@@ -285,7 +290,7 @@ def _count(assembled: Assembled, log: _Log) -> None:
 
 def _digest(panel: Panel) -> str:
     digest = hashlib.sha256(repr(panel.names).encode() + panel.time.tobytes())
-    arrays = [*panel.values.transpose(2, 0, 1), panel.availability]
+    arrays = [*panel.values.transpose(2, 0, 1), panel.availability, panel.size]
     arrays += [panel.runs.values, panel.runs.known_from] if panel.runs else []
     for values in (array for array in arrays if array is not None):
         # NaN has many bit patterns.

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.cases import Cases
+from windtune.data.clock import DAY, from_wall_clock, wall_clock
 from windtune.data.columns import Array
+from windtune.data.delivery import is_next_day
 from windtune.data.grid import last_seen
 from windtune.data.preparation import Preparation
 from windtune.data.weather import Runs
@@ -28,6 +30,8 @@ class Panel:
             in their own units and with directions in degrees.
         runs: The vintages of the last columns, if those come from weather runs.
         availability: (series, rows), the share of the plant that could produce, if it is given.
+        size: (series, rows), the plant's capacity as a multiple of the preparation's, if a column
+            gives it. The target is divided by it, here and in `values`.
     """
 
     preparation: Preparation
@@ -36,6 +40,7 @@ class Panel:
     values: Array
     runs: Runs | None = None
     availability: Array | None = None
+    size: Array | None = None
 
     @property
     def names(self) -> list[str]:
@@ -54,6 +59,49 @@ class Panel:
     def stamps(self, rows: Array) -> pd.DatetimeIndex:
         return self.preparation.stamps(self.time[rows])
 
+    @functools.cached_property
+    def issue_time(self) -> Array:
+        """(rows,), when each row's step has ended, and so a forecast from it is issued."""
+        return issue_times(self.time, self.preparation)
+
+    @functools.cached_property
+    def scheduled(self) -> Array:
+        """(rows,), whether a forecast from the row is issued at a time of ``data.issue_at``."""
+        plan = self.preparation
+        if not plan.config.issue_at:
+            return np.ones(len(self.time), bool)
+        found = np.isin(plan.time_of_day(self.issue_time), plan.config.issue_seconds)
+        if plan.rules >= 3 and plan.step < DAY:  # once, also if the clock repeats or skips it
+            days = np.unique(wall_clock(self.issue_time, plan.clock) // DAY)[:, None] * DAY
+            due = from_wall_clock((days + plan.config.issue_seconds).ravel(), plan.clock)
+            found = np.isin(self.issue_time, due)
+        return found
+
+    def delivered(self, origins: Array) -> Array:
+        """(origins, leads), which leads are asked for: all, or with a ``delivery`` its day's."""
+        plan = self.preparation
+        wanted = np.ones((len(origins), len(plan.leads)), bool)
+        if plan.config.delivery:
+            due = self.scheduled[origins]
+            times = self.time[origins[due, None] + plan.leads]
+            wanted[due] = is_next_day(self.issue_time[origins[due]], times, plan.clock)
+        return wanted
+
+    def of_series(self, places: Array, preparation: Preparation) -> "Panel":
+        """A panel whose series, as ``preparation`` names them, have the rows of these."""
+        runs = self.runs
+        if runs and len(runs.values) > 1:
+            runs = Runs(values=runs.values[places], known_from=runs.known_from[places])
+        return Panel(
+            preparation=preparation,
+            time=self.time,
+            target=self.target[places],
+            values=self.values[places],
+            runs=runs,
+            availability=None if self.availability is None else self.availability[places],
+            size=None if self.size is None else self.size[places],
+        )
+
     def truth(self, cases: Cases) -> Array:
         """(cases, leads), the targets, with NaN outside the cases' mask."""
         return np.where(cases.mask, self.target[cases.series[:, None], cases.rows], np.nan)
@@ -64,16 +112,39 @@ class Panel:
         seen = last_seen(np.isfinite(self.target))
         return np.where(seen >= 0, np.take_along_axis(self.target, seen, axis=1), np.nan)
 
+    def foreseen(self, series: int, origins: Array, lead: Array | int, places: list[int]) -> Array:
+        """(origins, places), columns of forecasts ``lead`` steps on, as known at each origin."""
+        rows: Array = origins + lead
+        vintage = self.runs.latest(series, rows, origins) if self.runs else 0
+        return self.vintage(series, rows, vintage, places)
+
+    def published(self, cases: Cases, columns: list[str]) -> Array:
+        """(cases, leads, columns), these columns of forecasts as known at each case's origin."""
+        names = [column.name for column in self.preparation.columns]
+        values = np.empty((*cases.mask.shape, len(columns)))
+        for series in np.unique(cases.series):
+            own = cases.series == series
+            origins, leads = np.broadcast_arrays(cases.origins[own, None], cases.leads)
+            found = self.foreseen(
+                series, origins.ravel(), leads.ravel(), [*map(names.index, columns)]
+            )
+            values[own] = found.reshape(*leads.shape, -1)
+        return values
+
+    def vintage(
+        self, series: int, rows: Array | slice, vintage: Array | int, places: list[int]
+    ) -> Array:
+        """(rows, places), with those of the columns that come from `runs` at this vintage."""
+        values = self.values[series, rows][:, places]
+        if self.runs:
+            among_runs = np.array(places, int) - self.run_places[0]
+            of_runs = self.runs.of(series)[0][rows, vintage]
+            values[:, among_runs >= 0] = of_runs[:, among_runs[among_runs >= 0]]
+        return values
+
     def known_ahead(self, series: int, origins: Array, lead: Array | int) -> Array:
         """(origins, columns), the known-ahead columns ``lead`` steps on, as known at origin."""
-        rows: Array = origins + lead
-        values = self.values[series, rows][:, self.preparation.places("ahead")]
-        if self.runs:
-            vintages = self.runs.of(series)[0]
-            values[:, -vintages.shape[2] :] = vintages[
-                rows, self.runs.latest(series, rows, origins)
-            ]
-        return values
+        return self.foreseen(series, origins, lead, self.preparation.places("ahead"))
 
     @functools.cached_property
     def has_recent_target(self) -> Array:
@@ -94,9 +165,10 @@ class Panel:
         origins = np.arange(max(len(self.time) - self.horizon, 0))
         ready = self.has_recent_target[:, : len(origins)].copy()
         if self.preparation.places("ahead"):
+            unwanted = ~self.delivered(origins)
             for series, lead in np.ndindex(len(self.names), len(self.preparation.leads)):
                 ahead = self.known_ahead(series, origins, self.preparation.leads[lead])
-                ready[series] &= np.isfinite(ahead).all(axis=1)
+                ready[series] &= np.isfinite(ahead).all(axis=1) | unwanted[:, lead]
         origins, places = np.nonzero(ready.T)
         return self.cases(places, origins)
 
@@ -104,16 +176,22 @@ class Panel:
         """The forecasts of ``series[i]`` from ``origins[i]``, for the experiment's leads."""
         leads, measured = self.preparation.leads, np.isfinite(self.target)
         mask = np.stack([measured[series, origins + lead] for lead in leads], axis=1)
-        return Cases(series=series, origins=origins, leads=leads, mask=mask)
+        return Cases(
+            series=series, origins=origins, leads=leads, mask=mask & self.delivered(origins)
+        )
 
     def scorable(self, cases: Cases) -> Cases:
         """Those with a measured target; or with all of them, if partial cases do not count."""
-        enough = np.any if self.preparation.config.partial_cases else np.all
-        return cases[np.asarray(enough(cases.mask, axis=1))]
+        enough = np.asarray(cases.mask.any(axis=1))
+        if not self.preparation.config.partial_cases:
+            enough &= (cases.mask == self.delivered(cases.origins)).all(axis=1)
+        return cases[enough]
 
     def at_issue_times(self, cases: Cases) -> Cases:
         """Those that are issued at one of the times in ``data.issue_at``, if that is set."""
-        times = self.preparation.config.issue_seconds
-        if not times:
-            return cases
-        return cases[np.isin(self.preparation.time_of_day(self.time), times)[cases.origins]]
+        return cases[self.scheduled[cases.origins]] if self.preparation.config.issue_at else cases
+
+
+def issue_times(time: Array, plan: Preparation) -> Array:
+    """When the steps with the grid's stamps ``time`` end."""
+    return np.append(time[1:], time[-1:] + plan.step) if plan.config.stamps == "start" else time

@@ -3,6 +3,7 @@
 import datetime
 import math
 import os
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -11,6 +12,8 @@ from pydantic import BeforeValidator, Field, field_validator
 from windtune._settings import Settings
 from windtune.data.durations import seconds
 from windtune.errors import InputError
+
+SOURCE_NAME = re.compile(r"\w[\w-]{0,39}")
 
 
 def _text(value: Any) -> Any:
@@ -96,8 +99,27 @@ class Reading(Settings):
 
 
 class WeatherConfig(Reading):
+    """One source of weather: ``[data.weather]``, or one of several ``[[data.weather]]``."""
+
+    name: str | None = None
+    """Tells it from other sources, and begins the names of its columns."""
     columns: Texts | None = None
     known_ahead: bool | None = None
     """Whether a row is known before its stamp. By default it is, unless the columns name leads."""
     delay: str | None = None
     """How long after its time of issue a run is known."""
+    stamps: Literal["start", "end"] | None = None
+    """Which end of its interval a stamp is, if not the same as in the data."""
+
+    @field_validator("name")
+    @classmethod
+    def _a_word(cls, name: str | None) -> str | None:
+        if name is not None and not SOURCE_NAME.fullmatch(name):
+            raise InputError(f"{name!r} is no name for a source. Use letters, digits, - and _.")
+        return name
+
+    @property
+    def delay_seconds(self) -> int:
+        """``delay``, or 0. It raises `InputError` if that is no duration."""
+        is_zero = not self.delay or re.fullmatch(r"0+\s*[a-z]*", self.delay)
+        return 0 if is_zero else seconds(str(self.delay))

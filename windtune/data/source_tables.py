@@ -14,11 +14,13 @@ from windtune.data.config import DataConfig
 from windtune.data.reading import Table, read, read_fleet
 from windtune.data.reading.table import step_of
 from windtune.data.reading_options import Reading, WeatherConfig
-from windtune.errors import InputError
+from windtune.errors import InputError, unknown_name
 
 Place = str | os.PathLike[str]
 Source: TypeAlias = Place | Sequence[Place] | pd.DataFrame
 """A path, a pattern, several paths, or a DataFrame."""
+Weather: TypeAlias = Source | Mapping[str, Source]
+"""The weather's files, or with several sources each one's by its name."""
 
 SHARED = ""
 """The key of a lone series, and of weather that all series share."""
@@ -29,10 +31,17 @@ JOINT_TARGET = "target"
 
 @dataclass(frozen=True)
 class Tables:
-    """Each series' measurements, and its weather if there is a weather file."""
+    """The tables of an experiment's files.
+
+    Attributes:
+        data: Each series' measurements.
+        weather: For each source, each series' weather, or that of all under `SHARED`.
+        faults: What was wrong with a series or a source that did not stop the others.
+    """
 
     data: dict[str, Table]
-    weather: dict[str, Table]
+    weather: dict[str, dict[str, Table]]
+    faults: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def time(self) -> Array:
@@ -40,8 +49,54 @@ class Tables:
         each = [table.time for table in self.data.values()]
         return each[0] if len(each) == 1 else np.unique(np.concatenate(each))
 
-    def weather_of(self, series: str) -> Table | None:
-        return self.weather.get(series) or self.weather.get(SHARED)
+    @property
+    def warnings(self) -> list[str]:
+        """The readers' warnings about all the files."""
+        return [text for own in (self.data, *self.weather.values()) for text in warnings_of(own)]
+
+    def weather_of(self, source: str, series: str) -> Table | None:
+        own = self.weather.get(source, {})
+        return own.get(series) or own.get(SHARED)
+
+    def arrivals(self, source: str, series: str, delay: int) -> Array:
+        """When each of a series' weather runs became known, in order. Empty if there are none."""
+        table = self.weather_of(source, series)
+        if table is None or table.lead is None:
+            return np.empty(0, "int64")
+        has_values = np.any([np.isfinite(values) for values in table.numbers.values()], axis=0)
+        return np.unique(table.time[has_values]) + delay
+
+
+def about(series: str, *others: str) -> str:
+    """How a message about these series begins. A lone series has no name to give."""
+    if others:
+        return f"The series {series!r} and {len(others)} more: "
+    return f"The series {series!r}: " if series else ""
+
+
+def by_source(config: DataConfig, weather: Weather | None) -> dict[str, Source]:
+    """The files that stand for each of the sources, as far as any are given.
+
+    Raises:
+        InputError: A name is unknown, or there are several sources and the files have no name.
+    """
+    names = list(config.sources)
+    if weather is None:
+        return {}
+    if not names:
+        raise InputError("This forecaster takes no weather from a second file (--weather).")
+    if not isinstance(weather, Mapping):
+        if len(names) > 1:
+            raise InputError(
+                f"There are several weather sources: {', '.join(names)}. Say which each file is, "
+                f"like --weather {names[0]}=FILE."
+            )
+        return {names[0]: weather}
+    for name in (name for name in weather if name not in names):
+        if names == [""]:
+            raise InputError(f"The weather has no name, such as {name!r}. Give only its file.")
+        raise unknown_name("weather source", str(name), names)
+    return {name: weather[name] for name in names if weather.get(name) is not None}
 
 
 def any_of(tables: Mapping[str, Table]) -> Table:
@@ -128,11 +183,30 @@ def read_weather(
     return {name: without_repeats(table) for name, table in tables.items()}
 
 
-def with_prefixed(weather: Table, taken: Sequence[str]) -> Table:
-    """Weather columns whose names the data file has too get `WEATHER_PREFIX`."""
-    names = {name: WEATHER_PREFIX * (name in taken) + name for name in weather.numbers}
+def with_prefixed(weather: Table, source: str, taken: Sequence[str]) -> Table:
+    """The columns of a source under names of their own, and without that of its leads.
+
+    A source's name begins all its columns. Without one, `WEATHER_PREFIX` begins the ``taken`` ones.
+    """
+
+    def renamed(name: str) -> str:
+        if source:
+            return f"{source} {name}"
+        return WEATHER_PREFIX + name if name in taken else name
+
+    names = {name: renamed(name) for name in weather.numbers if name != weather.how.get("lead")}
     return dataclasses.replace(
         weather,
-        numbers={names[name]: values for name, values in weather.numbers.items()},
-        units={names[name]: weather.units[name] for name in names},
+        numbers={new: weather.numbers[name] for name, new in names.items()},
+        units={new: weather.units[name] for name, new in names.items()},
     )
+
+
+def with_column(table: Table, name: str, unit: str = "") -> Table:
+    """The table, with an empty column of this name unless it has one."""
+    try:
+        find(name, table.numbers, partly=False)
+    except InputError:
+        numbers = {**table.numbers, name: np.full(len(table.time), np.nan)}
+        return dataclasses.replace(table, numbers=numbers, units={**table.units, name: unit})
+    return table

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.cases import Cases
-from windtune.data.clock import moment
+from windtune.data.clock import moment, wall_clock
 from windtune.data.columns import Array
 from windtune.data.config import DataConfig
 from windtune.data.durations import seconds
 from windtune.data.panel import Panel
 from windtune.data.reading.table import stamp
 from windtune.errors import InputError
+
+LEAST_TRAINING_WINDOWS = 30
 
 
 @dataclass(frozen=True)
@@ -35,17 +37,17 @@ class Split:
     known: Cases
 
 
-def boundaries(config: DataConfig, time: Array) -> tuple[int, int]:
+def boundaries(config: DataConfig, time: Array, zone: str | None) -> tuple[int, int]:
     """When validation and test begin. Shares count the file's stamps, so gaps empty no period."""
     if len(config.split) == 3:
         rows = np.minimum(np.cumsum(config.split[:2]) * len(time) + 1e-6, len(time) - 1)
         first, second = time[rows.astype(int)]
         return int(first), int(second)
-    first, second = (moment(str(date)) for date in config.split)
+    first, second = (moment(str(date), zone) for date in config.split)
     if not time[0] < first < second <= time[-1]:
         raise InputError(
-            f"The dates of the split must be in order, and between {stamp(time[0])} and "
-            f"{stamp(time[-1])}, where the data begins and ends."
+            f"The dates of the split must be in order, and between {stamp(time[0], zone)} and "
+            f"{stamp(time[-1], zone)}, where the data begins and ends."
         )
     return first, second
 
@@ -75,12 +77,18 @@ def ordered_folds(panel: Panel, split: Split) -> list[Fold]:
     """Shao et al. (2021): each fold trains on all that came before it. The last is validation."""
     train = split.train
     blocks = np.array_split(np.arange(len(train)), panel.preparation.config.folds)[1:]
-    earlier = [
-        Fold(train.within(0, train.origins[block[0]] + 1), panel.at_issue_times(train[block]))
-        for block in blocks
-        if len(block)
-    ]
+    earlier = []
+    for block in filter(len, blocks):
+        before = train.within(0, train.origins[block[0]] + 1)
+        scored = panel.at_issue_times(train[block])
+        # A series that has hardly begun is unknown to the fold's models, and would swamp its score.
+        earlier.append(Fold(before, scored[well_known(before, panel)[scored.series]]))
     return [*earlier, Fold(train, split.validation)]
+
+
+def well_known(cases: Cases, panel: Panel) -> Array:
+    """(series,), whether each has enough of ``cases`` for a model to learn it."""
+    return np.bincount(cases.series, minlength=len(panel.names)) >= LEAST_TRAINING_WINDOWS
 
 
 def refit_interval(text: str) -> pd.DateOffset:
@@ -101,9 +109,11 @@ def refit_rows(panel: Panel, first: int, test: Cases, every: str | None) -> list
     """
     if every is None:
         return [first]
-    start, interval = panel.stamps(np.array([first]))[0], refit_interval(every)
-    rows, count = [first], 1
-    while (due := moment(start + count * interval)) <= panel.time[test.origins[-1] + 1]:
+    plan = panel.preparation
+    zone = plan.clock if plan.rules >= 3 or plan.calendar_step else None
+    start = pd.Timestamp(wall_clock(panel.time[[first]], zone)[0], unit="s")
+    rows, count, interval = [first], 1, refit_interval(every)
+    while (due := moment(start + count * interval, zone)) <= panel.time[test.origins[-1] + 1]:
         rows.append(int(np.searchsorted(panel.time, due)))
         count += 1
     serving = np.searchsorted(rows, test.origins + 1, side="right") - 1

@@ -1,37 +1,83 @@
 """Warnings about training data that would flatter a model or mislead it."""
 
 import numpy as np
+import pandas as pd
 
+from windtune.data.clock import DAY
 from windtune.data.columns import Array
 from windtune.data.curtailment import idle_stretches
 from windtune.data.panel import Panel
-from windtune.data.reading.table import stamp
 
 _ALL_BUT_EQUAL = 0.98
-# A weather model gets the level of the wind right, and not its changes from one step to the next.
-# On the GEFCom farms, changes of forecast wind and of power have a rank correlation of at most
-# 0.4; with a turbine's own anemometer it is above 0.85.
-_CHANGES_IN_STEP = 0.75
+_EQUAL = 0.9995  # a published load forecast comes to 0.995, and only a copy nearer
+_NOISE_PERSISTS = 0.5  # a sensor's errors come and go, and a forecast's last for hours
+# The share of a target's surprises that a column explains: at most 0.18 for the real forecasts of
+# GEFCom2014, Horns Rev and Elia, and from 0.77 up for two turbines' anemometers, however smoothed.
+_EXPLAINS_SURPRISES = 0.7
+# A load follows the clock, and a forecaster knows the holidays that its past cannot tell.
+_FOLLOWS_THE_CLOCK, _EXPLAINS_ALL = 0.6, 0.95
+_STEPS_BACK, _STEPS_ON = 6, 3  # enough to undo a running mean, centred or trailing
 _LONGEST_STEP_TO_JUDGE = 3 * 3600  # means over longer steps are well forecast, changes and all
-_ROWS_TO_JUDGE = (50, 20_000)
+_ROWS_TO_JUDGE = (100, 20_000)
 
 
 def _correlation(first: Array, second: Array) -> float:
     both = np.isfinite(first) & np.isfinite(second)
-    if both.sum() < _ROWS_TO_JUDGE[0] // 5 or not np.ptp(first[both]) or not np.ptp(second[both]):
+    if both.sum() < _ROWS_TO_JUDGE[0] // 10 or not np.ptp(first[both]) or not np.ptp(second[both]):
         return 0.0
     return float(np.corrcoef(first[both], second[both])[0, 1])
 
 
-def _correlation_of_changes(values: Array, target: Array) -> float:
-    """By ranks, over the steps at which the target is neither at rest nor at its limit."""
-    ours, theirs = np.diff(values), np.diff(target)
-    low, high = np.nanquantile(target, [0.02, 0.98])
-    level = (target[1:] + target[:-1]) / 2
-    free = np.isfinite(ours) & (np.abs(level - (low + high) / 2) < 0.4 * (high - low))
-    if free.sum() < _ROWS_TO_JUDGE[0] or np.mean(ours[free] == 0) > 0.5:
+def _earlier(values: Array, steps: int) -> Array:
+    return pd.Series(values).shift(steps).to_numpy()
+
+
+def _follows_the_clock(target: Array, day: int) -> bool:
+    """Whether it changes as it did a day before. A wind's level may last as long, but not that."""
+    changes = target - _earlier(target, max(day // 8, 1))
+    return _correlation(changes, _earlier(changes, day)) > _FOLLOWS_THE_CLOCK
+
+
+def _is_a_noisy_copy(values: Array, target: Array, day: int) -> bool:
+    """Whether they are all but equal apart from the daily cycle, with errors that do not last."""
+    ours, theirs = (part - _earlier(part, day) for part in (values, target))
+    if abs(level := _correlation(ours, theirs)) <= _ALL_BUT_EQUAL:
+        return False
+    errors = theirs / np.nanstd(theirs) - level * ours / np.nanstd(ours)
+    return _correlation(errors, _earlier(errors, 1)) < _NOISE_PERSISTS
+
+
+def _surprises_explained(values: Array, target: Array, day: int) -> float:
+    """The share of what the target's own past cannot tell of each step, that ``values`` tell.
+
+    A forecast gets the level and the daily cycle right, and not the gusts of each step. This is
+    the partial R² of the column's nearby steps, beside the target's earlier steps and days.
+    """
+    both = np.isfinite(values) & np.isfinite(target)
+    if both.sum() < _ROWS_TO_JUDGE[0]:
         return 0.0
-    return _correlation(*(part[free].argsort().argsort() for part in (ours, theirs)))
+    # Matching quantiles undoes the power curve, which is possible between rest and full power.
+    low, high = np.quantile(target[both], [0.02, 0.98])
+    free = np.abs(target - (low + high) / 2) < 0.47 * (high - low)
+    levels = np.linspace(0, 1, 101)
+    own, wind = (np.quantile(part[both], levels) for part in (target, values))
+    curve = wind if _correlation(values, target) > 0 else wind[::-1]
+    undone = np.interp(target, own, curve)
+    cycles = [day, 7 * day] if len(target) > 28 * day else [day]
+    lags = [*range(1, _STEPS_BACK + 1), *(cycle + n for cycle in cycles for n in (0, 1))]
+    past = [np.ones(len(target)), *(_earlier(undone, lag) for lag in lags)]
+    nearby = [_earlier(values, lag) for lag in range(-_STEPS_ON, _STEPS_BACK + 1)]
+    table = np.column_stack([undone, *past, *nearby])
+    usable = np.isfinite(table).all(axis=1) & (pd.Series(free).rolling(3).sum() == 3).to_numpy()
+    if usable.sum() < _ROWS_TO_JUDGE[0]:
+        return 0.0
+
+    def variance_left(count: int) -> float:
+        x, y = table[usable, 1 : 1 + count], table[usable, 0]
+        return float(np.sum((y - x @ np.linalg.lstsq(x, y)[0]) ** 2)) / (len(y) - count)
+
+    before = variance_left(len(past))
+    return 1 - variance_left(len(past) + len(nearby)) / before if before > 0 else 0.0
 
 
 def measured_as_known_ahead(panel: Panel, rows: int) -> list[str]:
@@ -50,14 +96,20 @@ def measured_as_known_ahead(panel: Panel, rows: int) -> list[str]:
     for u, v in ((repr(u), repr(v)) for u, v in plan.components):
         if u in inputs and v in inputs:
             inputs[f"{u}, as a speed with {v},"] = np.hypot(inputs[u], inputs[v])
-    found = []
+    found, day = [], max(DAY // plan.step, 1)
+    is_cyclic = _follows_the_clock(target, day)
+    too_much = _EXPLAINS_ALL if is_cyclic else _EXPLAINS_SURPRISES
     for name, values in inputs.items():
-        if abs(level := _correlation(values, target)) > _ALL_BUT_EQUAL:
+        level = _correlation(values, target)
+        if abs(level) > _EQUAL or _is_a_noisy_copy(values, target, day):
             sign = f"all but equals the target (r = {level:.3f})"
-        elif plan.step > _LONGEST_STEP_TO_JUDGE or np.isnan(target).all():
+        elif plan.step > _LONGEST_STEP_TO_JUDGE:
             continue
-        elif abs(changes := _correlation_of_changes(values, target)) > _CHANGES_IN_STEP:
-            sign = f"follows the target from step to step (r = {changes:.2f}), as no forecast does"
+        elif (share := _surprises_explained(values, target, day)) > too_much:
+            sign = (
+                "follows the target from step to step, as no forecast does: it explains "
+                f"{share:.0%} of what the target's own past cannot"
+            )
         else:
             continue
         found.append(
@@ -83,7 +135,7 @@ def unmarked_curtailment(panel: Panel) -> list[str]:
     _, start, name = max(stretches)
     return [
         f"{plan.target.name} is near zero in good wind for {sum(s[0] for s in stretches):,} rows, "
-        f"in {len(stretches)} stretches; the longest begins at {stamp(panel.time[start])}"
+        f"in {len(stretches)} stretches; the longest begins at {plan.stamp(panel.time[start])}"
         f"{f' in {name!r}' if name else ''}. If those are outages or curtailment, name a column "
         "that marks them in data.available."
     ]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from windtune.data.columns import Array, words
-from windtune.data.reading.table import step_of
 from windtune.errors import InputError
 
 EARLIER_RUNS = 3
@@ -47,38 +46,41 @@ class Runs:
         return (known_from > known_at[..., None]).sum(axis=-1)
 
     def age(self, series: int) -> Array:
-        """(rows, vintages), how many rows before its own each vintage became known."""
+        """(rows, vintages), how many rows before its own each vintage became known; or NaN."""
         known_from = self.of(series)[1]
-        return np.arange(len(known_from))[:, None] - known_from
+        ages = np.arange(len(known_from))[:, None] - known_from
+        return np.where(known_from == _NO_RUN, np.nan, ages)
 
     @classmethod
     def place(
         cls,
         time: Array,
         *,
+        issue_time: Array,
         step: int,
         issued: Array,
         lead: Array,
         values: Array,
         delay: int,
         horizon: int,
+        lasts: int,
     ) -> "Runs":
-        """One series' runs on the grid ``time``.
+        """One series' runs on the grid ``time``, whose rows are forecast from at ``issue_time``.
 
         ``values[i]`` was issued at ``issued[i]`` for ``lead[i]`` seconds later, and was known
-        ``delay`` seconds after its issue. Leads that are further apart than the rows are held.
+        ``delay`` seconds after its issue. It holds for ``lasts`` seconds at most.
         """
-        lead = np.round(lead).astype("int64")
         valid = issued + lead
-        lasts = max(step_of(np.unique(lead)) or step_of(np.unique(valid)), 1)
         usable = np.flatnonzero(np.isfinite(values).any(axis=1))
+        if not len(usable):
+            return cls.empty(len(time), values.shape[1])
         order = usable[np.lexsort((-issued[usable], valid[usable]))]
         repeated = (np.diff(valid[order]) == 0) & (np.diff(issued[order]) == 0)
         order = np.delete(order, 1 + np.flatnonzero(repeated))
         arrival = issued[order] + delay
-        known_from = np.searchsorted(time, arrival)
+        known_from = np.searchsorted(issue_time, arrival)
         # Rows before the grid count too, so that a run's age does not depend on the file's start.
-        known_from -= np.maximum(time[0] - arrival, 0) // step
+        known_from -= np.maximum(issue_time[0] - arrival, 0) // step
 
         # For each grid row, the entries of the latest valid time up to it, as a range of `order`.
         moments, rows = np.unique(valid), np.arange(len(time))
@@ -91,11 +93,7 @@ class Runs:
         count = np.minimum(oldest_needed + 1, end) - first
 
         vintages = np.arange(count.max() + 1)
-        if len(time) * len(vintages) * values.shape[1] > _MOST_VALUES:
-            raise InputError(
-                f"The weather runs would make over {_MOST_VALUES:,} values on the grid. Use a "
-                "longer step, a shorter period or fewer weather columns."
-            )
+        check_size(len(time) * len(vintages) * values.shape[1])
         entry = np.where(vintages < count[:, None], first[:, None] + vintages, -1)
         placed = np.vstack([values[order], np.full(values.shape[1], np.nan)], dtype="f4")[entry]
         for vintage in vintages[-2::-1]:  # a column that a run lacks keeps its earlier forecast
@@ -104,6 +102,28 @@ class Runs:
         return cls(
             values=placed[None], known_from=np.append(known_from, _NO_RUN).astype("i4")[entry][None]
         )
+
+    @classmethod
+    def empty(cls, rows: int, columns: int) -> "Runs":
+        """Those of a series for which no run is given."""
+        return cls.from_vintages(np.empty((rows, 0, columns)), np.empty((rows, 0)))
+
+    @classmethod
+    def merged(cls, sources: list["Runs"]) -> "Runs":
+        """One series' runs from several sources, with their columns side by side.
+
+        The arrival of any source's run makes a vintage, which has the latest of each.
+        """
+        if len(sources) == 1:
+            return sources[0]
+        arrivals = -np.sort(-np.hstack([runs.known_from[0] for runs in sources]))
+        arrivals[:, 1:][np.diff(arrivals) == 0] = _NO_RUN
+        arrivals = -np.sort(-arrivals)
+        arrivals = arrivals[:, : (arrivals > _NO_RUN).sum(axis=1).max() + 1]
+        check_size(arrivals.size * sum(runs.values.shape[3] for runs in sources))
+        rows = np.arange(len(arrivals))[:, None]
+        parts = [runs.values[0][rows, runs.latest(0, rows, arrivals)] for runs in sources]
+        return cls(values=np.concatenate(parts, axis=2)[None], known_from=arrivals[None])
 
     @classmethod
     def from_vintages(cls, values: Array, known_from: Array) -> "Runs":
@@ -126,6 +146,15 @@ class Runs:
         return cls(
             values=np.concatenate([padded(runs.values, np.nan) for runs in each]),
             known_from=np.concatenate([padded(runs.known_from, _NO_RUN) for runs in each]),
+        )
+
+
+def check_size(values: int) -> None:
+    """Refuse runs of one series that would not fit the memory."""
+    if values > _MOST_VALUES:
+        raise InputError(
+            f"The weather runs would make over {_MOST_VALUES:,} values on the grid. Use a longer "
+            "step, a shorter period or fewer weather columns."
         )
 
 

@@ -83,9 +83,8 @@ class TargetScale(PlainData):
         plan, target = panel.preparation, panel.target[:, : cases.last_row + 1]
         scaler = Scaler.fit(target.T, plan.config.scaling)
         low, high = np.array([_limits(values[np.isfinite(values)]) for values in target]).T
-        if capacity := plan.config.capacity:
-            seen = np.nan_to_num(target).max(axis=1)
-            high = np.maximum(seen, capacity)
+        capacity, seen = plan.given_capacity, np.nan_to_num(target).max(axis=1)
+        high = np.where(np.isnan(capacity), high, np.maximum(seen, capacity))
         if plan.target.kind == "speed":
             low, high = np.zeros_like(low), np.full_like(high, np.inf)
         return cls.model_validate(scaler.model_dump() | {"low": low, "high": high})

@@ -12,11 +12,13 @@ from windtune import _plugins
 from windtune._settings import Count, Settings
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
-from windtune.data.splits import refit_interval
+from windtune.data.preparation import check_total
+from windtune.data.splits import LEAST_TRAINING_WINDOWS, refit_interval
 from windtune.errors import InputError, unknown_name
 from windtune.models.learner import Goal, Hyperparameters
 from windtune.models.learners import LEARNERS, learner_named
 from windtune.models.learners.network import epochs_between_validations
+from windtune.models.levels import count_or_levels, levels_of
 from windtune.models.networks import NETWORKS, network_named
 from windtune.models.networks.base import COMMON_SPACE
 from windtune.objectives.metrics import metric_named
@@ -25,9 +27,7 @@ from windtune.objectives.space import SearchSpace, space_for
 
 log = logging.getLogger("windtune")
 
-LEAST_TRAINING_WINDOWS = 30
 LEAST_SCORED_WINDOWS = 10
-_MOST_LEVELS = 999
 _MOST_QUANTILE_FORECASTS = 4_000_000  # at 23 anchors, what one item in the database can hold
 
 
@@ -86,6 +86,8 @@ class ForecasterConfig(Settings):
     refit_every: str | None = None
     interval: Annotated[float, Field(gt=0, lt=1)] = 0.8
     quantiles: int | list[float] | None = None
+    total: bool = False
+    """Forecast a fleet's sum too, as one more series."""
     tree_trials: Count | None = None
     """For each of the two kinds of trees. Else half as many as a study has."""
     baselines: list[str] = ["persistence", "mean", "ridge", "gradient_boosting"]
@@ -102,21 +104,7 @@ class ForecasterConfig(Settings):
     @field_validator("quantiles", mode="before")
     @classmethod
     def _count_or_levels(cls, given: Any) -> int | list[float] | None:
-        if isinstance(given, str) and given.strip().isdigit():
-            given = int(given)
-        if given is None or (type(given) is int and 1 <= given <= _MOST_LEVELS):
-            return given
-        parts = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
-        try:
-            levels = sorted(set(map(float, parts)))
-        except (TypeError, ValueError):
-            levels = []
-        if not 0 < len(levels) <= _MOST_LEVELS or not all(0 < level < 1 for level in levels):
-            raise InputError(
-                f"Give a number of quantiles from 1 to {_MOST_LEVELS}, or their levels, each "
-                f"between 0 and 1, such as [0.1, 0.5, 0.9]; not {given!r}."
-            )
-        return levels
+        return None if given is None else count_or_levels(given)
 
     @model_validator(mode="after")
     def _refits(self) -> Self:
@@ -134,9 +122,7 @@ class ForecasterConfig(Settings):
     @property
     def levels(self) -> list[float]:
         """The quantiles' levels, rising."""
-        if isinstance(self.quantiles, int):
-            return [round(k / (self.quantiles + 1), 10) for k in range(1, self.quantiles + 1)]
-        return self.quantiles or []
+        return levels_of(self.quantiles or [])
 
 
 class ForecastTask(Settings):
@@ -240,6 +226,8 @@ class ForecastTask(Settings):
             )
         if self.forecaster.refit_every and config.shuffle:
             raise InputError("refit_every walks forward in time, so it cannot go with shuffle.")
+        if self.forecaster.total:
+            check_total(panel.preparation)
         self._check_training(dataset)
         scored = [dataset.split.test, *(fold.validation for fold in dataset.folds)]
         if (fewest := min(map(len, scored))) < LEAST_SCORED_WINDOWS:
@@ -258,14 +246,12 @@ class ForecastTask(Settings):
     def _check_training(self, dataset: Dataset) -> None:
         panel, train = dataset.panel, dataset.folds[0].train
         history = self.search_space().longest_history()
-        whole = np.bincount(train.series[train.origins >= history - 1], minlength=len(panel.names))
-        if whole.min() < LEAST_TRAINING_WINDOWS:
-            name = panel.names[whole.argmin()]
+        if (whole := int(np.sum(train.origins >= history - 1))) < LEAST_TRAINING_WINDOWS:
             raise InputError(
-                f"Too few rows{f' in the series {name!r}' if name else ''}: with a lookback of up "
-                f"to {history} and a horizon of {panel.horizon}, the training period has "
-                f"{whole.min()} whole windows, and {LEAST_TRAINING_WINDOWS} are needed. Use more "
-                f"data, or lower the horizon or the lookback in [space].{_why_few(panel)}"
+                f"Too few rows: with a lookback of up to {history} and a horizon of "
+                f"{panel.horizon}, the training period has {whole} whole windows, and "
+                f"{LEAST_TRAINING_WINDOWS} are needed. Use more data, or lower the horizon or the "
+                f"lookback in [space].{_why_few(panel)}"
             )
 
 

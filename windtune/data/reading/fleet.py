@@ -18,6 +18,7 @@ from windtune.data.reading.long_form import (
     is_identifier,
     refuse_shared_stamps,
     stamps_repeat,
+    tells_most_apart,
     with_compound_names,
     with_leads,
 )
@@ -127,8 +128,10 @@ def _naming_column(
         )
         if varies or column in whole.labels:
             return column
-    if stamps_repeat(whole):
-        return None
+    if stamps_repeat(whole):  # perhaps also within one of the series
+        return next(
+            (n for n in whole.columns if is_identifier(n) and tells_most_apart(whole, n)), None
+        )
     # Series that follow one another in time repeat no stamp, so only the column's name tells.
     for name in filter(is_identifier, whole.columns):
         names = whole.names_in(name)

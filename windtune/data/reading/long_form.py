@@ -92,6 +92,12 @@ def distinguishing_column(table: Table) -> str | None:
     return None
 
 
+def tells_most_apart(table: Table, column: str) -> bool:
+    """Whether over half of the rows that share a stamp differ in this column."""
+    moments = _moments(table)
+    return _repeats(*moments, table.names_in(column)) < _repeats(*moments) / 2
+
+
 def with_compound_names(table: Table, options: Reading, hints: Hints) -> Table:
     """If only two columns together tell series apart, the table with one column for both.
 

@@ -74,7 +74,7 @@ def read_parts(source: Any, options: Reading, hints: Hints) -> list[Part]:
     if isinstance(source, pd.DataFrame):
         with about(None):
             return [Part(None, table_of(cells_of_frame(source), options, hints))]
-    paths, parts = _paths(source), list[Part]()
+    paths, parts = paths_of(source), list[Part]()
     with contextlib.closing(Grids(options, hints)) as grids:
         for path in paths:
             with about(path):
@@ -101,7 +101,8 @@ def about(path: Path | None) -> Iterator[None]:
         raise type(error)(f"{path or 'The DataFrame'}: {error}") from None
 
 
-def _paths(source: Any) -> list[Path]:
+def paths_of(source: Any) -> list[Path]:
+    """The files that a path, a pattern or a list of them names."""
     given = list(source) if isinstance(source, list | tuple) else [source]
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
         raise InputError("Give the data as a path, a list of paths or a DataFrame.")

@@ -78,8 +78,11 @@ def _in_one_series(local: Array, twice: Array) -> Array:
     if not len(rows):
         return second
     if len(np.unique(local[rows])) == len(rows) and np.all(np.diff(local[rows]) > 0):
-        # One pass only: the first, unless the series begins in it and goes on.
-        second[rows] = rows[0] == 0 and not twice.all() and local[~twice].min() > local[0]
+        # One pass only: the first, unless the series begins in it and goes on, or unless the
+        # clock went back by less than a step, as Lord Howe Island's does.
+        begins_in_it = rows[0] == 0 and not twice.all() and local[~twice].min() > local[0]
+        steps = np.diff(local[: rows[0] + 1])
+        second[rows] = begins_in_it or (len(steps) > 1 and 0 < steps[-1] < steps[:-1].min())
         return second
     second[rows] = _later_half(local[rows])
     for block in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):

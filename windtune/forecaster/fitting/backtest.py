@@ -10,7 +10,7 @@ from windtune.data.columns import Array
 from windtune.data.dataset import Dataset
 from windtune.data.splits import refit_rows
 from windtune.forecaster.fitting.evaluation import ScoresByModel
-from windtune.forecaster.serving.issuing import known_share
+from windtune.forecaster.serving.plant_share import known_share
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import Actuals, Scores, pinball_losses, score
 

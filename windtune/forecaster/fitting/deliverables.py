@@ -1,19 +1,34 @@
 """What is made of a final fit's jobs once all have run: the forecaster, and its test."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from windtune.data.columns import Array
 from windtune.data.dataset import Dataset
+from windtune.data.preparation import TOTAL
 from windtune.forecaster.fitting.backtest import Scorer, Segment
-from windtune.forecaster.fitting.evaluation import Evaluation, Explanation, FreshScore, Member
+from windtune.forecaster.fitting.evaluation import (
+    Evaluation,
+    Explanation,
+    FreshScore,
+    Member,
+    ScoresByModel,
+)
 from windtune.forecaster.fitting.job_results import FIRST_TRIAL, Fitted, Selection
+from windtune.forecaster.fitting.rivals import rival_forecasts
 from windtune.forecaster.fitting.selection import TREES
+from windtune.forecaster.fitting.sources import describe_sources, scores_without_sources
+from windtune.forecaster.fitting.totals import BacktestTotal
 from windtune.forecaster.serving import folder
-from windtune.forecaster.serving.blend import equal_weights, weighted_mean
-from windtune.forecaster.serving.intervals import IntervalForecast
+from windtune.forecaster.serving.blend import Blend, Part, equal_weights, weighted_mean
+from windtune.forecaster.serving.interval_forecast import IntervalForecast
+from windtune.forecaster.serving.intervals import Intervals, Recent
 from windtune.forecaster.serving.profile import Profile
 from windtune.models.learner import Hyperparameters
+from windtune.models.learners import learner_named
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.task import ForecastTask
@@ -60,9 +75,18 @@ class Deliverables:
             parts,
             goal=self.task.forecast_goal,
             target=TargetScale.fit(panel, last.train),
-            intervals=choice.intervals_in(panel, last)[0],
-            profile=Profile.of(panel, last.train.last_row + 1),
+            intervals=self._intervals_in(last)[0],
+            profile=self._profile,
         )
+
+    @functools.cached_property
+    def _profile(self) -> Profile:
+        return Profile.of(self.dataset.panel, self.segments[-1].train.last_row + 1)
+
+    def _intervals_in(self, segment: Segment) -> tuple[Intervals, Recent]:
+        intervals, recent = self.choice.intervals_in(self.dataset.panel, segment)
+        asked = {"median": self.task.forecast_goal.median, "total": self.task.forecaster.total}
+        return intervals.model_copy(update=asked), recent
 
     def evaluation(self, explanation: Explanation, winners: list[FreshScore]) -> Evaluation:
         choice, options, cases = self.choice, self.task.forecaster, self.dataset.split.test
@@ -73,6 +97,16 @@ class Deliverables:
         forecasts = {name: forecast.times(scorer.share) for name, forecast in forecasts.items()}
         shown = {"forecaster": result.forecast, "network": forecasts[choice.best]}
         shown |= of_baselines(options.all_baselines, forecasts)
+        notes = self._notes()
+        rivals = rival_forecasts(self.dataset, result.forecast, taken=shown, notes=notes)
+        shown |= rivals
+        by_series, arrays = scorer.by_series(shown), self._arrays(scorer, result, shown)
+        if options.total and choice.intervals.dependence:
+            total = BacktestTotal(self.dataset, scorer, choice.intervals)
+            by_series[TOTAL] = total.scores(result, shown)
+            arrays |= total.arrays(result)
+            notes.append(total.note(by_series[TOTAL]))
+        without, fitted_row = self._without_each_source(), self.segments[-1].train.last_row
         controls = {name: forecasts[name] for name in forecasts.keys() & {FIRST_TRIAL}}
         if choice.without_networks:
             controls["without_networks"] = weighted_mean(forecasts, choice.without_networks)
@@ -82,7 +116,7 @@ class Deliverables:
             test=scorer.scores(shown),
             test_by_lead=scorer.by_lead(shown),
             first_lead=int(cases.leads[0]),
-            test_by_series=scorer.by_series(shown),
+            test_by_series=by_series,
             test_by_month=scorer.by_month(shown),
             controls=scorer.scores(controls),
             winners=winners,
@@ -90,20 +124,39 @@ class Deliverables:
                 Member(name=name, weight=weight, params=dict(self.networks.get(name, {})))
                 for name, weight in choice.weights.items()
             ],
-            notes=self._notes(),
+            rivals=list(rivals),
+            without_source=without,
+            notes=notes + describe_sources(without),
+            fitted_until=self.dataset.panel.stamps(np.array([fitted_row]))[0].isoformat(),
+            unseen_steps=len(self.dataset.panel.time) - 1 - fitted_row,
             level=choice.intervals.level,
             coverage=result.coverage(scorer.truth),
             levels=options.levels,
             seconds=choice.seconds + sum(fits[n].seconds for fits in self.fits for n in fitted),
-            arrays=self._arrays(scorer, result, shown),
+            arrays=arrays,
         )
+
+    def _without_each_source(self) -> ScoresByModel:
+        """The saved forecaster's scores on the last segment, if it has several weather sources."""
+        panel, choice, last = self.dataset.panel, self.choice, self.segments[-1]
+        if len(panel.preparation.config.sources) < 2:
+            return {}
+        parts = {}
+        for name, weight in choice.weights.items():
+            learner = choice.models[name].learner
+            saved = learner_named(learner).predictor.load(self.fits[-1][name].files)
+            parts[name] = Part(learner, weight, saved)
+        target = TargetScale.fit(panel, last.train)
+        blend = Blend(parts=parts, goal=self.task.forecast_goal, target=target)
+        intervals = self._intervals_in(last)[0]
+        return scores_without_sources(self.dataset, last.test, blend, intervals, self._profile)
 
     def _test_forecasts(self) -> tuple[IntervalForecast, dict[str, Forecast]]:
         """The forecaster's and each model's, over all segments."""
         panel, blends = self.dataset.panel, []
         parts = {name: list[Forecast]() for name in self.choice.models}
         for segment, fits in zip(self.segments, self.fits, strict=True):
-            intervals, recent = self.choice.intervals_in(panel, segment)
+            intervals, recent = self._intervals_in(segment)
             target = TargetScale.fit(panel, segment.train)
             forecasts = {name: fitted.forecast for name, fitted in fits.items()}
             blended = target.held(weighted_mean(forecasts, self.choice.weights), recent.to_forecast)

@@ -3,17 +3,21 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pydantic
 
 from windtune.data import archive
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
+from windtune.data.panel import Panel
 from windtune.errors import refuse_newer
-from windtune.forecaster.serving.intervals import IntervalForecast
+from windtune.forecaster.serving.dependence import whole_fleets
+from windtune.forecaster.serving.interval_forecast import IntervalForecast
+from windtune.forecaster.serving.table import forecast_table, total_cases, with_totals
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import Scores
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 ScoresByModel = dict[str, Scores]
 """Models are called ``forecaster``, ``network``, ``persistence``, ``ridge`` and so on."""
@@ -62,7 +66,12 @@ class Evaluation(Explanation):
 
     Attributes:
         test_by_lead: For each model, from the lead ``first_lead`` on.
-        test_by_series: Empty for a lone series.
+        test_by_series: Empty for a lone series. The ``total`` comes last, if there is one.
+        rivals: Those models of ``test`` that are other people's forecasts.
+        without_source: With several weather sources, the forecaster's scores without each, and
+            under ``""`` with all of them.
+        fitted_until: The last stamp that the saved forecaster has learned from.
+        unseen_steps: How many steps of the data come after that.
         test_by_month: By the month of each forecast's first lead, such as ``2013-01``.
         controls: Test scores that show where a gain came from: of the search's ``first_trial``,
             and of the blend ``without_networks``.
@@ -73,7 +82,8 @@ class Evaluation(Explanation):
         seconds: The time that the final fit's jobs took together.
         arrays: The test cases' ``series`` and ``origins``. Then, each (cases, leads), ``truth``,
             ``lower``, ``upper`` and a forecast for each model. With quantiles, the forecaster's
-            ``quantiles``, and ``pinball MODEL``, each case's mean loss.
+            ``quantiles``, and ``pinball MODEL``, each case's mean loss. The forecaster's four are
+            there for a total too, as ``total lower`` and so on.
     """
 
     model_config = pydantic.ConfigDict(arbitrary_types_allowed=True)
@@ -86,6 +96,10 @@ class Evaluation(Explanation):
     test_by_month: dict[str, ScoresByModel] = {}
     controls: ScoresByModel = {}
     winners: list[FreshScore] = []
+    rivals: list[str] = []
+    without_source: ScoresByModel = {}
+    fitted_until: str | None = None
+    unseen_steps: int = 0
     members: list[Member]
     notes: list[str]
     level: float
@@ -107,17 +121,30 @@ class Evaluation(Explanation):
     @property
     def result(self) -> IntervalForecast:
         """The forecaster's test forecasts."""
-        forecast = Forecast(self.arrays["forecaster"], self.arrays.get("quantiles"))
-        return IntervalForecast(
-            forecast=forecast, lower=self.arrays["lower"], upper=self.arrays["upper"]
-        )
+        return self._result("")
+
+    def _result(self, prefix: str) -> IntervalForecast:
+        arrays = {n.removeprefix(prefix): a for n, a in self.arrays.items() if n.startswith(prefix)}
+        forecast = Forecast(arrays["forecaster"], arrays.get("quantiles"))
+        return IntervalForecast(forecast=forecast, lower=arrays["lower"], upper=arrays["upper"])
+
+    def table(self, panel: Panel) -> pd.DataFrame:
+        """Every test forecast with ``predict``'s columns, and ``actual``: NaN if not measured."""
+        cases, truth = self.cases(panel.preparation.leads), self.arrays["truth"]
+        table = forecast_table(panel, cases, self.result, self.levels, {"actual": truth})
+        if "total forecaster" not in self.arrays:
+            return table
+        groups = whole_fleets(cases, len(panel.names))
+        sums, actual = total_cases(panel, cases, groups), {"actual": truth[groups].sum(axis=1)}
+        totals = forecast_table(panel, sums, self._result("total "), self.levels, actual)
+        return with_totals(table, totals)
 
     def to_bytes(self) -> bytes:
         return archive.pack({"version": FORMAT_VERSION, **self.model_dump()}, self.arrays)
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
-        """Format version 1 has only fewer fields."""
+        """Earlier format versions have only fewer fields."""
         fields, arrays = archive.unpack(content)
         refuse_newer("The evaluation", fields.pop("version"), FORMAT_VERSION)
         return cls(**fields, arrays=arrays)

@@ -48,9 +48,10 @@ def importance(predictor: Predictor, panel: Panel, cases: Cases) -> dict[str, fl
 def _inputs(panel: Panel) -> dict[str, list[int]]:
     """The places of each input's columns. A pair of wind components is one input."""
     plan = panel.preparation
+    rivals = plan.places("rival")
     place_of = {column.name: place for place, column in enumerate(plan.columns)}
     inputs = {f"{u}, {v}": [place_of.pop(u, 0), place_of.pop(v, 0)] for u, v in plan.components}
-    inputs |= {name: [place] for name, place in place_of.items() if place}
+    inputs |= {name: [place] for name, place in place_of.items() if place and place not in rivals}
     if len(inputs) > _MOST_INPUTS:
         groups = {"measured columns": plan.places("past"), "known ahead": plan.places("ahead")}
         inputs = {name: places for name, places in groups.items() if places}

@@ -12,12 +12,14 @@ import numpy as np
 from windtune import _plugins
 from windtune.data.cases import Cases
 from windtune.data.columns import find
+from windtune.data.durations import duration
 from windtune.data.new_data import read_again
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
-from windtune.data.reading.table import stamp
-from windtune.data.source_tables import Place, Source, Tables, warnings_of
-from windtune.data.to_panel import assemble
+from windtune.data.planning import capacities_of, with_offsets
+from windtune.data.preparation import Preparation, check_total
+from windtune.data.source_tables import Place, Source, Tables, Weather, about, any_of
+from windtune.data.splits import LEAST_TRAINING_WINDOWS, well_known
+from windtune.data.to_panel import assemble, with_run_ages
 from windtune.errors import InputError, SearchFailed
 from windtune.forecaster.fitting.level_shift import at_present_level
 from windtune.forecaster.serving import folder as folders
@@ -33,9 +35,10 @@ from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.metrics import Actuals, Scores, score
-from windtune.objectives.task import LEAST_SCORED_WINDOWS, LEAST_TRAINING_WINDOWS
+from windtune.objectives.task import LEAST_SCORED_WINDOWS
 
 _HELD_OUT_SHARE = 0.25  # the latest rows, on which the intervals are calibrated
+_SHORT_HISTORY = 0.75  # of the rows before; a moving window of a fixed length stays above it
 _MOST_SCORED_VALUES = 1_000_000
 
 
@@ -53,7 +56,7 @@ class Updated(TypedDict):
 def update(
     forecaster: Place,
     data: Source,
-    weather: Source | None = None,
+    weather: Weather | None = None,
     *,
     out: Place | None = None,
     overwrite: bool = False,
@@ -65,7 +68,8 @@ def update(
     """Fit a forecaster's models again, to all of ``data``. It needs no search and no database.
 
     The models are fitted twice: without the last quarter of the data, on which the intervals are
-    then calibrated, and to all of it. A fleet gets the series that ``data`` has.
+    then calibrated, and to all of it. A fleet gets the series that ``data`` has; one that is too
+    young to be learned is served with the model of a similar one.
 
     Args:
         forecaster: The old forecaster's folder.
@@ -81,30 +85,43 @@ def update(
         ``forecaster`` and of ``persistence`` on the ``new_forecasts`` that it was not fitted to.
 
     Raises:
-        InputError: The data does not fit or is too short, ``out`` is taken, or ``plugins`` lacks
-            a network's code.
+        InputError: The data does not fit or is too short, or ends before that of the forecaster
+            which it would replace. ``out`` is taken, or another command wrote to it meanwhile.
+            Or ``plugins`` lacks a network's code.
         SearchFailed: A network's training diverged.
 
     >>> update("forecaster", "scada.csv", out="updated")["fitted_until"]
     '2024-01-17T15:00:00'
     """
-    folder = _destination(Path(forecaster), out, overwrite)
+    destination = folders.Destination.checked(Path(forecaster), out, overwrite=overwrite)
     old_plan, old_blend, old_intervals, old_profile = folders.read(Path(forecaster))
     tables = read_again(old_plan, data, weather, options, needs_target=True)
-    as_before = assemble(old_plan, tables, beyond=old_plan.config.horizon)
+    problems, notes = tables.faults, list[str]()
+    plan = with_offsets(old_plan, tables.data, problems)
+    as_before = assemble(plan, _of_any_known_series(plan, tables), beyond=plan.config.horizon)
     latest = as_before.panel.scorable(as_before.panel.issuable)
     latest = latest[latest.origins == latest.origins.max(initial=0)]
-    problems = input_checks.findings(as_before, latest, old_profile, old_blend.history)
-    if strict and problems:
-        raise InputError("\n".join(problems))
-    for text in (*warnings_of(tables.data), *warnings_of(tables.weather), *problems):
+    problems += input_checks.findings(as_before, latest, old_profile, old_blend.history)
+
+    panel = _learnable(plan, tables, as_before.impossible[:, :, 0].sum(), notes)
+    panel, shifts = at_present_level(panel)
+    plan, cases = panel.preparation, panel.scorable(panel.issuable)
+    if old_intervals.total:
+        check_total(plan)
+    until = int(panel.time[np.flatnonzero(np.isfinite(panel.target).any(axis=0))[-1]])
+    lost = _lost_history(panel, old_profile)
+    if (fitted := old_intervals.fitted_until) and until < fitted - plan.config.horizon * plan.step:
+        lost.append(
+            f"The data ends at {plan.stamp(until)}, and the forecaster was fitted up to "
+            f"{plan.stamp(fitted)}. Is this an older file?"
+        )
+        if destination.path.resolve() == folders.locate(Path(forecaster)).resolve():
+            raise InputError(f"{lost[-1]} To fit to it all the same, name another --out.")
+    if strict and (problems or lost):
+        raise InputError("\n".join([*problems, *lost]))
+    for text in (*tables.warnings, *problems, *lost):
         warnings.warn(text, stacklevel=2)
 
-    plan = _new_preparation(old_plan, tables)
-    panel, shifts = at_present_level(assemble(plan, tables, beyond=plan.config.horizon).panel)
-    cases = panel.scorable(panel.issuable)
-    _check_enough(panel, cases, as_before.impossible[:, :, 0].sum())
-    until = int(panel.time[np.flatnonzero(np.isfinite(panel.target).any(axis=0))[-1]])
     with _ready_to_train(old_blend, gpus, plugins):
         intervals = _calibrated(old_blend, old_intervals, panel, cases)
         blend = _refitted(old_blend, panel, cases)
@@ -122,14 +139,15 @@ def update(
         intervals=intervals.model_copy(update={"fitted_until": until}),
         profile=Profile.of(panel, len(panel.time)),
     )
-    folders.unpack(content, folder)
-    notes = [f"The series {name!r} is new." for name in plan.series if name not in old_plan.series]
+    destination.write(content)
+    notes += lost
+    notes += [f"The series {name!r} is new." for name in plan.series if name not in old_plan.series]
     notes += [
-        f"The series {name!r} is gone." for name in old_plan.series if name not in plan.series
+        f"The series {name!r} is gone." for name in old_plan.series if name not in tables.data
     ]
     notes += [
-        f"Since {stamp(panel.time[shift.row])}, {plan.series[shift.series] or 'the plant'} gives "
-        f"{shift.factor:.0%} of its earlier output in the same wind. Earlier rows were "
+        f"Since {plan.stamp(panel.time[shift.row])}, {plan.series[shift.series] or 'the plant'} "
+        f"gives {shift.factor:.0%} of its earlier output in the same wind. Earlier rows were "
         "scaled to that."
         for shift in shifts
     ]
@@ -138,7 +156,7 @@ def update(
             "The old forecaster does not say what it was fitted to, so all rows count as new."
         )
     return Updated(
-        out=str(folder),
+        out=str(destination.path),
         fitted_until=plan.stamps(np.array([until]))[0].isoformat(),
         series=plan.series if plan.config.is_fleet else [],
         new_forecasts=count,
@@ -160,59 +178,81 @@ def _ready_to_train(blend: Blend, gpus: str | None, plugins: object) -> Iterator
         yield
 
 
-def _destination(old: Path, out: Place | None, overwrite: bool) -> Path:
-    if out is None and not overwrite:
-        raise InputError("Name the new forecaster's folder with --out, or pass --overwrite.")
-    folder = folders.locate(old if out is None else Path(out))
-    if folder.is_file():
-        raise InputError(f"{folder} is a file. Choose another place with --out.")
-    if (folder / folders.INDEX).exists() and not overwrite:
-        raise InputError(
-            f"{folder} holds a forecaster, and is left as it is. Choose another --out, or pass "
-            "--overwrite."
-        )
-    return folder
+def _of_any_known_series(plan: Preparation, tables: Tables) -> Tables:
+    """``tables``; or, if all its series are new, empty rows of a known one to make a grid of."""
+    if any(name in tables.data for name in plan.series):
+        return tables
+    table = any_of(tables.data)
+    blank = {name: np.full(len(table.time), np.nan) for name in table.numbers}
+    return Tables({plan.series[0]: dataclasses.replace(table, numbers=blank)}, tables.weather)
 
 
-def _new_preparation(old: Preparation, tables: Tables) -> Preparation:
-    """With the series that ``tables`` has, and limits that allow for a new, larger one."""
+def _learnable(old: Preparation, tables: Tables, impossible: int, notes: list[str]) -> Panel:
+    """The panel of the series that have enough data. The others become newcomers, with a note."""
     series = [name for name in old.series if name in tables.data]
     series += [name for name in tables.data if name not in old.series]
-    for name in series:
-        if tables.weather and tables.weather_of(name) is None:
-            raise InputError(f"The series {name!r} has no weather. Add it to the weather file.")
-    target = old.target
+    least, beyond = 2 * LEAST_TRAINING_WINDOWS, old.config.horizon
+    panel = assemble(_new_preparation(old, tables, series), tables, beyond=beyond).panel
+    counts = np.bincount(panel.scorable(panel.issuable).series, minlength=len(series))
+    if counts.max() < least:
+        hint = f" {impossible:,} values of {old.target.name} are impossible: is its unit another?"
+        raise InputError(
+            f"Too few rows: there are {counts.max()} forecasts to learn from, and {least} are "
+            f"needed. Give the whole history.{hint if impossible else ''}"
+        )
+    if counts.min() < least:
+        notes += [
+            f"{about(name)}It has {count} forecasts to learn from, with all their inputs, and "
+            f"{least} are needed. `predict` serves it with the model of a similar series."
+            for name, count in zip(series, counts, strict=True)
+            if count < least
+        ]
+        series = [name for name, count in zip(series, counts, strict=True) if count >= least]
+        panel = assemble(_new_preparation(old, tables, series), tables, beyond=beyond).panel
+    return with_run_ages(panel, tables, len(panel.time) - beyond)
+
+
+def _new_preparation(old: Preparation, tables: Tables, series: list[str]) -> Preparation:
+    """For these of the ``tables``' series, with limits that allow for a new, larger one."""
+    target, newcomers = old.target, [name for name in tables.data if name not in series]
     if not set(series) <= set(old.series):
         samples = [t.numbers[find(target.name, t.numbers)] for t in tables.data.values()]
-        target = target.with_limits(samples, old.config.capacity)
+        target = target.with_limits(samples, old.config.one_capacity)
     changes: dict[str, Any] = {"partial_cases": True, "shuffle": False}
     if isinstance(old.config.target, list):
-        changes["target"] = series
+        changes["target"] = [*series, *newcomers]
     elif isinstance(old.config.series, list):
-        changes["series"] = series
+        changes["series"] = [*series, *newcomers]
+    capacities = old.capacities
+    if old.capacity_column:
+        own = {name: tables.data[name] for name in series}
+        capacities = capacities_of(old.config, old.capacity_column, own, tables.time[-1] + 1, [])
     return old.model_copy(
         update={
             "config": old.config.model_copy(update=changes),
             "series": series,
+            "newcomers": newcomers,
             "columns": [target, *old.columns[1:]],
+            "capacities": capacities,
         }
     )
 
 
-def _check_enough(panel: Panel, cases: Cases, impossible: int) -> None:
-    counts, least = (
-        np.bincount(cases.series, minlength=len(panel.names)),
-        2 * LEAST_TRAINING_WINDOWS,
-    )
-    if counts.min() < least:
-        name, target = panel.names[counts.argmin()], panel.preparation.target.name
-        hint = f" {impossible:,} values of {target} are impossible: is its unit another?"
-        raise InputError(
-            f"Too few rows{f' in the series {name!r}' if name else ''}: there are {counts.min()} "
-            f"forecasts to learn from, and {least} are needed. Give the whole history."
-            + hint
-            * bool(impossible)
-        )
+def _lost_history(panel: Panel, old: Profile | None) -> list[str]:
+    """A warning if the data is much shorter than what the forecaster has learned from."""
+    if old is None:
+        return []
+    plan, rows = panel.preparation, int(np.isfinite(panel.target).any(axis=0).sum())
+    # Release 2.0 kept no count, but its profile has only the spans that its training had.
+    targets = (own[plan.target.name] for own in old.columns if plan.target.name in own)
+    before = old.measured_rows or max((max(t.sizes, default=0) for t in targets), default=0)
+    if rows >= _SHORT_HISTORY * before:
+        return []
+    return [
+        f"The data has {duration(rows * plan.step)} of measurements, and the forecaster had "
+        f"learned from at least {duration(before * plan.step)}. An update keeps nothing of that, "
+        "so give it the whole history."
+    ]
 
 
 def _refitted(blend: Blend, panel: Panel, cases: Cases) -> Blend:
@@ -238,14 +278,18 @@ def _calibrated(blend: Blend, old: Intervals, panel: Panel, cases: Cases) -> Int
             "Give the whole history."
         )
     # A series that begins after the cut is unknown to the rehearsal, and its errors say nothing.
-    seen = np.bincount(train.series, minlength=len(panel.names)) >= LEAST_TRAINING_WINDOWS
+    seen = well_known(train, panel)
     held_out = held_out[seen[held_out.series]] if seen[held_out.series].any() else held_out
     if len(at_issue_times := panel.at_issue_times(held_out)) >= LEAST_SCORED_WINDOWS:
         held_out = at_issue_times
-    held_out = held_out.thinned(_MOST_SCORED_VALUES // len(cases.leads))
+    # Whole times of issue are kept, since the series' dependence is measured within them.
+    origins = np.random.default_rng(0).permutation(np.unique(held_out.origins))
+    most = _MOST_SCORED_VALUES // (len(cases.leads) * len(panel.names)) + 1
+    held_out = held_out[np.isin(held_out.origins, origins[:most])]
     forecast = _refitted(blend, panel, train).predict(panel, held_out)
     target = TargetScale.fit(panel, cases)
-    return Intervals.fit(forecast, panel, held_out, target, level=old.level, levels=old.levels)
+    intervals = Intervals.fit(forecast, panel, held_out, target, level=old.level, levels=old.levels)
+    return intervals.model_copy(update={"median": blend.goal.median, "total": old.total})
 
 
 def _old_scores(blend: Blend, intervals: Intervals, panel: Panel) -> tuple[int, dict[str, Scores]]:
@@ -257,8 +301,8 @@ def _old_scores(blend: Blend, intervals: Intervals, panel: Panel) -> tuple[int, 
     if not len(cases):
         return 0, {}
     result = finished_forecast(blend, intervals, panel, cases)
-    capacity = panel.preparation.config.capacity or np.nan_to_num(np.abs(panel.target)).max(axis=1)
-    capacities = np.broadcast_to(capacity, len(panel.names))
+    given = panel.preparation.given_capacity
+    capacities = np.where(np.isnan(given), np.nan_to_num(np.abs(panel.target)).max(axis=1), given)
     actuals = Actuals.at(panel, cases, capacity=capacities, levels=intervals.levels)
     ours = score(result.forecast, actuals) | {"coverage": result.coverage(panel.truth(cases))}
     persistence = score(Forecast(blend.target.latest(panel, cases)), actuals)

@@ -195,10 +195,13 @@ def locate(folder: Path) -> Path:
     return folder / "forecaster" if (folder / "forecaster" / INDEX).is_file() else folder
 
 
-def takes_weather(folder: Path) -> bool:
-    """Whether the forecaster that was just written here needs a second file, of weather."""
+def takes_weather(folder: Path) -> list[str]:
+    """What to write after each ``--weather`` for the forecaster that was just written here."""
     file = folder / _PREPARATION
-    return file.is_file() and bool(json.loads(file.read_bytes())["config"].get("weather"))
+    sources = (
+        Preparation.model_validate_json(file.read_bytes()).config.sources if file.is_file() else {}
+    )
+    return [f"{name}=FILE" if name else "WEATHER_FILE" for name in sources]
 
 
 def read(folder: Path) -> tuple[Preparation, Blend, Intervals, Profile | None]:

@@ -1,25 +1,37 @@
 """The forecaster: raw data in, stamped forecasts with intervals out."""
 
+import dataclasses
 import logging
 import warnings
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from windtune.data.cases import Cases
+from windtune.data.columns import Array
 from windtune.data.new_data import read_again
 from windtune.data.panel import Panel
 from windtune.data.preparation import Preparation
-from windtune.data.reading.table import stamp
-from windtune.data.source_tables import Place, Source, warnings_of
+from windtune.data.source_tables import Place, Source, Tables, Weather, about
 from windtune.errors import InputError
 from windtune.forecaster.serving import folder as folders
-from windtune.forecaster.serving import input_checks, issuing
+from windtune.forecaster.serving import input_checks, issuing, missing_inputs, newcomers
 from windtune.forecaster.serving.blend import Blend
-from windtune.forecaster.serving.intervals import IntervalForecast, Intervals
+from windtune.forecaster.serving.dependence import whole_fleets
+from windtune.forecaster.serving.fallback import Fallback
+from windtune.forecaster.serving.interval_forecast import IntervalForecast
+from windtune.forecaster.serving.intervals import Intervals
+from windtune.forecaster.serving.newcomers import StandIn
+from windtune.forecaster.serving.plant_share import expected_share
 from windtune.forecaster.serving.profile import Profile
-from windtune.forecaster.serving.table import forecast_table
+from windtune.forecaster.serving.table import forecast_table, total_cases, with_totals
+from windtune.models.levels import count_or_levels, levels_of
+from windtune.models.plain import Floats
+
+_MOST_SCENARIOS = 10_000
+_MOST_SCENARIO_VALUES = 100_000_000  # 800 MB
 
 log = logging.getLogger("windtune")
 
@@ -46,6 +58,7 @@ class Forecaster:
         self._blend = blend
         self._intervals = intervals
         self._profile = profile
+        self._relations = profile.relations if profile else []
 
     @classmethod
     def load(cls, folder: Place) -> Self:
@@ -65,51 +78,192 @@ class Forecaster:
     def predict(
         self,
         data: Source,
-        weather: Source | None = None,
+        weather: Weather | None = None,
         *,
         issued: Any = None,
+        quantiles: Any = None,
+        scenarios: int | None = None,
         strict: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
         """Forecast from the end of ``data``, or as of other times.
 
-        Input that looks wrong draws a ``UserWarning`` that names the column.
+        Input that looks wrong, is late or is missing draws a ``UserWarning`` that names it. The
+        forecast is then made from what there is, with wider intervals.
 
         Args:
             data: A path, a pattern, several paths or a DataFrame, laid out as in training.
                 Known-ahead columns go on in rows after the last measured one.
             weather: The same for the weather, if the forecaster was trained with a second file.
+                Several sources go by their names: ``{"ecmwf": ..., "gfs": ...}``.
             issued: One time or a list of them, as text or timestamps. Each forecast is blind to
                 what was not known by then. A time between two steps counts as the earlier one.
+                Without it, a forecaster with ``issue_at`` takes the nearest of those times.
+            quantiles: Levels such as ``[0.37, 0.5]``, or a number of evenly spaced ones, in place
+                of those of training.
+            scenarios: The number of paths to add, as the columns ``s1``, ``s2`` and so on. They
+                keep the errors' dependence over leads and series, and repeat for the same input.
             strict: Raise in place of those warnings.
             options: Overrides of the reader's guesses, such as ``timezone``.
 
         Returns:
             A row for each time of issue, series and lead, with the columns ``issued``, ``time``,
-            ``lead``, ``forecast``, ``lower`` and ``upper``. A fleet has ``series`` first, and
-            quantiles such as ``q0.1`` come last.
+            ``lead``, ``forecast``, ``lower`` and ``upper``. A fleet has ``series`` first. Quantiles
+            such as ``q0.1`` come next, and scenarios last.
 
         Raises:
-            InputError: The files do not fit the forecaster, or lack what a forecast needs.
+            InputError: The files do not fit the forecaster, or ``quantiles`` or ``scenarios`` are
+                asked of one that was trained without quantiles.
         """
-        plan = self._preparation
-        tables = read_again(plan, data, weather, options, needs_target=plan.config.past_target)
-        request = issuing.request(plan, tables, issued, history=self.history)
-        panel, cases = request.assembled.panel, request.cases
-        problems = request.problems
-        problems += input_checks.findings(request.assembled, cases, self._profile, self.history)
+        plan, levels = self._preparation, self._checked_levels(quantiles, scenarios)
+        tables = read_again(
+            plan,
+            data,
+            weather,
+            options,
+            needs_target=plan.config.past_target,
+            needs_weather=not self._relations,
+        )
+        request = issuing.request(
+            plan, tables, issued, history=self.history, all_series=self._intervals.total
+        )
+        panel, problems, notes = request.assembled.panel, tables.faults, request.notes
+        hosts = self._hosts(request, problems, notes)
+        cases = request.cases[np.isin(request.cases.series, list(hosts))]
+        cases, overdue = self._checked(request, tables, cases, problems)
         if strict and problems:
             raise InputError("\n".join(problems))
+        self._note_times(panel, cases)
+        result = self._forecast(panel, cases, overdue, hosts, notes)
+        result = result.times(expected_share(panel, cases, request.end, notes))
         if plan.config.shuffle:
-            problems.append(
+            notes.append(
                 "This forecaster was chosen on a shuffled split, which leaks: its scores flatter "
                 "it and its intervals are too narrow."
             )
-        for text in (*warnings_of(tables.data), *warnings_of(tables.weather), *problems):
+        for text in dict.fromkeys([*tables.warnings, *problems, *notes]):
             warnings.warn(text, stacklevel=2)
-        self._note_times(panel, cases)
-        result = finished_forecast(self._blend, self._intervals, panel, cases)
-        return forecast_table(panel, cases, result.times(request.share), self._intervals.levels)
+        alike = np.array([hosts[series].series for series in cases.series.tolist()])
+        return self._table(panel, cases, result, alike, levels, scenarios or 0)
+
+    def _checked_levels(self, quantiles: Any, scenarios: int | None) -> list[float]:
+        if (quantiles is not None or scenarios is not None) and not self._blend.goal.quantiles:
+            raise InputError(
+                "This forecaster has no quantiles, so it gives neither other levels nor scenarios. "
+                "Run its experiment again with --quantiles."
+            )
+        if scenarios is not None:
+            if not isinstance(scenarios, int | np.integer) or not 0 < scenarios <= _MOST_SCENARIOS:
+                raise InputError(f"Ask for 1 to {_MOST_SCENARIOS:,} scenarios, not {scenarios!r}.")
+            if self._intervals.dependence is None:
+                raise InputError("This forecaster gives scenarios after a `windtune update`.")
+        return (
+            self._intervals.levels if quantiles is None else levels_of(count_or_levels(quantiles))
+        )
+
+    def _hosts(
+        self, request: issuing.Request, problems: list[str], notes: list[str]
+    ) -> dict[int, StandIn]:
+        """For each series that can be served, whose models do that. Most have their own."""
+        panel, known = request.assembled.panel, len(self._preparation.series)
+        hosts = {series: StandIn(series, 1.0) for series in range(known)}
+        for series, name in list(enumerate(panel.names))[known:]:
+            host = newcomers.stand_in(panel, series, known, request.cases.origins[0] + 1)
+            if host is None:
+                problems.append(f"{about(name)}It has hardly produced yet, and gets no forecast.")
+                continue
+            hosts[series] = host
+            notes.append(
+                f"{about(name)}Until `windtune update` learns it, it is forecast like "
+                f"{panel.names[host.series]!r} at {host.size:.2g} times the size."
+            )
+        return hosts
+
+    def _checked(
+        self, request: issuing.Request, tables: Tables, cases: Cases, problems: list[str]
+    ) -> tuple[Cases, Array]:
+        """The cases that can be served, and how overdue their weather is. Adds to ``problems``."""
+        assembled, panel = request.assembled, request.assembled.panel
+        problems += request.problems
+        cases = missing_inputs.servable(
+            assembled, cases, problems, can_fall_back=bool(self._relations)
+        )
+        problems += input_checks.findings(assembled, cases, self._profile, self.history)
+        problems += input_checks.outgrown(panel, cases, self._blend.target)
+        compares = any(p.predictor.settings.get("earlier_runs") for p in self._blend.parts.values())
+        problems += missing_inputs.too_few_runs(
+            panel, tables, cases, history=self.history, compares_runs=compares
+        )
+        missing_inputs.clock_changes(panel, cases, problems, request.notes)
+        return cases, missing_inputs.late_runs(panel, tables, cases, problems)
+
+    def _forecast(
+        self,
+        panel: Panel,
+        cases: Cases,
+        overdue: Array,
+        hosts: dict[int, StandIn],
+        notes: list[str],
+    ) -> IntervalForecast:
+        """For the whole plants. Known series are forecast together, and newcomers one by one."""
+        known, parts, order = len(self._preparation.series), [], []
+        plan = panel.preparation.model_copy(update={"series": self._preparation.series})
+        for series in [0, *(series for series in hosts if series >= known)]:
+            host = hosts[series]
+            own = np.flatnonzero(cases.series == series if series else cases.series < known)
+            seen, asked = panel, cases[own]
+            if len(panel.names) > known:
+                seen = newcomers.in_its_place(panel, plan, series, host)
+            if series:
+                asked = dataclasses.replace(asked, series=np.full(len(own), host.series))
+            if not len(own):
+                continue
+            fallback = Fallback(self._blend, self._relations, seen, asked, overdue[own])
+            result = finished_forecast(self._blend, self._intervals, seen, asked, fallback)
+            result, is_climate = fallback.widened(result, self._intervals.level)
+            notes += [
+                f"{about(panel.names[place])}Too little is left for the models, so the forecast "
+                f"falls back on climatology for {is_climate[cases.series[own] == place].sum()} of "
+                "its steps."
+                for place in np.unique(cases.series[own][is_climate.any(axis=1)])
+            ]
+            parts.append(result.times(np.full(asked.mask.shape, host.size)))
+            order.append(own)
+        return IntervalForecast.joined(parts)[np.argsort(np.concatenate(order))]
+
+    def _table(
+        self,
+        panel: Panel,
+        cases: Cases,
+        result: IntervalForecast,
+        alike: Array,
+        levels: list[float],
+        scenarios: int,
+    ) -> pd.DataFrame:
+        """``alike`` is (cases,), the known series whose errors each case's are taken to follow."""
+        dependence = self._intervals.dependence
+        if cases.mask.size * scenarios > _MOST_SCENARIO_VALUES:
+            raise InputError(
+                f"The scenarios would have over {_MOST_SCENARIO_VALUES:,} values. Ask for fewer, "
+                "or for fewer times of issue."
+            )
+        paths = np.empty((*cases.mask.shape, scenarios))
+        for origin in np.unique(cases.origins) if dependence and scenarios else ():
+            assert dependence is not None
+            own, seed = cases.origins == origin, abs(int(panel.issue_time[origin]))
+            paths[own] = dependence.scenarios(result.forecast[own], alike[own], scenarios, seed)
+
+        def columns(paths: Floats) -> dict[str, Floats]:
+            return {f"s{number + 1}": paths[..., number] for number in range(scenarios)}
+
+        table = forecast_table(panel, cases, result, levels, columns(paths))
+        if not self._intervals.total or dependence is None:
+            return table
+        groups = whole_fleets(cases, len(np.unique(cases.series)))
+        total = dependence.total(result, groups, alike[groups[0]], self._intervals.level)
+        sums = total_cases(panel, cases, groups)
+        more = columns(paths[groups].sum(axis=1))
+        return with_totals(table, forecast_table(panel, sums, total, levels, more))
 
     def _note_times(self, panel: Panel, cases: Cases) -> None:
         """Say if a forecast is unlike the ones that were scored."""
@@ -123,26 +277,32 @@ class Forecaster:
         if fitted is not None and panel.time[cases.origins[0]] < fitted:
             log.warning(
                 "Note: the models were fitted to data up to %s, so earlier forecasts flatter them.",
-                stamp(fitted),
+                panel.preparation.stamp(fitted),
             )
 
 
 def finished_forecast(
-    blend: Blend, intervals: Intervals, panel: Panel, cases: Cases
+    blend: Blend, intervals: Intervals, panel: Panel, cases: Cases, fallback: Fallback | None = None
 ) -> IntervalForecast:
-    """The blend's forecast of ``cases`` for the whole plant, with adapted intervals."""
+    """The blend's forecast of ``cases`` for the whole plant, with adapted intervals.
+
+    A ``fallback`` for the same cases restores the inputs that some of them lack.
+    """
     recent = intervals.recent(panel, cases, blend.history)
     if recent.too_short:
         log.warning(
-            "Note: the intervals are the stored ones. With %d steps of history they adapt to "
-            "recent errors.",
+            "Note: the intervals are the stored ones. With %d steps of history, of the data and of "
+            "any weather, they adapt to recent errors.",
             intervals.history(panel.preparation.step, blend.history),
         )
-    return intervals.around(blend.predict(panel, recent.to_forecast), panel, recent, blend.target)
+    forecast = blend.predict(panel, recent.to_forecast)
+    if fallback and fallback.relations:
+        forecast = fallback.restored(forecast, recent.to_forecast)
+    return intervals.around(forecast, panel, recent, blend.target)
 
 
 def predict(
-    forecaster: Place, data: Source, weather: Source | None = None, **options: Any
+    forecaster: Place, data: Source, weather: Weather | None = None, **options: Any
 ) -> pd.DataFrame:
     """`Forecaster.load` and `Forecaster.predict` in one; the latter describes the arguments."""
     return Forecaster.load(forecaster).predict(data, weather, **options)

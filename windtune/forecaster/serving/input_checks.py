@@ -9,8 +9,9 @@ from windtune.data.clock import DAY
 from windtune.data.columns import Array
 from windtune.data.durations import duration
 from windtune.data.panel import Panel
-from windtune.data.reading.table import stamp
+from windtune.data.source_tables import about
 from windtune.data.to_panel import Assembled
+from windtune.forecaster.serving.missing_inputs import OF_USUAL_RUN_AGE
 from windtune.forecaster.serving.profile import (
     SPANS,
     ColumnProfile,
@@ -22,6 +23,7 @@ from windtune.forecaster.serving.profile import (
     speed_at_part_load,
 )
 from windtune.models.plain import Floats
+from windtune.models.scaling import TargetScale
 
 _RECENT_STEPS = 24  # at least; "most of them" is more than half
 # A run of equal values is a fault if it is this many times longer than training's.
@@ -34,8 +36,8 @@ _OF_WINDIEST_SPAN = 1.25
 _OTHER_UNIT = 8
 _NO_POWER = 0.02  # of the peak
 _LEAST_STEPS_OF_GOOD_WIND = 6
-_OF_USUAL_RUN_AGE = 1.5  # a run that is a little late is no fault
 _MONTHS_AS_DAYS = [days * DAY for days in (30, 31, 91, 92, 365, 366)]
+_OF_THE_LIMIT, _LEAST_STEPS_ABOVE = 1.1, 3  # gusts lift a turbine a little over its rating
 _MOST_CASES = 2000  # of a long list of times, a sample is checked
 
 
@@ -49,11 +51,26 @@ def findings(
     panel, found = assembled.panel, dict[tuple[int, str, str], str]()
     sample = cases.thinned(_MOST_CASES)
     for series, origin in zip(sample.series.tolist(), sample.origins.tolist(), strict=True):
-        about = f"The series {panel.names[series]!r}: " if panel.names[series] else ""
-        known = profile.columns[series] if profile else {}
+        known = profile.columns[series] if profile and series < len(profile.columns) else {}
         for column, kind, text in _at_origin(assembled, series, origin, known, history):
-            found.setdefault((series, column, kind), about + text)
+            found.setdefault((series, column, kind), about(panel.names[series]) + text)
     return [*found.values(), *_stale_run(panel, cases, profile), *_drifting_dates(panel)]
+
+
+def outgrown(panel: Panel, cases: Cases, target: TargetScale) -> list[str]:
+    """A finding for each series that lately gave more than its forecasts can ever be."""
+    plan, found = panel.preparation, []
+    for series in np.unique(cases.series[cases.series < len(target.high)]):
+        origin, limit = cases.origins[cases.series == series][-1], target.high[series]
+        recent = panel.target[series, max(origin + 1 - SPANS[1], 0) : origin + 1]
+        above = recent[recent > _OF_THE_LIMIT * limit]
+        if limit > 0 and len(above) >= _LEAST_STEPS_ABOVE:
+            found.append(
+                f"{about(panel.names[series])}{plan.target.name} has lately reached "
+                f"{above.max():g}, and this forecaster never gives over {limit:g}. If the plant "
+                "has grown, run `windtune update`, or name a column in data.capacity."
+            )
+    return found
 
 
 def _as_known(panel: Panel, series: int, origin: int, steps: int) -> Floats:
@@ -74,12 +91,12 @@ def _at_origin(
 ) -> Iterator[tuple[str, str, str]]:
     """Each finding's column, kind and text."""
     panel, plan = assembled.panel, assembled.panel.preparation
-    when, recent = stamp(panel.time[origin]), max(history, _RECENT_STEPS)
+    when, recent = plan.stamp(panel.time[origin]), max(history, _RECENT_STEPS)
     values = _as_known(panel, series, origin, max(SPANS[-1], recent))
     target = known.get(plan.target.name)
     for signal in signals(plan, values):
         role, profile = plan.columns[signal.place].role, known.get(signal.name)
-        if role == "target" and not plan.config.past_target:
+        if role == "rival" or (role == "target" and not plan.config.past_target):
             continue
         is_column = signal.name == plan.columns[signal.place].name
         texts = {
@@ -183,14 +200,16 @@ def _tiny_in_good_wind(power: Floats, good_wind: Array, target: ColumnProfile) -
 
 
 def _stale_run(panel: Panel, cases: Cases, profile: Profile | None) -> list[str]:
-    if panel.runs is None or profile is None or profile.run_age is None:
+    """For a forecaster of release 2.0, which has no `Preparation.run_ages`."""
+    if panel.runs is None or not profile or profile.run_age is None or panel.preparation.run_ages:
         return []
     cases = panel.at_issue_times(cases)  # at other times of day, an older run is usual
     ages, step = run_ages(panel, cases.series, cases.origins), panel.preparation.step
-    stale = np.flatnonzero(ages > _OF_USUAL_RUN_AGE * (profile.run_age + 1))
+    stale = np.flatnonzero(ages > OF_USUAL_RUN_AGE * (profile.run_age + 1))
+    issued = panel.issue_time[cases.origins]
     names = ", ".join(panel.preparation.columns[place].name for place in panel.run_places)
     return [
-        f"The newest weather run ({names}) is stale: at {stamp(panel.time[cases.origins[case]])} "
+        f"The newest weather run ({names}) is stale: at {panel.preparation.stamp(issued[case])} "
         f"it is {duration(int(ages[case]) * step)} old, and in training it was seldom over "
         f"{duration((profile.run_age + 1) * step)}."
         for case in stale[:1]

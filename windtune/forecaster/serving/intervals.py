@@ -6,7 +6,6 @@ stored stretch comes from held-out forecasts. The recent one comes from each ser
 the last 30 days, as far as the models were not fitted to those.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,9 +16,11 @@ from windtune.data.clock import DAY
 from windtune.data.columns import Array
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
+from windtune.forecaster.serving.dependence import Dependence
+from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.error_quantiles import ErrorQuantiles
 from windtune.models.plain import Floats, PlainData
-from windtune.models.quantiles import MEDIAN, Forecast
+from windtune.models.quantiles import ANCHORS, MEDIAN, Forecast
 from windtune.models.scaling import TargetScale
 
 _RECENT_SECONDS = 30 * DAY  # several spells of weather, and still one season
@@ -30,34 +31,6 @@ _LEAST_ERRORS = 30
 _STRETCHES = (0.4, 4.0)  # beyond these the forecaster is broken, and should be updated
 # Neighbouring origins make nearly the same errors. These strides do not fall in step with the day.
 _STRIDES = (1, 5, 11)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class IntervalForecast:
-    """A forecast with the ends of its interval, each (cases, leads)."""
-
-    forecast: Forecast
-    lower: Floats
-    upper: Floats
-
-    @classmethod
-    def joined(cls, parts: Sequence["IntervalForecast"]) -> Self:
-        return cls(
-            forecast=Forecast.joined([part.forecast for part in parts]),
-            lower=np.concatenate([part.lower for part in parts]),
-            upper=np.concatenate([part.upper for part in parts]),
-        )
-
-    def times(self, share: Floats) -> Self:
-        """Every value times ``share``, which is (cases, leads)."""
-        return type(self)(
-            forecast=self.forecast.times(share), lower=self.lower * share, upper=self.upper * share
-        )
-
-    def coverage(self, truth: Floats) -> float:
-        """The share of the measured values in ``truth`` that lie inside the interval."""
-        inside = (self.lower <= truth) & (truth <= self.upper)
-        return float(inside.sum() / np.isfinite(truth).sum())
 
 
 def recent_steps(step: int) -> int:
@@ -74,6 +47,9 @@ class Intervals(PlainData):
         errors: The source of the interval's ends, if the blend gives no quantiles.
         stretch: The stored stretch.
         fitted_until: The last moment that the blend was fitted to. None turns adapting off.
+        median: Whether the point forecast is the median, to which the quantiles are then tied.
+        dependence: How the errors of leads and series go together. Release 2.0 has none.
+        total: Whether the fleet's sum is forecast too.
     """
 
     level: float
@@ -81,6 +57,9 @@ class Intervals(PlainData):
     errors: ErrorQuantiles | None = None
     stretch: float = 1.0
     fitted_until: int | None = None
+    median: bool = False
+    dependence: Dependence | None = None
+    total: bool = False
 
     @classmethod
     def fit(
@@ -97,9 +76,14 @@ class Intervals(PlainData):
         intervals = cls(level=level, levels=levels)
         if forecast.quantiles is None:
             errors = ErrorQuantiles.fit(forecast.point, panel, cases, intervals._ends, target)
-            return intervals.model_copy(update={"errors": errors})
-        needed = intervals._needed_stretches(forecast, panel, cases, target)
-        return intervals.model_copy(update={"stretch": _covering(needed[cases.mask], level)})
+            intervals = intervals.model_copy(update={"errors": errors})
+        else:
+            needed = intervals._needed_stretches(forecast, panel, cases, target)
+            stretch = _covering(needed[cases.mask], level)
+            intervals = intervals.model_copy(update={"stretch": stretch})
+        finished = intervals.around(forecast, panel, intervals.recent(panel, cases, 0), target)
+        dependence = Dependence.fit(finished, panel, cases, level)
+        return intervals.model_copy(update={"dependence": dependence})
 
     @property
     def _ends(self) -> list[float]:
@@ -135,9 +119,13 @@ class Intervals(PlainData):
         else:
             judged = ticks[every.origins] % stride == 0
         judged &= (every.origins >= starts.min()) & (every.origins < ends.max())
-        wanted = judged.copy()
-        wanted[cases.places_in(every)] = True
-        return Recent(cases, every[wanted], starts, ends, judged[wanted], bool(too_short.any()))
+        wanted = cases.union(every[judged])
+        marked = np.zeros(len(wanted), bool)
+        marked[every[judged].places_in(wanted)] = True
+        # The weather may begin later than the data, and without it there were no forecasts.
+        first = every.origins[0] if len(every) else np.inf
+        too_short |= (starts < ends) & (first > starts + length // _UPDATES_IN_RECENT)
+        return Recent(cases, wanted, starts, ends, marked, bool(too_short.any()))
 
     def around(
         self, forecast: Forecast, panel: Panel, recent: "Recent", target: TargetScale
@@ -156,13 +144,11 @@ class Intervals(PlainData):
             _on_limit(spread, cases, target), spread, target.clipped(stretched, cases)
         )
         if forecast.quantiles is not None:
+            if self.median:
+                spread = target.clipped(_tied_to(forecast.point, spread), cases)
             forecast = Forecast(forecast.point, spread)
             spread = forecast.at(self._ends)
-        return IntervalForecast(
-            forecast=forecast,
-            lower=np.minimum(spread[..., 0], forecast.point),
-            upper=np.maximum(spread[..., 1], forecast.point),
-        )
+        return IntervalForecast.around(forecast, spread)
 
     def _spread(
         self, forecast: Forecast, panel: Panel, cases: Cases, target: TargetScale
@@ -219,6 +205,14 @@ class Recent:
     ends: Array
     judged: Array
     too_short: bool
+
+
+def _tied_to(median: Floats, quantiles: Floats) -> Floats:
+    """The quantiles with this median. The others follow it the less, the further out they are."""
+    centre, from_the_middle = median[..., None], np.array(ANCHORS) - 0.5
+    moved = quantiles + (centre - quantiles[..., [MEDIAN]]) * (1 - 2 * np.abs(from_the_middle))
+    moved = np.where(from_the_middle < 0, np.minimum(moved, centre), np.maximum(moved, centre))
+    return np.sort(moved, axis=-1)
 
 
 def _covering(needed: Floats, level: float) -> float:

@@ -8,132 +8,100 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.cases import Cases
-from windtune.data.clock import known_zone, moment
+from windtune.data.clock import DAY, moment, wall_clock
 from windtune.data.columns import Array
+from windtune.data.durations import duration
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
+from windtune.data.planning import with_offsets
 from windtune.data.preparation import Preparation
-from windtune.data.reading.table import stamp
-from windtune.data.source_tables import Tables
+from windtune.data.source_tables import Tables, about, any_of
 from windtune.data.to_panel import Assembled, assemble
 from windtune.errors import InputError
-from windtune.models.plain import Floats
 
 _MOST_STEPS_PAST_THE_DATA = 100_000  # a time further on is a slip, and would fill the memory
+_STEPS_BEFORE_AN_END = 24  # a series that lacks most of these is sparse, and its end means little
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The forecasts that were asked for and can be made.
+    """The forecasts that were asked for. Some of them may lack inputs.
 
     Attributes:
-        share: (cases, leads), how much of the plant is known to be available.
-        problems: Why a fleet's other series get no forecast.
+        assembled: Its panel has the forecaster's series, and then the newcomers that are present.
+        end: The last row that is measured.
+        problems: What looks wrong, and is an error under ``strict``.
+        notes: What was assumed.
     """
 
     assembled: Assembled
     cases: Cases
-    share: Floats
+    end: int
     problems: list[str]
+    notes: list[str]
 
 
-def request(plan: Preparation, tables: Tables, issued: Any, *, history: int) -> Request:
-    """The cases for the times ``issued``, or for the end of the data if that is None.
+def request(
+    plan: Preparation, tables: Tables, issued: Any, *, history: int, all_series: bool = False
+) -> Request:
+    """The cases for the times ``issued``.
+
+    If that is None, they are for the end of the data, or for the time of ``issue_at`` that is
+    nearest to it. With ``all_series``, those that are absent have cases too, all at one time.
 
     Raises:
-        InputError: At one of the times, no series can be forecast.
+        InputError: The data has none of the series, or is too short for the time.
     """
-    moments = None if issued is None else _moments(plan, issued)
-    late = 0 if moments is None else max((moments[-1] - tables.time[-1]) // plan.step + 1, 0)
-    if late > _MOST_STEPS_PAST_THE_DATA:
+    if not any(name in tables.data for name in plan.series):
         raise InputError(
-            f"The time of issue is long after the data's end, {stamp(tables.time[-1])}."
+            f"The data has none of this forecaster's series, such as {plan.series[0]!r}. It has "
+            f"{next(iter(tables.data))!r}. `windtune update` fits a forecaster to other series."
         )
-    beyond = plan.config.horizon + int(late)
-    assembled = assemble(plan, tables, beyond=beyond)
+    problems, notes = _series_that_differ(plan, tables, all_series=all_series), list[str]()
+    names = [*plan.series, *(name for name in plan.newcomers if name in tables.data)]
+    data = {name: tables.data[name] for name in names if name in tables.data}
+    last = Tables(data, {}).time[-1]
+    moments = None if issued is None else _moments(plan, issued, any_of(data).zone)
+    # Without a time, the next one of issue_at may be wanted, which comes within a long day.
+    wanted = last + (DAY + 3600 if plan.config.issue_at else 0) if moments is None else moments[-1]
+    late = int(max((wanted - last) // plan.step + 1, 0))
+    if late > _MOST_STEPS_PAST_THE_DATA:
+        raise InputError(f"The time of issue is long after the data's end, {plan.stamp(last)}.")
+    beyond = plan.config.horizon + late
+    served = with_offsets(plan.model_copy(update={"series": names}), data, problems)
+    assembled = assemble(served, tables, beyond=beyond)
     panel = assembled.panel
-    end = _end_of_measurements(assembled, len(panel.time) - 1 - beyond)
-    origins = np.array([end])
+
+    present = np.array([all_series or name in data for name in names])
+    ends = _ends(assembled, len(panel.time) - 1 - beyond, len(plan.series))
     if moments is not None:
-        origins = np.unique(np.searchsorted(panel.time, moments, side="right") - 1)
-        origins = np.minimum(origins, len(panel.time) - 1 - panel.horizon)
+        rows = np.unique(_rows_at(panel, moments))
+        origins, series = np.repeat(rows, present.sum()), np.tile(present.nonzero()[0], len(rows))
+    else:
+        ends[:] = ends.max() if all_series else ends
+        due = {end: _scheduled_near(panel, end, notes) for end in np.unique(ends[present]).tolist()}
+        series = np.flatnonzero(present)[np.argsort(ends[present], kind="stable")]
+        origins = np.array([due[end] for end in ends[series].tolist()])
+        problems += [
+            f"{about(names[place])}Its rows go on after most others end, so it is forecast from "
+            f"{plan.stamp(panel.issue_time[origins[-1]])}. Choose one time for all with --issued."
+            for place in series[origins > origins[0]]
+        ]
     if origins[0] + 1 < history:
         raise InputError(
             f"Too short a history: the data has {origins[0] + 1} steps up to the time of issue, "
             f"and this forecaster needs {history}. Give it a longer stretch."
         )
-    present = [place for place, name in enumerate(plan.series) if name in tables.data]
-    if not present:
-        raise InputError(
-            f"The data has none of this forecaster's series, such as {plan.series[0]!r}. It has "
-            f"{next(iter(tables.data))!r}. `windtune update` fits a forecaster to other series."
-        )
-    every = panel.issuable
-    cases = every[np.isin(every.origins, origins) & np.isin(every.series, present)]
-    problems = _series_that_differ(plan, tables) + _left_out(assembled, cases, origins, present)
+    order = np.lexsort((series, origins))
+    cases = panel.cases(series[order], origins[order])
     return Request(
-        assembled=assembled, cases=cases, share=known_share(panel, cases, end), problems=problems
+        assembled=assembled, cases=cases, end=int(ends.min()), problems=problems, notes=notes
     )
 
 
-def known_share(panel: Panel, cases: Cases, end: int | None = None) -> Floats:
-    """(cases, leads), the availability where it was known at the origin, and else 1.
-
-    It is known if ``data.known_ahead`` lists it, or if it is given for rows after the ``end`` of
-    the measurements.
-    """
-    column = panel.preparation.availability
-    if column is None or panel.availability is None:
-        return np.ones(cases.mask.shape)
-    known = (
-        np.full(len(cases), True) if column.role == "ahead" else cases.origins >= (end or np.inf)
-    )
-    share = np.nan_to_num(panel.availability[cases.series[:, None], cases.rows], nan=1.0)
-    return np.where(known[:, None], share, 1.0)
-
-
-def _moments(plan: Preparation, issued: Any) -> Array:
-    """Sorted. A time without an offset is on the clock of ``data.timezone``, if that is set."""
-    given = (
-        list(issued) if isinstance(issued, Iterable) and not isinstance(issued, str) else [issued]
-    )
-    if not given:
-        raise InputError("issued is empty. Give one or more times.")
-    zone = known_zone((plan.calendar_step and plan.calendar_step.zone) or plan.config.timezone)
-    moments = []
-    for value in given:
-        seconds, has_offset = moment(value), pd.Timestamp(value).tz is not None
-        if has_offset and not plan.utc:
-            raise InputError(
-                f"{value} has an offset from UTC, and the data's stamps have none. Write it on "
-                "the data's own clock."
-            )
-        if zone and not has_offset:
-            local = pd.Timestamp(value).tz_localize(
-                zone, ambiguous=True, nonexistent="shift_forward"
-            )
-            seconds = moment(local)
-        moments.append(seconds)
-    return np.sort(moments)
-
-
-def _end_of_measurements(assembled: Assembled, last_row: int) -> int:
-    """A file may run on past the time of issue, with only what is known ahead."""
-    panel, plan = assembled.panel, assembled.panel.preparation
-    own = [place for place, column in enumerate(plan.columns) if not column.from_weather]
-    measured = [place for place in own if plan.columns[place].role != "ahead"]
-    if measured == own and not plan.availability:
-        return last_row
-    reported = np.isfinite(panel.values[:, :, measured]) | (
-        assembled.impossible[:, :, measured] > 0
-    )
-    last = int(last_seen(np.asarray(reported[:, : last_row + 1].any(axis=(0, 2))))[-1])
-    return last if last >= 0 else max(last_row - panel.horizon, 0)
-
-
-def _series_that_differ(plan: Preparation, tables: Tables) -> list[str]:
-    absent = [name for name in plan.series if name not in tables.data]
-    new = [name for name in tables.data if name not in plan.series]
+def _series_that_differ(plan: Preparation, tables: Tables, *, all_series: bool) -> list[str]:
+    absent = [name for name in plan.series if name not in tables.data and not all_series]
+    new = [name for name in tables.data if name not in (*plan.series, *plan.newcomers)]
     return [
         *(f"The series {name!r} is not in the data, and gets no forecast." for name in absent),
         *(
@@ -143,45 +111,94 @@ def _series_that_differ(plan: Preparation, tables: Tables) -> list[str]:
     ]
 
 
-def _left_out(assembled: Assembled, cases: Cases, origins: Array, present: list[int]) -> list[str]:
-    """The first reason for each series that lacks a forecast. Raises if all lack one at a time."""
-    for origin in np.setdiff1d(origins, cases.origins)[:1]:
-        raise InputError(_why_not(assembled, present[0], int(origin)))
-    return [
-        f"{_why_not(assembled, series, int(origin))} It gets no forecast."
-        for series in present
-        for origin in np.setdiff1d(origins, cases.origins[cases.series == series])[:1]
-    ]
-
-
-def _why_not(assembled: Assembled, series: int, origin: int) -> str:
-    panel, plan = assembled.panel, assembled.panel.preparation
-    issued, name = stamp(panel.time[origin]), panel.names[series]
-    about = f"The series {name!r}: " if name else ""
-    for lead in plan.leads if plan.places("ahead") else ():
-        absent = np.isnan(panel.known_ahead(series, np.array([origin]), lead)[0])
-        if absent.any():
-            place = plan.places("ahead")[absent.argmax()]
-            column, when = plan.columns[place].name, stamp(panel.time[origin + lead])
-            if assembled.impossible[series, origin + lead, place]:
-                return f"{about}{column!r} is impossible at {when}. Is it in another unit?"
-            where = "in rows that leave the measured columns empty or in the weather file"
-            if place in panel.run_places:
-                where = "from a weather run that is known by then. Is the newest run stale?"
-            return (
-                f"{about}The known-ahead column {column!r} has no value for {when}. A forecast "
-                f"issued at {issued} needs it for the next {panel.horizon} steps, {where}"
-                + "."
-                * (not where.endswith("?"))
+def _moments(plan: Preparation, issued: Any, zone_of_data: str | None) -> Array:
+    """Sorted. A time without an offset is on the forecaster's clock, or else on the data's."""
+    is_several = isinstance(issued, Iterable) and not isinstance(issued, str)
+    given = list(issued) if is_several else [issued]
+    if not given:
+        raise InputError("issued is empty. Give one or more times.")
+    zone = plan.clock or (zone_of_data if plan.rules >= 3 else None)
+    moments = [moment(value, zone) for value in given]
+    for value in given:
+        if pd.Timestamp(value).tz is not None and not plan.utc:
+            raise InputError(
+                f"{value} has an offset from UTC, and the data's stamps have none. Write it on "
+                "the data's own clock."
             )
-    target, limit = plan.target, plan.config.fill_limit
-    if assembled.impossible[series, max(origin - limit, 0) : origin + 1, 0].any():
-        return (
-            f"{about}{target.name!r} has impossible values at {issued} and before: they are "
-            f"outside the range from {target.low or 0:g} to {target.high or np.inf:g}. Is it in "
-            "another unit than in training?"
+    return np.sort(moments)
+
+
+def _rows_at(panel: Panel, moments: Array) -> Array:
+    """The origins for these times of issue. A ``delivery`` is only issued on its schedule."""
+    plan = panel.preparation
+    rows = np.searchsorted(panel.issue_time, moments, side="right") - 1
+    rows = np.minimum(rows, len(panel.time) - 1 - panel.horizon)
+    if not plan.config.delivery or rows[0] < 0:
+        return rows
+    due = last_seen(panel.scheduled)[rows]
+    days = (wall_clock(time, plan.clock) // DAY for time in (panel.issue_time[due], moments))
+    for early in moments[(due < 0) | np.not_equal(*days)][:1]:
+        raise InputError(
+            f"The next day is forecast at {', '.join(plan.config.issue_at or ())}, and "
+            f"{plan.stamp(early)} is before that. Give one of those times."
         )
-    return (
-        f"{about}{target.name!r} is missing at {issued} and for more than {limit} steps before, "
-        "which is longer than the gaps that this forecaster fills."
+    return due
+
+
+def _ends(assembled: Assembled, last_row: int, known: int) -> Array:
+    """(series,), the row from which each is forecast if no time is given.
+
+    That is the latest at which one of the ``known`` series is measured. One that is sparse, or
+    stamped between the others, has no say in it. A few that run on far beyond the rest have a
+    later end of their own, so that they cannot make the others stale.
+    """
+    panel, plan = assembled.panel, assembled.panel.preparation
+    reported = _reported(assembled)[:, : last_row + 1]
+    own = last_seen(reported)[:, -1]
+    if own.max() < 0:
+        return np.full(len(own), max(last_row - panel.horizon, 0))
+    recent = [
+        r[max(end - _STEPS_BEFORE_AN_END, 0) : end + 1]
+        for r, end in zip(reported, own, strict=True)
+    ]
+    voting = own >= 0
+    for wanted in (
+        np.arange(len(own)) < known,
+        np.array([2 * rows.sum() > len(rows) for rows in recent]),
+        np.array([name not in plan.offsets for name in panel.names]),
+    ):
+        voting = voting & wanted if np.any(voting & wanted) else voting
+    middle = np.sort(own[voting])[voting.sum() // 2]
+    ahead = voting & (own > middle + plan.config.fill_limit)
+    return np.where(ahead, own[voting].max(), own[voting & ~ahead].max())
+
+
+def _reported(assembled: Assembled) -> Array:
+    """(series, rows). A file may run on past its measurements, with only what is known ahead."""
+    panel, plan = assembled.panel, assembled.panel.preparation
+    own = [place for place, column in enumerate(plan.columns) if not column.from_weather]
+    measured = [place for place in own if plan.columns[place].role in ("target", "past")]
+    has_value = np.isfinite(panel.values[:, :, measured]) | (
+        assembled.impossible[:, :, measured] > 0
     )
+    reported = np.asarray(has_value.any(axis=2))
+    if measured == own and not plan.availability and not plan.capacity_column:
+        return reported | assembled.has_row
+    return reported
+
+
+def _scheduled_near(panel: Panel, end: int, notes: list[str]) -> int:
+    """The origin for data that ends at row ``end``: late power must not move the delivery."""
+    plan = panel.preparation
+    due = np.flatnonzero(panel.scheduled[: -panel.horizon])[::-1]
+    if not len(due) or panel.scheduled[end]:
+        return end
+    nearest = int(due[np.argmin(np.abs(due - end))])
+    if plan.rules < 3 and abs(nearest - end) > plan.config.fill_limit:
+        return end
+    side = "before" if nearest > end else "after"
+    notes.append(
+        f"The forecast is for the scheduled issue at {plan.stamp(panel.issue_time[nearest])}. The "
+        f"data ends {duration(abs(nearest - end) * plan.step)} {side} that."
+    )
+    return nearest

@@ -8,6 +8,7 @@ import numpy as np
 from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.data.preparation import Preparation
+from windtune.forecaster.serving.relations import Relations
 from windtune.models.plain import Floats, PlainData
 
 SPANS = (24, 168, 720)
@@ -123,10 +124,15 @@ class Profile(PlainData):
     Attributes:
         columns: For each series, by the names that `signals` gives.
         run_age: The age in steps that the newest weather run seldom exceeded at a time of issue.
+            Only for data that release 2.0 prepared; see `Preparation.run_ages`.
+        relations: For each series, what stands in for a missing input. Release 2.0 has none.
+        measured_rows: The number of rows in which any series' target was measured.
     """
 
     columns: list[dict[str, ColumnProfile]]
     run_age: int | None = None
+    relations: list[Relations | None] = []
+    measured_rows: int | None = None
 
     @classmethod
     def of(cls, panel: Panel, rows: int) -> Self:
@@ -147,7 +153,12 @@ class Profile(PlainData):
                     own[signal.name] = profile.model_copy(update={"part_load": speed})
             columns.append(own)
         cases = panel.at_issue_times(panel.issuable).within(0, rows)
-        if panel.runs is None or not len(cases):
-            return cls(columns=columns)
-        ages = run_ages(panel, cases.series, cases.origins)
-        return cls(columns=columns, run_age=np.quantile(ages, 0.95, method="higher"))
+        profile = cls(
+            columns=columns,
+            relations=[Relations.fit(panel, cases, n, rows) for n in range(len(panel.names))],
+            measured_rows=int(np.isfinite(panel.target[:, :rows]).any(axis=0).sum()),
+        )
+        if panel.runs is None or not len(cases) or plan.run_ages:
+            return profile
+        age = np.quantile(run_ages(panel, cases.series, cases.origins), 0.95, method="higher")
+        return profile.model_copy(update={"run_age": int(age)})

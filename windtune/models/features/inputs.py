@@ -158,9 +158,7 @@ class Channels:
         )
 
     def _ahead(self, series: int, rows: int, vintage: int) -> Floats:
-        columns = self._panel.values[series, :rows][:, self._places["ahead"]]
-        if runs := self._panel.runs:
-            columns[:, -runs.values.shape[3] :] = runs.of(series)[0][:rows, vintage]
+        columns = self._panel.vintage(series, slice(rows), vintage, self._places["ahead"])
         return self._of("ahead", columns)
 
     def _earlier(self, series: int, rows: int, vintage: int) -> Floats:

@@ -15,8 +15,8 @@ from pydantic import Field, field_validator, model_validator
 from windtune import _plugins
 from windtune._plugins import checked_reference, is_reference
 from windtune._settings import Count, Settings
-from windtune.data.config import DataConfig
-from windtune.data.source_tables import Source
+from windtune.data.config import DataConfig, weather_tables
+from windtune.data.source_tables import Source, Weather
 from windtune.errors import InputError, refuse_newer, unknown_name
 from windtune.objectives.functions import FUNCTIONS
 from windtune.objectives.ranges import RANGE_KEYS
@@ -233,7 +233,7 @@ class Frames(NamedTuple):
     """The DataFrames that stand in for an experiment's files."""
 
     data: pd.DataFrame | None = None
-    weather: pd.DataFrame | None = None
+    weather: Weather | None = None
 
 
 def load_experiment(
@@ -261,7 +261,7 @@ def load_experiment(
             tables = {"data": {"path": list(map(str, paths))}}
     elif source is not None and paths:
         tables, frame = {"data": {}}, source
-    tables = merged({"name": name, **tables}, _with_weather_table(overrides))
+    tables = merged({"name": name, **tables}, _with_weather_table(overrides, tables))
     if isinstance(tables.get("data"), Mapping) and "target" not in tables["data"]:
         raise InputError(
             "Say which column to forecast: --target COLUMN, or target in [data]. "
@@ -276,22 +276,41 @@ def _without_frames(tables: dict[str, Any], frame: Any) -> tuple[dict[str, Any],
     """A DataFrame may stand wherever a path can. Returns a copy of the tables without them."""
     if not isinstance(tables.get("data"), Mapping):
         return tables, Frames()
-    data, weather = dict(tables["data"]), None
+    data, frames = dict(tables["data"]), {}
     if isinstance(data.get("path"), pd.DataFrame):
         frame = data.pop("path")
-    if isinstance(data.get("weather"), Mapping):
-        data["weather"] = dict(data["weather"])
-        if isinstance(data["weather"].get("path"), pd.DataFrame):
-            weather = data["weather"].pop("path")
-    return tables | {"data": data}, Frames(frame, weather)
+    if weather := data.get("weather"):
+        sources = [dict(source) for source in (weather if isinstance(weather, list) else [weather])]
+        for source in sources:
+            if isinstance(source.get("path"), pd.DataFrame):
+                frames[source.get("name") or ""] = source.pop("path")
+        data["weather"] = sources if isinstance(weather, list) else sources[0]
+    return tables | {"data": data}, Frames(frame, frames or None)
 
 
-def _with_weather_table(tables: Mapping[str, Any]) -> Mapping[str, Any]:
-    """``weather = PATH`` is short for the table with that path."""
+def _with_weather_table(
+    tables: Mapping[str, Any], file: Mapping[str, Any] = {}
+) -> Mapping[str, Any]:
+    """``weather = PATH`` is short for the table with that path.
+
+    Named sources go on from those of the same name in the experiment ``file``.
+    """
     data = tables.get("data")
-    if not isinstance(data, Mapping) or isinstance(data.get("weather"), Mapping | None):
+    if not isinstance(data, Mapping) or data.get("weather") is None:
         return tables
-    return {**tables, "data": {**data, "weather": {"path": data["weather"]}}}
+    weather, earlier = weather_tables(data["weather"]), file.get("data")
+    earlier = earlier.get("weather") if isinstance(earlier, Mapping) else None
+    if isinstance(earlier, list) and not isinstance(weather, list):
+        if len(earlier) > 1:
+            raise InputError("The file has several weather sources. Write --weather NAME=FILE.")
+        weather = [merged(earlier[0], weather)]
+    elif earlier and isinstance(weather, list):
+        sources = {s.get("name"): s for s in (earlier if isinstance(earlier, list) else [earlier])}
+        changed = [merged(sources.get(source.get("name"), {}), source) for source in weather]
+        order = [*sources, *(source.get("name") for source in changed)]
+        kept = [s for name, s in sources.items() if name not in order[len(sources) :]]
+        weather = sorted([*kept, *changed], key=lambda source: order.index(source.get("name")))
+    return {**tables, "data": {**data, "weather": weather}}
 
 
 def _anchor(table: Any, folder: Path) -> None:
@@ -302,4 +321,6 @@ def _anchor(table: Any, folder: Path) -> None:
             table["path"] = [
                 str(folder.absolute() / Path(str(path)).expanduser()) for path in paths
             ]
-        _anchor(table.get("weather"), folder)
+        weather = table.get("weather")
+        for source in weather if isinstance(weather, list) else [weather]:
+            _anchor(source, folder)

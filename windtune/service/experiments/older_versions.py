@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from windtune.data.clock import wall_clock
 from windtune.data.dataset import Dataset
 from windtune.models.learners import learner_named
 from windtune.objectives.metrics import metric_named
@@ -69,3 +71,19 @@ def same_data(stored: Dataset, new: Dataset) -> bool:
         if not np.allclose(*pair, rtol=1e-5, atol=1e-5, equal_nan=True):
             return False
     return bool(np.array_equal(old.time, now.time))
+
+
+def same_but_for_misreadings(stored: Dataset, new: Dataset) -> bool:
+    """Whether they differ only as version 2 misread a file, which is now read rightly.
+
+    It lost the values of rows with a line break in a cell, and mixed up repeated hours.
+    """
+    old, now = stored.panel, new.panel
+    if old.names != now.names or old.values.shape != now.values.shape:
+        return False
+    local = wall_clock(old.time, old.preparation.config.timezone)
+    repeated = pd.Series(local).duplicated(keep=False).to_numpy()
+    lost = np.isnan(old.values) & np.isfinite(now.values)
+    differs = ~np.isclose(old.values, now.values, equal_nan=True)
+    explained = lost | repeated[:, None]
+    return np.array_equal(old.time, now.time) and bool(differs.any() and explained[differs].all())

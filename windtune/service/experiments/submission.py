@@ -10,6 +10,7 @@ from windtune._plugins import is_own_code, is_reference
 from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
 from windtune.data.loading import load
+from windtune.data.preparation import RULES
 from windtune.errors import InputError, unknown_name
 from windtune.objectives.objective import network_shape
 from windtune.service.database import blobs, catalog
@@ -21,7 +22,7 @@ from windtune.service.experiments.definition import FORMAT_VERSION, Experiment, 
 from windtune.service.experiments.pruners import create_pruner
 
 _MAY_CHANGE = re.compile(
-    r"data\.(weather\.)?path|forecaster\..*|training\.engine"
+    r"data\.(weather\.([\w-]*\.)?)?path|forecaster\..*|training\.engine"
     r"|search\.(samplers|reference|callbacks|trials|study_seconds|repeats|timeout|target_value"
     r"|trial_timeout|tries)"
 )
@@ -68,15 +69,21 @@ def stored_experiment(row: ExperimentRow) -> Experiment:
 
 
 def store(
-    db: Database, experiment: Experiment, dataset: Dataset | None, code: Mapping[str, str]
+    db: Database,
+    experiment: Experiment,
+    dataset: Dataset | None,
+    code: Mapping[str, str],
+    frames: Frames,
 ) -> None:
     """Store it. An existing experiment keeps its larger budget and its studies.
 
     Args:
         code: The checksums of the users' code, as far as it has been loaded.
+        frames: Those that ``dataset`` was made from, if any.
     """
     from windtune.service.experiments.saving import PreparedData, save
 
+    dataset = dataset and _as_its_release_prepared(db, experiment, frames, dataset)
     content = dataset_file.to_bytes(dataset) if dataset else b""
 
     def write(tx: Transaction) -> list[str]:
@@ -91,7 +98,7 @@ def store(
                 content=content, digest=dataset.digest, leaks=dataset.leaks, first_trial=first
             )
         if row:
-            new = _extended(row, new, _changed_data(tx, row, dataset))
+            new = _extended(row, new, _changed_data(row, dataset))
         if (reference := new.search.reference) and reference not in new.search.samplers:
             raise unknown_name("sampler as the reference", reference, new.search.samplers)
         save(tx, new, data, refit=bool(row and stored_experiment(row).forecaster != new.forecaster))
@@ -101,18 +108,35 @@ def store(
         log.warning("%s", warning)
 
 
-def _changed_data(tx: Transaction, row: ExperimentRow, dataset: Dataset | None) -> list[str]:
+def _as_its_release_prepared(
+    db: Database, experiment: Experiment, frames: Frames, dataset: Dataset
+) -> Dataset:
+    """``dataset``; or, to compare with what an older release stored, the data by its rules."""
+    row = db.read(lambda tx: catalog.find(tx, experiment.name))
+    if not row or not row.data_hash or not experiment.data:
+        return dataset
+    if (version := stored_experiment(row).version) >= RULES:
+        return dataset
+    again = load(experiment.data, *frames, rules=2)
+    if again.digest == row.data_hash or not (stored := db.read(lambda tx: blobs.get(tx, row.data))):
+        return again
+    is_same = older_versions.same_data if version == 1 else older_versions.same_but_for_misreadings
+    if is_same(dataset_file.from_bytes(stored), again):
+        return dataclasses.replace(again, digest=row.data_hash)
+    return again
+
+
+def _changed_data(row: ExperimentRow, dataset: Dataset | None) -> list[str]:
     if dataset is None or not row.data_hash or dataset.digest == row.data_hash:
-        return []
-    stored = stored_experiment(row).version == 1 and blobs.get(tx, row.data)
-    if stored and older_versions.same_data(dataset_file.from_bytes(stored), dataset):
         return []
     return [f"  the data's hash: was {row.data_hash[:12]}, now {dataset.digest[:12]}"]
 
 
 def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in tables.items():
-        if isinstance(value, Mapping) and prefix != "space.":
+        if prefix + key == "data.weather" and isinstance(value, list):
+            yield from _flat({source.get("name", ""): source for source in value}, "data.weather.")
+        elif isinstance(value, Mapping) and prefix != "space.":
             yield from _flat(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value

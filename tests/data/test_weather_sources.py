@@ -1,0 +1,98 @@
+"""Weather as services deliver it: with leads that thin out, late, and from several sources."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+from tests.support.series import fleet, prepared, turbine
+from windtune import InputError
+from windtune.data.cleaning import wind_components
+
+FRAME = turbine(480)[["power"]]
+START = FRAME.index[0]
+
+
+def runs(leads, every="12h"):
+    """``valid`` and ``run`` are the hours since the start, so each value says where it is from."""
+    issues = pd.date_range(START, periods=80, freq=every)
+    table = pd.MultiIndex.from_product([issues, leads], names=["issued", "lead"]).to_frame(False)
+    run = (table["issued"] - START) / pd.Timedelta("1h")
+    return table.assign(valid=run + table["lead"], run=run)
+
+
+def seen(panel, origin, lead):
+    plan = panel.preparation
+    names = [plan.columns[place].name for place in plan.places("ahead")]
+    return dict(zip(names, panel.known_ahead(0, np.array([origin]), lead)[0].tolist(), strict=True))
+
+
+def test_leads_that_thin_out_are_interpolated_within_their_run():
+    table = runs([*range(6), *range(6, 49, 3)])
+    table["wind direction"] = (350 + 6 * (table["lead"] - 9)) % 360
+    options = {"columns": ["valid", "run", "wind direction"], "delay": "0h"}
+    data = prepared(FRAME, table, weather_options=options, horizon=30)
+    assert len(data.panel.issuable) == 480 - 30 and not data.warnings
+    found = seen(data.panel, 26, 9)
+    assert (found["valid"], found["run"], found["wind direction"] % 360) == (35, 24, 2)
+
+
+def test_runs_without_a_delay_and_forecasts_without_weather_draw_warnings():
+    said = " ".join(prepared(FRAME, runs(range(13)), weather_options={"columns": "valid"}).warnings)
+    assert "Set delay" in said and "8% of the forecasts are left out" in said
+
+
+def test_each_source_is_known_after_its_own_delay():
+    options = [
+        {"name": name, "delay": delay, "columns": ["valid", "run"], "known_ahead": True}
+        for name, delay in (("slow", "7h"), ("fast", "2h"), ("plain", None))
+    ]
+    plain = pd.DataFrame({"valid": np.arange(480.0), "run": 0.5}, FRAME.index)
+    given = {"slow": runs(range(0, 49, 3)), "fast": runs(range(24), "6h"), "plain": plain}
+    panel = prepared(FRAME, given, weather_options=options, horizon=6).panel
+    for origin in range(24, 72):
+        found = seen(panel, origin, 5)
+        assert found["slow run"] == (origin - 7) // 12 * 12
+        assert found["fast run"] == (origin - 2) // 6 * 6
+        assert found["slow valid"] == found["fast valid"] == found["plain valid"] == origin + 5
+
+
+@pytest.mark.parametrize(
+    ("options", "given", "message"),
+    [
+        ([{"name": "a"}, {}], None, "Source 2 of 2 has no name"),
+        ([{"name": "a"}, {"name": "a"}], None, "Two sources have the name 'a'"),
+        ([{"name": "a"}, {"name": "b"}], {"c": FRAME}, "Unknown weather source 'c'"),
+        ([{"name": "a"}, {"name": "b"}], FRAME, "--weather a=FILE"),
+        ([{"name": "a", "dealy": "1h"}], None, "Did you mean 'delay'"),
+    ],
+)
+def test_mistakes_in_the_sources_are_named(options, given, message):
+    with pytest.raises(InputError, match=message):
+        prepared(FRAME, given, weather_options=options)
+
+
+def test_a_three_hourly_column_beside_an_hourly_one_is_held():
+    weather = turbine(480)[["nwp", "wind_speed"]]
+    weather.loc[weather.index.hour % 3 > 0, "wind_speed"] = np.nan
+    panel = prepared(FRAME, weather).panel
+    assert seen(panel, 30, 2)["wind_speed"] == pytest.approx(weather["wind_speed"].iloc[30])
+
+
+def test_the_spreads_of_components_are_no_wind():
+    assert wind_components(["u100", "v100", "u100_spread", "v100_spread"]) == [("u100", "v100")]
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_a_smoothed_measurement_is_no_forecast(centred):
+    farm = fleet(30, sizes=[1000])[0].set_index("time")[["power", "wind_speed"]]
+    farm["wind_speed"] = farm["wind_speed"].rolling(3, center=centred, min_periods=1).mean()
+    assert "If it is measured" in " ".join(prepared(farm, known_ahead="wind_speed").warnings)
+
+
+def test_a_good_forecast_of_a_load_is_no_measurement():
+    random, hours = np.random.default_rng(0), np.arange(1500)
+    forecast = 1000 + 200 * np.sin(hours / 24 * 2 * np.pi) + random.normal(0, 5, 1500).cumsum()
+    load = forecast + lfilter([1], [1, -0.9], random.normal(0, 6, 1500))
+    frame = pd.DataFrame({"power": load, "published": forecast}, turbine(1500).index)
+    assert frame.corr().iloc[0, 1] > 0.99 and not prepared(frame, known_ahead="published").warnings
