@@ -1,0 +1,144 @@
+"""What a trading desk needs: several weather sources, a lost one, totals, scenarios and rivals.
+
+Each forecaster comes from one trial with the usual settings, so no figure owes to a search.
+"""
+
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import windtune
+from benchmarks.common import arguments, places
+from benchmarks.tasks import day_ahead_tasks
+
+_LEVELS = np.arange(1, 10) / 10
+_COLUMNS = [f"q{level}" for level in _LEVELS]
+_KEYS = ["issued", "time"]
+_SCENARIOS = 100
+
+
+def _run(out: Path, name: str, data: dict[str, Any], **forecaster: Any) -> dict[str, Any]:
+    return windtune.run(
+        **places(out, name),
+        data=data,
+        workers=1,
+        search={"trials": 1},
+        training={"epochs": 8},
+        forecaster={"quantiles": 9, "tree_trials": 1, **forecaster},
+    )
+
+
+def _backtest(result: dict[str, Any]) -> pd.DataFrame:
+    return pd.read_parquet(Path(result["out"], "forecasts.parquet")).dropna()
+
+
+def _pinball(table: pd.DataFrame) -> float:
+    errors = table[["actual"]].to_numpy() - table[_COLUMNS].to_numpy()
+    return float(np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).mean())
+
+
+def _coverage(table: pd.DataFrame) -> float:
+    return float(table["actual"].between(table["lower"], table["upper"]).mean())
+
+
+def sources(folder: Path, out: Path) -> None:
+    """CNR's farm 1 at 09:00 for the next day, on the forecasts that all the forecasters made."""
+    files = {f"nwp{n}": str(folder / f"cnr/farm1_nwp{n}.csv") for n in (1, 2, 3, 4)}
+    power = str(folder / "cnr/farm1.csv")
+
+    def trained(names: list[str]) -> dict[str, Any]:
+        weather = [{"name": name, "path": files[name], "delay": "0h"} for name in names]
+        data = {"path": power, "target": "Production", "issue_at": "09:00", "weather": weather}
+        return _run(out, "cnr-" + "-".join(names), data | {"delivery": "next-day"})
+
+    def shared(*tables: pd.DataFrame) -> list[pd.DataFrame]:
+        rows = pd.concat([table[_KEYS] for table in tables])
+        rows = rows[rows.groupby(_KEYS).cumcount() == len(tables) - 1]
+        return [rows.merge(table) for table in tables]
+
+    whole = trained(list(files))
+    ours, *singles = shared(_backtest(whole), *(_backtest(trained([name])) for name in files))
+    print(f"four sources: pinball {_pinball(ours):.4f} on {ours['issued'].nunique()} days")
+    for name, single in zip(files, singles, strict=True):
+        print(f"  against {name} alone: {_pinball(ours) / _pinball(single) - 1:+.1%}", flush=True)
+    for gone in files:
+        left = {name: file for name, file in files.items() if name != gone}
+        table = windtune.predict(whole["out"], power, left, issued=ours["issued"].unique())
+        table = table.merge(ours[[*_KEYS, "actual"]])
+        table, rival = shared(table, _backtest(trained(list(left))))
+        print(
+            f"  {gone} gone, against training without it: "
+            f"{_pinball(table) / _pinball(rival) - 1:+.1%}, coverage {_coverage(table):.1%}",
+            flush=True,
+        )
+
+
+def _variogram_score(paths: np.ndarray, actual: np.ndarray) -> float:
+    """Of order 0.5 (Scheuerer and Hamill 2015), over all pairs of one issue's values."""
+    expected = (np.abs(paths[:, None] - paths[None]) ** 0.5).mean(axis=-1)
+    return float(np.mean((np.abs(actual[:, None] - actual[None]) ** 0.5 - expected) ** 2))
+
+
+def totals(folder: Path, out: Path) -> None:
+    """Two fleets' totals against summed quantiles, and scenarios against independent draws."""
+    for name in ("cnr", "gefcom2014-2012"):
+        data = day_ahead_tasks(folder)[name]
+        result = _run(out, f"total-{name}", data, total=True)
+        table = _backtest(result)
+        total, farms = table[table["series"] == "total"], table[table["series"] != "total"]
+        summed = total[_KEYS].merge(farms.groupby(_KEYS, as_index=False).sum())
+        print(
+            f"{name}: the total covers {_coverage(total):.1%} (summed quantiles "
+            f"{_coverage(summed):.1%}, the farms {_coverage(farms):.1%}), with a pinball loss "
+            f"{_pinball(total) / _pinball(summed) - 1:+.1%} of theirs"
+        )
+        issued = total["issued"].unique()
+        drawn = windtune.predict(result["out"], data["path"], issued=issued, scenarios=_SCENARIOS)
+        drawn = drawn.merge(farms[["series", *_KEYS, "actual"]])
+        random, scores = np.random.default_rng(0), []
+        for _, issue in drawn.groupby("issued"):
+            paths, actual = issue.filter(regex=r"^s\d").to_numpy(), issue["actual"].to_numpy()
+            scores.append(
+                [_variogram_score(p, actual) for p in (paths, random.permuted(paths, axis=1))]
+            )
+        ours, independent = np.mean(scores, axis=0)
+        print(
+            f"  variogram score against independent draws: {ours / independent - 1:+.1%}",
+            flush=True,
+        )
+
+
+def rivals(folder: Path, out: Path) -> None:
+    """Elia's wind, with its three published medians as inputs and rivals."""
+    names = [f"s{n}_q50_b1r1" for n in (1, 2, 3)]
+    weather = {"path": str(folder / "elia_wind_forecasts.csv"), "columns": names}
+    data = {"path": str(folder / "elia_wind.csv"), "target": "b1r1", "rivals": names}
+    data |= {"weather": weather | {"known_ahead": True}}
+    for label, job in (
+        ("up to 6 h", {"horizon": 24}),
+        ("without past power", {"horizon": 24, "past_target": False}),
+    ):
+        test = _run(out, f"elia {label}".replace(" ", "-"), data | job)["test"]
+        best = min(test[name]["rmse"] for name in names)
+        print(
+            f"Elia, {label}: RMSE {test['forecaster']['rmse'] / best - 1:+.1%} of the best rival's"
+        )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (sources, totals, rivals)}
+    parser = arguments(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    logging.getLogger("windtune").setLevel(logging.ERROR)
+    for name in args.parts:
+        parts[name](args.data, args.out)
+
+
+if __name__ == "__main__":
+    main()
