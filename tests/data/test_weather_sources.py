@@ -8,6 +8,8 @@ from scipy.signal import lfilter
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError
 from windtune.data.cleaning import wind_components
+from windtune.models.learners import LEARNERS
+from windtune.objectives.task import ForecastTask
 
 FRAME = turbine(480)[["power"]]
 START = FRAME.index[0]
@@ -96,3 +98,14 @@ def test_a_good_forecast_of_a_load_is_no_measurement():
     load = forecast + lfilter([1], [1, -0.9], random.normal(0, 6, 1500))
     frame = pd.DataFrame({"power": load, "published": forecast}, turbine(1500).index)
     assert frame.corr().iloc[0, 1] > 0.99 and not prepared(frame, known_ahead="published").warnings
+
+
+def test_the_search_may_leave_a_source_out():
+    weather = {"a": turbine(480)[["nwp"]], "b": turbine(480, seed=1)[["nwp"]]}
+    data = prepared(FRAME, weather, weather_options=[{"name": "a"}, {"name": "b"}])
+    task = ForecastTask().resolved(data)
+    assert task.space["without_source"] == {"choices": ["(none)", "a", "b"]}
+    params = ForecastTask.parse(task.model_dump()).first_trial(data)
+    assert task.search_space(data).settings(params)["without_source"] == "(none)"
+    ridge = LEARNERS["ridge"].fit(data.panel, data.split.train, {"without_source": "a"})
+    assert [name for name in ridge.features.names if "nwp" in name] == ["b nwp"]

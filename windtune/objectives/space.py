@@ -13,7 +13,7 @@ from windtune._plugins import is_reference
 from windtune.data.clock import DAY
 from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
-from windtune.models.features.inputs import idle_settings
+from windtune.models.features.inputs import WITHOUT_SOURCE, idle_settings, with_source_choices
 from windtune.models.learner import Hyperparameters, SpaceTable
 from windtune.models.learners import learner_named
 from windtune.models.networks import network_named
@@ -116,7 +116,10 @@ class SearchSpace:
 
         if "layers" in entries:
             settings["layers"] = value("layers")
-        for name in _defaults(network, settings.get("layers", 1)):
+        for name in (
+            *_defaults(network, settings.get("layers", 1)),
+            *entries.keys() & {WITHOUT_SOURCE},
+        ):
             if name not in settings:
                 settings[name] = value(name)
         return settings
@@ -204,7 +207,8 @@ def _entries_of(network: str, table: SpaceTable) -> dict[str, Any]:
     """A checked entry for each of the network's settings: that of ``table``, or the default."""
 
     def entries(layers: int) -> dict[str, Any]:
-        return {
+        of_data = {WITHOUT_SOURCE: table[WITHOUT_SOURCE]} if WITHOUT_SOURCE in table else {}
+        return of_data | {
             name: ranges.checked_entry(name, table.get(name, default), default)
             for name, default in _defaults(network, layers).items()
         }
@@ -232,4 +236,5 @@ def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> Searc
     """
     trained = np.ptp(dataset.panel.time[dataset.split.train.origins])
     unseen = {"season": False} if trained < _NEARLY_A_YEAR else {}
+    table = with_source_choices(table, dataset.panel.preparation)
     return SearchSpace(learners, {**unseen, **table}, idle_settings(dataset.panel))

@@ -1,5 +1,6 @@
 """One series' inputs before scaling: its columns, and what is worked out from them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from windtune.data.columns import Array
 from windtune.data.panel import Panel
+from windtune.data.preparation import Preparation
 from windtune.data.weather import EARLIER_RUNS
+from windtune.errors import unknown_name
 from windtune.models.features import filling
-from windtune.models.learner import Hyperparameters
+from windtune.models.learner import Hyperparameters, SpaceTable
 from windtune.models.plain import Floats, PlainData
 
 # In m/s. It is added to a speed before dividing by it, since direction and shear are noise there.
 _CALM = 0.5
+WITHOUT_SOURCE, NO_SOURCE = "without_source", "(none)"
 
 
 class Inputs(PlainData):
@@ -28,6 +32,7 @@ class Inputs(PlainData):
         neighbours: The target and the weather of this many other series, the most alike first.
         lead_steps: Whether a window has a step for each lead even if no column is known ahead.
         series: A last channel with the series' number.
+        without_source: The name of a weather source whose columns are left out.
     """
 
     measured: bool = True
@@ -38,6 +43,7 @@ class Inputs(PlainData):
     neighbours: int = 0
     lead_steps: bool = False
     series: bool = False
+    without_source: str = NO_SOURCE
 
     @classmethod
     def chosen(cls, settings: Hyperparameters, panel: Panel, **fixed: bool) -> Self:
@@ -51,6 +57,24 @@ class Inputs(PlainData):
                 "series": inputs.series and len(panel.names) > 1,
             }
         )
+
+
+def with_source_choices(table: SpaceTable, plan: Preparation) -> SpaceTable:
+    """A space's ``table``, in which any one of several weather sources may be left out.
+
+    Raises:
+        InputError: The table names a source that there is not.
+    """
+    names = list(dict.fromkeys(c.source for c in plan.columns if c.source and c.role == "ahead"))
+    choices = [NO_SOURCE, *names] if len(names) > 1 else [NO_SOURCE]
+    if WITHOUT_SOURCE not in table:
+        return {**table, WITHOUT_SOURCE: {"choices": choices}} if len(names) > 1 else table
+    entry = table[WITHOUT_SOURCE]
+    given = entry.get("choices") if isinstance(entry, Mapping) else [entry]
+    for name in given if given and isinstance(given, list) else [entry]:
+        if name not in choices:
+            raise unknown_name(f"source in {WITHOUT_SOURCE}", str(name), choices)
+    return table
 
 
 def idle_settings(panel: Panel) -> Hyperparameters:
@@ -114,7 +138,11 @@ class Channels:
         self._panel, self._inputs, self._plan = panel, inputs, panel.preparation
         self._places = {
             "past": self._plan.places("past") if inputs.measured else [],
-            "ahead": self._plan.places("ahead"),
+            "ahead": [
+                place
+                for place in self._plan.places("ahead")
+                if self._plan.columns[place].source != inputs.without_source
+            ],
         }
         self._names = {
             role: [name for place in places for name in self._plan.columns[place].channels]
