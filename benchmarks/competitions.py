@@ -1,7 +1,7 @@
 """The two competitions' recipes, unchanged but for the place of the data.
 
-GEFCom2012's hidden hours are not public. Its stand-in hides hours of the second half of 2010 in
-the same pattern, and learns from what is left, as entrants could.
+GEFCom2012's hidden hours are kept out of the project. Its stand-in hides hours of the second half
+of 2010 in the same pattern, and learns from what is left, as entrants could.
 """
 
 import time

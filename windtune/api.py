@@ -6,6 +6,7 @@ import contextlib
 import json
 import os
 import shlex
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -125,7 +126,9 @@ def run(
     >>> run(objective="sphere", search={"trials": 5}, workers=1)["state"]
     'finished'
     """
+    called = time.monotonic()
     from windtune.service.experiments.definition import load_experiment
+    from windtune.service.scheduling.time_limit import start_clock
     from windtune.service.workers.supervisor import Supervisor
 
     allowed, tables = Plugins.given(plugins, tables)
@@ -140,6 +143,8 @@ def run(
         Supervisor(**machine, plugins=allowed, trains=not objective) as supervisor,
         _stored(experiment, frames, storage, supervisor) as db,
     ):
+        if experiment.search.time_limit:
+            db.write(lambda tx: start_clock(tx, name, time.monotonic() - called))
         supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
         supervisor.close()
         db.patient = True

@@ -1,10 +1,20 @@
+from pathlib import Path
+
+import numpy as np
 import pytest
 
+import windtune
 from tests.support.series import prepared, turbine
+from windtune._deadline import TimeLeft
 from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.job_results import Fitted
+from windtune.forecaster.fitting.weighting import greedy_weights
+from windtune.forecaster.serving.folder import unpack
 from windtune.models.learner import Goal
 from windtune.models.learners import LEARNERS
-from windtune.objectives.scoring import HeldOut, tune
+from windtune.models.learners import network as network_learner
+from windtune.models.quantiles import Forecast
+from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
@@ -29,18 +39,81 @@ def test_the_first_trial_is_fitted_apart_unless_it_is_the_best(data, seed_of_fir
     assert (evaluation.controls["first_trial"] == evaluation.test["network"]) == is_best
 
 
-def test_tuned_trees_learn_at_the_full_fits_rate_and_are_no_worse_than_the_usual(data):
-    held_out = HeldOut(data, data.split.validation, TASK)
-    usual, tuned = (tune("gradient_boosting", data, TASK, trials=n, seed=0) for n in (1, 8))
+def finished(data, candidates, *, time_left=None, task=TASK, **options):
+    """The forecaster's zip, its evaluation, and each job's result."""
+    final = FinalFit(data, task, candidates, is_limited=time_left is not None, **options)
+    results = {}
+    while jobs := final.pending(results):
+        results |= {job: final.run(job, results, time_left) for job in jobs}
+    return *final.finish(results), results
 
-    def cost(settings):
-        trees = LEARNERS["gradient_boosting"].fit(
-            data.panel, data.split.train, settings, goal=Goal()
-        )
-        return held_out.cost(trees.predict(data.panel, held_out.cases))
 
-    assert tuned["learning_rate"] == usual["learning_rate"] == 0.06
-    assert cost(tuned) < cost(usual)
+def with_forecaster(**options):
+    return TASK.model_copy(update={"forecaster": TASK.forecaster.model_copy(update=options)})
+
+
+def test_tuned_trees_learn_at_the_full_rate_and_no_search_is_the_forecaster_without_one(data):
+    usual = Candidate(TASK.first_trial(data), 0)
+    other = Candidate(usual.params | {"learning_rate": 0.003}, 0)
+    _, searched, results = finished(data, [other], first_trial=usual, tree_trials=8)
+    _, plain, _ = finished(data, [usual], first_trial=usual, tree_trials=1)
+    tuned = Fitted.from_bytes(results["validate gradient_boosting"])
+    assert (tuned.model.settings["learning_rate"], tuned.trials) == (0.06, 8)
+    errors = [each.validation["gradient_boosting"]["rmse"] for each in (searched, plain)]
+    assert errors[0] < errors[1]
+    assert searched.controls["no_search"] == pytest.approx(plain.test["forecaster"])
+    assert searched.controls["no_search"] != searched.test["forecaster"]
+
+
+def test_which_baselines_are_reported_does_not_change_the_blend(data):
+    usual = [Candidate(TASK.first_trial(data), 0)]
+    (_, few, results), (_, all_, _) = (
+        finished(data, usual, task=task, tree_trials=1)
+        for task in (with_forecaster(baselines=["persistence", "ridge"]), TASK)
+    )
+    assert few.members == all_.members and "gradient_boosting" not in few.test
+    assert results["validate usual_gradient_boosting"]
+
+
+def test_a_refit_that_diverges_is_reported(data, monkeypatch):
+    def diverge(trainer, model):
+        raise network_learner.diverged(1)
+
+    monkeypatch.setattr(network_learner, "_trained", diverge)  # the training without validation
+    task = with_forecaster(blend=False, refit_every="30d")
+    _, evaluation, _ = finished(
+        data, [Candidate(TASK.first_trial(data), 0)], task=task, tree_trials=1
+    )
+    notes = " ".join(evaluation.notes)
+    assert "refit of network_1 is missing, since its training diverged" in notes
+    assert "The forecaster and the baselines were" not in notes
+
+
+@pytest.mark.parametrize("refit_every", [None, "3d"])
+def test_with_no_time_left_there_is_still_a_forecaster_and_the_report_says_so(data, refit_every):
+    candidates = [Candidate(TASK.first_trial(data), seed) for seed in range(3)]
+    task = with_forecaster(refit_every=refit_every)
+    content, evaluation, results = finished(
+        data, candidates, task=task, time_left=TimeLeft(seconds=-1), tree_trials=50
+    )
+    unpack(content, Path("forecaster"))
+    assert windtune.predict("forecaster", turbine())["forecast"].notna().all()
+    assert not any(results[f"validate {name}"] for name in ("network_2", "gradient_boosting"))
+    assert Fitted.from_bytes(results["validate network_1"]).model.settings["epochs"] == 1
+    notes = " ".join(evaluation.notes)
+    assert "no time to fit gradient_boosting, boosted_ridge" in notes
+    assert ("time ran out" if refit_every else "no time to refit") in notes
+
+
+def test_greedy_weights_find_the_mixture_that_cancels_the_errors():
+    truth = np.random.default_rng(0).normal(size=(50, 1))
+    error = np.random.default_rng(1).normal(size=(50, 1))
+    forecasts = {"a": truth + error, "b": truth - 3 * error, "useless": truth[::-1] * 5}
+    weights = greedy_weights(
+        {name: Forecast(point) for name, point in forecasts.items()},
+        lambda forecast: np.abs(forecast.point - truth).mean(),
+    )
+    assert weights == {"a": 0.75, "b": 0.25}
 
 
 def test_without_a_refit_the_network_that_is_tested_is_the_trials_own(data):
@@ -49,9 +122,7 @@ def test_without_a_refit_the_network_that_is_tested_is_the_trials_own(data):
     network = LEARNERS[settings["network"]].fit(data.panel, data.split.train, settings, goal=Goal())
     # No training would give these weights.
     network = network.model_copy(update={"weights": network.weights / 2})
-    task = TASK.model_copy(
-        update={"forecaster": TASK.forecaster.model_copy(update={"refit": False})}
-    )
+    task = with_forecaster(refit=False)
     trial = Candidate(params, 0, network.save()[".keras"])
     _, evaluation = FinalFit(data, task, [trial], tree_trials=1).run_alone()
     expected = HeldOut(data, data.split.test, task).cost(

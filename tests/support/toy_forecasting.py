@@ -71,7 +71,7 @@ class FinalFit:
         first = [job for job in ("a", "bb", "ccc") if job not in results]
         return first or [job for job in ["sum"] if job not in results]
 
-    def run(self, job, results):
+    def run(self, job, results, time_left):
         with Path("jobs").open("a") as log:
             log.write(json.dumps([job, os.getpid(), self._candidates]) + "\n")
         while Path(f"hold-{job}").exists():

@@ -56,6 +56,7 @@ SEARCH = {
     "metric": Flag("training.metric", str, "What the search improves: rmse, mae, pinball."),
     "epochs": Flag("training.epochs", int, "The most for one trial."),
     "timeout": Flag("search.timeout", float, "Start no trial after this many seconds."),
+    "time_limit": Flag("search.time_limit", str, "For the whole run, final fit included: 10m."),
     "target_value": Flag("search.target_value", float, "End a study that reaches this value."),
     "set": Flag("", list[str], "Any key of the experiment file: search.pruner=none."),
 }

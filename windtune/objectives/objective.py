@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NotRequired, Protocol, TypedDict
 
 import numpy as np
 
+from windtune import _deadline
 from windtune._plugins import Plugins, is_reference
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
@@ -169,13 +170,15 @@ class ForecastObjective:
                 report(check)
             if "value" not in known:
                 self._train(settings, record := Record(checks=[]), report)
+            if _deadline.has_passed():
+                trial.set_user_attr("cut_short", True)
             trial.set_user_attr("metrics", record["metrics"])
             return record["value"]
         finally:
             trial.set_user_attr("seconds", sum(check["seconds"] for check in reported))
             trial.set_user_attr("epochs", sum(check["epochs"] for check in reported))
             trial.set_user_attr("recalled", record is known)
-            if self._memo and record is not known:
+            if self._memo and record is not known and not _deadline.has_passed():
                 self._memo.put(key, record)
 
     def _train(

@@ -84,6 +84,8 @@ class ForecasterConfig(Settings):
     blend: bool = True
     refit: bool = True
     refit_every: str | None = None
+    follow_drift: bool = True
+    """Scale each series' forecasts by their errors of the last 30 days."""
     interval: Annotated[float, Field(gt=0, lt=1)] = 0.8
     quantiles: int | list[float] | None = None
     total: bool = False

@@ -84,8 +84,14 @@ def _metric_name(evaluation: Evaluation) -> str:
 
 
 def gains(evaluation: Evaluation) -> list[str]:
-    """What the search gained over its first trial, and what the networks added to the blend."""
+    """What the search gained for the forecaster and its best network, and what networks added."""
     errors, metric, sentences = _errors(evaluation), _metric_name(evaluation), []
+    if "no_search" in errors:
+        sentences.append(
+            f"With the search, the forecaster's test {metric} is "
+            f"{_compared(errors['forecaster'], errors['no_search'])} that of one built from every "
+            f"learner's usual settings ({number(errors['no_search'])})."
+        )
     if "first_trial" in errors:
         sentences.append(
             f"The search's best network has a test {metric} "

@@ -19,13 +19,11 @@ from windtune.forecaster.fitting.evaluation import (
 )
 from windtune.forecaster.fitting.job_results import FIRST_TRIAL, Fitted, Selection
 from windtune.forecaster.fitting.rivals import rival_forecasts
-from windtune.forecaster.fitting.selection import TREES
 from windtune.forecaster.fitting.sources import describe_sources, scores_without_sources
 from windtune.forecaster.fitting.totals import BacktestTotal
 from windtune.forecaster.serving import folder
 from windtune.forecaster.serving.blend import Blend, Part, equal_weights, weighted_mean
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
-from windtune.forecaster.serving.intervals import Intervals, Recent
 from windtune.forecaster.serving.profile import Profile
 from windtune.models.learner import Hyperparameters
 from windtune.models.learners import learner_named
@@ -52,7 +50,6 @@ class Deliverables:
     Attributes:
         fits: For each of the ``segments``, every model's result.
         networks: The settings of the networks that were candidates.
-        tree_trials: How many each kind of trees was tuned in.
     """
 
     dataset: Dataset
@@ -61,7 +58,6 @@ class Deliverables:
     segments: list[Segment]
     fits: list[dict[str, Fitted]]
     networks: Mapping[str, Hyperparameters]
-    tree_trials: int
 
     def packed(self) -> bytes:
         """The last segment's models as a forecaster's zip."""
@@ -75,7 +71,7 @@ class Deliverables:
             parts,
             goal=self.task.forecast_goal,
             target=TargetScale.fit(panel, last.train),
-            intervals=self._intervals_in(last)[0],
+            intervals=self.choice.intervals_in(panel, last)[0],
             profile=self._profile,
         )
 
@@ -83,20 +79,15 @@ class Deliverables:
     def _profile(self) -> Profile:
         return Profile.of(self.dataset.panel, self.segments[-1].train.last_row + 1)
 
-    def _intervals_in(self, segment: Segment) -> tuple[Intervals, Recent]:
-        intervals, recent = self.choice.intervals_in(self.dataset.panel, segment)
-        asked = {"median": self.task.forecast_goal.median, "total": self.task.forecaster.total}
-        return intervals.model_copy(update=asked), recent
-
     def evaluation(self, explanation: Explanation, winners: list[FreshScore]) -> Evaluation:
         choice, options, cases = self.choice, self.task.forecaster, self.dataset.split.test
         scorer = Scorer(self.dataset, options.levels, self.task.metric)
         fitted = set(map(choice.fitted_as, choice.models))
-        result, forecasts = self._test_forecasts()
+        result, forecasts = self._blended(choice.weights), self._test_forecasts()
         result = result.times(scorer.share)
         forecasts = {name: forecast.times(scorer.share) for name, forecast in forecasts.items()}
         shown = {"forecaster": result.forecast, "network": forecasts[choice.best]}
-        shown |= of_baselines(options.all_baselines, forecasts)
+        shown |= of_baselines(choice.baselines, forecasts)
         notes = self._notes()
         rivals = rival_forecasts(self.dataset, result.forecast, taken=shown, notes=notes)
         shown |= rivals
@@ -107,9 +98,11 @@ class Deliverables:
             arrays |= total.arrays(result)
             notes.append(total.note(by_series[TOTAL]))
         without, fitted_row = self._without_each_source(), self.segments[-1].train.last_row
-        controls = {name: forecasts[name] for name in forecasts.keys() & {FIRST_TRIAL}}
-        if choice.without_networks:
-            controls["without_networks"] = weighted_mean(forecasts, choice.without_networks)
+        controls = {
+            name: self._blended(weights).times(scorer.share).forecast
+            for name, weights in choice.controls.items()
+        }
+        controls |= {name: forecasts[name] for name in forecasts.keys() & {FIRST_TRIAL}}
         return Evaluation(
             **dict(explanation),
             validation=choice.validation,
@@ -148,22 +141,28 @@ class Deliverables:
             parts[name] = Part(learner, weight, saved)
         target = TargetScale.fit(panel, last.train)
         blend = Blend(parts=parts, goal=self.task.forecast_goal, target=target)
-        intervals = self._intervals_in(last)[0]
+        intervals = self.choice.intervals_in(panel, last)[0]
         return scores_without_sources(self.dataset, last.test, blend, intervals, self._profile)
 
-    def _test_forecasts(self) -> tuple[IntervalForecast, dict[str, Forecast]]:
-        """The forecaster's and each model's, over all segments."""
-        panel, blends = self.dataset.panel, []
-        parts = {name: list[Forecast]() for name in self.choice.models}
+    def _blended(self, weights: Mapping[str, float]) -> IntervalForecast:
+        """What a forecaster with these weights would have said, over all segments."""
+        panel, parts = self.dataset.panel, []
         for segment, fits in zip(self.segments, self.fits, strict=True):
-            intervals, recent = self._intervals_in(segment)
+            intervals, recent = self.choice.intervals_in(panel, segment)
             target = TargetScale.fit(panel, segment.train)
             forecasts = {name: fitted.forecast for name, fitted in fits.items()}
-            blended = target.held(weighted_mean(forecasts, self.choice.weights), recent.to_forecast)
-            blends.append(intervals.around(blended, panel, recent, target))
-            for name, forecast in forecasts.items():
-                parts[name].append(forecast[segment.test.places_in(recent.to_forecast)])
-        return IntervalForecast.joined(blends), {n: Forecast.joined(p) for n, p in parts.items()}
+            blended = target.held(weighted_mean(forecasts, weights), recent.to_forecast)
+            parts.append(intervals.around(blended, panel, recent, target))
+        return IntervalForecast.joined(parts)
+
+    def _test_forecasts(self) -> dict[str, Forecast]:
+        """Each model's, over all segments."""
+        parts = {name: list[Forecast]() for name in self.choice.models}
+        for segment, fits in zip(self.segments, self.fits, strict=True):
+            recent = self.choice.intervals_in(self.dataset.panel, segment)[1]
+            for name, fitted in fits.items():
+                parts[name].append(fitted.forecast[segment.test.places_in(recent.to_forecast)])
+        return {name: Forecast.joined(own) for name, own in parts.items()}
 
     def _arrays(
         self, scorer: Scorer, result: IntervalForecast, shown: Mapping[str, Forecast]
@@ -183,21 +182,39 @@ class Deliverables:
             notes.append(f"The best settings were trained again for up to {options.epochs} epochs.")
         if not self.choice.weights.keys() & self.networks.keys():
             notes.append("No network improved the blend on validation, so it holds none.")
-        if options.blend or set(TREES) & set(options.baselines):
-            notes.append(f"Trials that tuned each kind of trees: {self.tree_trials}.")
-        if options.refit_every:
+        notes += self.choice.notes
+        if self.choice.intervals.drift and self.dataset.panel.preparation.config.past_target:
             notes.append(
-                f"The forecaster and the baselines were refitted every {options.refit_every} of "
-                "the test period. The last fit is the one saved."
+                "The forecaster and the blends that it is compared with follow drift, from their "
+                "recent errors. The single models do not."
             )
-        elif self.choice.refit:
-            notes.append(
-                "The forecaster and the baselines were then refitted on training plus validation."
-            )
-        elif options.refit:
-            notes.append("Nothing was refitted: in a rehearsal, validation data made ridge worse.")
+        notes += self._notes_on_refits()
         return notes + [
             f"To save time, {name} learned from {fitted.share_used:.0%} of the cases."
             for name, fitted in self.fits[-1].items()
             if name in options.baselines and fitted.share_used < 1
         ]
+
+    def _notes_on_refits(self) -> list[str]:
+        every, notes = self.task.forecaster.refit_every, []
+        for cause, words in (("diverged", "its training diverged"), ("no time", "time ran out")):
+            names = dict.fromkeys(
+                name
+                for fits in self.fits
+                for name, fit in fits.items()
+                if fit.not_refitted == cause
+            )
+            if names:
+                notes.append(
+                    f"A refit of {', '.join(names)} is missing, since {words}. The model that was "
+                    "fitted to the training period stands in."
+                )
+        who = "The other models" if notes else "The forecaster and the baselines"
+        if every:
+            notes.append(
+                f"{who} were refitted every {every} of the test period. The last fit is the one "
+                "saved."
+            )
+        elif any(fit.not_refitted is None for fit in self.fits[-1].values()) and self.choice.refit:
+            notes.append(f"{who} were then refitted on training plus validation.")
+        return notes

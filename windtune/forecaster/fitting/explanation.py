@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from windtune import _deadline
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.forecaster.fitting.evaluation import Attention, Explanation
@@ -16,14 +17,14 @@ _MOST_INPUTS = 24  # each takes a pass over the data, so beyond this they are ju
 
 def explain(network: NetworkPredictor, panel: Panel, cases: Cases) -> Explanation:
     """From ``cases``, which the network was not fitted to."""
-    attention = None
+    attention, sample = None, cases.thinned(_MOST_CASES)
     if weights := network.attention(panel, cases):
         inputs = dict(zip(network.features.names, weights[0].tolist(), strict=False))
         attention = Attention(inputs=inputs, steps=weights[1].tolist())
     return Explanation(
         loss_curve=network.losses,
         attention=attention,
-        importance=importance(network, panel, cases.thinned(_MOST_CASES)),
+        importance={} if _deadline.has_passed() else importance(network, panel, sample),
     )
 
 

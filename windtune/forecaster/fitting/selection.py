@@ -1,103 +1,131 @@
 """What the forecaster is made of. It is all decided on the validation period."""
 
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
+from windtune import _deadline
 from windtune.data.dataset import Dataset
-from windtune.forecaster.serving.blend import equal_weights, weighted_mean
+from windtune.forecaster.fitting.deliverables import of_baselines
+from windtune.forecaster.fitting.job_results import FIRST_TRIAL, USUAL, Fitted, Selection
+from windtune.forecaster.fitting.weighting import TREES, Chooser, Weights
+from windtune.forecaster.serving.blend import weighted_mean
+from windtune.forecaster.serving.intervals import Intervals
 from windtune.models.learner import Hyperparameters
 from windtune.models.learners import LEARNERS
 from windtune.models.quantiles import Forecast
-from windtune.objectives.metrics import METRICS
+from windtune.models.scaling import TargetScale
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
-Weights = dict[str, float]
-
-TREES = ("gradient_boosting", "boosted_ridge")
-_NETWORKS = "networks"
-_SHARES = 20  # so weights come in steps of 5%
-_MOST_VALUES = 60_000  # the weights take a hundred scorings
-# A model counts as good if its RMSE is at most this many times the best.
-_GOOD_NETWORK, _GOOD_MODEL = 1.05, 1.1
-_TOLERATED_HARM = 1.01
+_TOLERATED_HARM = 1.01  # the factor on ridge's RMSE that a refit may cost
+_SECONDS_FOR_A_NETWORK = 6  # under a time limit, to refit and export one more
+_SECONDS_FOR_A_REFIT = 5  # with less left, the models stay as they were validated
 
 
-class Chooser:
-    """Weighs models by their ``forecasts`` of the dataset's validation cases."""
+def select(
+    dataset: Dataset, task: ForecastTask, validated: Mapping[str, Fitted], networks: list[str]
+) -> Selection:
+    """Choose the members and their weights, and calibrate the intervals.
 
-    def __init__(
-        self, dataset: Dataset, task: ForecastTask, forecasts: Mapping[str, Forecast]
-    ) -> None:
-        cases = dataset.split.validation
-        sample = cases.thinned(_MOST_VALUES // len(cases.leads) + 1)
-        self._held_out = HeldOut(dataset, sample, task)
-        self._forecasts = {name: f[sample.places_in(cases)] for name, f in forecasts.items()}
-        names = ["ridge", *TREES] + ["persistence"] * dataset.panel.preparation.config.past_target
-        self._others = {
-            n: self._forecasts[n] for n in names if n in forecasts and task.forecaster.blend
-        }
-
-    def weights(self, networks: list[str]) -> Weights:
-        """The weight of each model in the best blend, which may hold these networks.
-
-        All good networks get one weight. Picking among them would follow the validation period's
-        noise, and a mean of several is steadier than any.
-        """
-        pool = dict(self._others)
-        if networks:
-            best = min(self._rmse(self._forecasts[name]) for name in networks)
-            networks = [
-                n for n in networks if self._rmse(self._forecasts[n]) <= _GOOD_NETWORK * best
-            ]
-            pool = {_NETWORKS: weighted_mean(self._forecasts, equal_weights(networks))} | pool
-        if not pool:
-            return {}
-        weights = self._steadied(greedy_weights(pool, self._held_out.cost), pool)
-        if share := weights.pop(_NETWORKS, 0.0):
-            weights |= equal_weights(networks, share)
-        return dict(sorted(weights.items(), key=lambda item: -item[1]))
-
-    def _rmse(self, forecast: Forecast) -> float:
-        return METRICS["rmse"](forecast, self._held_out.actuals)
-
-    def _steadied(self, weights: Weights, pool: Mapping[str, Forecast]) -> Weights:
-        """Halfway to equal weights for the good nonlinear models.
-
-        Weights fitted to one period follow its noise, and the models were already tuned on it.
-        """
-        errors = {name: self._rmse(forecast) for name, forecast in pool.items()}
-        limit = _GOOD_MODEL * min(errors.values())
-        good = [name for name in (_NETWORKS, *TREES) if errors.get(name, np.inf) <= limit]
-        if not good:
-            return weights
-        halves = {name: weight / 2 for name, weight in weights.items()}
-        equal = equal_weights(good, 0.5)
-        steadied = {name: halves.get(name, 0) + equal.get(name, 0) for name in halves | equal}
-        baselines = [pool[name] for name in pool if name not in (_NETWORKS, "boosted_ridge")]
-        cost = self._held_out.cost
-        worse = cost(weighted_mean(pool, steadied)) > min(map(cost, baselines), default=np.inf)
-        return weights if worse else steadied
-
-
-def greedy_weights(forecasts: Mapping[str, Forecast], cost: Callable[[Forecast], float]) -> Weights:
-    """Greedy selection with replacement (Caruana et al. 2004), which suits any metric.
-
-    Twenty times, the forecast that most improves the running mean joins it. The best mean on the
-    way wins, so the result is never worse than the best single forecast.
+    Args:
+        validated: The result of each ``validate`` job that has one, by its model's name.
+        networks: The names of the candidate networks among those.
     """
+    panel, options = dataset.panel, task.forecaster
+    held_out, fitted = HeldOut(dataset, dataset.split.validation, task), dict(validated)
+    costs = {name: held_out.cost(result.forecast) for name, result in fitted.items()}
+    untuned = [
+        name
+        for name in TREES
+        if USUAL + name in fitted and costs[USUAL + name] <= costs.get(name, np.inf)
+    ]
+    fitted |= {name: fitted[USUAL + name] for name in untuned}
+    forecasts = {name: result.forecast for name, result in fitted.items()}
+    best = min(networks, key=costs.__getitem__)
+    affordable = max(_deadline.seconds_left() / _SECONDS_FOR_A_NETWORK, 1)
+    if affordable < len(networks):
+        networks = sorted(networks, key=costs.__getitem__)[: int(affordable)]
+    chooser = Chooser(dataset, task, forecasts)
+    weights = chooser.weights(networks)
+    controls = {
+        "without_networks": chooser.weights([]),
+        "no_search": _untuned(dataset, task, forecasts),
+    }
+    baselines = [name for name in options.all_baselines if name in (*fitted, "average")]
+    needed = {*weights, best, FIRST_TRIAL, *baselines, *untuned}.union(*controls.values())
 
-    def shares(picks: list[str]) -> Weights:
-        return {name: count / len(picks) for name, count in Counter(picks).items()}
+    target = TargetScale.fit(panel, dataset.split.train)
+    blended = target.held(weighted_mean(forecasts, weights), held_out.cases)
+    intervals = Intervals.fit(
+        blended, panel, held_out.cases, target, level=options.interval, levels=options.levels
+    )
+    asked = {
+        "median": task.forecast_goal.median,
+        "total": options.total,
+        "drift": options.follow_drift,
+    }
+    intervals = intervals.model_copy(update=asked)
+    shown = {"forecaster": blended, "network": forecasts[best]} | of_baselines(baselines, forecasts)
+    refit, why = _refit(dataset, task, fitted["ridge"].model.settings)
+    slowest_first = sorted(
+        needed & fitted.keys(),
+        key=lambda n: (n not in (*networks, FIRST_TRIAL), n.removeprefix(USUAL) not in TREES, n),
+    )
+    return Selection(
+        models={name: fitted[name].model for name in slowest_first},
+        best=best,
+        weights=weights,
+        controls={name: own for name, own in controls.items() if own},
+        untuned=untuned,
+        baselines=baselines,
+        notes=[*_notes_on_trees(task, validated), *why],
+        refit=refit,
+        intervals=intervals,
+        validation={name: held_out.score(forecast) for name, forecast in shown.items()},
+        lookback=max(fitted[name].history for name in weights),
+        seconds=sum(result.seconds for result in validated.values()),
+    )
 
-    picks, costs = list[str](), []
-    for _ in range(_SHARES if len(forecasts) > 1 else 1):
-        tried = {name: cost(weighted_mean(forecasts, shares([*picks, name]))) for name in forecasts}
-        picks.append(min(tried, key=tried.__getitem__))
-        costs.append(tried[picks[-1]])
-    return shares(picks[: int(np.argmin(costs)) + 1])
+
+def _untuned(dataset: Dataset, task: ForecastTask, forecasts: Mapping[str, Forecast]) -> Weights:
+    """The weights of the blend that the usual settings of every learner would have given."""
+    if FIRST_TRIAL not in forecasts:
+        return {}
+    usual = {name: forecasts[USUAL + name] for name in TREES if USUAL + name in forecasts}
+    others = {name: forecast for name, forecast in forecasts.items() if name not in TREES}
+    weights = Chooser(dataset, task, others | usual).weights([FIRST_TRIAL])
+    return {USUAL + name if name in TREES else name: weight for name, weight in weights.items()}
+
+
+def _notes_on_trees(task: ForecastTask, validated: Mapping[str, Fitted]) -> list[str]:
+    options, notes = task.forecaster, []
+    trees = [name for name in TREES if options.blend or name in options.baselines]
+    if trees:
+        counts = [validated[name].trials if name in validated else 1 for name in trees]
+        each = " and ".join(map(str, dict.fromkeys(counts)))
+        notes.append(f"Trials that tuned each kind of trees: {each}.")
+    wanted = dict.fromkeys([*trees, *options.all_baselines])
+    fitted = {"average", *(name.removeprefix(USUAL) for name in validated)}
+    if missing := [name for name in wanted if name not in fitted]:
+        notes.append(f"The time limit left no time to fit {', '.join(missing)}.")
+    return notes
+
+
+def _refit(dataset: Dataset, task: ForecastTask, ridge: Hyperparameters) -> tuple[bool, list[str]]:
+    """Whether to learn from the validation period too, and the note if that is not as asked."""
+    options = task.forecaster
+    if options.refit_every or not options.refit:
+        return options.refit, []
+    if _deadline.seconds_left() < _SECONDS_FOR_A_REFIT:
+        return False, [
+            "The time limit left no time to refit, so the models never saw the validation period."
+        ]
+    if not refit_is_safe(dataset, ridge):
+        return False, [
+            "Nothing was refitted: adding validation data raised ridge's RMSE by over 1%."
+        ]
+    return True, []
 
 
 def refit_is_safe(dataset: Dataset, ridge: Hyperparameters) -> bool:

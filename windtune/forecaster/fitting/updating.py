@@ -289,7 +289,9 @@ def _calibrated(blend: Blend, old: Intervals, panel: Panel, cases: Cases) -> Int
     forecast = _refitted(blend, panel, train).predict(panel, held_out)
     target = TargetScale.fit(panel, cases)
     intervals = Intervals.fit(forecast, panel, held_out, target, level=old.level, levels=old.levels)
-    return intervals.model_copy(update={"median": blend.goal.median, "total": old.total})
+    return intervals.model_copy(
+        update={"median": blend.goal.median, "total": old.total, "drift": old.drift}
+    )
 
 
 def _old_scores(blend: Blend, intervals: Intervals, panel: Panel) -> tuple[int, dict[str, Scores]]:

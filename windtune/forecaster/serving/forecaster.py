@@ -291,8 +291,8 @@ def finished_forecast(
     recent = intervals.recent(panel, cases, blend.history)
     if recent.too_short:
         log.warning(
-            "Note: the intervals are the stored ones. With %d steps of history, of the data and of "
-            "any weather, they adapt to recent errors.",
+            "Note: the intervals are the stored ones, or drift is not followed. With %d steps of "
+            "history, of the data and of any weather, both adapt to recent errors.",
             intervals.history(panel.preparation.step, blend.history),
         )
     forecast = blend.predict(panel, recent.to_forecast)

@@ -4,8 +4,12 @@ Both steps find a *stretch*: the factor on the distances from a forecast's centr
 made the interval cover its nominal share. That is conformal prediction with scaled errors. The
 stored stretch comes from held-out forecasts. The recent one comes from each series' forecasts of
 the last 30 days, as far as the models were not fitted to those.
+
+The same forecasts serve to follow `drift`, for which those that the models were fitted to count
+too: a fit to years of data hardly knows the last month's level.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,6 +21,7 @@ from windtune.data.columns import Array
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.dependence import Dependence
+from windtune.forecaster.serving.drift import drift_factor
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.error_quantiles import ErrorQuantiles
 from windtune.models.plain import Floats, PlainData
@@ -50,6 +55,7 @@ class Intervals(PlainData):
         median: Whether the point forecast is the median, to which the quantiles are then tied.
         dependence: How the errors of leads and series go together. Release 2.0 has none.
         total: Whether the fleet's sum is forecast too.
+        drift: Whether forecasts are corrected for drift.
     """
 
     level: float
@@ -60,6 +66,7 @@ class Intervals(PlainData):
     median: bool = False
     dependence: Dependence | None = None
     total: bool = False
+    drift: bool = False
 
     @classmethod
     def fit(
@@ -101,7 +108,9 @@ class Intervals(PlainData):
         """What the intervals of ``cases`` adapt to, for a blend that reads ``lookback`` steps."""
         nothing = np.zeros(len(cases), int)
         if not self.adapts(panel):
-            return Recent(cases, cases, nothing, nothing, np.zeros(len(cases), bool), False)
+            return Recent(
+                cases, cases, nothing, nothing, nothing, np.zeros(len(cases), bool), False
+            )
         length = recent_steps(panel.preparation.step)
         # Counted from 1970, so that nothing depends on where the file begins.
         ticks = np.round(panel.time / panel.preparation.step).astype(int)
@@ -110,6 +119,10 @@ class Intervals(PlainData):
         starts = np.maximum(ends - length, fitted)
         too_short = (starts < lookback - 1) & (cases.origins > fitted)
         starts = np.where(too_short, ends, np.minimum(starts, ends))
+        drift_starts = ends
+        if self.drift:
+            drift_starts = np.where(ends - length < lookback - 1, ends, ends - length)
+            too_short |= drift_starts == ends
 
         every = panel.issuable
         stride = max(stride for stride in _STRIDES if stride <= len(cases.leads))
@@ -118,26 +131,31 @@ class Intervals(PlainData):
             judged[panel.at_issue_times(every).places_in(every)] = True
         else:
             judged = ticks[every.origins] % stride == 0
-        judged &= (every.origins >= starts.min()) & (every.origins < ends.max())
+        earliest = np.minimum(starts, drift_starts)
+        judged &= (every.origins >= earliest.min()) & (every.origins < ends.max())
         wanted = cases.union(every[judged])
         marked = np.zeros(len(wanted), bool)
         marked[every[judged].places_in(wanted)] = True
         # The weather may begin later than the data, and without it there were no forecasts.
         first = every.origins[0] if len(every) else np.inf
-        too_short |= (starts < ends) & (first > starts + length // _UPDATES_IN_RECENT)
-        return Recent(cases, wanted, starts, ends, marked, bool(too_short.any()))
+        too_short |= (earliest < ends) & (first > earliest + length // _UPDATES_IN_RECENT)
+        return Recent(cases, wanted, drift_starts, starts, ends, marked, bool(too_short.any()))
 
     def around(
         self, forecast: Forecast, panel: Panel, recent: "Recent", target: TargetScale
     ) -> IntervalForecast:
         """The finished forecast of ``recent.cases``, from the blend's of ``recent.to_forecast``."""
-        stretch = np.full(len(recent.cases), self.stretch)
+        stretch, factor = np.full(len(recent.cases), self.stretch), np.ones(len(recent.cases))
         if recent.judged.any():
             judged = recent.to_forecast[recent.judged]
+            if self.drift:
+                factor[:] = self._drift(forecast.point[recent.judged], panel, judged, recent)
             needed = self._needed_stretches(forecast[recent.judged], panel, judged, target)
             stretch = self._adapted(needed, judged, recent, recent_steps(panel.preparation.step))
         cases = recent.cases
         forecast = forecast[cases.places_in(recent.to_forecast)]
+        if self.drift:
+            forecast = _scaled(forecast, factor, cases, target)
         centre, spread = self._spread(forecast, panel, cases, target)
         stretched = centre + stretch[:, None, None] * (spread - centre)
         spread = np.where(
@@ -175,18 +193,20 @@ class Intervals(PlainData):
     def _adapted(self, needed: Floats, judged: Cases, recent: "Recent", length: int) -> Floats:
         """Each case's stretch: the stored one, moved towards what its series lately needed."""
         stretch = np.full(len(recent.cases), self.stretch)
-        for series in np.unique(recent.cases.series):
-            own, theirs = judged.series == series, np.flatnonzero(recent.cases.series == series)
-            own_cases, own_needed = judged[own], needed[own]
-            firsts = np.unique(recent.ends[theirs], return_index=True)[1]
-            for group in np.split(theirs, firsts[1:]):
-                start, end = recent.starts[group[0]], recent.ends[group[0]]
-                part = slice(*np.searchsorted(own_cases.origins, [start, end]))
-                sample = own_needed[part][own_cases.mask[part] & (own_cases[part].rows <= end)]
-                if len(sample) >= _LEAST_ERRORS:
-                    trust = (end - start) / (end - start + _HALF_TRUST * length)
-                    stretch[group] *= (_covering(sample, self.level) / self.stretch) ** trust
+        for group, start, end, places in recent.samples(judged, recent.starts):
+            if len(sample := needed[places]) >= _LEAST_ERRORS:
+                trust = (end - start) / (end - start + _HALF_TRUST * length)
+                stretch[group] *= (_covering(sample, self.level) / self.stretch) ** trust
         return stretch
+
+    def _drift(self, point: Floats, panel: Panel, judged: Cases, recent: "Recent") -> Floats:
+        """Each case's factor for drift, from the forecasts ``point`` of the ``judged`` cases."""
+        factor, truth, rows = np.ones(len(recent.cases)), panel.truth(judged), judged.rows
+        block = recent_steps(panel.preparation.step) // _UPDATES_IN_RECENT
+        for group, _, end, places in recent.samples(judged, recent.drift_starts):
+            blocks = (end - rows[places]) // block
+            factor[group] = drift_factor(point[places], truth[places], blocks, median=self.median)
+        return factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,15 +216,47 @@ class Recent:
     Attributes:
         to_forecast: ``cases`` and those earlier ones, which ``judged`` marks.
         starts, ends: For each of ``cases``, the rows between which errors count.
+        drift_starts: In place of ``starts``, for following drift.
         too_short: Whether some case has the stored interval because the data begins too late.
     """
 
     cases: Cases
     to_forecast: Cases
+    drift_starts: Array
     starts: Array
     ends: Array
     judged: Array
     too_short: bool
+
+    def samples(
+        self, judged: Cases, starts: Array
+    ) -> Iterator[tuple[Array, int, int, tuple[Array, Array]]]:
+        """Each group of ``cases`` that share their recent errors.
+
+        Yields:
+            The group's places in ``cases``, the rows at which its errors start and end, and the
+            places of those errors in an array of (``judged``, leads).
+        """
+        for series in np.unique(self.cases.series):
+            own = np.flatnonzero(judged.series == series)
+            theirs, own_cases = np.flatnonzero(self.cases.series == series), judged[own]
+            firsts = np.unique(self.ends[theirs], return_index=True)[1]
+            for group in np.split(theirs, firsts[1:]):
+                start, end = int(starts[group[0]]), int(self.ends[group[0]])
+                part = slice(*np.searchsorted(own_cases.origins, [start, end]))
+                case, lead = np.nonzero(own_cases.mask[part] & (own_cases[part].rows <= end))
+                yield group, start, end, (own[part][case], lead)
+
+
+def _scaled(forecast: Forecast, factor: Floats, cases: Cases, target: TargetScale) -> Forecast:
+    """Each case's forecast times its ``factor``, within the possible range."""
+
+    def scaled(values: Floats) -> Floats:
+        moved = target.clipped(values * factor[:, None, None], cases)
+        return np.where(_on_limit(values, cases, target), values, moved)
+
+    quantiles = None if forecast.quantiles is None else scaled(forecast.quantiles)
+    return Forecast(scaled(forecast.point[..., None])[..., 0], quantiles)
 
 
 def _tied_to(median: Floats, quantiles: Floats) -> Floats:

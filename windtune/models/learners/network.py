@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from windtune import _deadline
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.models import paths
@@ -189,12 +190,14 @@ def diverged(epoch: int) -> Diverged:
 
 
 def _trained(trainer: Trainer, model: NetworkPredictor) -> NetworkPredictor:
-    """Train for all the epochs, and keep the last."""
+    """Train for all the epochs that there is time for, and keep the last."""
     losses = []
     for epoch in range(1, model.settings["epochs"] + 1):
         losses.append(trainer.run_epoch())
         if not np.isfinite(losses[-1]):
             raise diverged(epoch)
+        if _deadline.has_passed():
+            break
     return model.model_copy(update={"weights": trainer.weights, "losses": {"training": losses}})
 
 
@@ -215,7 +218,8 @@ def _validated(
     for number in range(1, epochs + 1):
         losses["training"].append(loss := trainer.run_epoch())
         losses["validation"].append(None)
-        if np.isfinite(loss) and (epochs - number) % every:
+        is_out_of_time = _deadline.has_passed()
+        if np.isfinite(loss) and (epochs - number) % every and not is_out_of_time:
             continue
         outputs = trainer.evaluator.outputs(trainer.weights, validation.cases)
         cost = math.inf
@@ -224,7 +228,7 @@ def _validated(
         losses["validation"][-1] = cost
         if cost < best.cost or is_cycle:
             best, weights = Epoch(number, cost, False), trainer.weights
-        is_last = number == epochs or 0 < patience <= number - best.number
+        is_last = is_out_of_time or number == epochs or 0 < patience <= number - best.number
         validation.watch(Epoch(number, cost, is_last))
         if cost == math.inf:
             raise diverged(number)

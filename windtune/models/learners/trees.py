@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from windtune import _deadline
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
 from windtune.data.panel import Panel
@@ -142,15 +143,20 @@ def _boost(
         "extra_trees": settings["random_splits"],
     }
     data = lightgbm.Dataset(x, y, categorical_feature=[0], params=options)
+
+    def stop_at_the_deadline(progress: Any) -> None:
+        if _deadline.has_passed():
+            raise lightgbm.EarlyStopException(progress.iteration, progress.evaluation_result_list)
+
     if held_out is None:
-        return lightgbm.train(options, data, settings["rounds"])
+        return lightgbm.train(options, data, settings["rounds"], callbacks=[stop_at_the_deadline])
     patience = round(_PATIENCE / settings["learning_rate"])
     return lightgbm.train(
         options,
         data,
         _MOST_ROUNDS,
         valid_sets=[data.create_valid(held_out.x, held_out.y)],
-        callbacks=[lightgbm.early_stopping(patience, verbose=False)],
+        callbacks=[lightgbm.early_stopping(patience, verbose=False), stop_at_the_deadline],
     )
 
 

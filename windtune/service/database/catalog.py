@@ -22,6 +22,7 @@ class SearchLimits:
     tries: int
     trial_timeout: float
     timeout: float | None = None
+    time_limit: float | None = None
     target_value: float | None = None
 
 

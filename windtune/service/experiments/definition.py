@@ -16,6 +16,7 @@ from windtune import _plugins
 from windtune._plugins import checked_reference, is_reference
 from windtune._settings import Count, Settings
 from windtune.data.config import DataConfig, weather_tables
+from windtune.data.durations import seconds
 from windtune.data.source_tables import Source, Weather
 from windtune.errors import InputError, refuse_newer, unknown_name
 from windtune.objectives.functions import FUNCTIONS
@@ -54,6 +55,8 @@ class SearchConfig(Settings):
     study_seconds: Annotated[Seconds, Field(allow_inf_nan=False)] | None = None
     """Each study's budget of training time. It ends when this or ``trials`` is spent."""
     timeout: Seconds | None = None
+    time_limit: Seconds | None = None
+    """For the whole experiment by the wall clock, final fit included: seconds, or such as 10m."""
     target_value: float | None = None
     trial_timeout: Seconds = 3600.0
     """How long a trial may go without reporting an epoch before it counts as hung."""
@@ -69,6 +72,12 @@ class SearchConfig(Settings):
     @classmethod
     def _as_in_samplers(cls, name: str | None) -> str | None:
         return name and _sampler_name(name)
+
+    @field_validator("time_limit", mode="before")
+    @classmethod
+    def _as_seconds(cls, given: object) -> object:
+        has_unit = isinstance(given, str) and not re.fullmatch(r"[-\d.\s]+", given)
+        return seconds(str(given)) if has_unit else given
 
     @field_validator("pruner")
     @classmethod

@@ -16,17 +16,24 @@ from windtune.models.learners import learner_named
 from windtune.objectives.metrics import metric_named
 from windtune.service.experiments.definition import Experiment, merged
 
-_DEFAULTS_OF_VERSION_1 = {
-    "data": {"partial_cases": False},
-    "model": {"name": "lstm", "path": "linear"},
-    "space": {"loss": "mse"},
+_OLD_DEFAULTS: dict[int, dict[str, Any]] = {
+    1: {
+        "data": {"partial_cases": False},
+        "model": {"name": "lstm", "path": "linear"},
+        "space": {"loss": "mse"},
+    },
+    2: {"forecaster": {"follow_drift": False}},
 }
+"""By format version, the defaults that held up to that version."""
 
 
 def with_its_defaults(tables: Mapping[str, Any], version: int) -> dict[str, Any]:
     """An experiment's tables, with the defaults that this format version had where they differ."""
-    tables = {**tables, "version": version}
-    return merged(_DEFAULTS_OF_VERSION_1, tables) if version == 1 and "data" in tables else tables
+    defaults: dict[str, Any] = {}
+    for last_version, then in _OLD_DEFAULTS.items():
+        if version <= last_version and "data" in tables:
+            defaults = merged(defaults, then)
+    return merged(defaults, {**tables, "version": version})
 
 
 def under_the_rules_of(stored: Experiment, new: Experiment) -> Experiment:

@@ -24,7 +24,7 @@ from windtune.service.experiments.pruners import create_pruner
 _MAY_CHANGE = re.compile(
     r"data\.(weather\.([\w-]*\.)?)?path|forecaster\..*|training\.engine"
     r"|search\.(samplers|reference|callbacks|trials|study_seconds|repeats|timeout|target_value"
-    r"|trial_timeout|tries)"
+    r"|time_limit|trial_timeout|tries)"
 )
 
 

@@ -8,7 +8,6 @@ give its trial's id to another trial. So a `Lease` names one claim, by its time,
 """
 
 import contextlib
-import json
 import os
 import socket
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from windtune.service.database.errors import LeaseLost
 from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import broken_workers, job_queue
 from windtune.service.scheduling.job_queue import FitStep
+from windtune.service.scheduling.time_limit import time_left
 from windtune.service.studies import optuna_rows
 
 # The trial is still the one that was leased: its study may have been deleted, and its id reused.
@@ -112,6 +112,8 @@ class WorkerRow:
     stuck: float
     """Seconds since its work last showed progress."""
     trial_timeout: float | None
+    is_overdue: bool
+    """Whether it runs an objective past the time limit. Only a kill can end that."""
 
 
 def current(tx: Transaction) -> list[WorkerRow]:
@@ -120,9 +122,10 @@ def current(tx: Transaction) -> list[WorkerRow]:
         """SELECT id, host, machine, pid, task, {now} - heartbeat AS silent,
         {now} - progress AS stuck, experiment FROM wt_leases"""
     )
-    sql = """SELECT name, definition FROM wt_catalog
-        WHERE name IN (SELECT experiment FROM wt_leases WHERE task IS NOT NULL)"""
-    timeouts = {name: json.loads(text)["search"]["trial_timeout"] for name, text in tx.rows(sql)}
+    names = {row.experiment for row in rows if row.task}
+    experiments = [found for name in names if (found := catalog.find(tx, name))]
+    timeouts = {experiment.name: experiment.limits.trial_timeout for experiment in experiments}
+    overdue = [e.name for e in experiments if e.objective and time_left(tx, e).seconds <= 0]
     return [
         WorkerRow(
             id=row.id,
@@ -133,6 +136,7 @@ def current(tx: Transaction) -> list[WorkerRow]:
             silent=row.silent,
             stuck=row.stuck,
             trial_timeout=timeouts.get(row.experiment),
+            is_overdue=row.task is not None and row.experiment in overdue,
         )
         for row in rows
     ]

@@ -5,11 +5,12 @@ import socket
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
+from windtune._deadline import TimeLeft
 from windtune._plugins import Plugins
 from windtune.service.database import catalog
 from windtune.service.database.catalog import ExperimentRow, StudyRow
 from windtune.service.database.transaction import Transaction
-from windtune.service.scheduling import broken_workers, job_queue, study_time
+from windtune.service.scheduling import broken_workers, job_queue, study_time, time_limit
 from windtune.service.scheduling.job_queue import FitStep
 from windtune.service.scheduling.leases import Identity, Lease, requeue_stranded, revoke
 from windtune.service.studies import optuna_rows
@@ -29,6 +30,7 @@ class TrialClaim:
     study: StudyRow
     trial_id: int
     lease: Lease
+    time_left: TimeLeft
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,7 @@ class FitClaim:
     experiment: ExperimentRow
     step: FitStep
     lease: Lease
+    time_left: TimeLeft
 
 
 Claim = TrialClaim | FitClaim
@@ -81,14 +84,21 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     shares = {s: max(_spent(counts, s) / s.budget, time_spent.get(s.name, 0)) for s in studies}
     unfinished = sorted((study for study in studies if shares[study] < 1), key=shares.__getitem__)
     unfinished, reason = _stopping_rules(tx, experiment, unfinished)
+    time_left = time_limit.time_left(tx, experiment)
+    # However short the limit, a forecaster needs one trial.
+    is_vital = not experiment.objective and not total["COMPLETE"] and not trials_out
+    if unfinished and time_left.for_search <= 0 and not is_vital and not reason:
+        reason = "The time limit was reached."
+        if total["COMPLETE"]:  # the reserve is an estimate, and must not reopen the search
+            tx.run("UPDATE wt_catalog SET reason = :why WHERE name = :name", why=reason, name=name)
     now = optuna_rows.now()
     if not reason and (doubted := broken_workers.offer(tx, name, worker.team, records)) is not None:
         study_id = optuna_rows.start_waiting_trial(tx, doubted, now)
         study = next(study for study in studies if study.study_id == study_id)
-        return _lease_trial(tx, worker, experiment, study, doubted, now)
+        return _lease_trial(tx, worker, experiment, study, doubted, now, time_left)
     if unfinished and not reason and not hopeless:
         study, trial_id = _start_trial(tx, unfinished, counts, now)
-        return _lease_trial(tx, worker, experiment, study, trial_id, now)
+        return _lease_trial(tx, worker, experiment, study, trial_id, now, time_left)
     if trials_out:
         return None
     if hopeless or (streak and not results and not reason):
@@ -98,7 +108,8 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
         )
     elif not experiment.objective and total["COMPLETE"] and experiment.fitted_results != results:
         if step := job_queue.next_step(tx, experiment, results):
-            return FitClaim(experiment=experiment, step=step, lease=worker.take_step(tx, step))
+            lease = worker.take_step(tx, step)
+            return FitClaim(experiment=experiment, step=step, lease=lease, time_left=time_left)
     else:
         reason = reason or catalog.lost_studies_note(tx, name)
         job_queue.drop(tx, name)
@@ -138,13 +149,16 @@ def _lease_trial(
     study: StudyRow,
     trial_id: int,
     started: str,
+    time_left: TimeLeft,
 ) -> TrialClaim:
     where = {"host": socket.gethostname(), "device": worker.device}
     optuna_rows.set_attributes(tx, trial_id, "user", where)
     lease = worker.take_trial(tx, experiment.name, trial_id, started)
     if not experiment.objective:
         job_queue.drop(tx, experiment.name)  # this trial may beat the fit's candidates
-    return TrialClaim(experiment=experiment, study=study, trial_id=trial_id, lease=lease)
+    return TrialClaim(
+        experiment=experiment, study=study, trial_id=trial_id, lease=lease, time_left=time_left
+    )
 
 
 def _stopping_rules(

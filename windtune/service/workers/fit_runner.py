@@ -5,6 +5,7 @@ import functools
 import json
 from collections.abc import Callable, Iterator, Mapping
 
+from windtune._deadline import TimeLeft
 from windtune.service.database import blobs, catalog
 from windtune.service.database.connection import Database
 from windtune.service.database.errors import DatabaseFault, LeaseLost
@@ -57,7 +58,7 @@ class FitRunner:
         """Run the step. One that raises fails the experiment, and keeps the others' results."""
         step, self._lease, self._inputs = claim.step, claim.lease, {}
         try:
-            self._run(step)
+            self._run(step, claim.time_left)
         except DatabaseFault:
             raise
         except Exception as error:
@@ -66,12 +67,12 @@ class FitRunner:
                 step, lambda tx: catalog.close(tx, step.experiment.name, "failed", reason)
             )
 
-    def _run(self, step: FitStep) -> None:
+    def _run(self, step: FitStep, time_left: TimeLeft) -> None:
         fit = self._final_fit(step)
         self._inputs = self._db.read(lambda tx: job_queue.result_keys(tx, step.fit))
         results = _Results(self._inputs, self._fetch)
         if step.job is not None:
-            job, result = step.job, fit.run(step.job, results)
+            job, result = step.job, fit.run(step.job, results, time_left)
             uploads = {(key := blobs.new_key(result)): result}
             self._deliver(step, lambda tx: job_queue.save_result(tx, step.fit, job, key), uploads)
         elif step.kind == "plan":

@@ -88,6 +88,7 @@ class Forecasting:
             first_trial=first,
             winners=winners,
             tree_trials=trees,
+            is_limited=search.time_limit is not None,
         )
 
 

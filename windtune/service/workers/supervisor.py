@@ -280,7 +280,10 @@ class Supervisor:
         for lease in current:
             if lease.id in awake:
                 limit = _patience(lease)
-                if min(lease.stuck, healthy) > limit:
+                if lease.is_overdue:
+                    self._gone[lease.id] = None  # its trial waits for a later run, and loses no try
+                    awake[lease.id].kill()
+                elif min(lease.stuck, healthy) > limit:
                     awake[lease.id].fault = f"It hung: nothing was reported for {limit:g} s."
                     awake[lease.id].kill()
             elif not lease.machine:  # an upgrade took it from a worker of an older release

@@ -12,6 +12,7 @@ import optuna
 from optuna.trial import TrialState
 
 from windtune import _plugins
+from windtune._deadline import ending_in
 from windtune.errors import InputError
 from windtune.objectives.functions import FUNCTIONS
 from windtune.service.database import blobs, catalog
@@ -96,7 +97,7 @@ class ExperimentRunner:
     def _trial(self, claim: TrialClaim) -> None:
         clock, trial_id = time.perf_counter(), claim.trial_id
         study, storage = self._study(claim.study)
-        with printed_output.recording() as output:
+        with printed_output.recording() as output, ending_in(claim.time_left.for_search):
             state, value, model = self._evaluate(study, storage, claim)
         stops_experiment = asked_to_stop(study)
         is_exhausted = (

@@ -33,6 +33,13 @@ CREATE TABLE wt_code (
     PRIMARY KEY (experiment, code)
 );
 
+-- The jobs of a final fit have changed, so one that is under way begins again.
+DELETE FROM wt_blobs WHERE id IN (SELECT result FROM wt_jobs);
+
+DELETE FROM wt_jobs;
+
+DELETE FROM wt_fits;
+
 UPDATE wt_schema SET version = 3
 """
 _NOTICE = (
