@@ -95,6 +95,11 @@ def test_the_competitions_recipes_run_and_write_every_test_forecast():
         page.goto(Path(result["out"], "report.html").absolute().as_uri())
         for figure in ("fan", "reliability", "by_series", "by_month", "input_importance"):
             assert page.query_selector(f"#{figure} .trace"), figure
+        drawn = "document.getElementById('fan').data.at(-1).y"
+        before = page.evaluate(drawn)
+        page.select_option("#series", index=1 - page.evaluate("series.selectedIndex"))
+        assert page.evaluate(drawn) != before
+        assert page.locator("h2").first.inner_text() == "Forecast"
         assert "that of its first trial" in page.inner_text("body")
         assert not problems
 

@@ -68,6 +68,23 @@ def test_each_studys_winner_is_scored_on_fresh_seeds(url):
         assert row["fresh_test"] == pytest.approx(result["test"]["network"]["rmse"], rel=0.2)
 
 
+def test_the_view_of_repeats_has_the_fresh_scores(url):
+    medians = windtune.query("repeats", storage=url).groupby("sampler")[["value", "test"]].median()
+    for row in windtune.write_report(NAME, storage=url)["samplers"]:
+        assert medians.loc[row["sampler"]].tolist() == [row["fresh_validation"], row["fresh_test"]]
+
+
+def test_a_trials_model_is_the_kept_one_or_is_trained_again_to_the_same_value(url, caplog):
+    caplog.set_level("INFO", "windtune")
+    trials = windtune.trials(NAME, storage=url).query("state == 'complete'").sort_values("value")
+    for place, retrained in ((0, False), (-1, True)):
+        study, number, value = trials[["study", "number", "value"]].iloc[place]
+        trial = windtune.trial(study, int(number), storage=url, out="model")
+        assert (trial["retrained"], trial["curve"][-1]["step"]) == (retrained, 4)
+        assert "model.weights.h5" in zipfile.ZipFile(trial["model"]).namelist()
+    assert f"rmse is now {value:.5g}." in caplog.text
+
+
 def test_a_training_is_shared_within_a_repeat_and_charged_to_both(url):
     first = windtune.trials(NAME, storage=url).query("number == 0").groupby("repeat")
     assert first["seconds"].nunique().tolist() == first["value"].nunique().tolist() == [1, 1]
@@ -112,6 +129,8 @@ def test_the_report_is_drawn_offline_and_its_forecaster_predicts(url):
         assert page.inner_text("h1") == NAME
         assert "cannot tell" in page.inner_text(".answer")
         assert HOSTILE in page.text_content("#steps .ytitle")
+        page.set_viewport_size({"width": 390, "height": 800})
+        page.wait_for_function("document.documentElement.scrollWidth == 390")
         assert (page.evaluate("window.hacked"), problems) == (None, [])
 
 
@@ -150,6 +169,7 @@ def test_a_report_on_failures_keeps_their_text():
         page.goto(Path("out/report.html").absolute().as_uri())
         assert "ValueError: <img src=x" in page.inner_text("body")
         assert "Forecast" not in page.inner_text("body")
+        assert "None" in page.text_content("#parameter_1")
         assert (page.evaluate("window.hacked"), problems) == (None, [])
 
 

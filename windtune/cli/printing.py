@@ -166,10 +166,8 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if result["workers"]:
         table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
     if best := _best(result):
-        print(
-            "Best settings: "
-            f"{', '.join(f'{k}={cell(v)}' for k, v in best['best_params'].items())}\n"
-        )
+        settings = (f"{k}={None if v is None else cell(v)}" for k, v in best["best_params"].items())
+        print(f"Best settings: {', '.join(settings)}\n")
     if test := result.get("test"):
         scores("test period", test)
     for sentence in result.get("answer", ()):

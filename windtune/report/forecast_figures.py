@@ -1,15 +1,18 @@
 """Figures of the test period's forecasts. A fleet has as many as a lone series."""
 
 import numpy as np
+import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
+from windtune.data.dataset import Dataset
 from windtune.data.durations import duration
 from windtune.data.panel import Panel
-from windtune.forecaster.fitting.evaluation import Evaluation, ScoresByModel
+from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.models.plain import Floats
+from windtune.objectives.metrics import METRICS
 from windtune.report.style import (
     BLUE,
     INK,
@@ -21,6 +24,7 @@ from windtune.report.style import (
     cloud,
     styled,
     text,
+    thinned,
 )
 from windtune.report.wording import column_label, metric_label, model_name
 
@@ -28,6 +32,8 @@ _SHOWN_STEPS = 200
 _LEAST_SHOWN_STEPS = 24
 _MOST_FANS = 12
 _FAN_WIDTHS = (0.9, 0.5)
+_FAN_COLOURS = ("#dcebf5", "#b3d4ea", "#7fb6db")  # from the widest band to the narrowest
+_MOST_OFFERED_SERIES = 200  # each adds to the page; of more, some from the best to the worst
 _MOST_NAMED_SERIES = 30  # more names overlap, and are left to the pointer
 _MOST_CASES_FOR_RELIABILITY = 5000
 _NOT_DRAWN = ("mean", "network")  # far above the others, and on top of the forecaster
@@ -66,51 +72,60 @@ def by_lead(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     return styled(figure, f"Lead (steps of {step})", _error_label(panel, evaluation))
 
 
-def _by_part(parts: dict[str, ScoresByModel], evaluation: Evaluation, mode: str) -> go.Figure:
-    figure, metric = go.Figure(), headline_metric(evaluation)
-    for model, line in _lines(evaluation).items():
-        errors = [scores[model][metric] for scores in parts.values()]
-        figure.add_scatter(
-            x=list(map(text, parts)), y=errors, name=model_name(model), mode=mode, line=line
-        )
-    return figure.update_xaxes(type="category")
-
-
 def by_month(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     if len(evaluation.test_by_month) < 2:
         return None
-    figure = _by_part(evaluation.test_by_month, evaluation, "lines+markers")
-    return styled(figure, None, _error_label(panel, evaluation))
+    figure, metric, months = go.Figure(), headline_metric(evaluation), evaluation.test_by_month
+    for model, line in _lines(evaluation).items():
+        errors = [scores[model][metric] for scores in months.values()]
+        figure.add_scatter(
+            x=list(months), y=errors, name=model_name(model), mode="lines+markers", line=line
+        )
+    return styled(figure, None, _error_label(panel, evaluation)).update_xaxes(type="category")
 
 
-def _series_by_error(evaluation: Evaluation) -> dict[str, ScoresByModel]:
-    """The series that were scored, from the smallest error to the largest."""
-    metric, scores = headline_metric(evaluation), evaluation.test_by_series
-    errors = {name: by_model["forecaster"][metric] for name, by_model in scores.items()}
-    known = {name: error for name, error in errors.items() if error is not None}
-    return {name: scores[name] for name in sorted(known, key=known.__getitem__)}
+def _relative_errors(data: Dataset, evaluation: Evaluation) -> pd.DataFrame:
+    """Each model's error as a share of capacity, with a row for each series from the best on."""
+    metric = headline_metric(evaluation)
+    errors = pd.DataFrame(
+        {
+            series: {model: scores[metric] for model, scores in by_model.items()}
+            for series, by_model in evaluation.test_by_series.items()
+        },
+        index=list(evaluation.test),
+        dtype=float,
+    ).T
+    capacity = pd.Series(np.abs(data.capacity), index=data.panel.names).replace(0, np.nan)
+    relative = errors.div(capacity, axis=0).dropna(subset="forecaster")
+    return relative.sort_values("forecaster", kind="stable")
 
 
-def by_series(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
-    ranked = _series_by_error(evaluation)
-    if len(ranked) < 2:
+def by_series(data: Dataset, evaluation: Evaluation) -> go.Figure | None:
+    """Errors relative to capacity, since a large farm's are larger however good its forecast."""
+    errors, figure = _relative_errors(data, evaluation), go.Figure()
+    if len(errors) < 2:
         return None
-    figure = _by_part(ranked, evaluation, "markers")
+    names = list(map(text, errors.index))
+    for model, line in _lines(evaluation).items():
+        figure.add_scatter(
+            x=names, y=errors[model], name=model_name(model), mode="markers", line=line
+        )
     figure.update_traces(marker_size=13, selector={"name": "forecaster"})
-    figure.update_xaxes(showticklabels=len(ranked) <= _MOST_NAMED_SERIES)
-    return styled(figure, "Series", _error_label(panel, evaluation))
+    figure.update_xaxes(type="category", showticklabels=len(errors) <= _MOST_NAMED_SERIES)
+    label = f"{METRICS[headline_metric(evaluation)].label} / capacity"
+    return styled(figure, "Series", label).update_yaxes(tickformat=".1%")
 
 
-def shown_series(evaluation: Evaluation) -> str:
+def shown_series(data: Dataset, evaluation: Evaluation) -> str:
     """The one whose forecasts are drawn. It has the median error, so it does not flatter."""
-    ranked = list(_series_by_error(evaluation))
-    return ranked[len(ranked) // 2] if ranked else ""
+    ranked = _relative_errors(data, evaluation).index
+    return ranked[len(ranked) // 2] if len(ranked) else data.panel.names[0]
 
 
-def _shown_cases(panel: Panel, evaluation: Evaluation) -> tuple[Cases, Array]:
-    """All test cases, and the places of the shown series' among them."""
+def _shown_cases(panel: Panel, evaluation: Evaluation, series: str) -> tuple[Cases, Array]:
+    """All test cases, and the places of this series' among them."""
     cases = evaluation.cases(panel.preparation.leads)
-    return cases, np.flatnonzero(cases.series == panel.names.index(shown_series(evaluation)))
+    return cases, np.flatnonzero(cases.series == panel.names.index(series))
 
 
 def _times(panel: Panel, rows: Array) -> Array:
@@ -124,11 +139,11 @@ def _over_time(figure: go.Figure, panel: Panel) -> go.Figure:
     )
 
 
-def steps(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
+def steps(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
     """The first lead, over the first stretch of the test period that has no gap, or the longest."""
     if panel.preparation.config.issue_at and len(panel.preparation.leads) > 1:
         return None
-    (cases, own), arrays = _shown_cases(panel, evaluation), evaluation.arrays
+    (cases, own), arrays = _shown_cases(panel, evaluation, series), evaluation.arrays
     runs = np.split(own, np.flatnonzero(np.diff(cases.origins[own]) > 1) + 1)
     shown = max(runs, key=lambda run: min(len(run), _SHOWN_STEPS))
     shown = (shown if len(shown) >= _LEAST_SHOWN_STEPS else own)[:_SHOWN_STEPS]
@@ -154,11 +169,11 @@ def _fan_bands(evaluation: Evaluation, case: int) -> dict[float, tuple[Floats, F
     return dict(sorted(bands.items(), reverse=True))
 
 
-def fan(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
+def fan(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
     """The first whole forecasts of the test period that follow each other without overlap."""
-    cases, own = _shown_cases(panel, evaluation)
+    cases, own = _shown_cases(panel, evaluation, series)
     leads = len(cases.leads)
-    if leads == 1:
+    if leads == 1 or not len(own):
         return None
     figure, shown, rows = go.Figure(), [int(own[0])], cases.rows
     while len(shown) < np.clip(_SHOWN_STEPS // leads, 1, _MOST_FANS):
@@ -166,24 +181,44 @@ def fan(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
         if not len(later) or rows[later[0], 0] > rows[shown[0], 0] + 2 * _SHOWN_STEPS:
             break
         shown.append(int(later[0]))
-    for case in shown:
-        time, is_first = _times(panel, rows[case]), case == shown[0]
-        for width, (low, high) in _fan_bands(evaluation, case).items():
-            name = f"{width:.0%} interval"
-            figure.add_trace(
-                band(time, low, high, BLUE, name=name, legendgroup=name, showlegend=is_first)
-            )
-        for key, name, colour in (("truth", "measured", INK), ("forecaster", "forecast", BLUE)):
-            figure.add_scatter(
-                x=time,
-                y=evaluation.arrays[key][case],
-                name=name,
-                legendgroup=name,
-                showlegend=is_first,
-                mode="lines",
-                line={"color": colour, "width": 1.4},
-            )
+    # One trace for each kind of line, in which NaN parts one forecast from the next.
+    times = [_times(panel, rows[case]) for case in shown]
+    bands = [_fan_bands(evaluation, case) for case in shown]
+    for place, width in enumerate(bands[0]):
+        outlines = [np.concatenate([own[width][0], own[width][1][::-1]]) for own in bands]
+        figure.add_scatter(
+            x=_parted([np.concatenate([time, time[::-1]]) for time in times], None),
+            y=_parted(outlines, np.nan),
+            name=f"{width:.0%} interval",
+            fill="toself",
+            fillcolor=_FAN_COLOURS[place],
+            mode="none",
+            hoverinfo="skip",
+        )
+    for key, name, colour in (("truth", "measured", INK), ("forecaster", "forecast", BLUE)):
+        figure.add_scatter(
+            x=_parted(times, None),
+            y=_parted([evaluation.arrays[key][case] for case in shown], np.nan),
+            name=name,
+            mode="lines",
+            line={"color": colour, "width": 1.4},
+        )
     return _over_time(figure, panel)
+
+
+def _parted(pieces: list[Array], gap: float | None) -> Array:
+    return np.concatenate([np.append(piece, np.array([gap])) for piece in pieces])
+
+
+def fans(data: Dataset, evaluation: Evaluation) -> dict[str, go.Figure]:
+    """For a fleet, the `fan` of each series, or its `steps` if there is only one lead."""
+    draw = fan if len(data.panel.preparation.leads) > 1 else steps
+    scored = _relative_errors(data, evaluation).index
+    if len(scored) < 2:
+        return {}
+    offered = {*scored[thinned(len(scored), _MOST_OFFERED_SERIES)], shown_series(data, evaluation)}
+    names = [name for name in data.panel.names if name in offered]
+    return {name: figure for name in names if (figure := draw(data.panel, evaluation, name))}
 
 
 def reliability(panel: Panel, evaluation: Evaluation) -> go.Figure | None:

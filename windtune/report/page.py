@@ -9,8 +9,8 @@ from plotly.offline import get_plotlyjs
 
 from windtune._files import write_atomically
 from windtune._spreadsheets import spreadsheet_safe
+from windtune.data.dataset import Dataset
 from windtune.data.durations import duration
-from windtune.data.panel import Panel
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.serving.folder import unpack
 from windtune.objectives.metrics import MAPE_FLOOR, METRICS
@@ -24,7 +24,7 @@ from windtune.report import (
     wording,
 )
 from windtune.report.queries import Results
-from windtune.report.style import bars
+from windtune.report.style import bars, line_of
 from windtune.report.templating import template
 from windtune.service.database.connection import Database
 from windtune.service.studies.dashboard_figures import publish_figures
@@ -71,13 +71,14 @@ class Report:
                 figures[name] = search_figures.best_so_far(
                     self.comparison, results.samplers, self._label, by_time=by_time
                 )
-            figures["parameters"] = search_figures.parameters(results)
+            panels = search_figures.parameters(results).values()
+            figures |= {f"parameter_{place}": panel for place, panel in enumerate(panels)}
             figures["generations"] = search_figures.generations(results, self._label)
             figures["pareto_front"] = search_figures.pareto_front(results, self._label)
             if shares := findings.importances(results):
                 figures["importance"] = bars(shares, "Share of the variation explained")
         if data and evaluation:
-            figures |= _forecast_figures(data.panel, evaluation)
+            figures |= _forecast_figures(data, evaluation)
         if data:
             figures["histogram"] = data_figures.histogram(data.panel)
             figures["boxes"] = data_figures.boxes(data)
@@ -91,8 +92,16 @@ class Report:
             "report.html",
             metric=lambda name: wording.metric_label(name, results.unit),
             duration=duration,
+            setting=wording.setting,
+            percentages=wording.percentages,
         )
+        fans = {}
+        if results.dataset and results.evaluation:
+            fans = forecast_figures.fans(results.dataset, results.evaluation)
         return page.render(
+            fans=[(name, json.loads(fan.to_json())["data"]) for name, fan in fans.items()],
+            parameters=search_figures.shown_parameters(results),
+            line_of=lambda sampler: line_of(sampler, results.samplers),
             results=results,
             summary=results.summary,
             data=results.dataset,
@@ -135,7 +144,8 @@ class Report:
                 self.comparison, results.samplers, self._label, by_time=False
             )
         if results.dataset and results.evaluation:
-            shown = results.dataset.panel, results.evaluation
+            series = forecast_figures.shown_series(results.dataset, results.evaluation)
+            shown = results.dataset.panel, results.evaluation, series
             figures["Forecast"] = forecast_figures.steps(*shown) or forecast_figures.fan(*shown)
         leaks = " (shuffled split: leaks)" * results.summary["leaks"]
         for title, figure in figures.items():
@@ -146,13 +156,14 @@ class Report:
         publish_figures(db, studies, figures)
 
 
-def _forecast_figures(panel: Panel, evaluation: Evaluation) -> dict[str, go.Figure | None]:
+def _forecast_figures(data: Dataset, evaluation: Evaluation) -> dict[str, go.Figure | None]:
+    panel, series = data.panel, forecast_figures.shown_series(data, evaluation)
     names = ("input_attention", "time_attention")
     return {
-        "steps": forecast_figures.steps(panel, evaluation),
-        "fan": forecast_figures.fan(panel, evaluation),
+        "steps": forecast_figures.steps(panel, evaluation, series),
+        "fan": forecast_figures.fan(panel, evaluation, series),
         "by_lead": forecast_figures.by_lead(panel, evaluation),
-        "by_series": forecast_figures.by_series(panel, evaluation),
+        "by_series": forecast_figures.by_series(data, evaluation),
         "by_month": forecast_figures.by_month(panel, evaluation),
         "reliability": forecast_figures.reliability(panel, evaluation),
         "against_actual": forecast_figures.against_actual(panel, evaluation),

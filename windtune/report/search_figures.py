@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
-from plotly.subplots import make_subplots
 
 from windtune.report import pareto
 from windtune.report.comparison import Comparison
@@ -83,7 +82,6 @@ def _markers(
     x: str,
     y: Any,
     legend: bool,
-    **where: Any,
 ) -> None:
     for sampler, own in trials.groupby("sampler", sort=False):
         symbols = np.where(own["state"] == "complete", "circle", "circle-open")
@@ -94,44 +92,37 @@ def _markers(
             "opacity": 0.7,
             "symbol": symbols.tolist(),
         }
-        options = {"name": text(sampler), "legendgroup": sampler, "showlegend": legend, **where}
+        options = {"name": text(sampler), "legendgroup": sampler, "showlegend": legend}
         figure.add_scatter(x=own[x], y=y[own.index], mode="markers", marker=marker, **options)
 
 
-def parameters(results: Results) -> go.Figure | None:
-    trials = results.trials.iloc[thinned(len(results.trials), _MOST_POINTS)]
-    names = [n for n in results.distributions if f"param_{n}" in trials][:_MOST_PARAMETERS]
-    if not names:
-        return None
-    rows = -(-len(names) // 3)
-    figure = make_subplots(
-        rows, min(len(names), 3), horizontal_spacing=0.09, vertical_spacing=0.25 / rows
-    )
-    styled(figure, height=70 + 180 * rows)
-    for place, name in enumerate(names):
-        where = {"row": place // 3 + 1, "col": place % 3 + 1}
+def shown_parameters(results: Results) -> list[str]:
+    return [n for n in results.distributions if f"param_{n}" in results.trials][:_MOST_PARAMETERS]
+
+
+def parameters(results: Results) -> dict[str, go.Figure]:
+    """A small figure for each parameter, so that the page can lay them out for any width."""
+    trials, figures = results.trials.iloc[thinned(len(results.trials), _MOST_POINTS)], {}
+    for name in shown_parameters(results):
+        figure = figures[name] = styled(go.Figure(), "Trial", height=170)
         kind, values = results.distributions[name], trials[f"param_{name}"].dropna()
         scale = "log" if kind.get("log") else "linear"
         if "choices" in kind:
             scale, values = "category", values.map(_choice)
-            figure.update_yaxes(categoryarray=list(map(_choice, kind["choices"])), **where)
-        if place >= len(names) - 3:
-            figure.update_xaxes(title_text="Trial", **where)
+            figure.update_yaxes(categoryarray=list(map(_choice, kind["choices"])))
         if scale == "linear" and kind.get("step") == 1 and kind["high"] - kind["low"] < 6:
-            figure.update_yaxes(dtick=1, **where)
+            figure.update_yaxes(dtick=1)
         if scale == "log" and 5 < kind["high"] / kind["low"] < 1000:
-            figure.update_yaxes(dtick="D2", **where)  # 1, 2 and 5 in each decade
-        _markers(
-            figure, results.samplers, trials.loc[values.index], "number", values, not place, **where
-        )
-        figure.update_yaxes(title_text=text(name), type=scale, **where)
-    return figure
+            figure.update_yaxes(dtick="D2")  # 1, 2 and 5 in each decade
+        _markers(figure, results.samplers, trials.loc[values.index], "number", values, False)
+        figure.update_yaxes(type=scale).update_layout(margin={"t": 6, "b": 38, "l": 50})
+    return figures
 
 
 def _choice(value: object) -> str:
-    """As the views give it, where true and false are in lower case."""
-    if isinstance(value, bool):
-        return str(value).lower()
+    """A choice as the page writes it, from the choice itself or from the views' label for it."""
+    labels: dict[object, object] = {"null": None, "true": True, "false": False}
+    value = labels.get(value, value) if isinstance(value, str) else value
     return text(f"{value:g}" if isinstance(value, float) else value)
 
 

@@ -27,6 +27,25 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{real:,.0f}" if 10**digits <= abs(real) < 1e12 else f"{real:.{digits}g}"
 
 
+def setting(value: Any) -> str:
+    """A parameter's value. None is a choice like any other, and no missing number."""
+    return "None" if value is None else number(value, 3)
+
+
+def percentages(shares: Sequence[float]) -> list[int]:
+    """Whole percentages that add up to 100: the largest remainders are rounded up.
+
+    >>> percentages([1 / 3, 1 / 3, 1 / 3])
+    [34, 33, 33]
+    """
+    exact = [100 * share / sum(shares) for share in shares]
+    whole = [math.floor(value) for value in exact]
+    by_remainder = sorted(range(len(exact)), key=lambda place: whole[place] - exact[place])
+    for place in by_remainder[: 100 - sum(whole)]:
+        whole[place] += 1
+    return whole
+
+
 def p_value(value: float | None) -> str:
     return "–" if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
