@@ -112,7 +112,7 @@ def plan(suites: list[str], rounds: int, trials: int, in_flight: int) -> list[Ru
 
 def share_won(ours: np.ndarray, theirs: np.ndarray) -> str:
     """The share of runs with less regret, a tie counting half, and its 95% margin."""
-    won = (ours < theirs) + (ours == theirs) / 2
+    won = np.where(np.isclose(ours, theirs, rtol=1e-9, atol=0), 0.5, ours < theirs)
     return f"{won.mean():.0%} ±{196 * won.std(ddof=1) / len(won) ** 0.5:.0f}"
 
 
@@ -133,21 +133,23 @@ def main() -> None:
     runs = plan(args.suites, args.rounds, args.trials, args.in_flight)
     runs = [run for run in runs if run.problem < args.problems]
 
-    def final(sampler: str, trials: int) -> tuple[np.ndarray, float]:
+    def regrets(sampler: str, trials: int) -> tuple[np.ndarray, float]:
+        """A row for each run and a column for each trial, and the mean seconds of a run."""
         found = outcomes(sampler, [run._replace(trials=trials) for run in runs], args.out)
-        return np.array([o.regret[-1] for o in found]), np.mean([o.seconds for o in found])
+        return np.array([o.regret for o in found]), np.mean([o.seconds for o in found])
 
     suite_of = np.array([run.suite for run in runs])
     groups = {suite: suite_of == suite for suite in args.suites} | {"all": suite_of != ""}
-    rivals = {name: final(name.split(":")[0], int(name.split(":")[1]))[0] for name in args.rivals}
+    rivals = {name: regrets(name.split(":")[0], int(name.split(":")[1]))[0] for name in args.rivals}
     print("sampler", "measure", *(f"{name} ({g.sum()})" for name, g in groups.items()), sep=" | ")
     for sampler in args.samplers:
-        regret, seconds = final(sampler, args.trials)
-        means = (f"{np.exp(np.log(regret[group]).mean()):.3g}" for group in groups.values())
+        ours, seconds = regrets(sampler, args.trials)
+        means = (f"{np.exp(np.log(ours[group, -1]).mean()):.3g}" for group in groups.values())
         print(sampler, f"regret, in {seconds:.2f} s", *means, sep=" | ")
-        for name, theirs in rivals.items():
-            shares = (share_won(regret[group], theirs[group]) for group in groups.values())
-            print(sampler, f"beats {name}", *shares, sep=" | ")
+        for (name, theirs), stage in itertools.product(rivals.items(), (0.5, 1)):
+            own, other = (table[:, int(stage * table.shape[1]) - 1] for table in (ours, theirs))
+            shares = (share_won(own[group], other[group]) for group in groups.values())
+            print(sampler, f"beats {name} at {stage:.0%} of the budget", *shares, sep=" | ")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from pytest import approx
 from scipy import optimize, stats
 
 from windtune.sampler import BayesianSampler, GeneticSampler, create_sampler
+from windtune.sampler._failures import FailureModel
 from windtune.sampler._gp import GaussianProcess, log_expected_improvement
 from windtune.sampler._history import Reader
 from windtune.sampler._targets import _final_values
@@ -15,7 +16,7 @@ from windtune.sampler._targets import _final_values
 
 def test_the_gradient_matches_finite_differences():
     x = np.random.default_rng(0).random((20, 2))
-    model = GaussianProcess(x, np.sin(5 * x[:, 0]), np.array([False, False]))
+    model = GaussianProcess(x, np.sin(5 * x[:, 0]), np.array([False, False]), trends=np.square)
     squares, z = ((x[:, None] - x) ** 2).reshape(-1, 2), np.array([-1.0, 0.2, 0.1, 0.5])
     numeric = optimize.approx_fprime(z, lambda at: model._loss(at, squares)[0], 1e-6)
     assert model._loss(z, squares)[1] == approx(numeric, rel=1e-3, abs=1e-4)
@@ -44,6 +45,36 @@ def test_a_pruned_trial_falls_as_far_as_its_peers_did_but_not_below_their_median
     study.ask()
     past = Reader([1], ()).read(study.trials, {}, own=6)
     assert (4 * _final_values(past, np.arange(6))[:, 0]).tolist() == [1, 2, 4, 11 - 5, 2, 5.5]
+
+
+def test_stray_failures_are_told_from_a_region_that_fails():
+    x = np.linspace(0, 1, 21)[:, None]
+    failed = np.isin(np.arange(21), [3, 9]) | (x[:, 0] > 0.78)
+    model = FailureModel(x, failed, np.array([False]))
+    assert np.flatnonzero(model.stray).tolist() == [3, 9]
+    assert np.exp(model.log_chance_of_success(np.array([[0.15], [0.9]]))) == approx([1, 0], abs=0.1)
+
+
+def test_a_failure_beside_the_optimum_does_not_keep_the_search_away():
+    def objective(trial):
+        x = trial.suggest_float("x", -10, 10)
+        if abs(x - 1) < 0.5 and not study.get_trials(states=[TrialState.FAIL]):
+            raise ConnectionError
+        return (x - 1) ** 2
+
+    for seed in range(3):
+        study = optuna.create_study(sampler=BayesianSampler(n_trials=20, seed=seed))
+        study.optimize(objective, 20, catch=ConnectionError)
+        assert study.best_value < 1e-3
+
+
+def test_it_soon_reaches_an_optimum_in_a_corner():
+    def slope(trial):
+        return sum(trial.suggest_float(f"x{axis}", 0, 1) for axis in range(7))
+
+    study = optuna.create_study(sampler=BayesianSampler(n_trials=50, seed=0))
+    study.optimize(slope, 16)
+    assert study.best_value < 0.1
 
 
 def test_it_finds_a_small_feasible_region():

@@ -1,11 +1,12 @@
-"""How promising a point is: its expected improvement, times its chance of being feasible."""
+"""How promising a point is: its expected improvement, times its chance of a feasible result."""
 
 import numpy as np
 from scipy import special
 
+from windtune.sampler._failures import FailureModel
 from windtune.sampler._gp import GaussianProcess, log_expected_improvement
 from windtune.sampler._history import History
-from windtune.sampler._ranking import COMPLETE
+from windtune.sampler._ranking import COMPLETE, FAILED
 from windtune.sampler._space import Array
 from windtune.sampler._targets import targets
 
@@ -13,12 +14,15 @@ from windtune.sampler._targets import targets
 _MOST_TRIALS = 80
 _MOST_IN_FLIGHT = 64
 # The prior mean, in standard deviations of the trials' values.
-_PESSIMISM = 0.5  # the trials gather in good places, so an unknown place is worse than their mean
-_BOWL = 0.5  # people put a range around the values that they expect to be good
+_PESSIMISM = 0.3  # the trials gather in good places, so an unknown place is worse than their mean
+_BOWL = 0.25  # people put a range around the values that they expect to be good
+# The prior deviations of the bowl's depth and of each parameter's slope, which the trials then
+# determine. With a fixed bowl, the search is slow to reach an optimum that lies on the bounds.
+_BOWL_DEVIATION, _SLOPE_DEVIATION = 0.7, 0.5
 
 
 class Acquisition:
-    """Scores points by Gaussian processes of the objective and of each constraint.
+    """Scores points by Gaussian processes of the objective, of each constraint and of failures.
 
     Args:
         past: A history in which at least one trial has finished.
@@ -31,8 +35,12 @@ class Acquisition:
     def __init__(self, past: History, rng: np.random.Generator) -> None:
         self._space, rows = past.space, _modelled_rows(past, rng)
         x = past.space.snap(past.x[rows])
+        failed, self._failures = past.status[rows] == FAILED, None
+        if failed.any() and not failed.all():
+            self._failures = FailureModel(x, failed, past.space.categorical)
+            rows, x = rows[~self._failures.stray], x[~self._failures.stray]
         residuals = targets(past, rows, rng) - self._prior_mean(x)
-        self._model = GaussianProcess(x, residuals, past.space.categorical)
+        self._model = GaussianProcess(x, residuals, past.space.categorical, trends=self._trends)
         self._constraints = _constraint_models(past, rows)
         believed, violation = self._predict(x)[0], past.violation[rows]
         self.leaders = x[np.lexsort((believed, violation))]
@@ -51,17 +59,24 @@ class Acquisition:
             return self._log_feasibility(x)
         return self._log_feasibility(x) + log_expected_improvement(*self._predict(x), self._best)
 
-    def _prior_mean(self, x: Array) -> Array:
-        """Higher towards the ends of the numeric ranges. The bowl's mean over the cube is 0."""
+    def _bowl(self, x: Array) -> Array:
+        """Higher towards the ends of the numeric ranges, with a mean of 0 over the cube."""
         off_centre = (2 * x[:, ~self._space.categorical] - 1) ** 2 - 1 / 3
-        return _PESSIMISM + _BOWL * off_centre.sum(axis=1) / np.sqrt(x.shape[1])
+        return off_centre.sum(axis=1) / np.sqrt(x.shape[1])
+
+    def _prior_mean(self, x: Array) -> Array:
+        return _PESSIMISM + _BOWL * self._bowl(x)
+
+    def _trends(self, x: Array) -> Array:
+        slopes = (2 * x[:, ~self._space.categorical] - 1) / np.sqrt(x.shape[1])
+        return np.column_stack([_BOWL_DEVIATION * self._bowl(x), _SLOPE_DEVIATION * slopes])
 
     def _predict(self, x: Array) -> tuple[Array, Array]:
         mean, deviation = self._model.predict(x)
         return mean + self._prior_mean(x), deviation
 
     def _log_feasibility(self, x: Array) -> Array:
-        total = np.zeros(len(x))
+        total = self._failures.log_chance_of_success(x) if self._failures else np.zeros(len(x))
         for model in self._constraints:
             mean, deviation = model.predict(x)
             total += special.log_ndtr(-mean / deviation)

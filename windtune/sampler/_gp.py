@@ -1,5 +1,7 @@
 """A small Gaussian process: Matérn 5/2, a length for each axis, and a noise level of its own."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg, optimize, special
 
@@ -9,7 +11,7 @@ from windtune.sampler._space import Array
 # distance between two points does (Hvarfner, Hellsten and Nardi, 2024).
 _LENGTH = 0.4  # times the stretch of the axis that the trials cover
 _CATEGORY_LENGTH = 0.8  # another choice counts as a step across half of a numeric axis
-_LOG_NOISE, _LOG_NOISE_WIDTH = -4.0, 2.0  # from all but exact to mostly noise, within two widths
+_LOG_NOISE = -6.0, 2.5  # the median and the width: from exact to mostly noise, within two widths
 _WIDTHS_FROM_PRIOR = 4.0  # bounds that keep the covariance well conditioned
 _FITTING_STEPS = 12  # 30 predicted no better
 
@@ -27,6 +29,10 @@ def _inverse_root(covariance: Array) -> Array:
     return linalg.lapack.dtrtri(factor, lower=True)[0]
 
 
+def _no_trends(x: Array) -> Array:
+    return x[:, :0]
+
+
 class GaussianProcess:
     """A process with mean zero, whose lengths, signal and noise are the most probable ones.
 
@@ -34,6 +40,9 @@ class GaussianProcess:
         x: A row for each point, in the unit cube.
         y: Their values, with a spread of about 1.
         categorical: The axes on which two coordinates are only equal or not.
+        trends: Gives a row of basis functions for each point. The process is the sum of the
+            Matérn process and of these, each with a standard normal weight.
+        log_noise: The median and the width of the prior of the noise variance's log.
 
     >>> x = np.linspace(0, 1, 9)[:, None]
     >>> model = GaussianProcess(x, 4 * x[:, 0] - 2, np.array([False]))
@@ -42,14 +51,23 @@ class GaussianProcess:
     0.8
     """
 
-    def __init__(self, x: Array, y: Array, categorical: Array) -> None:
-        self._x, self._y, self._categorical = x, y, categorical
+    def __init__(
+        self,
+        x: Array,
+        y: Array,
+        categorical: Array,
+        *,
+        trends: Callable[[Array], Array] = _no_trends,
+        log_noise: tuple[float, float] = _LOG_NOISE,
+    ) -> None:
+        self._x, self._y, self._categorical, self._trends = x, y, categorical, trends
+        self._trend_covariance = trends(x) @ trends(x).T
         size, gaps = x.shape[1], x[:, None] - x
         squares = np.where(categorical, gaps != 0, gaps * gaps).reshape(-1, size)
         covered = np.maximum(np.ptp(x, axis=0), 1e-6)
         lengths = np.where(categorical, _CATEGORY_LENGTH, _LENGTH * covered) * np.sqrt(size)
-        self._prior = np.array([*np.log(lengths), 0.0, _LOG_NOISE])
-        self._prior_width = np.array([*np.ones(size + 1), _LOG_NOISE_WIDTH])
+        self._prior = np.array([*np.log(lengths), 0.0, log_noise[0]])
+        self._prior_width = np.array([*np.ones(size + 1), log_noise[1]])
         fit = optimize.minimize(
             self._loss,
             np.zeros(size + 2),
@@ -71,7 +89,7 @@ class GaussianProcess:
         """The negative log posterior of `_hyperparameters`, and its gradient."""
         n, (weights, signal, noise) = len(self._y), self._hyperparameters(z)
         correlation, slope = _matern((squares @ weights).reshape(n, n))
-        root = _inverse_root(signal * correlation + noise * np.eye(n))
+        root = _inverse_root(signal * correlation + self._trend_covariance + noise * np.eye(n))
         inverse = root.T @ root
         alpha = inverse @ self._y
         by_covariance = (inverse - np.outer(alpha, alpha)) / 2
@@ -89,7 +107,7 @@ class GaussianProcess:
         squared = (p * p).sum(axis=1)[:, None] + (q * q).sum(axis=1) - 2 * p @ q.T
         for axis in np.flatnonzero(self._categorical):
             squared += self._weights[axis] * (x[:, axis, None] != self._x[:, axis])
-        return self._signal * _matern(squared)[0]
+        return self._signal * _matern(squared)[0] + self._trends(x) @ self._trends(self._x).T
 
     def _condition(self, noise: Array) -> None:
         self._root = _inverse_root(self._covariance(self._x) + np.diag(noise + 1e-9 * self._signal))
@@ -106,7 +124,8 @@ class GaussianProcess:
         """The mean and the standard deviation, without the noise, at each row of ``x``."""
         covariance = self._covariance(x)
         explained = covariance @ self._root.T
-        variance = self._signal - np.einsum("ij,ij->i", explained, explained)
+        prior = self._signal + (self._trends(x) ** 2).sum(axis=1)
+        variance = prior - np.einsum("ij,ij->i", explained, explained)
         return covariance @ self._alpha, np.sqrt(np.maximum(variance, 1e-12))
 
 
