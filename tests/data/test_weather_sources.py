@@ -1,5 +1,7 @@
 """Weather as services deliver it: with leads that thin out, late, and from several sources."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,11 @@ from scipy.signal import lfilter
 
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError
+from windtune.cli.options import weather_by_source
 from windtune.data.cleaning import wind_components
 from windtune.models.learners import LEARNERS
 from windtune.objectives.task import ForecastTask
+from windtune.service.experiments.definition import load_experiment
 
 FRAME = turbine(480)[["power"]]
 START = FRAME.index[0]
@@ -109,3 +113,18 @@ def test_the_search_may_leave_a_source_out():
     assert task.search_space(data).settings(params)["without_source"] == "(none)"
     ridge = LEARNERS["ridge"].fit(data.panel, data.split.train, {"without_source": "a"})
     assert [name for name in ridge.features.names if "nwp" in name] == ["b nwp"]
+
+
+def test_a_sum_with_weather_for_each_farm_is_pointed_to_the_total():
+    with pytest.raises(InputError, match=r"forecaster\.total"):
+        prepared(*fleet(20), series="sum")
+
+
+def test_the_command_line_replaces_the_files_of_named_sources():
+    tables = (f'[[data.weather]]\nname = "{n}"\npath = "{n}.csv"\ndelay = "1h"\n' for n in "ab")
+    Path("job.toml").write_text('[data]\npath = "x.csv"\ntarget = "power"\n' + "".join(tables))
+    assert weather_by_source(["b=1.csv", "b=2.csv"]) == {"b": ["1.csv", "2.csv"]}
+    flags = {"data": {"weather": [{"name": "b", "path": ["new.csv"]}]}}
+    sources = load_experiment("job.toml", flags)[0].data.sources
+    found = {name: (Path(source.path[0]).name, source.delay) for name, source in sources.items()}
+    assert found == {"a": ("a.csv", "1h"), "b": ("new.csv", "1h")}

@@ -36,7 +36,6 @@ DATA = {
     "horizon": Flag("data.horizon", int, "Steps ahead. Else 6."),
     "first_lead": Flag("data.first_lead", int, "The first step that is forecast. Else 1."),
     "issue_at": Flag("data.issue_at", str, "Times of day to issue and score at: 00:00,12:00."),
-    "delivery": Flag("data.delivery", str, "next-day: all of tomorrow, with --issue-at."),
     "available": Flag("data.available", str, "The column with the plant's available share."),
     "quantiles": Flag("forecaster.quantiles", str, "How many, such as 99, or levels: 0.1,0.9."),
     "refit_every": Flag("forecaster.refit_every", str, "Walk forward through the test: 1mo, 7d."),

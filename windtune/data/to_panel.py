@@ -195,7 +195,9 @@ def _with_runs(panel: Panel, tables: Tables) -> Panel:
     plan = panel.preparation
     in_runs = [s for s, own in tables.weather.items() if any_of(own).lead is not None]
     absent = (source for source in plan.config.sources if source not in tables.weather)
-    in_runs += [source for source in absent if weather_file(source) in plan.run_ages]
+    in_runs += [
+        s for s in absent if plan.hints[weather_file(s)].keys() & {"lead", "issue_and_valid"}
+    ]
     places = {
         source: [n for n, c in enumerate(plan.columns) if c.file == weather_file(source)]
         for source in in_runs

@@ -196,6 +196,12 @@ def one_series(table: Table, options: Reading, target: str | None, hints: Hints)
     names = table.names_in(key)
     codes, found = pd.factorize(names)
     distinct = list(found)
+    if not wanted and isinstance(options, WeatherConfig):
+        raise InputError(
+            f"It holds weather for {len(distinct)} series, told apart by {key!r}, and one series "
+            f'is forecast. Choose its weather with series = "{distinct[0]}" in [data.weather]. For '
+            "the sum of a fleet, use --series all with --set forecaster.total=true."
+        )
     if not wanted:
         raise InputError(
             f"It holds {len(distinct)} series, told apart by {key!r}. Add --series {distinct[0]} "

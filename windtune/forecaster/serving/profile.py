@@ -153,12 +153,12 @@ class Profile(PlainData):
                     own[signal.name] = profile.model_copy(update={"part_load": speed})
             columns.append(own)
         cases = panel.at_issue_times(panel.issuable).within(0, rows)
-        profile = cls(
+        whole = cls(
             columns=columns,
             relations=[Relations.fit(panel, cases, n, rows) for n in range(len(panel.names))],
             measured_rows=int(np.isfinite(panel.target[:, :rows]).any(axis=0).sum()),
         )
         if panel.runs is None or not len(cases) or plan.run_ages:
-            return profile
+            return whole
         age = np.quantile(run_ages(panel, cases.series, cases.origins), 0.95, method="higher")
-        return profile.model_copy(update={"run_age": int(age)})
+        return whole.model_copy(update={"run_age": int(age)})

@@ -59,5 +59,5 @@ def total_cases(panel: Panel, cases: Cases, groups: Array) -> Cases:
         series=np.full(len(groups), len(panel.names)),
         origins=cases.origins[groups[:, 0]],
         leads=cases.leads,
-        mask=cases.mask[groups].all(axis=1),
+        mask=np.asarray(cases.mask[groups].all(axis=1)),
     )

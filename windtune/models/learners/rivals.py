@@ -59,7 +59,7 @@ class Rivals(Learner):
             raise InputError("No column is in both data.rivals and data.known_ahead.")
         sample = cases.thinned(_MOST_CASES)
         errors = (_of_whole_plants(panel, sample) - panel.truth(sample)[..., None])[sample.mask]
-        errors = errors / max(np.linalg.norm(errors), 1e-30)
+        errors = errors / (np.linalg.norm(errors) or 1.0)
         # The last row asks for a sum of 1. Scaling to exactly that keeps the optimum.
         system = np.vstack([errors, np.ones(errors.shape[1])])
         weights = nnls(system, np.append(np.zeros(len(errors)), 1.0))[0]
