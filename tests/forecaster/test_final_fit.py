@@ -129,3 +129,19 @@ def test_without_a_refit_the_network_that_is_tested_is_the_trials_own(data):
         network.predict(data.panel, data.split.test)
     )
     assert evaluation.test["network"]["rmse"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_known_ahead_rival_that_is_better_than_the_models_takes_over_the_blend():
+    frame = turbine(600)[["power"]]
+    frame["vendor"] = frame["power"] + np.random.default_rng(0).normal(0, 20, len(frame))
+    data = prepared(frame, horizon=2, rivals="vendor", known_ahead="vendor")
+    task = with_forecaster(blend=False)
+    task = task.model_copy(update={"space": task.space | {"path": "none"}})
+    content, evaluation, _ = finished(
+        data, [Candidate(task.first_trial(data), 0)], task=task, tree_trials=1
+    )
+    assert evaluation.members[0].name == "rivals"
+    assert evaluation.test["forecaster"]["rmse"] < 1.05 * evaluation.test["vendor"]["rmse"]
+    unpack(content, Path("forecaster"))
+    forecast = windtune.predict("forecaster", frame, issued=frame.index[-3])["forecast"]
+    np.testing.assert_allclose(forecast, frame["vendor"][-2:], atol=50)

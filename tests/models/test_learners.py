@@ -21,7 +21,7 @@ from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
-every_learner = pytest.mark.parametrize("name", LEARNERS)
+every_learner = pytest.mark.parametrize("name", [name for name in LEARNERS if name != "rivals"])
 
 POWER, RUNS = fleet(25, sizes=(1000, 30))
 POWER.loc[np.random.default_rng(0).random(len(POWER)) < 0.1, "power"] = np.nan

@@ -97,7 +97,7 @@ class ForecasterConfig(Settings):
     @field_validator("baselines")
     @classmethod
     def _known_baselines(cls, names: list[str]) -> list[str]:
-        known = [*(name for name in LEARNERS if name not in NETWORKS), "average"]
+        known = [*(name for name in LEARNERS if name not in (*NETWORKS, "rivals")), "average"]
         for name in names:
             if name not in known:
                 raise unknown_name("baseline", name, known)

@@ -34,13 +34,14 @@ from windtune.models.learner import Hyperparameters, Predictor
 from windtune.models.learners import LEARNERS, learner_named
 from windtune.models.learners.network import Diverged
 from windtune.models.learners.network_predictor import NetworkPredictor
+from windtune.models.learners.rivals import usable_rivals
 from windtune.objectives.scoring import HeldOut, tune, usual_settings
 from windtune.objectives.task import ForecastTask
 
 Results = Mapping[str, bytes]
 
 _NO_RESULT = b""  # of a job whose training diverged, that found nothing, or that had no time
-_ALWAYS_VALIDATED = ("network_1", "ridge", "persistence", "mean", "climatology")
+_ALWAYS_VALIDATED = ("network_1", "ridge", "rivals", "persistence", "mean", "climatology")
 _SHARE_FOR_REFITS = 0.6  # of the time that is kept for the final fit
 _SHARE_FOR_TUNING = 0.5  # of a job's time; the rest is for the full fit, and for the other trees
 _EXPORT_SECONDS = 2.5  # for each network in the forecaster, which cannot be cut short
@@ -113,6 +114,8 @@ class FinalFit:
         """The longest first, so that workers end together; or with a time limit, the vital ones."""
         trees = [name for name in TREES if self._options.blend or name in self._baselines]
         others = [name for name in self._baselines if name not in (*TREES, "average")]
+        if usable_rivals(self._panel.preparation):
+            others.append("rivals")
         tuned = trees if self._tree_trials > 1 else []
         usual = [USUAL + name for name in trees]
         if not self._is_limited:

@@ -32,10 +32,10 @@ class Chooser:
         sample = cases.thinned(_MOST_VALUES // len(cases.leads) + 1)
         self._held_out = HeldOut(dataset, sample, task)
         self._forecasts = {name: f[sample.places_in(cases)] for name, f in forecasts.items()}
-        names = ["ridge", *TREES] + ["persistence"] * dataset.panel.preparation.config.past_target
-        self._others = {
-            n: self._forecasts[n] for n in names if n in forecasts and task.forecaster.blend
-        }
+        names = ["ridge", *TREES] if task.forecaster.blend else []
+        if task.forecaster.blend and dataset.panel.preparation.config.past_target:
+            names.append("persistence")
+        self._others = {n: self._forecasts[n] for n in [*names, "rivals"] if n in forecasts}
 
     def weights(self, networks: list[str]) -> Weights:
         """The weight of each model in the best blend, which may hold these networks.

@@ -9,6 +9,7 @@ from windtune.models.learners.network import NetworkLearner
 from windtune.models.learners.persistence import Persistence
 from windtune.models.learners.regressors import MOST_CASES, Regressor
 from windtune.models.learners.ridge import Ridge
+from windtune.models.learners.rivals import Rivals
 from windtune.models.learners.trees import Trees
 from windtune.models.networks import NETWORKS, network_named
 
@@ -19,11 +20,12 @@ LEARNERS: dict[str, Learner] = {
     "ridge": Ridge(),
     "gradient_boosting": Trees("last", "none"),
     "boosted_ridge": Trees("linear"),
+    "rivals": Rivals(),
     "arima": Arima(),
     **{kind: Regressor(kind) for kind in MOST_CASES},
     **{name: NetworkLearner(network) for name, network in NETWORKS.items()},
 }
-"""By name. All but the networks can be named in ``forecaster.baselines``."""
+"""By name. All but the networks and ``rivals`` can be named in ``forecaster.baselines``."""
 
 
 def learner_named(name: str) -> Learner:
