@@ -46,25 +46,27 @@ def pooled_faults(server: Postgres, out: str) -> None:
 
 
 class Backtest:
-    """A fleet's final fit. It is run once in quiet, and then reopened with the same trials."""
+    """A fleet's final fit. It is run once in quiet, to compare later runs from the same trials."""
 
-    def __init__(self, server: Postgres, url: str, out: str) -> None:
+    def __init__(self, url: str, out: str) -> None:
         turbine = pd.read_csv(windtune.bundled_turbine(), index_col=0, parse_dates=True)
         power, rows = turbine["power (kW)"], 1500  # each series is another stretch of it
         fleet = pd.DataFrame({name: power.shift(-n * rows) for n, name in enumerate("abc")})[:rows]
         tables: dict[str, Any] = {
             "name": "fleet",
-            "storage": url,
             "data": {"target": list(fleet), "horizon": 3},
             "training": {"epochs": 2},
             "search": {"samplers": "random", "trials": 3, "tries": 10},
             "forecaster": {"refit_every": "1d", "quantiles": 9, "members": 2},
         }
         self.jobs, self._out = 0, out
-        windtune.run(fleet, out=out, workers=1, on_progress=self._count_jobs, **tables)
+        windtune.run(fleet, storage=url, out=out, workers=1, on_progress=self._count_jobs, **tables)
         self._quiet = self._forecasts()
+        self._fleet, self._tables = fleet, tables
+
+    def reopen(self, server: Postgres, url: str) -> None:
         server.sql("UPDATE wt_catalog SET fitted_results = NULL, evaluation = NULL", url)
-        windtune.submit(fleet, **tables)
+        windtune.submit(self._fleet, storage=url, **self._tables)
 
     def _count_jobs(self, status: Status) -> None:
         self.jobs = max(self.jobs, status["jobs_done"])
@@ -87,7 +89,8 @@ class Backtest:
 
 
 def backtest_faults(server: Postgres, out: str) -> None:
-    backtest = Backtest(server, url := server.new_database(), out)
+    backtest = Backtest(url := server.new_database(), out)
+    backtest.reopen(server, url)
     struck = work_under_faults(
         server, url, "fleet", kills=20, restarts=3, progress=backtest.share_of_jobs
     )
@@ -102,7 +105,7 @@ def failover(server: Postgres, out: str) -> None:
         search = {"samplers": "mpso,tpe", "trials": 300}
         windtune.submit(objective=code, storage=pair.primary.url(name), search=search)
         with _workers(network, pair, name, "--objective", code):
-            _fail_over(pair, network, name, "sleepy", share_of_trials, rng)
+            _fail_over(pair, network, name, "sleepy", share_of_trials, FAILOVERS_PER_PHASE, rng)
         trials = windtune.trials("sleepy", storage=pair.primary.url(name))
         print(
             f"The search: {trials['state'].value_counts().to_dict()} of a budget of 600, on "
@@ -111,10 +114,12 @@ def failover(server: Postgres, out: str) -> None:
         )
 
         name = pair.primary.new_database().rpartition("/")[2]
-        backtest = Backtest(pair.primary, pair.primary.url(name), out)
-        with _workers(network, pair, name):
-            _fail_over(pair, network, name, "fleet", backtest.share_of_jobs, rng)
-        print(backtest.verdict(pair.primary.url(name)))
+        backtest, left = Backtest(pair.primary.url(name), out), FAILOVERS_PER_PHASE
+        while left:  # one fit is too short for them all
+            backtest.reopen(pair.primary, pair.primary.url(name))
+            with _workers(network, pair, name):
+                left -= _fail_over(pair, network, name, "fleet", backtest.share_of_jobs, left, rng)
+            print(backtest.verdict(pair.primary.url(name)))
 
 
 @contextlib.contextmanager
@@ -151,9 +156,10 @@ def _fail_over(
     database: str,
     experiment: str,
     progress: Callable[[Status], float],
+    count: int,
     rng: random.Random,
-) -> None:
-    """Strike at random shares of the work, and return when the experiment has ended."""
+) -> int:
+    """Strike at ``count`` random shares of the work. Returns how many came before its end."""
 
     def status() -> Status:
         return windtune.status(experiment, storage=pair.primary.url(database))
@@ -169,7 +175,7 @@ def _fail_over(
 
     until(lambda: len(status()["workers"]) == MACHINES, 240)
     lost: list[int] = []
-    shares = sorted(rng.uniform(0.05, 0.7) for _ in range(FAILOVERS_PER_PHASE))
+    shares = sorted(rng.uniform(0.05, 0.7) for _ in range(count))
     for number, share in enumerate(shares):
         if not is_open_at(share):
             break
@@ -187,6 +193,7 @@ def _fail_over(
             time.sleep(max(end_of_partition - time.monotonic(), 0))
     is_open_at(float("inf"))
     print(f"{len(lost)} failovers in {experiment}, which lost so many results: {lost}", flush=True)
+    return len(lost)
 
 
 def partition(server: Postgres, out: str) -> None:
