@@ -102,13 +102,13 @@ def failover(server: Postgres, out: str) -> None:
     rng, code = random.Random(0), objective("sleepy")
     with Network(MACHINES) as network, Replicated(lag=LAG_SECONDS, address=network.address) as pair:
         name = pair.primary.new_database().rpartition("/")[2]
-        search = {"samplers": "mpso,tpe", "trials": 300}
+        search = {"samplers": "mpso,tpe", "trials": 400}
         windtune.submit(objective=code, storage=pair.primary.url(name), search=search)
         with _workers(network, pair, name, "--objective", code):
             _fail_over(pair, network, name, "sleepy", share_of_trials, FAILOVERS_PER_PHASE, rng)
         trials = windtune.trials("sleepy", storage=pair.primary.url(name))
         print(
-            f"The search: {trials['state'].value_counts().to_dict()} of a budget of 600, on "
+            f"The search: {trials['state'].value_counts().to_dict()} of a budget of 800, on "
             f"{trials['host'].nunique()} machines. Each value is that of its own settings: "
             f"{are_whole(trials)}"
         )
@@ -182,7 +182,7 @@ def _fail_over(
         cut_off: Sequence[int] = [rng.randrange(MACHINES)] if number == 2 else []
         with network.partition(*cut_off):
             end_of_partition = time.monotonic() + (PARTITION_SECONDS if cut_off else 0)
-            time.sleep(rng.random())
+            time.sleep(rng.uniform(1, 2 * LAG_SECONDS))
             before = results()
             pair.crash()
             time.sleep(rng.uniform(0, 6))  # the standby answers, and is not yet promoted

@@ -5,8 +5,10 @@ from pathlib import Path
 import pytest
 
 import windtune
-from tests.support.objectives import are_whole
+from tests.support.inline_worker import InlineWorker
+from tests.support.objectives import are_whole, quick
 from tests.support.processes import objective, started, until
+from windtune.service.scheduling import leases
 
 FRAGILE = objective("fragile")
 WORKER = "worker", "--objective", FRAGILE, "--workers", 1
@@ -40,15 +42,19 @@ def test_a_broken_worker_gives_its_trials_back(storage, card, cause):
 
 
 def test_trials_that_fail_anywhere_stay_failed_and_no_worker_stands_down():
-    submit(None, trials=8)
-    Path("open").touch()
-    doomed = {"DOOMED": "0 1 2", "NAP": "600"}
-    with started(*WORKER, **doomed) as first:
-        until(lambda: counts(None) == {"failed": 3, "running": 1})
-        first.terminate()
+    def doomed(trial):
+        return quick(trial) / (trial.number > 2)
+
+    windtune.submit(objective="sphere", search={"samplers": "random", "trials": 8})
+    first, second = InlineWorker(team="first"), InlineWorker(team="second")
+    for _ in range(3):
+        first.run(first.claim(), doomed)
+    assert first.claim()  # with no other team about, it goes on
+    assert counts(None) == {"failed": 3, "running": 1}
+    first.db.write(lambda tx: leases.revoke(tx, first.identity.id, None))
     earlier = windtune.query("trials")["started"]
-    with started(*WORKER, **doomed | {"NAP": "0"}):
-        until(lambda: windtune.status("fragile")["state"] == "finished")
+    second.finish(doomed)
+    assert windtune.status("sphere")["state"] == "finished"
     assert counts(None) == {"complete": 5, "failed": 3}
     ran_again = windtune.query("trials")["started"][:3] > earlier[:3]
     assert ran_again.tolist() == [True, False, False]

@@ -7,9 +7,12 @@ import optuna
 import pytest
 
 import windtune
+from tests.support.inline_worker import InlineWorker
+from tests.support.objectives import quick
 from tests.support.postgres import PASSWORD, free_port
 from tests.support.processes import cli, cli_json, objective, started, until
 from windtune import InputError
+from windtune.objectives.functions import FUNCTIONS
 from windtune.service.experiments.definition import load_experiment
 from windtune.service.workers import devices
 
@@ -18,11 +21,18 @@ def sphere(workers=1, **search):
     return windtune.run(objective="sphere", workers=workers, search=search)
 
 
+def searched(code=FUNCTIONS["sphere"], **search):
+    """The status after a search in this process, where no test is about processes."""
+    windtune.submit(objective="sphere", search=search)
+    InlineWorker().finish(code)
+    return windtune.status("sphere")
+
+
 def test_the_budget_is_exact_and_can_be_raised():
     assert [
         s["complete"] for s in sphere(2, samplers="ga,tpe", trials=7, repeats=2)["studies"]
     ] == [7] * 4
-    studies = sphere(samplers="sa", trials=9)["studies"]
+    studies = searched(samplers="sa", trials=9)["studies"]
     assert [(s["sampler"], s["complete"]) for s in studies] == [
         ("ga", 9),
         ("tpe", 9),
@@ -55,7 +65,7 @@ def test_workers_write_the_trials_that_optuna_itself_would():
 
 
 def test_a_study_ends_at_its_target_value():
-    result = sphere(samplers="mpso", trials=5000, target_value=3000.0)
+    result = searched(samplers="mpso", trials=5000, target_value=3000.0)
     assert (result["state"], result["reason"]) == ("stopped", "The target value was reached.")
     assert result["studies"][0]["best_value"] <= 3000
     assert result["done"] < 200
@@ -63,16 +73,20 @@ def test_a_study_ends_at_its_target_value():
 
 def test_a_search_ends_at_its_time_limit():
     assert (
-        sphere(samplers="random", trials=10**6, timeout=0.5)["reason"]
+        searched(samplers="random", trials=10**6, timeout=0.5)["reason"]
         == "The time limit was reached."
     )
 
 
 def test_a_grid_ends_when_it_is_exhausted():
     options = {"grid": {"search_space": {"x": [-1.0, 1.0], "n": [0, 1]}}}
-    result = windtune.run(
-        objective=objective("quick"), workers=2, search={"samplers": "grid", "options": options}
-    )
+    windtune.submit(objective="sphere", search={"samplers": "grid", "options": options})
+    first, second = InlineWorker(), InlineWorker()
+    running = first.claim()
+    second.finish(quick)
+    first.run(running, quick)
+    first.finish(quick)
+    result = windtune.status("sphere")
     assert (result["done"], result["studies"][0]["best_value"]) == (4, 0)
 
 

@@ -20,6 +20,7 @@ from tests.support.processes import objective, said, started, starts, until
 from windtune.service.database.connection import Database
 from windtune.service.database.errors import LeaseLost
 from windtune.service.scheduling import job_queue
+from windtune.service.workers import supervisor
 from windtune.service.workers.fit_runner import FitRunner
 
 
@@ -167,6 +168,8 @@ def test_workers_wait_for_a_standbys_promotion_behind_one_address_or_two():
         pair.replication.freeze()
         submit(both, code=code)
         assert windtune.status("gated", storage=both)["budget"] == 6  # the first host lacks it
+        with Database(both) as db:  # as the dashboard writes
+            db.with_optuna(lambda studies: studies.set_study_user_attr(1, "note", "text"))
         pair.replication.mend()
         words = "worker", "--objective", code, "--workers", 1, "--storage"
         with started(*words, one, log="one") as first, started(*words, both, log="two") as second:
@@ -183,6 +186,15 @@ def test_workers_wait_for_a_standbys_promotion_behind_one_address_or_two():
             pair.promote()
             assert (first.wait(60), second.wait(60)) == (0, 0)
         assert_exact(6, one, "gated")
+
+
+@pytest.mark.timeout(120)
+def test_a_look_that_an_outage_held_up_does_not_put_off_the_end(monkeypatch):
+    monkeypatch.setattr(supervisor, "_LOOK_SHARE", 1e-9)  # as if each look had taken days
+    monkeypatch.setattr(supervisor, "_MOST_LOOK_SECONDS", 0.1)
+    submit()
+    (result,) = windtune.work(workers=1, on_progress=lambda _: InlineWorker().finish(quick))
+    assert result["state"] == "finished"
 
 
 def test_the_server_is_told_to_drop_a_dead_link_within_a_minute(postgres):

@@ -11,7 +11,8 @@ import pytest
 
 import windtune
 from tests.support.chaos import chaos
-from tests.support.objectives import are_whole
+from tests.support.inline_worker import InlineWorker
+from tests.support.objectives import are_whole, broken
 from tests.support.postgres import free_port
 from tests.support.processes import answer, cli, is_gone, objective, started, starts, until
 from windtune.service.database.connection import Database
@@ -150,21 +151,23 @@ def test_faulty_trials_fail_with_their_reasons_and_the_search_goes_on(postgres):
 
 def test_a_search_in_which_all_fails_stops_early_and_can_be_mended(postgres):
     def outcome(trials):
-        windtune.submit(objective=code, storage=storage, search={"trials": trials})
-        until(lambda: windtune.status("broken", storage=storage)["state"] != "open")
-        return windtune.status("broken", storage=storage)["reason"]
+        windtune.submit(objective="sphere", storage=storage, search={"trials": trials})
+        InlineWorker(storage).finish(broken)
+        return windtune.status("sphere", storage=storage)["reason"]
 
-    code, storage = objective("broken"), postgres.new_database()
-    words = "worker", "--name", "broken", "--objective", code, "--workers", 1, "--storage", storage
-    with started(*words, "--wait"):
-        assert outcome(12) in cli(*words, code=1).stderr
-        assert "no such sensor in trial 0" in windtune.status("broken", storage=storage)["reason"]
-        assert states(storage) == ["failed"] * 10
-        Path("mended").touch()
-        assert outcome(12) is None
-        assert states(storage) == ["complete"] * 12
-        Path("mended").unlink()
-        assert "The last 10 trials failed" in outcome(60)
+    storage = postgres.new_database()
+    reason = outcome(12)
+    assert (
+        reason
+        in cli("worker", "--name", "sphere", "--workers", 1, "--storage", storage, code=1).stderr
+    )
+    assert "no such sensor in trial 0" in reason
+    assert states(storage) == ["failed"] * 10
+    Path("mended").touch()
+    assert outcome(12) is None
+    assert states(storage) == ["complete"] * 12
+    Path("mended").unlink()
+    assert "The last 10 trials failed" in outcome(60)
 
 
 def test_readers_never_find_sqlite_locked():

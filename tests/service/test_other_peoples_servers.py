@@ -14,9 +14,10 @@ import optuna
 import pytest
 
 import windtune
+from tests.support.inline_worker import InlineWorker
 from tests.support.link import Link
 from tests.support.manual import example
-from tests.support.objectives import are_whole
+from tests.support.objectives import are_whole, quick
 from tests.support.postgres import PASSWORD, free_port, pgbouncer
 from tests.support.processes import objective, said, started, starts, until
 from windtune import InputError
@@ -142,18 +143,19 @@ def test_an_objective_that_reads_its_study_waits_out_an_outage(postgres):
 
 
 def test_a_worker_forgets_the_trials_that_a_restored_backup_lacks(postgres):
-    def done():
-        return windtune.status("sleepy", storage=url)["done"]
-
-    submit(url := postgres.new_database(), code := objective("sleepy"), trials=10**4)
+    submit(url := postgres.new_database(), trials=5)
     backup = postgres.dump(url)
-    with Link(postgres.port) as link, worker(postgres.through(link.port, url), code):
-        until(lambda: done() >= 3)
+    with Link(postgres.port) as link:
+        inline = InlineWorker(postgres.through(link.port, url))
+        for _ in range(3):
+            inline.run(inline.claim(), quick)
         link.cut()
         postgres.sql(f"DROP SCHEMA public CASCADE; CREATE SCHEMA public; {backup}", url)
         link.mend()
-        until(lambda: done() >= 3)
-    assert are_whole(windtune.trials("sleepy", storage=url))
+        # A trial that sees more trials than there are gets a value that is not its own.
+        inline.finish(lambda trial: quick(trial) + len(trial.study.trials) - trial.number - 1)
+    found = windtune.trials("sphere", storage=url)
+    assert are_whole(found) and found["state"].tolist() == ["complete"] * 5
 
 
 def test_lasting_faults_are_named_once_and_the_manuals_least_grants_mend_them(

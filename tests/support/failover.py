@@ -21,10 +21,11 @@ class Replicated:
     def __enter__(self):
         with contextlib.ExitStack() as stack:
             self.primary = stack.enter_context(Postgres(address=self._address))
-            self.replication = stack.enter_context(Link(self.primary.port, lag=self._lag))
+            self.replication = stack.enter_context(Link(self.primary.port))
             self.standby = stack.enter_context(
                 Postgres(standby_of=self.primary, via=self.replication.port, address=self._address)
             )
+            self._begin_to_lag()
             self._stack = stack.pop_all()
         return self
 
@@ -56,8 +57,16 @@ class Replicated:
 
     def rebuild_standby(self):
         self.replication.target = self.primary.port
+        self.replication.lag = 0.0  # a login takes several round trips
         self.replication.mend()
         self.standby.follow(self.primary, self.replication.port)
+        self._begin_to_lag()
+
+    def _begin_to_lag(self):
+        until(
+            lambda: self.primary.sql("SELECT 1 FROM pg_stat_replication WHERE state = 'streaming'")
+        )
+        self.replication.lag = self._lag
 
 
 class Network:

@@ -13,9 +13,9 @@ from windtune.service.workers.trial_runner import ExperimentRunner
 class InlineWorker:
     """Works on the experiment ``name``, whose objective ``sphere`` is replaced in each `run`."""
 
-    def __init__(self, storage=None, name="sphere"):
+    def __init__(self, storage=None, name="sphere", team="inline"):
         self.db, self._name = Database(storage, patient=True), name
-        self.identity = Identity(id=uuid.uuid4().hex, team="inline", device="cpu")
+        self.identity = Identity(id=uuid.uuid4().hex, team=team, device="cpu")
         self._runner = None
 
     def claim(self):

@@ -10,13 +10,14 @@ import time
 class Link:
     """Relays connections from its own ``port`` to ``target``, each way at ``bits_per_second``.
 
-    Each piece of data is also held for ``delay`` seconds, and holds up the next. With ``lag``, all
-    data arrives that much later and at the full rate, and a cut loses what is under way.
+    Each piece of data is also held for ``delay`` seconds, and holds up the next. While the
+    attribute ``lag`` is set, data arrives that many seconds late and at the full rate, and a cut
+    loses what is under way.
     """
 
-    def __init__(self, target, bits_per_second=float("inf"), delay=0.0, lag=0.0):
+    def __init__(self, target, bits_per_second=float("inf"), delay=0.0):
         self.target, self._rate, self._delay = target, bits_per_second, delay
-        self._lag = lag
+        self.lag = 0.0
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._sockets, self._is_cut = [], False
@@ -65,31 +66,25 @@ class Link:
     def _relay(self, source, sink):
         with contextlib.suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            for data in _late(source, self._lag) if self._lag else _pieces(source):
+            for data in self._arrivals(source):
                 self._flowing.wait()
                 time.sleep(self._delay + 8 * len(data) / self._rate)
                 sink.sendall(data)
         _close(sink)
 
+    def _arrivals(self, source):
+        under_way = queue.SimpleQueue()
 
-def _pieces(source):
-    with contextlib.suppress(OSError):
-        while data := source.recv(1 << 16):
+        def receive():
+            with contextlib.suppress(OSError):
+                while data := source.recv(1 << 16):
+                    under_way.put((time.monotonic() + self.lag, data))
+            under_way.put(None)
+
+        threading.Thread(target=receive, daemon=True).start()
+        for due, data in iter(under_way.get, None):
+            time.sleep(max(due - time.monotonic(), 0))
             yield data
-
-
-def _late(source, seconds):
-    under_way = queue.SimpleQueue()
-
-    def receive():
-        for data in _pieces(source):
-            under_way.put((time.monotonic() + seconds, data))
-        under_way.put(None)
-
-    threading.Thread(target=receive, daemon=True).start()
-    for due, data in iter(under_way.get, None):
-        time.sleep(max(due - time.monotonic(), 0))
-        yield data
 
 
 def _close(end):

@@ -49,7 +49,7 @@ def curious(trial):
 
 
 def fragile(trial):
-    """Fails on a machine whose ``CARD`` is bad, and anywhere if its number is in ``DOOMED``.
+    """Fails on a machine whose ``CARD`` is bad.
 
     A sound machine takes its time, until the file ``open`` exists.
     """
@@ -57,7 +57,7 @@ def fragile(trial):
     Path(card).touch()
     if card == "crashing":
         os._exit(3)
-    if card == "bad" or str(trial.number) in os.environ.get("DOOMED", "").split():
+    if card == "bad":
         raise RuntimeError("The GPU is out of memory.")
     while not Path("open").exists():
         time.sleep(0.02)

@@ -90,8 +90,6 @@ class Database:
         )
         if self.is_sqlite:
             sqlalchemy.event.listen(self.engine, "connect", _prepare_sqlite)
-        else:
-            sqlalchemy.event.listen(self.engine, "do_connect", self._choose_host)
         stalls.watch(self.engine, urls.shown(self.url))
         try:
             if not self.is_sqlite and (home := self.read(schema.home)):
@@ -177,24 +175,11 @@ class Database:
     def _engine_options(self) -> dict[str, Any]:
         arguments: dict[str, object] = {"timeout": _LOCK_SECONDS}
         if not self.is_sqlite:
-            from windtune.service.database.postgres_driver import OPTIONS, Connection
+            from windtune.service.database.postgres_driver import OPTIONS, connect
 
             arguments = {key: value for key, value in OPTIONS.items() if key not in self.url.query}
-            arguments["connection_factory"] = Connection
+            arguments["connection_factory"] = lambda dsn: connect(dsn, self._needs_primary)
         return {"connect_args": arguments, "hide_parameters": True}
-
-    def _choose_host(
-        self, _dialect: object, _record: object, _arguments: object, options: dict[str, Any]
-    ) -> None:
-        """Of several hosts, a writer takes the primary, and so does a reader while there is one.
-
-        One host is not asked this way, since a pooler may repeat what its first server told it.
-        """
-        prefers_primary = not self.outages and "target_session_attrs" not in self.url.query
-        if "," in options.get("host", "") and (self._needs_primary or prefers_primary):
-            options["target_session_attrs"] = "read-write"
-        elif "target_session_attrs" not in self.url.query:
-            options.pop("target_session_attrs", None)  # SQLAlchemy may reuse the options
 
     def _begin(self, *, writes: bool) -> str:
         """The first statement of a transaction."""

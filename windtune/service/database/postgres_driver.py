@@ -1,4 +1,4 @@
-"""The connection class that psycopg2 is given. It is imported only for PostgreSQL."""
+"""How psycopg2 connects. This module is imported only for PostgreSQL."""
 
 import contextlib
 import ctypes
@@ -26,7 +26,22 @@ OPTIONS = {
 """libpq's options, where the URL does not give them."""
 
 
-class Connection(psycopg2.extensions.connection):
+def connect(dsn: str, needs_primary: bool) -> psycopg2.extensions.connection:
+    """Of several hosts, a writer takes the primary, and so does a reader while there is one.
+
+    One host is not asked what it is, since a pooler may repeat what its first server told it.
+    """
+    options = psycopg2.extensions.parse_dsn(dsn)
+    if "," in options.get("host", "") and (needs_primary or "target_session_attrs" not in options):
+        try:
+            return _Connection(psycopg2.extensions.make_dsn(dsn, target_session_attrs="read-write"))
+        except psycopg2.OperationalError:
+            if needs_primary:
+                raise
+    return _Connection(dsn)
+
+
+class _Connection(psycopg2.extensions.connection):
     """Has the server watch the link, and fails in the same way whatever the server's language.
 
     Raises:

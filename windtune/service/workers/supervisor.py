@@ -35,6 +35,7 @@ from windtune.service.workers.messages import RECYCLE, CodeCheck, Orders, Worker
 _TICK = 0.1  # a dead process is replaced within this time
 _LOOK_SECONDS = 0.3  # between two looks at the experiments' progress
 _LOOK_SHARE = 0.05  # of the time, where looks are slow
+_MOST_LOOK_SECONDS = 10  # a look that an outage held up says nothing about the next one
 _BEAT_SECONDS = 2.0  # many beats fit into the grace, so a few may be late
 _SIGNAL_SECONDS = 2.0  # the most between a scheduler's signals to the processes of one job
 _RETURN_SECONDS = 10  # that others get to reconnect after an outage
@@ -170,7 +171,8 @@ class Supervisor:
                     watch(names)
                     if not self._has_work(db, names, wait=wait):
                         return
-                    next_look = now + max(_LOOK_SECONDS, (time.monotonic() - now) / _LOOK_SHARE)
+                    pause = (time.monotonic() - now) / _LOOK_SHARE
+                    next_look = now + min(max(_LOOK_SECONDS, pause), _MOST_LOOK_SECONDS)
             except Unreachable as error:
                 self._warn(f"{error} Waiting for it.")
                 time.sleep(5 * _TICK)
