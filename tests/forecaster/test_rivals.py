@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.support.fitting import fitted
 from tests.support.series import prepared, turbine
 from windtune.forecaster.fitting.rivals import rival_forecasts
 from windtune.models.learners.rivals import Rivals
@@ -31,3 +32,16 @@ def test_a_rival_is_scored_on_the_test_cases_and_gets_ours_where_it_has_none():
 def test_known_ahead_rivals_get_the_weights_that_cancel_their_errors():
     data = prepared(FRAME, rivals=["high", "low"], known_ahead=["high", "low"])
     assert Rivals().fit(data.panel, data.split.train).weights == pytest.approx([0.25, 0.75], 1e-3)
+
+
+def test_a_known_ahead_rival_is_a_member_of_the_blend_and_is_scored_beside_it():
+    frame = FRAME[["power"]].assign(
+        vendor=FRAME["power"] + np.random.default_rng(1).normal(size=600)
+    )
+    options = {"rivals": "vendor", "known_ahead": "vendor", "training": {"epochs": 1}}
+    fit = fitted(frame, forecaster={"baselines": [], "blend": False}, **options)
+    test = fit.evaluation.test
+    assert fit.evaluation.rivals == ["vendor"] and test["vendor"]["rmse"] == pytest.approx(1, 0.15)
+    assert test["forecaster"]["rmse"] <= 1.05 * test["vendor"]["rmse"]
+    table = fit.forecaster.predict(frame, issued=frame.index[-3])
+    np.testing.assert_allclose(table["forecast"], frame["vendor"][-2:], rtol=0.01)
