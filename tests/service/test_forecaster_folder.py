@@ -5,6 +5,8 @@ import io
 import itertools
 import json
 import os
+import resource
+import shutil
 import subprocess
 import threading
 import zipfile
@@ -14,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import windtune
-from tests.support.processes import system_program
+from tests.support.processes import cli, system_program
 from windtune import InputError
 from windtune.forecaster.serving import folder, indexed_files
 from windtune.forecaster.serving.folder import Destination, unpack
@@ -193,3 +195,32 @@ def test_a_mount_point_can_be_updated_and_keeps_its_forecaster_when_it_is_full(s
         update_to(10**100)
     assert failure.value.errno == errno.ENOSPC
     assert (day_in(), on_disk()) == (2, files_of(2))
+
+
+def test_a_full_disk_under_a_command_names_the_file_and_leaves_no_part_of_it():
+    def little_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+
+    data = FIXTURES / "v2-postgres/scada.csv"
+    error = cli("init", data, "--target", "power", code=1, preexec_fn=little_room).stderr
+    assert "Cannot write experiment.toml: File too large. Make room" in error
+    assert list(Path().iterdir()) == []
+
+
+def test_a_full_disk_under_a_report_names_the_file(small_volume):
+    windtune.submit(objective="sphere")
+    with pytest.raises(OSError, match=r"No space left.*forecaster/report\.html"):
+        windtune.write_report("sphere", out=HERE)
+    assert list(HERE.iterdir()) == []
+
+
+@pytest.mark.xdist_group("tensorflow")
+@pytest.mark.parametrize("version", ["v1", "v2-sqlite"])
+def test_a_report_after_the_monthly_update_keeps_the_updated_forecaster(version, caplog):
+    shutil.copytree(FIXTURES / version, ".", dirs_exist_ok=True)
+    files = ["scada.csv", *Path().glob("weather.csv")]
+    windtune.update(HERE, *files, overwrite=True)  # in place, from format 1 or 2
+    updated = windtune.predict(HERE, *files)
+    windtune.write_report("old", out=".")
+    assert windtune.predict(HERE, *files).equals(updated)
+    assert "so it was kept" in caplog.text
