@@ -1,15 +1,19 @@
 """Every time that a user writes or reads is on one clock, whatever that clock does."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import windtune
 from tests.support.series import prepared, turbine
 from windtune import InputError
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
 from windtune.data.reading import read_fleet
 from windtune.data.reading_options import Reading
+from windtune.service.experiments import submission
 
 BERLIN = "Europe/Berlin"
 NEXT_DAY = {"issue_at": ["10:00"], "delivery": "next-day", "horizon": 6}
@@ -112,3 +116,14 @@ def test_shuffled_rows_around_a_repeated_hour_draw_a_warning():
     frame = counting("2023-10-28", 72, zone=BERLIN).tz_localize(None).sample(frac=1, random_state=0)
     (table,) = read_fleet(frame, Reading(timezone=BERLIN)).values()
     assert len(set(table.time)) == 72 and "may be swapped" in table.warnings[0]
+
+
+def test_an_experiment_of_release_2_resumes_with_its_own_dates(monkeypatch):
+    frame, data = turbine(), {"target": "power", "timezone": "Asia/Tokyo", "start": "2024-01-03"}
+    with monkeypatch.context() as release_2:
+        release_2.setattr(submission, "FORMAT_VERSION", 2)
+        release_2.setattr(submission, "load", functools.partial(load, rules=2))
+        windtune.submit(frame, data=data)
+    assert windtune.submit(frame, data=data, search={"trials": 50})["budget"] == 50
+    with pytest.raises(InputError, match="the data's hash"):
+        windtune.submit(frame.assign(power=frame["power"] + 1), data=data)

@@ -12,7 +12,7 @@ from windtune.data import odd_series, source_tables, suspicions
 from windtune.data.cleaning import weather_file
 from windtune.data.clock import DAY, moment
 from windtune.data.coarse_weather import with_coarse_values_held
-from windtune.data.columns import find_all
+from windtune.data.columns import find, find_all
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
 from windtune.data.durations import duration
@@ -25,7 +25,7 @@ from windtune.data.reading.table import stamp, step_of
 from windtune.data.reading_options import WeatherConfig
 from windtune.data.source_tables import Source, Tables, Weather, about, any_of
 from windtune.data.splits import LEAST_TRAINING_WINDOWS, boundaries, well_known
-from windtune.data.to_panel import Assembled, assemble, with_run_ages
+from windtune.data.to_panel import Assembled, assemble, check_shares, with_run_ages
 from windtune.errors import InputError
 
 _MANY_LOST = 0.02  # of the forecasts; a few at the weather's start and end are always lost
@@ -82,6 +82,11 @@ def load(
             f"{about(*newcomers)}Not in the test. Until `windtune update` finds enough data, "
             "`predict` serves it with the model of the series that is most like it."
         )
+    measured = np.isfinite(panel.target[:, second:]).any(axis=1)
+    if measured.any() and (
+        ended := [n for n, has in zip(panel.names, measured, strict=True) if not has]
+    ):
+        log.warnings.append(f"{about(*ended)}It has no value in the test period.")
     _check_issue_times(panel)
     _count(assembled, log)
     _count_lost_cases(panel, log)
@@ -116,11 +121,7 @@ def _measurements(
         for name, table in read.items()
     }
 
-    def check_length(_: str, table: Table) -> None:
-        if len(table.time) < 3 or table.time[0] == table.time[-1]:
-            raise InputError(f"Too few rows: {len(table.time)} are left to work with.")
-
-    usable = odd_series.passing(kept, check_length, log.warnings)
+    usable = odd_series.passing(kept, functools.partial(_check_usable, config), log.warnings)
     distinct, faults = {}, defaultdict(list)
     for name, table in usable.items():
         distinct[name] = source_tables.without_repeats(table)
@@ -140,6 +141,17 @@ def _measurements(
         distinct = odd_series.without_stray_rows(distinct, step, log.warnings)
         distinct = odd_series.with_usual_columns(distinct, log.warnings)
     return [name for name, table in kept.items() if len(table.time)], distinct
+
+
+def _check_usable(config: DataConfig, _: str, table: Table) -> None:
+    if len(table.time) < 3 or table.time[0] == table.time[-1]:
+        raise InputError(f"Too few rows: {len(table.time)} are left to work with.")
+    if config.available and config.available in table.numbers:
+        check_shares(config.available, table.numbers[config.available])
+    if isinstance(config.capacity, str):
+        name = find(config.capacity, table.numbers)
+        if not np.any(table.numbers[name] > 0):
+            raise InputError(f"The capacity {name!r} has no value above 0.")
 
 
 def _about_the_clock(config: DataConfig, table: Table) -> list[str]:

@@ -170,7 +170,6 @@ def capacities_of(
         assert column is not None
         values = possible_values(column, table)[0]
         rows = np.flatnonzero(values > 0)
-        if not len(rows):
-            raise InputError(f"{about(name)}The capacity {column.name!r} has no value above 0.")
-        found[name] = float(values[max(rows[table.time[rows] < until], default=rows[0])])
+        if len(rows):
+            found[name] = float(values[max(rows[table.time[rows] < until], default=rows[0])])
     return found

@@ -181,13 +181,18 @@ def shares(column: Column, table: Table) -> Array:
         InputError: It is no share.
     """
     values = possible_values(column, table)[0]
+    check_shares(column.name, values)
+    return values
+
+
+def check_shares(name: str, values: Array) -> None:
+    """Refuse an availability that is not from 0 to 1."""
     outside = values[(values < 0) | (values > 1 + 1e-6)]
     if len(outside):
         raise InputError(
-            f"The availability {column.name!r} must be from 0 to 1, or true and false, and it "
-            f"has {outside[np.argmax(np.abs(outside))]:g}. Divide a percentage by 100."
+            f"The availability {name!r} must be from 0 to 1, or true and false, and it has "
+            f"{outside[np.argmax(np.abs(outside))]:g}. Divide a percentage by 100."
         )
-    return values
 
 
 def _with_runs(panel: Panel, tables: Tables) -> Panel:

@@ -118,12 +118,16 @@ def _as_its_release_prepared(
     if (version := stored_experiment(row).version) >= RULES:
         return dataset
     again = load(experiment.data, *frames, rules=2)
-    if again.digest == row.data_hash or not (stored := db.read(lambda tx: blobs.get(tx, row.data))):
+    if not (content := db.read(lambda tx: blobs.get(tx, row.data))):
         return again
-    is_same = older_versions.same_data if version == 1 else older_versions.same_but_for_misreadings
-    if is_same(dataset_file.from_bytes(stored), again):
-        return dataclasses.replace(again, digest=row.data_hash)
-    return again
+    stored = dataset_file.from_bytes(content)
+    if version == 1:
+        is_same = older_versions.same_data(stored, again)
+        return dataclasses.replace(again, digest=row.data_hash) if is_same else again
+    is_same = again.digest == row.data_hash or older_versions.same_but_for_misreadings(
+        stored, again
+    )
+    return stored if is_same else again
 
 
 def _changed_data(row: ExperimentRow, dataset: Dataset | None) -> list[str]:
