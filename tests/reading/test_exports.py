@@ -73,6 +73,11 @@ def test_compass_points_are_degrees(words, degrees):
     assert lists(found)["wind direction"] == degrees
 
 
+def test_a_broken_compass_point_is_named():
+    found = table("time,power,wd", *((t, 1, "X" if t == HOURS[3] else "N") for t in HOURS))
+    assert said(found) == "wd: no compass point, so read as missing: 'X' on line 5."
+
+
 def test_a_forecaster_of_release_2_still_leaves_compass_points_out():
     found = table("time,power,wd", *((t, 1, "N") for t in HOURS), hints={"reader": 2})
     assert list(found.numbers) == ["power"]

@@ -7,6 +7,7 @@ first grouped by series, or by weather run, however the file interleaves those.
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from windtune.data.columns import Array
 from windtune.data.reading.dates import DAY
@@ -69,6 +70,8 @@ def _series_codes(cells: Cells, rows: Array, local: Array, twice: Array) -> Arra
 
 
 def _codes(column: pa.Array) -> Array:
+    if pa.types.is_string(column.type):
+        column = pc.utf8_trim_whitespace(column)
     return column.dictionary_encode(null_encoding="encode").indices.to_numpy().astype(int)
 
 

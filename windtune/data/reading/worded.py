@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from windtune.data.columns import Array, kind_of
-from windtune.data.reading.numbers import sample_of
+from windtune.data.reading.numbers import blank_cells, sample_of, tidy
 from windtune.data.reading.table import HOURS, Cells
 
 _MOST_CELLS = 0.9  # of a column; the others are broken
@@ -41,6 +41,13 @@ def compass_points_as_degrees(cells: Cells) -> None:
             o_means = "W" if any("E" in point for point in points & _DEGREES.keys()) else "E"
             cells.columns[name] = _converted(column, functools.partial(_degrees, o_means=o_means))
             cells.units[name] = "°"
+            calm = _converted(column, lambda text: bool(_NO_DIRECTION.fullmatch(text)))
+            excused = blank_cells(column) | calm.to_numpy(zero_copy_only=False)
+            if (broken := np.isnan(cells.columns[name].to_numpy()) & ~excused).any():
+                cells.warnings.append(
+                    f"{name}: no compass point, so read as missing: "
+                    f"{column[int(broken.argmax())].as_py()[:40]!r} on {cells.where(broken)}."
+                )
 
 
 def _converted(column: pa.Array, number: Callable[[str], float]) -> pa.Array:
@@ -62,7 +69,7 @@ def _hours(text: str) -> float:
 
 def _abbreviated(text: str) -> str:
     """``North-northeast`` as ``NNE``."""
-    text = text.upper()
+    text = tidy(text).upper()
     for word, letter in _CARDINALS.items():
         text = re.sub(word, letter, text)
     return re.sub(r"[-_. ]", "", text)
