@@ -12,7 +12,7 @@ _HOMES = {
     ),
     "windtune.data": "bundled_turbine inspect",
     "windtune.errors": "InputError SearchFailed",
-    "windtune.forecaster": "Forecaster predict update",
+    "windtune.forecaster": "Forecaster predict score update",
     "windtune.objectives": "ForecastObjective",
     "windtune.objectives.network_check": "check_network",
     "windtune.recipes": "init recipe",
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     )
     from windtune.data import bundled_turbine, inspect
     from windtune.errors import InputError, SearchFailed
-    from windtune.forecaster import Forecaster, predict, update
+    from windtune.forecaster import Forecaster, predict, score, update
     from windtune.objectives import ForecastObjective
     from windtune.objectives.network_check import check_network
     from windtune.recipes import init, recipe
@@ -63,6 +63,7 @@ __all__ = [
     "query",
     "recipe",
     "run",
+    "score",
     "status",
     "stop",
     "submit",

@@ -221,6 +221,7 @@ def dashboard(
 
 app.command()(daily.predict)
 app.command()(daily.update)
+app.command()(daily.score)
 
 
 @app.command()

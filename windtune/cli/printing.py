@@ -99,11 +99,17 @@ def scores(title: str, by_model: dict[str, dict[str, Any]]) -> None:
     )
 
 
-def _predict_command(forecaster: Path) -> str:
+def _forecaster_commands(result: dict[str, Any], forecaster: Path) -> None:
     from windtune.forecaster.serving.folder import takes_weather
 
-    weather = ["--weather", "WEATHER_FILE"] if takes_weather(forecaster) else []
-    return command("predict", str(forecaster), "FILE", *weather)
+    weather = [word for value in takes_weather(forecaster) for word in ("--weather", value)]
+    arguments = [str(forecaster), "FILE", *weather]
+    print(f"Forecast:   {command('predict', *arguments)}")
+    if until := result.get("fitted_until"):
+        print(f"            It is fitted to the data up to {until}.")
+    if steps := result.get("unseen_steps"):
+        print(f"Update:     {command('update', *arguments, '--overwrite')}")
+        print(f"            The data goes on for {steps:,} more steps, which this adds.")
 
 
 def _samplers(result: dict[str, Any]) -> None:
@@ -178,7 +184,7 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if out := result.get("out"):
         print(f"Report:     {Path(out, 'report.html')}")
         if test:
-            print(f"Forecast:   {_predict_command(Path(out, 'forecaster'))}")
+            _forecaster_commands(result, Path(out, "forecaster"))
         print(f"Dashboard:  {command('dashboard', storage=storage)}")
     return None
 

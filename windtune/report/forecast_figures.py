@@ -1,5 +1,7 @@
 """Figures of the test period's forecasts. A fleet has as many as a lone series."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
@@ -46,7 +48,7 @@ def headline_metric(evaluation: Evaluation) -> str:
 
 def _lines(evaluation: Evaluation) -> dict[str, dict[str, str | float]]:
     """Each model's colour and width, the same in every figure."""
-    own, others = {"forecaster": BLUE, "persistence": MUTED}, iter(PALETTE[1:] * 2)
+    own, others = {"forecaster": BLUE, "persistence": MUTED}, itertools.cycle(PALETTE[1:])
     return {
         model: {
             "color": own.get(model) or next(others),
@@ -67,7 +69,9 @@ def by_lead(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     figure, metric = go.Figure(), headline_metric(evaluation)
     for model, line in _lines(evaluation).items():
         errors = [scores[metric] for scores in evaluation.test_by_lead[model]]
-        figure.add_scatter(x0=evaluation.first_lead, y=errors, name=model_name(model), line=line)
+        figure.add_scatter(
+            x0=evaluation.first_lead, y=errors, name=text(model_name(model)), line=line
+        )
     step = duration(panel.preparation.step)
     return styled(figure, f"Lead (steps of {step})", _error_label(panel, evaluation))
 
@@ -79,7 +83,7 @@ def by_month(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     for model, line in _lines(evaluation).items():
         errors = [scores[model][metric] for scores in months.values()]
         figure.add_scatter(
-            x=list(months), y=errors, name=model_name(model), mode="lines+markers", line=line
+            x=list(months), y=errors, name=text(model_name(model)), mode="lines+markers", line=line
         )
     return styled(figure, None, _error_label(panel, evaluation)).update_xaxes(type="category")
 
@@ -108,7 +112,7 @@ def by_series(data: Dataset, evaluation: Evaluation) -> go.Figure | None:
     names = list(map(text, errors.index))
     for model, line in _lines(evaluation).items():
         figure.add_scatter(
-            x=names, y=errors[model], name=model_name(model), mode="markers", line=line
+            x=names, y=errors[model], name=text(model_name(model)), mode="markers", line=line
         )
     figure.update_traces(marker_size=13, selector={"name": "forecaster"})
     figure.update_xaxes(type="category", showticklabels=len(errors) <= _MOST_NAMED_SERIES)

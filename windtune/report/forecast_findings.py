@@ -1,13 +1,11 @@
-"""What the report says in words about the forecaster's test, and the forecasts behind it."""
+"""What the report says in words about the forecaster's test."""
 
 import math
 
 import numpy as np
-import pandas as pd
 
 from windtune.data.panel import Panel
 from windtune.forecaster.fitting.evaluation import Evaluation
-from windtune.forecaster.serving.table import forecast_table
 from windtune.objectives.metrics import METRICS
 from windtune.report import statistics
 from windtune.report.forecast_figures import headline_metric
@@ -51,7 +49,7 @@ def _compared(ours: float, theirs: float) -> str:
 
 
 def answer(panel: Panel, evaluation: Evaluation) -> str:
-    """The forecaster's error, beside persistence's and that of the best baseline on test."""
+    """The forecaster's error, beside those of the best rival, persistence and the best baseline."""
     errors, doubts = _errors(evaluation), p_values(panel, evaluation)
 
     def against(name: str, title: str = "") -> str:
@@ -62,20 +60,22 @@ def answer(panel: Panel, evaluation: Evaluation) -> str:
         )
 
     is_blind = not panel.preparation.config.past_target
-    rivals = [name for name in doubts if name != "persistence" or not is_blind]
-    best = min(rivals, key=errors.__getitem__)
-    rival = (
-        ", the best baseline"
-        if best == "persistence"
-        else f", and {against(best, 'the best baseline, ')}"
-    )
+    baselines = [name for name in doubts if name not in evaluation.rivals]
+    best = min((n for n in baselines if n != "persistence" or not is_blind), key=errors.__getitem__)
     value = f"{number(errors['forecaster'])} {panel.preparation.target.unit}".strip()
-    return (
-        f"On the test period the forecaster's {_metric_name(evaluation)} is {value}. "
-        f"That is {against('persistence')}{rival}."
-        + " Persistence sees past values, which this forecaster may not."
-        * is_blind
-    )
+    sentences = [f"On the test period the forecaster's {_metric_name(evaluation)} is {value}."]
+    if evaluation.rivals:
+        sentences.append(f"That is {against(min(evaluation.rivals, key=errors.__getitem__))}.")
+    subject = "It is" if evaluation.rivals else "That is"
+    if best == "persistence":
+        sentences.append(f"{subject} {against(best)}, the best baseline.")
+    else:
+        sentences.append(
+            f"{subject} {against('persistence')}, and {against(best, 'the best baseline, ')}."
+        )
+    if is_blind:
+        sentences.append("Persistence sees past values, which this forecaster may not.")
+    return " ".join(sentences)
 
 
 def _metric_name(evaluation: Evaluation) -> str:
@@ -105,11 +105,3 @@ def gains(evaluation: Evaluation) -> list[str]:
             f"without networks ({number(errors['without_networks'])})."
         )
     return sentences
-
-
-def forecasts(panel: Panel, evaluation: Evaluation) -> pd.DataFrame:
-    """Every test forecast with ``predict``'s columns, and ``actual``: NaN if not measured."""
-    cases = evaluation.cases(panel.preparation.leads)
-    table = forecast_table(panel, cases, evaluation.result, evaluation.levels)
-    actual = pd.Series(evaluation.arrays["truth"].ravel(), name="actual", dtype=float)
-    return pd.concat([table, actual], axis=1)

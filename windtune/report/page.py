@@ -49,7 +49,8 @@ class Report:
     def summary(self) -> dict[str, Any]:
         rows = self.comparison.rows if self.comparison else []
         data, evaluation = self._results.dataset, self._results.evaluation
-        parts = {"controls", "test_by_series", "test_by_month"}
+        parts = {"controls", "test_by_series", "test_by_month", "rivals", "without_source"}
+        parts |= {"fitted_until", "unseen_steps"}
         return {
             **self._results.summary,
             "answer": self.answer,
@@ -129,9 +130,7 @@ class Report:
         write_atomically(out / "report.json", json.dumps(self.summary(), indent=1).encode())
         write_atomically(out / "report.toml", self._results.experiment.to_toml().encode())
         if self._results.dataset and self._results.evaluation:
-            table = forecast_findings.forecasts(
-                self._results.dataset.panel, self._results.evaluation
-            )
+            table = self._results.evaluation.table(self._results.dataset.panel)
             write_atomically(out / "forecasts.parquet", table.to_parquet(index=False))
         if self._results.forecaster:
             unpack(self._results.forecaster, out / "forecaster")
