@@ -14,11 +14,10 @@ from windtune.sampler._targets import targets
 _MOST_TRIALS = 80
 _MOST_IN_FLIGHT = 64
 # The prior mean, in standard deviations of the trials' values.
-_PESSIMISM = 0.3  # the trials gather in good places, so an unknown place is worse than their mean
 _BOWL = 0.25  # people put a range around the values that they expect to be good
 # The prior deviations of the bowl's depth and of each parameter's slope, which the trials then
 # determine. With a fixed bowl, the search is slow to reach an optimum that lies on the bounds.
-_BOWL_DEVIATION, _SLOPE_DEVIATION = 0.7, 0.5
+_BOWL_DEVIATION, _SLOPE_DEVIATION = 0.7, 1.0
 
 
 class Acquisition:
@@ -65,7 +64,7 @@ class Acquisition:
         return off_centre.sum(axis=1) / np.sqrt(x.shape[1])
 
     def _prior_mean(self, x: Array) -> Array:
-        return _PESSIMISM + _BOWL * self._bowl(x)
+        return _BOWL * self._bowl(x)
 
     def _trends(self, x: Array) -> Array:
         slopes = (2 * x[:, ~self._space.categorical] - 1) / np.sqrt(x.shape[1])

@@ -11,7 +11,7 @@ from windtune.sampler._space import Array
 # distance between two points does (Hvarfner, Hellsten and Nardi, 2024).
 _LENGTH = 0.4  # times the stretch of the axis that the trials cover
 _CATEGORY_LENGTH = 0.8  # another choice counts as a step across half of a numeric axis
-_LOG_NOISE = -6.0, 2.5  # the median and the width: from exact to mostly noise, within two widths
+_LOG_NOISE = -7.0, 2.5  # the median and the width: from exact to mostly noise, within three widths
 _WIDTHS_FROM_PRIOR = 4.0  # bounds that keep the covariance well conditioned
 _FITTING_STEPS = 12  # 30 predicted no better
 
