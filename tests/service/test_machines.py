@@ -1,6 +1,7 @@
 """How many workers a machine gets, as its GPUs, its container and its scheduler allow."""
 
 import os
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -87,3 +88,16 @@ def test_the_cores_take_over_from_a_gpu_that_tensorflow_cannot_use(monkeypatch, 
     assert (result["state"], len(pids)) == ("finished", 2)
     assert set(windtune.query("trials")["device"]) == {"cpu"}
     assert caplog.text.count("TensorFlow cannot use GPU 0, so it is idle") == 1
+
+
+def test_processes_that_outgrow_the_memory_become_fewer_and_lose_no_trial(monkeypatch, caplog):
+    def large(trial):
+        held = bytearray(b"x") * 400_000_000
+        time.sleep(0.5)
+        return trial.suggest_float("x", 0, 1) + held[0]
+
+    monkeypatch.setattr(devices, "cpu_workers", lambda: 2)
+    monkeypatch.setattr(resources, "memory", lambda: resources.Limit(800_000_000, "the test"))
+    result = windtune.run(objective=large, gpus="none", search={"trials": 3})
+    assert "falls to 1" in caplog.text and result["studies"][0]["complete"] == 3
+    assert set(windtune.query("trials")["tries"]) == {1}

@@ -59,6 +59,14 @@ class Child:
         self._input.close()
         self._output.close()
 
+    def own_memory(self) -> int:
+        """Its bytes in memory, without the libraries that it shares with the others."""
+        try:
+            used = psutil.Process(self.process.pid).memory_info()
+        except psutil.Error:
+            return 0
+        return used.rss - getattr(used, "shared", 0)
+
     def is_paused(self) -> bool:
         return process_status(self.process.pid) == psutil.STATUS_STOPPED
 

@@ -28,7 +28,7 @@ from windtune.service.database.errors import Unreachable
 from windtune.service.scheduling import broken_workers, leases
 from windtune.service.scheduling.leases import WorkerRow
 from windtune.service.scheduling.scheduler import open_experiments
-from windtune.service.workers import devices
+from windtune.service.workers import devices, resources
 from windtune.service.workers.children import Child, cause_of_death, process_status
 from windtune.service.workers.messages import RECYCLE, CodeCheck, Orders, WorkerSettings, packed
 
@@ -40,6 +40,7 @@ _BEAT_SECONDS = 2.0  # many beats fit into the grace, so a few may be late
 _SIGNAL_SECONDS = 2.0  # the most between a scheduler's signals to the processes of one job
 _RETURN_SECONDS = 10  # that others get to reconnect after an outage
 _REPEAT_SECONDS = 30  # all processes meet the same outage, and one message is enough
+_MOST_MEMORY_SHARE = 0.85  # the rest is for this process, the libraries, and growth between looks
 _MOST_FALSE_STARTS = 5  # for each process
 # A job of the final fit trains to the end and reports no epochs, so it gets longer than a trial.
 _JOB_FACTOR = 24
@@ -97,6 +98,7 @@ class Supervisor:
         self._plan = devices.plan(workers, gpus, per_gpu)
         self._workers, self._gpus_required = workers, gpus is not None
         self._plugins, self._packed, self._trains = plugins, packed(plugins), trains
+        self._memory = resources.memory().amount
         self._grace = grace_seconds()
         self._id = uuid.uuid4().hex
         self._children: list[Child] = []
@@ -160,6 +162,7 @@ class Supervisor:
         next_beat = next_look = 0.0
         while True:
             self._replace_dead()
+            self._keep_within_memory()
             now = time.monotonic()
             try:
                 self._revoke_gone(db)
@@ -245,6 +248,27 @@ class Supervisor:
             if self._false_starts > _MOST_FALSE_STARTS * len(self._children):
                 raise SearchFailed(f"Workers keep dying before their first trial. {cause}")
             self._children[place] = self._spawn(child.gpu)
+
+    def _keep_within_memory(self) -> None:
+        """Run fewer processes if they turn out larger than was assumed, as with a million rows.
+
+        Each is expected to grow as large as the largest, so one goes before the memory is full.
+        """
+        if self._workers is not None or len(self._children) == 1:
+            return
+        largest = max(child.own_memory() for child in self._children)
+        if largest * len(self._children) > _MOST_MEMORY_SHARE * self._memory:
+            surplus = min(self._children, key=Child.own_memory)
+            self._children.remove(surplus)
+            surplus.kill()
+            self._bury(surplus, None)  # its work goes back in the queue, and loses no try
+            log.warning(
+                "A worker process takes %.1f GB, and there are %.1f GB, so their number falls to "
+                "%d. --workers overrides that.",
+                largest / 1024**3,
+                self._memory / 1024**3,
+                len(self._children),
+            )
 
     def _revoke_gone(self, db: Database) -> None:
         for worker, fault in list(self._gone.items()):
