@@ -17,6 +17,8 @@ from windtune.models.learners import learner_named
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.networks.blueprint import flattened
 from windtune.models.networks.custom import NetworkShape
+from windtune.models.training import keras_engine
+from windtune.models.training.cpu.engine import CpuEngine
 from windtune.models.training.trainer import Trainer, TrainingSet
 from windtune.objectives.own_network import require_usable
 
@@ -68,6 +70,18 @@ def masked_attending_and_dropping(trial, shape):
     return keras.Model(window, layers.Dense(shape.outputs)(x))
 
 
+def convolving_chain(trial, shape):
+    inner = keras.Sequential(
+        [layers.Conv1D(3, 2, padding="same", activation="tanh"), layers.ReLU()]
+    )
+    x = window = keras.Input((shape.steps, shape.features))
+    x = layers.Conv1D(4, 2, padding="causal", dilation_rate=2, use_bias=False)(x)
+    x = inner(layers.BatchNormalization(momentum=0.7)(x))
+    x = layers.Conv1D(3, 2)(layers.Bidirectional(layers.LSTM(3, return_sequences=True))(x))
+    x = layers.Dense(4, "relu")(layers.BatchNormalization()(layers.LSTM(4)(x)))
+    return keras.Model(window, layers.Dense(shape.outputs)(x))
+
+
 class Subclassed(keras.Model):
     def __init__(self, outputs):
         super().__init__()
@@ -83,9 +97,17 @@ def subclassed_without_xla(trial, shape):
 
 
 @pytest.mark.parametrize(
-    "network", [normalised_and_regularised, masked_attending_and_dropping, subclassed_without_xla]
+    "network",
+    [
+        convolving_chain,
+        normalised_and_regularised,
+        masked_attending_and_dropping,
+        subclassed_without_xla,
+    ],
 )
-def test_the_trainer_reaches_the_weights_the_state_and_the_loss_of_fit(network):
+def test_the_trainer_reaches_the_weights_the_state_and_the_loss_of_fit(network, monkeypatch):
+    if network is not masked_attending_and_dropping:  # which takes the way of a short training
+        monkeypatch.setattr(keras_engine, "_WORK_THAT_REPAYS_XLA", 0)
     plugins, tables = Plugins.given(None, {"model": network})
     cases, order = DATA.split.train[:200], np.random.default_rng(0).permutation(200)
     y = ((DATA.panel.truth(cases) - 500) / 300).astype("f4")
@@ -101,12 +123,12 @@ def test_the_trainer_reaches_the_weights_the_state_and_the_loss_of_fit(network):
             noisy=np.zeros(windows.width, bool),
         )
         trainer = Trainer(blueprint, windows, training_set, zero_head=False)
+        assert isinstance(trainer.evaluator.engine, CpuEngine) == (network is convolving_chain)
         losses = [trainer.run_epoch(order) for _ in range(2)]
         outputs = trainer.evaluator.outputs(trainer.weights, cases)
         model = blueprint.build(seed=0)
     start, x = flattened(model.trainable_weights), windows.gather(cases, 5)
-    draws_masks = network is masked_attending_and_dropping  # XLA has a generator of its own
-    model.compile(keras.optimizers.RMSprop(0.003), "mse", jit_compile=draws_masks)
+    model.compile(keras.optimizers.RMSprop(0.003), "mse", jit_compile=False)
     history = model.fit(x[order], y[order], batch_size=50, epochs=2, shuffle=False, verbose=0)
 
     expected = flattened([*model.trainable_weights, *model.non_trainable_weights])

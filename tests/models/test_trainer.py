@@ -13,12 +13,11 @@ from windtune.models import networks
 from windtune.models._tensorflow import keras, tf
 from windtune.models.features.windows import windows_of
 from windtune.models.learners import LEARNERS
-from windtune.models.networks.blueprint import QUANTILE_STEPS
+from windtune.models.networks.blueprint import QUANTILE_STEPS, flattened
 from windtune.models.quantiles import ANCHORS
 from windtune.models.training import keras_engine
 from windtune.models.training.cpu.engine import CpuEngine
-from windtune.models.training.cpu.layers import Dropout, Weight, dropped
-from windtune.models.training.cpu.networks import NETWORKS
+from windtune.models.training.cpu.layers import dropped
 from windtune.models.training.keras_engine import KerasEngine
 from windtune.models.training.trainer import Evaluator, Trainer, TrainingSet
 
@@ -123,23 +122,21 @@ def test_the_processors_networks_have_the_stock_layers_outputs_and_gradients(net
         loss = tf.reduce_sum(tf.sin(stock))
     gradients = tape.gradient(loss, [variable.value for variable in variables])
 
-    weights = {
-        layer.name: [Weight(w, np.full_like(w, np.nan)) for w in layer.get_weights()]
-        for layer in model.layers
-        if layer.trainable_variables
-    }
-    outputs, write_gradients = NETWORKS[network](blueprint, weights, x.transpose(1, 2, 0), None)
+    engine = Evaluator(blueprint, model, windows).engine
+    weights = flattened(variables)
+    ours = np.full_like(weights, np.nan)
+    weights_of = engine._weights_of(weights, ours)
+    outputs, write_gradients = engine._program(weights_of, x.transpose(1, 2, 0), None)
     write_gradients(np.cos(outputs))
 
     np.testing.assert_allclose(outputs.reshape(-1, len(x)).T, stock, atol=1e-4)
-    ours = [weight.gradient for layer in weights.values() for weight in layer]
-    for own, theirs in zip(ours, map(tf.convert_to_tensor, gradients), strict=True):
+    for own, theirs in zip(engine._pieces(ours), map(tf.convert_to_tensor, gradients), strict=True):
         np.testing.assert_allclose(own, theirs, atol=2e-4 * np.abs(theirs).max())
 
 
 def test_dropout_drops_its_share_keeps_the_mean_and_goes_back_the_same_way():
     ones = np.ones((7, 111, 129), "f4")
-    kept, back = dropped(ones, Dropout(0.2, np.random.default_rng(0)))
+    kept, back = dropped(np.random.default_rng(0), ones, 0.2)
     assert set(np.unique(kept)) == {0, 1.25}
     assert (kept == 0).mean() == pytest.approx(0.2, abs=0.005)
     np.testing.assert_array_equal(back(ones), kept)
@@ -183,17 +180,32 @@ def _noisy(x, window, factory):
     return keras.layers.GaussianNoise(0.1)(x)
 
 
-@pytest.mark.parametrize("change", [_residual, _regularised, _noisy])
-def test_the_accelerator_steps_aside_for_a_change_without_weights(change, monkeypatch):
+def _never_dropping(x, window, factory):
+    return keras.layers.Dropout(0.5)(x, training=False)
+
+
+def _dropping_more(x, window, factory):
+    return factory.dropout(x, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("network", "change"),
+    [
+        ("lstm", _residual),
+        ("lstm", _never_dropping),
+        *(("seq2seq", change) for change in (_residual, _regularised, _noisy, _dropping_more)),
+    ],
+)
+def test_the_accelerator_steps_aside_for_a_change_without_weights(network, change, monkeypatch):
     data = prepared(turbine(200))
-    blueprint, windows = blueprint_and_windows(data, "lstm", dropout=0.1)
+    blueprint, windows = blueprint_and_windows(data, network, dropout=0.1)
     assert isinstance(Evaluator(blueprint, blueprint.build(), windows).engine, CpuEngine)
-    stock = networks.NETWORKS["lstm"]
+    stock = networks.NETWORKS[network]
 
     def build(window, settings, shape, factory):
         return change(stock.build(window, settings, shape, factory), window, factory)
 
-    monkeypatch.setitem(networks.NETWORKS, "lstm", replace(stock, build=build))
+    monkeypatch.setitem(networks.NETWORKS, network, replace(stock, build=build))
     assert isinstance(Evaluator(blueprint, blueprint.build(), windows).engine, KerasEngine)
 
 
@@ -204,7 +216,7 @@ def test_rates_and_the_length_of_an_epoch_need_no_new_compiling():
         for more in ({"dropout": 0.1}, {"dropout": 0.6, "epoch_size": 2.0, "learning_rate": 0.1})
     )
     functions = [
-        keras_engine._compiled(each.blueprint, each.evaluator.model, xla=True, cudnn=False)
+        keras_engine._compiled(each.blueprint, each.evaluator.model, xla=False, cudnn=False)
         for each in (first, second)
     ]
     assert functions[0] is functions[1] and functions[0].train.experimental_get_tracing_count() == 1

@@ -7,7 +7,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from windtune._gpus import chosen_gpus, cuda_variables, first_usable_gpu
 
@@ -31,7 +31,7 @@ def uses_gpu() -> bool:
 
 @contextlib.contextmanager
 def on_cpu() -> Iterator[None]:
-    """Within this block, new models and all computing are on the CPU. See `without_cudnn` too."""
+    """Within this block, new models and all computing are on the CPU."""
     from windtune.models._tensorflow import tf
 
     token = _is_held_to_cpu.set(True)
@@ -40,28 +40,6 @@ def on_cpu() -> Iterator[None]:
             yield
     finally:
         _is_held_to_cpu.reset(token)
-
-
-def layers_of(model: Any) -> list[Any]:
-    """A Keras model's layers, however deeply they are nested in other layers."""
-    return list(model._flatten_layers())  # the public `layers` stops at a wrapper or a cell
-
-
-@contextlib.contextmanager
-def without_cudnn(model: Any) -> Iterator[None]:
-    """Within this block, the model's recurrent layers run Keras's plain loop.
-
-    With any GPU listed they would use cuDNN's op, even under ``tf.device("/CPU:0")``. That op has
-    no kernel for the CPU, and no counterpart in ONNX.
-    """
-    before = [(layer, layer.use_cudnn) for layer in layers_of(model) if hasattr(layer, "use_cudnn")]
-    for layer, _ in before:
-        layer.use_cudnn = False
-    try:
-        yield
-    finally:
-        for layer, value in before:
-            layer.use_cudnn = value
 
 
 def is_out_of_memory(error: BaseException) -> bool:

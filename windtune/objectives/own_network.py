@@ -9,7 +9,8 @@ import numpy as np
 
 from windtune import _plugins
 from windtune.errors import InputError
-from windtune.models.devices import layers_of, on_cpu
+from windtune.models.devices import on_cpu
+from windtune.models.keras_layers import layers_of
 from windtune.models.networks import custom
 from windtune.models.networks.custom import NetworkShape
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from windtune import _plugins
 from windtune.errors import InputError
-from windtune.models.devices import is_out_of_memory, layers_of
+from windtune.models.devices import is_out_of_memory
+from windtune.models.keras_layers import layers_of
 from windtune.models.learner import Hyperparameters
 from windtune.models.networks.base import COMMON_SPACE, LayerFactory, Network, Shape, Tensor
 

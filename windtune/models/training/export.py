@@ -14,7 +14,8 @@ import numpy as np
 from windtune import _plugins
 from windtune.errors import InputError
 from windtune.models._tensorflow import keras, tf
-from windtune.models.devices import on_cpu, without_cudnn
+from windtune.models.devices import on_cpu
+from windtune.models.keras_layers import without_cudnn
 from windtune.models.linear import Linear
 from windtune.models.networks import attention_lstm
 from windtune.models.networks.base import Tensor

@@ -1,13 +1,13 @@
 """Runs any Keras model, on a processor or a GPU, with many batches in one compiled function.
 
 The functions are pure: data, weights and rates all come in as arguments. So trials with the same
-architecture share them, and only a new one takes seconds to compile.
+architecture share them, and only a new one takes time to compile.
 """
 
 import contextlib
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cachetools
@@ -16,7 +16,8 @@ import numpy as np
 from windtune import _plugins
 from windtune.errors import InputError
 from windtune.models._tensorflow import keras, tf
-from windtune.models.devices import layers_of, uses_gpu, without_cudnn
+from windtune.models.devices import uses_gpu
+from windtune.models.keras_layers import layers_of, replaced_calls, without_cudnn
 from windtune.models.networks.base import Tensor
 from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint, flattened, unflattened
 from windtune.models.plain import Floats
@@ -27,6 +28,8 @@ from windtune.models.training.engine import Progress, Rates, Source, Targets, Wi
 _KEPT_ARCHITECTURES = 16
 # XLA compiles for each shape. So an epoch of any length is run as parts with room for this many.
 _WINDOWS_PER_CALL = 16_384
+# Batches times the steps of a window. XLA saves an LSTM some 0.1 ms on each, and compiles for 2 s.
+_WORK_THAT_REPAYS_XLA = 20_000
 _SETTINGS_OUTSIDE_THE_FUNCTIONS = {
     *("learning_rate", "schedule", "decay", "l2", "weight_decay", "noise", "clip_norm", "dropout"),
     *("batch_size", "seed", "epochs", "epoch_size", "epoch_windows", "patience", "engine"),
@@ -79,13 +82,16 @@ class KerasEngine:
         trainable, rest = np.split(weights, [len(weights) - sum(map(math.prod, shapes))])
         for place, values in zip(self._weight_places, unflattened(rest, shapes), strict=True):
             state[place] = tf.cast(values, state[place].dtype)
-        return self._call("outputs", state, *_tensors((trainable, at))).numpy()
+        outputs = self._functions(xla=False).outputs  # XLA would not make it faster
+        return outputs(self._source, state, *_tensors((trainable, at))).numpy()
 
     def epoch(
         self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
         batches, size = at.origin.shape
         room, now, total = max(_WINDOWS_PER_CALL // size, 1), _tensors(start), 0.0
+        work = batches * self._blueprint.settings["epochs"] * self._blueprint.steps
+        self._xla &= work >= _WORK_THAT_REPAYS_XLA
         for first in range(0, batches, room):
             some = np.minimum(np.arange(first, first + room), batches - 1)
             part = _Part(
@@ -99,19 +105,21 @@ class KerasEngine:
                 first=np.int32(first),
                 count=np.int32(min(room, batches - first)),
             )
-            now, self._state, loss = self._call("train", self._state, now, _tensors(part))
+            now, self._state, loss = self._train(now, _tensors(part))
             total += float(loss)
         return Progress(*map(np.asarray, now)), total / batches
 
-    def _call(self, name: str, *arguments: Any) -> Any:
-        functions = _compiled(self._blueprint, self._model, xla=self._xla, cudnn=self._cudnn)
+    def _functions(self, *, xla: bool) -> _Functions:
+        return _compiled(self._blueprint, self._model, xla=xla, cudnn=self._cudnn)
+
+    def _train(self, now: Progress, part: _Part) -> tuple[Progress, list[Tensor], Tensor]:
         try:
-            return getattr(functions, name)(self._source, *arguments)
+            return self._functions(xla=self._xla).train(self._source, self._state, now, part)
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
             if not (self._xla and "XLA" in error.message):
                 raise
         self._xla = False  # a user's layer has an op that XLA lacks
-        return self._call(name, *arguments)
+        return self._train(now, part)
 
 
 def _tensors(arrays: Any) -> Any:
@@ -180,8 +188,7 @@ def _dropout_layers(model: Any) -> list[Any]:
     return [layer for layer in plain if 0 < layer.rate < 1 and layer.noise_shape is None]
 
 
-@contextlib.contextmanager
-def _with_dropout_rates(model: Any, rates: Tensor) -> Iterator[None]:
+def _with_dropout_rates(model: Any, rates: Tensor) -> contextlib.AbstractContextManager[None]:
     """Within this block the rates are a tensor's, where Keras would compile them as constants."""
 
     def dropping(layer: Any, rate: Tensor) -> Callable[..., Tensor]:
@@ -193,14 +200,8 @@ def _with_dropout_rates(model: Any, rates: Tensor) -> Iterator[None]:
 
         return call
 
-    own_calls = [(layer, layer.call) for layer in _dropout_layers(model)]
-    for place, (layer, _) in enumerate(own_calls):
-        layer.call = dropping(layer, rates[place])
-    try:
-        yield
-    finally:
-        for layer, call in own_calls:
-            layer.call = call
+    layers = _dropout_layers(model)
+    return replaced_calls([(layer, dropping(layer, rates[k])) for k, layer in enumerate(layers)])
 
 
 def _architecture(blueprint: Blueprint, model: Any, **how: bool) -> tuple[object, ...]:

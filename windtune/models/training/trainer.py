@@ -1,7 +1,5 @@
 """Trains one network, an epoch at a time, on the fastest engine for it."""
 
-import functools
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +13,6 @@ from windtune.models.features.windows import Windows
 from windtune.models.networks.blueprint import Blueprint, flattened
 from windtune.models.plain import Floats
 from windtune.models.training.cpu.engine import CpuEngine
-from windtune.models.training.cpu.networks import NETWORKS as CPU_NETWORKS
 from windtune.models.training.engine import Engine, Progress, Rates, Source, Targets, WindowIndex
 from windtune.models.training.keras_engine import KerasEngine
 
@@ -50,20 +47,9 @@ def one_cycle(progress: Floats) -> Floats:
 
 
 def _fastest_engine(blueprint: Blueprint, model: Any, source: Source) -> Engine:
-    name = blueprint.network.name
-    if blueprint.settings.get("engine") != "keras" and name in CPU_NETWORKS and not uses_gpu():
-        accelerator = CpuEngine(blueprint, model, source)
-        if accelerator.agrees_with(model):
-            return accelerator
-        _say_it_steps_aside(name)
-    return KerasEngine(blueprint, model, source)
-
-
-@functools.cache
-def _say_it_steps_aside(network: str) -> None:
-    logging.getLogger("windtune").warning(
-        "The CPU accelerator differs from the Keras model of %s, so Keras trains it.", network
-    )
+    may_accelerate = blueprint.settings.get("engine") != "keras" and not uses_gpu()
+    accelerator = CpuEngine.of(blueprint, model, source) if may_accelerate else None
+    return accelerator or KerasEngine(blueprint, model, source)
 
 
 class Evaluator:

@@ -1,4 +1,4 @@
-"""Trains the LSTM networks on a processor, without TensorFlow's cost for each operation.
+"""Trains networks of common layers on a processor, without TensorFlow's cost for each operation.
 
 It is an accelerator: before each training it compares itself with the Keras model, and steps aside
 if they differ. One compiled loop serves every width and lookback, so a trial compiles nothing.

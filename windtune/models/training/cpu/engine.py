@@ -1,19 +1,19 @@
-"""Runs the epochs of the networks in `networks`."""
+"""Runs the epochs of a network in NumPy, once it has been checked against the Keras model."""
 
 import functools
-import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import threadpoolctl
 
 from windtune.data.columns import Array
-from windtune.models.devices import layers_of, without_cudnn
-from windtune.models.networks.blueprint import Blueprint, unflattened
+from windtune.models._tensorflow import keras
+from windtune.models.keras_layers import layers_of, replaced_calls, without_cudnn
+from windtune.models.networks.blueprint import Blueprint, flattened, unflattened
 from windtune.models.plain import Floats
-from windtune.models.training.cpu.layers import Dropout, Weight
+from windtune.models.training.cpu import chain, seq2seq
+from windtune.models.training.cpu.layers import Program, Weight, WeightsOf, dropped
 from windtune.models.training.cpu.losses import loss_and_gradient
-from windtune.models.training.cpu.networks import NETWORKS, Weights
 from windtune.models.training.cpu.optimizers import take_step
 from windtune.models.training.engine import Progress, Rates, Source, Targets, WindowIndex
 
@@ -21,12 +21,7 @@ from windtune.models.training.engine import Progress, Rates, Source, Targets, Wi
 # batch's arrays back to the system, and the next batch pays for every page again.
 _BLOCK_TO_FREE = 30 * 1024**2
 _WINDOWS_TO_CHECK = 8
-_TOLERANCE = 2e-3  # of the largest output; rounding and the fast tanh stay far below it
-
-
-def _acts_in_training(layer: Any) -> bool:
-    names = ("dropout", "recurrent_dropout", "stddev", "activity_regularizer")
-    return any(getattr(layer, name, None) for name in names)
+_TOLERANCE = 5e-4  # of the largest output; rounding and the fast tanh stay well below it
 
 
 @functools.cache
@@ -40,63 +35,74 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
 class CpuEngine:
     """An `windtune.models.training.engine.Engine` on one core. Threads would only slow it."""
 
-    def __init__(self, blueprint: Blueprint, model: Any, source: Source) -> None:
-        self._blueprint, self._source = blueprint, source
-        self._network = functools.partial(NETWORKS[blueprint.network.name], blueprint)
-        self._shapes = [
-            (layer.name, tuple(variable.shape))
-            for layer in model.layers
-            for variable in layer.trainable_variables
-        ]
+    def __init__(self, blueprint: Blueprint, model: Any, source: Source, program: Program) -> None:
+        self._blueprint, self._source, self._program = blueprint, source, program
+        self._variables = [*model.trainable_weights, *model.non_trainable_weights]
+        self.non_trainable = flattened(model.non_trainable_weights)
+        self._last_weights: tuple[Floats | None, WeightsOf] = None, lambda layer: []
 
-    @property
-    def non_trainable(self) -> Floats:
-        return np.empty(0, "f4")
-
-    def agrees_with(self, model: Any) -> bool:
-        """Whether it computes what the Keras ``model`` does, whose code may have been changed.
-
-        The outputs are compared on a batch of random windows, with random weights.
-        """
-        from windtune.models._tensorflow import keras
-
-        dropouts = [layer for layer in layers_of(model) if hasattr(layer, "rate")]
-        settings = self._blueprint.settings
-        rates = [settings["dropout"]] * settings.get("layers", 1) if settings["dropout"] else []
-        # What acts only in training would not show in the outputs.
+    @classmethod
+    def of(cls, blueprint: Blueprint, model: Any, source: Source) -> Self | None:
+        """The engine for the Keras ``model``, or None if it would compute anything else."""
+        is_seq2seq = blueprint.network.name == "seq2seq"
+        program = seq2seq.program(blueprint, model) if is_seq2seq else chain.program(model)
+        is_plain = all(v.constraint is None and v.dtype == "float32" for v in model.weights)
         if (
-            [layer.rate for layer in dropouts] != rates
-            or any(type(layer) is not keras.layers.Dropout for layer in dropouts)
-            or any(map(_acts_in_training, layers_of(model)))
-            or any(v.regularizer or v.constraint or not v.trainable for v in model.weights)
+            program is None
+            or not is_plain
+            or not all(layer.trainable for layer in layers_of(model))
         ):
-            return False
+            return None
+        engine = cls(blueprint, model, source, program)
+        agrees = all(engine._agrees_with(model, training=flag) for flag in (True, False))
+        return engine if agrees else None
+
+    def _agrees_with(self, model: Any, *, training: bool) -> bool:
+        """Compare the outputs on a batch of random windows, with random weights.
+
+        Dropout is replaced on both sides by a factor that shows its rate and its place.
+        """
         random, shape = np.random.default_rng(0), self._blueprint.shape
-        shapes = [shape for _, shape in self._shapes]
-        weights = random.normal(0, 0.2, sum(map(math.prod, shapes))).astype("f4")
+        trainable = random.normal(0, 0.3, len(flattened(model.trainable_weights)))
+        weights = np.append(trainable, random.uniform(0.5, 2, len(self.non_trainable))).astype("f4")
         windows = random.normal(size=(_WINDOWS_TO_CHECK, *model.input_shape[1:])).astype("f4")
         if shape.series:
             windows[:, :, -1] = random.integers(shape.series, size=(_WINDOWS_TO_CHECK, 1))
-        values = list(zip(model.trainable_variables, unflattened(weights, shapes), strict=True))
-        with without_cudnn(model), keras.StatelessScope(values):
-            expected = np.asarray(model(windows))
+
+        def marked(x: Any, training: bool = False, *, rate: float) -> Any:
+            return x * (1 + rate) if training else x
+
+        def drop(x: Floats, rate: float) -> Any:
+            return marked(x, True, rate=rate), None
+
+        dropouts = [layer for layer in layers_of(model) if type(layer) is keras.layers.Dropout]
+        calls = [(layer, functools.partial(marked, rate=layer.rate)) for layer in dropouts]
+        values = list(zip(self._variables, self._pieces(weights.copy()), strict=True))
+        with (
+            without_cudnn(model),
+            replaced_calls(calls),
+            keras.StatelessScope(values, collect_losses=True),
+        ):
+            expected, has_losses = np.asarray(model(windows, training=training)), bool(model.losses)
         try:
-            layers = self._by_layer(weights, np.empty_like(weights))
+            weights_of, x = self._weights_of(weights, None), windows.transpose(1, 2, 0).copy()
             with _thread_pools().limit(limits=1):
-                own, _ = self._network(layers, windows.transpose(1, 2, 0).copy(), None)
+                own, _ = self._program(weights_of, x, drop if training else None)
             off = np.abs(own.reshape(-1, len(windows)).T - expected).max()
         except (LookupError, TypeError, ValueError):  # the layers are not even the same
             return False
-        return bool(off <= _TOLERANCE * np.abs(expected).max())
+        return not has_losses and bool(off <= _TOLERANCE * np.abs(expected).max())
 
-    def _by_layer(self, weights: Floats, gradient: Floats) -> Weights:
-        """Views of the two vectors."""
-        layers: Weights = {}
-        names, shapes = zip(*self._shapes, strict=True)
-        parts = zip(names, unflattened(weights, shapes), unflattened(gradient, shapes), strict=True)
-        for layer, value, its_gradient in parts:
-            layers.setdefault(layer, []).append(Weight(value, its_gradient))
-        return layers
+    def _pieces(self, vector: Floats) -> list[Floats]:
+        return unflattened(vector, [tuple(variable.shape) for variable in self._variables])
+
+    def _weights_of(self, weights: Floats, gradient: Floats | None) -> WeightsOf:
+        """Each layer's views of the two vectors, which hold the trainable and the other weights."""
+        views = map(
+            Weight, self._pieces(weights), self._pieces(weights if gradient is None else gradient)
+        )
+        by_variable = dict(zip(map(id, self._variables), views, strict=True))
+        return functools.cache(lambda layer: [by_variable[id(v)] for v in layer.weights])
 
     def _index(self, at: WindowIndex) -> Array:
         """(..., steps, batch), the places of the windows' steps."""
@@ -111,17 +117,20 @@ class CpuEngine:
 
     def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
-            layers = self._by_layer(weights, np.empty_like(weights))
-            outputs, _ = self._network(layers, self._windows(self._index(at)), None)
+            if weights is not self._last_weights[0]:  # a forecast takes many batches
+                self._last_weights = weights, self._weights_of(weights, None)
+            outputs, _ = self._program(self._last_weights[1], self._windows(self._index(at)), None)
         return outputs.reshape(-1, len(at.origin)).T
 
     def epoch(
         self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
         settings, random = self._blueprint.settings, np.random.default_rng(seed)
-        dropout = Dropout(settings["dropout"], random) if settings["dropout"] else None
-        now, gradient = Progress(*map(np.array, start)), np.empty_like(start.weights)
-        layers, losses = self._by_layer(now.weights, gradient), []
+        drop, count = functools.partial(dropped, random), len(start.weights)
+        weights = np.concatenate([start.weights, self.non_trainable])
+        gradient, losses = np.empty_like(weights), []
+        now = Progress(*map(np.array, start))._replace(weights=weights[:count])
+        weights_of, leads = self._weights_of(weights, gradient), self._blueprint.shape.leads
         by_lead = [np.ascontiguousarray(part.swapaxes(1, 2)) for part in targets]
         noise = rates.noise[:, None] if rates.noise.any() else None
         # A training that diverges is told by its loss.
@@ -130,10 +139,12 @@ class CpuEngine:
                 windows = self._windows(index)
                 if noise is not None:
                     windows += noise * random.standard_normal(windows.shape[1:], np.float32)
-                outputs, write_gradients = self._network(layers, windows, dropout)
+                outputs, write_gradients = self._program(weights_of, windows, drop)
+                outputs = outputs.reshape(leads, -1, windows.shape[2])
                 wanted = Targets(*(part[batch] for part in by_lead))
                 loss, by_outputs = loss_and_gradient(settings["loss"], outputs, wanted)
                 write_gradients(by_outputs)
-                take_step(settings["optimizer"], now, gradient, rates, batch)
+                take_step(settings["optimizer"], now, gradient[:count], rates, batch)
                 losses.append(loss)
+        self.non_trainable = weights[count:]
         return now, float(np.mean(losses))

@@ -5,7 +5,7 @@ weights, and returns the gradient by the layer's input.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,9 +23,22 @@ class Weight(NamedTuple):
     gradient: Floats
 
 
-class Dropout(NamedTuple):
-    rate: float
-    random: np.random.Generator
+Drop = Callable[[Floats, float], tuple[Floats, Back]]
+"""Applies dropout at a rate. A pass that is given none is a forecast, and not training."""
+WeightsOf = Callable[[Any], list[Weight]]
+"""A Keras layer's weights, in Keras's order."""
+Pass = tuple[Floats, Callable[[Floats], None]]
+"""A network's outputs, and the function that writes all gradients from the gradient by those."""
+Program = Callable[[WeightsOf, Floats, Drop | None], Pass]
+"""A whole network, on windows of (steps, channels, batch)."""
+
+
+def unchanged(x: Floats) -> tuple[Floats, Back]:
+    return x, lambda by_y: by_y
+
+
+def flattened(x: Floats) -> tuple[Floats, Back]:
+    return x.reshape(1, -1, x.shape[2]), lambda by_y: by_y.reshape(x.shape)
 
 
 def dense(x: Floats, kernel: Weight, bias: Weight | None = None) -> tuple[Floats, Back]:
@@ -59,14 +72,73 @@ def relu(x: Floats) -> tuple[Floats, Back]:
     return x, lambda by_y: by_y * passed
 
 
-def dropped(x: Floats, dropout: Dropout | None) -> tuple[Floats, Back]:
-    if dropout is None:
-        return x, lambda by_y: by_y
+def tanh(x: Floats) -> tuple[Floats, Back]:
+    y = np.tanh(x)
+    return y, lambda by_y: by_y * (1 - y * y)
+
+
+def convolution(
+    x: Floats,
+    kernel: Weight,
+    bias: Weight | None = None,
+    *,
+    dilation: int,
+    padding: tuple[int, int],
+) -> tuple[Floats, Back]:
+    """Keras's ``Conv1D``, as a dense layer on the steps that each output sees, side by side."""
+    padded, (size, _, filters) = np.pad(x, (padding, (0, 0), (0, 0))), kernel.value.shape
+    length = len(padded) - dilation * (size - 1)
+    seen = [slice(k * dilation, k * dilation + length) for k in range(size)]
+    matrix = Weight(*(part.reshape(-1, filters) for part in kernel))
+    y, dense_back = dense(np.concatenate([padded[steps] for steps in seen], axis=1), matrix, bias)
+
+    def back(by_y: Floats) -> Floats:
+        by_padded = np.zeros_like(padded)
+        for steps, part in zip(seen, np.split(dense_back(by_y), size, axis=1), strict=True):
+            by_padded[steps] += part
+        return by_padded[padding[0] : padding[0] + len(x)]
+
+    return y, back
+
+
+def batch_normalised(
+    x: Floats,
+    gamma: Weight,
+    beta: Weight,
+    moving_mean: Weight,
+    moving_variance: Weight,
+    *,
+    epsilon: float,
+    momentum: float | None,
+) -> tuple[Floats, Back]:
+    """With a ``momentum`` it trains: it takes the batch's statistics, and moves the stored ones."""
+
+    def mean(values: Floats) -> Floats:
+        return values.sum(axis=0).sum(axis=1) / (len(x) * x.shape[2])
+
+    centre, variance = moving_mean.value if momentum is None else mean(x), moving_variance.value
+    z = x - centre[:, None]
+    if momentum is not None:
+        variance = mean(z * z)
+        moving_mean.value[:] += (1 - momentum) * (centre - moving_mean.value)
+        moving_variance.value[:] += (1 - momentum) * (variance - moving_variance.value)
+    inverse = 1 / np.sqrt(variance + epsilon)
+    z *= inverse[:, None]
+
+    def back(by_y: Floats) -> Floats:
+        shift, stretch, count = mean(by_y), mean(by_y * z), len(x) * x.shape[2]
+        beta.gradient[:], gamma.gradient[:] = count * shift, count * stretch
+        return (by_y - shift[:, None] - z * stretch[:, None]) * (gamma.value * inverse)[:, None]
+
+    return z * gamma.value[:, None] + beta.value[:, None], back
+
+
+def dropped(random: np.random.Generator, x: Floats, rate: float) -> tuple[Floats, Back]:
     # Sixteen bits for each number are plenty, and take a fraction of the time of random floats.
-    words = dropout.random.bit_generator.random_raw(-(-x.size // 4))
+    words = random.bit_generator.random_raw(-(-x.size // 4))
     draws = np.asarray(words).view(np.uint16)[: x.size].reshape(x.shape)
-    factor = (draws >= round(dropout.rate * 2**16)).astype("f4")
-    factor *= 1 / (1 - dropout.rate)
+    factor = (draws >= round(rate * 2**16)).astype("f4")
+    factor *= 1 / (1 - rate)
     return x * factor, lambda by_y: by_y * factor
 
 
@@ -95,3 +167,20 @@ def lstm(
         return by_inputs[:-1, :-units]
 
     return inputs[-last:, -units:], back
+
+
+def both_ways(
+    x: Floats, own: list[Weight], *, last: int, first: bool, final: bool
+) -> tuple[Floats, Back]:
+    """Keras's ``Bidirectional`` at the ``last`` steps, or else each way's ``final`` state."""
+    against = x[::-1] if final else x[-last:][::-1]
+    onward, onward_back = lstm(x, *own[:3], last=last, first=first)
+    reverse, reverse_back = lstm(against, *own[3:], last=last, first=first)
+
+    def back(by_y: Floats) -> Floats:
+        by_onward, by_reverse = np.split(by_y, 2, axis=1)
+        by_x = onward_back(by_onward)
+        by_x[-len(against) :] += reverse_back(by_reverse[::-1])[::-1]
+        return by_x
+
+    return np.concatenate([onward, reverse[::-1]], axis=1), back

@@ -1,10 +1,6 @@
-"""The networks ``lstm``, ``bilstm`` and ``seq2seq``, as `layers`.
+"""The network ``seq2seq`` as `layers`. It is no chain, so its passes are written out."""
 
-Each takes windows of (steps, channels, batch), and the weights of its Keras model by layer. It
-gives the outputs as (leads, outputs, batch), and a function that writes all weights' gradients.
-"""
-
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,50 +8,20 @@ from windtune.models.networks.blueprint import Blueprint
 from windtune.models.networks.seq2seq import NEIGHBOUR_SUMMARY
 from windtune.models.plain import Floats
 from windtune.models.training.cpu import layers
-from windtune.models.training.cpu.layers import Back, Dropout, Weight
+from windtune.models.training.cpu.layers import Drop, Pass, Program, Weight, WeightsOf
 
 Weights = dict[str, list[Weight]]
-Pass = tuple[Floats, Callable[[Floats], None]]
 
 
-def stack(blueprint: Blueprint, weights: Weights, x: Floats, dropout: Dropout | None) -> Pass:
-    (*recurrent, head), shape = weights.values(), blueprint.shape
-    read = shape.leads if shape.step_per_lead else 1
-    ways_back: list[Back] = []
-    for own in recurrent:
-        last, first = read if own is recurrent[-1] else len(x), not ways_back
-        if len(own) == 3:
-            x, back = layers.lstm(x, *own, last=last, first=first)
-        else:
-            final = own is recurrent[-1] and not shape.step_per_lead
-            x, back = _both_ways(x, own, last=last, first=first, final=final)
-        x, undrop = layers.dropped(x, dropout)
-        ways_back += [back, undrop]
-    y, head_back = layers.dense(x, *head)
+def program(blueprint: Blueprint, model: Any) -> Program:
+    """The forward and backward pass of this blueprint's Keras ``model``."""
+    weighted = [layer for layer in model.layers if layer.weights]
 
-    def write_gradients(by_y: Floats) -> None:
-        by_x = head_back(by_y.reshape(y.shape))
-        for back in reversed(ways_back):
-            by_x = back(by_x)
+    def run(weights_of: WeightsOf, window: Floats, drop: Drop | None) -> Pass:
+        weights = {layer.name: weights_of(layer) for layer in weighted}
+        return _passes(blueprint, weights, window, drop)
 
-    return y.reshape(shape.leads, shape.outputs, -1), write_gradients
-
-
-def _both_ways(
-    x: Floats, own: list[Weight], *, last: int, first: bool, final: bool
-) -> tuple[Floats, Back]:
-    """Keras's ``Bidirectional`` at the ``last`` steps, or else each way's ``final`` state."""
-    against = x[::-1] if final else x[-last:][::-1]
-    onward, onward_back = layers.lstm(x, *own[:3], last=last, first=first)
-    reverse, reverse_back = layers.lstm(against, *own[3:], last=last, first=first)
-
-    def back(by_y: Floats) -> Floats:
-        by_onward, by_reverse = np.split(by_y, 2, axis=1)
-        by_x = onward_back(by_onward)
-        by_x[-len(against) :] += reverse_back(by_reverse[::-1])[::-1]
-        return by_x
-
-    return np.concatenate([onward, reverse[::-1]], axis=1), back
+    return run
 
 
 def _encoded_steps(blueprint: Blueprint, weights: Weights, window: Floats) -> Pass:
@@ -85,9 +51,7 @@ def _encoded_steps(blueprint: Blueprint, weights: Weights, window: Floats) -> Pa
     return x, write_gradients
 
 
-def seq2seq(
-    blueprint: Blueprint, weights: Weights, window: Floats, dropout: Dropout | None
-) -> Pass:
+def _passes(blueprint: Blueprint, weights: Weights, window: Floats, drop: Drop | None) -> Pass:
     leads, units = blueprint.shape.leads, blueprint.settings["units_1"]
     origin, (*_, head) = [-blueprint.shape.future_steps - 1], weights.values()
     steps, steps_back = _encoded_steps(blueprint, weights, window)
@@ -98,7 +62,8 @@ def seq2seq(
     from_origin, origin_back = layers.dense(steps[origin], *weights["origin"])
     x += from_origin
     x, relu_back = layers.relu(x)
-    x, undrop = layers.dropped(x, dropout)
+    rate = blueprint.settings["dropout"]
+    x, undrop = drop(x, rate) if drop and rate else layers.unchanged(x)
     y, head_back = layers.dense(x, *head)
 
     def write_gradients(by_y: Floats) -> None:
@@ -111,6 +76,3 @@ def seq2seq(
         steps_back(by_steps)
 
     return y, write_gradients
-
-
-NETWORKS = {"lstm": stack, "bilstm": stack, "seq2seq": seq2seq}
