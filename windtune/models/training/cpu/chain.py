@@ -69,8 +69,10 @@ def _steps(chain: list[Any]) -> Iterator[Step]:
         if kind in (kinds.LSTM, kinds.Bidirectional):
             # If only its last steps are read, the others need no gradient from above.
             after = next((o for o in chain[place + 1 :] if type(o) is not kinds.Dropout), None)
-            cropped = after if type(after) is kinds.Cropping1D and not after.cropping[1] else None
-            yield _recurrent(layer, skipped=cropped.cropping[0] if cropped else 0, first=place == 0)
+            cropped = after if type(after) is kinds.Cropping1D else None
+            skipped, at_the_end = cropped.cropping if cropped else (0, 0)
+            _require(not at_the_end)
+            yield _recurrent(layer, skipped=skipped, first=place == 0)
         elif kind in (kinds.Dense, kinds.Conv1D):
             yield _linear(layer)
             yield _activation(layer.activation)
