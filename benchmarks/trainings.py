@@ -186,7 +186,8 @@ FAMILIES = {"sgd": sgd, "adam": adam, "trees": trees}
 @functools.cache
 def _surface(family: str, name: str) -> list[np.ndarray]:
     """The weights and biases of a small network that is fitted to random trainings' log losses."""
-    study = optuna.create_study(sampler=optuna.samplers.QMCSampler(scramble=True, seed=0))
+    with warnings.catch_warnings(action="ignore"):  # that this sampler is experimental
+        study = optuna.create_study(sampler=optuna.samplers.QMCSampler(scramble=True, seed=0))
     study.optimize(FAMILIES[family](name), _RECORDED)
 
     def share(value: float, kind: Any) -> float:

@@ -169,7 +169,7 @@ def test_a_report_on_failures_keeps_their_text():
         page.goto(Path("out/report.html").absolute().as_uri())
         assert "ValueError: <img src=x" in page.inner_text("body")
         assert "Forecast" not in page.inner_text("body")
-        assert "None" in page.text_content("#parameter_1")
+        assert "None" in page.text_content(".figures.small")
         assert (page.evaluate("window.hacked"), problems) == (None, [])
 
 
