@@ -140,7 +140,9 @@ def test_queries(text, storage):
         "sampler.mpso",
         "sampler.registry",
         "objectives.objective",
-        "api",
+        "api.results",
+        "api.running",
+        "objectives.network_check",
         "forecaster.forecaster",
         "forecaster.updating",
     ],
@@ -148,7 +150,7 @@ def test_queries(text, storage):
 def test_docstrings(module):
     shutil.copytree(ROOT / "tests/fixtures/v1", ".", dirs_exist_ok=True)
     Path("windtune.db").unlink()
-    if module == "api":  # doctest takes the functions in the order of their names
+    if module == "api.results":
         windtune.run(objective="sphere", search={"trials": 5}, workers=1)
     failed, attempted = doctest.testmod(importlib.import_module(f"windtune.{module}"))
     assert (failed, attempted > 0) == (0, True)

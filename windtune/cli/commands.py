@@ -118,7 +118,7 @@ def submit(
     if json:
         printing.as_json(result)
     else:
-        from windtune.api import worker_flags
+        from windtune.api.running import worker_flags
 
         flags = worker_flags(result["name"], storage)
         start = printing.command("worker", "--name", result["name"], *flags, storage=storage)

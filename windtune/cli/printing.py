@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
+from windtune._plugins import flags_for, is_reference
+
 _LINE_SECONDS = 10
 _SCORES = {"pinball": "pinball", "rmse": "RMSE", "mae": "MAE", "skill": "skill"}
 
@@ -87,20 +89,21 @@ def _state(summary: dict[str, Any]) -> str:
 
 def scores(title: str, by_model: dict[str, dict[str, Any]]) -> None:
     """A table of the main metrics: the forecaster, and then the others from the best on."""
-    shown = [metric for metric in _SCORES if metric in by_model["forecaster"]]
+    shown = [metric for metric in by_model["forecaster"] if is_reference(metric)]  # the user's own
+    shown += [metric for metric in _SCORES if metric in by_model["forecaster"]]
 
     def rank(model: str) -> tuple[bool, float]:
         return model != "forecaster", by_model[model].get(shown[0]) or math.inf
 
     named = {"network": "best network alone"}
     table(
-        [title, *map(_SCORES.__getitem__, shown)],
+        [title, *(_SCORES.get(metric, metric) for metric in shown)],
         ([named.get(m, m), *map(by_model[m].get, shown)] for m in sorted(by_model, key=rank)),
     )
 
 
 def _forecaster_commands(result: dict[str, Any], forecaster: Path) -> None:
-    from windtune.forecaster.serving.folder import takes_weather
+    from windtune.forecaster.serving.folder import own_networks, takes_weather
 
     weather = [word for value in takes_weather(forecaster) for word in ("--weather", value)]
     arguments = [str(forecaster), "FILE", *weather]
@@ -108,7 +111,8 @@ def _forecaster_commands(result: dict[str, Any], forecaster: Path) -> None:
     if until := result.get("fitted_until"):
         print(f"            It is fitted to the data up to {until}.")
     if steps := result.get("unseen_steps"):
-        print(f"Update:     {command('update', *arguments, '--overwrite')}")
+        flags = ["--overwrite", *flags_for(own_networks(forecaster))]
+        print(f"Update:     {command('update', *arguments, *flags)}")
         print(f"            The data goes on for {steps:,} more steps, which this adds.")
 
 

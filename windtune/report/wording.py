@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+from windtune._plugins import is_reference
 from windtune.data.cleaning import Column
 from windtune.objectives.metrics import METRICS
 
@@ -75,7 +76,7 @@ def column_label(column: Column) -> str:
 def metric_label(name: str, unit: str) -> str:
     """``RMSE (kW)``"""
     if name not in METRICS:
-        return "Objective value"
+        return name if is_reference(name) else "Objective value"
     metric = METRICS[name]
     shown = metric.unit.replace("target", unit) if unit or "target" not in metric.unit else ""
     return f"{metric.label} ({shown})" if shown else metric.label

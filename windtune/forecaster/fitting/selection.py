@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from windtune import _deadline
+from windtune._plugins import is_reference
 from windtune.data.dataset import Dataset
 from windtune.forecaster.fitting.deliverables import of_baselines
 from windtune.forecaster.fitting.job_results import FIRST_TRIAL, USUAL, Fitted, Selection
@@ -60,10 +61,12 @@ def select(
     intervals = Intervals.fit(
         blended, panel, held_out.cases, target, level=options.interval, levels=options.levels
     )
+    # The correction minimises a squared or an absolute error, which a user's metric may not reward.
+    drift = options.follow_drift and not is_reference(task.metric)
     asked = {
         "median": task.forecast_goal.median,
         "total": options.total,
-        "drift": options.follow_drift,
+        "drift": drift,
     }
     intervals = intervals.model_copy(update=asked)
     shown = {"forecaster": blended, "network": forecasts[best]} | of_baselines(baselines, forecasts)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from windtune._plugins import is_reference
 from windtune._version import __version__
 from windtune.data.preparation import Preparation
 from windtune.errors import InputError, refuse_newer
@@ -202,6 +203,12 @@ def takes_weather(folder: Path) -> list[str]:
         Preparation.model_validate_json(file.read_bytes()).config.sources if file.is_file() else {}
     )
     return [f"{name}=FILE" if name else "WEATHER_FILE" for name in sources]
+
+
+def own_networks(folder: Path) -> list[str]:
+    """The users' networks, as ``module:name``, in the forecaster that was just written here."""
+    members = json.loads(indexed_files.raw_index(folder) or b"{}").get("members", [])
+    return [member["learner"] for member in members if is_reference(member["learner"])]
 
 
 def read(folder: Path) -> tuple[Preparation, Blend, Intervals, Profile | None]:
