@@ -15,7 +15,14 @@ from typing import Any
 import psutil
 
 import windtune
-from benchmarks.service_faults import backtest_faults, failover, faults, partition, pooled_faults
+from benchmarks.service_faults import (
+    backtest_faults,
+    faults,
+    fit_failovers,
+    partition,
+    pooled_faults,
+    search_failovers,
+)
 from tests.support.link import Link
 from tests.support.manual import example
 from tests.support.postgres import Postgres
@@ -157,7 +164,14 @@ def memory(server: Postgres, out: str) -> None:
 
 
 def main() -> None:
-    under_faults = (faults, pooled_faults, backtest_faults, failover, partition)
+    under_faults = (
+        faults,
+        pooled_faults,
+        backtest_faults,
+        search_failovers,
+        fit_failovers,
+        partition,
+    )
     every = (saturation, growth, *under_faults, slow_link, slurm, memory)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,6 @@
 """The parts of `benchmarks.service` in which workers, servers and networks fail.
 
-``failover`` and ``partition`` make network namespaces, and so need root.
+The failovers and ``partition`` make network namespaces, and so need root.
 """
 
 import contextlib
@@ -24,7 +24,8 @@ from tests.support.processes import objective, started, until
 
 MACHINES = 4
 LAG_SECONDS = 3
-FAILOVERS_PER_PHASE = 10
+FAILOVERS = 10
+_LAST_FAILOVER_AT = 0.95  # of the work, so that each failover still finds some to disturb
 GRACE_SECONDS, PARTITION_SECONDS = 8, 20  # so that the machine that is cut off loses its work
 
 Status = dict[str, Any]
@@ -97,25 +98,28 @@ def backtest_faults(server: Postgres, out: str) -> None:
     print(f"After {struck} faults: {backtest.verdict(url)}")
 
 
-def failover(server: Postgres, out: str) -> None:
-    """Failovers to a standby that lags, and a partition, in a search and then in a final fit."""
+def search_failovers(server: Postgres, out: str) -> None:
+    """Failovers to a standby that lags, and a partition, in a search with checkable values."""
     rng, code = random.Random(0), objective("sleepy")
-    with Network(MACHINES) as network, Replicated(lag=LAG_SECONDS, address=network.address) as pair:
-        name = pair.primary.new_database().rpartition("/")[2]
+    with _cluster() as (network, pair, name):
         search = {"samplers": "mpso,tpe", "trials": 400}
         windtune.submit(objective=code, storage=pair.primary.url(name), search=search)
         with _workers(network, pair, name, "--objective", code):
-            _fail_over(pair, network, name, "sleepy", share_of_trials, FAILOVERS_PER_PHASE, rng)
+            _fail_over(pair, network, name, "sleepy", share_of_trials, FAILOVERS, rng)
         trials = windtune.trials("sleepy", storage=pair.primary.url(name))
-        print(
-            f"The search: {trials['state'].value_counts().to_dict()} of a budget of 800, on "
-            f"{trials['host'].nunique()} machines. Each value is that of its own settings: "
-            f"{are_whole(trials)}"
-        )
+    print(
+        f"The search: {trials['state'].value_counts().to_dict()} of a budget of 800, on "
+        f"{trials['host'].nunique()} machines. Each value is that of its own settings: "
+        f"{are_whole(trials)}"
+    )
 
-        name = pair.primary.new_database().rpartition("/")[2]
-        backtest, left = Backtest(pair.primary.url(name), out), FAILOVERS_PER_PHASE
-        while left:  # one fit is too short for them all
+
+def fit_failovers(server: Postgres, out: str) -> None:
+    """The same in a final fit, which is repeated if it ends before all have struck."""
+    rng, left = random.Random(1), FAILOVERS
+    with _cluster() as (network, pair, name):
+        backtest = Backtest(pair.primary.url(name), out)
+        while left:
             backtest.reopen(pair.primary, pair.primary.url(name))
             with _workers(network, pair, name):
                 left -= _fail_over(pair, network, name, "fleet", backtest.share_of_jobs, left, rng)
@@ -123,8 +127,15 @@ def failover(server: Postgres, out: str) -> None:
 
 
 @contextlib.contextmanager
+def _cluster() -> Iterator[tuple[Network, Replicated, str]]:
+    """The machines, the two servers, and the name of an empty database."""
+    with Network(MACHINES) as network, Replicated(lag=LAG_SECONDS, address=network.address) as pair:
+        yield network, pair, pair.primary.new_database().rpartition("/")[2]
+
+
+@contextlib.contextmanager
 def _workers(network: Network, pair: Replicated, database: str, *flags: str) -> Iterator[None]:
-    """One ``windtune worker`` on each machine, in a home of its own. None is started again."""
+    """One ``windtune worker`` on each machine, in a home of its own, until the work is done."""
     pair.catch_up()  # a submission that is lost cannot be worked on
     url = pair.url_of_both(pair.primary.url(database))
     environment = {"WINDTUNE_STORAGE": url, "WINDTUNE_GRACE": str(GRACE_SECONDS), "NAP": "0.4"}
@@ -147,7 +158,11 @@ def _workers(network: Network, pair: Replicated, database: str, *flags: str) -> 
         except Exception:
             print(*(log.read_text() for log in logs))
             raise
-        print(f"The workers' exit codes: {[command.wait(300) for command in commands]}")
+        print(f"The workers' exit codes: {[command.wait(900) for command in commands]}")
+    if "open" in set(windtune.query("experiments", storage=url)["state"]):
+        print("A failover lost the end, which the workers had seen. They are started again.")
+        with _workers(network, pair, database, *flags):
+            pass
 
 
 def _fail_over(
@@ -167,7 +182,7 @@ def _fail_over(
     def is_open_at(share: float) -> bool:
         while (now := status())["state"] == "open" and progress(now) < share:
             time.sleep(0.3)
-        return now["state"] == "open"
+        return now["state"] == "open" and progress(now) < _LAST_FAILOVER_AT
 
     def results() -> int:
         now = status()
@@ -183,6 +198,8 @@ def _fail_over(
         with network.partition(*cut_off):
             end_of_partition = time.monotonic() + (PARTITION_SECONDS if cut_off else 0)
             time.sleep(rng.uniform(1, 2 * LAG_SECONDS))
+            if not is_open_at(0):
+                break
             before = results()
             pair.crash()
             time.sleep(rng.uniform(0, 6))  # the standby answers, and is not yet promoted
@@ -191,7 +208,6 @@ def _fail_over(
             pair.primary.promote()
             pair.rebuild_standby()
             time.sleep(max(end_of_partition - time.monotonic(), 0))
-    is_open_at(float("inf"))
     print(f"{len(lost)} failovers in {experiment}, which lost so many results: {lost}", flush=True)
     return len(lost)
 
