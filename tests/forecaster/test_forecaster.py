@@ -52,8 +52,10 @@ def test_a_short_history_gets_the_stored_interval_and_says_so(plain, caplog):
         short = plain.forecaster.predict(FRAME[2340:2401])
     whole = plain.forecaster.predict(FRAME[:2401])
     assert "the intervals are the stored ones" in caplog.text
-    np.testing.assert_allclose(short["forecast"], whole["forecast"], rtol=1e-6)
-    assert not np.allclose(short["upper"], whole["upper"], rtol=1e-6)
+    # Only the whole history is corrected for drift, of which this turbine has next to none.
+    np.testing.assert_allclose(short["forecast"], whole["forecast"], rtol=0.005)
+    widths = [table["upper"] - table["lower"] for table in (short, whole)]
+    assert not np.allclose(*widths, rtol=0.005)
 
 
 def test_the_command_needs_neither_tensorflow_nor_optuna(plain):
