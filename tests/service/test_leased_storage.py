@@ -28,7 +28,8 @@ class Driver:
             self.storage = LeasedStorage(self.worker.db, claimed.study, "minimize")
             self.study = optuna.Study(claimed.study.name, self.storage, *self._parts)
         self._trial_id = claimed.trial_id
-        return self.storage.begin(self.study, claimed.trial_id, claimed.lease)
+        self.storage.begin(self.study, claimed.trial_id, claimed.lease)
+        return optuna.Trial(self.study, claimed.trial_id)
 
     def tell(self, value, state=TrialState.COMPLETE):
         def finish(tx):
