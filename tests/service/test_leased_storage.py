@@ -37,6 +37,7 @@ class Driver:
             optuna_rows.finish_trial(tx, self._trial_id, state.name, value)
 
         self.study.sampler.after_trial(self.study, self.storage.own_trial(), state, [value])
+        self.was_stopped = asked_to_stop(self.study)
         self.worker.db.write(finish)
         self.storage.end(self.study)
 
@@ -144,7 +145,7 @@ def test_brute_force_on_two_workers_tries_each_point_once_and_stops(storage):
             driver.tell(0.0)
     points = {tuple(trial.params.items()) for trial in team[0].study.trials}
     assert points == {(("z", z), ("a", a)) for z in range(2) for a in range(3)}
-    assert asked_to_stop(team[1].study)
+    assert team[1].was_stopped
 
 
 @pytest.mark.parametrize(
