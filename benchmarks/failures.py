@@ -63,7 +63,7 @@ def main() -> None:
     parser.add_argument("--samplers", nargs="+", default=samplers)
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument(
-        "--first-seed", type=int, default=1000, help="constants were set on 0 to 99"
+        "--first-seed", type=int, default=2000, help="constants were set on 0 to 99"
     )
     args = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)

@@ -63,7 +63,8 @@ def complete_comparison(search: Search, samplers: list[str], by: Axis) -> Compar
     """The experiment's comparison, provided that it has all of ``samplers`` and some result."""
     name, comparison = search.row.name, search.comparison(by, samplers)
     if comparison is None or not comparison.budget.has_results:
-        raise InputError(f"{name} has no complete trial that all its studies had the {by} for.")
+        within = f" within {comparison.budget}" if comparison else ""
+        raise InputError(f"{name} has no complete trial{within}, so there is nothing to compare.")
     if lagging := [sampler for sampler in samplers if sampler not in comparison.final]:
         raise InputError(
             f"In {name}, there are too few trials of {listed(lagging)} to compare yet. "

@@ -10,8 +10,8 @@ from windtune.sampler._space import Array
 # tenth of all trials fail at random, and a width that allows from almost none to a half.
 _LOG_NOISE = -1.0, 1.0
 # The standard deviations by which a place must look failing before a failure there counts as a bad
-# result. With 1.5, more trials were spent in failing regions; with 0, stray failures misled.
-_EVIDENCE = 0.5
+# result. With less, two stray failures side by side can keep the search from the optimum for good.
+_EVIDENCE = 2.0
 
 
 class FailureModel:

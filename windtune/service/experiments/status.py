@@ -58,7 +58,7 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     ended = {r.study: r.complete + r.pruned + r.failed for r in rows}
     shares = study_time.shares_spent(tx, row)
     done = sum(min(ended[r.study], r.budget) for r in rows)
-    budget = sum(_expected_trials(r.budget, ended[r.study], shares.get(r.study, 0)) for r in rows)
+    budget = sum(_expected_trials(r.study, r.budget, ended, shares) for r in rows)
     result = {
         "name": name,
         "state": row.state,
@@ -82,11 +82,18 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     return result
 
 
-def _expected_trials(budget: int, ended: int, share_of_time: float) -> int:
-    """A study's budget of trials, or as many as its budget of time will allow at this pace."""
-    if not share_of_time:
-        return budget
-    return min(budget, math.ceil(ended / min(share_of_time, 1)))
+def _expected_trials(
+    study: str, budget: int, ended: dict[str, int], shares: dict[str, float]
+) -> int:
+    """A study's budget of trials, or as many as its budget of time will allow at its pace.
+
+    A study without a finished trial is taken to go at the pace of the others.
+    """
+    if shares.get(study):
+        return min(budget, math.ceil(ended[study] / min(shares[study], 1)))
+    if any(shares.values()):
+        return min(budget, math.ceil(sum(ended.values()) / sum(shares.values())))
+    return budget
 
 
 def _stored_bytes(tx: Transaction, experiment: ExperimentRow) -> StoredBytes:
