@@ -8,6 +8,7 @@ from tests.support.series import prepared, turbine
 from windtune.forecaster.fitting.rivals import rival_forecasts
 from windtune.models.learners.rivals import Rivals
 from windtune.models.quantiles import ANCHORS, Forecast
+from windtune.service.workers.forecasting import score_rows
 
 FRAME = turbine(600)[["power"]]
 FRAME = FRAME.assign(high=FRAME["power"] + 30, low=FRAME["power"] - 10)
@@ -43,5 +44,6 @@ def test_a_known_ahead_rival_is_a_member_of_the_blend_and_is_scored_beside_it():
     test = fit.evaluation.test
     assert fit.evaluation.rivals == ["vendor"] and test["vendor"]["rmse"] == pytest.approx(1, 0.15)
     assert test["forecaster"]["rmse"] <= 1.05 * test["vendor"]["rmse"]
+    assert "vendor" in {row["model"] for row in score_rows(fit.evaluation)}
     table = fit.forecaster.predict(frame, issued=frame.index[-3])
     np.testing.assert_allclose(table["forecast"], frame["vendor"][-2:], rtol=0.01)

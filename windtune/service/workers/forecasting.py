@@ -109,7 +109,7 @@ def score_rows(evaluation: Evaluation) -> list[ScoreRow]:
 
     found = rows("forecaster", "test", {"coverage": evaluation.coverage})
     for model, leads in evaluation.test_by_lead.items():
-        found += rows(model, "validation", evaluation.validation[model])
+        found += rows(model, "validation", evaluation.validation.get(model, {}))
         found += rows(model, "test", evaluation.test[model])
         for lead, scores in enumerate(leads, start=evaluation.first_lead):
             found += rows(model, "test", scores, lead=lead)
