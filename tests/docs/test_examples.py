@@ -135,25 +135,24 @@ def test_queries(text, storage):
 @pytest.mark.xdist_group("tensorflow")
 @pytest.mark.parametrize(
     "module",
-    [
-        "errors",
-        "sampler.mpso",
-        "sampler.registry",
-        "objectives.objective",
-        "api.results",
-        "api.running",
-        "objectives.network_check",
-        "forecaster.forecaster",
-        "forecaster.updating",
-    ],
+    sorted(
+        ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for path in (ROOT / "windtune").rglob("*.py")
+        if ">>> " in path.read_text()
+    ),
 )
 def test_docstrings(module):
     shutil.copytree(ROOT / "tests/fixtures/v1", ".", dirs_exist_ok=True)
     Path("windtune.db").unlink()
-    if module == "api.results":
+    if module == "windtune.api.results":
         windtune.run(objective="sphere", search={"trials": 5}, workers=1)
-    failed, attempted = doctest.testmod(importlib.import_module(f"windtune.{module}"))
+    failed, attempted = doctest.testmod(importlib.import_module(module))
     assert (failed, attempted > 0) == (0, True)
+
+
+def anchors_of(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text().lower())
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
 def test_links_lead_somewhere():
@@ -161,6 +160,4 @@ def test_links_lead_somewhere():
         for file, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
             target = page.parent / file
             assert target.exists(), (page, file)
-            assert not anchor or re.search(
-                rf"(?im)^#+ {anchor.replace('-', ' ')}$", target.read_text()
-            ), (page, anchor)
+            assert not anchor or anchor in anchors_of(target), (page, anchor)

@@ -60,15 +60,19 @@ def test_an_update_never_overwrites_unless_asked_and_keeps_other_files(old):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_an_update_removes_most_of_the_error_after_the_output_falls_for_good(old):
+def test_an_update_or_following_drift_removes_most_of_the_error_after_the_output_falls(old):
+    fixed = fitted(TWO, RUNS, forecaster={"follow_drift": False}, **DAY_AHEAD)
     sound = POWER[POWER["farm"] != "c"]
     fallen = sound.assign(power=sound["power"] * np.where(sound["time"] < "2024-04-01", 1, 0.6))
-    result = windtune.update(old.folder, fallen[fallen["time"] < "2024-05-01"], RUNS, out="new")
+    result = windtune.update(fixed.folder, fallen[fallen["time"] < "2024-05-01"], RUNS, out="new")
     assert sum("of its earlier output" in note for note in result["notes"]) == 2
-    possible = 0.6 * rmse(old.folder, sound, "2024-05-01")
-    stale, updated = (rmse(folder, fallen, "2024-05-01") for folder in (old.folder, "new"))
+    possible = 0.6 * rmse(fixed.folder, sound, "2024-05-01")
+    stale, updated, following = (
+        rmse(folder, fallen, "2024-05-01") for folder in (fixed.folder, "new", old.folder)
+    )
     assert stale > 1.5 * possible
     assert updated - possible < 0.1 * (stale - possible)
+    assert following - possible < 0.1 * (stale - possible)
 
 
 def test_marked_curtailment_is_not_learned_and_a_known_availability_scales_the_forecast(old):

@@ -91,6 +91,7 @@ def compare(
     Raises:
         InputError: A name is unknown, or the experiments cannot be compared.
 
+    >>> from windtune import run
     >>> search = {"samplers": ["sa", "tpe"], "trials": 3, "repeats": 2}
     >>> _ = run(objective="ackley", search=search, workers=1)
     >>> sorted(compare("ackley")["ranks"])

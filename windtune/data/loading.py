@@ -82,10 +82,9 @@ def load(
             f"{about(*newcomers)}Not in the test. Until `windtune update` finds enough data, "
             "`predict` serves it with the model of the series that is most like it."
         )
-    measured = np.isfinite(panel.target[:, second:]).any(axis=1)
-    if measured.any() and (
-        ended := [n for n, has in zip(panel.names, measured, strict=True) if not has]
-    ):
+    tested = zip(panel.names, panel.target[:, second:], strict=True)
+    ended = [name for name, target in tested if not np.isfinite(target).any()]
+    if 0 < len(ended) < len(panel.names):
         log.warnings.append(f"{about(*ended)}It has no value in the test period.")
     _check_issue_times(panel)
     _count(assembled, log)

@@ -55,7 +55,8 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
     Raises:
         InputError: A file cannot be read, or no forecast has a measurement.
 
-    >>> sent = windtune.predict("forecaster", "scada.csv", issued="2024-01-17T06:00")
+    >>> from windtune import predict
+    >>> sent = predict("forecaster", "scada.csv", issued="2024-01-17T06:00")
     >>> score(sent, "scada.csv", target="power")["scores"]["count"]
     2
     """
