@@ -85,7 +85,7 @@ def test_walk_throughs(walk, monkeypatch):
             elif language == "bash":
                 subprocess.run(["sh", "-c", text], check=True)
                 assert pd.read_csv("forecast.csv")["lead"].tolist() == [1, 2, 3, 4, 5, 6]
-    assert len(list(Path("results").glob("*/report.html"))) == 1
+    assert len(list(Path("results").glob("*/report.html"))) == (3 if "comparing" in walk else 1)
 
 
 @pytest.mark.xdist_group("tensorflow")
