@@ -85,7 +85,7 @@ def test_doctor_trains_and_changes_nothing(postgres):
         *("versions", "cores", "memory", "cpu"),
         *("database", "rights", "connections", "round trip", "tables"),
     ]
-    assert "trained an LSTM" in checks["cpu"]["found"]
+    assert "a trial, a final fit and a forecast" in checks["cpu"]["found"]
     assert PASSWORD not in done.stdout + done.stderr
     assert postgres.dump(url) == before
 
