@@ -8,7 +8,7 @@ from typing import Any
 def arguments(description: str | None, *, data: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     if data:
-        parser.add_argument("data", type=Path, help="the folder of the files in docs/papers.md")
+        parser.add_argument("data", type=Path, help="the data folder; see docs/benchmarks.md")
     parser.add_argument("--out", type=Path, default=Path("results"), help="a run resumes from here")
     return parser
 

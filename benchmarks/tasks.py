@@ -1,4 +1,4 @@
-"""Forecasting tasks on public files, as ``[data]`` tables. docs/papers.md has their sources."""
+"""Forecasting tasks on public files, as ``[data]`` tables. docs/benchmarks.md has sources."""
 
 from pathlib import Path
 from typing import Any

@@ -20,7 +20,7 @@ from windtune.service.database.connection import Database
 from windtune.service.experiments.definition import load_experiment
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Each of these is followed from top to bottom, and the second page of a pair after the first.
 WALKS = [("turbine", "daily"), ("fleet",), ("comparing",), ("own-model",), ("own-code",)]
 WALKED = {page for walk in WALKS for page in walk}
@@ -75,7 +75,7 @@ def test_commands(text):
 def test_walk_throughs(walk, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     for page in walk:
-        for language, text in blocks_of(ROOT / f"docs/{page}.md"):
+        for language, text in blocks_of(next(p for p in PAGES if p.stem == page)):
             if name := re.match(r"# (\w+\.\w+)\n", text):
                 Path(name[1]).write_text(text)
             elif language == "console":
@@ -109,7 +109,7 @@ def test_experiment_files(text):
 
 def test_the_documented_defaults_are_the_defaults():
     Path("e.toml").write_text(
-        re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/experiment.md").read_text())[1]
+        re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/reference/experiment.md").read_text())[1]
     )
     plain = load_experiment("scada.csv", {"name": "north-farm", "data": {"target": "power"}})[0]
     assert load_experiment("e.toml", {})[0].tables() == plain.tables()

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-_TEXT = (Path(__file__).parents[2] / "docs/service.md").read_text()
+_TEXT = (Path(__file__).parents[2] / "docs/how-to/machines.md").read_text()
 
 
 def example(holding):

@@ -25,7 +25,7 @@ Place = str | os.PathLike[str]
 def status(name: str | None = None, *, storage: str | None = None) -> dict[str, Any]:
     """One experiment's progress and results, or ``{"experiments": [...]}`` for all.
 
-    docs/reports.md lists the fields. An unknown name raises `InputError`.
+    docs/reference/results.md lists the fields. An unknown name raises `InputError`.
 
     >>> status("sphere")["studies"][0]["complete"]
     5
@@ -86,7 +86,7 @@ def compare(
         samplers: Compare only these.
 
     Returns:
-        ``ranks``, ``friedman_p``, ``pairs``, ``answer`` and more, as docs/comparing.md lists them.
+        ``ranks``, ``friedman_p``, ``pairs``, ``answer`` and more; see docs/reference/results.md.
 
     Raises:
         InputError: A name is unknown, or the experiments cannot be compared.
@@ -115,7 +115,7 @@ def compare(
 def query(view: str, name: str | None = None, *, storage: str | None = None) -> pd.DataFrame:
     """One of the SQL views, such as ``"studies"``, for one experiment or for all.
 
-    docs/reports.md lists the views. An unknown view or name raises `InputError`.
+    docs/reference/results.md lists the views. An unknown view or name raises `InputError`.
 
     >>> query("studies", "sphere")["study"].tolist()
     ['sphere/auto/0']

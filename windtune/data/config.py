@@ -29,7 +29,7 @@ def weather_tables(weather: Any) -> Any:
 
 
 class DataConfig(Reading):
-    """What is forecast, from what, and when. docs/experiment.md describes each key."""
+    """What is forecast, from what, and when. docs/reference/experiment.md describes each key."""
 
     target: Names
     inputs: Texts | None = None

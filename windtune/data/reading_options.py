@@ -61,7 +61,7 @@ Names = Annotated[str | list[str], BeforeValidator(_one_or_list)]
 
 
 class Reading(Settings):
-    """Overrides for what the reader guesses. docs/reading.md describes each."""
+    """Overrides for what the reader guesses. docs/reference/reading.md describes each."""
 
     path: Texts | None = None
     time: Texts | None = None

@@ -1,4 +1,4 @@
-"""Error measures, in the target's units. docs/models.md gives their definitions in words."""
+"""Error measures, in the target's units. docs/reference/models.md defines them in words."""
 
 import functools
 from collections.abc import Callable, Sequence
