@@ -186,7 +186,8 @@ class ForecastObjective:
     ) -> None:
         """Fit on every fold, and add the course and at the end the mean scores to ``record``."""
         task, panel, metric = self._task, self._dataset.panel, metric_named(self._task.metric)
-        settings, clock, done = task.with_training(settings, self._seed), time.perf_counter(), 0
+        now = time.process_time if task.training.clock == "processor" else time.perf_counter
+        settings, clock, done = task.with_training(settings, self._seed), now(), 0
 
         def watch(number: int, epoch: Epoch) -> None:
             nonlocal clock, done
@@ -196,12 +197,12 @@ class ForecastObjective:
                 step=number * task.training.epochs + epoch.number,
                 epochs=epoch.number - done,
                 value=metric.value_of(epoch.cost) if math.isfinite(epoch.cost) else None,
-                seconds=time.perf_counter() - clock,
+                seconds=now() - clock,
                 is_last=epoch.is_last and number == len(self._held_out) - 1,
             )
             record["checks"].append(check)
             report(check)
-            clock, done = time.perf_counter(), 0 if epoch.is_last else epoch.number
+            clock, done = now(), 0 if epoch.is_last else epoch.number
 
         costs, scores = [], []
         for number, (fold, held_out) in enumerate(

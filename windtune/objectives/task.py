@@ -59,6 +59,8 @@ class TrainingConfig(Settings):
     average_weights: bool = True
     engine: Literal["auto", "keras"] = "auto"
     """``keras`` trains the Keras model itself, also where the CPU accelerator could."""
+    clock: Literal["wall", "processor"] = "wall"
+    """What a trial's ``seconds`` count. Processor time is the fair one on a busy machine."""
 
     @model_validator(mode="before")
     @classmethod
@@ -197,7 +199,7 @@ class ForecastTask(Settings):
 
     def with_training(self, settings: Hyperparameters, seed: int) -> Hyperparameters:
         """A point of the space, completed to all that a network's learner takes."""
-        return {**settings, **self.training.model_dump(exclude={"metric"}), "seed": seed}
+        return {**settings, **self.training.model_dump(exclude={"metric", "clock"}), "seed": seed}
 
     def resolved(self, dataset: Dataset | None = None) -> Self:
         """The same task with the default space written out, so that it outlives the defaults."""
