@@ -1,93 +1,110 @@
 """The papers' five samplers, TPE, random search and `auto`, in live studies of Keras LSTMs.
 
-Every study runs through the service, on each data set, with no warm start. There are up to four
-comparisons: a space as wide as the papers' or the default one, at equal trials or at equal time.
-Each ends in a folder of `windtune compare` under `--out`, with validation and test errors.
+Every study runs through the service, on each data set, with no warm start: first in a space as
+wide as the papers', then in the default one. Each space ends in two folders of `windtune compare`
+under `--out`, one at equal trials and one at equal processor time.
 
-It takes many hours. Run the same command again to resume, and `windtune worker` on other machines
-to help.
+The defaults take about an hour of one core. The flags make a larger study; other `--hours`,
+`--lookback` or `--epochs` need a database of their own. Run the same command again to resume, and
+`windtune worker` on other machines to help.
 """
 
 import argparse
-import itertools
-import tomllib
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 import windtune
 from benchmarks.common import arguments
 from benchmarks.tasks import tasks
-from windtune.cli.printing import Progress
 
 SAMPLERS = ["sa", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random", "auto"]
 
-SPACES: dict[str, dict[str, Any]] = {
-    # Each range covers those of all five recipes.
-    "wide": {
-        "lookback": {"low": 1, "high": 500, "log": True},
-        "layers": {"low": 1, "high": 3},
-        **{f"units_{layer}": {"low": 1, "high": 256, "log": True} for layer in (1, 2, 3)},
-        "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True},
-        "batch_size": {"choices": [32, 64, 128, 256, 512]},
-        "dropout": {"low": 0.0, "high": 0.5},
-    },
-    "default": {},
+# Each range covers those of all five recipes. As in the papers, the LSTM has no linear path beside
+# it, which would make most settings equally good.
+WIDE_SPACE = {
+    "path": "none",
+    "layers": {"low": 1, "high": 3},
+    **{f"units_{layer}": {"low": 1, "high": 256, "log": True} for layer in (1, 2, 3)},
+    "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True},
+    "batch_size": {"choices": [32, 64, 128, 256, 512]},
+    "dropout": {"low": 0.0, "high": 0.5},
 }
+# This covers four papers. Muneeb's reaches 500 steps, which makes a trial several times as dear.
+_LONGEST_LOOKBACK = 40
+SPACES = ["wide", "default"]
 # One network and one baseline, since the study needs only each winner's scores on fresh seeds.
 _FORECASTER = {"members": 1, "blend": False, "refit": False, "baselines": ["ridge"]}
-_NO_LIMIT = 10_000  # trials, so that it is the time that ends a study
 
 
-def data_sets(folder: Path) -> dict[str, dict[str, Any]]:
-    """The papers' data, in time order. Shao's is private, so its recipe's stand-in is used."""
-    found = {name: table for name, table in tasks(folder).items() if not name.endswith("-power")}
-    speed = tomllib.loads(windtune.recipe("shao2021"))["data"]
-    return found | {"haute-borne-speed": {key: speed[key] for key in ("path", "target", "inputs")}}
+def data_sets(folder: Path, hours: int) -> dict[str, dict[str, Any]]:
+    """The five papers' data and an offshore farm: so many ``hours`` of each, an hour ahead.
+
+    Shao's data is private, so the wind speed at La Haute Borne stands in, as in its recipe.
+    """
+    known = tasks(folder)
+    speed = known["haute-borne"] | {"target": "wind_speed", "inputs": []}
+    offshore = {key: known["horns-rev"][key] for key in ("path", "target", "known_ahead")}
+    tables_and_starts = {
+        "turkey": (known["turkey"], "2018-02-01"),
+        "nrel": (known["nrel"], "2007-01-01"),
+        "toolkit": (known["toolkit"], "2010-01-01"),
+        "gefcom2012": (known["farm1-weather"], "2009-07-03"),
+        "haute-borne": (speed, "2015-01-01"),
+        "horns-rev": (offshore, "2015-01-01"),
+    }
+    alike = {"step": "1h", "horizon": 1, "split": [0.5, 0.25, 0.25]}
+    return {
+        name: table | alike | {"start": start, "end": _later(start, hours)}
+        for name, (table, start) in tables_and_starts.items()
+    }
 
 
-def submit(args: argparse.Namespace, space: str, by: str) -> list[str]:
-    """Store one comparison's experiments, or find them stored, and return their names."""
-    search = {"samplers": args.samplers, "repeats": args.repeats, "warm_start": False}
-    if by == "trials":
-        search |= {"trials": args.trials}
-    else:
-        search |= {"trials": _NO_LIMIT, "study_seconds": args.seconds}
+def _later(start: str, hours: int) -> str:
+    return (pd.Timestamp(start) + pd.Timedelta(hours=hours)).isoformat()
+
+
+def run_studies(args: argparse.Namespace, space: str) -> list[str]:
+    """Run one space's experiments to their end, a data set at a time, and return their names."""
+    search = {"samplers": args.samplers, "repeats": args.repeats, "trials": args.trials}
+    wide = WIDE_SPACE | {"lookback": {"low": 1, "high": args.lookback, "log": True}}
     names = []
-    for data_set in args.data_sets:
-        names.append(f"{data_set} {space} {by}")
+    for data_set, table in data_sets(args.data, args.hours).items():
+        names.append(f"{data_set} {space}")
         windtune.submit(
             name=names[-1],
             storage=args.storage,
-            data=data_sets(args.data)[data_set],
+            data=table,
             model={"name": "lstm"},
-            space=SPACES[space],
-            training={"epochs": args.epochs, "engine": "keras"},
+            space=wide if space == "wide" else {},
+            training={"epochs": args.epochs, "engine": args.engine, "clock": "processor"},
             forecaster=_FORECASTER,
-            search=search,
+            search=search | {"warm_start": False},
         )
+    windtune.work(storage=args.storage, workers=args.workers)
     return names
 
 
 def main() -> None:
-    known, budgets = list(data_sets(Path())), ["trials", "seconds"]
     parser = arguments(__doc__)
     parser.add_argument("--storage", required=True, help="the URL of a PostgreSQL database")
-    parser.add_argument("--data-sets", nargs="+", default=known, choices=known)
     parser.add_argument("--samplers", nargs="+", default=SAMPLERS)
-    parser.add_argument("--spaces", nargs="+", default=list(SPACES), choices=list(SPACES))
-    parser.add_argument("--by", nargs="+", default=budgets, choices=budgets)
+    parser.add_argument("--spaces", nargs="+", default=SPACES, choices=SPACES)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--trials", type=int, default=30)
-    parser.add_argument("--seconds", type=float, default=120, help="of training, for each study")
-    parser.add_argument("--epochs", type=int, default=10)
-    parser.add_argument("--workers", type=int)
+    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--hours", type=int, default=1128, help="of each data set")
+    parser.add_argument("--lookback", type=int, default=_LONGEST_LOOKBACK, help="the longest")
+    parser.add_argument("--epochs", type=int, default=4)
+    parser.add_argument("--engine", default="auto", choices=["auto", "keras"])
+    parser.add_argument("--workers", type=int, default=1)
     args = parser.parse_args()
-    for space, by in itertools.product(args.spaces, args.by):
-        names = submit(args, space, by)
-        with Progress() as progress:
-            windtune.work(storage=args.storage, workers=args.workers, on_progress=progress)
-        result = windtune.compare(names, storage=args.storage, out=args.out / f"{space}-{by}")
-        print(f"{result['out']}:", *result["answer"], *result["warnings"], sep="\n  ", flush=True)
+    for space in args.spaces:
+        names = run_studies(args, space)
+        for by in ("trials", "seconds"):
+            out = args.out / f"{space}-{by}"
+            result = windtune.compare(names, storage=args.storage, by=by, out=out)
+            print(f"{out}:", *result["answer"], *result["warnings"], sep="\n  ", flush=True)
 
 
 if __name__ == "__main__":
