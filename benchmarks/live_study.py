@@ -4,7 +4,7 @@ Every study runs through the service, on each data set, with no warm start: firs
 wide as the papers', then in the default one. Each space ends in two folders of `windtune compare`
 under `--out`, one at equal trials and one at equal processor time.
 
-The defaults take about an hour of one core. The flags make a larger study; other `--hours`,
+The defaults take about 40 minutes of one core. The flags make a larger study; other `--hours`,
 `--lookback` or `--epochs` need a database of their own. Run the same command again to resume, and
 `windtune worker` on other machines to help.
 """
@@ -92,7 +92,7 @@ def main() -> None:
     parser.add_argument("--samplers", nargs="+", default=SAMPLERS)
     parser.add_argument("--spaces", nargs="+", default=SPACES, choices=SPACES)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--trials", type=int, default=15)
     parser.add_argument("--hours", type=int, default=1128, help="of each data set")
     parser.add_argument("--lookback", type=int, default=_LONGEST_LOOKBACK, help="the longest")
     parser.add_argument("--epochs", type=int, default=4)
