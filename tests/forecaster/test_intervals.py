@@ -4,7 +4,8 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 
-from tests.support.series import prepared, turbine
+from tests.support.series import fleet, prepared, turbine
+from windtune.forecaster.serving.dependence import whole_fleets
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.models.quantiles import ANCHORS, Forecast, normal_scores
 from windtune.models.scaling import TargetScale
@@ -110,3 +111,47 @@ def test_an_error_counts_only_once_its_target_is_measured():
         widths.append(intervals.around(forecast, panel, recent, UNBOUNDED).upper)
     np.testing.assert_array_equal(widths[0][: origin + 1], widths[1][: origin + 1])
     assert (widths[1][-1] > 2 * widths[0][-1]).all()
+
+
+def test_errors_that_the_correction_for_drift_removes_do_not_widen_the_interval():
+    panel = panel_of(1.2 * (20 + noise(4000)))
+    forecast = Forecast(np.full((4000, 1), 20.0), 20 + standard_normal(4000).quantiles)
+    intervals = Intervals(level=0.8, drift=True, fitted_until=int(panel.time[0]))
+    result = intervals.around(
+        forecast, panel, intervals.recent(panel, panel.issuable, 1), UNBOUNDED
+    )
+    assert (result.upper - result.lower)[1000:].mean() == pytest.approx(2 * 1.2 * Z80, rel=0.06)
+
+
+def total_of(errors, *, quantiles, adapts=True):
+    """The total of three series that are forecast as 0, calibrated on the first 2,000 rows."""
+    panel = prepared(fleet(days=10)[0][["time", "farm", "power"]], series="all", horizon=1).panel
+    target = np.pad(errors, [(0, 0), (1, 0)])
+    time = panel.time[0] + 3600 * np.arange(target.shape[1])
+    panel = dataclasses.replace(panel, time=time, target=target, values=target[..., None])
+    cases = panel.issuable
+    scale = TargetScale(**{name: np.repeat(value, 3) for name, value in UNBOUNDED})
+    forecast, early = (standard_normal if quantiles else zeros)(len(cases)), cases.origins < 2000
+    intervals = Intervals.fit(forecast[early], panel, cases[early], scale, level=0.8, levels=[])
+    intervals = intervals.model_copy(update={"total": adapts, "fitted_until": int(time[2000])})
+    result = intervals.around(forecast, panel, intervals.recent(panel, cases, 1), scale)
+    return intervals.dependence.total(result, whole_fleets(cases, 3), np.arange(3), 0.8)
+
+
+@pytest.mark.parametrize("quantiles", [True, False])
+@pytest.mark.parametrize("growth", [1, 2])
+def test_the_total_adapts_when_its_series_stop_erring_together(quantiles, growth):
+    own, shared = noise(18_000).reshape(3, -1), np.random.default_rng(1).normal(size=6000)
+    errors = np.where(np.arange(6000) < 2000, 0.6 * own + 0.8 * shared, growth * own)
+    later = errors.sum(axis=0)[3000:, None]
+    adapted, stored = (total_of(errors, quantiles=quantiles, adapts=on) for on in (True, False))
+    assert stored[3000:].coverage(later) > 0.9
+    assert adapted[3000:].coverage(later) == pytest.approx(0.8, abs=0.025)
+
+
+def test_the_total_adapts_only_to_what_was_measured_by_then():
+    errors, origin = noise(9000).reshape(3, -1), 24 * 100
+    changed = np.where(np.arange(3000) < origin, errors, errors[0])
+    before, after = (total_of(each, quantiles=True).upper for each in (errors, changed))
+    np.testing.assert_array_equal(before[: origin + 1], after[: origin + 1])
+    assert after[-1] > 1.3 * before[-1]

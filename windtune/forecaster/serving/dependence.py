@@ -78,15 +78,17 @@ class Dependence(PlainData):
             level: The share of the values that the interval should hold.
         """
         widths = (result.upper - result.lower)[groups].transpose(0, 2, 1)
-        variance = np.sum(widths @ self.series[np.ix_(series, series)] * widths, axis=-1)
+        adapted = widths * result.in_total[groups][:, None]
+        variance = np.sum(adapted @ self.series[np.ix_(series, series)] * adapted, axis=-1)
         shrink = np.sqrt(np.maximum(variance, 0)) / np.maximum(widths.sum(axis=-1), 1e-30)
+        shrink = np.minimum(shrink, 1)  # wider than the sums could leave the possible range
         point = result.forecast.point[groups].sum(axis=1)
         if result.forecast.quantiles is None:
             ends = np.stack([end[groups].sum(axis=1) for end in (result.lower, result.upper)], -1)
             ends = point[..., None] + shrink[..., None] * (ends - point[..., None])
             return IntervalForecast.around(Forecast(point), ends)
         summed = result.forecast.quantiles[groups].sum(axis=1)
-        mean = (summed @ MEAN_WEIGHTS)[..., None]
+        mean = centre_of_total(Forecast(point, summed))[..., None]
         forecast = Forecast(point, mean + shrink[..., None] * (summed - mean))
         return IntervalForecast.around(forecast, forecast.at([(1 - level) / 2, (1 + level) / 2]))
 
@@ -105,6 +107,11 @@ class Dependence(PlainData):
         scores = (_root(self.series) @ noise @ over_leads)[:, series].transpose(1, 2, 0)
         quantiles = forecast.at(((np.arange(count) + 0.5) / count).tolist())
         return np.take_along_axis(quantiles, scores.argsort().argsort(), axis=-1)
+
+
+def centre_of_total(forecast: Forecast) -> Floats:
+    """What a total's interval is drawn towards: the mean, since only that adds up over series."""
+    return forecast.point if forecast.quantiles is None else forecast.quantiles @ MEAN_WEIGHTS
 
 
 def whole_fleets(cases: Cases, count: int) -> Array:

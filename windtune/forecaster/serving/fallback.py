@@ -132,7 +132,8 @@ class Fallback:
         if quantiles is not None and climate.quantiles is not None:
             quantiles = served(quantiles, climate.quantiles, centre)
         forecast = Forecast(np.where(is_climate, climate.point, point), quantiles)
-        return IntervalForecast.around(forecast, ends), is_climate
+        wider = IntervalForecast.around(forecast, ends)
+        return dataclasses.replace(wider, in_total=result.in_total), is_climate
 
     def _steps_since_measured(self, series: int, cases: Cases) -> Floats:
         """(cases, 1); infinite if the target's past is unknown or no input."""

@@ -3,15 +3,17 @@
 Both steps find a *stretch*: the factor on the distances from a forecast's centre that would have
 made the interval cover its nominal share. That is conformal prediction with scaled errors. The
 stored stretch comes from held-out forecasts. The recent one comes from each series' forecasts of
-the last 30 days, as far as the models were not fitted to those.
+the last 30 days, as far as the models were not fitted to those. A fleet's total has one of its own,
+since its series can each be right while they err together more, or less, than they used to.
 
 The same forecasts serve to follow `drift`, for which those that the models were fitted to count
 too: a fit to years of data hardly knows the last month's level.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from windtune.data.clock import DAY
 from windtune.data.columns import Array
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
-from windtune.forecaster.serving.dependence import Dependence
+from windtune.forecaster.serving.dependence import Dependence, centre_of_total, whole_fleets
 from windtune.forecaster.serving.drift import drift_factor
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.error_quantiles import ErrorQuantiles
@@ -85,9 +87,9 @@ class Intervals(PlainData):
             errors = ErrorQuantiles.fit(forecast.point, panel, cases, intervals._ends, target)
             intervals = intervals.model_copy(update={"errors": errors})
         else:
-            needed = intervals._needed_stretches(forecast, panel, cases, target)
-            stretch = _covering(needed[cases.mask], level)
-            intervals = intervals.model_copy(update={"stretch": stretch})
+            margins = intervals._margins(forecast, panel, cases, target)
+            needed = margins.needed(panel.truth(cases)[cases.mask], cases.mask)
+            intervals = intervals.model_copy(update={"stretch": _covering(needed, level)})
         finished = intervals.around(forecast, panel, intervals.recent(panel, cases, 0), target)
         dependence = Dependence.fit(finished, panel, cases, level)
         return intervals.model_copy(update={"dependence": dependence})
@@ -145,19 +147,38 @@ class Intervals(PlainData):
         self, forecast: Forecast, panel: Panel, recent: "Recent", target: TargetScale
     ) -> IntervalForecast:
         """The finished forecast of ``recent.cases``, from the blend's of ``recent.to_forecast``."""
-        stretch, factor = np.full(len(recent.cases), self.stretch), np.ones(len(recent.cases))
-        if recent.judged.any():
-            judged = recent.to_forecast[recent.judged]
+        cases, judged = recent.cases, recent.to_forecast[recent.judged]
+        stretch = np.full(len(cases), self.stretch)
+        factor, in_total = np.ones(len(cases)), np.ones(len(cases))
+        if len(judged):
+            earlier, truth = forecast[recent.judged], panel.truth(judged)
             if self.drift:
-                factor[:] = self._drift(forecast.point[recent.judged], panel, judged, recent)
-            needed = self._needed_stretches(forecast[recent.judged], panel, judged, target)
-            stretch = self._adapted(needed, judged, recent, recent_steps(panel.preparation.step))
-        cases = recent.cases
+                factor = self._drift(earlier.point, panel, judged, recent)
+            margins = self._margins(earlier, panel, judged, target)
+            length = recent_steps(panel.preparation.step)
+            for group, start, end, places in recent.samples(judged, recent.starts):
+                # Drift is corrected from now on, so its part of the recent errors will not recur.
+                needed = margins.needed(truth[places] / factor[group[0]], places)
+                stretch[group] = _adapted(self.stretch, needed, self.level, (end - start) / length)
+            if self.total and self.dependence:
+                stored = self._stretched(earlier, self.stretch, panel, judged, target)
+                in_total = self._total_stretch(stored, panel, recent, factor, stretch) / stretch
         forecast = forecast[cases.places_in(recent.to_forecast)]
         if self.drift:
             forecast = _scaled(forecast, factor, cases, target)
+        result = self._stretched(forecast, stretch[:, None, None], panel, cases, target)
+        return dataclasses.replace(result, in_total=in_total)
+
+    def _stretched(
+        self,
+        forecast: Forecast,
+        stretch: Floats | float,
+        panel: Panel,
+        cases: Cases,
+        target: TargetScale,
+    ) -> IntervalForecast:
         centre, spread = self._spread(forecast, panel, cases, target)
-        stretched = centre + stretch[:, None, None] * (spread - centre)
+        stretched = centre + stretch * (spread - centre)
         spread = np.where(
             _on_limit(spread, cases, target), spread, target.clipped(stretched, cases)
         )
@@ -178,25 +199,45 @@ class Intervals(PlainData):
         ends = self.errors.around(forecast.point, panel, cases)
         return forecast.point[..., None], target.clipped(ends, cases)
 
-    def _needed_stretches(
+    def _margins(
         self, forecast: Forecast, panel: Panel, cases: Cases, target: TargetScale
-    ) -> Floats:
-        """(cases, leads), the least stretch with which the interval holds each measured target."""
+    ) -> "_Margins":
         centre, ends = self._spread(forecast, panel, cases, target)
         ends = ends if forecast.quantiles is None else forecast.at(self._ends)
-        errors = panel.truth(cases)[..., None] - centre
-        end = np.take_along_axis(ends, (errors > 0).astype(int), axis=-1)
-        room = np.maximum(np.sign(errors) * (end - centre), 1e-300)
-        with np.errstate(over="ignore"):
-            return np.where(_on_limit(end, cases, target), 0.0, np.abs(errors) / room)[..., 0]
+        room = np.where(_on_limit(ends, cases, target), np.inf, (ends - centre) * [-1, 1])
+        return _Margins(centre[..., 0], below=room[..., 0], above=room[..., 1])
 
-    def _adapted(self, needed: Floats, judged: Cases, recent: "Recent", length: int) -> Floats:
-        """Each case's stretch: the stored one, moved towards what its series lately needed."""
-        stretch = np.full(len(recent.cases), self.stretch)
-        for group, start, end, places in recent.samples(judged, recent.starts):
-            if len(sample := needed[places]) >= _LEAST_ERRORS:
-                trust = (end - start) / (end - start + _HALF_TRUST * length)
-                stretch[group] *= (_covering(sample, self.level) / self.stretch) ** trust
+    def _total_stretch(
+        self,
+        stored: IntervalForecast,
+        panel: Panel,
+        recent: "Recent",
+        factor: Floats,
+        own: Floats,
+    ) -> Floats:
+        """For each case, the stretch that all series lately needed for their total to hold.
+
+        Args:
+            stored: The recent forecasts, with the stored stretch.
+            factor, own: Each case's factor for drift, and its series' stretch. The latter stands
+                where too few totals were measured.
+        """
+        assert self.dependence is not None
+        judged, count = recent.to_forecast[recent.judged], len(panel.names)
+        fleets, stretch = whole_fleets(judged, count), own.copy()
+        total = self.dependence.total(stored, fleets, np.arange(count), self.level)
+        centre = centre_of_total(total.forecast)
+        margins = _Margins(centre, below=centre - total.lower, above=total.upper - centre)
+        truth, rows = panel.truth(judged)[fleets], judged.rows[fleets[:, 0]]
+        origins, measured = judged.origins[fleets[:, 0]], judged.mask[fleets].all(axis=1)
+        for end in np.unique(recent.ends):
+            group, factors = recent.ends == end, np.ones(count)
+            start, factors[recent.cases.series[group]] = recent.starts[group][0], factor[group]
+            case, lead = np.nonzero(measured & (origins[:, None] >= start) & (rows <= end))
+            if len(case) >= _LEAST_ERRORS:
+                needed = margins.needed(truth[case, :, lead] @ (1 / factors), (case, lead))
+                share = (end - start) / recent_steps(panel.preparation.step)
+                stretch[group] = _adapted(self.stretch, self.stretch * needed, self.level, share)
         return stretch
 
     def _drift(self, point: Floats, panel: Panel, judged: Cases, recent: "Recent") -> Floats:
@@ -246,6 +287,28 @@ class Recent:
                 part = slice(*np.searchsorted(own_cases.origins, [start, end]))
                 case, lead = np.nonzero(own_cases.mask[part] & (own_cases[part].rows <= end))
                 yield group, start, end, (own[part][case], lead)
+
+
+class _Margins(NamedTuple):
+    """Intervals, as their centres and the room to either end. Each is (cases, leads)."""
+
+    centre: Floats
+    below: Floats
+    above: Floats
+
+    def needed(self, truth: Floats, places: Array | tuple[Array, Array]) -> Floats:
+        """The least stretch with which each interval at ``places`` holds its ``truth``."""
+        errors = truth - self.centre[places]
+        room = np.where(errors > 0, self.above[places], self.below[places])
+        with np.errstate(over="ignore"):
+            return np.abs(errors) / np.maximum(room, 1e-300)
+
+
+def _adapted(stored: float, needed: Floats, level: float, share: float) -> float:
+    """The stored stretch, moved towards what was ``needed`` in a ``share`` of the recent steps."""
+    if len(needed) < _LEAST_ERRORS:
+        return stored
+    return stored * (_covering(needed, level) / stored) ** (share / (share + _HALF_TRUST))
 
 
 def _scaled(forecast: Forecast, factor: Floats, cases: Cases, target: TargetScale) -> Forecast:
