@@ -76,7 +76,7 @@ def _counters(server: Postgres, url: str, command: psutil.Process) -> list[float
 
 def _cpu_seconds(parent: psutil.Process) -> float:
     total = sum(parent.cpu_times()[:4])  # with its children that have ended
-    for child in parent.children():
+    for child in parent.children(recursive=True):
         with contextlib.suppress(psutil.NoSuchProcess):
             total += sum(child.cpu_times()[:2])
     return total

@@ -145,8 +145,8 @@ def test_the_password_reaches_no_output_and_no_child(postgres):
         "run", "--objective", objective("gated"), "--workers", 1, "--trials", 1, "--storage", url
     ) as run:
         until(Path("starts").exists)
-        (child,) = run.children()
-        assert PASSWORD not in str([child.cmdline(), child.environ()])
+        server, worker = run.children(recursive=True)
+        assert PASSWORD not in str([[p.cmdline(), p.environ()] for p in (server, worker)])
         Path("open").touch()
         assert run.wait() == 0
     outputs = [cli("report", "gated", "--storage", url)]

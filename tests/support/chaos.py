@@ -5,7 +5,7 @@ import random
 import time
 
 import windtune
-from tests.support.processes import objective, started, until
+from tests.support.processes import objective, started, until, workers_of
 
 _LAST_FAULT_AT = 0.8  # of the work, so that each fault still finds some to disturb
 
@@ -69,7 +69,7 @@ def _status(url, name):
 
 def _kill(command, *, only_its_worker):
     if command.poll() is None:
-        children = command.children() if only_its_worker else []
+        children = workers_of(command) if only_its_worker else []
         [*children, command][0].kill()
 
 

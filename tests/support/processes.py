@@ -56,6 +56,11 @@ def started(*words, log=None, prefix=(), **environment):
             process.wait()
 
 
+def workers_of(command):
+    """The worker processes of a command, which are the children of its fork server."""
+    return [worker for server in command.children() for worker in server.children()]
+
+
 def until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (result := condition()):

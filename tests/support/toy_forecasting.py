@@ -20,7 +20,9 @@ def install(monkeypatch):
     Path("toy").mkdir()
     Path("toy/sitecustomize.py").write_text(
         "import sys\n"
-        "if 'windtune.service.workers.process' in sys.orig_argv:\n"
+        "starters = {'windtune._processes.fork_server', 'windtune.service.workers.process'}\n"
+        "if starters & set(sys.orig_argv):\n"
+        "    sys.modules['windtune.models.preloading'] = None\n"
         "    import windtune.service.workers as workers, tests.support.toy_forecasting as toy\n"
         "    sys.modules['windtune.service.workers.forecasting'] = workers.forecasting = toy\n"
     )

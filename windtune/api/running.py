@@ -17,6 +17,7 @@ from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
 from windtune.service.experiments import status as progress
 from windtune.service.experiments.results_folder import results_folder
+from windtune.service.workers import children
 
 if TYPE_CHECKING:
     from windtune.service.experiments.definition import Experiment, Frames
@@ -122,11 +123,13 @@ def run(
     'finished'
     """
     called = time.monotonic()
+    allowed, tables = Plugins.given(plugins, tables)
+    if allowed == Plugins():
+        children.start_loading()  # on another core, while this process loads its own libraries
     from windtune.service.experiments.definition import load_experiment
     from windtune.service.scheduling.time_limit import start_clock
     from windtune.service.workers.supervisor import Supervisor
 
-    allowed, tables = Plugins.given(plugins, tables)
     experiment, frames = load_experiment(source, tables)
     name, objective = experiment.name, experiment.objective
     if missing := allowed.missing(experiment.tables()):

@@ -1,4 +1,4 @@
-"""The one place that imports TensorFlow, so that it always starts quietly and set up alike."""
+"""The one place that starts TensorFlow, so that it always starts quietly and set up alike."""
 
 import contextlib
 import logging
@@ -60,7 +60,7 @@ def gpus() -> list[str]:
     return [device.name for device in tf.config.get_visible_devices("GPU")]
 
 
-_is_first_import = "tensorflow" not in sys.modules
+_is_first_import = "tensorflow" not in sys.modules or "windtune.models.preloading" in sys.modules
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["KERAS_BACKEND"] = "tensorflow"
 with _native_log_held_back():

@@ -4,36 +4,39 @@ import contextlib
 import json
 import os
 import signal
-import subprocess
-import sys
-from typing import IO, cast
 
 import psutil
 
+from windtune._processes import starting
 from windtune.service.workers import devices
 from windtune.service.workers.messages import CodeCheck, Message, Orders, WorkerSettings
+
+_PRELOADED = ("windtune.service.workers.trial_runner",)
+_PRELOADED_TO_TRAIN = ("windtune.service.workers.fit_runner", starting.TRAINING_LIBRARIES)
+
+
+def start_loading() -> None:
+    """Give the libraries of workers that run no users' code a head start."""
+    starting.start_loading(devices.environment(None), _PRELOADED)
 
 
 class Child:
     """Starts a process of `windtune.service.workers.process`."""
 
-    def __init__(self, settings: WorkerSettings) -> None:
+    def __init__(self, settings: WorkerSettings, *, runs_users_code: bool) -> None:
         self.id, self.team, self.gpu = settings["id"], settings["team"], settings["gpu"]
         self.is_ready = False
         self.checksums: dict[str, str] | None = None
         """Its answer to a `CodeCheck`."""
         self.fault: str | None = None
         """Why the supervisor has killed it."""
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "windtune.service.workers.process"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            bufsize=0,
-            env=devices.environment(self.gpu),
-            start_new_session=True,  # Ctrl-C is for the supervisor alone
+        self.process = starting.start(
+            "windtune.service.workers.process",
+            devices.environment(self.gpu),
+            preload=[*_PRELOADED, *(_PRELOADED_TO_TRAIN if settings["trains"] else ())],
+            runs_users_code=runs_users_code,
         )
-        self._input = cast(IO[bytes], self.process.stdin)
-        self._output = cast(IO[bytes], self.process.stdout)
+        self._input, self._output = self.process.stdin, self.process.stdout
         self._unread = b""
         os.set_blocking(self._output.fileno(), False)
         self.tell(settings)
@@ -51,8 +54,7 @@ class Child:
 
     def kill(self) -> None:
         """The process and whatever its objective has started."""
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.kill()
 
     def reap(self) -> None:
         self.process.wait()
@@ -61,14 +63,17 @@ class Child:
 
     def own_memory(self) -> int:
         """Its bytes in memory, without the libraries that it shares with the others."""
+        if (pid := self.process.pid) is None:
+            return 0
         try:
-            used = psutil.Process(self.process.pid).memory_info()
+            used = psutil.Process(pid).memory_info()
         except psutil.Error:
             return 0
         return used.rss - getattr(used, "shared", 0)
 
     def is_paused(self) -> bool:
-        return process_status(self.process.pid) == psutil.STATUS_STOPPED
+        pid = self.process.pid
+        return pid is not None and process_status(pid) == psutil.STATUS_STOPPED
 
 
 def process_status(pid: int) -> str:

@@ -28,7 +28,7 @@ from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, claim, open_experiments
 from windtune.service.workers.messages import RECYCLE, Message, Orders, WorkerSettings, unpacked
 
-_MOST_GROWTH = 500 * 1024**2  # some fifty compiled models; a fresh process costs about 10 s
+_MOST_GROWTH = 500 * 1024**2  # some fifty compiled models, which a fresh process must compile again
 _EXPERIMENTS_HELD = 3  # each with its data in memory
 _LOOK_SECONDS = 0.1  # how often an idle worker looks for jobs of a final fit
 _LONGEST_PAUSE = 1.0  # between its claims, which take a lock
@@ -176,7 +176,7 @@ def _exit_when_input_closes() -> None:
 def main() -> None:
     gc.disable()
     faulthandler.enable()
-    with contextlib.suppress(OSError, AttributeError):  # on Linux, die with the supervisor
+    with contextlib.suppress(OSError, AttributeError):  # on Linux, die with the parent
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     supervisor = _ToSupervisor(os.fdopen(os.dup(1), "w"))
     os.dup2(2, 1)  # what an objective prints is no message

@@ -190,7 +190,8 @@ class Supervisor:
                 trains=self._trains,
                 plugins=self._packed,
                 search_path=list(map(str, sys.path)),
-            )
+            ),
+            runs_users_code=self._plugins != Plugins(),
         )
         if self._orders:
             child.tell(self._orders)

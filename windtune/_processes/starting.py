@@ -1,0 +1,191 @@
+"""Starts a Python process with its libraries already loaded, where that is safe.
+
+Such a process is forked from a `fork_server`, which stays until the caller ends. So only the first
+process waits for TensorFlow, and a notebook's second search starts at once.
+"""
+
+import contextlib
+import functools
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import weakref
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import IO, Protocol, cast
+
+from windtune._processes.fork_server import Request
+
+TRAINING_LIBRARIES = "windtune.models.preloading"
+"""The module to preload for a process that trains networks."""
+_SERVERS_KEPT = 3  # each has its own environment, and some 300 MB of its own
+_SET_ON_IMPORT = ("KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK")
+
+
+class Process(Protocol):
+    """What is used of `subprocess.Popen`. The process leads a process group of its own."""
+
+    stdin: IO[bytes]
+    stdout: IO[bytes]
+    returncode: int | None
+
+    @property
+    def pid(self) -> int | None:
+        """None while it waits for the fork server."""
+
+    def poll(self) -> int | None: ...
+
+    def wait(self) -> int: ...
+
+    def kill(self) -> None:
+        """The process, and whatever it has started."""
+
+
+def start(
+    module: str, environment: Mapping[str, str], *, preload: Sequence[str], runs_users_code: bool
+) -> Process:
+    """Run ``python -m module`` with unbuffered pipes to it. This does not wait for it to load.
+
+    Args:
+        environment: All its environment variables.
+        preload: Modules that it will need. They must be safe to import before a fork.
+        runs_users_code: If so, it gets no library that was loaded only for others, and the
+            libraries keep all their optional features.
+    """
+    if not _may_fork(environment):
+        return cast(Process, _Spawned(module, environment))
+    request = Request(
+        module=module, folder=str(Path.cwd()), preload=[*preload], runs_users_code=runs_users_code
+    )
+    return _Forked(_running_server(environment, preload if runs_users_code else None), request)
+
+
+def start_loading(environment: Mapping[str, str], preload: Sequence[str]) -> None:
+    """Begin to load these modules for a later `start` that runs no users' code."""
+    if _may_fork(environment):
+        request = Request(module="", folder="", preload=[*preload], runs_users_code=False)
+        _running_server(environment, None).send(request, [])
+
+
+def _may_fork(environment: Mapping[str, str]) -> bool:
+    """Neither macOS's system libraries nor CUDA's promise to work in a forked process."""
+    return sys.platform == "linux" and not environment.get("CUDA_VISIBLE_DEVICES")
+
+
+def _kill_group(pid: int) -> None:
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        os.killpg(pid, signal.SIGKILL)
+
+
+class _Spawned(subprocess.Popen[bytes]):
+    """A process that loads its libraries itself."""
+
+    def __init__(self, module: str, environment: Mapping[str, str]) -> None:
+        super().__init__(
+            [sys.executable, "-P", "-m", module],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+            env=environment,
+            start_new_session=True,  # Ctrl-C is for the caller alone
+        )
+
+    def kill(self) -> None:
+        _kill_group(self.pid)
+
+
+class _Server:
+    """A fork server. It ends with this object, to which each of its processes refers."""
+
+    def __init__(self, environment: Mapping[str, str]) -> None:
+        self._requests, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with theirs:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", f"{__package__}.fork_server", str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,  # a reader of the caller's must not wait for it
+                pass_fds=[theirs.fileno()],
+                env=environment,
+                start_new_session=True,
+            )
+        weakref.finalize(self, self._end, self.process, self._requests)
+
+    def send(self, request: Request, descriptors: Sequence[int]) -> None:
+        with contextlib.suppress(ConnectionError):  # its death shows as that of the new process
+            socket.send_fds(self._requests, [json.dumps(request).encode()], descriptors)
+
+    @staticmethod
+    def _end(process: subprocess.Popen[bytes], requests: socket.socket) -> None:
+        requests.close()
+        process.kill()
+        process.wait()
+
+
+@functools.lru_cache(_SERVERS_KEPT)
+def _server(environment: frozenset[tuple[str, str]], *purpose: object) -> _Server:
+    return _Server(dict(environment))
+
+
+def _running_server(environment: Mapping[str, str], only_for: Sequence[str] | None) -> _Server:
+    """Libraries read the environment as they load, so another one needs another server."""
+    # Importing scikit-learn sets Intel's variables in the caller, which is no reason for a new one.
+    variables = frozenset(item for item in environment.items() if item[0] not in _SET_ON_IMPORT)
+    key = variables, os.getpid(), None if only_for is None else tuple(only_for)
+    if _server(*key).process.poll() is not None:
+        _server.cache_clear()
+    return _server(*key)
+
+
+class _Forked:
+    """A `Process` that is a child of a fork server."""
+
+    def __init__(self, server: _Server, request: Request) -> None:
+        (their_input, to_it), (from_it, their_output) = os.pipe(), os.pipe()
+        self.stdin: IO[bytes] = os.fdopen(to_it, "wb", buffering=0)
+        self.stdout: IO[bytes] = os.fdopen(from_it, "rb", buffering=0)
+        self.returncode: int | None = None
+        self._server = server
+        self._pid: int | None = None
+        self._status, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with theirs:
+            server.send(request, [their_input, their_output, 2, theirs.fileno()])
+        os.close(their_input)
+        os.close(their_output)
+
+    @property
+    def pid(self) -> int | None:
+        if self._pid is None:
+            self.poll()
+        return self._pid
+
+    def poll(self) -> int | None:
+        with contextlib.suppress(BlockingIOError):
+            self._read_status(socket.MSG_DONTWAIT)
+        return self.returncode
+
+    def wait(self) -> int:
+        return self._read_status(0)
+
+    def kill(self) -> None:
+        if pid := self.pid:
+            _kill_group(pid)
+        elif self.returncode is None:
+            self._end(-signal.SIGKILL)  # which withdraws the request
+
+    def _read_status(self, flags: int) -> int:
+        while self.returncode is None:
+            if not (number := self._status.recv(32, flags)):  # the server died, and so does this
+                self._end(self._server.process.wait() or -signal.SIGKILL)
+            elif self._pid is None:
+                self._pid = int(number)
+            else:
+                self._end(int(number))
+        return self.returncode
+
+    def _end(self, code: int) -> None:
+        self.returncode = code
+        self._status.close()
