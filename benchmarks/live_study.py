@@ -1,12 +1,12 @@
 """The papers' five samplers, TPE, random search and `auto`, in live studies of Keras LSTMs.
 
-Every study runs through the service, on each data set, with no warm start: first in a space as
-wide as the papers', then in the default one. Each space ends in two folders of `windtune compare`
+Every study runs through the service, on each data set, with no warm start: first in a wide
+space like the papers', then in the default one. Each space ends in two folders of `windtune compare`
 under `--out`, one at equal trials and one at equal processor time.
 
-The defaults take about 40 minutes of one core. The flags make a larger study; other `--hours`,
-`--lookback` or `--epochs` need a database of their own. Run the same command again to resume, and
-`windtune worker` on other machines to help.
+The defaults take about half an hour of one core. The flags make a larger study; other `--hours`,
+`--lookback`, `--units` or `--epochs` need a database of their own. Run the same command again to
+resume, and `windtune worker` on other machines to help.
 """
 
 import argparse
@@ -21,21 +21,26 @@ from benchmarks.tasks import tasks
 
 SAMPLERS = ["sa", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random", "auto"]
 
-# Each range covers those of all five recipes. As in the papers, the LSTM has no linear path beside
-# it, which would make most settings equally good.
-WIDE_SPACE = {
-    "path": "none",
-    "layers": {"low": 1, "high": 3},
-    **{f"units_{layer}": {"low": 1, "high": 256, "log": True} for layer in (1, 2, 3)},
-    "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True},
-    "batch_size": {"choices": [32, 64, 128, 256, 512]},
-    "dropout": {"low": 0.0, "high": 0.5},
-}
-# This covers four papers. Muneeb's reaches 500 steps, which makes a trial several times as dear.
-_LONGEST_LOOKBACK = 40
 SPACES = ["wide", "default"]
 # One network and one baseline, since the study needs only each winner's scores on fresh seeds.
 _FORECASTER = {"members": 1, "blend": False, "refit": False, "baselines": ["ridge"]}
+
+
+def wide_space(lookback: int, units: int) -> dict[str, Any]:
+    """All that any of the five papers searches, at once.
+
+    With a ``lookback`` of up to 500 and 256 ``units``, each range covers those of all five recipes.
+    As in the papers, the LSTM has no linear path beside it, which makes most settings equally good.
+    """
+    return {
+        "path": "none",
+        "lookback": {"low": 1, "high": lookback, "log": True},
+        "layers": {"low": 1, "high": 3},
+        **{f"units_{layer}": {"low": 1, "high": units, "log": True} for layer in (1, 2, 3)},
+        "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True},
+        "batch_size": {"choices": [32, 64, 128, 256, 512]},
+        "dropout": {"low": 0.0, "high": 0.5},
+    }
 
 
 def data_sets(folder: Path, hours: int) -> dict[str, dict[str, Any]]:
@@ -68,7 +73,6 @@ def _later(start: str, hours: int) -> str:
 def run_studies(args: argparse.Namespace, space: str) -> list[str]:
     """Run one space's experiments to their end, a data set at a time, and return their names."""
     search = {"samplers": args.samplers, "repeats": args.repeats, "trials": args.trials}
-    wide = WIDE_SPACE | {"lookback": {"low": 1, "high": args.lookback, "log": True}}
     names = []
     for data_set, table in data_sets(args.data, args.hours).items():
         names.append(f"{data_set} {space}")
@@ -77,7 +81,7 @@ def run_studies(args: argparse.Namespace, space: str) -> list[str]:
             storage=args.storage,
             data=table,
             model={"name": "lstm"},
-            space=wide if space == "wide" else {},
+            space=wide_space(args.lookback, args.units) if space == "wide" else {},
             training={"epochs": args.epochs, "engine": args.engine, "clock": "processor"},
             forecaster=_FORECASTER,
             search=search | {"warm_start": False},
@@ -94,7 +98,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--trials", type=int, default=15)
     parser.add_argument("--hours", type=int, default=1128, help="of each data set")
-    parser.add_argument("--lookback", type=int, default=_LONGEST_LOOKBACK, help="the longest")
+    # Only Muneeb goes beyond this lookback, and only Sun searches more units. Either makes the
+    # study several times as long.
+    parser.add_argument("--lookback", type=int, default=40, help="the longest in the wide space")
+    parser.add_argument("--units", type=int, default=128, help="the most in the wide space")
     parser.add_argument("--epochs", type=int, default=4)
     parser.add_argument("--engine", default="auto", choices=["auto", "keras"])
     parser.add_argument("--workers", type=int, default=1)
