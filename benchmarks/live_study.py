@@ -1,7 +1,7 @@
 """The papers' five samplers, TPE, random search and `auto`, in live studies of Keras LSTMs.
 
-Every study runs through the service, on each data set, with no warm start: first in a wide
-space like the papers', then in the default one. Each space ends in two folders of `windtune compare`
+Every study runs through the service, on each data set, with no warm start: first in a wide space
+like the papers', then in the default one. Each space ends in two folders of `windtune compare`
 under `--out`, one at equal trials and one at equal processor time.
 
 The defaults take about half an hour of one core. The flags make a larger study; other `--hours`,
@@ -74,7 +74,8 @@ def run_studies(args: argparse.Namespace, space: str) -> list[str]:
     """Run one space's experiments to their end, a data set at a time, and return their names."""
     search = {"samplers": args.samplers, "repeats": args.repeats, "trials": args.trials}
     names = []
-    for data_set, table in data_sets(args.data, args.hours).items():
+    # With one seed for all, a sampler's lucky first draws would count once for each data set.
+    for seed, (data_set, table) in enumerate(data_sets(args.data, args.hours).items()):
         names.append(f"{data_set} {space}")
         windtune.submit(
             name=names[-1],
@@ -84,7 +85,7 @@ def run_studies(args: argparse.Namespace, space: str) -> list[str]:
             space=wide_space(args.lookback, args.units) if space == "wide" else {},
             training={"epochs": args.epochs, "engine": args.engine, "clock": "processor"},
             forecaster=_FORECASTER,
-            search=search | {"warm_start": False},
+            search=search | {"warm_start": False, "seed": seed},
         )
     windtune.work(storage=args.storage, workers=args.workers)
     return names
