@@ -1,6 +1,8 @@
 """The ``windtune`` command: arguments and printing, and no logic."""
 
+import atexit
 import errno
+import gc
 import logging
 import os
 import re
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
 
 _URL_OR_PASSWORD = re.compile(r"(postgres[\w+]*|sqlite):/|://.*:.*@|\bpassword\s*=", re.IGNORECASE)
 
+# Imports make a million objects and no garbage. At Python's 700, collecting is a fifth of a forecast.
+_OBJECTS_PER_COLLECTION = 100_000
+
 
 class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
@@ -23,6 +28,8 @@ class _ToStandardError(logging.Handler):
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)  # which spares the collections at the interpreter's end
     from windtune.cli.commands import app
 
     for stream in (sys.stdout, sys.stderr):

@@ -1,11 +1,13 @@
 """Runs the epochs of a network in NumPy, once it has been checked against the Keras model."""
 
 import functools
+import math
 from typing import Any, Self
 
 import numpy as np
 import threadpoolctl
 
+from windtune._plugins import is_reference
 from windtune.data.columns import Array
 from windtune.models._tensorflow import keras
 from windtune.models.keras_layers import layers_of, replaced_calls, without_cudnn
@@ -22,6 +24,8 @@ from windtune.models.training.engine import Progress, Rates, Source, Targets, Wi
 _BLOCK_TO_FREE = 30 * 1024**2
 _WINDOWS_TO_CHECK = 8
 _TOLERANCE = 5e-4  # of the largest output; rounding and the fast tanh stay well below it
+# A check takes up to a quarter of a short trial, and holds for other widths and lookbacks.
+_checked_layouts: set[tuple[object, ...]] = set()
 
 
 @functools.cache
@@ -54,8 +58,14 @@ class CpuEngine:
         ):
             return None
         engine = cls(blueprint, model, source, program)
-        agrees = all(engine._agrees_with(model, training=flag) for flag in (True, False))
-        return engine if agrees else None
+        layout = blueprint.network.build, blueprint.shape, *map(type, layers_of(model))
+        if layout in _checked_layouts:
+            return engine
+        if not all(engine._agrees_with(model, training=flag) for flag in (True, False)):
+            return None
+        if not is_reference(blueprint.network.name):  # a user's may change more than its sizes
+            _checked_layouts.add(layout)
+        return engine
 
     def _agrees_with(self, model: Any, *, training: bool) -> bool:
         """Compare the outputs on a batch of random windows, with random weights.
@@ -63,7 +73,11 @@ class CpuEngine:
         Dropout is replaced on both sides by a factor that shows its rate and its place.
         """
         random, shape = np.random.default_rng(0), self._blueprint.shape
-        trainable = random.normal(0, 0.3, len(flattened(model.trainable_weights)))
+        # Larger weights would make a wide LSTM chaotic, so that rounding decides its outputs.
+        trainable = flattened(
+            random.normal(0, min(0.3, math.prod(v.shape[:-1]) ** -0.5), v.shape)
+            for v in model.trainable_weights
+        )
         weights = np.append(trainable, random.uniform(0.5, 2, len(self.non_trainable))).astype("f4")
         windows = random.normal(size=(_WINDOWS_TO_CHECK, *model.input_shape[1:])).astype("f4")
         if shape.series:
