@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -12,10 +13,20 @@ import pytest
 
 from tests.support.processes import is_gone, until
 from windtune._processes import starting
+from windtune._processes.pool import Pool
+from windtune.errors import InputError, SearchFailed
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a fork server")
 
-RUN_ONE_LINE = "import os, sys, json, time\nexec(sys.stdin.readline())\n"
+RUN_ONE_LINE = """
+import os, sys, json, time
+
+def main():
+    exec(sys.stdin.readline())
+
+if __name__ == "__main__":
+    main()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +111,27 @@ def test_nothing_outlives_a_caller_that_is_killed(environment):
     others = caller.children(recursive=True)
     caller.kill()
     until(lambda: all(is_gone(process.pid) for process in others))
+
+
+class NeedsTwoArguments(Exception):
+    def __init__(self, first, second):
+        super().__init__(first)
+
+
+def test_a_pool_gives_results_errors_and_deaths_from_its_own_processes():
+    def fail(error):
+        raise error
+
+    with Pool(2, preload=[], runs_users_code=False) as pool:
+        large = [pool.submit(lambda n=n: (os.getpid(), bytes([n]) * 10**6)) for n in range(4)]
+        assert [future.result()[1] for future in large] == [bytes([n]) * 10**6 for n in range(4)]
+        pids = {future.result()[0] for future in large}
+        assert len(pids) == 2 and os.getpid() not in pids
+        with pytest.raises(InputError, match="too short"):
+            pool.submit(lambda: fail(InputError("too short"))).result()
+        with pytest.raises(SearchFailed, match="NeedsTwoArguments: one"):
+            pool.submit(lambda: fail(NeedsTwoArguments("one", "two"))).result()
+        pool.submit(lambda: time.sleep(600))
+        with pytest.raises(SearchFailed, match="perhaps for running out of memory"):
+            pool.submit(lambda: os.kill(os.getpid(), signal.SIGKILL)).result()
+    assert all(map(is_gone, pids))

@@ -1,5 +1,7 @@
 """A plant that changes: updates, lost output, and hours that were curtailed."""
 
+import json
+import re
 import shutil
 from pathlib import Path
 
@@ -44,6 +46,19 @@ def test_a_fleet_gains_and_loses_series_and_the_old_forecaster_is_scored_and_kep
     table = windtune.predict("new", newer, RUNS, strict=True)
     assert table["series"].tolist() == [*"bbbccc"]
     assert table["upper"][3:].max() <= 400
+
+
+def test_several_processes_give_the_forecaster_of_one_and_report_each_fit(old, caplog):
+    windtune.update(old.folder, TWO, RUNS, out="one", workers=1)
+    caplog.clear()
+    with caplog.at_level("INFO", "windtune"):
+        windtune.update(old.folder, TWO, RUNS, out="two", workers=2)
+    fits = 2 * len(json.loads(Path("two/forecaster.json").read_text())["members"])
+    assert re.findall(r"Fitted .* \((\d+) of (\d+)", caplog.text) == [
+        (str(done + 1), str(fits)) for done in range(fits)
+    ]
+    one, two = (windtune.predict(folder, TWO, RUNS) for folder in ("one", "two"))
+    pd.testing.assert_frame_equal(one, two, rtol=1e-4)
 
 
 def test_an_update_never_overwrites_unless_asked_and_keeps_other_files(old):

@@ -10,7 +10,7 @@ import pytest
 
 import windtune
 from tests.support import toy_forecasting
-from windtune.service.workers import devices, resources
+from windtune._processes import devices, resources
 
 GB = 1024**3
 

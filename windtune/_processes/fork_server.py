@@ -14,7 +14,6 @@ import gc
 import importlib
 import json
 import os
-import runpy
 import select
 import signal
 import socket
@@ -30,7 +29,7 @@ _OPTIONAL = ("matplotlib", "scipy.signal", "sklearn")
 
 
 class Request(TypedDict):
-    """Run ``module`` as ``python -m`` would in ``folder``, after importing ``preload`` here."""
+    """Call the ``main`` of ``module`` in ``folder``, after importing ``preload`` here."""
 
     module: str
     folder: str
@@ -63,7 +62,7 @@ def _become_worker(request: Request, streams: list[int], status: socket.socket) 
         if numpy := sys.modules.get("numpy"):
             numpy.random.seed()  # else all copies would draw the same numbers
         gc.enable()
-        runpy.run_module(request["module"], run_name="__main__")
+        importlib.import_module(request["module"]).main()
         code = 0
     except SystemExit as ending:
         if isinstance(ending.code, int | None):

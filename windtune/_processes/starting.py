@@ -12,6 +12,8 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+import time
 import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -22,6 +24,7 @@ from windtune._processes.fork_server import Request
 TRAINING_LIBRARIES = "windtune.models.preloading"
 """The module to preload for a process that trains networks."""
 _SERVERS_KEPT = 3  # each has its own environment, and some 300 MB of its own
+_WAIT_SECONDS = 0.005  # between two looks at a process that is about to end
 _SET_ON_IMPORT = ("KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK")
 
 
@@ -47,9 +50,10 @@ class Process(Protocol):
 def start(
     module: str, environment: Mapping[str, str], *, preload: Sequence[str], runs_users_code: bool
 ) -> Process:
-    """Run ``python -m module`` with unbuffered pipes to it. This does not wait for it to load.
+    """Call ``module.main()`` in a new process, with unbuffered pipes. This does not wait for it.
 
     Args:
+        module: ``python -m`` must call its ``main`` too.
         environment: All its environment variables.
         preload: Modules that it will need. They must be safe to import before a fork.
         runs_users_code: If so, it gets no library that was loaded only for others, and the
@@ -68,6 +72,22 @@ def start_loading(environment: Mapping[str, str], preload: Sequence[str]) -> Non
     if _may_fork(environment):
         request = Request(module="", folder="", preload=[*preload], runs_users_code=False)
         _running_server(environment, None).send(request, [])
+
+
+def send(process: Process, content: bytes) -> None:
+    """Write it all to the process's input. If the process is dead, its exit code will tell."""
+    with contextlib.suppress(OSError):
+        unsent = memoryview(content)
+        while unsent:
+            unsent = unsent[process.stdin.write(unsent) :]
+
+
+def cause_of_death(code: int) -> str:
+    if code == -signal.SIGKILL:
+        return "The worker was killed, perhaps for running out of memory."
+    if code < 0:
+        return f"The worker crashed with {signal.Signals(-code).name}."
+    return f"The worker exited with code {code}."
 
 
 def _may_fork(environment: Mapping[str, str]) -> bool:
@@ -150,6 +170,7 @@ class _Forked:
         self.returncode: int | None = None
         self._server = server
         self._pid: int | None = None
+        self._lock = threading.Lock()
         self._status, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
             server.send(request, [their_input, their_output, 2, theirs.fileno()])
@@ -163,28 +184,26 @@ class _Forked:
         return self._pid
 
     def poll(self) -> int | None:
-        with contextlib.suppress(BlockingIOError):
-            self._read_status(socket.MSG_DONTWAIT)
+        with self._lock, contextlib.suppress(BlockingIOError):
+            while self.returncode is None:
+                if not (number := self._status.recv(32, socket.MSG_DONTWAIT)):
+                    self._end(self._server.process.wait() or -signal.SIGKILL)  # the server died
+                elif self._pid is None:
+                    self._pid = int(number)
+                else:
+                    self._end(int(number))
         return self.returncode
 
     def wait(self) -> int:
-        return self._read_status(0)
+        while (code := self.poll()) is None:
+            time.sleep(_WAIT_SECONDS)
+        return code
 
     def kill(self) -> None:
         if pid := self.pid:
             _kill_group(pid)
         elif self.returncode is None:
             self._end(-signal.SIGKILL)  # which withdraws the request
-
-    def _read_status(self, flags: int) -> int:
-        while self.returncode is None:
-            if not (number := self._status.recv(32, flags)):  # the server died, and so does this
-                self._end(self._server.process.wait() or -signal.SIGKILL)
-            elif self._pid is None:
-                self._pid = int(number)
-            else:
-                self._end(int(number))
-        return self.returncode
 
     def _end(self, code: int) -> None:
         self.returncode = code

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _URL_OR_PASSWORD = re.compile(r"(postgres[\w+]*|sqlite):/|://.*:.*@|\bpassword\s*=", re.IGNORECASE)
 
-# Imports make a million objects and no garbage. At Python's 700, collecting is a fifth of a forecast.
+# Imports make many objects and no garbage, and Python would look for some after every 700.
 _OBJECTS_PER_COLLECTION = 100_000
 
 

@@ -54,7 +54,9 @@ def predict(
     spreadsheet_safe(frame).assign(**stamps).to_csv(sys.stdout, index=False, float_format="%.8g")
 
 
-@with_flags(Reading=READING, Machine={"gpus": MACHINE["gpus"], **PLUGIN})
+@with_flags(
+    Reading=READING, Machine={"workers": MACHINE["workers"], "gpus": MACHINE["gpus"], **PLUGIN}
+)
 def update(
     given: Given,
     forecaster: Folder,

@@ -1,15 +1,13 @@
 """`update`: the same settings, members and blend, fitted to newer data."""
 
-import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
 
-from windtune import _plugins
+from windtune._plugins import Plugins
 from windtune.data.cases import Cases
 from windtune.data.columns import find
 from windtune.data.durations import duration
@@ -20,18 +18,15 @@ from windtune.data.preparation import Preparation, check_total
 from windtune.data.source_tables import Place, Source, Tables, Weather, about, any_of
 from windtune.data.splits import LEAST_TRAINING_WINDOWS, well_known
 from windtune.data.to_panel import assemble, with_run_ages
-from windtune.errors import InputError, SearchFailed
+from windtune.errors import InputError
 from windtune.forecaster.fitting.level_shift import at_present_level
+from windtune.forecaster.fitting.refitting import refit
 from windtune.forecaster.serving import folder as folders
 from windtune.forecaster.serving import input_checks
 from windtune.forecaster.serving.blend import Blend
 from windtune.forecaster.serving.forecaster import finished_forecast
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.forecaster.serving.profile import Profile
-from windtune.models.devices import training_on
-from windtune.models.learners import learner_named
-from windtune.models.learners.network import Diverged
-from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.metrics import Actuals, Scores, score
@@ -61,6 +56,7 @@ def update(
     out: Place | None = None,
     overwrite: bool = False,
     strict: bool = False,
+    workers: int | None = None,
     gpus: str | None = None,
     plugins: Any = None,
     **options: Any,
@@ -76,6 +72,8 @@ def update(
         data, weather, strict, options: As in `Forecaster.predict`. Give the whole history.
         out: The new forecaster's folder.
         overwrite: Allow ``out`` to hold a forecaster. Without ``out``, replace the old one.
+        workers: How many processes fit the models; else one for each core. With a GPU, or with 1,
+            this process does. Each finished fit is logged to the logger ``windtune``.
         gpus: ``"none"``, or the GPUs to choose from, as in `windtune.work`. It trains on the first
             that can be used.
         plugins: If the forecaster has a network of your own: its module's name, or the function.
@@ -88,7 +86,7 @@ def update(
         InputError: The data does not fit or is too short, or ends before that of the forecaster
             which it would replace. ``out`` is taken, or another command wrote to it meanwhile.
             Or ``plugins`` lacks a network's code.
-        SearchFailed: A network's training diverged.
+        SearchFailed: A network's training diverged, or a process died.
 
     >>> update("forecaster", "scada.csv", out="updated")["fitted_until"]
     '2024-01-17T15:00:00'
@@ -122,21 +120,25 @@ def update(
     for text in (*tables.warnings, *problems, *lost):
         warnings.warn(text, stacklevel=2)
 
-    with _ready_to_train(old_blend, gpus, plugins):
-        intervals = _calibrated(old_blend, old_intervals, panel, cases)
-        blend = _refitted(old_blend, panel, cases)
-        served = {name: p.predictor.for_serving(panel, cases) for name, p in blend.parts.items()}
-        parts = {
-            name: folders.SavedPart(part.learner, part.weight, served[name].save())
-            for name, part in blend.parts.items()
-        }
+    train, held_out = _calibration_split(panel, cases)
+    allowed, _ = Plugins.given(plugins, {})
+    parts, rehearsal = refit(
+        old_blend, panel, cases, (train, held_out), workers=workers, gpus=gpus, plugins=allowed
+    )
+    target = TargetScale.fit(panel, cases)
+    intervals = Intervals.fit(
+        rehearsal, panel, held_out, target, level=old_intervals.level, levels=old_intervals.levels
+    )
+    kept = {"total": old_intervals.total, "drift": old_intervals.drift}
     count, old = _old_scores(old_blend, old_intervals, as_before.panel)
     content = folders.pack(
         plan,
         parts,
-        goal=blend.goal,
-        target=blend.target,
-        intervals=intervals.model_copy(update={"fitted_until": until}),
+        goal=old_blend.goal,
+        target=target,
+        intervals=intervals.model_copy(
+            update=kept | {"median": old_blend.goal.median, "fitted_until": until}
+        ),
         profile=Profile.of(panel, len(panel.time)),
     )
     destination.write(content)
@@ -163,19 +165,6 @@ def update(
         old=old,
         notes=notes,
     )
-
-
-@contextlib.contextmanager
-def _ready_to_train(blend: Blend, gpus: str | None, plugins: object) -> Iterator[None]:
-    """Choose the device, and load the users' code that the blend's networks need."""
-    networks = [
-        p.learner for p in blend.parts.values() if isinstance(p.predictor, NetworkPredictor)
-    ]
-    allowed, _ = _plugins.Plugins.given(plugins, {})
-    with allowed.active(), training_on(gpus) if networks else contextlib.nullcontext():
-        for name in filter(_plugins.is_reference, networks):
-            _plugins.load(name)
-        yield
 
 
 def _of_any_known_series(plan: Preparation, tables: Tables) -> Tables:
@@ -255,21 +244,8 @@ def _lost_history(panel: Panel, old: Profile | None) -> list[str]:
     ]
 
 
-def _refitted(blend: Blend, panel: Panel, cases: Cases) -> Blend:
-    parts = {}
-    for name, part in blend.parts.items():
-        try:
-            fitted = learner_named(part.learner).fit(
-                panel, cases, part.predictor.settings, goal=blend.goal
-            )
-        except Diverged as error:
-            raise SearchFailed(f"{name} could not be fitted to this data. {error}") from error
-        parts[name] = dataclasses.replace(part, predictor=fitted)
-    return Blend(parts=parts, goal=blend.goal, target=TargetScale.fit(panel, cases))
-
-
-def _calibrated(blend: Blend, old: Intervals, panel: Panel, cases: Cases) -> Intervals:
-    """From a blend that is fitted to the earlier cases, and its errors on the later ones."""
+def _calibration_split(panel: Panel, cases: Cases) -> tuple[Cases, Cases]:
+    """The earlier cases, to fit a blend to, and the later ones, whose errors give the intervals."""
     cut = int(np.quantile(cases.origins, 1 - _HELD_OUT_SHARE))
     train, held_out = cases.within(0, cut), cases.within(cut, len(panel.time))
     if len(train) < LEAST_TRAINING_WINDOWS or len(held_out) < LEAST_SCORED_WINDOWS:
@@ -285,13 +261,7 @@ def _calibrated(blend: Blend, old: Intervals, panel: Panel, cases: Cases) -> Int
     # Whole times of issue are kept, since the series' dependence is measured within them.
     origins = np.random.default_rng(0).permutation(np.unique(held_out.origins))
     most = _MOST_SCORED_VALUES // (len(cases.leads) * len(panel.names)) + 1
-    held_out = held_out[np.isin(held_out.origins, origins[:most])]
-    forecast = _refitted(blend, panel, train).predict(panel, held_out)
-    target = TargetScale.fit(panel, cases)
-    intervals = Intervals.fit(forecast, panel, held_out, target, level=old.level, levels=old.levels)
-    return intervals.model_copy(
-        update={"median": blend.goal.median, "total": old.total, "drift": old.drift}
-    )
+    return train, held_out[np.isin(held_out.origins, origins[:most])]
 
 
 def _old_scores(blend: Blend, intervals: Intervals, panel: Panel) -> tuple[int, dict[str, Scores]]:

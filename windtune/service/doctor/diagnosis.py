@@ -7,11 +7,11 @@ import time
 from typing import TypedDict
 
 from windtune._gpus import Gpus, find_gpus, gpu_remedy
+from windtune._processes import devices, resources
 from windtune.service.doctor import throughput
 from windtune.service.doctor.checks import Check, check
 from windtune.service.doctor.database_checks import database_checks
 from windtune.service.experiments.libraries import library_versions
-from windtune.service.workers import devices, resources
 
 _TRAINING_SECONDS = 600  # a new card may have to compile TensorFlow's kernels first
 

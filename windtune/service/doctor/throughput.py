@@ -9,8 +9,8 @@ import subprocess
 import sys
 import time
 
+from windtune._processes import devices
 from windtune.service.doctor.checks import Check, check
-from windtune.service.workers import devices
 
 _SECONDS = 8  # a few trainings on one core
 _PER_GPU = (1, 2, 4)

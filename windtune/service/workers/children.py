@@ -1,14 +1,11 @@
 """A worker process, as its supervisor sees it."""
 
-import contextlib
 import json
 import os
-import signal
 
 import psutil
 
-from windtune._processes import starting
-from windtune.service.workers import devices
+from windtune._processes import devices, starting
 from windtune.service.workers.messages import CodeCheck, Message, Orders, WorkerSettings
 
 _PRELOADED = ("windtune.service.workers.trial_runner",)
@@ -36,20 +33,16 @@ class Child:
             preload=[*_PRELOADED, *(_PRELOADED_TO_TRAIN if settings["trains"] else ())],
             runs_users_code=runs_users_code,
         )
-        self._input, self._output = self.process.stdin, self.process.stdout
         self._unread = b""
-        os.set_blocking(self._output.fileno(), False)
+        os.set_blocking(self.process.stdout.fileno(), False)
         self.tell(settings)
 
     def tell(self, message: WorkerSettings | CodeCheck | Orders) -> None:
-        with contextlib.suppress(OSError):  # a dead one is found by its exit code
-            unsent = memoryview(json.dumps(message).encode() + b"\n")
-            while unsent:
-                unsent = unsent[self._input.write(unsent) :]
+        starting.send(self.process, json.dumps(message).encode() + b"\n")
 
     def messages(self) -> list[Message]:
         """What it has said since the last call. This does not wait."""
-        *lines, self._unread = (self._unread + (self._output.read() or b"")).split(b"\n")
+        *lines, self._unread = (self._unread + (self.process.stdout.read() or b"")).split(b"\n")
         return [json.loads(line) for line in lines]
 
     def kill(self) -> None:
@@ -58,8 +51,8 @@ class Child:
 
     def reap(self) -> None:
         self.process.wait()
-        self._input.close()
-        self._output.close()
+        self.process.stdin.close()
+        self.process.stdout.close()
 
     def own_memory(self) -> int:
         """Its bytes in memory, without the libraries that it shares with the others."""
@@ -85,11 +78,3 @@ def process_status(pid: int) -> str:
     except psutil.AccessDenied:
         return psutil.STATUS_RUNNING
     return psutil.STATUS_DEAD if status == psutil.STATUS_ZOMBIE else status
-
-
-def cause_of_death(code: int) -> str:
-    if code == -signal.SIGKILL:
-        return "The worker was killed, perhaps for running out of memory."
-    if code < 0:
-        return f"The worker crashed with {signal.Signals(-code).name}."
-    return f"The worker exited with code {code}."

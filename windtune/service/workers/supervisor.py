@@ -21,6 +21,8 @@ import psutil
 
 from windtune._gpus import report_unusable
 from windtune._plugins import Plugins, flags_for
+from windtune._processes import devices, resources
+from windtune._processes.starting import cause_of_death
 from windtune.errors import InputError, SearchFailed
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
@@ -28,8 +30,7 @@ from windtune.service.database.errors import Unreachable
 from windtune.service.scheduling import broken_workers, leases
 from windtune.service.scheduling.leases import WorkerRow
 from windtune.service.scheduling.scheduler import open_experiments
-from windtune.service.workers import devices, resources
-from windtune.service.workers.children import Child, cause_of_death, process_status
+from windtune.service.workers.children import Child, process_status
 from windtune.service.workers.messages import RECYCLE, CodeCheck, Orders, WorkerSettings, packed
 
 _TICK = 0.1  # a dead process is replaced within this time

@@ -3,8 +3,8 @@
 import os
 
 from windtune._gpus import chosen_gpus, cuda_variables
+from windtune._processes import resources
 from windtune.errors import InputError
-from windtune.service.workers import resources
 
 BYTES_PER_WORKER = 1536 * 1024**2  # a worker that trains has about 1 GB, and may grow by half
 _MOST_BY_DEFAULT = 8  # with more trials in flight, a sampler has too few results to learn from
