@@ -2,7 +2,8 @@
 
 Every study runs through the service, on each data set, with no warm start: first in a wide space
 like the papers', then in the default one. Each space ends in two folders of `windtune compare`
-under `--out`, one at equal trials and one at equal processor time.
+under `--out`, one at equal trials and one at equal processor time, and in two tables with the
+validation and test errors. benchmarks/results has those of the defaults.
 
 The defaults take about half an hour of one core. The flags make a larger study; other `--hours`,
 `--lookback`, `--units` or `--epochs` need a database of their own. Run the same command again to
@@ -17,6 +18,7 @@ import pandas as pd
 
 import windtune
 from benchmarks.common import arguments
+from benchmarks.live_study_tables import BUDGETS, against_tpe, picks
 from benchmarks.tasks import tasks
 
 SAMPLERS = ["sa", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random", "auto"]
@@ -109,10 +111,13 @@ def main() -> None:
     args = parser.parse_args()
     for space in args.spaces:
         names = run_studies(args, space)
-        for by in ("trials", "seconds"):
+        for by in BUDGETS:
             out = args.out / f"{space}-{by}"
             result = windtune.compare(names, storage=args.storage, by=by, out=out)
             print(f"{out}:", *result["answer"], *result["warnings"], sep="\n  ", flush=True)
+        studies = pd.concat(picks(args.storage, name) for name in names)
+        for kind, table in (("studies", studies), ("against-tpe", against_tpe(studies))):
+            table.to_csv(args.out / f"{space}-{kind}.csv", index=False, float_format="%.6g")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """`windtune compare`, against SciPy on the views' values."""
 
 import csv
+import dataclasses
+import functools
 import json
 import shutil
 import subprocess
@@ -19,8 +21,10 @@ import windtune
 from tests.support.browser import browser_page
 from tests.support.processes import cli
 from tests.support.stored_results import store_results
-from windtune.report import comparison, ranking
+from windtune.report import comparability, comparison, ranking
+from windtune.report.queries import load_search
 from windtune.report.style import line_of
+from windtune.service.database.connection import Database
 
 pytestmark = pytest.mark.xdist_group("compare")
 HOSTILE = r"=[a]_$x^2$ & 5% \input{no} ~#<script>window.hacked=1</script>"
@@ -157,6 +161,19 @@ def test_what_cannot_be_compared_is_refused_with_the_reason():
     result = windtune.compare("plain", "more", samplers="sa,tpe")
     assert "too few experiments" in result["answer"][-1]
     assert "take them as independent" in result["warnings"][0]
+
+
+def test_experiments_that_share_their_first_draws_get_a_warning(url):
+    with Database(url) as db:
+        stored = [db.read(functools.partial(load_search, name=name)) for name in "bcd"]
+    searches = []
+    for search, seed in zip(stored, (0, 0, 1), strict=True):
+        options = search.experiment.search.model_copy(update={"seed": seed})
+        changes = {"search": options, "space": {"lookback": {"low": 1, "high": 9}}}
+        experiment = search.experiment.model_copy(update=changes)
+        searches.append(dataclasses.replace(search, experiment=experiment))
+    found = comparability.warnings(searches, {s.row.name: s.comparison() for s in searches})
+    assert [text[:12] for text in found if "same space and seed" in text] == ["b and c have"]
 
 
 def test_every_sampler_has_a_colour_of_its_own():

@@ -77,6 +77,7 @@ def warnings(searches: Sequence[Search], comparisons: Mapping[str, Comparison]) 
     """What weakens the comparison without making it wrong."""
     found = []
     problems: dict[tuple[str | None, ...], list[str]] = defaultdict(list)
+    draws: dict[str, list[str]] = defaultdict(list)
     options: dict[str, set[str]] = defaultdict(set)
     for search in searches:
         row, comparison, settings = (
@@ -96,11 +97,19 @@ def warnings(searches: Sequence[Search], comparisons: Mapping[str, Comparison]) 
             notes.append("Its split is shuffled, so its scores leak.")
         found += [f"{row.name}: {note}" for note in notes]
         problems[row.objective, row.data_hash, row.metric].append(row.name)
+        if space := search.experiment.space:
+            draws[json.dumps([settings.seed, space], sort_keys=True)].append(row.name)
         for sampler in comparison.final.keys() - {"grid"}:  # whose option is the space itself
             options[sampler].add(json.dumps(settings.options.get(sampler, {}), sort_keys=True))
     found += [
         f"{listed(names)} have the same data or objective, but the tests take them as independent."
         for names in problems.values()
+        if len(names) > 1
+    ]
+    found += [
+        f"{listed(names)} have the same space and seed, so a sampler's lucky first draws count in "
+        "each of them. Give each experiment a search.seed of its own."
+        for names in draws.values()
         if len(names) > 1
     ]
     if varied := sorted(sampler for sampler, own in options.items() if len(own) > 1):
