@@ -12,7 +12,9 @@ _HOMES = {
     ),
     "windtune.data": "bundled_turbine inspect",
     "windtune.errors": "InputError SearchFailed",
-    "windtune.forecaster": "Forecaster predict score update",
+    "windtune.forecaster.fitting.updating": "update",
+    "windtune.forecaster.scoring": "score",
+    "windtune.forecaster.serving.forecaster": "Forecaster predict",
     "windtune.objectives": "ForecastObjective",
     "windtune.objectives.network_check": "check_network",
     "windtune.recipes": "init recipe",
@@ -38,7 +40,9 @@ if TYPE_CHECKING:
     )
     from windtune.data import bundled_turbine, inspect
     from windtune.errors import InputError, SearchFailed
-    from windtune.forecaster import Forecaster, predict, score, update
+    from windtune.forecaster.fitting.updating import update
+    from windtune.forecaster.scoring import score
+    from windtune.forecaster.serving.forecaster import Forecaster, predict
     from windtune.objectives import ForecastObjective
     from windtune.objectives.network_check import check_network
     from windtune.recipes import init, recipe

@@ -5,8 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from windtune import InputError
-from windtune.forecaster import score
+from windtune import InputError, score
 
 HEADER = "series,issued,time,lead,forecast,lower,upper,q0.9\n"
 SENT = """08,2024-01-31T22:00:00+01:00,2024-01-31T23:00:00+01:00,1,13,11,14,15

@@ -43,8 +43,7 @@ def main() -> None:
         print("Error: Put --storage before the database's URL.", file=sys.stderr)
         sys.exit(2)
     if sys.argv[1:2] == ["predict"]:
-        # LightGBM imports scikit-learn if it can. No forecast needs it, and it takes over a second.
-        sys.modules.setdefault("sklearn", None)  # type: ignore[arg-type]
+        _load_only_what_forecasts_need()
     try:
         with ending_on_signals():
             app(prog_name="windtune")
@@ -57,6 +56,14 @@ def main() -> None:
         os._exit(1)
     except OSError as error:
         sys.exit(f"Error: {_in_words(error)}")
+
+
+def _load_only_what_forecasts_need() -> None:
+    """Three quarters of a forecast's time go into starting."""
+    # LightGBM imports scikit-learn if it can, which takes over a second.
+    sys.modules.setdefault("sklearn", None)  # type: ignore[arg-type]
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # else it searches every package
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin as they wait
 
 
 def _has_stray_url(app: "typer.Typer", words: list[str]) -> bool:

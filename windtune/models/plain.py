@@ -20,5 +20,5 @@ class PlainData(pydantic.BaseModel):
     """Goes to JSON and back with ``model_dump_json`` and ``model_validate_json``."""
 
     model_config = pydantic.ConfigDict(
-        frozen=True, arbitrary_types_allowed=True, ser_json_inf_nan="constants"
+        frozen=True, arbitrary_types_allowed=True, ser_json_inf_nan="constants", defer_build=True
     )

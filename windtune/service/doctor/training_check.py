@@ -16,9 +16,9 @@ from windtune.data import bundled_turbine
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
 from windtune.errors import InputError
-from windtune.forecaster import predict
 from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
 from windtune.forecaster.serving.folder import unpack
+from windtune.forecaster.serving.forecaster import predict
 from windtune.objectives import ForecastObjective
 from windtune.objectives.task import ForecastTask
 
