@@ -7,11 +7,30 @@ _MOST_NAMES_LISTED = 25
 
 
 class InputError(ValueError):
-    """A mistake in a file, a setting or an argument. The message names the cause and the remedy."""
+    """A mistake in a file, a setting or an argument. The message names the cause and the remedy.
+
+    It is a ``ValueError``. The command line prints the message, and exits with code 2.
+
+    >>> try:
+    ...     inspect("scada.csv", target="no such column")
+    ... except InputError as error:
+    ...     print(str(error).partition(".")[0])
+    Unknown column 'no such column'
+    """
 
 
 class SearchFailed(RuntimeError):
-    """The input was accepted, but the work could not be done. The message holds the first error."""
+    """The input was accepted, but no trial succeeded, or the final fit or a retraining failed.
+
+    It is a ``RuntimeError``, whose message includes the first underlying error. The command line
+    prints the message, and exits with code 1.
+
+    >>> try:
+    ...     run(objective=lambda trial: 1 / 0, name="broken", workers=1)
+    ... except SearchFailed as error:
+    ...     print("ZeroDivisionError" in str(error))
+    True
+    """
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:

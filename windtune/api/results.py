@@ -23,9 +23,19 @@ Place = str | os.PathLike[str]
 
 
 def status(name: str | None = None, *, storage: str | None = None) -> dict[str, Any]:
-    """One experiment's progress and results, or ``{"experiments": [...]}`` for all.
+    """Get the progress and the results of one experiment, or of all.
 
-    docs/reference/results.md lists the fields. An unknown name raises `InputError`.
+    Args:
+        name: The experiment's name, or None for all experiments.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+
+    Returns:
+        The experiment's ``state``, its trials ``done`` and their ``budget``, its ``studies``, its
+        ``workers``, and its ``test`` scores once it has a forecaster. The manual's page on results
+        lists every field. Without a name, it returns ``{"experiments": [...]}``.
+
+    Raises:
+        InputError: There is no such experiment, or the database cannot be used.
 
     >>> status("sphere")["studies"][0]["complete"]
     5
@@ -39,11 +49,20 @@ def status(name: str | None = None, *, storage: str | None = None) -> dict[str, 
 def write_report(
     name: str, *, storage: str | None = None, out: Place | None = None
 ) -> dict[str, Any]:
-    """Write the page, its tables, and the forecaster; by default to ``results/NAME``.
+    """Write an experiment's report, tables and forecaster, from the database alone.
+
+    Args:
+        name: The experiment's name.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+        out: The folder to write to. The default is ``results/NAME``.
 
     Returns:
-        The `status`, with the report's ``answer``, ``samplers``, ``warnings`` and ``out``. In a
-        notebook, it shows the report.
+        The experiment's `status`, with the report's summary as ``answer``, the comparison of its
+        ``samplers``, its ``warnings``, and the folder as ``out``. In a notebook, this displays as
+        the report.
+
+    Raises:
+        InputError: There is no such experiment, or the database or the folder cannot be used.
 
     >>> write_report("sphere", out="page")["out"]
     'page'
@@ -74,28 +93,28 @@ def compare(
     by: str | None = None,
     samplers: str | Sequence[str] | None = None,
 ) -> dict[str, Any]:
-    """Rank and test the samplers over some experiments, and write a page, tables and figures.
+    """Rank and test the samplers over several experiments, and write a page, tables and figures.
 
     Args:
-        names: The experiments, one by one or as a list. With only one, its repeats are compared.
-        out: The folder for the files; else ``results/comparison``.
-        reference: The sampler that the others are tested against. By default it is the
-            experiments' own ``reference``, else TPE, else their first sampler.
-        by: ``"trials"`` or ``"seconds"``: the budget that is held equal. By default it is seconds
-            if the experiments have ``study_seconds``.
-        samplers: Compare only these.
+        *names: The experiments, as separate arguments or as a list. If there is only one, its
+            repeats are compared.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+        out: The folder to write to. The default is ``results/comparison``.
+        reference: The sampler that the others are tested against. The default is the experiments'
+            own ``reference``, or else TPE, or else their first sampler.
+        by: The budget that is held equal: ``"trials"`` or ``"seconds"``. The default is seconds if
+            the experiments have ``study_seconds``.
+        samplers: The samplers to compare. The default is all of them.
 
     Returns:
-        ``ranks``, ``friedman_p``, ``pairs``, ``answer`` and more; see docs/reference/results.md.
+        Each sampler's mean rank in ``ranks``, Friedman's p-value as ``friedman_p``, the tests of
+        all ``pairs``, and a summary as ``answer``. The manual's page on results lists every field.
 
     Raises:
-        InputError: A name is unknown, or the experiments cannot be compared.
+        InputError: An experiment does not exist, or the experiments cannot be compared.
 
-    >>> from windtune import run
-    >>> search = {"samplers": ["sa", "tpe"], "trials": 3, "repeats": 2}
-    >>> _ = run(objective="ackley", search=search, workers=1)
-    >>> sorted(compare("ackley")["ranks"])
-    ['sa', 'tpe']
+    >>> compare("sphere", out="paper")["ranks"]
+    {'auto': 1.0, 'random': 2.0}
     """
     from windtune.report.comparison_page import ComparisonPage
     from windtune.report.queries import load_search
@@ -113,12 +132,21 @@ def compare(
 
 
 def query(view: str, name: str | None = None, *, storage: str | None = None) -> pd.DataFrame:
-    """One of the SQL views, such as ``"studies"``, for one experiment or for all.
+    """Read one of the SQL views, which the manual's page on results lists.
 
-    docs/reference/results.md lists the views. An unknown view or name raises `InputError`.
+    Args:
+        view: The view's name without the prefix ``windtune_``, such as ``"studies"``.
+        name: The experiment whose rows to read, or None for all experiments.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+
+    Returns:
+        A DataFrame with the view's columns.
+
+    Raises:
+        InputError: There is no such view or experiment, or the database cannot be used.
 
     >>> query("studies", "sphere")["study"].tolist()
-    ['sphere/auto/0']
+    ['sphere/auto/0', 'sphere/random/0']
     """
     from windtune.report import queries
 
@@ -127,9 +155,20 @@ def query(view: str, name: str | None = None, *, storage: str | None = None) -> 
 
 
 def trials(name: str, *, storage: str | None = None) -> pd.DataFrame:
-    """One row for each trial, with its parameters and metrics, as in ``trials.csv``.
+    """Get all the trials of an experiment as a table, as in ``trials.csv``.
 
-    >>> trials("sphere")["number"].tolist()
+    Args:
+        name: The experiment's name.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+
+    Returns:
+        A DataFrame with a row for each trial. It has the columns of the view ``windtune_trials``,
+        a column ``param_NAME`` for each parameter, and ``metric_NAME`` for each metric.
+
+    Raises:
+        InputError: There is no such experiment, or the database cannot be used.
+
+    >>> trials("sphere").query("sampler == 'auto'")["number"].tolist()
     [0, 1, 2, 3, 4]
     """
     from windtune.report import queries
@@ -146,23 +185,25 @@ def trial(
     out: Place | None = None,
     plugins: Any = None,
 ) -> dict[str, Any]:
-    """All that is stored of one trial.
+    """Get everything that is stored about one trial, and optionally its Keras model.
 
     Args:
-        study: Its study's name, ``EXPERIMENT/SAMPLER/REPEAT``.
-        number: Its number in that study, from 0.
-        out: A folder for its network, as ``model.keras``. Only the best few trials keep theirs, so
-            any other is trained again with the same settings and seed, and without pruning.
-        plugins: The modules of your own that this training needs, as in `work`.
+        study: The name of the trial's study, ``EXPERIMENT/SAMPLER/REPEAT``.
+        number: The trial's number in that study, counted from 0.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+        out: A folder to write the trial's network to, as ``model.keras``. Only the best few trials
+            keep their models. Any other is retrained with the same settings and seed, unpruned.
+        plugins: The modules of your own that retraining needs, as in `work`.
 
     Returns:
-        ``experiment``, ``study``, ``sampler``, ``repeat``, ``number``, ``state``, ``value``,
-        ``params``, ``curve`` (each ``step`` and ``value``), ``attributes``, ``output`` and
-        ``traceback``. With ``out``, also the file as ``model``, and whether it was ``retrained``.
+        The fields ``experiment``, ``study``, ``sampler``, ``repeat``, ``number``, ``state``,
+        ``value``, ``params``, ``curve`` (a list of ``step`` and ``value``), ``attributes``,
+        ``output`` and ``traceback``. With ``out``, ``model`` is the file's path, and ``retrained``
+        says whether it was retrained.
 
     Raises:
         InputError: There is no such study or trial, or ``out`` is given and it has no network.
-        SearchFailed: Training it again failed.
+        SearchFailed: Retraining failed.
 
     >>> trial("sphere/auto/0", 2)["state"]
     'complete'
@@ -185,16 +226,21 @@ def dashboard(
     read_only: bool = False,
     trusted_proxy: str | None = None,
 ) -> None:
-    """Serve optuna-dashboard until interrupted.
+    """Serve optuna-dashboard for the database. This blocks until it is interrupted.
 
     Args:
-        host: The address to listen on. Any but loopback needs ``WINDTUNE_DASHBOARD_PASSWORD``.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+        host: The address to listen on. Any but the loopback address needs a password in the
+            environment variable ``WINDTUNE_DASHBOARD_PASSWORD``.
+        port: The port to listen on.
         read_only: Refuse all changes, and write nothing to the database.
-        trusted_proxy: The IP address of a proxy in front, whose ``X-Forwarded-Proto`` and
-            ``X-Forwarded-Host`` headers are believed. It needs the password too.
+        trusted_proxy: The IP address of a reverse proxy whose ``X-Forwarded-Proto`` and
+            ``X-Forwarded-Host`` headers are trusted. This needs the password too.
 
     Raises:
-        InputError: The password is missing, the port is taken, or the database cannot be used.
+        InputError: The password is missing, the port is in use, or the database cannot be used.
+
+    >>> dashboard(port=8081, read_only=True)  # doctest: +SKIP
     """
     from windtune.service.dashboard import serve
 

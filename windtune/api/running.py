@@ -37,21 +37,28 @@ _DEMO: dict[str, dict[str, Any]] = {
 def submit(
     source: Any = None, *, storage: str | None = None, plugins: Any = None, **tables: Any
 ) -> dict[str, Any]:
-    """Store an experiment for workers to find, or extend it, and return its `status`.
+    """Store an experiment for workers to run, or extend the stored one of the same name.
+
+    If all of your code that the experiment names is allowed, it is tried out before storing.
 
     Args:
-        source: An experiment file, a data file, several files of one series, or a DataFrame.
-        plugins: The names of modules that an experiment file may use as ``module:name``. Code that
-            ``tables`` names is allowed by that. If all is allowed, it is checked before storing.
-        tables: Keys and tables as in an experiment file, which they override: ``name="north"``,
-            ``data={"target": "power"}``, ``search={"trials": 80}``, ``objective="sphere"``. A
-            function or a class may stand wherever ``module:name`` can.
+        source: An experiment file, one or more data files, or a DataFrame. It may be left out if
+            ``tables`` names the data or an objective.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+        plugins: The names of the modules that an experiment file may use as ``module:name``. Code
+            that ``tables`` names is allowed without this.
+        **tables: The keys and tables of an experiment file, which they override. Examples are
+            ``name="north"``, ``data={"target": "power"}`` and ``search={"trials": 80}``. An
+            importable function or class may stand in place of ``module:name``.
+
+    Returns:
+        The experiment's `status`.
 
     Raises:
-        InputError: The data, a setting or your code is wrong, or the name is taken by other
-            settings.
+        InputError: The data, a setting or your code is wrong, or an experiment of that name has
+            other settings.
 
-    >>> submit(objective="sphere", name="later", search={"trials": 5})["budget"]
+    >>> submit(objective="ackley", search={"trials": 5})["budget"]
     5
     """
     from windtune.service.experiments.definition import load_experiment
@@ -104,22 +111,33 @@ def run(
     plugins: Any = None,
     **tables: Any,
 ) -> dict[str, Any]:
-    """`submit`, `work` and `write_report` in one. Running it again resumes.
+    """Run an experiment on this machine, and write its report. Call it again to resume.
+
+    It does the work of `submit`, `work` and `write_report`.
 
     Args:
-        source, plugins, tables: As in `submit`. Functions and classes may be those of a script
-            or of a notebook's cell too.
-        out: The folder for the report and the forecaster; else ``results/NAME``.
-        workers, gpus, per_gpu, on_progress: As in `work`.
+        source: An experiment file, one or more data files, or a DataFrame. It may be left out if
+            ``tables`` names the data or an objective.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+        out: The folder for the report and the forecaster. The default is ``results/NAME``.
+        workers: The number of processes. The default is one for each GPU, or else for each core.
+        gpus: The GPUs to use: ``"all"``, ``"none"``, or a list such as ``"0,1"``.
+        per_gpu: The number of processes for each GPU.
+        on_progress: A function that is called from time to time with an experiment's `status`.
+        plugins: The names of the modules that an experiment file may use as ``module:name``. Code
+            that ``tables`` names is allowed without this.
+        **tables: The keys and tables of an experiment file, as in `submit`. Here, functions and
+            classes may also come from a script or a notebook's cell.
 
     Returns:
-        What `write_report` does.
+        The experiment's results, as from `write_report`.
 
     Raises:
-        InputError: As in `submit`.
+        InputError: The data, a setting or your code is wrong, or an experiment of that name has
+            other settings.
         SearchFailed: No trial completed, or the final fit failed.
 
-    >>> run(objective="sphere", search={"trials": 5}, workers=1)["state"]
+    >>> run(objective="ackley", search={"trials": 5}, workers=1)["state"]
     'finished'
     """
     called = time.monotonic()
@@ -154,9 +172,22 @@ def run(
 
 
 def demo(**options: Any) -> dict[str, Any]:
-    """`run` on the bundled turbine: sa, mpso, fwa and sfs-pso against tpe.
+    """Compare four metaheuristics with TPE on the bundled turbine, and build a forecaster.
 
-    It takes the options of `run`, such as ``search={"trials": 5}``, and returns the same.
+    It takes a few minutes on two cores. The experiment's name is ``demo``.
+
+    Args:
+        **options: The keyword arguments of `run`, which override the demo's own.
+
+    Returns:
+        The experiment's results, as from `run`.
+
+    Raises:
+        InputError: An option is wrong.
+        SearchFailed: No trial completed, or the final fit failed.
+
+    >>> demo(search={"trials": 5})["out"]  # doctest: +SKIP
+    'results/demo'
     """
     from windtune.data import bundled_turbine
 
@@ -183,24 +214,29 @@ def work(
     on_progress: Watcher | None = None,
     plugins: Any = None,
 ) -> list[dict[str, Any]]:
-    """Work on one experiment or on all open ones, and return the `status` of those worked on.
+    """Run the trials and the final fit of submitted experiments, until none is left open.
 
     Args:
-        objective: ``module:function``. An experiment with an objective of your own is taken only
-            by workers that name it.
-        wait: Stay when the work is done, and take experiments that are submitted later.
-        workers: Processes; else one for each core or GPU.
-        gpus: ``"all"``, ``"none"``, or some, such as ``"0,1"``.
-        per_gpu: Processes for each GPU.
-        on_progress: Called now and then with each experiment's `status`.
-        plugins: The names of modules that experiments may use as ``module:name``. An experiment
-            that needs another is left to other workers.
+        name: The experiment to work on, or None for all open experiments.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+        objective: An objective of your own that may be imported, as ``module:function``.
+        wait: Keep running when the work is done, and take experiments that are submitted later.
+        workers: The number of processes. The default is one for each GPU, or else for each core.
+        gpus: The GPUs to use: ``"all"``, ``"none"``, or a list such as ``"0,1"``.
+        per_gpu: The number of processes for each GPU.
+        on_progress: A function that is called from time to time with an experiment's `status`.
+        plugins: The names of the modules that experiments may use as ``module:name``. An experiment
+            that needs any other code is left to other workers.
+
+    Returns:
+        The `status` of each experiment that it worked on.
 
     Raises:
         InputError: There is no such database or experiment.
         SearchFailed: An experiment failed.
 
-    >>> [result["done"] for result in work("later", workers=1)]
+    >>> _ = submit(objective="ackley", search={"trials": 5})
+    >>> [result["done"] for result in work("ackley", workers=1)]
     [5]
     """
     from windtune.service.workers.supervisor import Supervisor, expects_training
@@ -233,7 +269,21 @@ def work(
 
 
 def stop(name: str, *, storage: str | None = None) -> None:
-    """Start no more trials. Running ones end, and the forecaster is fitted from what there is."""
+    """Ask the workers to start no more trials of an experiment. This returns at once.
+
+    Running trials finish, and the forecaster is built from the results so far. To continue the
+    search, run or submit the experiment again.
+
+    Args:
+        name: The experiment's name.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+
+    Raises:
+        InputError: There is no such experiment, or the database cannot be used.
+
+    >>> _ = submit(objective="ackley", search={"trials": 1000})
+    >>> stop("ackley")
+    """
     with Database(storage) as db:
         db.write(lambda tx: progress.request_stop(tx, name))
 

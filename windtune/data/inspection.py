@@ -20,17 +20,26 @@ _STUCK_SECONDS = 6 * 3600
 
 
 def inspect(source: Any, *, target: str | None = None, **options: Any) -> dict[str, Any]:
-    """How a file is read and what is wrong with it: what ``windtune inspect --json`` prints.
+    """Find out how windtune reads a file, and what is wrong with the file.
 
     Args:
         source: A path, a pattern, several paths, or a DataFrame.
-        target: The column that is to be forecast. It is named in the result's ``target``, checked
-            for standstills in good wind, and added up by ``series="sum"``.
-        options: Overrides for the reader's guesses, such as ``timezone="Europe/Berlin"``. With
-            ``series="all"`` or a list, the figures are a fleet's; ``series`` has each one's own.
+        target: The column to forecast. It is checked for standstills in good wind, and it is the
+            column that ``series="sum"`` adds up.
+        **options: The keys that override the detection, such as ``timezone="Europe/Berlin"``.
+
+    Returns:
+        The number of ``rows``, ``gaps`` and ``duplicates``; the ``start``, ``end``, ``timezone``
+        and ``step_seconds``; each column's kind, unit and statistics in ``columns``; the
+        ``first_rows``; the detected format in ``read_as``; and the ``warnings``. With
+        ``series="all"`` or a list, these describe the fleet, and ``series`` has each one's own.
 
     Raises:
-        InputError: If it cannot be read. The message names the cause.
+        InputError: The file cannot be read, or has no such target. The message names the cause.
+
+    >>> found = inspect(bundled_turbine(), target="power")
+    >>> found["target"], found["step_seconds"]
+    ('power (kW)', 3600)
     """
     reading = Reading.parse(options)
     if reading.series == "all" or isinstance(reading.series, list):

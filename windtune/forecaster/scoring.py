@@ -39,13 +39,13 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
     """Score saved forecasts against what was measured. Nothing is trained.
 
     Args:
-        forecasts: Output of `predict`: CSV or Parquet files, a pattern, or a DataFrame. Of
-            forecasts for the same series, issue and time, the last counts.
+        forecasts: Output of `predict`: CSV or Parquet files, a pattern, or a DataFrame. If
+            several have the same series, issue time and time, the last one counts.
         actuals: The measurements, in any form that `inspect` reads. Those of a finer step are
             averaged to the forecasts' step, as in training.
         target: The column that was forecast, or one for each series.
-        options: Overrides of the reader's guesses for ``actuals``, such as ``timezone``; and
-            ``capacity``, for NMAE and MAPE, which otherwise take the largest measurement.
+        **options: The keys that override how ``actuals`` is read, such as ``timezone``. Also
+            ``capacity``, for NMAE and MAPE, which otherwise use the largest measurement.
 
     Returns:
         ``scores``: each metric, the intervals' ``coverage``, and the ``count`` of values. The same
@@ -55,7 +55,6 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
     Raises:
         InputError: A file cannot be read, or no forecast has a measurement.
 
-    >>> from windtune import predict
     >>> sent = predict("forecaster", "scada.csv", issued="2024-01-17T06:00")
     >>> score(sent, "scada.csv", target="power")["scores"]["count"]
     2

@@ -65,11 +65,13 @@ class ForecastObjective:
 
     Args:
         data: A path, several paths, or a DataFrame.
-        model, space, training: The experiment file's tables of these names; ``model`` may be just
-            a network's name, or a function ``(trial, shape)`` that returns a Keras model.
+        model: A network's name, a function ``(trial, shape)`` that returns a Keras model, or the
+            experiment file's table ``[model]``.
+        space: The table ``[space]``, such as ``{"lookback": {"low": 2, "high": 48}}``.
+        training: The table ``[training]``, such as ``{"epochs": 10, "metric": "mae"}``.
         seed: The training seed, which is the same for every trial.
         quantiles: For the metric ``pinball``: how many, or their levels.
-        data_options: The keys of the ``[data]`` table, such as ``target`` and ``horizon``.
+        **data_options: The keys of the ``[data]`` table, such as ``target`` and ``horizon``.
             ``weather`` may also be a path or a DataFrame.
 
     Raises:

@@ -25,7 +25,22 @@ def recipe_titles() -> dict[str, str]:
 
 
 def recipe(name: str, *, data: Place | None = None, weather: Place | None = None) -> str:
-    """A paper's or a competition's experiment file as text, pointed at your copy of its data."""
+    """Get the ready-made experiment file of a paper or a competition.
+
+    Args:
+        name: The recipe's name. The command ``windtune recipe`` lists them.
+        data: The path of your copy of the recipe's data, to be written into the file.
+        weather: The path of your copy of its weather file.
+
+    Returns:
+        The text of the experiment file. Its first comments say where to get the data.
+
+    Raises:
+        InputError: There is no such recipe, or ``weather`` is given and the recipe has none.
+
+    >>> recipe("muneeb2022", data="z1.csv").splitlines()[0]
+    "# Muneeb (2022): simulated annealing chooses an LSTM's lookback"
+    """
     if name not in recipe_titles():
         raise unknown_name("recipe", name, recipe_titles())
     text = (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
@@ -45,7 +60,25 @@ def recipe(name: str, *, data: Place | None = None, weather: Place | None = None
 
 
 def init(source: Any, *, target: str | None = None, folder: Place = ".", **options: Any) -> str:
-    """The text of a commented experiment file for a data file, to be saved in ``folder``."""
+    """Draft a commented experiment file for a data file. Nothing is written to disk.
+
+    Args:
+        source: The path of the data file, or a list of paths.
+        target: The column to forecast. By default it is guessed, and a comment says so.
+        folder: The folder in which you will save the file. Its paths are relative to that folder.
+        **options: The keys that override the detection, such as ``timezone="Europe/Berlin"``.
+            They are written into the file.
+
+    Returns:
+        The text of the experiment file.
+
+    Raises:
+        InputError: The data cannot be read, or has no such target.
+
+    >>> import tomllib
+    >>> tomllib.loads(init("scada.csv", target="power"))["data"]["path"]
+    'scada.csv'
+    """
     import jinja2
 
     from windtune.data import inspect

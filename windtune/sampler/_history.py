@@ -21,14 +21,22 @@ _FACTS = 4  # the table's columns before the coordinates: turn, status, last ste
 
 @dataclass(frozen=True, kw_only=True)
 class History:
-    """One row for each trial that has begun, in the order of their numbers."""
+    """The trials so far, as arrays. `MetaheuristicSampler.move` is given one.
+
+    Each array has one row for each trial that has started, in the order of the trials' numbers.
+
+    >>> class NearTheLeaders(MetaheuristicSampler):
+    ...     def move(self, history, turn, rng):
+    ...         leaders = history.x[history.ranked()[:3]]
+    ...         return rng.normal(leaders.mean(axis=0), 0.1)
+    """
 
     space: Space
     number: Array
     turn: Array
-    """Its place in the search, from which its generation and its slot follow."""
+    """Each trial's index in the search, which determines its generation and its slot."""
     x: Array
-    """Its point in the unit cube, with a column for each parameter."""
+    """Each trial's point in the unit cube, with a column for each parameter."""
     status: Array
     cost: Array
     """Lower is better. Feasible trials cost least, and then come pruned, infeasible and failed
@@ -36,7 +44,7 @@ class History:
     values: Array
     """A column for each objective, signed so that lower is better."""
     violation: Array
-    """By how much the trial broke its constraints, in all."""
+    """The sum of the amounts by which each trial violated its constraints."""
     outcomes: list[Outcome]
     records: list[dict[str, Any]]
 
@@ -50,13 +58,13 @@ class History:
         return self.status != RUNNING
 
     def ranked(self, among: Array | None = None) -> Array:
-        """The rows of finished trials, best first."""
+        """The row numbers of finished trials, best first. The mask ``among`` narrows them."""
         rows = np.flatnonzero(self.finished if among is None else self.finished & among)
         return rows[np.argsort(self.cost[rows], kind="stable")]
 
     @property
     def best(self) -> Array:
-        """The point of the trial that costs least."""
+        """The point of the trial with the lowest cost."""
         return self.x[np.argmin(self.cost)]
 
     def vector(self, row: int, key: str) -> Array:

@@ -30,10 +30,18 @@ _MOST_GRID_POINTS = 100_000  # bounds the search for the last untried points
 
 
 class Member(NamedTuple):
-    """One member of a population, such as a particle or a wolf, in the unit cube."""
+    """One member of a population, such as a particle or a wolf. `Turn.member` returns it.
+
+    Each field has one coordinate for each parameter. Points lie in the unit cube.
+
+    >>> class Drifter(MetaheuristicSampler):
+    ...     def move(self, history, turn, rng):
+    ...         member = turn.member(history)
+    ...         return member.x + 0.5 * member.velocity + rng.random() * (member.best - member.x)
+    """
 
     x: Array
-    """Where it was last, whether or not that trial has finished."""
+    """Its latest point, whether or not that trial has finished."""
     velocity: Array
     """Its last step."""
     best: Array
@@ -42,7 +50,12 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Turn:
-    """A trial's place in the search."""
+    """Where a trial stands in the search. `MetaheuristicSampler.move` is given one.
+
+    >>> class Cooling(MetaheuristicSampler):
+    ...     def move(self, history, turn, rng):
+    ...         return rng.normal(turn.member(history).best, 0.3 * (1 - turn.progress))
+    """
 
     index: int
     """The number of trials before this one."""
@@ -133,8 +146,8 @@ class MetaheuristicSampler(BaseSampler):
         n_trials: The study's planned budget. It sets schedules and default population sizes.
         seed: Use the same one in every worker.
         guided: Draw each move many times, and let a Gaussian process choose among the draws.
-        population_size: The trials in each generation. By default about 0.7 times the root of
-            ``n_trials``.
+        population_size: The trials in each generation. By default it is about 0.7 times the
+            square root of ``n_trials``.
         as_published: Begin with independent uniform draws, and let a trial repeat another.
         also_minimize: User attributes, or keys of the attribute ``metrics``, to minimise as
             further objectives.

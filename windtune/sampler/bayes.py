@@ -24,7 +24,7 @@ class BayesianSampler(MetaheuristicSampler):
 
     Args:
         n_trials: The study's planned budget.
-        seed: Use the same one in every worker.
+        seed: The random seed. Use the same one in every worker.
         n_startup_trials: The trials of a Latin hypercube before the model leads. By default 7, or
             a third of a smaller budget.
         also_minimize: User attributes, such as ``seconds``, to minimise as further objectives.

@@ -22,23 +22,24 @@ _WORKERS = 3
 
 
 def check_sampler(sampler: str | Callable[..., BaseSampler], **options: Any) -> None:
-    """Run small studies that show whether a sampler is fit for an experiment.
+    """Run small studies that show whether a sampler works correctly in an experiment.
 
-    They check that it follows its seed and the study's direction, that workers and trials in
-    flight do not repeat each other, and that it copes with every kind of parameter and with
+    They check that it follows its seed and the study's direction, that workers and running
+    trials do not repeat each other, and that it copes with every kind of parameter and with
     failed, pruned and enqueued trials. A `MetaheuristicSampler` must also continue after a
     restart as if there had been none. How well it searches is not checked.
 
     Args:
         sampler: A sampler's class, a function that returns a sampler, or a name, as for
             `create_sampler`.
-        options: Its options.
+        **options: The arguments for that class or function.
 
     Raises:
         AssertionError: Some checks failed. The message lists them all, and its cause is the first
             exception that the sampler raised, if it raised any.
         InputError: The sampler cannot be made.
 
+    >>> import optuna
     >>> check_sampler(optuna.samplers.RandomSampler)
     """
     make = functools.partial(create_sampler, sampler, n_trials=_TRIALS, seed=0, **options)

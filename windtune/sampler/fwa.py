@@ -44,17 +44,33 @@ def selection_probabilities(x: Array) -> Array:
 
 
 class FireworksSampler(MetaheuristicSampler):
-    """Good fireworks throw many sparks nearby, and poor ones a few far away.
+    """The fireworks algorithm, as in Shao et al. (2021).
+
+    Each firework is a point that scatters new points, its sparks. Good fireworks scatter many
+    sparks nearby, and poor ones scatter a few far away.
 
     Args:
-        population_size: N, the fireworks. The paper has 5.
-        n_sparks, n_gaussian_sparks: m and m-hat, for each generation. The paper has 20 and 5.
-        amplitude: A-hat, as a share of each range.
-        spark_bounds: a and b, the least and the most of m that one firework gets.
-        as_published: Use the paper's operators, and its counts unless they are given. The best
-            firework's sparks then repeat it. By default the amplitude has a floor, each
-            coordinate has its own displacement, Gaussian sparks scale the distance to the best
-            point and not to zero, and the walls reflect.
+        n_trials: The study's planned budget, which sets the schedules and the default sizes.
+        seed: The random seed. Use the same one in every worker.
+        guided: Draw each move many times, and let a Gaussian process choose among the draws.
+        population_size: The number of fireworks, N. The paper has 5.
+        n_sparks: The explosion sparks in each generation, m. The paper has 20.
+        n_gaussian_sparks: The Gaussian sparks in each generation, m-hat. The paper has 5.
+        amplitude: The largest explosion amplitude, A-hat, as a fraction of each range.
+        spark_bounds: The smallest and largest fraction of the sparks for one firework, a and b.
+        as_published: Use the paper's operators, and its counts unless you give others. The best
+            firework's sparks then repeat it. By default the amplitude has a minimum, each
+            coordinate moves independently, Gaussian sparks scale the distance from the best point
+            instead of from zero, and points reflect off the bounds.
+
+    Raises:
+        InputError: An argument is out of its range.
+
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=FireworksSampler(n_trials=60, seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -9, 9) - 2) ** 2, n_trials=60)
+    >>> round(study.best_params["x"])
+    2
     """
 
     _name = "fwa"

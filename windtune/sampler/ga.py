@@ -25,21 +25,35 @@ def uniform_crossover(mother: Array, father: Array, uniform: Array) -> Array:
 
 
 class GeneticSampler(MetaheuristicSampler):
-    """Breeds each generation from the best of those before, by crossover and small mutations.
+    """A genetic algorithm, as in Du (2019).
 
-    With several objectives, the parents are the best by NSGA-II's order.
+    Each generation is bred from the best earlier trials, by crossover and small mutations. With
+    several objectives, the parents are chosen by non-dominated sorting, as in NSGA-II.
 
     Args:
-        population_size: Parents and children together. Du has 10.
-        n_parents: How many survive. They are not trained again. With several objectives, at least
-            as many survive as the population has members, so that they can span the front.
-        mutation_rate: The chance that a gene mutates. By default 2 genes in a child do, on
-            average, and at most half of them. At least one does, unless ``as_published``.
-        mutation_step: A mutation's standard deviation, as a share of the range. By default it
+        n_trials: The study's planned budget, which sets the schedules and the default sizes.
+        seed: The random seed. Use the same one in every worker.
+        guided: Draw each move many times, and let a Gaussian process choose among the draws.
+        population_size: The number of parents and children together. Du has 10.
+        n_parents: How many members survive into the next generation, without being evaluated
+            again. With several objectives, at least ``population_size`` survive, so that they can
+            span the Pareto front.
+        mutation_rate: The probability that a gene mutates. By default 2 of a child's genes mutate
+            on average, and at most half of them. At least one does, unless ``as_published``.
+        mutation_step: A mutation's standard deviation, as a fraction of the range. By default it
             shrinks from 0.35 to 0.04 over the budget.
-        as_published: Du's search: a population of 10, mutations of a fixed 0.1 that no child is
-            forced to have, and walls that clip. The arguments above still override these.
+        as_published: Use Du's search: a population of 10, a fixed mutation step of 0.1, no forced
+            mutation, and clipping at the bounds. The arguments above override these values.
         also_minimize: User attributes, such as ``seconds``, to minimise as further objectives.
+
+    Raises:
+        InputError: An argument is out of its range.
+
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=GeneticSampler(n_trials=60, seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -9, 9) - 2) ** 2, n_trials=60)
+    >>> round(study.best_params["x"])
+    2
     """
 
     _name = "ga"

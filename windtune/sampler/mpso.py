@@ -26,19 +26,32 @@ def _ends(name: str, pair: Sequence[float], high: float = math.inf) -> tuple[flo
 
 
 class MPSOSampler(SwarmSampler):
-    """A swarm that turns from exploring to converging, with a rising chance of mutation.
+    """The modified particle swarm of Sun, Wang and Yang (2022).
+
+    Its coefficients change over the budget, so that the swarm first explores and then converges,
+    while mutations become more likely. Each coefficient is given as a pair: its value at the start
+    of the budget, and at the end. The defaults are the paper's.
 
     Args:
-        population_size: By default about 0.7 times the root of the budget. The paper has 5.
-        inertia, cognitive, social, mutation: omega, c1, c2 and p, each at the start and at the
-            end of the budget. The defaults are the paper's.
-        max_velocity: The longest move, as a share of each range.
-        as_published: 5 particles unless given. Velocities start at random, and the swarm's best
-            point changes only between generations.
+        n_trials: The study's planned budget, which sets the schedules and the default sizes.
+        seed: The random seed. Use the same one in every worker.
+        guided: Draw each move many times, and let a Gaussian process choose among the draws.
+        population_size: The number of particles. By default it is about 0.7 times the square root
+            of ``n_trials``.
+        inertia: The share of its velocity that a particle keeps, omega.
+        cognitive: The pull towards the particle's own best point, c1.
+        social: The pull towards the swarm's best point, c2.
+        mutation: The probability p that one of a particle's coordinates is redrawn.
+        max_velocity: The longest move, as a fraction of each range.
+        as_published: Use 5 particles, unless you give another number. Velocities then start at
+            random, and the swarm's best point changes only between generations.
+
+    Raises:
+        InputError: An argument is out of its range.
 
     >>> import optuna
-    >>> study = optuna.create_study(sampler=MPSOSampler(n_trials=100, seed=0))
-    >>> study.optimize(lambda trial: (trial.suggest_float("x", -9, 9) - 2) ** 2, n_trials=100)
+    >>> study = optuna.create_study(sampler=MPSOSampler(n_trials=60, seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -9, 9) - 2) ** 2, n_trials=60)
     >>> round(study.best_params["x"])
     2
     """

@@ -86,16 +86,34 @@ class SwarmSampler(MetaheuristicSampler):
 
 
 class PSOSampler(SwarmSampler):
-    """A swarm whose particles are drawn to their own best point and to the swarm's.
+    """Particle swarm optimisation, as in Sun, Wang and Yang (2022).
+
+    Each particle is pulled towards its own best point, and towards the best point of the swarm.
 
     Args:
-        population_size: By default about 0.7 times the root of the budget.
-        inertia, cognitive, social: omega, c1 and c2. The inertia is 0.6 by default.
-        max_velocity: The longest move, as a share of each range.
-        mutation: p, the chance that a particle has one coordinate drawn anew. By default 0.
-        as_published: The paper's table 2: 5 particles, an inertia of 0.9 and a p of 0.5, unless
-            they are given. Velocities start at random, and the swarm's best point changes only
-            between generations.
+        n_trials: The study's planned budget, which sets the schedules and the default sizes.
+        seed: The random seed. Use the same one in every worker.
+        guided: Draw each move many times, and let a Gaussian process choose among the draws.
+        population_size: The number of particles. By default it is about 0.7 times the square root
+            of ``n_trials``.
+        inertia: The share of its velocity that a particle keeps, omega. The default is 0.6.
+        cognitive: The pull towards the particle's own best point, c1.
+        social: The pull towards the swarm's best point, c2.
+        max_velocity: The longest move, as a fraction of each range.
+        mutation: The probability p that one of a particle's coordinates is redrawn. The default
+            is 0.
+        as_published: Use the paper's table 2: 5 particles, an inertia of 0.9 and a mutation
+            probability of 0.5, unless you give others. Velocities then start at random, and the
+            swarm's best point changes only between generations.
+
+    Raises:
+        InputError: An argument is out of its range.
+
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=PSOSampler(n_trials=60, seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -9, 9) - 2) ** 2, n_trials=60)
+    >>> round(study.best_params["x"])
+    2
     """
 
     _name = "pso"

@@ -49,6 +49,7 @@ _KINDS = {"auto": BayesianSampler, "bayes": BayesianSampler, **_ALGORITHMS, **_G
 _GENETIC_OPTIONS = {"population_size", "n_parents", "mutation_rate", "mutation_step"}
 
 SAMPLER_NAMES = tuple(_KINDS)
+"""The names of the built-in samplers, as `create_sampler` and ``--sampler`` take them."""
 
 
 def create_sampler(
@@ -60,7 +61,7 @@ def create_sampler(
     study_seconds: float | None = None,
     **options: Any,
 ) -> BaseSampler:
-    """A sampler that several workers can share, each by making this same call.
+    """Make a sampler from its name or class. Workers that make the same call share one search.
 
     Args:
         name: One of `SAMPLER_NAMES`, any Optuna sampler's class, or a function that returns a
@@ -72,7 +73,10 @@ def create_sampler(
             They need only overlap with this study's space. ``grid`` ignores them.
         study_seconds: The study's budget of time, if it has one. A metaheuristic's schedules then
             follow whichever budget runs out first. It is for the caller to end the study.
-        options: Arguments of the class or function. ``grid`` needs ``search_space``.
+        **options: Arguments of the class or function. ``grid`` needs ``search_space``.
+
+    Returns:
+        An Optuna sampler, to pass to ``optuna.create_study``.
 
     Raises:
         InputError: The name or an option is unknown, an option is out of its range, or a package

@@ -48,17 +48,32 @@ def current_row(past: History) -> int:
 
 
 class SimulatedAnnealingSampler(MetaheuristicSampler):
-    """Steps from the current point, and accepts a worse one less often as it cools.
+    """Simulated annealing, as in Muneeb (2022).
+
+    Each trial is a random step from the current point. A worse point is accepted with a
+    probability that falls as the temperature drops.
 
     Args:
-        step: A step's standard deviation, as a share of each range. By default it shrinks from
+        n_trials: The study's planned budget, which sets the schedules and the default sizes.
+        seed: The random seed. Use the same one in every worker.
+        guided: Draw each move many times, and let a Gaussian process choose among the draws.
+        step: A step's standard deviation, as a fraction of each range. By default it shrinks from
             0.3 to 0.02 over the budget.
-        initial_temperature: T0, in the objective's units. By default it is the median gap
-            between the best value so far and the next five.
-        n_startup_trials: Draws before the chain starts from the best. By default a tenth of the
-            budget, from 3 to 10.
-        as_published: Muneeb's search: one random start, T0 = 10, a fixed step of 10/490 and walls
-            that clip. The arguments above still override these.
+        initial_temperature: T0, in the objective's units. By default it is the median gap between
+            the best value so far and the next five.
+        n_startup_trials: The number of initial trials, from the best of which the chain starts. By
+            default it is a tenth of the budget, but at least 3 and at most 10.
+        as_published: Use Muneeb's search: one random start, T0 = 10, a fixed step of 10/490, and
+            clipping at the bounds. The arguments above override these values.
+
+    Raises:
+        InputError: An argument is out of its range.
+
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=SimulatedAnnealingSampler(n_trials=60, seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -9, 9) - 2) ** 2, n_trials=60)
+    >>> round(study.best_params["x"])
+    2
     """
 
     _name = "sa"

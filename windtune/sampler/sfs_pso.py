@@ -20,16 +20,26 @@ def _random_diffusion(best: Array, v: Array, rng: np.random.Generator, count: in
 
 
 class SFSPSOSampler(PSOSampler):
-    """Particles fly as in PSO (equations 7 and 8), and diffuse around the best point.
+    """Stochastic fractal search combined with a particle swarm, as in Tarek et al. (2023).
 
-    By default, generations of flight and of diffusion take turns, and the diffusion is measured
-    from the best point.
+    Particles move as in PSO (equations 7 and 8), and diffuse around the best point. By default,
+    these two kinds of step take alternate generations.
 
     Args:
-        as_published: Algorithm 1: velocities start at random, and in each generation a particle
-            flies, diffuses and is then evaluated once. Equation 9 is measured from zero, which
-            draws the search to small values.
-        options: Those of `PSOSampler`. The paper gives no values for them, and has no mutation.
+        as_published: Use the paper's algorithm 1. Velocities then start at random, and in each
+            generation a particle takes both kinds of step before it is evaluated. Equation 9 is
+            measured from zero instead of from the best point, which favours small values.
+        **options: The arguments of `PSOSampler`, such as ``n_trials`` and ``seed``. The paper
+            gives no values for the coefficients, and has no mutation.
+
+    Raises:
+        InputError: An argument is out of its range.
+
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=SFSPSOSampler(n_trials=60, seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -9, 9) - 2) ** 2, n_trials=60)
+    >>> round(study.best_params["x"])
+    2
     """
 
     _name = "sfs-pso"

@@ -61,22 +61,25 @@ def update(
     plugins: Any = None,
     **options: Any,
 ) -> Updated:
-    """Fit a forecaster's models again, to all of ``data``. It needs no search and no database.
+    """Retrain a forecaster on all of ``data``. It needs no search and no database.
 
     The models are fitted twice: without the last quarter of the data, on which the intervals are
-    then calibrated, and to all of it. A fleet gets the series that ``data`` has; one that is too
-    young to be learned is served with the model of a similar one.
+    then calibrated, and to all of it. A fleet gets the series that ``data`` has; one with too
+    little data is forecast with the model of a similar one.
 
     Args:
         forecaster: The old forecaster's folder.
-        data, weather, strict, options: As in `Forecaster.predict`. Give the whole history.
+        data: The whole history of measurements, in any form that `Forecaster.predict` takes.
+        weather: The whole history of weather forecasts, if training had a weather file.
         out: The new forecaster's folder.
         overwrite: Allow ``out`` to hold a forecaster. Without ``out``, replace the old one.
         workers: How many processes fit the models; else one for each core. With a GPU, or with 1,
             this process does. Each finished fit is logged to the logger ``windtune``.
+        strict: Raise `InputError` instead of warning about input that looks wrong.
         gpus: ``"none"``, or the GPUs to choose from, as in `windtune.work`. It trains on the first
             that can be used.
         plugins: If the forecaster has a network of your own: its module's name, or the function.
+        **options: The keys that override how files are read, such as ``timezone``.
 
     Returns:
         ``out``; ``fitted_until``; ``series``; ``notes``; and in ``old``, the scores of the old

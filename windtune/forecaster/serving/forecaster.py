@@ -37,9 +37,10 @@ log = logging.getLogger("windtune")
 
 
 class Forecaster:
-    """The result of an experiment, ready for daily use. Get one with `Forecaster.load`.
+    """A trained forecaster, as `run` or `update` saved it. Open one with `Forecaster.load`.
 
-    Load it once and call `predict` often.
+    Loading takes longer than forecasting, so load it once and call `predict` as often as you like.
+    It needs no database and no TensorFlow. The constructor is for windtune's own use.
 
     >>> forecaster = Forecaster.load("forecaster")
     >>> forecaster.predict("scada.csv", issued="2024-01-17T06:00")["time"].dt.hour.tolist()
@@ -62,10 +63,16 @@ class Forecaster:
 
     @classmethod
     def load(cls, folder: Place) -> Self:
-        """Open the ``forecaster`` folder of a run, or the results folder that holds it.
+        """Open a saved forecaster.
+
+        Args:
+            folder: The forecaster's folder, or the results folder that holds it.
+
+        Returns:
+            The forecaster.
 
         Raises:
-            InputError: It holds no forecaster, a damaged one, or one of a later release.
+            InputError: The folder holds no forecaster, a damaged one, or one of a later release.
         """
         preparation, blend, intervals, profile = folders.read(Path(folder))
         return cls(preparation=preparation, blend=blend, intervals=intervals, profile=profile)
@@ -86,34 +93,35 @@ class Forecaster:
         strict: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
-        """Forecast from the end of ``data``, or as of other times.
+        """Forecast from the end of ``data``, or from other issue times.
 
-        Input that looks wrong, is late or is missing draws a ``UserWarning`` that names it. The
-        forecast is then made from what there is, with wider intervals.
+        Input that looks wrong, is late or is missing causes a ``UserWarning`` that names it. The
+        forecast is then made from the input that there is, with wider intervals.
 
         Args:
-            data: A path, a pattern, several paths or a DataFrame, laid out as in training.
-                Known-ahead columns go on in rows after the last measured one.
-            weather: The same for the weather, if the forecaster was trained with a second file.
-                Several sources go by their names: ``{"ecmwf": ..., "gfs": ...}``.
-            issued: One time or a list of them, as text or timestamps. Each forecast is blind to
-                what was not known by then. A time between two steps counts as the earlier one.
-                Without it, a forecaster with ``issue_at`` takes the nearest of those times.
-            quantiles: Levels such as ``[0.37, 0.5]``, or a number of evenly spaced ones, in place
-                of those of training.
-            scenarios: The number of paths to add, as the columns ``s1``, ``s2`` and so on. They
-                keep the errors' dependence over leads and series, and repeat for the same input.
-            strict: Raise in place of those warnings.
-            options: Overrides of the reader's guesses, such as ``timezone``.
+            data: The measurements, laid out as in training: a path, a pattern, several paths or a
+                DataFrame. Known-ahead columns continue in rows after the last measurement.
+            weather: The weather forecasts, in the same forms, if training had a weather file.
+                Give several sources by name, as in ``{"ecmwf": ..., "gfs": ...}``.
+            issued: One issue time or a list of them, as text or timestamps. Each forecast uses
+                only what was known by then. A time between two steps counts as the earlier step.
+                The default is the end of the data, or the nearest of the ``issue_at`` times.
+            quantiles: Levels such as ``[0.37, 0.5]``, or a number of evenly spaced levels, in
+                place of those that the forecaster was trained with.
+            scenarios: The number of scenarios to add, as the columns ``s1``, ``s2`` and so on.
+                They keep the dependence between leads and series. The same input gives the same
+                scenarios.
+            strict: Raise `InputError` instead of warning about the input.
+            **options: The keys that override how files are read, such as ``timezone``.
 
         Returns:
-            A row for each time of issue, series and lead, with the columns ``issued``, ``time``,
-            ``lead``, ``forecast``, ``lower`` and ``upper``. A fleet has ``series`` first. Quantiles
-            such as ``q0.1`` come next, and scenarios last.
+            A DataFrame with a row for each issue time, series and lead. Its columns are
+            ``issued``, ``time``, ``lead``, ``forecast``, ``lower`` and ``upper``, followed by any
+            quantiles, such as ``q0.1``, and scenarios. For a fleet, ``series`` comes first.
 
         Raises:
-            InputError: The files do not fit the forecaster, or ``quantiles`` or ``scenarios`` are
-                asked of one that was trained without quantiles.
+            InputError: The data does not fit the forecaster, or you ask for ``quantiles`` or
+                ``scenarios`` and the forecaster was trained without quantiles.
         """
         plan, levels = self._preparation, self._checked_levels(quantiles, scenarios)
         tables = read_again(
@@ -304,5 +312,21 @@ def finished_forecast(
 def predict(
     forecaster: Place, data: Source, weather: Weather | None = None, **options: Any
 ) -> pd.DataFrame:
-    """`Forecaster.load` and `Forecaster.predict` in one; the latter describes the arguments."""
+    """Load a forecaster and forecast once. To forecast often, keep a `Forecaster` instead.
+
+    Args:
+        forecaster: The forecaster's folder, or the results folder that holds it.
+        data: The measurements: a path, a pattern, several paths or a DataFrame.
+        weather: The weather forecasts, if training had a weather file.
+        **options: The keyword arguments of `Forecaster.predict`, such as ``issued``.
+
+    Returns:
+        A DataFrame with a row for each issue time, series and lead; see `Forecaster.predict`.
+
+    Raises:
+        InputError: The folder holds no usable forecaster, or the data does not fit it.
+
+    >>> predict("forecaster", "scada.csv")["lead"].tolist()
+    [1, 2]
+    """
     return Forecaster.load(forecaster).predict(data, weather, **options)

@@ -26,20 +26,19 @@ class Diagnosis(TypedDict):
 def doctor(*, storage: str | None = None, benchmark: bool = False) -> Diagnosis:
     """Check this machine and the database before a long run. Nothing is changed.
 
-    It checks the libraries' versions, the cores and the memory as limited, a small run from a
-    trial to a forecast on each GPU or else on the CPU, and the database's version, rights, free
-    connections and round trip.
+    It checks the libraries' versions, the usable cores and memory, and the database's version,
+    permissions, free connections and latency. It also does a small run from a trial to a forecast,
+    on each GPU or else on the CPU.
 
     Args:
-        storage: The database's URL, else ``WINDTUNE_STORAGE``, else windtune.db.
-        benchmark: Also measure, in about a minute, with how many processes it trains fastest.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
+        benchmark: Also find the number of processes that trains fastest. This takes a minute.
 
     Returns:
         ``ok``, and ``checks``. Each of those has a ``name``, a ``status`` (``ok``, ``warning`` or
         ``failed``), what was ``found``, and a ``remedy``. A fault is reported, and never raised.
 
-    >>> import windtune
-    >>> result = windtune.doctor(storage="no/such/folder/windtune.db")
+    >>> result = doctor(storage="no/such/folder/windtune.db")
     >>> result["ok"], [c["name"] for c in result["checks"] if c["status"] == "failed"]
     (False, ['database'])
     """

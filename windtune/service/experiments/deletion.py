@@ -21,20 +21,17 @@ def delete(name: str, *, storage: str | None = None) -> None:
     """Remove an experiment with its studies, data, models and forecaster.
 
     Data that another experiment shares stays, and so do results folders. It is safe while workers
-    run: they drop what they have in hand for it, and go on with other experiments.
+    run: they discard their work on it, and continue with other experiments.
 
     Args:
         name: The experiment.
-        storage: The database's URL, else ``WINDTUNE_STORAGE``, else windtune.db.
+        storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
 
     Raises:
         InputError: There is no such experiment, or the database cannot be used.
 
-    >>> import windtune
-    >>> windtune.submit(objective="sphere", name="mistake")["state"]
-    'open'
-    >>> windtune.delete("mistake")
-    >>> windtune.status()
+    >>> delete("sphere")
+    >>> status()
     {'experiments': []}
     """
     with Database(storage) as db:
