@@ -36,7 +36,7 @@ plugins:
           paths: [.]
           options:
             docstring_section_style: list
-            docstring_options: {warn_missing_types: false, warn_unknown_params: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
             extensions: [scripts/docstring_examples.py]
             filters: ["!^_"]
             heading_level: 3
@@ -48,28 +48,41 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorials:
       - tutorials/turbine.md
       - tutorials/fleet.md
       - tutorials/comparing.md
       - tutorials/own-model.md
   - How-to guides:
+      - how-to/install.md
+      - how-to/weather.md
+      - how-to/curtailment.md
       - how-to/daily.md
+      - how-to/python.md
+      - how-to/search.md
       - how-to/own-code.md
-      - how-to/machines.md
-      - how-to/gpus.md
+      - how-to/samplers.md
+      - how-to/own-sampler.md
       - how-to/papers.md
+      - how-to/machines.md
+      - how-to/dashboard.md
+      - how-to/gpus.md
       - upgrading.md
+      - how-to/contributing.md
   - Explanation:
-      - explanation/search.md
       - explanation/data.md
+      - explanation/search.md
+      - explanation/forecasts.md
       - explanation/samplers.md
+      - explanation/statistics.md
+      - explanation/faults.md
       - explanation/architecture.md
       - benchmarks.md
   - Reference:
       - reference/commands.md
       - reference/python.md
+      - reference/samplers.md
       - reference/experiment.md
       - reference/reading.md
       - reference/models.md

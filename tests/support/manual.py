@@ -1,12 +1,18 @@
-"""The examples in the service's manual, so that they are run as they are printed."""
+"""The manual's pages and examples, so that tests run them as they are printed."""
 
 import re
 from pathlib import Path
 
-_TEXT = (Path(__file__).parents[2] / "docs/how-to/machines.md").read_text()
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks_of(page):
+    """The language and the text of each block of code on a page."""
+    return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text())
 
 
 def example(holding):
-    """The one block of code that has these words."""
-    (block,) = (b for b in re.findall(r"(?ms)^```\w*\n(.*?)^```", _TEXT) if holding in b)
+    """The one block of code in the manual that has these words."""
+    (block,) = (text for page in PAGES for _, text in blocks_of(page) if holding in text)
     return block
