@@ -13,4 +13,4 @@ def __getattr__(name: str) -> Any:
     """`windtune.Forecaster` is public under this package too, which lies below its own."""
     if name != "Forecaster":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module("windtune.forecaster").Forecaster
+    return importlib.import_module("windtune").Forecaster
