@@ -1,6 +1,7 @@
 """How time and memory grow: reading, the lookback, a fleet, the samplers' time, and starting."""
 
 import argparse
+import contextlib
 import functools
 import multiprocessing
 import statistics
@@ -19,6 +20,7 @@ from benchmarks.epoch import median_seconds  # isort: skip (it keeps BLAS to one
 import numpy as np
 import optuna
 import pandas as pd
+import psutil
 from scipy.signal import lfilter
 
 import windtune
@@ -54,8 +56,8 @@ def reading(folder: str) -> None:
     )
 
 
-def _peak_megabytes() -> float:
-    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+def _peak_megabytes(pid: int | str = "self") -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def _apart(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
@@ -80,6 +82,28 @@ def lookback(folder: str) -> None:
         f"Peak memory: {short:.0f} MB at lookback 24, {long:.0f} MB at 500: "
         f"{long / short:.2f} times"
     )
+
+
+def memory(folder: str) -> None:
+    """A worker's peak resident memory over a short search and its final fit."""
+    peaks = []
+
+    def watch(_: object) -> None:
+        for process in psutil.Process().children(recursive=True):
+            with contextlib.suppress(OSError, IndexError):  # it has just ended
+                peaks.append(_peak_megabytes(process.pid))
+
+    windtune.run(
+        _series(folder, 1_000_000).path,
+        data={"target": "power"},
+        search={"trials": 3},
+        training={"epochs": 2},
+        storage=f"sqlite:///{folder}/memory.db",
+        out=Path(folder, "memory"),
+        workers=1,
+        on_progress=watch,
+    )
+    print(f"A worker's peak memory on a million rows: {max(peaks):.0f} MB")
 
 
 def _fleet(count: int) -> bytes:
@@ -157,7 +181,7 @@ def start(folder: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (reading, lookback, fleet, samplers, start)}
+    parts = {part.__name__: part for part in (reading, lookback, memory, fleet, samplers, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     with tempfile.TemporaryDirectory() as folder:

@@ -42,8 +42,11 @@ class _LeastSquares:
         self, windows: Windows, panel: Panel, cases: Cases, target: TargetScale, lookback: int
     ) -> None:
         self._step_width, self._future = windows.features.own, windows.future
-        cases = cases.thinned(_MOST_VALUES // ((lookback + self._future) * self._step_width))
-        self._x = np.concatenate([windows.flat(c, lookback) for c in cases.chunks(CASES_AT_ONCE)])
+        columns = (lookback + self._future) * self._step_width
+        cases = cases.thinned(_MOST_VALUES // columns)
+        self._x = np.empty((len(cases), columns), np.float32)
+        for part in (slice(n, n + CASES_AT_ONCE) for n in range(0, len(cases), CASES_AT_ONCE)):
+            self._x[part] = windows.flat(cases[part], lookback)
         self._mask, self._lookback = cases.mask, lookback
         self._y = np.nan_to_num(target.scaled(panel.truth(cases), cases))
 
@@ -114,8 +117,10 @@ def fit_ridge(
     models = [fitting.solve(steps, strength) for steps in lookbacks for strength in penalties]
     if validation is None or len(models) == 1:
         return models[0]
-    held_out = _LeastSquares(windows, panel, validation, target, lookbacks[-1])
-    best = min(models, key=held_out.squared_error)
+    del fitting  # so that only one matrix of windows is in memory at a time
+    best = min(
+        models, key=_LeastSquares(windows, panel, validation, target, lookbacks[-1]).squared_error
+    )
     if cases.mask.all():
         return best
     # The longest lookback filled in the missing targets, and the chosen one should.

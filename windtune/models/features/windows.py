@@ -17,7 +17,7 @@ from windtune.models.plain import Floats
 CASES_AT_ONCE = 2048
 """So many windows are small enough to hold at once."""
 _MOST_VALUES = 1_000_000_000  # 4 GB
-_CACHED_BYTES = 500 * 1024**2
+_CACHED_BYTES = 256 * 1024**2  # the windows of a million rows take most of it
 _STEPS_IN_CPU_CACHE = 4000
 
 

@@ -13,7 +13,7 @@ from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.models.devices import with_cpu_fallback
 from windtune.models.features.fitted import Features
-from windtune.models.features.windows import Windows, windows_of
+from windtune.models.features.windows import CASES_AT_ONCE, Windows, windows_of
 from windtune.models.learner import Files, Goal, Predictor
 from windtune.models.linear import Linear
 from windtune.models.networks import network_named
@@ -71,6 +71,11 @@ class NetworkPredictor(Predictor):
 
     def read_out(self, outputs: Floats, path: Floats, cases: Cases) -> Forecast:
         """The forecast, from the network's outputs and the path's forecast of the scaled target."""
+        # In parts, since the quantiles of a million rows would take 200 MB for each operation.
+        parts = (slice(n, n + CASES_AT_ONCE) for n in range(0, len(cases), CASES_AT_ONCE))
+        return Forecast.joined([self._read_out(outputs[p], path[p], cases[p]) for p in parts])
+
+    def _read_out(self, outputs: Floats, path: Floats, cases: Cases) -> Forecast:
         added, quantiles = outputs.reshape(len(cases), self.shape.leads, -1), None
         if self.shape.outputs == 1:
             point = self._held(path + self.gain * added[..., 0], cases)

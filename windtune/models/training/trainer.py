@@ -82,11 +82,11 @@ class Evaluator:
         """(cases, leads * outputs)"""
         size = max(_STEPS_PER_BATCH // self.blueprint.steps, _LEAST_BATCH)
         flat = _floats(weights)
-        parts = [
-            self.engine.outputs(flat, self.index(cases, batch))
-            for batch in _in_batches(np.arange(len(cases)), size)
-        ]
-        return np.concatenate(parts)[: len(cases)]
+        batches, shape = _in_batches(np.arange(len(cases)), size), self.blueprint.shape
+        outputs = np.empty((*batches.shape, shape.leads * shape.outputs), np.float32)
+        for own, batch in zip(outputs, batches, strict=True):
+            own[:] = self.engine.outputs(flat, self.index(cases, batch))
+        return outputs.reshape(batches.size, -1)[: len(cases)]
 
 
 @dataclass(frozen=True, kw_only=True)
