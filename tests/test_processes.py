@@ -73,11 +73,10 @@ def test_a_process_for_a_gpu_is_not_forked(environment):
     assert answer("os.getppid()", environment | {"CUDA_VISIBLE_DEVICES": "0"}) == os.getpid()
 
 
-def test_users_code_gets_whole_libraries_and_none_that_others_asked_for(environment):
+def test_only_users_code_waits_for_the_libraries_optional_features(environment):
     has_all = "bool(sys.modules['optional'].sklearn)"
     assert not answer(has_all, environment, ["optional"])
     assert answer(has_all, environment, ["optional"], runs_users_code=True)
-    assert not answer("'optional' in sys.modules", environment, runs_users_code=True)
 
 
 @pytest.mark.parametrize(

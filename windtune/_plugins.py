@@ -181,6 +181,15 @@ def flags_for(references: Iterable[str], objective: str | None = None) -> list[s
     return [word for flag in dict.fromkeys(flags) for word in flag]
 
 
+def check_allowed(reference: str) -> None:
+    """Raise an `InputError` unless an active `Plugins` allows ``reference``."""
+    if not any(plugins.allows(reference) for plugins in _active.get()):
+        raise InputError(
+            f"A file or a database cannot make windtune import code. To allow {reference}, add "
+            f"--plugin {module_of(reference)}"
+        )
+
+
 def load(reference: str) -> Any:
     """The object that ``reference`` names.
 
@@ -190,11 +199,7 @@ def load(reference: str) -> Any:
     for plugins in _active.get():
         if reference in plugins.objects:
             return plugins.objects[reference]
-    if not any(plugins.allows(reference) for plugins in _active.get()):
-        raise InputError(
-            f"A file or a database cannot make windtune import code. To allow {reference}, add "
-            f"--plugin {module_of(reference)}"
-        )
+    check_allowed(reference)
     module, _, path = checked_reference(reference).partition(":")
     found: object = import_module(module)
     for name in path.split("."):

@@ -85,7 +85,8 @@ def test_the_compiled_trainer_and_fit_reach_the_same_weights(network, engine, se
         rate, global_clipnorm=chosen["clip_norm"] or None, weight_decay=chosen["weight_decay"]
     )
     optimizer.exclude_from_weight_decay(var_names=["bias"])
-    model.compile(optimizer, pinball if chosen["loss"] == "pinball" else chosen["loss"])
+    loss = pinball if chosen["loss"] == "pinball" else chosen["loss"]
+    model.compile(optimizer, loss, jit_compile=False)
     x = windows.gather(cases, 5)
     model.fit(x[order], y[order], batch_size=50, epochs=2, shuffle=False, verbose=0)
 

@@ -7,11 +7,13 @@ import re
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import windtune
 from tests.support import toy_forecasting
 from tests.support.postgres import PASSWORD, free_port
 from tests.support.processes import cli, objective, started, starts, until
+from windtune.cli.commands import app
 from windtune.service.database.connection import Database
 from windtune.service.doctor import diagnosis
 from windtune.service.doctor.database_checks import database_checks
@@ -104,9 +106,12 @@ def test_doctor_gives_a_remedy_for_a_gpu_that_cannot_train(monkeypatch):
 
 
 def test_doctors_benchmark_names_the_flags_that_it_measured(monkeypatch):
+    monkeypatch.setattr(diagnosis, "_trainings", lambda gpus: [])  # the tests above cover those
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    found = cli("doctor", "--benchmark").stdout.splitlines()[-1]
+    done = CliRunner().invoke(app, ["doctor", "--benchmark"], catch_exceptions=False)
+    assert done.exit_code == 0
+    found = done.stdout.splitlines()[-1]
     flags = "--gpus none --workers 1"
     assert re.fullmatch(rf"ok +benchmark .*: [1-9]\d* with {flags}. The fastest is {flags}", found)
 

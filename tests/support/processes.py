@@ -15,6 +15,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.support import forked_command
+
 COMMAND = [sys.executable, "-m", "windtune"]
 
 
@@ -29,7 +31,12 @@ def system_program(name):
 
 
 def cli(*words, code=0, **options):
-    done = subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, **options)
+    """Run a command to its end. With options for `subprocess.run`, it starts from nothing."""
+    words = list(map(str, words))
+    if options or os.environ.get("PYTHONPATH") != str(forked_command.ROOT):
+        done = subprocess.run([*COMMAND, *words], capture_output=True, text=True, **options)
+    else:
+        done = forked_command.run(words)
     assert done.returncode == code, done.stderr
     return done
 

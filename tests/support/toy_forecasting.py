@@ -17,16 +17,7 @@ MODEL_FILE = "model.txt"
 
 def install(monkeypatch):
     """Make the worker processes that start from now on use this module."""
-    Path("toy").mkdir()
-    Path("toy/sitecustomize.py").write_text(
-        "import sys\n"
-        "starters = {'windtune._processes.fork_server', 'windtune.service.workers.process'}\n"
-        "if starters & set(sys.orig_argv):\n"
-        "    sys.modules['windtune.models.preloading'] = None\n"
-        "    import windtune.service.workers as workers, tests.support.toy_forecasting as toy\n"
-        "    sys.modules['windtune.service.workers.forecasting'] = workers.forecasting = toy\n"
-    )
-    monkeypatch.setenv("PYTHONPATH", f"{Path('toy').absolute()}:{os.environ['PYTHONPATH']}")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent / "toy_site"), prepend=os.pathsep)
 
 
 def submit(storage=None, name="site"):

@@ -23,7 +23,7 @@ from windtune._processes.fork_server import Request
 
 TRAINING_LIBRARIES = "windtune.models.preloading"
 """The module to preload for a process that trains networks."""
-_SERVERS_KEPT = 3  # each has its own environment, and some 300 MB of its own
+_SERVERS_KEPT = 6  # a caller seldom needs a second; one with TensorFlow takes 350 MB
 _WAIT_SECONDS = 0.005  # between two looks at a process that is about to end
 _SET_ON_IMPORT = ("KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK")
 
@@ -56,7 +56,7 @@ def start(
         module: ``python -m`` must call its ``main`` too.
         environment: All its environment variables.
         preload: Modules that it will need. They must be safe to import before a fork.
-        runs_users_code: If so, it gets no library that was loaded only for others, and the
+        runs_users_code: If so, it gets TensorFlow only if it asks for that, and the
             libraries keep all their optional features.
     """
     if not _may_fork(environment):
@@ -64,14 +64,17 @@ def start(
     request = Request(
         module=module, folder=str(Path.cwd()), preload=[*preload], runs_users_code=runs_users_code
     )
-    return _Forked(_running_server(environment, preload if runs_users_code else None), request)
+    purpose = "built-in"
+    if runs_users_code:  # which may want to set TensorFlow up itself, unless it is a network
+        purpose = "users' networks" if TRAINING_LIBRARIES in preload else "users' code"
+    return _Forked(_running_server(environment, purpose), request)
 
 
 def start_loading(environment: Mapping[str, str], preload: Sequence[str]) -> None:
     """Begin to load these modules for a later `start` that runs no users' code."""
     if _may_fork(environment):
         request = Request(module="", folder="", preload=[*preload], runs_users_code=False)
-        _running_server(environment, None).send(request, [])
+        _running_server(environment, "built-in").send(request, [])
 
 
 def send(process: Process, content: bytes) -> None:
@@ -146,15 +149,15 @@ class _Server:
 
 
 @functools.lru_cache(_SERVERS_KEPT)
-def _server(environment: frozenset[tuple[str, str]], *purpose: object) -> _Server:
+def _server(environment: frozenset[tuple[str, str]], owner: int, purpose: str) -> _Server:
     return _Server(dict(environment))
 
 
-def _running_server(environment: Mapping[str, str], only_for: Sequence[str] | None) -> _Server:
+def _running_server(environment: Mapping[str, str], purpose: str) -> _Server:
     """Libraries read the environment as they load, so another one needs another server."""
     # Importing scikit-learn sets Intel's variables in the caller, which is no reason for a new one.
     variables = frozenset(item for item in environment.items() if item[0] not in _SET_ON_IMPORT)
-    key = variables, os.getpid(), None if only_for is None else tuple(only_for)
+    key = variables, os.getpid(), purpose
     if _server(*key).process.poll() is not None:
         _server.cache_clear()
     return _server(*key)

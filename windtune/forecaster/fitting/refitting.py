@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from windtune._gpus import chosen_gpus
-from windtune._plugins import Plugins
+from windtune._plugins import Plugins, check_allowed, is_reference
 from windtune._processes import devices, starting
 from windtune._processes.pool import Pool
 from windtune.data.cases import Cases
@@ -79,6 +79,9 @@ def refit(
     networks = [
         n for n, part in blend.parts.items() if isinstance(part.predictor, NetworkPredictor)
     ]
+    for reference in filter(is_reference, (blend.parts[name].learner for name in networks)):
+        with plugins.active():  # now, and not after loading the libraries
+            check_allowed(reference)
     jobs: dict[str, Callable[[], Any]] = {}
     # Networks take longest, so they go first, and the processes end together.
     for name in dict.fromkeys([*networks, *blend.parts]):

@@ -1,0 +1,10 @@
+"""With this folder on the PYTHONPATH, worker processes use `toy_forecasting`."""
+
+import sys
+
+if {"windtune._processes.fork_server", "windtune.service.workers.process"} & set(sys.orig_argv):
+    from tests.support import toy_forecasting
+    from windtune.service import workers
+
+    sys.modules["windtune.service.workers.forecasting"] = workers.forecasting = toy_forecasting
+    sys.modules["windtune.models.preloading"] = None
