@@ -5,6 +5,7 @@ Each forecaster comes from one trial with the usual settings, so no figure owes 
 
 import logging
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ _LEVELS = np.arange(1, 10) / 10
 _COLUMNS = [f"q{level}" for level in _LEVELS]
 _KEYS = ["issued", "time"]
 _SCENARIOS = 100
+_RESAMPLES = 1000
 
 
 def _run(out: Path, name: str, data: dict[str, Any], **forecaster: Any) -> dict[str, Any]:
@@ -45,6 +47,19 @@ def _coverage(table: pd.DataFrame) -> float:
     return float(table["actual"].between(table["lower"], table["upper"]).mean())
 
 
+def _margin(measure: Callable[..., float], *tables: pd.DataFrame) -> str:
+    """A 95% interval for a measure of tables with the same rows, from resampling whole days."""
+    days = list(tables[0].groupby("issued").indices.values())
+    draws = np.random.default_rng(0).integers(len(days), size=(_RESAMPLES, len(days)))
+    samples = (np.concatenate([days[day] for day in drawn]) for drawn in draws)
+    found = [measure(*(table.iloc[rows] for table in tables)) for rows in samples]
+    return "({:.1%} to {:.1%})".format(*np.quantile(found, [0.025, 0.975]))
+
+
+def _change(ours: pd.DataFrame, theirs: pd.DataFrame) -> float:
+    return _pinball(ours) / _pinball(theirs) - 1
+
+
 def sources(folder: Path, out: Path) -> None:
     """CNR's farm 1 at 09:00 for the next day, on the forecasts that all the forecasters made."""
     files = {f"nwp{n}": str(folder / f"cnr/farm1_nwp{n}.csv") for n in (1, 2, 3, 4)}
@@ -64,7 +79,8 @@ def sources(folder: Path, out: Path) -> None:
     ours, *singles = shared(_backtest(whole), *(_backtest(trained([name])) for name in files))
     print(f"four sources: pinball {_pinball(ours):.4f} on {ours['issued'].nunique()} days")
     for name, single in zip(files, singles, strict=True):
-        print(f"  against {name} alone: {_pinball(ours) / _pinball(single) - 1:+.1%}", flush=True)
+        margin = _margin(_change, ours, single)
+        print(f"  against {name} alone: {_change(ours, single):+.1%} {margin}", flush=True)
     for gone in files:
         left = {name: file for name, file in files.items() if name != gone}
         table = windtune.predict(whole["out"], power, left, issued=ours["issued"].unique())
@@ -72,7 +88,7 @@ def sources(folder: Path, out: Path) -> None:
         table, rival = shared(table, _backtest(trained(list(left))))
         print(
             f"  {gone} gone, against training without it: "
-            f"{_pinball(table) / _pinball(rival) - 1:+.1%}, coverage {_coverage(table):.1%}",
+            f"{_change(table, rival):+.1%}, coverage {_coverage(table):.1%}",
             flush=True,
         )
 
@@ -92,9 +108,9 @@ def totals(folder: Path, out: Path) -> None:
         total, farms = table[table["series"] == "total"], table[table["series"] != "total"]
         summed = total[_KEYS].merge(farms.groupby(_KEYS, as_index=False).sum())
         print(
-            f"{name}: the total covers {_coverage(total):.1%} (summed quantiles "
-            f"{_coverage(summed):.1%}, the farms {_coverage(farms):.1%}), with a pinball loss "
-            f"{_pinball(total) / _pinball(summed) - 1:+.1%} of theirs"
+            f"{name}: the total covers {_coverage(total):.1%} {_margin(_coverage, total)} "
+            f"(summed quantiles {_coverage(summed):.1%}, the farms {_coverage(farms):.1%}), with a pinball loss "
+            f"{_change(total, summed):+.1%} of theirs"
         )
         issued = total["issued"].unique()
         drawn = windtune.predict(result["out"], data["path"], issued=issued, scenarios=_SCENARIOS)
