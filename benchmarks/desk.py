@@ -109,8 +109,8 @@ def totals(folder: Path, out: Path) -> None:
         summed = total[_KEYS].merge(farms.groupby(_KEYS, as_index=False).sum())
         print(
             f"{name}: the total covers {_coverage(total):.1%} {_margin(_coverage, total)} "
-            f"(summed quantiles {_coverage(summed):.1%}, the farms {_coverage(farms):.1%}), with a pinball loss "
-            f"{_change(total, summed):+.1%} of theirs"
+            f"(summed quantiles {_coverage(summed):.1%}, the farms {_coverage(farms):.1%}), "
+            f"with a pinball loss {_change(total, summed):+.1%} of theirs"
         )
         issued = total["issued"].unique()
         drawn = windtune.predict(result["out"], data["path"], issued=issued, scenarios=_SCENARIOS)
