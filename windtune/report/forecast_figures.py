@@ -34,7 +34,7 @@ _SHOWN_STEPS = 200
 _LEAST_SHOWN_STEPS = 24
 _MOST_FANS = 12
 _FAN_WIDTHS = (0.9, 0.5)
-_FAN_COLOURS = ("#dcebf5", "#b3d4ea", "#7fb6db")  # from the widest band to the narrowest
+_FAN_COLOURS = ("#dcebf5", "#a5cce6", "#68a8d4")  # from the widest band to the narrowest
 _MOST_OFFERED_SERIES = 200  # each adds to the page; of more, some from the best to the worst
 _MOST_NAMED_SERIES = 30  # more names overlap, and are left to the pointer
 _MOST_CASES_FOR_RELIABILITY = 5000
@@ -161,14 +161,16 @@ def steps(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None
     return _over_time(figure, panel)
 
 
-def _fan_bands(evaluation: Evaluation, case: int) -> dict[float, tuple[Floats, Floats]]:
+def _fan_bands(
+    evaluation: Evaluation, case: int, leads: Array
+) -> dict[float, tuple[Floats, Floats]]:
     """The ends of each band by its width. None reaches past the quantiles that were asked for."""
     result = evaluation.result
-    bands = {evaluation.level: (result.lower[case], result.upper[case])}
+    bands = {evaluation.level: (result.lower[case, leads], result.upper[case, leads])}
     for width in _FAN_WIDTHS if evaluation.levels else ():
         ends = [(1 - width) / 2, (1 + width) / 2]
         if round(ends[0], 6) >= evaluation.levels[0]:
-            low, high = result.forecast[case : case + 1].at(ends)[0].T
+            low, high = result.forecast[case : case + 1].at(ends)[0, leads].T
             bands[width] = low, high
     return dict(sorted(bands.items(), reverse=True))
 
@@ -179,20 +181,24 @@ def fan(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
     leads = len(cases.leads)
     if leads == 1 or not len(own):
         return None
-    figure, shown, rows = go.Figure(), [int(own[0])], cases.rows
+    figure, shown = go.Figure(), [int(own[0])]
+    # A day-ahead forecast has leads beyond its day, which only a day of another length needs.
+    delivered = panel.delivered(cases.origins)
+    first_rows = np.where(delivered, cases.rows, cases.rows.max()).min(axis=1)
+    last_rows = np.where(delivered, cases.rows, 0).max(axis=1)
     while len(shown) < np.clip(_SHOWN_STEPS // leads, 1, _MOST_FANS):
-        later = own[rows[own, 0] > rows[shown[-1], -1]]
-        if not len(later) or rows[later[0], 0] > rows[shown[0], 0] + 2 * _SHOWN_STEPS:
+        later = own[first_rows[own] > last_rows[shown[-1]]]
+        if not len(later) or first_rows[later[0]] > first_rows[shown[0]] + 2 * _SHOWN_STEPS:
             break
         shown.append(int(later[0]))
-    # One trace for each kind of line, in which NaN parts one forecast from the next.
-    times = [_times(panel, rows[case]) for case in shown]
-    bands = [_fan_bands(evaluation, case) for case in shown]
+    # One trace for each kind of line, in which NaN separates one forecast from the next.
+    times = [_times(panel, cases.rows[case, delivered[case]]) for case in shown]
+    bands = [_fan_bands(evaluation, case, delivered[case]) for case in shown]
     for place, width in enumerate(bands[0]):
         outlines = [np.concatenate([own[width][0], own[width][1][::-1]]) for own in bands]
         figure.add_scatter(
-            x=_parted([np.concatenate([time, time[::-1]]) for time in times], None),
-            y=_parted(outlines, np.nan),
+            x=_joined_with_gaps([np.concatenate([time, time[::-1]]) for time in times], None),
+            y=_joined_with_gaps(outlines, np.nan),
             name=f"{width:.0%} interval",
             fill="toself",
             fillcolor=_FAN_COLOURS[place],
@@ -201,8 +207,10 @@ def fan(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
         )
     for key, name, colour in (("truth", "measured", INK), ("forecaster", "forecast", BLUE)):
         figure.add_scatter(
-            x=_parted(times, None),
-            y=_parted([evaluation.arrays[key][case] for case in shown], np.nan),
+            x=_joined_with_gaps(times, None),
+            y=_joined_with_gaps(
+                [evaluation.arrays[key][case, delivered[case]] for case in shown], np.nan
+            ),
             name=name,
             mode="lines",
             line={"color": colour, "width": 1.4},
@@ -210,7 +218,7 @@ def fan(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
     return _over_time(figure, panel)
 
 
-def _parted(pieces: list[Array], gap: float | None) -> Array:
+def _joined_with_gaps(pieces: list[Array], gap: float | None) -> Array:
     return np.concatenate([np.append(piece, np.array([gap])) for piece in pieces])
 
 

@@ -146,7 +146,7 @@ class Report:
             series = forecast_figures.shown_series(results.dataset, results.evaluation)
             shown = results.dataset.panel, results.evaluation, series
             figures["Forecast"] = forecast_figures.steps(*shown) or forecast_figures.fan(*shown)
-        leaks = " (shuffled split: leaks)" * results.summary["leaks"]
+        leaks = " (shuffled split: leaks)" if results.summary["leaks"] else ""
         for title, figure in figures.items():
             figure.update_layout(
                 title={"text": title + leaks, "x": 0.02}, margin={"t": 90}, height=450
