@@ -21,6 +21,8 @@ theme:
       primary: blue grey
       scheme: slate
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

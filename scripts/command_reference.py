@@ -23,6 +23,7 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 def _section(name: str, command: Any) -> Iterator[str]:
     """The command's usage and description, and a table for each panel of its ``--help``."""
     usage = " ".join(command.collect_usage_pieces(typer.Context(command)))
+    usage = usage.replace("{", "").replace("}", "")
     yield f"## windtune {name}\n\n```text\nwindtune {name} {usage}\n```\n\n{command.help}\n"
     panels: dict[str, list[str]] = {}
     for parameter in command.params:
@@ -30,7 +31,8 @@ def _section(name: str, command: Any) -> Iterator[str]:
             panel, shown = "Argument", parameter.metavar or parameter.name.upper()
         else:
             panel = f"{parameter.rich_help_panel or 'General'} option"
-            shown = f"{parameter.opts[0]} {parameter.metavar or ''}".strip()
+            value = "" if parameter.is_flag else parameter.metavar or "VALUE"
+            shown = f"{parameter.opts[0]} {value}".strip()
         meaning = html.escape(parameter.help or "", quote=False)
         panels.setdefault(panel, []).append(f"| `{shown}` | {meaning} |")
     for panel, rows in panels.items():

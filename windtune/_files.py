@@ -6,6 +6,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+StrPath = str | os.PathLike[str]
+
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace ``path`` with ``content``, or leave it as it was.

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from windtune._files import StrPath
 from windtune._plugins import Plugins
 from windtune.errors import InputError
 from windtune.service.database import catalog
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from windtune.report.page import Report
-
-Place = str | os.PathLike[str]
 
 
 def status(name: str | None = None, *, storage: str | None = None) -> dict[str, Any]:
@@ -47,7 +45,7 @@ def status(name: str | None = None, *, storage: str | None = None) -> dict[str, 
 
 
 def write_report(
-    name: str, *, storage: str | None = None, out: Place | None = None
+    name: str, *, storage: str | None = None, out: StrPath | None = None
 ) -> dict[str, Any]:
     """Write an experiment's report, tables and forecaster, from the database alone.
 
@@ -88,7 +86,7 @@ def written(report: Report, folder: Path) -> dict[str, Any]:
 def compare(
     *names: str | Sequence[str],
     storage: str | None = None,
-    out: Place | None = None,
+    out: StrPath | None = None,
     reference: str | None = None,
     by: str | None = None,
     samplers: str | Sequence[str] | None = None,
@@ -182,7 +180,7 @@ def trial(
     number: int,
     *,
     storage: str | None = None,
-    out: Place | None = None,
+    out: StrPath | None = None,
     plugins: Any = None,
 ) -> dict[str, Any]:
     """Get everything that is stored about one trial, and optionally its Keras model.

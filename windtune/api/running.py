@@ -10,8 +10,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
+from windtune._files import StrPath
 from windtune._plugins import Plugins, flags_for, is_importable, is_reference, references_in
-from windtune.api.results import Place, report_of, written
+from windtune.api.results import report_of, written
 from windtune.errors import InputError, SearchFailed
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from windtune.service.experiments.definition import Experiment, Frames
     from windtune.service.workers.supervisor import Supervisor
 
-Watcher = Callable[[dict[str, Any]], None]
+ProgressCallback = Callable[[dict[str, Any]], None]
 
 _DEMO: dict[str, dict[str, Any]] = {
     "data": {"target": "power", "capacity": 2050},
@@ -103,11 +104,11 @@ def run(
     source: Any = None,
     *,
     storage: str | None = None,
-    out: Place | None = None,
+    out: StrPath | None = None,
     workers: int | None = None,
     gpus: str | None = None,
     per_gpu: int = 1,
-    on_progress: Watcher | None = None,
+    on_progress: ProgressCallback | None = None,
     plugins: Any = None,
     **tables: Any,
 ) -> dict[str, Any]:
@@ -161,7 +162,9 @@ def run(
     ):
         if experiment.search.time_limit:
             db.write(lambda tx: start_clock(tx, name, time.monotonic() - called))
-        supervisor.run(db, name, wait=False, watch=lambda _: _tell(db, [name], on_progress))
+        supervisor.run(
+            db, name, wait=False, watch=lambda _: _report_progress(db, [name], on_progress)
+        )
         supervisor.close()
         db.patient = True
         if db.read(lambda tx: catalog.find(tx, name)) is None:
@@ -211,7 +214,7 @@ def work(
     workers: int | None = None,
     gpus: str | None = None,
     per_gpu: int = 1,
-    on_progress: Watcher | None = None,
+    on_progress: ProgressCallback | None = None,
     plugins: Any = None,
 ) -> list[dict[str, Any]]:
     """Run the trials and the final fit of submitted experiments, until none is left open.
@@ -253,7 +256,7 @@ def work(
         current: list[str] = []
 
         def watch(names: list[str]) -> None:
-            _tell(db, list(dict.fromkeys(current + names)), on_progress)
+            _report_progress(db, list(dict.fromkeys(current + names)), on_progress)
             seen.extend(set(names) - set(seen))
             ended, current[:] = set(current) - set(names), names
             for finished in ended:
@@ -306,7 +309,7 @@ def _publish(storage: str | None, name: str) -> None:
         )
 
 
-def _tell(db: Database, names: list[str], on_progress: Watcher | None) -> None:
+def _report_progress(db: Database, names: list[str], on_progress: ProgressCallback | None) -> None:
     if on_progress:
         for summary in db.read(lambda tx: progress.summaries(tx, names, brief=True)):
             on_progress(summary)

@@ -27,7 +27,7 @@ from windtune.cli.reading import INSPECTING, READING, inspection
 from windtune.errors import InputError
 
 app = typer.Typer(
-    help="Tune a wind forecaster, or compare samplers on it.",
+    help="Tune and test a wind forecaster, or compare hyperparameter search algorithms.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, and so passwords
@@ -37,7 +37,7 @@ Source = Annotated[
     list[str] | None,
     typer.Argument(metavar="SOURCE", help="An experiment file (.toml), or data files."),
 ]
-Name = Annotated[str, typer.Argument(help="The experiment.")]
+Name = Annotated[str, typer.Argument(help="The experiment's name.")]
 _DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE | PLUGIN, "Reading": DATA_READING}
 
 
@@ -59,8 +59,8 @@ def _root(
 @app.command()
 @with_flags(Search=SEARCH | PLUGIN, Machine=MACHINE)
 def demo(given: Given, storage: Storage = None, out: Out = None, json: Json = False) -> None:
-    """Four metaheuristics against TPE, on the bundled turbine."""
-    with printing.Progress() as progress:
+    """Compare four metaheuristics with TPE on the bundled turbine. It sets its own budgets."""
+    with printing.ProgressDisplay() as progress:
         result = windtune.demo(storage=storage, out=out, on_progress=progress, **given)
     printing.results(result, storage, json)
 
@@ -68,7 +68,7 @@ def demo(given: Given, storage: Storage = None, out: Out = None, json: Json = Fa
 @app.command()
 @with_flags(Data=INSPECTING, Reading=READING)
 def inspect(given: Given, files: Files, json: Json = False) -> None:
-    """Say how a file is read, and what is wrong with it."""
+    """Show how a file is read, and what is wrong with it."""
     (printing.as_json if json else inspection)(windtune.inspect(files, **given))
 
 
@@ -79,7 +79,7 @@ def init(
     files: Files,
     target: Annotated[str | None, typer.Option(help="The column to forecast.")] = None,
     out: Annotated[
-        str, typer.Option(metavar="FILE", help="Where to write it; - prints it.")
+        str, typer.Option(metavar="FILE", help="The file to write, or - to print it.")
     ] = "experiment.toml",
 ) -> None:
     """Write a commented experiment file to start from."""
@@ -102,8 +102,8 @@ def run(
     out: Out = None,
     json: Json = False,
 ) -> None:
-    """Search, fit the forecaster and write the report. Run it again to resume."""
-    with printing.Progress() as progress:
+    """Search hyperparameters, build the forecaster and write the report. Repeat it to resume."""
+    with printing.ProgressDisplay() as progress:
         result = windtune.run(source, storage=storage, out=out, on_progress=progress, **given)
     printing.results(result, storage, json)
 
@@ -113,7 +113,7 @@ def run(
 def submit(
     given: Given, source: Source = None, storage: Storage = None, json: Json = False
 ) -> None:
-    """Store an experiment for workers to find."""
+    """Store an experiment in the database, for workers to run."""
     result = windtune.submit(source, storage=storage, **given)
     if json:
         printing.as_json(result)
@@ -136,11 +136,11 @@ def worker(
     given: Given,
     storage: Storage = None,
     wait: Annotated[
-        bool, typer.Option("--wait", help="Stay for experiments that come later.")
+        bool, typer.Option("--wait", help="Keep running, and wait for new experiments.")
     ] = False,
 ) -> None:
-    """Work on one experiment, or on all open ones."""
-    with printing.Progress() as progress:
+    """Run the trials of the experiment in --name, or of all open experiments."""
+    with printing.ProgressDisplay() as progress:
         ended = windtune.work(storage=storage, wait=wait, on_progress=progress, **given)
     print(
         "\n".join(f"{result['name']}: {result['state']}" for result in ended)
@@ -150,11 +150,13 @@ def worker(
 
 @app.command()
 def status(
-    name: Annotated[str | None, typer.Argument()] = None,
+    name: Annotated[
+        str | None, typer.Argument(help="The experiment. Default: list them all.")
+    ] = None,
     storage: Storage = None,
     json: Json = False,
 ) -> None:
-    """Show progress, live workers and time left."""
+    """Show an experiment's progress, its workers and the time left."""
     result = windtune.status(name, storage=storage)
     if name is None and not json:
         printing.overview(result["experiments"])
@@ -164,7 +166,7 @@ def status(
 
 @app.command()
 def stop(name: Name, storage: Storage = None) -> None:
-    """Ask the workers to start no more trials."""
+    """Start no more trials, and build the forecaster from the results so far."""
     windtune.stop(name, storage=storage)
     print(f"{name} will end after its running trials. Run or submit it again to go on.")
 
@@ -186,12 +188,12 @@ app.command()(comparing.compare)
 @with_flags(Search=PLUGIN)
 def trial(
     given: Given,
-    study: Annotated[str, typer.Argument(help="The study: EXPERIMENT/SAMPLER/REPEAT.")],
-    number: Annotated[int, typer.Argument(help="The trial's number in it, from 0.")],
+    study: Annotated[str, typer.Argument(help="The study, as EXPERIMENT/SAMPLER/REPEAT.")],
+    number: Annotated[int, typer.Argument(help="The trial's number, counted from 0.")],
     storage: Storage = None,
     out: Annotated[
         str | None,
-        typer.Option(metavar="DIR", help="Write model.keras, trained again if it was not kept."),
+        typer.Option(metavar="DIR", help="Write its model.keras here, retraining if needed."),
     ] = None,
     json: Json = False,
 ) -> None:
@@ -204,16 +206,19 @@ def trial(
 def dashboard(
     storage: Storage = None,
     host: Annotated[
-        str, typer.Option(help="Any but loopback needs WINDTUNE_DASHBOARD_PASSWORD.")
+        str,
+        typer.Option(
+            help="The address to listen on. A public one needs WINDTUNE_DASHBOARD_PASSWORD."
+        ),
     ] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535)] = 8080,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on.")] = 8080,
     read_only: Annotated[bool, typer.Option("--read-only", help="Refuse all changes.")] = False,
     trusted_proxy: Annotated[
         str | None,
-        typer.Option(metavar="ADDRESS", help="Believe this proxy's X-Forwarded headers."),
+        typer.Option(metavar="ADDRESS", help="Trust the X-Forwarded headers of this proxy."),
     ] = None,
 ) -> None:
-    """Open the studies in optuna-dashboard."""
+    """Serve optuna-dashboard, to browse the studies and trials."""
     windtune.dashboard(
         storage=storage, host=host, port=port, read_only=read_only, trusted_proxy=trusted_proxy
     )
@@ -226,9 +231,9 @@ app.command()(daily.score)
 
 @app.command()
 def recipe(
-    name: Annotated[str | None, typer.Argument()] = None,
-    data: Annotated[str | None, typer.Option(help="Your copy of its data.")] = None,
-    weather: Annotated[str | None, typer.Option(help="Your copy of its weather file.")] = None,
+    name: Annotated[str | None, typer.Argument(help="The recipe. Default: list them all.")] = None,
+    data: Annotated[str | None, typer.Option(help="The path of your copy of its data.")] = None,
+    weather: Annotated[str | None, typer.Option(help="The path of its weather file.")] = None,
 ) -> None:
     """List the experiment files of the papers and competitions, or print one."""
     from windtune.recipes import recipe_titles

@@ -14,18 +14,23 @@ def compare(
     names: Annotated[list[str], typer.Argument(metavar="NAME", help="One or more experiments.")],
     storage: Storage = None,
     out: Annotated[
-        str | None, typer.Option(metavar="DIR", help="Where files go; else results/comparison.")
+        str | None,
+        typer.Option(metavar="DIR", help="The folder to write to. Default: results/comparison."),
     ] = None,
     reference: Annotated[
-        str | None, typer.Option(help="The sampler that the others are tested against; else tpe.")
+        str | None,
+        typer.Option(help="The sampler that the others are tested against. Default: tpe."),
     ] = None,
     by: Annotated[
         str | None,
         typer.Option(
-            metavar="trials|seconds", help="The budget to hold equal; else the experiments' own."
+            metavar="BUDGET",
+            help="The budget to hold equal: trials or seconds. Default: the experiments' own.",
         ),
     ] = None,
-    sampler: Annotated[str | None, typer.Option(help="Only these: mpso,tpe. Else all.")] = None,
+    sampler: Annotated[
+        str | None, typer.Option(help="Compare only these, such as mpso,tpe. Default: all.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Rank and test the samplers over several experiments, with tables and figures for a paper."""

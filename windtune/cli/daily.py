@@ -13,10 +13,12 @@ from windtune.cli.reading import READING
 
 _SCORES_SHOWN = ("count", "rmse", "mae", "mbe", "skill", "pinball", "coverage")
 
-Folder = Annotated[str, typer.Argument(help="The forecaster's folder.")]
+Folder = Annotated[str, typer.Argument(help="The forecaster's folder, or its results folder.")]
 Weather = Annotated[
     list[str] | None,
-    typer.Option(metavar="FILE", help="The weather, if training had any. Or NAME=FILE, for each."),
+    typer.Option(
+        metavar="FILE", help="The weather forecasts. For several sources, repeat it as NAME=FILE."
+    ),
 ]
 Strict = Annotated[bool, typer.Option("--strict", help="Refuse input that looks wrong.")]
 
@@ -29,17 +31,18 @@ def predict(
     weather: Weather = None,
     issued: Annotated[
         list[str] | None,
-        typer.Option(metavar="TIME", help="Forecast as of then. It may be given several times."),
+        typer.Option(metavar="TIME", help="Forecast as if it were this time. Repeatable."),
     ] = None,
     quantiles: Annotated[
-        str | None, typer.Option(metavar="LEVELS", help="Other levels than training's: 0.37,0.5.")
+        str | None,
+        typer.Option(metavar="LEVELS", help="The quantile levels to give, such as 0.37,0.5."),
     ] = None,
     scenarios: Annotated[
-        int | None, typer.Option(metavar="N", help="Add so many paths, as the columns s1 to sN.")
+        int | None, typer.Option(metavar="N", help="Add N scenarios, as the columns s1 to sN.")
     ] = None,
     strict: Strict = False,
 ) -> None:
-    """Forecast from the end of a file, as CSV."""
+    """Forecast from the end of the data, and print CSV."""
     frame = windtune.predict(
         forecaster,
         files,
@@ -62,14 +65,17 @@ def update(
     forecaster: Folder,
     files: Files,
     weather: Weather = None,
-    out: Annotated[str | None, typer.Option(metavar="DIR", help="The new forecaster.")] = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="The new forecaster's folder.")
+    ] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the one in --out, or else the old one.")
+        bool,
+        typer.Option("--overwrite", help="Replace the forecaster in --out, or else the old one."),
     ] = False,
     strict: Strict = False,
     json: Json = False,
 ) -> None:
-    """Fit a forecaster's settings to newer data, with no search."""
+    """Retrain a forecaster on newer data, without a new search."""
     result = windtune.update(
         forecaster,
         files,
@@ -105,7 +111,7 @@ def score(
     target: Annotated[str, typer.Option(metavar="COLUMN", help="The column that was forecast.")],
     json: Json = False,
 ) -> None:
-    """Score the forecasts that were sent, by series, lead and month."""
+    """Score saved forecasts against measurements, by series, lead and month."""
     result = windtune.score(forecasts, actuals, target=target, **given)
     if json:
         printing.as_json(dict(result))

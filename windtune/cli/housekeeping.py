@@ -12,7 +12,7 @@ from windtune.errors import InputError
 
 
 def delete(
-    name: Annotated[str, typer.Argument(help="The experiment.")],
+    name: Annotated[str, typer.Argument(help="The experiment's name.")],
     storage: Storage = None,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask first.")] = False,
 ) -> None:

@@ -17,29 +17,48 @@ from windtune.errors import InputError
 Storage = Annotated[
     str | None,
     typer.Option(
-        metavar="URL", help="The database; else WINDTUNE_STORAGE, else sqlite:///windtune.db."
+        metavar="URL",
+        help="The database. Default: WINDTUNE_STORAGE, or else sqlite:///windtune.db.",
     ),
 ]
 Files = Annotated[list[str], typer.Argument(metavar="FILE", help="One or more data files.")]
 Given = dict[str, Any]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Out = Annotated[
-    str | None, typer.Option(metavar="DIR", help="Where results go; else results/NAME.")
+    str | None, typer.Option(metavar="DIR", help="The results folder. Default: results/NAME.")
 ]
 
 
 DATA = {
     "target": Flag("data.target", str, "The column to forecast."),
-    "known_ahead": Flag("data.known_ahead", str, "Columns that are forecasts: A,B."),
-    "inputs": Flag("data.inputs", str, "The past columns to use: A,B. Else all."),
-    "weather": Flag("data.weather", list[str], "Weather forecasts; or NAME=FILE for each source."),
-    "horizon": Flag("data.horizon", int, "Steps ahead. Else 6."),
-    "first_lead": Flag("data.first_lead", int, "The first step that is forecast. Else 1."),
-    "issue_at": Flag("data.issue_at", str, "Times of day to issue and score at: 00:00,12:00."),
-    "available": Flag("data.available", str, "The column with the plant's available share."),
-    "quantiles": Flag("forecaster.quantiles", str, "How many, such as 99, or levels: 0.1,0.9."),
-    "refit_every": Flag("forecaster.refit_every", str, "Walk forward through the test: 1mo, 7d."),
-    "step": Flag("data.step", str, "Resample, such as to 1h."),
+    "known_ahead": Flag("data.known_ahead", str, "Columns that are forecasts, such as A,B."),
+    "inputs": Flag("data.inputs", str, "The measured columns to use, such as A,B. Default: all."),
+    "weather": Flag(
+        "data.weather",
+        list[str],
+        "A file of weather forecasts. For several sources, repeat it as NAME=FILE.",
+    ),
+    "horizon": Flag("data.horizon", int, "How many time steps ahead to forecast. Default: 6."),
+    "first_lead": Flag(
+        "data.first_lead", int, "The first step ahead that is forecast. Default: 1."
+    ),
+    "issue_at": Flag(
+        "data.issue_at", str, "The times of day at which forecasts are issued, such as 00:00,12:00."
+    ),
+    "available": Flag(
+        "data.available", str, "The column with the share of the plant that is available."
+    ),
+    "quantiles": Flag(
+        "forecaster.quantiles",
+        str,
+        "Quantile levels such as 0.1,0.9, or a number of levels such as 99.",
+    ),
+    "refit_every": Flag(
+        "forecaster.refit_every",
+        str,
+        "Retrain at this interval in the test period, such as 7d or 1mo.",
+    ),
+    "step": Flag("data.step", str, "Resample to this time step, such as 1h."),
     "start": Flag("data.start", str, "Leave out rows before this date."),
     "end": Flag("data.end", str, "Leave out rows after this date."),
     "data": Flag("data.path", list[str], "The data, in place of the experiment file's path."),
@@ -47,29 +66,53 @@ DATA = {
 DATA_READING = {name: flag._replace(key=f"data.{flag.key}") for name, flag in READING.items()}
 SEARCH = {
     "name": Flag("name", str, "The experiment's name."),
-    "model": Flag("model.name", str, "A network, module:function, or several: lstm,gru."),
-    "sampler": Flag("search.samplers", str, "One, or several to compare: mpso,module:Class."),
-    "trials": Flag("search.trials", int, "The budget of each study."),
-    "repeats": Flag("search.repeats", int, "Studies for each sampler."),
-    "seed": Flag("search.seed", int, "For sampling and training."),
-    "metric": Flag("training.metric", str, "What the search improves: rmse, mae, pinball."),
-    "epochs": Flag("training.epochs", int, "The most for one trial."),
+    "model": Flag(
+        "model.name",
+        str,
+        "A network, module:function, or several such as lstm,gru. Default: seq2seq.",
+    ),
+    "sampler": Flag(
+        "search.samplers",
+        str,
+        "A sampler, module:Class, or several to compare such as mpso,tpe. Default: auto.",
+    ),
+    "trials": Flag("search.trials", int, "The number of trials in each study. Default: 40."),
+    "repeats": Flag("search.repeats", int, "The number of studies for each sampler. Default: 1."),
+    "seed": Flag("search.seed", int, "The random seed for sampling and training. Default: 0."),
+    "metric": Flag(
+        "training.metric", str, "The metric to optimise, such as mae or pinball. Default: rmse."
+    ),
+    "epochs": Flag("training.epochs", int, "The most epochs for one trial. Default: 20."),
     "timeout": Flag("search.timeout", float, "Start no trial after this many seconds."),
-    "time_limit": Flag("search.time_limit", str, "For the whole run, final fit included: 10m."),
-    "target_value": Flag("search.target_value", float, "End a study that reaches this value."),
-    "set": Flag("", list[str], "Any key of the experiment file: search.pruner=none."),
+    "time_limit": Flag(
+        "search.time_limit",
+        str,
+        "The wall-clock time for the search and the final fit, such as 10m.",
+    ),
+    "target_value": Flag(
+        "search.target_value", float, "End each study when it reaches this value."
+    ),
+    "set": Flag(
+        "", list[str], "Set any key of the experiment file, as in search.pruner=none. Repeatable."
+    ),
 }
 PLUGIN = {
-    "plugin": Flag("plugins", list[str], "A module of your own that may be imported. Repeatable."),
+    "plugin": Flag(
+        "plugins", list[str], "Allow this module of your own to be imported. Repeatable."
+    ),
 }
 OBJECTIVE = {
-    "objective": Flag("objective", str, "sphere, ackley, rastrigin or module:function."),
-    "direction": Flag("direction", str, "minimize or maximize, for --objective."),
+    "objective": Flag(
+        "objective",
+        str,
+        "An objective instead of forecasting: sphere, ackley, rastrigin or module:function.",
+    ),
+    "direction": Flag("direction", str, "Whether to minimize or maximize the --objective."),
 }
 MACHINE = {
-    "workers": Flag("workers", int, "Processes. Else one for each core or GPU."),
-    "gpus": Flag("gpus", str, "all, none, or some: 0,1. Else all that there are."),
-    "per_gpu": Flag("per_gpu", int, "Processes for each GPU."),
+    "workers": Flag("workers", int, "The number of processes. Default: one for each GPU or core."),
+    "gpus": Flag("gpus", str, "The GPUs to use: all, none, or a list such as 0,1. Default: all."),
+    "per_gpu": Flag("per_gpu", int, "The number of processes for each GPU. Default: 1."),
 }
 
 

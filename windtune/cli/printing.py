@@ -51,13 +51,9 @@ def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
 
 def _time_left(summary: dict[str, Any]) -> str | None:
     seconds = summary["seconds_left"]
-    return (
-        None
-        if seconds is None
-        else f"{seconds:.0f} s"
-        if seconds < 90
-        else f"{seconds / 60:.0f} min"
-    )
+    if seconds is None:
+        return None
+    return f"{seconds:.0f} s" if seconds < 90 else f"{seconds / 60:.0f} min"
 
 
 def _size(count: int) -> str:
@@ -84,7 +80,9 @@ def _state(summary: dict[str, Any]) -> str:
         parts.append(f"fitting the forecaster, jobs done: {summary['jobs_done']}")
     elif left := _time_left(summary):
         parts.append(f"about {left} left")
-    return ", ".join(parts) + ", LEAKING" * summary["leaks"]
+    if summary["leaks"]:
+        parts.append("LEAKING")
+    return ", ".join(parts)
 
 
 def scores(title: str, by_model: dict[str, dict[str, Any]]) -> None:
@@ -196,7 +194,7 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
 def overview(experiments: list[dict[str, Any]]) -> None:
     def row(summary: dict[str, Any]) -> list[Any]:
         best = _best(summary)
-        state = summary["state"] + ", leaks" * summary["leaks"]
+        state = f"{summary['state']}, leaks" if summary["leaks"] else summary["state"]
         done = f"{summary['done']}/{summary['budget']}"
         return [
             summary["name"],
@@ -212,7 +210,7 @@ def overview(experiments: list[dict[str, Any]]) -> None:
     table(header, map(row, experiments))
 
 
-class Progress:
+class ProgressDisplay:
     """A live bar on a terminal, and a line now and then in a log."""
 
     def __init__(self) -> None:

@@ -6,25 +6,35 @@ from windtune.cli.flag import Flag
 from windtune.cli.printing import cell, table
 
 READING = {
-    "time": Flag("time", str, "The column of the stamps, or several: A,B."),
-    "time_format": Flag("time_format", str, "The stamps' form, such as '%d/%m/%Y %H:%M'."),
-    "date_order": Flag("date_order", str, "dmy, mdy or ymd."),
+    "time": Flag("time", str, "The column of the timestamps, or several such as Date,Hour."),
+    "time_format": Flag("time_format", str, "The timestamps' format, such as '%d/%m/%Y %H:%M'."),
+    "date_order": Flag("date_order", str, "The order of day, month and year: dmy, mdy or ymd."),
     "timezone": Flag(
-        "timezone", str, "The zone of stamps without an offset, such as Europe/Berlin."
+        "timezone", str, "The time zone of timestamps without an offset, such as Europe/Berlin."
     ),
-    "start_date": Flag("start_date", str, "The first row's date, if the stamps lack one."),
-    "series": Flag("series", str, "In a file of many turbines: one of them, 'sum' or 'all'."),
-    "series_column": Flag("series_column", str, "The column that names the turbine."),
-    "encoding": Flag("encoding", str, "Such as cp1250."),
-    "separator": Flag("separator", str, "One character, 'tab' or 'space'."),
-    "decimal": Flag("decimal", str, "The decimal mark."),
-    "header_line": Flag("header_line", int, "The line of the column names; 0 for none."),
+    "start_date": Flag("start_date", str, "The first row's date, if the timestamps have none."),
+    "series": Flag(
+        "series", str, "In a file with several turbines or farms: one name, 'sum' or 'all'."
+    ),
+    "series_column": Flag(
+        "series_column", str, "The column that names each row's turbine or farm."
+    ),
+    "encoding": Flag("encoding", str, "The text encoding, such as cp1250."),
+    "separator": Flag("separator", str, "The column separator: one character, 'tab' or 'space'."),
+    "decimal": Flag("decimal", str, "The decimal mark: '.' or ','."),
+    "header_line": Flag("header_line", int, "The line number of the column names, or 0 for none."),
     "sheet": Flag("sheet", str, "A workbook's sheet, a file in a zip archive, or a key in JSON."),
-    "layout": Flag("layout", str, "'matrix' if the columns are a day's hours, else 'table'."),
-    "coordinates": Flag("coordinates", str, "Where to read a grid: LATITUDE,LONGITUDE."),
-    "missing": Flag("missing", list[str], "A marker for missing values. May be repeated."),
+    "layout": Flag("layout", str, "'matrix' if the columns are the hours of a day, or 'table'."),
+    "coordinates": Flag(
+        "coordinates", str, "The point to read from a grid, as LATITUDE,LONGITUDE."
+    ),
+    "missing": Flag(
+        "missing", list[str], "A text or number that marks missing values. Repeatable."
+    ),
 }
-INSPECTING = {"target": Flag("target", str, "The column that is to be forecast.")}
+INSPECTING = {
+    "target": Flag("target", str, "The column to forecast. It is checked for standstills.")
+}
 # Of use to a forecaster, and not to a person.
 _FOR_LATER = ("reader", "real_up_to", "summed_as", "local_offsets")
 _COLUMNS_SHOWN = 8  # as many as fit a terminal

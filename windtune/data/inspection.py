@@ -138,9 +138,10 @@ def _summary(table: Table, target: str | None) -> dict[str, Any]:
 
 
 def _first_rows(table: Table) -> list[dict[str, str | float | None]]:
-    """The rows as they were understood, to hold against the file."""
+    """The rows as they were understood, for the user to compare with the file."""
     time = "time" if table.lead is None else "issued"
-    time += " (read)" * (time in table.numbers)
+    if time in table.numbers:
+        time += " (read)"
     columns = (
         table.numbers if table.lead is None else {"lead (h)": table.lead / 3600} | table.numbers
     )

@@ -40,7 +40,7 @@ def _one_or_list(value: Any) -> Any:
     return _list(value) if isinstance(value, list | tuple) else _text(value)
 
 
-def _place(value: Any) -> list[float]:
+def _coordinates(value: Any) -> list[float]:
     try:
         latitude, longitude = map(float, value.split(",") if isinstance(value, str) else value)
     except (TypeError, ValueError):
@@ -53,7 +53,7 @@ def _place(value: Any) -> list[float]:
     return [latitude, longitude]
 
 
-Place = list[float]
+Coordinates = list[float]
 Text = Annotated[str, BeforeValidator(_text)]
 Moment = Annotated[str, BeforeValidator(checked_moment)]
 Texts = Annotated[list[str], BeforeValidator(_list)]
@@ -80,15 +80,15 @@ class Reading(Settings):
     series_column: str | None = None
     lead: str | None = None
     lead_unit: str = "1h"
-    coordinates: Place | dict[str, Place] | None = None
+    coordinates: Coordinates | dict[str, Coordinates] | None = None
     """Where to read a grid: ``[latitude, longitude]``, or a table of them by series."""
 
     @field_validator("coordinates", mode="before")
     @classmethod
-    def _places(cls, value: Any) -> Any:
+    def _checked_coordinates(cls, value: Any) -> Any:
         if isinstance(value, Mapping) and value:
-            return {str(name): _place(place) for name, place in value.items()}
-        return None if value is None else _place(value)
+            return {str(name): _coordinates(place) for name, place in value.items()}
+        return None if value is None else _coordinates(value)
 
     @field_validator("lead_unit", "step", check_fields=False)
     @classmethod

@@ -1,7 +1,6 @@
 """Reads an experiment's files into one table for each series."""
 
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -9,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from windtune._files import StrPath
 from windtune.data.columns import Array, find
 from windtune.data.config import DataConfig
 from windtune.data.reading import Table, read, read_fleet
@@ -16,8 +16,7 @@ from windtune.data.reading.table import step_of
 from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError, unknown_name
 
-Place = str | os.PathLike[str]
-Source: TypeAlias = Place | Sequence[Place] | pd.DataFrame
+Source: TypeAlias = StrPath | Sequence[StrPath] | pd.DataFrame
 """A path, a pattern, several paths, or a DataFrame."""
 Weather: TypeAlias = Source | Mapping[str, Source]
 """The weather's files, or with several sources each one's by its name."""

@@ -6,10 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from windtune._files import StrPath
 from windtune.errors import InputError, unknown_name
 
 _FOLDER = Path(__file__).parent
-Place = str | os.PathLike[str]
 
 
 def _toml(value: Any) -> str:
@@ -24,7 +24,7 @@ def recipe_titles() -> dict[str, str]:
     }
 
 
-def recipe(name: str, *, data: Place | None = None, weather: Place | None = None) -> str:
+def recipe(name: str, *, data: StrPath | None = None, weather: StrPath | None = None) -> str:
     """Get the ready-made experiment file of a paper or a competition.
 
     Args:
@@ -59,7 +59,7 @@ def recipe(name: str, *, data: Place | None = None, weather: Place | None = None
     return re.sub(r'(?m)^path = ".*\.\w+"$', point, text)
 
 
-def init(source: Any, *, target: str | None = None, folder: Place = ".", **options: Any) -> str:
+def init(source: Any, *, target: str | None = None, folder: StrPath = ".", **options: Any) -> str:
     """Draft a commented experiment file for a data file. Nothing is written to disk.
 
     Args:

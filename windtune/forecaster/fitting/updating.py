@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from windtune._files import StrPath
 from windtune._plugins import Plugins
 from windtune.data.cases import Cases
 from windtune.data.columns import find
@@ -15,7 +16,7 @@ from windtune.data.new_data import read_again
 from windtune.data.panel import Panel
 from windtune.data.planning import capacities_of, with_offsets
 from windtune.data.preparation import Preparation, check_total
-from windtune.data.source_tables import Place, Source, Tables, Weather, about, any_of
+from windtune.data.source_tables import Source, Tables, Weather, about, any_of
 from windtune.data.splits import LEAST_TRAINING_WINDOWS, well_known
 from windtune.data.to_panel import assemble, with_run_ages
 from windtune.errors import InputError
@@ -49,11 +50,11 @@ class Updated(TypedDict):
 
 
 def update(
-    forecaster: Place,
+    forecaster: StrPath,
     data: Source,
     weather: Weather | None = None,
     *,
-    out: Place | None = None,
+    out: StrPath | None = None,
     overwrite: bool = False,
     strict: bool = False,
     workers: int | None = None,

@@ -9,12 +9,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from windtune._files import StrPath
 from windtune.data.cases import Cases
 from windtune.data.columns import Array
 from windtune.data.new_data import read_again
 from windtune.data.panel import Panel
 from windtune.data.preparation import Preparation
-from windtune.data.source_tables import Place, Source, Tables, Weather, about
+from windtune.data.source_tables import Source, Tables, Weather, about
 from windtune.errors import InputError
 from windtune.forecaster.serving import folder as folders
 from windtune.forecaster.serving import input_checks, issuing, missing_inputs, newcomers
@@ -62,7 +63,7 @@ class Forecaster:
         self._relations = profile.relations if profile else []
 
     @classmethod
-    def load(cls, folder: Place) -> Self:
+    def load(cls, folder: StrPath) -> Self:
         """Open a saved forecaster.
 
         Args:
@@ -310,7 +311,7 @@ def finished_forecast(
 
 
 def predict(
-    forecaster: Place, data: Source, weather: Weather | None = None, **options: Any
+    forecaster: StrPath, data: Source, weather: Weather | None = None, **options: Any
 ) -> pd.DataFrame:
     """Load a forecaster and forecast once. To forecast often, keep a `Forecaster` instead.
 
