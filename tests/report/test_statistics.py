@@ -114,7 +114,7 @@ def test_the_detectable_effect_is_found_four_times_in_five(repeats, comparisons)
 def test_no_leader_is_named_on_one_repeat_or_a_tie(sa, tpe, verdict):
     found = compare(frame({"sa": sa, "tpe": tpe}), ["sa", "tpe"], 1).verdict
     assert verdict in found
-    assert "leads" not in found
+    assert "best mean rank" not in found
 
 
 def test_an_infeasible_trial_does_not_count():

@@ -222,7 +222,7 @@ def _verdict(rows: list[Row], budget: EqualBudget, reference: str) -> str:
         )
     if repeats < (needed := statistics.repeats_needed(len(rivals))):
         sentences.append(
-            f"To find a difference of one standard deviation {statistics.POWER:.0%} of the time "
+            f"Detecting a difference of one standard deviation with {statistics.POWER:.0%} power "
             f"takes {needed} repeats (--repeats {needed})."
         )
     return " ".join(sentences)
@@ -234,7 +234,7 @@ def _lead(rows: list[Row], budget: EqualBudget) -> str:
         return "One repeat cannot rank the samplers."
     if len(leaders) > 1:
         return f"After {budget}, {listed(leaders)} tie."
-    return f"After {budget}, {leaders[0]} leads."
+    return f"After {budget}, {leaders[0]} has the best mean rank."
 
 
 def findings(rivals: list[Row], reference: str) -> str:

@@ -4,7 +4,8 @@ They need only Optuna, NumPy and SciPy.
 """
 
 from windtune.sampler._history import History
-from windtune.sampler.base import Member, MetaheuristicSampler, Turn
+from windtune.sampler._turn import Member, Turn
+from windtune.sampler.base import MetaheuristicSampler
 from windtune.sampler.bayes import BayesianSampler
 from windtune.sampler.checks import check_sampler
 from windtune.sampler.fwa import FireworksSampler

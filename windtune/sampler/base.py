@@ -2,13 +2,11 @@
 
 import itertools
 import math
-import numbers
 import threading
 import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from optuna.distributions import BaseDistribution
@@ -19,107 +17,16 @@ from optuna.trial import FrozenTrial
 from windtune.errors import InputError
 from windtune.sampler import _study
 from windtune.sampler._history import History, Reader
+from windtune.sampler._options import check
 from windtune.sampler._ranking import FAILED
 from windtune.sampler._space import Array, Space, reflect
+from windtune.sampler._turn import Moves, Turn
 
 LOCK = threading.RLock()
 _GUIDED_MOVES = 200  # draws of a move, among which the surrogate chooses
 _PLAIN_MOVES = 4  # draws of a move, of which the first that is new is taken
 _MOST_CLAIMS = 30  # of a point that another worker claims too; then a repeat beats more waiting
 _MOST_GRID_POINTS = 100_000  # bounds the search for the last untried points
-
-
-class Member(NamedTuple):
-    """One member of a population, such as a particle or a wolf. `Turn.member` returns it.
-
-    Each field has one coordinate for each parameter. Points lie in the unit cube.
-
-    >>> class Drifter(MetaheuristicSampler):
-    ...     def move(self, history, turn, rng):
-    ...         member = turn.member(history)
-    ...         return member.x + 0.5 * member.velocity + rng.random() * (member.best - member.x)
-    """
-
-    x: Array
-    """Its latest point, whether or not that trial has finished."""
-    velocity: Array
-    """Its last step."""
-    best: Array
-    """The best point that it has visited."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Turn:
-    """Where a trial stands in the search. `MetaheuristicSampler.move` is given one.
-
-    >>> class Cooling(MetaheuristicSampler):
-    ...     def move(self, history, turn, rng):
-    ...         return rng.normal(turn.member(history).best, 0.3 * (1 - turn.progress))
-    """
-
-    index: int
-    """The number of trials before this one."""
-    generation: int
-    """Generation 0 is the initial design."""
-    slot: int
-    """Which member of the generation this trial is, from 0."""
-    progress: float
-    """The papers' t / t_max: the share of the budget that is spent, at most 1. With a budget of
-    time as well as of trials, it is the larger share."""
-    budget: int
-    """The budget that sized the population. Raising it later does not resize the population."""
-    first: int
-    """The number of trials in generation 0."""
-    later: int
-    """The number of trials in each later generation."""
-    fixed: Array
-    """The coordinates that an enqueued trial was given, and NaN for the others."""
-
-    def held(self, x: Array) -> Array:
-        """``x`` inside the cube, with the fixed coordinates in their places."""
-        return np.where(np.isnan(self.fixed), np.clip(x, 0, 1), self.fixed)
-
-    def member(self, history: History) -> Member:
-        """The member of the population whose turn it is: the earlier trials in the same slot.
-
-        A member that has no trial yet starts at rest at the best point.
-        """
-        slots = np.where(
-            history.turn < self.first, history.turn, (history.turn - self.first) % self.later
-        )
-        own = slots == self.slot
-        path = history.x[own] if own.any() else history.best[None]
-        scored = history.ranked(own & (history.status < FAILED))
-        return Member(
-            x=path[-1],
-            velocity=path[-1] - path[-2:][0],
-            best=history.x[scored[0]] if len(scored) else history.best,
-        )
-
-    def generations(self, turns: Any) -> Any:
-        return np.where(turns < self.first, 0, 1 + (turns - self.first) // self.later)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Moves:
-    """Alternative moves for one turn, one in each row."""
-
-    x: Array
-    role: str
-    velocity: Array | None = None
-    notes: dict[str, Any] = field(default_factory=dict)
-    """What later turns need to know. It is stored with the trial."""
-
-
-def check(name: str, value: Any, low: float, high: float = np.inf, *, whole: bool = False) -> Any:
-    """``value``, if it is None or a number from ``low`` to ``high``."""
-    kind: Any = numbers.Integral if whole else numbers.Real
-    if value is None or (
-        isinstance(value, kind) and not isinstance(value, bool) and low <= float(value) <= high
-    ):
-        return int(value) if whole and value is not None else value
-    limits = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
-    raise InputError(f"{name} must be a {'whole ' * whole}number {limits}, not {value!r}.")
 
 
 def default_population(budget: int) -> int:

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from windtune.sampler._history import History
+from windtune.sampler._options import check
 from windtune.sampler._space import Array, Space
-from windtune.sampler.base import MetaheuristicSampler, Moves, Turn, check
+from windtune.sampler._turn import Moves, Turn
+from windtune.sampler.base import MetaheuristicSampler
 
 _STARTUP_TRIALS = 7  # the priors let the model lead this early, even with 20 parameters
 # The search for the most promising point. Five refinements ended with less regret than two.

@@ -7,7 +7,8 @@ import numpy as np
 
 from windtune.errors import InputError
 from windtune.sampler._history import History
-from windtune.sampler.base import Moves, Turn, check
+from windtune.sampler._options import check
+from windtune.sampler._turn import Moves, Turn
 from windtune.sampler.pso import Coefficients, SwarmSampler, mutated
 
 

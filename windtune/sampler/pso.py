@@ -5,9 +5,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from windtune.sampler._history import History
+from windtune.sampler._options import check
 from windtune.sampler._ranking import FAILED
 from windtune.sampler._space import Array
-from windtune.sampler.base import Member, MetaheuristicSampler, Moves, Turn, check
+from windtune.sampler._turn import Member, Moves, Turn
+from windtune.sampler.base import MetaheuristicSampler
 
 INERTIA = 0.6  # at the paper's, a swarm does not settle in 100 trials
 # Sun et al., table 2

@@ -15,8 +15,8 @@ from optuna.samplers import (
 
 from windtune.errors import InputError, unknown_name
 from windtune.sampler._factories import StudyPlan, from_factory, parameters_of
+from windtune.sampler._options import check
 from windtune.sampler._warm_start import WarmStarted
-from windtune.sampler.base import check
 from windtune.sampler.bayes import BayesianSampler
 from windtune.sampler.fwa import FireworksSampler
 from windtune.sampler.ga import GeneticSampler

@@ -8,10 +8,12 @@ from optuna.trial import FrozenTrial, TrialState
 
 from windtune.sampler import _study
 from windtune.sampler._history import History
+from windtune.sampler._options import check
 from windtune.sampler._outcome import violation
 from windtune.sampler._ranking import COMPLETE
 from windtune.sampler._space import reflect
-from windtune.sampler.base import LOCK, MetaheuristicSampler, Moves, Turn, check, shrinking
+from windtune.sampler._turn import Moves, Turn
+from windtune.sampler.base import LOCK, MetaheuristicSampler, shrinking
 
 _PUBLISHED_TEMPERATURE = 10.0
 _PUBLISHED_STEP = 10 / 490  # Muneeb steps by 10 in a lookback from 10 to 500

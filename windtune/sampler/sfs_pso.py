@@ -6,7 +6,7 @@ import numpy as np
 
 from windtune.sampler._history import History
 from windtune.sampler._space import Array, reflect
-from windtune.sampler.base import Moves, Turn
+from windtune.sampler._turn import Moves, Turn
 from windtune.sampler.pso import INERTIA, PSOSampler
 
 

@@ -153,7 +153,7 @@ class Intervals(PlainData):
         if len(judged):
             earlier, truth = forecast[recent.judged], panel.truth(judged)
             if self.drift:
-                factor = self._drift(earlier.point, panel, judged, recent)
+                factor[:] = self._drift(earlier.point, panel, judged, recent)
             margins = self._margins(earlier, panel, judged, target)
             length = recent_steps(panel.preparation.step)
             for group, start, end, places in recent.samples(judged, recent.starts):
@@ -162,7 +162,7 @@ class Intervals(PlainData):
                 stretch[group] = _adapted(self.stretch, needed, self.level, (end - start) / length)
             if self.total and self.dependence:
                 stored = self._stretched(earlier, self.stretch, panel, judged, target)
-                in_total = self._total_stretch(stored, panel, recent, factor, stretch) / stretch
+                in_total[:] = self._total_stretch(stored, panel, recent, factor, stretch) / stretch
         forecast = forecast[cases.places_in(recent.to_forecast)]
         if self.drift:
             forecast = _scaled(forecast, factor, cases, target)
