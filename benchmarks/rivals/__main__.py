@@ -1,5 +1,6 @@
 """Test error against the time of a whole process, for windtune and for each rival in turn.
 
+All get the same time limit. windtune's covers its whole run, and a rival's only its search.
 Each rival's libraries go into an environment of its own, under ``--environments``.
 """
 
@@ -30,14 +31,15 @@ class Rival(NamedTuple):
     """A rival that is slow to forecast is scored on every nth time of issue."""
 
 
+_NO_SEARCH = 0.001  # a share of the seconds so small that only the usual settings are tried
 RIVALS = {
-    "LightGBM and Optuna": Rival("lightgbm_optuna", ["lightgbm", "optuna"], [0.001, 1]),
+    "LightGBM and Optuna": Rival("lightgbm_optuna", ["lightgbm", "optuna"], [_NO_SEARCH, 1]),
     "NeuralForecast": Rival("neural_forecast", ["neuralforecast==3.3.0", "optuna"], [1]),
     "AutoGluon": Rival("autogluon_timeseries", ["autogluon.timeseries==1.6.3"], [1], every=11),
     "Chronos-2": Rival("chronos_2", ["chronos-forecasting==2.3.2"], [0], every=11),
 }
 SECONDS = {"turbine": 60, "gefcom2014": 180}
-TRIALS = {"turbine": [1, 10, 40], "gefcom2014": [1, 10]}  # the last takes about those seconds
+_ENDLESS_TRIALS = 10_000  # so that the clock ends the search
 
 
 def python_of(rival: Rival, environments: Path) -> Path:
@@ -70,13 +72,15 @@ def contest(name: str, seed: int, args: Namespace) -> list[dict[str, Any]]:
     """A row for each run. ``ratio`` is to windtune's longest run, on the same forecasts."""
     experiment, out = experiments(args.data.absolute())[name], args.out.absolute() / "rivals" / name
     task, runs = Task(experiment), []
-    for trials in TRIALS[name]:
-        (folder := out / f"windtune {trials} seed {seed}").mkdir(parents=True, exist_ok=True)
+    for limit in (0, SECONDS[name]):
+        (folder := out / f"windtune {limit} seed {seed}").mkdir(parents=True, exist_ok=True)
         (folder / "task.toml").write_text(tomli_w.dumps(experiment))
-        words = ["run", "task.toml", "--trials", trials, "--seed", seed, "--out", "out"]
+        until_the_limit = ["--trials", _ENDLESS_TRIALS, "--time-limit", f"{limit}s"]
+        words = ["run", "task.toml", "--seed", seed, "--out", "out"]
+        words += until_the_limit if limit else ["--trials", 1]
         seconds, busy = timed(folder, sys.executable, "-m", "windtune", *words)
         ours = task.as_answer(pd.read_parquet(folder / "out/forecasts.parquet"))
-        runs.append(("windtune", trials, seconds, busy, task.error(ours, 1), 1))
+        runs.append(("windtune", limit, seconds, busy, task.error(ours, 1), 1))
     task.write(out)
     for tool in args.rivals:
         rival = RIVALS[tool]

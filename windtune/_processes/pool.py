@@ -84,11 +84,11 @@ def _pickled_outcome(job: Callable[[], object]) -> bytes:
 
 
 def main() -> None:
-    answers = os.fdopen(os.dup(1), "wb")
+    requests, answers = io.BufferedReader(io.FileIO(0)), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a job prints is no answer
-    while sys.stdin.buffer.peek(1):
-        sys.path += [folder for folder in pickle.load(sys.stdin.buffer) if folder not in sys.path]
-        answers.write(_pickled_outcome(pickle.load(sys.stdin.buffer)))
+    while requests.peek(1):
+        sys.path += [folder for folder in pickle.load(requests) if folder not in sys.path]
+        answers.write(_pickled_outcome(pickle.load(requests)))
         answers.flush()
 
 
