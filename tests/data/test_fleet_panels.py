@@ -134,7 +134,7 @@ def test_mistakes_are_named_before_any_training(frame, data, message):
 def test_a_fault_that_series_share_is_told_once():
     twice = pd.concat([POWER, POWER[POWER["time"] == POWER["time"].iloc[5]].assign(power=1.0)])
     (warning,) = (text for text in prepared(twice, series="all").warnings if "Repeated" in text)
-    assert warning.startswith("The series 'a' and 2 more: Repeated stamps: 1,")
+    assert warning.startswith("The series 'a' and 2 more: Repeated timestamps: 1,")
 
 
 def test_several_series_in_one_word_are_shown_how_to_be_listed():

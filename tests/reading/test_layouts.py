@@ -102,7 +102,7 @@ def test_the_time_of_a_records_creation_is_not_its_stamp():
 
 def test_first_rows_without_a_stamp_are_mentioned():
     found = table("date,a,b", *["unknown,1,2"] * 3, *((day, 3, 4) for day in DAYS))
-    assert "no valid stamp: lines 2, 3, 4" in said(found)
+    assert "no valid timestamp: lines 2, 3, 4" in said(found)
 
 
 def test_many_dropped_rows_and_a_storm_that_never_ends_are_doubted():

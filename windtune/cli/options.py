@@ -142,7 +142,7 @@ def _put(tables: dict[str, Any], key: str, value: Any) -> None:
     for part in path:
         tables = tables.setdefault(part, {})
         if not isinstance(tables, dict):
-            raise InputError(f"{key} cannot be set, since {part} is no table.")
+            raise InputError(f"{key} cannot be set, since {part} is not a table.")
     tables[last] = value
 
 

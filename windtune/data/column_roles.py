@@ -67,7 +67,7 @@ def choose_columns(config: DataConfig, tables: Tables, until: int) -> ColumnRole
     own = [name for name in table.numbers if name not in (target, available, capacity)]
     past = [name for name in own if name not in (*ahead, *rivals)]
     if config.inputs is None:
-        past = _worthwhile(tables.data, past, until, warnings)
+        past = _useful_columns(tables.data, past, until, warnings)
     else:
         past = [name for name in find_all(config.inputs, table.numbers) if name in past]
     roles: dict[str, Role] = {target: "target"}
@@ -121,7 +121,7 @@ def _is_known_ahead(options: WeatherConfig, table: Table) -> bool:
     return not names_leads(list(table.numbers))
 
 
-def _worthwhile(
+def _useful_columns(
     tables: Mapping[str, Table], names: list[str], until: int, warnings: list[str]
 ) -> list[str]:
     """The columns that are of use in some series, and that all have. A warning names the rest."""
@@ -146,11 +146,11 @@ def _weather_roles(
     known_ahead = _is_known_ahead(options, table)
     if not known_ahead and options.known_ahead is None:
         warnings.append(
-            "The weather columns name several leads, so each row is taken as issued at its stamp, "
-            "and no forecast sees a later row."
+            "The weather columns name several leads, so each row is taken as issued at its "
+            "timestamp, and no forecast sees a later row."
         )
     if not options.columns:
-        names = _worthwhile(tables, names, until, warnings)
+        names = _useful_columns(tables, names, until, warnings)
     return dict.fromkeys(names, "ahead" if known_ahead else "past")
 
 

@@ -28,7 +28,7 @@ def stray_stamps(time: Array, zone: str | None = None) -> str | None:
     flag = f"--start {after}" if cut == fewer else f"--end {before}"
     return (
         f"There is nothing between {before} and {after}, and only {fewer} of the rows lie beyond "
-        f"that gap. Mend their stamps, or add {flag}."
+        f"that gap. Fix their timestamps, or add {flag}."
     )
 
 
@@ -96,8 +96,9 @@ class Grid:
         if length > min(MOST_ROWS, _MOST_ROWS_PER_STAMP * count + 1000):
             raise InputError(
                 f"A step of {duration(step)} from {stamp(time[0])} to {stamp(time[-1])} makes "
-                f"{length:,} rows from {count:,} stamps. The limit is {MOST_ROWS:,}, or "
-                f"{_MOST_ROWS_PER_STAMP} for each stamp. Use a longer --step, or --start and --end."
+                f"{length:,} rows from {count:,} timestamps. The limit is {MOST_ROWS:,}, or "
+                f"{_MOST_ROWS_PER_STAMP} for each timestamp. Use a longer --step, or --start and "
+                "--end."
             )
         if calendar:
             length = round((time[-1] - time[0]) / step) + 1

@@ -202,7 +202,7 @@ def repeated_stamps(table: Table) -> str:
     at_night = not table.utc and bool(np.all(repeated % 86400 < 4 * 3600))
     hint = " That looks like a clock change, which --timezone would undo." if at_night else ""
     return (
-        f"Repeated stamps: {len(repeated):,}, from {stamp(repeated[0], table.zone)}. "
+        f"Repeated timestamps: {len(repeated):,}, from {stamp(repeated[0], table.zone)}. "
         f"The first row counts.{hint}"
     )
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from windtune.data import odd_series, source_tables, suspicions
+from windtune.data import odd_series, source_tables, training_warnings
 from windtune.data.cleaning import weather_file
 from windtune.data.clock import DAY, moment
 from windtune.data.coarse_weather import with_coarse_values_held
@@ -89,8 +89,8 @@ def load(
     _check_issue_times(panel)
     _count(assembled, log)
     _count_lost_cases(panel, log)
-    log.warnings += suspicions.measured_as_known_ahead(panel, first)
-    log.warnings += suspicions.unmarked_curtailment(panel)
+    log.warnings += training_warnings.measured_as_known_ahead(panel, first)
+    log.warnings += training_warnings.unmarked_curtailment(panel)
     if config.shuffle:
         log.warnings.append("The split is shuffled, so it LEAKS: the scores are no forecast's.")
     return Dataset(
@@ -133,7 +133,7 @@ def _measurements(
     log.steps += [
         ("Rows read", _rows(read)),
         ("Rows outside start and end", _rows(read) - _rows(kept)),
-        ("Rows with a repeated stamp, dropped", _rows(usable) - _rows(distinct)),
+        ("Rows with a repeated timestamp, dropped", _rows(usable) - _rows(distinct)),
     ]
     if rules >= 3:
         step = step_of(odd_series.typical(distinct, lambda table: step_of(table.time)).time)
@@ -160,8 +160,8 @@ def _about_the_clock(config: DataConfig, table: Table) -> list[str]:
     if table.zone or not table.how.get("local_offsets") or not (bare or config.issue_at):
         return []
     return [
-        "The stamps have offsets from UTC but no zone, so issue_at, split, start and end are in "
-        "UTC. To give them on your own clock, set timezone in [data]."
+        "The timestamps have offsets from UTC but no zone, so issue_at, split, start and end are "
+        "in UTC. To give them on your own clock, set timezone in [data]."
     ]
 
 
@@ -196,8 +196,8 @@ def _with_weather(
         if any_of(read).utc != any_of(data).utc:
             which, key = ("data", "data") if any_of(read).utc else (label, "data.weather")
             log.warnings.append(
-                f"Only one of the two files gives offsets from UTC, so the {which} file's stamps "
-                f"are taken as UTC. If they are local, set timezone in [{key}]."
+                f"Only one of the two files gives offsets from UTC, so the {which} file's "
+                f"timestamps are taken as UTC. If they are local, set timezone in [{key}]."
             )
     return Tables(data, sources)
 

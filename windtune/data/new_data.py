@@ -88,9 +88,9 @@ def _measurements(
     if any_of(read).utc != plan.utc:
         had = "gave" if plan.utc else "gave no"
         remedy = "Say this file's zone with --timezone." if plan.utc else "Write them the same way."
-        raise InputError(f"The training stamps {had} offsets from UTC, unlike these. {remedy}")
+        raise InputError(f"The training timestamps {had} offsets from UTC, unlike these. {remedy}")
     faults += [
-        f"{source_tables.about(name)}Many of its rows share a stamp, and the first counts."
+        f"{source_tables.about(name)}Many of its rows share a timestamp, and the first counts."
         for name, table in read.items()
         if name and np.mean(np.diff(table.time, prepend=0) == 0) > _MANY_REPEATS
     ]

@@ -36,8 +36,8 @@ def plan_for(
         native = calendar.seconds
         if calendar.zone not in (None, config.timezone, zone):
             warnings.append(
-                f"The stamps follow a local clock, which is taken to be that of {calendar.zone}. "
-                "Name another with --timezone."
+                f"The timestamps follow a local clock, which is taken to be that of "
+                f"{calendar.zone}. Name another with --timezone."
             )
     step, phase = seconds(config.step) if config.step else native, phase_of(model.time, native)
     if zone and step > native:  # longer steps begin at the round hours and days of the local clock
@@ -50,7 +50,7 @@ def plan_for(
         raise InputError(
             f"The target is measured every {duration(native)}, and filled values are never "
             f"scored. So a step of {duration(step)} works only with a horizon of 1, and with "
-            "stamps that end their steps."
+            "timestamps that end their steps."
         )
     choice = choose_columns(config, tables, until)
     warnings += choice.warnings
@@ -96,8 +96,8 @@ def with_offsets(plan: Preparation, data: Mapping[str, Table], warnings: list[st
         return plan
     offsets = odd_series.offsets(data, plan.step, plan.phase)
     warnings += [
-        f"{about(name)}Its stamps lie {duration(offset)} before those of the forecaster's grid. "
-        "Its forecasts keep its own times, and use the weather of the next step."
+        f"{about(name)}Its timestamps lie {duration(offset)} before those of the forecaster's "
+        "grid. Its forecasts keep its own times, and use the weather of the next step."
         for name, offset in offsets.items()
         if plan.offsets.get(name) != offset
     ]

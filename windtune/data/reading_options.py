@@ -115,7 +115,7 @@ class WeatherConfig(Reading):
     @classmethod
     def _a_word(cls, name: str | None) -> str | None:
         if name is not None and not SOURCE_NAME.fullmatch(name):
-            raise InputError(f"{name!r} is no name for a source. Use letters, digits, - and _.")
+            raise InputError(f"{name!r} cannot name a source. Use letters, digits, - and _.")
         return name
 
     @property

@@ -139,7 +139,7 @@ def read_series(
         tables = {SHARED: read(source, options, target=summed, hints=hints)}
     if any_of(tables).lead is not None:
         raise InputError(
-            "This is a table of forecast runs, with several leads for each stamp. Join it to "
+            "This is a table of forecast runs, with several leads for each timestamp. Join it to "
             "a measured series with --weather."
         )
     return tables

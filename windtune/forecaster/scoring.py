@@ -124,7 +124,7 @@ def _opened(path: Any) -> pd.DataFrame:
 
 def _checked(frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
     if lacking := [name for name in _NEEDED if name not in frame]:
-        raise InputError(f"It is no output of `predict`: it has no column {lacking[0]!r}.")
+        raise InputError(f"It is not an output of `predict`: it has no column {lacking[0]!r}.")
     frame = frame[frame["time"].astype(str) != "time"]  # appending to a file repeats its header
     numbers = [n for n in frame if n in ("forecast", "lower", "upper") or level_in(str(n))]
     try:

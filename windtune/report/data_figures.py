@@ -7,7 +7,7 @@ import plotly.graph_objects as go
 from windtune.data.cases import Cases
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
-from windtune.report.style import BLUE, cloud, styled, text, thinned
+from windtune.report.style import BLUE, sampled_scatter, styled, text, thinned
 from windtune.report.wording import column_label
 
 _MOST_COLUMNS = 14
@@ -91,5 +91,5 @@ def power_curve(panel: Panel) -> go.Figure | None:
         wind, label = np.hypot(rows[u], rows[v]), f"Wind speed from {u} and {v}"
     else:
         wind, label = rows[speed.name], column_label(speed)
-    figure = cloud(wind.to_numpy(), rows[power.name].to_numpy())
+    figure = sampled_scatter(wind.to_numpy(), rows[power.name].to_numpy())
     return styled(figure, label, column_label(power), _HEIGHT)

@@ -23,7 +23,7 @@ from windtune.report.style import (
     PALETTE,
     band,
     bars,
-    cloud,
+    sampled_scatter,
     styled,
     text,
     thinned,
@@ -259,7 +259,7 @@ def against_actual(panel: Panel, evaluation: Evaluation) -> go.Figure:
         column_label(panel.preparation.target),
     )
     truth, forecast = (evaluation.arrays[key][measured] for key in ("truth", "forecaster"))
-    figure, ends = cloud(truth, forecast), [truth.min(), truth.max()]
+    figure, ends = sampled_scatter(truth, forecast), [truth.min(), truth.max()]
     figure.add_scatter(
         x=ends, y=ends, mode="lines", line={"color": INK, "width": 1}, showlegend=False
     )

@@ -95,7 +95,7 @@ def bars(shares: dict[str, float], label: str) -> go.Figure:
     )
 
 
-def cloud(x: np.ndarray, y: np.ndarray) -> go.Figure:
+def sampled_scatter(x: np.ndarray, y: np.ndarray) -> go.Figure:
     """A scatter plot of at most a few thousand of the points."""
     rows = thinned(len(x), _MOST_POINTS)
     marker = {"color": BLUE, "size": 3, "opacity": 0.35}

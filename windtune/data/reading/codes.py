@@ -105,7 +105,7 @@ def _first_half(values: Array) -> Array:
     return values[: max(len(values) // 2, 100)]
 
 
-def _has_company(rows: Array, code: float, strays: float) -> bool:
+def _has_nearby_readings(rows: Array, code: float, strays: float) -> bool:
     """Whether more readings than a few strays lie within a fifth of the code."""
     low, high = sorted((0.8 * code, 1.2 * code))
     found = 0
@@ -126,7 +126,11 @@ def _judge(values: Array, code: float, is_speed: bool) -> Verdict:
         alone = np.count_nonzero((rows < 0) & (rows > -99)) == count and np.any(rows >= 0)
         return "code" if count >= 3 and alone else "reading"
     strays = 1 + _STRAYS * (np.count_nonzero(np.isfinite(rows)) - count)
-    if code > -999 and count < max(10, len(rows) / 100) and _has_company(rows, code, strays):
+    if (
+        code > -999
+        and count < max(10, len(rows) / 100)
+        and _has_nearby_readings(rows, code, strays)
+    ):
         return "reading"  # the usual case, settled before the dearer tests
     # As a share of the code, so that 1 is the code, whatever its sign.
     others = rows[np.isfinite(rows) & ~at_code & ~np.isin(np.abs(rows), _SIZES)] / code

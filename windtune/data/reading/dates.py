@@ -209,7 +209,8 @@ def with_years(days: Array, start_date: str | None, written_in: int) -> Array:
     """Put year-less dates in the year of ``start_date``, and in the next after each December."""
     if start_date is None:
         raise DateMissing(
-            "The stamps have no year. Add --start-date with the first row's date, like 2023-01-01."
+            "The timestamps have no year. Add --start-date with the first row's date, like "
+            "2023-01-01."
         )
     known = np.isfinite(days)
     dates = days[known].astype("int64").astype("M8[D]")

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.columns import Array, find
-from windtune.data.reading.doubts import with_doubts
 from windtune.data.reading.hints import Hints
 from windtune.data.reading.joining import joined
 from windtune.data.reading.long_form import (
@@ -23,7 +22,8 @@ from windtune.data.reading.long_form import (
     with_leads,
 )
 from windtune.data.reading.names import natural_order, paired, same_name
-from windtune.data.reading.reader import Part, about, read, read_parts, with_every_remedy
+from windtune.data.reading.reader import FileRows, about, read, read_parts, with_every_remedy
+from windtune.data.reading.sanity_checks import with_sanity_warnings
 from windtune.data.reading.table import Table
 from windtune.data.reading_options import Reading
 from windtune.errors import InputError, unknown_name
@@ -72,7 +72,7 @@ def read_fleet(
 
 
 def _series_of(
-    parts: list[Part], options: Reading, hints: Hints, *, is_weather: bool
+    parts: list[FileRows], options: Reading, hints: Hints, *, is_weather: bool
 ) -> dict[str, Table]:
     whole = with_leads(joined([part.table for part in parts]).in_order(), options)
     whole = with_compound_names(whole, options, hints)
@@ -94,12 +94,12 @@ def _series_of(
     for name in clashing if len(clashing) > len(fleet) / 2 else ():
         refuse_shared_stamps(fleet[name])
     return {
-        name: with_doubts(replace(table, how=dict(how)), options, hints)
+        name: with_sanity_warnings(replace(table, how=dict(how)), options, hints)
         for name, table in fleet.items()
     }
 
 
-def _all_codes(parts: list[Part]) -> dict[str, Any]:
+def _all_codes(parts: list[FileRows]) -> dict[str, Any]:
     codes: dict[str, list[float]] = {}
     for part in parts:
         for name, found in part.table.how.get("missing_codes", {}).items():
@@ -108,7 +108,7 @@ def _all_codes(parts: list[Part]) -> dict[str, Any]:
 
 
 def _naming_column(
-    whole: Table, parts: list[Part], options: Reading, hints: Hints, *, is_weather: bool
+    whole: Table, parts: list[FileRows], options: Reading, hints: Hints, *, is_weather: bool
 ) -> str | None:
     if options.series_column:
         return find(options.series_column, whole.columns)
@@ -153,8 +153,8 @@ def _split(table: Table, column: str) -> dict[str, Table]:
 
 
 def _files_by_series(
-    parts: list[Part], options: Reading, hints: Hints
-) -> tuple[str, dict[str, list[Part]]] | None:
+    parts: list[FileRows], options: Reading, hints: Hints
+) -> tuple[str, dict[str, list[FileRows]]] | None:
     """What names the series and each one's files, or None if they are all parts of one."""
     paths = [part.path for part in parts if part.path is not None]
     if not paths or (len(paths) == 1 and not hints.series_from):

@@ -16,8 +16,8 @@ from windtune.data.reading.matrix import unfolded
 from windtune.data.reading.numbers import NumberReader
 from windtune.data.reading.stamps import ISSUE_WORDS, TimeFinder
 from windtune.data.reading.table import Cells, Table, listed
+from windtune.data.reading.text_quantities import compass_points_as_degrees, leads_as_hours
 from windtune.data.reading.transposing import with_dates_down
-from windtune.data.reading.worded import compass_points_as_degrees, leads_as_hours
 from windtune.data.reading.zones import in_utc
 from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError
@@ -207,9 +207,10 @@ def _stamped(cells: Cells, time: Array, used: list[str]) -> Array:
         problem = f"{example!r} on {cells.where(rows)}"
         if not kept.any() or len(rows) > max(kept.sum() / 5, 10):
             raise InputError(
-                f"Many stamps cannot be read: {problem}. Set --time, --time-format or --date-order."
+                f"Many timestamps cannot be read: {problem}. Set --time, --time-format or "
+                "--date-order."
             )
-        cells.warnings.append(f"Left out for having no valid stamp: {problem}.")
+        cells.warnings.append(f"Left out for having no valid timestamp: {problem}.")
         cells.dropped += len(rows)
     if not kept.any():
         raise InputError("It has no rows of data.")

@@ -20,7 +20,7 @@ Keys = tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Found:
+class JsonTable:
     """Columns of equal length, each under the keys that lead to it from ``path``."""
 
     columns: dict[Keys, list[Any]]
@@ -47,7 +47,7 @@ def too_deep() -> InputError:
     return InputError(f"The JSON is nested deeper than the limit of {MOST_DEPTH} levels.")
 
 
-def tables_in(node: Any, depth: int = 0) -> list[Found]:
+def tables_in(node: Any, depth: int = 0) -> list[JsonTable]:
     if depth > MOST_DEPTH:
         raise too_deep()
     if not node or not isinstance(node, dict | list):
@@ -68,7 +68,7 @@ def _is_plain(node: Any) -> bool:
     return not isinstance(node, dict | list)
 
 
-def _in_object(node: dict[str, Any], depth: int) -> list[Found]:
+def _in_object(node: dict[str, Any], depth: int) -> list[JsonTable]:
     first = next(iter(node.values()))
     if all(key[:1].isdigit() for key in node) and (
         _is_plain(first) or not tables_in(first, depth + 1)
@@ -85,9 +85,9 @@ def _in_object(node: dict[str, Any], depth: int) -> list[Found]:
     return _side_by_side([_with_header(table, node) for table in inner])
 
 
-def _in_list(node: list[Any], depth: int) -> list[Found]:
+def _in_list(node: list[Any], depth: int) -> list[JsonTable]:
     if all(map(_is_plain, node)):
-        return [Found({(): node})]
+        return [JsonTable({(): node})]
     if all(isinstance(row, list) and all(map(_is_plain, row)) for row in node):
         return [_rows(node)]
     inner = tables_in(node[0], depth + 1)
@@ -99,7 +99,8 @@ def _in_list(node: list[Any], depth: int) -> list[Found]:
         return _side_by_side(
             [
                 replace(
-                    table, path=(*([_label(item) or str(place)] * (len(node) > 1)), *table.path)
+                    table,
+                    path=(*([_label(item) or str(place)] if len(node) > 1 else []), *table.path),
                 )
                 for place, item in enumerate(node)
                 for table in tables_in(item, depth + 1)
@@ -108,19 +109,19 @@ def _in_list(node: list[Any], depth: int) -> list[Found]:
     return [_records(node, depth)]
 
 
-def _rows(rows: list[list[Any]]) -> Found:
+def _rows(rows: list[list[Any]]) -> JsonTable:
     width = max(map(len, rows))
     _check_size(len(rows), width)
     if len({len(row) for row in rows}) > 1:
-        return Found({})  # the cells of a short row cannot be placed
+        return JsonTable({})  # the cells of a short row cannot be placed
     names = [f"column_{place + 1}" for place in range(width)]
     is_header = all(isinstance(cell, str) and classify(cell) == "text" for cell in rows[0])
     if is_header and len(set(rows[0])) == width:
         names, rows = rows[0], rows[1:]
-    return Found({(name,): [row[place] for row in rows] for place, name in enumerate(names)})
+    return JsonTable({(name,): [row[place] for row in rows] for place, name in enumerate(names)})
 
 
-def _with_header(table: Found, parent: dict[str, Any]) -> Found:
+def _with_header(table: JsonTable, parent: dict[str, Any]) -> JsonTable:
     """Rows without names take them from a list such as ``columns`` beside them."""
     if ("column_1",) in table.columns:
         for key in ("columns", "fields", "header", "headers", "names", "column_names"):
@@ -135,10 +136,10 @@ def _with_header(table: Found, parent: dict[str, Any]) -> Found:
     return table
 
 
-def _side_by_side(tables: list[Found]) -> list[Found]:
+def _side_by_side(tables: list[JsonTable]) -> list[JsonTable]:
     """Join the tables that have the same stamps, and the arrays that run beside them."""
     check_width(len(tables))
-    groups: list[list[Found]] = []
+    groups: list[list[JsonTable]] = []
     for table in sorted(tables, key=lambda table: _index_of(table) is None):
         group = next((group for group in groups if _line_up(group[0], table)), None)
         if group is None:
@@ -148,21 +149,21 @@ def _side_by_side(tables: list[Found]) -> list[Found]:
     return [group[0] if len(group) == 1 else _joined(group) for group in groups]
 
 
-def _index_of(table: Found) -> Keys | None:
+def _index_of(table: JsonTable) -> Keys | None:
     """The column by which a table's rows match another's. A bare array matches by position."""
     if ("row",) in table.columns:
         return ("row",)
     return table.time if len(table.columns) > 1 else None
 
 
-def _line_up(one: Found, other: Found) -> bool:
+def _line_up(one: JsonTable, other: JsonTable) -> bool:
     ours, theirs = _index_of(one), _index_of(other)
     if ours is None or theirs is None:
         return one.rows == other.rows
     return one.columns[ours] == other.columns[theirs]
 
 
-def _joined(group: list[Found]) -> Found:
+def _joined(group: list[JsonTable]) -> JsonTable:
     index = _index_of(group[0])
     wide = [table for table in group if len(table.columns) > 1]
     columns = {} if index is None or index == ("row",) else {index: group[0].columns[index]}
@@ -171,12 +172,12 @@ def _joined(group: list[Found]) -> Found:
         own = _index_of(table)
         columns |= {(*prefix, *keys): cells for keys, cells in table.columns.items() if keys != own}
     _check_size(group[0].rows, len(columns))
-    return Found(columns, left_out=set().union(*(table.left_out for table in group)))
+    return JsonTable(columns, left_out=set().union(*(table.left_out for table in group)))
 
 
-def _stacked(items: list[Any], depth: int) -> list[Found]:
+def _stacked(items: list[Any], depth: int) -> list[JsonTable]:
     """One table below the other, each with its item's own values, such as a site or a run."""
-    by_path: dict[Keys, list[Found]] = {}
+    by_path: dict[Keys, list[JsonTable]] = {}
     cells = 0
     for item in items:
         for table in tables_in(item, depth + 1):
@@ -195,11 +196,11 @@ def _stacked(items: list[Any], depth: int) -> list[Found]:
             keys: [cell for part in parts for cell in part.columns.get(keys, [None] * part.rows)]
             for keys in names
         }
-        found.append(Found(columns, path, set().union(*(part.left_out for part in parts))))
+        found.append(JsonTable(columns, path, set().union(*(part.left_out for part in parts))))
     return found
 
 
-def _records(items: list[Any], depth: int) -> Found:
+def _records(items: list[Any], depth: int) -> JsonTable:
     columns: dict[Keys, list[Any]] = {}
     left_out = set()
     for row, item in enumerate(items):
@@ -211,7 +212,7 @@ def _records(items: list[Any], depth: int) -> Found:
                 _check_size(len(items), len(columns) + 1)
                 columns[keys] = [None] * len(items)
             columns[keys][row] = cell
-    return Found(columns, left_out=left_out)
+    return JsonTable(columns, left_out=left_out)
 
 
 def _cells(

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from windtune.data.columns import words
-from windtune.data.reading.json_shapes import Found, name_of, tables_in, too_deep
+from windtune.data.reading.json_shapes import JsonTable, name_of, tables_in, too_deep
 from windtune.data.reading.layout import classify
 from windtune.data.reading.stamps import ISSUE_WORDS
 from windtune.data.reading.table import Cells, listed
@@ -72,7 +72,9 @@ def _parsed(text: str) -> Any:
     return documents[0] if len(documents) == 1 else documents
 
 
-def _chosen(found: list[Found], document: Any, key: str | None, warnings: list[str]) -> Found:
+def _chosen(
+    found: list[JsonTable], document: Any, key: str | None, warnings: list[str]
+) -> JsonTable:
     wide = sorted((t for t in found if len(t.columns) > 1), key=lambda table: -table.rows)
     tables = [table for table in wide if table.time is not None] or wide
     if not tables:
@@ -111,7 +113,7 @@ def _times_of_issue(about: dict[str, Any], columns: dict[str, Any]) -> list[tupl
     ][:1]
 
 
-def _units(about: dict[str, Any], table: Found, names: list[str]) -> dict[str, str]:
+def _units(about: dict[str, Any], table: JsonTable, names: list[str]) -> dict[str, str]:
     given = about.get(f"{'.'.join(table.path)}_units") or about.get("units")
     known = given if isinstance(given, dict) else {}
     return {name: _whole(known[name]) for name in names if isinstance(known.get(name), str)}

@@ -198,7 +198,7 @@ def find_layout(rows: list[list[str]], header: int | None, hints: Hints) -> Layo
         apart = len(row) > width and not row[width].strip() and not hints.version_1
         return row[:width] if apart else row
 
-    def merit(index: int) -> tuple[float, int]:
+    def plausibility(index: int) -> tuple[float, int]:
         row = [cell.strip() for cell in without_notes(rows[index])]
         names = [cell for cell in row[:width] if cell and not _UNIT.fullmatch(cell)]
         names_time = len(row) > key and bool(TIME_WORDS.search(words(row[key])))
@@ -211,7 +211,7 @@ def find_layout(rows: list[list[str]], header: int | None, hints: Hints) -> Layo
         return len(row) == width and found.count("number") > len(found) / 2
 
     if header is None:
-        header = max(above, key=merit, default=-1)
+        header = max(above, key=plausibility, default=-1)
     names = list(without_notes(rows[header])) if header >= 0 else []
     if names:
         names[0] = names[0].lstrip("# ")

@@ -136,8 +136,8 @@ def refuse_shared_stamps(table: Table) -> None:
     if _repeats(*moments, *table.numbers.values()) <= 0.9 * _repeats(*moments):
         example = stamp(table.time[np.argmax(np.diff(table.time) == 0)])
         raise InputError(
-            f"Many rows share a stamp, such as {example}. If other columns complete the time, name "
-            "them all with --time; if one tells series apart, name it with --series-column."
+            f"Many rows share a timestamp, such as {example}. If other columns complete the time, "
+            "name them all with --time; if one tells series apart, name it with --series-column."
         )
 
 
@@ -240,7 +240,9 @@ def _summed(table: Table, names: Array, target: str | None, hints: Hints) -> Tab
         if kind == "power" or (name == target and kind == "other"):
             numbers[name] = np.where(present == count, total(values), np.nan)
             if partial := np.sum((present > 0) & (present < count)):
-                warnings.append(f"{name}: no sum at {partial:,} stamps at which a series lacks it.")
+                warnings.append(
+                    f"{name}: no sum at {partial:,} timestamps at which a series lacks it."
+                )
         elif kind == "direction":
             angle = np.arctan2(total(np.sin(np.radians(values))), total(np.cos(np.radians(values))))
             numbers[name] = np.where(present > 0, np.degrees(angle) % 360, np.nan)

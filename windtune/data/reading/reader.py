@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 
 from windtune.data.reading.dates import DateMissing
-from windtune.data.reading.doubts import with_doubts
 from windtune.data.reading.files import open_cells
 from windtune.data.reading.formats import GridFile
 from windtune.data.reading.grids.assembly import Grids
@@ -19,6 +18,7 @@ from windtune.data.reading.hints import Hints
 from windtune.data.reading.interpreting import table_of
 from windtune.data.reading.joining import joined
 from windtune.data.reading.long_form import one_series
+from windtune.data.reading.sanity_checks import with_sanity_warnings
 from windtune.data.reading.table import Table
 from windtune.data.reading.typed import cells_of_frame
 from windtune.data.reading_options import Reading
@@ -27,7 +27,7 @@ from windtune.errors import InputError
 T = TypeVar("T")
 
 
-class Part(NamedTuple):
+class FileRows(NamedTuple):
     """The rows of one file, which may be a part of a series, or hold several."""
 
     path: Path | None
@@ -48,7 +48,9 @@ def read(
         parts = read_parts(source, options, earlier)
         with about(parts[-1].path):
             whole = joined([part.table for part in parts]).in_order()
-            return with_doubts(one_series(whole, options, target, earlier), options, earlier)
+            return with_sanity_warnings(
+                one_series(whole, options, target, earlier), options, earlier
+            )
 
     return with_every_remedy(attempt, options)
 
@@ -69,12 +71,12 @@ def with_every_remedy(attempt: Callable[[Reading], T], options: Reading) -> T:
         raise
 
 
-def read_parts(source: Any, options: Reading, hints: Hints) -> list[Part]:
+def read_parts(source: Any, options: Reading, hints: Hints) -> list[FileRows]:
     """Each file's rows. What the first file settles is a hint for the others."""
     if isinstance(source, pd.DataFrame):
         with about(None):
-            return [Part(None, table_of(cells_of_frame(source), options, hints))]
-    paths, parts = paths_of(source), list[Part]()
+            return [FileRows(None, table_of(cells_of_frame(source), options, hints))]
+    paths, parts = paths_of(source), list[FileRows]()
     with contextlib.closing(Grids(options, hints)) as grids:
         for path in paths:
             with about(path):
@@ -87,9 +89,9 @@ def read_parts(source: Any, options: Reading, hints: Hints) -> list[Part]:
                     if len(paths) > 1:
                         named = [f"{path.name}: {text}" for text in table.warnings]
                         table = replace(table, warnings=named)
-                    parts.append(Part(path / found.member, table))
+                    parts.append(FileRows(path / found.member, table))
     with about(paths[-1]):
-        return parts + [Part(path, table) for path, table in grids.tables()]
+        return parts + [FileRows(path, table) for path, table in grids.tables()]
 
 
 @contextlib.contextmanager

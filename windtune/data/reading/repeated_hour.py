@@ -43,7 +43,7 @@ def second_passes(local: Array, twice: Array, cells: Cells) -> Array:
         if not in_order:
             cells.warnings.append(
                 f"The clock shows {stamp(change)} twice, and the rows are not in the order of "
-                "time, so the two hours may be swapped. Write the stamps with their offsets."
+                "time, so the two hours may be swapped. Write the timestamps with their offsets."
             )
     return second
 

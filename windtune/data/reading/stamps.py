@@ -101,7 +101,9 @@ class TimeFinder:
         if self._options.time_format:
             return self._formatted(self._options.time_format)
         if self.dates:
-            name = self.dates[0] if len(self.dates) == 1 else max(self.dates, key=self._merit)
+            name = (
+                self.dates[0] if len(self.dates) == 1 else max(self.dates, key=self._plausibility)
+            )
             if not self._hints.version_1:
                 name = next((n for n in self._hints.time[:1] if n in self.dates), name)
             return self._with_time_of_day(self.of_column(name), [name])
@@ -162,7 +164,7 @@ class TimeFinder:
                 return stamps, [name]
         return None
 
-    def _merit(self, name: str) -> tuple[bool, int]:
+    def _plausibility(self, name: str) -> tuple[bool, int]:
         """Of several dates, the first that is about as finely graded as any."""
         distinct = len(self._cells.columns[name].unique())
         of_the_record = _BOOKKEEPING.search(words(name)) and not self._hints.version_1
@@ -228,7 +230,7 @@ class TimeFinder:
             )
         if (start := self._options.start_date) is None:
             raise DateMissing(
-                "The stamps have no date. Add --start-date with the first day's date, "
+                "The timestamps have no date. Add --start-date with the first day's date, "
                 "like 2023-01-01."
             )
         first = np.datetime64(start[:10]).astype("int64")

@@ -85,7 +85,7 @@ def _split_one(line: str, separator: str) -> list[str]:
 def _guess_separator(lines: list[str], hints: Hints) -> str:
     has_open_quote = any(line.count('"') % 2 for line in lines)
 
-    def merit(separator: str) -> float:
+    def plausibility(separator: str) -> float:
         rows = _split(lines if has_open_quote else lines[-30:], separator)
         body = body_of(list(filter(None, rows))[-30:], hints)
         if not body or len(body[0]) < 2:
@@ -98,7 +98,7 @@ def _guess_separator(lines: list[str], hints: Hints) -> str:
         count = len(body) * (1.0 if any(weight(row) > 1 for row in body) else 0.05)
         return count * clean / len(cells) * (0.7 if separator in _GAPS else 1.0)
 
-    return max(_SEPARATORS, key=merit)
+    return max(_SEPARATORS, key=plausibility)
 
 
 def _head(content: bytes, options: Reading) -> list[bytes]:
@@ -252,7 +252,7 @@ def _cells(
         )
     if layout.skipped and not hints.repeated:
         skipped = lines_in_words([row + 1 for row in layout.skipped])
-        warnings.append(f"Left out below the header, for having no valid stamp: {skipped}.")
+        warnings.append(f"Left out below the header, for having no valid timestamp: {skipped}.")
     if layout.header is None:
         warnings.append("There is no header, so the columns are column_1, column_2 and so on.")
     names = distinct_names(layout.names, warnings)

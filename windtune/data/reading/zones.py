@@ -22,8 +22,8 @@ def in_utc(stamps: Stamps, zone: str | None, cells: Cells) -> tuple[Array, bool]
         return seconds, False
     if zone is None and bare.sum() > max(0.01 * len(bare), 1):
         raise InputError(
-            f"Most stamps give their offset from UTC, but not {cells.where(bare)}. Say which zone "
-            "those are in with --timezone."
+            f"Most timestamps give their offset from UTC, but not {cells.where(bare)}. Say which "
+            "zone those are in with --timezone."
         )
     seconds_utc = seconds - offset
     if zone is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from windtune.data.columns import Array
 from windtune.models.plain import Floats
 
-# The prior's standard deviation. Of 0.03, 0.05 and 0.1, this did best on six validation periods.
+# The prior's standard deviation, chosen on the validation periods of six public data sets.
 _USUAL_DRIFT = 0.05
 _LEAST_BLOCKS = 10  # fewer say too little of the factor's own error
 _FACTORS = (0.5, 1.5)  # beyond these the plant is down or the data is wrong, and that is no drift

@@ -17,14 +17,14 @@ from windtune.data.panel import Panel
 from windtune.data.preparation import Preparation
 from windtune.data.source_tables import Source, Tables, Weather, about
 from windtune.errors import InputError
+from windtune.forecaster.serving import cold_start, input_checks, issuing, missing_inputs
 from windtune.forecaster.serving import folder as folders
-from windtune.forecaster.serving import input_checks, issuing, missing_inputs, newcomers
 from windtune.forecaster.serving.blend import Blend
+from windtune.forecaster.serving.cold_start import StandIn
 from windtune.forecaster.serving.dependence import whole_fleets
 from windtune.forecaster.serving.fallback import Fallback
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.forecaster.serving.intervals import Intervals
-from windtune.forecaster.serving.newcomers import StandIn
 from windtune.forecaster.serving.plant_share import expected_share
 from windtune.forecaster.serving.profile import Profile
 from windtune.forecaster.serving.table import forecast_table, total_cases, with_totals
@@ -171,13 +171,13 @@ class Forecaster:
         )
 
     def _hosts(
-        self, request: issuing.Request, problems: list[str], notes: list[str]
+        self, request: issuing.ForecastRequest, problems: list[str], notes: list[str]
     ) -> dict[int, StandIn]:
         """For each series that can be served, whose models do that. Most have their own."""
         panel, known = request.assembled.panel, len(self._preparation.series)
         hosts = {series: StandIn(series, 1.0) for series in range(known)}
         for series, name in list(enumerate(panel.names))[known:]:
-            host = newcomers.stand_in(panel, series, known, request.cases.origins[0] + 1)
+            host = cold_start.stand_in(panel, series, known, request.cases.origins[0] + 1)
             if host is None:
                 problems.append(f"{about(name)}It has hardly produced yet, and gets no forecast.")
                 continue
@@ -189,7 +189,7 @@ class Forecaster:
         return hosts
 
     def _checked(
-        self, request: issuing.Request, tables: Tables, cases: Cases, problems: list[str]
+        self, request: issuing.ForecastRequest, tables: Tables, cases: Cases, problems: list[str]
     ) -> tuple[Cases, Array]:
         """The cases that can be served, and how overdue their weather is. Adds to ``problems``."""
         assembled, panel = request.assembled, request.assembled.panel
@@ -222,7 +222,7 @@ class Forecaster:
             own = np.flatnonzero(cases.series == series if series else cases.series < known)
             seen, asked = panel, cases[own]
             if len(panel.names) > known:
-                seen = newcomers.in_its_place(panel, plan, series, host)
+                seen = cold_start.in_its_place(panel, plan, series, host)
             if series:
                 asked = dataclasses.replace(asked, series=np.full(len(own), host.series))
             if not len(own):

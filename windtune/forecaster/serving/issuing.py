@@ -24,7 +24,7 @@ _STEPS_BEFORE_AN_END = 24  # a series that lacks most of these is sparse, and it
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class ForecastRequest:
     """The forecasts that were asked for. Some of them may lack inputs.
 
     Attributes:
@@ -43,7 +43,7 @@ class Request:
 
 def request(
     plan: Preparation, tables: Tables, issued: Any, *, history: int, all_series: bool = False
-) -> Request:
+) -> ForecastRequest:
     """The cases for the times ``issued``.
 
     If that is None, they are for the end of the data, or for the time of ``issue_at`` that is
@@ -94,7 +94,7 @@ def request(
         )
     order = np.lexsort((series, origins))
     cases = panel.cases(series[order], origins[order])
-    return Request(
+    return ForecastRequest(
         assembled=assembled, cases=cases, end=int(ends.min()), problems=problems, notes=notes
     )
 
@@ -122,7 +122,7 @@ def _moments(plan: Preparation, issued: Any, zone_of_data: str | None) -> Array:
     for value in given:
         if pd.Timestamp(value).tz is not None and not plan.utc:
             raise InputError(
-                f"{value} has an offset from UTC, and the data's stamps have none. Write it on "
+                f"{value} has an offset from UTC, and the data's timestamps have none. Write it on "
                 "the data's own clock."
             )
     return np.sort(moments)

@@ -11,7 +11,14 @@ from windtune.data.durations import seconds
 from windtune.data.reading.formats import GridFile
 from windtune.data.reading.grids.points import NEAR_KM
 from windtune.data.reading.grids.process import GridProcess
-from windtune.data.reading.grids.samples import LONE, MOST_VALUES, Field, Point, Request, Samples
+from windtune.data.reading.grids.samples import (
+    LONE,
+    MOST_VALUES,
+    Field,
+    Point,
+    SampleRequest,
+    Samples,
+)
 from windtune.data.reading.hints import Hints
 from windtune.data.reading.layout import check_width
 from windtune.data.reading.numbers import codes_for
@@ -38,7 +45,7 @@ class Grids:
         self._room = MOST_VALUES
 
     def add(self, path: Path, file: GridFile) -> None:
-        request = Request(
+        request = SampleRequest(
             path=str(file.path.absolute()),
             format=file.format,
             places=self._places,
@@ -64,7 +71,7 @@ class Grids:
         self._check_found([samples for _, samples in self._files])
         files = [(path, samples) for path, samples in self._files if len(samples.rows)]
         sites = {samples.contents.points.get(LONE) for _, samples in files}
-        if not self._places and (len(sites) > 1 or _are_twins([s for _, s in files])):
+        if not self._places and (len(sites) > 1 or _have_same_fields([s for _, s in files])):
             return [(path, self._table([samples])) for path, samples in files]
         return [(files[-1][0], self._table([samples for _, samples in files]))]
 
@@ -79,7 +86,7 @@ class Grids:
             )
         for name, (latitude, longitude) in self._places.items():
             if name not in found:
-                hint = f", and columns: it also has {listed(sorted(set(unread)))}" * bool(unread)
+                hint = f", and columns: it also has {listed(sorted(set(unread)))}" if unread else ""
                 raise InputError(
                     f"It has no values at latitude {latitude:g}, longitude {longitude:g}"
                     f"{f' ({name})' * bool(name)}. Check that the place lies on the grid, and "
@@ -164,7 +171,7 @@ class Grids:
         return False
 
 
-def _are_twins(files: list[Samples]) -> bool:
+def _have_same_fields(files: list[Samples]) -> bool:
     """Whether two files hold the same variables and times, as for two farms in one cell."""
     keys = ["field", "series", "member", "issued", "valid"]
     return any(

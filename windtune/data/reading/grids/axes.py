@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from windtune.data.columns import Array, words
-from windtune.data.reading.grids.samples import Request
+from windtune.data.reading.grids.samples import SampleRequest
 from windtune.data.reading.long_form import HOURS_AHEAD, MOST_HOURS_AHEAD, is_identifier
 from windtune.errors import InputError
 
@@ -77,7 +77,7 @@ def _counts_hours_ahead(name: str, axis: xr.Variable) -> bool:
     return bool(in_units_of_time or (named and np.all(axis.values <= MOST_HOURS_AHEAD)))
 
 
-def axes_of(dataset: xr.Dataset, name: str, request: Request) -> Axes | None:
+def axes_of(dataset: xr.Dataset, name: str, request: SampleRequest) -> Axes | None:
     """The coordinates of the variable ``name``, or None if it does not change with time."""
     dims = set(dataset.variables[name].dims)
     # A run's time of issue is often a variable of one value, on a dimension of its own.
@@ -119,10 +119,10 @@ def _valid_and_issued(
         return standard_name == "forecast_reference_time" or bool(_ISSUED.search(words(key)))
 
     def fullest(keys: list[str]) -> xr.Variable | None:
-        merit = {
+        plausibility = {
             key: (times[key].size, "valid" in key, times[key].dtype.kind == "M") for key in keys
         }
-        return _seconds(times[max(keys, key=merit.__getitem__)]) if keys else None
+        return _seconds(times[max(keys, key=plausibility.__getitem__)]) if keys else None
 
     issues = list(filter(says_issue, times))
     if not issues and {"time", "valid_time"} <= times.keys():
@@ -166,13 +166,13 @@ def _texts(values: Array) -> list[str]:
 def _stations(
     dataset: xr.Dataset, beside: dict[str, xr.Variable], across: set[str]
 ) -> xr.Variable | None:
-    def merit(key: str) -> tuple[bool, bool]:
+    def plausibility(key: str) -> tuple[bool, bool]:
         return beside[key].attrs.get("cf_role") == "timeseries_id", beside[key].dtype.kind in "SUO"
 
     along = [key for key, v in beside.items() if v.ndim == 1 and v.dims[0] in across]
-    keys = [key for key in along if is_identifier(key) or any(merit(key))]
+    keys = [key for key in along if is_identifier(key) or any(plausibility(key))]
     if keys:
-        names = beside[max(keys, key=merit)]
+        names = beside[max(keys, key=plausibility)]
     elif dim := next(filter(is_identifier, sorted(across)), None):
         names = dataset[dim].variable
     else:

@@ -1,6 +1,6 @@
 """The program that opens grid files. `process` starts it, and says why it is a process.
 
-It answers each line of input, a `Request`, with a line of `Contents` and the samples' bytes.
+It answers each line of input, a `SampleRequest`, with a line of `Contents` and the samples' bytes.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from windtune.data.reading.grids.samples import SAMPLE, Collector, Contents, Request, Samples
+from windtune.data.reading.grids.samples import SAMPLE, Collector, Contents, SampleRequest, Samples
 from windtune.errors import InputError
 
 _MOST_MEMORY = 4 * 1024**3  # bytes, beyond what the libraries take
@@ -27,7 +27,7 @@ def serve(patience: float) -> None:
     os.dup2(2, 1)  # the C libraries print
     _limit_memory()
     for line in sys.stdin.buffer:
-        samples = _watched(Request.model_validate_json(line), patience)
+        samples = _watched(SampleRequest.model_validate_json(line), patience)
         answers.write(samples.contents.model_dump_json().encode() + b"\n")
         answers.write(samples.rows.tobytes())
         answers.flush()
@@ -42,18 +42,18 @@ def _limit_memory() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
-def _watched(request: Request, patience: float) -> Samples:
-    def wind_up_watchdog() -> None:
+def _watched(request: SampleRequest, patience: float) -> Samples:
+    def reset_watchdog() -> None:
         allowed = patience + Path(request.path).stat().st_size / _SLOWEST_READ
         faulthandler.dump_traceback_later(allowed, exit=True)
 
     try:
-        return answer(request, wind_up_watchdog)
+        return answer(request, reset_watchdog)
     finally:
         faulthandler.cancel_dump_traceback_later()
 
 
-def answer(request: Request, progress: Callable[[], None]) -> Samples:
+def answer(request: SampleRequest, progress: Callable[[], None]) -> Samples:
     """The file's samples, or why it has none. ``progress`` is called before each read."""
     try:
         module = "grib" if request.format == "GRIB" else "netcdf"

@@ -17,7 +17,7 @@ from windtune.data.reading.grids.samples import (
     Collector,
     Field,
     Point,
-    Request,
+    SampleRequest,
     marks_a_reanalysis,
     plain_unit,
 )
@@ -30,7 +30,7 @@ _Located = dict[str, tuple[int, Point]]
 _known_grids: dict[tuple[str, str], _Located] = {}  # every run of a model has the same grid
 
 
-def collect(request: Request, collector: Collector) -> None:
+def collect(request: SampleRequest, collector: Collector) -> None:
     eccodes.codes_grib_multi_support_on()  # NCEP packs both components of the wind in one message
     with Path(request.path).open("rb") as file:
         try:
@@ -43,7 +43,7 @@ def collect(request: Request, collector: Collector) -> None:
             eccodes.codes_grib_multi_support_reset_file(file)
 
 
-def _add(message: Any, request: Request, collector: Collector) -> None:
+def _add(message: Any, request: SampleRequest, collector: Collector) -> None:
     field = _field(message)
     if not collector.wants(field.variable):
         return
@@ -112,12 +112,16 @@ def _locate(message: Any, places: dict[str, list[float]]) -> _Located:
     latitudes = eccodes.codes_get_array(message, "latitudes")
     longitudes = eccodes.codes_get_array(message, "longitudes")
     if _get(message, "alternativeRowScanning", int):
-        latitudes, longitudes = _back_and_forth(latitudes, longitudes, _get(message, "Ni", int))
+        latitudes, longitudes = _in_alternating_row_order(
+            latitudes, longitudes, _get(message, "Ni", int)
+        )
     found = nearest_points(latitudes, longitudes, places)
     return {name: (index[0], point) for name, (index, point) in found.items()}
 
 
-def _back_and_forth(latitudes: Array, longitudes: Array, width: int) -> tuple[Array, Array]:
+def _in_alternating_row_order(
+    latitudes: Array, longitudes: Array, width: int
+) -> tuple[Array, Array]:
     """The coordinates in the order of values whose every other row is stored backwards."""
     order = np.arange(len(latitudes)).reshape(-1, width)
     heading = np.sin(np.radians(longitudes[order[:2, 1]] - longitudes[order[:2, 0]]))

@@ -16,7 +16,7 @@ from windtune.data.reading.grids.samples import (
     MOST_POINTS,
     Collector,
     Field,
-    Request,
+    SampleRequest,
     marks_a_reanalysis,
     plain_unit,
 )
@@ -29,7 +29,7 @@ _Selection = tuple[list[str], dict[Hashable, int]]
 """The names of some series, and the indices that pick them."""
 
 
-def collect(request: Request, collector: Collector) -> None:
+def collect(request: SampleRequest, collector: Collector) -> None:
     # SciPy notices a classic file that was cut short, where the C library would read zeros.
     engine = "scipy" if request.format == "NetCDF classic" else "netcdf4"
     if engine == "netcdf4":
@@ -73,7 +73,9 @@ def _check_dimensions(path: str) -> None:
             )
 
 
-def _selections(axes: Axes, request: Request, collector: Collector) -> list[_Selection] | None:
+def _selections(
+    axes: Axes, request: SampleRequest, collector: Collector
+) -> list[_Selection] | None:
     """None if places are asked for, and the variable does not say where it is."""
     has_places = axes.latitude is not None and axes.longitude is not None
     if axes.stations is not None and not (request.places and has_places):

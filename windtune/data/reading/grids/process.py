@@ -12,7 +12,7 @@ import sys
 
 import numpy as np
 
-from windtune.data.reading.grids.samples import SAMPLE, Contents, Request, Samples
+from windtune.data.reading.grids.samples import SAMPLE, Contents, SampleRequest, Samples
 from windtune.errors import InputError
 
 PATIENCE = 60.0  # seconds for one read, on top of a time that grows with the file's size
@@ -24,7 +24,7 @@ class GridProcess:
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
 
-    def samples(self, request: Request) -> Samples:
+    def samples(self, request: SampleRequest) -> Samples:
         _require_extra(request.format)
         child = self._child = self._child or _start()
         assert child.stdin and child.stdout

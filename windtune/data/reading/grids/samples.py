@@ -31,7 +31,7 @@ SAMPLE = np.dtype(
 )
 
 
-class Request(pydantic.BaseModel):
+class SampleRequest(pydantic.BaseModel):
     """A file, and what to take from it.
 
     Attributes:
@@ -98,7 +98,7 @@ class Samples:
 class Collector:
     """Gathers one file's samples within the limit. ``progress`` is called after each read."""
 
-    def __init__(self, request: Request, progress: Callable[[], None]) -> None:
+    def __init__(self, request: SampleRequest, progress: Callable[[], None]) -> None:
         self.contents = Contents()
         self._request, self._progress = request, progress
         self._fields: dict[Field, int] = {}

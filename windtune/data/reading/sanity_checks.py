@@ -18,7 +18,7 @@ _FEWEST_SPEEDS = 100  # fewer may all be from one storm
 _SAMPLE = 5000  # rows, which are plenty for a mean
 
 
-def with_doubts(table: Table, options: Reading, hints: Hints) -> Table:
+def with_sanity_warnings(table: Table, options: Reading, hints: Hints) -> Table:
     """The table with a warning for each sign, and for the columns that are not used."""
     if hints.repeated:
         return table

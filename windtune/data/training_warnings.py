@@ -1,4 +1,4 @@
-"""Warnings about training data that would flatter a model or mislead it."""
+"""Warnings about training data that would leak the future into a model, or mislead it."""
 
 import numpy as np
 import pandas as pd
@@ -8,14 +8,14 @@ from windtune.data.columns import Array
 from windtune.data.curtailment import idle_stretches
 from windtune.data.panel import Panel
 
-_ALL_BUT_EQUAL = 0.98
+_NEARLY_EQUAL = 0.98
 _EQUAL = 0.9995  # a published load forecast comes to 0.995, and only a copy nearer
 _NOISE_PERSISTS = 0.5  # a sensor's errors come and go, and a forecast's last for hours
-# The share of a target's surprises that a column explains: at most 0.18 for the real forecasts of
+# The share of a target's innovations that a column explains: at most 0.18 for the real forecasts of
 # GEFCom2014, Horns Rev and Elia, and from 0.77 up for two turbines' anemometers, however smoothed.
-_EXPLAINS_SURPRISES = 0.7
-# A load follows the clock, and a forecaster knows the holidays that its past cannot tell.
-_FOLLOWS_THE_CLOCK, _EXPLAINS_ALL = 0.6, 0.95
+_EXPLAINS_INNOVATIONS = 0.7
+# A load has a daily cycle, and a forecaster knows the holidays that its past cannot tell.
+_DAILY_CYCLE, _EXPLAINS_ALL = 0.6, 0.95
 _STEPS_BACK, _STEPS_ON = 6, 3  # enough to undo a running mean, centred or trailing
 _LONGEST_STEP_TO_JUDGE = 3 * 3600  # means over longer steps are well forecast, changes and all
 _ROWS_TO_JUDGE = (100, 20_000)
@@ -32,23 +32,23 @@ def _earlier(values: Array, steps: int) -> Array:
     return pd.Series(values).shift(steps).to_numpy()
 
 
-def _follows_the_clock(target: Array, day: int) -> bool:
+def _has_daily_cycle(target: Array, day: int) -> bool:
     """Whether it changes as it did a day before. A wind's level may last as long, but not that."""
     changes = target - _earlier(target, max(day // 8, 1))
-    return _correlation(changes, _earlier(changes, day)) > _FOLLOWS_THE_CLOCK
+    return _correlation(changes, _earlier(changes, day)) > _DAILY_CYCLE
 
 
 def _is_a_noisy_copy(values: Array, target: Array, day: int) -> bool:
-    """Whether they are all but equal apart from the daily cycle, with errors that do not last."""
+    """Whether they are nearly equal apart from the daily cycle, with errors that do not last."""
     ours, theirs = (part - _earlier(part, day) for part in (values, target))
-    if abs(level := _correlation(ours, theirs)) <= _ALL_BUT_EQUAL:
+    if abs(level := _correlation(ours, theirs)) <= _NEARLY_EQUAL:
         return False
     errors = theirs / np.nanstd(theirs) - level * ours / np.nanstd(ours)
     return _correlation(errors, _earlier(errors, 1)) < _NOISE_PERSISTS
 
 
-def _surprises_explained(values: Array, target: Array, day: int) -> float:
-    """The share of what the target's own past cannot tell of each step, that ``values`` tell.
+def _innovations_explained(values: Array, target: Array, day: int) -> float:
+    """The partial R² of ``values`` for the target, given the target's own past.
 
     A forecast gets the level and the daily cycle right, and not the gusts of each step. This is
     the partial R² of the column's nearby steps, beside the target's earlier steps and days.
@@ -97,15 +97,15 @@ def measured_as_known_ahead(panel: Panel, rows: int) -> list[str]:
         if u in inputs and v in inputs:
             inputs[f"{u}, as a speed with {v},"] = np.hypot(inputs[u], inputs[v])
     found, day = [], max(DAY // plan.step, 1)
-    is_cyclic = _follows_the_clock(target, day)
-    too_much = _EXPLAINS_ALL if is_cyclic else _EXPLAINS_SURPRISES
+    is_cyclic = _has_daily_cycle(target, day)
+    too_much = _EXPLAINS_ALL if is_cyclic else _EXPLAINS_INNOVATIONS
     for name, values in inputs.items():
         level = _correlation(values, target)
         if abs(level) > _EQUAL or _is_a_noisy_copy(values, target, day):
             sign = f"all but equals the target (r = {level:.3f})"
         elif plan.step > _LONGEST_STEP_TO_JUDGE:
             continue
-        elif (share := _surprises_explained(values, target, day)) > too_much:
+        elif (share := _innovations_explained(values, target, day)) > too_much:
             sign = (
                 "follows the target from step to step, as no forecast does: it explains "
                 f"{share:.0%} of what the target's own past cannot"

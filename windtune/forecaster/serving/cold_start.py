@@ -1,4 +1,4 @@
-"""Serves a series that is too young to have been learned, with the model of a similar one."""
+"""Forecasts a new series, which the models were not trained on, like a similar known one."""
 
 import dataclasses
 from typing import NamedTuple
