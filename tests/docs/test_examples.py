@@ -41,6 +41,7 @@ WALKS = {
 # Output is only shown. Shell blocks install or deploy, and tests/service checks the other kinds.
 NOT_RUN_HERE = {"text", "sh", "nginx", "postgresql", "yaml"}
 SHORT_TRAINING = shlex.split("--epochs 2 --set forecaster.members=1 --set forecaster.tree_trials=1")
+SMALL_FLEET = shlex.split("--start 2024-02-12 --set space.units_1=8 --set space.batch_size=128")
 ROWS_KEPT = 1200  # of the bundled turbine: enough for a test period and adaptive intervals
 
 
@@ -83,6 +84,7 @@ def with_a_small_budget(words):
     if words[0] in ("run", "submit"):
         flags += ["--trials", "2"]
         flags += [] if "--objective" in words else SHORT_TRAINING
+        flags += SMALL_FLEET if "fleet.toml" in words else []
         flags += ["--repeats", "2"] if "--repeats" in words else []
     if words[0] in ("run", "worker"):
         flags += ["--workers", "1"]
