@@ -141,9 +141,8 @@ def test_simultaneous_submissions_agree(storage):
 
 def test_the_password_reaches_no_output_and_no_child(postgres):
     url = postgres.new_database().replace("postgresql:", "postgres:")
-    with started(
-        "run", "--objective", objective("gated"), "--workers", 1, "--trials", 1, "--storage", url
-    ) as run:
+    words = "run", "--objective", objective("gated"), "--workers", 1, "--trials", 1
+    with started(*words, "--storage", url, prefix=["env"]) as run:  # with the URL in its own argv
         until(Path("starts").exists)
         server, worker = run.children(recursive=True)
         assert PASSWORD not in str([[p.cmdline(), p.environ()] for p in (server, worker)])

@@ -29,6 +29,7 @@ def browser_page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=offline)
         page = browser.new_page(viewport={"width": 1180, "height": 900})
+        page.set_default_timeout(120_000)  # the dashboard loads slowly beside other tests
         page.route("**/*", route)
         page.on("pageerror", lambda error: problems.append(str(error)))
         page.on(

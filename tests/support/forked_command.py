@@ -4,51 +4,79 @@ That saves each call some seconds. Its environment, folder, output and exit code
 """
 
 import json
+import math
 import os
-import subprocess
 import sys
-import tempfile
+import time
 from pathlib import Path
+
+import psutil
 
 from windtune._processes import starting
 
-ROOT = Path(__file__).parents[2]
+_ROOT = Path(__file__).parents[2]
+_TOY_SITE = _ROOT / "tests/support/toy_site"  # which acts only in the workers
 _PRELOAD = [
     "windtune.cli.commands",
     "windtune.api",
     "windtune.report.page",
+    "windtune.service.dashboard.server",
     "windtune.service.experiments.saving",
     "windtune.service.workers.supervisor",
 ]
-_SERVERS_ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "CUDA_VISIBLE_DEVICES": ""}
+_SERVERS_ENVIRONMENT = {**os.environ, "PYTHONPATH": str(_ROOT), "CUDA_VISIBLE_DEVICES": ""}
 
 
-def run(words):
-    """As `subprocess.run` with captured text."""
-    with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, name) for name in ("stdout", "stderr")]
-        process = starting.start(
+def can_have(environment):
+    """Whether the variables that Python reads as it starts are those of the server."""
+
+    def read_at_the_start(variables):
+        return {
+            name: value.removeprefix(f"{_TOY_SITE}{os.pathsep}")
+            for name, value in variables.items()
+            if name.startswith(("PYTHON", "LANG", "LC_", "LD_", "TZ"))
+        }
+
+    return read_at_the_start(environment) == read_at_the_start(_SERVERS_ENVIRONMENT)
+
+
+class ForkedCommand(psutil.Process):
+    """Like `psutil.Popen`. ``stdout`` and ``stderr`` are files' names, or None for the test's."""
+
+    def __init__(self, words, environment, stdout, stderr):
+        self._process = process = starting.start(
             __name__, _SERVERS_ENVIRONMENT, preload=_PRELOAD, runs_users_code=True
         )
-        try:
-            with process.stdin, process.stdout:
-                order = [words, dict(os.environ), list(map(str, files))]
-                starting.send(process, json.dumps(order).encode())
-            code = process.wait()
-        finally:
-            process.kill()
-        return subprocess.CompletedProcess(words, code, *(file.read_text() for file in files))
+        with process.stdin, process.stdout:
+            while process.pid is None:
+                assert process.poll() is None
+                time.sleep(0.01)
+            super().__init__(process.pid)
+            order = [words, dict(environment), str(stdout), stderr and str(stderr)]
+            starting.send(process, json.dumps(order).encode())
+
+    def poll(self):
+        return self._process.poll()
+
+    def wait(self, timeout=math.inf):
+        end = time.monotonic() + timeout
+        while (code := self.poll()) is None:
+            if time.monotonic() > end:
+                raise psutil.TimeoutExpired(timeout)
+            time.sleep(0.01)
+        return code
 
 
 def main():
     from windtune import cli
 
-    sys.argv[1:], environment, files = json.load(sys.stdin)
+    sys.argv[1:], environment, *files = json.load(sys.stdin)
     os.environ.clear()
     os.environ.update(environment)
     sys.path.insert(0, str(Path.cwd()))  # as `python -m` does
     for descriptor, file in enumerate(files, start=1):
-        os.dup2(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
+        if file:
+            os.dup2(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
     sys.stdout = os.fdopen(1, "w", closefd=False)
     try:
         cli.main()

@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.error
 import urllib.request
@@ -33,10 +34,15 @@ def system_program(name):
 def cli(*words, code=0, **options):
     """Run a command to its end. With options for `subprocess.run`, it starts from nothing."""
     words = list(map(str, words))
-    if options or os.environ.get("PYTHONPATH") != str(forked_command.ROOT):
+    if options or not forked_command.can_have(os.environ):
         done = subprocess.run([*COMMAND, *words], capture_output=True, text=True, **options)
     else:
-        done = forked_command.run(words)
+        with tempfile.TemporaryDirectory() as folder:
+            files = [Path(folder, name) for name in ("stdout", "stderr")]
+            with _ended(forked_command.ForkedCommand(words, os.environ, *files)) as process:
+                done = subprocess.CompletedProcess(
+                    words, process.wait(), *map(Path.read_text, files)
+                )
     assert done.returncode == code, done.stderr
     return done
 
@@ -45,21 +51,26 @@ def cli_json(*words):
     return json.loads(cli(*words, "--json").stdout)
 
 
-@contextlib.contextmanager
 def started(*words, log=None, prefix=(), **environment):
     """A command in the background, which does not outlive the block. ``log`` gets its stderr."""
+    words, environment = list(map(str, words)), {**os.environ, **environment}
     with Path(log).open("w") if log else contextlib.nullcontext() as errors:
-        process = psutil.Popen(
-            [*prefix, *COMMAND, *map(str, words)],
-            env={**os.environ, **environment},
-            stdout=subprocess.DEVNULL,
-            stderr=errors,
+        if not prefix and forked_command.can_have(environment):
+            return _ended(forked_command.ForkedCommand(words, environment, os.devnull, log))
+        command = [*prefix, *COMMAND, *words]
+        return _ended(
+            psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=errors)
         )
+
+
+@contextlib.contextmanager
+def _ended(process):
     try:
         yield process
     finally:
         if process.poll() is None:
-            process.kill()
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
             process.wait()
 
 

@@ -19,6 +19,7 @@ import signal
 import socket
 import sys
 import traceback
+from pathlib import Path
 from typing import NoReturn, TypedDict
 
 _MOST_REQUEST_BYTES = 65536
@@ -57,6 +58,8 @@ def _become_worker(request: Request, streams: list[int], status: socket.socket) 
         for target, descriptor in enumerate(streams):
             os.dup2(descriptor, target)
             os.close(descriptor)
+        with contextlib.suppress(OSError):  # so that `top` tells it from the server
+            Path("/proc/self/comm").write_text("windtune worker")
         os.chdir(request["folder"])
         importlib.invalidate_caches()
         if numpy := sys.modules.get("numpy"):
