@@ -18,7 +18,8 @@ from benchmarks.common import arguments
 from benchmarks.tasks import tasks
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
-from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.candidates import Candidate
+from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.serving.folder import unpack
 from windtune.objectives.task import ForecastTask
 
@@ -45,7 +46,7 @@ class Plant:
         config = DataConfig.parse(self._options | {"split": [0.7, 0.28, 0.02]} | options)
         data = load(config, rows)
         first = Candidate(_TASK.first_trial(data), seed=0)
-        unpack(FinalFit(data, _TASK, [first], tree_trials=1).run_alone()[0], folder)
+        unpack(FinalFit(data, _TASK, [first]).run_alone()[0], folder)
         return folder
 
     def forecasts(self, folder: Path, rows: pd.DataFrame, period: str) -> pd.DataFrame:

@@ -27,7 +27,8 @@ import windtune
 from windtune.data import dataset_file
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
-from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.candidates import Candidate
+from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.models.learners import LEARNERS
 from windtune.objectives.functions import FUNCTIONS
 from windtune.objectives.task import ForecastTask
@@ -125,7 +126,7 @@ def _fleet_cost(content: bytes) -> tuple[float, float]:
     first = task.first_trial(data)
     objective = windtune.ForecastObjective(data, task=task)
     objective(optuna.trial.FixedTrial(first))
-    FinalFit(data, task, [Candidate(first, 0, objective.last_model())], tree_trials=1).run_alone()
+    FinalFit(data, task, [Candidate(first, 0, objective.last_model())]).run_alone()
     return time.process_time(), _peak_megabytes()
 
 

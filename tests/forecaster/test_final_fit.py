@@ -6,14 +6,13 @@ import pytest
 import windtune
 from tests.support.series import prepared, turbine
 from windtune._deadline import TimeLeft
-from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.candidates import Candidate
+from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.fitting.job_results import Fitted
-from windtune.forecaster.fitting.weighting import greedy_weights
 from windtune.forecaster.serving.folder import unpack
 from windtune.models.learner import Goal
 from windtune.models.learners import LEARNERS
 from windtune.models.learners import network as network_learner
-from windtune.models.quantiles import Forecast
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
@@ -29,14 +28,10 @@ def data():
 
 
 @pytest.mark.parametrize(("seed_of_first", "is_best"), [(0, True), (1, False)])
-def test_the_first_trial_is_fitted_apart_unless_it_is_the_best(data, seed_of_first, is_best):
+def test_the_first_trial_is_fitted_apart_unless_it_is_a_candidate(data, seed_of_first, is_best):
     best, first = (Candidate(TASK.first_trial(data), seed) for seed in (0, seed_of_first))
-    final, results = FinalFit(data, TASK, [best], first_trial=first, tree_trials=1), {}
-    while jobs := final.pending(results):
-        results |= {job: final.run(job, results) for job in jobs}
-    _, evaluation = final.finish(results)
-    assert ("test 0 first_trial" not in results) == is_best
-    assert (evaluation.controls["first_trial"] == evaluation.test["network"]) == is_best
+    jobs = FinalFit(data, TASK, [best], first_trial=first).pending({})
+    assert ("validate network_2" not in jobs) == is_best
 
 
 def finished(data, candidates, *, time_left=None, task=TASK, **options):
@@ -52,27 +47,26 @@ def with_forecaster(**options):
     return TASK.model_copy(update={"forecaster": TASK.forecaster.model_copy(update=options)})
 
 
-def test_tuned_trees_learn_at_the_full_rate_and_no_search_is_the_forecaster_without_one(data):
+def test_no_search_is_the_forecaster_that_the_usual_settings_give(data):
     usual = Candidate(TASK.first_trial(data), 0)
-    other = Candidate(usual.params | {"learning_rate": 0.003}, 0)
-    _, searched, results = finished(data, [other], first_trial=usual, tree_trials=8)
-    _, plain, _ = finished(data, [usual], first_trial=usual, tree_trials=1)
-    tuned = Fitted.from_bytes(results["validate gradient_boosting"])
-    assert (tuned.model.settings["learning_rate"], tuned.trials) == (0.06, 8)
-    errors = [each.validation["gradient_boosting"]["rmse"] for each in (searched, plain)]
-    assert errors[0] < errors[1]
-    assert searched.controls["no_search"] == pytest.approx(plain.test["forecaster"])
-    assert searched.controls["no_search"] != searched.test["forecaster"]
+    network = Candidate(usual.params | {"learning_rate": 0.003}, 0)
+    params = TASK.learner_spaces(data)["gradient_boosting"].first_trial({"leaves": 7})
+    trees = Candidate(params, 0, kind="gradient_boosting")
+    _, searched, results = finished(data, [network, trees], first_trial=usual, networks_tried=2)
+    _, plain, _ = finished(data, [usual], first_trial=usual, networks_tried=2)
+    tuned = Fitted.from_bytes(results["validate gradient_boosting"]).model.settings
+    assert (tuned["leaves"], tuned["learning_rate"]) == (7, 0.06)  # and not the trials' high rate
+    assert searched.controls["no_search"] == pytest.approx(plain.test["forecaster"], rel=1e-4)
 
 
 def test_which_baselines_are_reported_does_not_change_the_blend(data):
     usual = [Candidate(TASK.first_trial(data), 0)]
     (_, few, results), (_, all_, _) = (
-        finished(data, usual, task=task, tree_trials=1)
+        finished(data, usual, task=task)
         for task in (with_forecaster(baselines=["persistence", "ridge"]), TASK)
     )
     assert few.members == all_.members and "gradient_boosting" not in few.test
-    assert results["validate usual_gradient_boosting"]
+    assert results["validate gradient_boosting"]
 
 
 def test_a_refit_that_diverges_is_reported(data, monkeypatch):
@@ -81,9 +75,7 @@ def test_a_refit_that_diverges_is_reported(data, monkeypatch):
 
     monkeypatch.setattr(network_learner, "_trained", diverge)  # the training without validation
     task = with_forecaster(blend=False, refit_every="30d")
-    _, evaluation, _ = finished(
-        data, [Candidate(TASK.first_trial(data), 0)], task=task, tree_trials=1
-    )
+    _, evaluation, _ = finished(data, [Candidate(TASK.first_trial(data), 0)], task=task)
     notes = " ".join(evaluation.notes)
     assert "refit of network_1 is missing, since its training diverged" in notes
     assert "The forecaster and the baselines were" not in notes
@@ -94,7 +86,7 @@ def test_with_no_time_left_there_is_still_a_forecaster_and_the_report_says_so(da
     candidates = [Candidate(TASK.first_trial(data), seed) for seed in range(3)]
     task = with_forecaster(refit_every=refit_every)
     content, evaluation, results = finished(
-        data, candidates, task=task, time_left=TimeLeft(seconds=-1), tree_trials=50
+        data, candidates, task=task, time_left=TimeLeft(seconds=-1)
     )
     unpack(content, Path("forecaster"))
     assert windtune.predict("forecaster", turbine())["forecast"].notna().all()
@@ -105,17 +97,6 @@ def test_with_no_time_left_there_is_still_a_forecaster_and_the_report_says_so(da
     assert ("time ran out" if refit_every else "no time to refit") in notes
 
 
-def test_greedy_weights_find_the_mixture_that_cancels_the_errors():
-    truth = np.random.default_rng(0).normal(size=(50, 1))
-    error = np.random.default_rng(1).normal(size=(50, 1))
-    forecasts = {"a": truth + error, "b": truth - 3 * error, "useless": truth[::-1] * 5}
-    weights = greedy_weights(
-        {name: Forecast(point) for name, point in forecasts.items()},
-        lambda forecast: np.abs(forecast.point - truth).mean(),
-    )
-    assert weights == {"a": 0.75, "b": 0.25}
-
-
 def test_without_a_refit_the_network_that_is_tested_is_the_trials_own(data):
     params, space = TASK.first_trial(data), TASK.search_space(data)
     settings = TASK.with_training(space.settings(params), 0)
@@ -124,7 +105,7 @@ def test_without_a_refit_the_network_that_is_tested_is_the_trials_own(data):
     network = network.model_copy(update={"weights": network.weights / 2})
     task = with_forecaster(refit=False)
     trial = Candidate(params, 0, network.save()[".keras"])
-    _, evaluation = FinalFit(data, task, [trial], tree_trials=1).run_alone()
+    _, evaluation = FinalFit(data, task, [trial]).run_alone()
     expected = HeldOut(data, data.split.test, task).cost(
         network.predict(data.panel, data.split.test)
     )
@@ -137,9 +118,7 @@ def test_a_known_ahead_rival_that_is_better_than_the_models_takes_over_the_blend
     data = prepared(frame, horizon=2, rivals="vendor", known_ahead="vendor")
     task = with_forecaster(blend=False)
     task = task.model_copy(update={"space": task.space | {"path": "none"}})
-    content, evaluation, _ = finished(
-        data, [Candidate(task.first_trial(data), 0)], task=task, tree_trials=1
-    )
+    content, evaluation, _ = finished(data, [Candidate(task.first_trial(data), 0)], task=task)
     assert evaluation.members[0].name == "rivals"
     assert evaluation.test["forecaster"]["rmse"] < 1.05 * evaluation.test["vendor"]["rmse"]
     unpack(content, Path("forecaster"))

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import optuna
 import pytest
 
 import windtune
@@ -55,3 +56,16 @@ def test_an_objective_that_runs_past_the_limit_is_ended_and_loses_no_try():
     result = windtune.run(objective=objective("gated"), search={"time_limit": 8}, workers=1)
     assert (result["state"], result["done"]) == ("stopped", 0)
     assert set(windtune.query("trials")["state"]) <= {"waiting"}
+
+
+@pytest.mark.parametrize(("gain", "has_stopped"), [(0.0, True), (0.01, False)])
+def test_a_limited_search_ends_when_it_has_stopped_paying(gain, has_stopped):
+    tables = {"search": {"trials": 1000, "time_limit": "1h"}, "forecaster": {"tree_trials": 1}}
+    storage = "sqlite:///windtune.db"
+    windtune.submit(turbine(400), name="site", storage=storage, data={"target": "power"}, **tables)
+    study = optuna.load_study(study_name="site/auto/0", storage=storage)
+    study.tell(study.ask(), 10.0)
+    study.add_trials([optuna.trial.create_trial(value=10 - gain * n) for n in range(40)])
+    assert isinstance(InlineWorker(storage, "site").claim(), FitClaim) == has_stopped
+    result = windtune.status("site", storage=storage)
+    assert ("stopped paying" in (result["reason"] or "")) == has_stopped

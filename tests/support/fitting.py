@@ -7,8 +7,9 @@ from typing import NamedTuple
 from tests.support.series import prepared
 from windtune import Forecaster
 from windtune.data.dataset import Dataset
+from windtune.forecaster.fitting.candidates import Candidate
 from windtune.forecaster.fitting.evaluation import Evaluation
-from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.serving.folder import unpack
 from windtune.objectives.task import ForecastTask
 
@@ -40,7 +41,7 @@ def fitted(frame, weather_runs=None, *, forecaster=(), training=(), space=(), **
         }
     )
     first = Candidate(task.first_trial(data), seed=0)
-    content, evaluation = FinalFit(data, task, [first], tree_trials=1).run_alone()
+    content, evaluation = FinalFit(data, task, [first]).run_alone()
     folder = Path(tempfile.mkdtemp(dir=_FOLDERS.name), "forecaster")
     unpack(content, folder)
     return Fitted(data, folder, evaluation)

@@ -25,7 +25,8 @@ def submit(storage=None, name="site"):
     lines = windtune.bundled_turbine().read_text().splitlines(keepends=True)
     Path("site.csv").write_text("".join(lines[:900]))
     search = {"samplers": "random", "trials": 3, "warm_start": False}
-    windtune.submit("site.csv", name=name, storage=storage, data={"target": "power"}, search=search)
+    tables = {"data": {"target": "power"}, "forecaster": {"tree_trials": 1}}
+    windtune.submit("site.csv", name=name, storage=storage, search=search, **tables)
 
 
 def started_jobs():
@@ -82,10 +83,16 @@ class FinalFit:
 class Forecasting:
     n_candidates = 2
 
-    def __init__(self, experiment, data):
+    def __init__(self, experiment, data, forecasts):
         self._name = experiment.name
 
-    def objective(self, repeat, memo):
+    def reported_steps(self):
+        return 1, 1
+
+    def shortlist(self, trials):
+        return trials[: self.n_candidates]
+
+    def objective(self, study, memo):
         return self._train
 
     def _train(self, trial):
@@ -95,6 +102,6 @@ class Forecasting:
     def last_model(self):
         return f"{self._name} {self._value}".encode()
 
-    def final_fit(self, best, models, winners, first_params):
+    def final_fit(self, best, models, winners, first_params, networks_tried):
         pairs = zip(best, models, strict=True)
         return FinalFit([[trial.value, model and model.decode()] for trial, model in pairs])

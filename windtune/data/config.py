@@ -48,7 +48,7 @@ class DataConfig(Reading):
     start: Moment | None = None
     end: Moment | None = None
     split: list[float] | list[Moment] = [0.6, 0.2, 0.2]
-    folds: Annotated[int, Field(strict=True, ge=1, le=20)] = 1
+    folds: Annotated[int, Field(strict=True, ge=1, le=20)] | Literal["auto"] = "auto"
     shuffle: bool = False
     fill: Literal["last", "neighbours", "knn"] = "last"
     fill_limit: Annotated[int, Field(strict=True, ge=0, le=200)] = 3
@@ -153,7 +153,7 @@ class DataConfig(Reading):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.shuffle and self.folds > 1:
+        if self.shuffle and self.folds not in (1, "auto"):
             raise InputError("Folds keep the order of time, so they cannot go with shuffle.")
         if self.first_lead > self.horizon and not self.delivery:
             raise InputError(

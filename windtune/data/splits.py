@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from windtune.data.cases import Cases
-from windtune.data.clock import moment, wall_clock
+from windtune.data.clock import DAY, moment, wall_clock
 from windtune.data.columns import Array
 from windtune.data.config import DataConfig
 from windtune.data.durations import seconds
@@ -17,6 +17,13 @@ from windtune.data.reading.table import stamp
 from windtune.errors import InputError
 
 LEAST_TRAINING_WINDOWS = 30
+KEPT_VALUES = 30_000
+"""The most forecast values that are kept of each validation block, which is 120 kB."""
+_LEAST_KEPT_CASES = 100  # however long the horizon, fewer forecasts rank nothing
+_USUAL_FOLDS = 3  # with the usual split, each block is then as long as the validation period
+# A fold that learns from less favours other settings than the whole data does. With five months, it
+# made the forecaster up to 4% worse than the validation period alone.
+_LEAST_FOLD_SECONDS, _LEAST_FOLD_CASES = 200 * DAY, 1000
 
 
 @dataclass(frozen=True)
@@ -74,16 +81,39 @@ def split_cases(panel: Panel, starts: tuple[int, int]) -> Split:
 
 
 def ordered_folds(panel: Panel, split: Split) -> list[Fold]:
-    """Shao et al. (2021): each fold trains on all that came before it. The last is validation."""
-    train = split.train
-    blocks = np.array_split(np.arange(len(train)), panel.preparation.config.folds)[1:]
-    earlier = []
-    for block in filter(len, blocks):
+    """Expanding windows, as in Shao et al. (2021): each fold trains on all that came before it.
+
+    The last fold is the training and the validation period. The others lie within training. By
+    default they are its last two thirds, as far as enough comes before each to learn from.
+    """
+    plan, train = panel.preparation, split.train
+    if plan.config.folds != "auto":
+        return [*_earlier_folds(panel, train, plan.config.folds), Fold(train, split.validation)]
+    has_folds = plan.rules >= 3 and not plan.config.shuffle
+    earlier = [
+        fold
+        for fold in (_earlier_folds(panel, train, _USUAL_FOLDS) if has_folds else [])
+        if len(fold.train) >= _LEAST_FOLD_CASES
+        and np.ptp(panel.time[fold.train.origins]) >= _LEAST_FOLD_SECONDS
+        and len(fold.validation) >= _LEAST_KEPT_CASES
+    ]
+    return [*earlier, Fold(train, split.validation)]
+
+
+def _earlier_folds(panel: Panel, train: Cases, count: int) -> list[Fold]:
+    folds = []
+    for block in filter(len, np.array_split(np.arange(len(train)), count)[1:]):
         before = train.within(0, train.origins[block[0]] + 1)
         scored = panel.at_issue_times(train[block])
         # A series that has hardly begun is unknown to the fold's models, and would swamp its score.
-        earlier.append(Fold(before, scored[well_known(before, panel)[scored.series]]))
-    return [*earlier, Fold(train, split.validation)]
+        scored = scored[well_known(before, panel)[scored.series]]
+        folds.append(Fold(before, kept_sample(scored) if panel.preparation.rules >= 3 else scored))
+    return folds
+
+
+def kept_sample(cases: Cases) -> Cases:
+    """Those of a validation block's cases whose forecasts are stored with each trial."""
+    return cases.thinned(max(KEPT_VALUES // len(cases.leads), _LEAST_KEPT_CASES))
 
 
 def well_known(cases: Cases, panel: Panel) -> Array:

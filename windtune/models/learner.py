@@ -1,14 +1,17 @@
 """The one way to fit, `Learner.fit`, and the one way to forecast, `Predictor.predict`."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from windtune.data.cases import Cases
+from windtune.data.clock import YEAR
 from windtune.data.panel import Panel
 from windtune.models.error_quantiles import VOLATILITY_STEPS, ErrorQuantiles
-from windtune.models.plain import PlainData
+from windtune.models.plain import Floats, PlainData
 from windtune.models.quantiles import ANCHORS, Forecast
 from windtune.models.scaling import TargetScale
 
@@ -22,6 +25,13 @@ Files = Mapping[str, bytes]
 """A saved predictor: each file's content by its suffix."""
 
 _MOST_CASES_FOR_ERRORS = 20_000  # several hundred in each group of errors
+_LEAST_WEIGHT = 1e-4  # so that a batch of old cases alone still has weights to divide by
+
+
+def recency_weights(panel: Panel, cases: Cases, recency: float) -> Floats:
+    """Each case's weight in training, which halves ``recency`` times for each year of its age."""
+    time = panel.time[cases.origins]
+    return np.maximum(0.5 ** (recency * (time.max() - time) / YEAR), _LEAST_WEIGHT)
 
 
 class Goal(PlainData):
@@ -117,6 +127,8 @@ class Learner(abc.ABC):
     """The settings that can be searched, with their default ranges."""
     start: Hyperparameters = {}
     """Settings that are worth trying first. They stand in for any that a fit is not given."""
+    portfolio: Sequence[Hyperparameters] = ()
+    """Changes to `start` that suit other kinds of site. A search tries them next."""
     low_fidelity: Hyperparameters = {}
     """Settings for a quicker and rougher fit, which is enough to compare the others."""
 

@@ -1,4 +1,4 @@
-"""The objective: fit a network with a trial's settings and score it on the validation period."""
+"""The objective: fit a model with a trial's settings, and score it on each validation block."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ from windtune.data.dataset import Dataset
 from windtune.data.loading import load
 from windtune.data.source_tables import Source
 from windtune.errors import InputError
-from windtune.models.learner import Epoch, Hyperparameters, Predictor, SpaceTable
+from windtune.models.learner import Epoch, Goal, Hyperparameters, Predictor, SpaceTable
 from windtune.models.learners import learner_named
 from windtune.models.learners.network import NetworkLearner, diverged
 from windtune.models.networks import network_named
 from windtune.models.networks.custom import PARAMS, NetworkShape
 from windtune.objectives import own_network
 from windtune.objectives.metrics import Scores, metric_named
+from windtune.objectives.out_of_fold import OutOfFold
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
@@ -54,7 +55,12 @@ class Memo(Protocol):
     """A store of past trainings under one seed, so that none is repeated."""
 
     def get(self, key: str) -> Record | None: ...
-    def put(self, key: str, record: Record) -> None: ...
+    def put(self, key: str, record: Record, forecasts: bytes | None) -> None: ...
+
+
+def training_key(settings: Hyperparameters) -> str:
+    """The key in a `Memo` of the training with these settings."""
+    return json.dumps(settings, sort_keys=True)
 
 
 class ForecastObjective:
@@ -117,7 +123,9 @@ class ForecastObjective:
             raise InputError(f"The data is already prepared, so {min(data_options)} cannot apply.")
         self._task.check(data)
         self._dataset = data
-        self._space = self._task.search_space(data)
+        self._spaces = {None: self._task.search_space(data)} | self._task.learner_spaces(data)
+        self._learner: str | None = None
+        self._out_of_fold = OutOfFold(data)
         self._held_out = [HeldOut(data, fold.validation, self._task) for fold in data.folds]
         self._seed = seed
         self._memo: Memo | None = None
@@ -128,9 +136,12 @@ class ForecastObjective:
         """``"minimize"`` or ``"maximize"``, as the metric needs."""
         return self._task.metric_direction
 
-    def use(self, *, seed: int, memo: Memo) -> None:
-        """Switch to a repeat of a stored experiment, whose networks will have to be exported."""
-        self._seed, self._memo = seed, memo
+    def use(self, *, seed: int, memo: Memo, learner: str | None = None) -> None:
+        """Switch to a study of a stored experiment, whose networks will have to be exported.
+
+        With a ``learner``, trials fit those trees or ridge, at a low fidelity, and no network.
+        """
+        self._seed, self._memo, self._learner = seed, memo, learner
 
     def last_model(self) -> bytes | None:
         """The ``.keras`` file of the last trial, or None unless it trained to its end."""
@@ -138,11 +149,10 @@ class ForecastObjective:
 
     def suggest(self, trial: BaseTrial) -> dict[str, Any]:
         """The trial's settings. A user's network is built once, to suggest its own parameters."""
-        settings = self._space.suggest(trial)
+        space = self._spaces[self._learner]
+        settings = space.suggest(trial)
         if is_reference(name := settings["network"]):
-            own = own_network.NetworkTrial(
-                trial, functools.partial(self._space.own_parameter, name)
-            )
+            own = own_network.NetworkTrial(trial, functools.partial(space.own_parameter, name))
             with self._plugins.active():
                 model = own_network.built(name, own, network_shape(self._dataset, settings))
                 if self._memo is not None:
@@ -157,7 +167,7 @@ class ForecastObjective:
     def _evaluate(self, trial: BaseTrial) -> float:
         self._last = None
         settings = self.suggest(trial)
-        key = json.dumps(settings, sort_keys=True)
+        key, forecasts = training_key(settings), None
         known = (self._memo and self._memo.get(key)) or Record(checks=[])
         record, reported = known, list[EpochReport]()
 
@@ -171,7 +181,7 @@ class ForecastObjective:
             for check in known["checks"]:
                 report(check)
             if "value" not in known:
-                self._train(settings, record := Record(checks=[]), report)
+                forecasts = self._train(settings, record := Record(checks=[]), report)
             if _deadline.has_passed():
                 trial.set_user_attr("cut_short", True)
             trial.set_user_attr("metrics", record["metrics"])
@@ -181,45 +191,59 @@ class ForecastObjective:
             trial.set_user_attr("epochs", sum(check["epochs"] for check in reported))
             trial.set_user_attr("recalled", record is known)
             if self._memo and record is not known and not _deadline.has_passed():
-                self._memo.put(key, record)
+                self._memo.put(key, record, forecasts)
 
     def _train(
         self, settings: Hyperparameters, record: Record, report: Callable[[EpochReport], None]
-    ) -> None:
-        """Fit on every fold, and add the course and at the end the mean scores to ``record``."""
-        task, panel, metric = self._task, self._dataset.panel, metric_named(self._task.metric)
-        now = time.process_time if task.training.clock == "processor" else time.perf_counter
-        settings, clock, done = task.with_training(settings, self._seed), now(), 0
+    ) -> bytes:
+        """Fit on every fold, and add the course and at the end the mean scores to ``record``.
 
-        def watch(number: int, epoch: Epoch) -> None:
+        Returns:
+            The out-of-fold forecasts, as they are stored.
+        """
+        task, folds, metric = self._task, self._dataset.folds, metric_named(self._task.metric)
+        learner, goal = learner_named(settings["network"]), task.trial_goal
+        if self._learner:
+            settings, goal = {**settings, **learner.low_fidelity}, Goal(median=goal.median)
+        else:
+            settings = task.with_training(settings, self._seed)
+        now = time.process_time if task.training.clock == "processor" else time.perf_counter
+        clock, done = now(), 0
+
+        def watch(turn: int, epoch: Epoch) -> None:
             nonlocal clock, done
             if epoch.number <= done:  # it has begun again on the CPU
                 return
             check = EpochReport(
-                step=number * task.training.epochs + epoch.number,
-                epochs=epoch.number - done,
+                step=turn * task.training.epochs + epoch.number,
+                epochs=0 if self._learner else epoch.number - done,
                 value=metric.value_of(epoch.cost) if math.isfinite(epoch.cost) else None,
                 seconds=now() - clock,
-                is_last=epoch.is_last and number == len(self._held_out) - 1,
+                is_last=epoch.is_last and turn == len(folds) - 1,
             )
             record["checks"].append(check)
             report(check)
             clock, done = now(), 0 if epoch.is_last else epoch.number
 
-        costs, scores = [], []
-        for number, (fold, held_out) in enumerate(
-            zip(self._dataset.folds, self._held_out, strict=True)
-        ):
-            validation = held_out.validation(functools.partial(watch, number))
-            predictor = learner_named(settings["network"]).fit(
-                panel, fold.train, settings, goal=task.trial_goal, validation=validation
+        # The latest block comes first, so the pruner judges on the most data. Experiments of
+        # earlier releases keep their order, by which their steps are numbered.
+        order = range(len(folds))[:: -1 if self._dataset.panel.preparation.rules >= 3 else 1]
+        predictors, forecasts, costs = {}, {}, {}
+        for turn, number in enumerate(order):
+            held_out, panel = self._held_out[number], self._dataset.panel
+            validation = held_out.validation(functools.partial(watch, turn))
+            predictors[number] = learner.fit(
+                panel, folds[number].train, settings, goal=goal, validation=validation
             )
-            forecast = predictor.predict(panel, fold.validation)
-            costs.append(held_out.cost(forecast))
-            scores.append(held_out.score(forecast))
-        record["value"] = metric.value_of(float(np.mean(costs)))
+            forecasts[number] = predictors[number].predict(panel, held_out.cases)
+            costs[number] = held_out.cost(forecasts[number])
+            if self._learner:  # which has no epochs, so it reports each fold as a whole training
+                watch(turn, Epoch(task.training.epochs, costs[number], is_last=True))
+        scores = [self._held_out[number].score(forecasts[number]) for number in order]
+        record["value"] = metric.value_of(float(np.mean(list(costs.values()))))
         record["metrics"] = {name: _mean([each[name] for each in scores]) for name in scores[0]}
-        self._last = predictor
+        self._last = None if self._learner else predictors[len(folds) - 1]
+        return self._out_of_fold.to_bytes([forecasts[number].point for number in sorted(order)])
 
 
 def network_shape(dataset: Dataset, settings: Hyperparameters) -> NetworkShape:

@@ -59,6 +59,7 @@ _DOMAINS = {
     "schedule": _one_of("constant", "one-cycle"),
     "weight_decay": _AT_LEAST_ZERO,
     "noise": _AT_LEAST_ZERO,
+    "recency": _Domain(float, "a number from 0 to 12", lambda v: 0 <= v <= 12),
     "path": _one_of("linear", "last", "none"),
     "neighbours": _whole(0, 100),
 }

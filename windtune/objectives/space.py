@@ -151,12 +151,25 @@ class SearchSpace:
         self._walk(choose)
         return params
 
+    def portfolio(self, preferred: Hyperparameters | None = None) -> list[dict[str, Any]]:
+        """The first learner's other starting points, as far as they differ within this space."""
+        found = [self.first_trial(preferred)]
+        for changes in learner_named(self.networks[0]).portfolio:
+            if (point := self.first_trial({**(preferred or {}), **changes})) not in found:
+                found.append(point)
+        return found[1:]
+
     def longest_history(self) -> int:
         """The most past steps that any trial can read."""
         return max(
             network_named(network).history({k: max(ranges.extremes(v)) for k, v in entries.items()})
             for network, entries in self._entries.items()
         )
+
+    @property
+    def size(self) -> float:
+        """How many points it has at most; infinitely many if a range is continuous."""
+        return math.prod(map(ranges.count, self._searched().values()))
 
     def held_in_a_grid(self) -> dict[str, Any]:
         """The parameters that a grid leaves at their usual value, and those values.
@@ -231,10 +244,12 @@ def _refuse_unknown(table: SpaceTable, entries: Mapping[str, SpaceTable]) -> Non
 def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> SearchSpace:
     """The space, less the settings that can change nothing on this data.
 
-    Unless ``table`` asks for it, ``season`` is searched only if training covers a year. Before
-    that, validation lies in months that were never seen, and it would win or lose by luck.
+    Unless ``table`` asks for it, ``season`` is searched only if training and validation cover a
+    year. Otherwise the forecaster would meet months that it has never seen.
     """
-    trained = np.ptp(dataset.panel.time[dataset.split.train.origins])
+    split, panel = dataset.split, dataset.panel
+    learned = split.known if panel.preparation.rules >= 3 else split.train
+    trained = np.ptp(panel.time[learned.origins])
     unseen = {"season": False} if trained < _NEARLY_A_YEAR else {}
     table = with_source_choices(table, dataset.panel.preparation)
     return SearchSpace(learners, {**unseen, **table}, idle_settings(dataset.panel))

@@ -16,7 +16,7 @@ from windtune.data.preparation import check_total
 from windtune.data.splits import LEAST_TRAINING_WINDOWS, refit_interval
 from windtune.errors import InputError, unknown_name
 from windtune.models.learner import Goal, Hyperparameters
-from windtune.models.learners import LEARNERS, learner_named
+from windtune.models.learners import LEARNERS, TREES, learner_named
 from windtune.models.learners.network import epochs_between_validations
 from windtune.models.levels import count_or_levels, levels_of
 from windtune.models.networks import NETWORKS, network_named
@@ -93,7 +93,7 @@ class ForecasterConfig(Settings):
     total: bool = False
     """Forecast a fleet's sum too, as one more series."""
     tree_trials: Count | None = None
-    """For each of the two kinds of trees. Else half as many as a study has."""
+    """For each kind of trees, and at most for ridge. Else half as many as a study has."""
     baselines: list[str] = ["persistence", "mean", "ridge", "gradient_boosting"]
 
     @field_validator("baselines")
@@ -121,7 +121,14 @@ class ForecasterConfig(Settings):
     @property
     def all_baselines(self) -> list[str]:
         """``baselines``, and climatology wherever there are quantiles."""
-        return list(dict.fromkeys(self.baselines + ["climatology"] * bool(self.levels)))
+        return list(
+            dict.fromkeys([*self.baselines, "climatology"] if self.levels else self.baselines)
+        )
+
+    @property
+    def tuned_learners(self) -> list[str]:
+        """The learners, other than networks, whose settings are searched."""
+        return [*(name for name in TREES if self.blend or name in self.baselines), "ridge"]
 
     @property
     def levels(self) -> list[float]:
@@ -177,6 +184,10 @@ class ForecastTask(Settings):
             table["path"] = self.model.path
         return space_for(dataset, networks, table) if dataset else SearchSpace(networks, table)
 
+    def learner_spaces(self, dataset: Dataset) -> dict[str, SearchSpace]:
+        """The spaces of the trees and of ridge, by the learner's name."""
+        return {name: space_for(dataset, [name], {}) for name in self.forecaster.tuned_learners}
+
     @property
     def metric(self) -> str:
         return self.training.metric
@@ -191,6 +202,11 @@ class ForecastTask(Settings):
         return Goal(
             quantiles=bool(self.forecaster.levels), median=metric_named(self.metric).absolute
         )
+
+    @property
+    def follows_drift(self) -> bool:
+        """The correction lowers squared or absolute errors, so it is off under a user's metric."""
+        return self.forecaster.follow_drift and not _plugins.is_reference(self.metric)
 
     @property
     def trial_goal(self) -> Goal:
@@ -213,12 +229,12 @@ class ForecastTask(Settings):
         return max(epochs_between_validations(epochs, name) for name in schedules), folds * epochs
 
     def first_trial(self, dataset: Dataset) -> Hyperparameters:
-        """The usual settings, with which a study begins.
+        """The usual settings, with which a study begins."""
+        return self.search_space(dataset).first_trial({"path": _usual_path(dataset)})
 
-        A linear path helps where the past is all there is, and gets in the way of weather.
-        """
-        path = "none" if dataset.panel.preparation.places("ahead") else "linear"
-        return self.search_space(dataset).first_trial({"path": path})
+    def portfolio(self, dataset: Dataset) -> list[dict[str, Any]]:
+        """The settings that a study tries after the usual ones."""
+        return self.search_space(dataset).portfolio({"path": _usual_path(dataset)})
 
     def check(self, dataset: Dataset) -> None:
         """Refuse data on which this task cannot be trained and scored."""
@@ -248,7 +264,8 @@ class ForecastTask(Settings):
             )
 
     def _check_training(self, dataset: Dataset) -> None:
-        panel, train = dataset.panel, dataset.folds[0].train
+        panel = dataset.panel
+        train = dataset.folds[-1 if panel.preparation.config.folds == "auto" else 0].train
         history = self.search_space().longest_history()
         if (whole := int(np.sum(train.origins >= history - 1))) < LEAST_TRAINING_WINDOWS:
             raise InputError(
@@ -257,6 +274,11 @@ class ForecastTask(Settings):
                 f"{LEAST_TRAINING_WINDOWS} are needed. Use more data, or lower the horizon or the "
                 f"lookback in [space].{_why_few(panel)}"
             )
+
+
+def _usual_path(dataset: Dataset) -> str:
+    """A linear path helps where the past is all there is, and gets in the way of weather."""
+    return "none" if dataset.panel.preparation.places("ahead") else "linear"
 
 
 def _why_few(panel: Panel) -> str:

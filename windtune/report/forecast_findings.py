@@ -53,7 +53,7 @@ def answer(panel: Panel, evaluation: Evaluation) -> str:
     errors, doubts = _errors(evaluation), p_values(panel, evaluation)
 
     def against(name: str, title: str = "") -> str:
-        doubt = "" if doubts[name] < statistics.LEVEL else "; a gap that could be chance"
+        doubt = "" if doubts[name] < statistics.LEVEL else "; not statistically significant"
         return (
             f"{_compared(errors['forecaster'], errors[name])} that of {title}{model_name(name)} "
             f"({number(errors[name])}{doubt})"

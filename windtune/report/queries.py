@@ -150,8 +150,7 @@ def load_results(tx: Transaction, name: str) -> Results:
     row = status.experiment_row(tx, name)
     data, evaluation = blobs.get(tx, row.data), blobs.get(tx, row.evaluation)
     kinds = tx.rows(
-        """SELECT DISTINCT p.param_name, p.distribution_json FROM wt_studies w
-        JOIN studies s ON s.study_name = w.name JOIN trials t ON t.study_id = s.study_id
+        f"""SELECT DISTINCT p.param_name, p.distribution_json FROM {catalog.TRIALS}
         JOIN trial_params p ON p.trial_id = t.trial_id WHERE w.experiment = :name ORDER BY 1, 2""",
         name=name,
     )

@@ -12,19 +12,26 @@ from windtune.service.database.transaction import Transaction
 from windtune.service.studies import optuna_rows
 from windtune.service.workers import printed_output
 
-_TRIAL = "WHERE study = :study AND number = :number"
-
 
 def read(tx: Transaction, study: str, number: int) -> dict[str, Any]:
     """What `windtune.trial` returns. Numbers that are not finite become None, as JSON needs."""
-    trial_id, key = _trial_id(tx, study, number), {"study": study, "number": number}
-    columns = "experiment, study, sampler, repeat, number, state, value"
-    curve = tx.rows(f"SELECT step, value FROM windtune_curves {_TRIAL} ORDER BY step", **key)
+    trial_id = _trial_id(tx, study, number)
+    # Not from the views, which leave out the studies of trees and ridge.
+    row = tx.one(
+        f"""SELECT w.experiment, w.name AS study, w.sampler, w.repeat, t.number, t.state, v.value
+        FROM {catalog.ALL_TRIALS} LEFT JOIN trial_values v ON v.trial_id = t.trial_id
+        WHERE t.trial_id = :id""",
+        id=trial_id,
+    )
+    sql = """SELECT step, intermediate_value AS value FROM trial_intermediate_values
+        WHERE trial_id = :id ORDER BY step"""
+    curve = tx.rows(sql, id=trial_id)
     sql = "SELECT key, value_json FROM trial_user_attributes WHERE trial_id = :id ORDER BY key"
     attributes = {name: _finite(text) for name, text in tx.rows(sql, id=trial_id)}
     traceback = attributes.pop("traceback", None)
     return {
-        **tx.one(f"SELECT {columns} FROM windtune_trials {_TRIAL}", **key)._mapping,
+        **row._mapping,
+        "state": "failed" if row.state == "FAIL" else row.state.lower(),
         "params": _finite(json.dumps(optuna_rows.get_params(tx, trial_id))),
         "curve": [dict(point._mapping) for point in curve],
         "attributes": attributes,
@@ -41,7 +48,7 @@ def _trial_id(tx: Transaction, study: str, number: int) -> int:
     studies = tx.column("SELECT name FROM wt_studies ORDER BY experiment, place")
     if study not in studies:
         raise unknown_name("study", study, studies)
-    sql = f"SELECT t.number, t.trial_id FROM {catalog.TRIALS} WHERE w.name = :study"
+    sql = f"SELECT t.number, t.trial_id FROM {catalog.ALL_TRIALS} WHERE w.name = :study"
     ids = dict(map(tuple, tx.rows(sql, study=study)))
     if number not in ids:
         known = f"Its trials are 0 to {max(ids)}." if ids else "It has no trials yet."
@@ -56,6 +63,11 @@ def write_model(db: Database, trial: dict[str, Any], folder: Path) -> dict[str, 
         raise InputError(
             f"{experiment.name} has an objective of its own, so its trials have no model to write. "
             "Leave out --out."
+        )
+    studies = db.read(lambda tx: catalog.studies(tx, experiment.name))
+    if any(study.learner for study in studies if study.name == trial["study"]):
+        raise InputError(
+            f"{trial['study']} trains no network, so it has no model. Leave out --out."
         )
     if trial["state"] in ("waiting", "running"):
         raise InputError(

@@ -17,7 +17,7 @@ from windtune.forecaster.fitting.evaluation import (
     Member,
     ScoresByModel,
 )
-from windtune.forecaster.fitting.job_results import FIRST_TRIAL, Fitted, Selection
+from windtune.forecaster.fitting.job_results import FIRST_TRIAL, SEED, Fitted, Selection
 from windtune.forecaster.fitting.rivals import rival_forecasts
 from windtune.forecaster.fitting.sources import describe_sources, scores_without_sources
 from windtune.forecaster.fitting.totals import BacktestTotal
@@ -82,11 +82,10 @@ class Deliverables:
     def evaluation(self, explanation: Explanation, winners: list[FreshScore]) -> Evaluation:
         choice, options, cases = self.choice, self.task.forecaster, self.dataset.split.test
         scorer = Scorer(self.dataset, options.levels, self.task.metric)
-        fitted = set(map(choice.fitted_as, choice.models))
-        result, forecasts = self._blended(choice.weights), self._test_forecasts()
+        result, forecasts = self._blended(choice.weights), choice.by_role(self._test_forecasts())
         result = result.times(scorer.share)
         forecasts = {name: forecast.times(scorer.share) for name, forecast in forecasts.items()}
-        shown = {"forecaster": result.forecast, "network": forecasts[choice.best]}
+        shown = {"forecaster": result.forecast, "network": forecasts["network"]}
         shown |= of_baselines(choice.baselines, forecasts)
         notes = self._notes()
         rivals = rival_forecasts(self.dataset, result.forecast, taken=shown, notes=notes)
@@ -114,7 +113,11 @@ class Deliverables:
             controls=scorer.scores(controls),
             winners=winners,
             members=[
-                Member(name=name, weight=weight, params=dict(self.networks.get(name, {})))
+                Member(
+                    name=name,
+                    weight=weight,
+                    params=dict(self.networks.get(name.partition(SEED)[0], {})),
+                )
                 for name, weight in choice.weights.items()
             ],
             rivals=list(rivals),
@@ -125,7 +128,8 @@ class Deliverables:
             level=choice.intervals.level,
             coverage=result.coverage(scorer.truth),
             levels=options.levels,
-            seconds=choice.seconds + sum(fits[n].seconds for fits in self.fits for n in fitted),
+            seconds=choice.seconds
+            + sum(fit.seconds for fits in self.fits for fit in fits.values()),
             arrays=arrays,
         )
 
@@ -180,7 +184,7 @@ class Deliverables:
         options, notes = self.task.forecaster, []
         if options.epochs:
             notes.append(f"The best settings were trained again for up to {options.epochs} epochs.")
-        if not self.choice.weights.keys() & self.networks.keys():
+        if self.choice.weights.keys().isdisjoint(self.networks):
             notes.append("No network improved the blend on validation, so it holds none.")
         notes += self.choice.notes
         if self.choice.intervals.drift and self.dataset.panel.preparation.config.past_target:
@@ -190,9 +194,9 @@ class Deliverables:
             )
         notes += self._notes_on_refits()
         return notes + [
-            f"To save time, {name} learned from {fitted.share_used:.0%} of the cases."
-            for name, fitted in self.fits[-1].items()
-            if name in options.baselines and fitted.share_used < 1
+            f"To save time, {role} learned from {share:.0%} of the cases."
+            for role, name in self.choice.roles.items()
+            if role in options.baselines and (share := self.fits[-1][name].share_used) < 1
         ]
 
     def _notes_on_refits(self) -> list[str]:

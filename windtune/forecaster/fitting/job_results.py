@@ -1,5 +1,7 @@
 """What the jobs of a final fit hand to each other, through the database."""
 
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
@@ -13,12 +15,12 @@ from windtune.forecaster.fitting.evaluation import ScoresByModel
 from windtune.forecaster.fitting.weighting import Weights
 from windtune.forecaster.serving.intervals import Intervals, Recent
 from windtune.models.learner import Files
-from windtune.models.plain import PlainData
+from windtune.models.plain import Floats, PlainData
 from windtune.models.quantiles import Forecast
 
 FIRST_TRIAL = "first_trial"
-USUAL = "usual_"
-"""Before the name of a kind of trees, it stands for those trees with their usual settings."""
+SEED = "_seed_"
+"""Between a network's name and a number, it names a further training with the same settings."""
 
 
 class Model(PlainData):
@@ -33,9 +35,9 @@ class Fitted:
     """One model's forecast of the validation period or of a segment of the test period.
 
     Attributes:
+        earlier: Its point forecasts of the validation blocks before that period, if it has them.
         share_used, history: As in `windtune.models.learner.Predictor`.
         files: The saved predictor, if a later job or the forecaster may need it.
-        trials: How many tuned it.
         not_refitted: Why the model that was validated stands in for a new fit, if it does.
     """
 
@@ -45,7 +47,7 @@ class Fitted:
     share_used: float
     history: int
     files: Files = field(default_factory=dict)
-    trials: int = 0
+    earlier: Floats | None = None
     not_refitted: Literal["diverged", "no time"] | None = None
 
     def to_bytes(self) -> bytes:
@@ -55,7 +57,9 @@ class Fitted:
         arrays["point"] = self.forecast.point
         if self.forecast.quantiles is not None:
             arrays["quantiles"] = self.forecast.quantiles.astype(np.float32)
-        plain = ("seconds", "share_used", "history", "trials", "not_refitted")
+        if self.earlier is not None:
+            arrays["earlier"] = self.earlier
+        plain = ("seconds", "share_used", "history", "not_refitted")
         record = {name: getattr(self, name) for name in plain}
         record["model"] = self.model.model_dump()
         return archive.pack(record, arrays, compress=False)
@@ -64,6 +68,7 @@ class Fitted:
     def from_bytes(cls, content: bytes) -> Self:
         record, arrays = archive.unpack(content)
         forecast = Forecast(arrays.pop("point"), arrays.pop("quantiles", None))
+        record["earlier"] = arrays.pop("earlier", None)
         files = {suffix: array.tobytes() for suffix, array in arrays.items()}
         return cls(model=Model(**record.pop("model")), **record, forecast=forecast, files=files)
 
@@ -73,10 +78,10 @@ class Selection(PlainData):
 
     Attributes:
         models: Those that are fitted again and tested, by name.
-        best: The best network's name.
+        roles: The model that is shown as the best ``network``, as the ``first_trial``, and as
+            each baseline.
         controls: The weights of blends that show where a gain came from: ``without_networks``,
             and ``no_search``, which has every learner's usual settings.
-        untuned: The kinds of trees whose usual settings were not beaten.
         baselines: Those that there was time for.
         notes: What the report should say of these choices.
         refit: Whether the validation period is learned from.
@@ -84,10 +89,9 @@ class Selection(PlainData):
     """
 
     models: dict[str, Model]
-    best: str
+    roles: dict[str, str]
     weights: Weights
     controls: dict[str, Weights]
-    untuned: list[str]
     baselines: list[str]
     notes: list[str]
     refit: bool
@@ -96,12 +100,28 @@ class Selection(PlainData):
     lookback: int
     seconds: float
 
-    def fitted_as(self, name: str) -> str:
-        """The model whose fits serve for ``name``. A control may be the same as a member."""
-        if name.startswith(USUAL) and name.removeprefix(USUAL) in self.untuned:
-            return name.removeprefix(USUAL)
-        is_best = name == FIRST_TRIAL and self.models[name] == self.models[self.best]
-        return self.best if is_best else name
+    def without_seeds(self, seeds: Collection[str]) -> Self:
+        """The same choice without these further seeds, whose networks keep their whole weights."""
+
+        def shared(weights: Weights) -> Weights:
+            network = {name: name.partition(SEED)[0] for name in weights}
+            kept = [name for name in weights if name not in seeds]
+            before, after = Counter(network.values()), Counter(network[name] for name in kept)
+            return {n: weights[n] * before[network[n]] / after[network[n]] for n in kept}
+
+        notes = [f"{len(seeds)} further seeds are left out: they diverged, or time ran out."]
+        return self.model_copy(
+            update={
+                "models": {name: m for name, m in self.models.items() if name not in seeds},
+                "weights": shared(self.weights),
+                "controls": {name: shared(own) for name, own in self.controls.items()},
+                "notes": self.notes + notes if seeds else self.notes,
+            }
+        )
+
+    def by_role(self, forecasts: Mapping[str, Forecast]) -> dict[str, Forecast]:
+        """The models' ``forecasts`` under the names by which they are shown."""
+        return {role: forecasts[name] for role, name in self.roles.items()}
 
     def intervals_in(self, panel: Panel, segment: Segment) -> tuple[Intervals, Recent]:
         """The intervals of the models that are fitted for a segment, and what they adapt to."""

@@ -33,22 +33,10 @@ class Winner:
 
 
 def rescore(winner: Winner, dataset: Dataset, task: ForecastTask) -> FreshScore:
-    """The mean over the fresh seeds of the task's metric, from fits to the training period."""
-    panel, split = dataset.panel, dataset.split
-    periods = [HeldOut(dataset, cases, task) for cases in (split.validation, split.test)]
-    settings, costs = task.search_space(dataset).settings(winner.params), []
-    for seed in _FRESH_SEEDS:
-        try:
-            predictor = learner_named(settings["network"]).fit(
-                panel,
-                split.train,
-                task.with_training(settings, winner.seed + seed),
-                goal=task.trial_goal,
-                validation=periods[0].validation(),
-            )
-            costs.append([each.cost(predictor.predict(panel, each.cases)) for each in periods])
-        except Diverged:
-            costs.append([np.inf, np.inf])
+    """The mean over the fresh seeds of the task's metric, on the folds and on the test period."""
+    settings = task.search_space(dataset).settings(winner.params)
+    seeds = (winner.seed + seed for seed in _FRESH_SEEDS)
+    costs = [_costs(dataset, task, task.with_training(settings, seed)) for seed in seeds]
     validation, test = (
         metric_named(task.metric).value_of(cost) if np.isfinite(cost) else None
         for cost in np.mean(costs, axis=0).tolist()
@@ -60,3 +48,19 @@ def rescore(winner: Winner, dataset: Dataset, task: ForecastTask) -> FreshScore:
         validation=validation,
         test=test,
     )
+
+
+def _costs(dataset: Dataset, task: ForecastTask, settings: Hyperparameters) -> tuple[float, float]:
+    """The mean over the folds, as in a trial, and the test cost of the last fold's network."""
+    panel, costs = dataset.panel, []
+    for fold in dataset.folds:
+        held_out = HeldOut(dataset, fold.validation, task)
+        try:
+            predictor = learner_named(settings["network"]).fit(
+                panel, fold.train, settings, goal=task.trial_goal, validation=held_out.validation()
+            )
+        except Diverged:
+            return np.inf, np.inf
+        costs.append(held_out.cost(predictor.predict(panel, fold.validation)))
+    test = HeldOut(dataset, dataset.split.test, task)
+    return float(np.mean(costs)), test.cost(predictor.predict(panel, test.cases))

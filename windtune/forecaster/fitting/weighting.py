@@ -1,97 +1,145 @@
-"""The weights of a blend, from its members' forecasts of the validation period."""
+"""The members of a blend and their weights, from forecasts of cases that none was fitted to."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
+from windtune.data.cases import Cases
+from windtune.data.columns import Array
 from windtune.data.dataset import Dataset
-from windtune.forecaster.serving.blend import equal_weights, weighted_mean
+from windtune.data.panel import Panel
+from windtune.forecaster.serving.blend import weighted_mean
+from windtune.forecaster.serving.drift import drift_factor
+from windtune.forecaster.serving.intervals import recent_steps
+from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
-from windtune.objectives.metrics import METRICS
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
 Weights = dict[str, float]
+Name = TypeVar("Name", bound=Hashable)
 
-TREES = ("gradient_boosting", "boosted_ridge")
-_NETWORKS = "networks"
-_SHARES = 20  # so weights come in steps of 5%
-_MOST_VALUES = 60_000  # the weights take a hundred scorings
-# A model counts as good if its RMSE is at most this many times the best.
-_GOOD_NETWORK, _GOOD_MODEL = 1.05, 1.1
+NETWORK = "network"
+"""The kind of all networks. The kind of any other model is its learner's name."""
+_MOST_OF_A_KIND = 2  # of trees or ridge; a third hardly ever got any weight
+_ROUNDS = 20  # so weights come in steps of 5%
+_PARTS = 4  # for cross-validating the weights, each a stretch of time
+# A blend is scored some hundred times. Quantiles cost far more to score than points.
+_MOST_VALUES = {"points": 60_000, "quantiles": 15_000}
+_MOST_LEVELS = 11
+_DAYS_IN_A_MONTH = 30
+
+
+def greedy_weights(
+    forecasts: Mapping[Name, Forecast],
+    cost: Callable[[Forecast], float],
+    has_room: Callable[[Sequence[Name], Name], bool] = lambda members, name: True,
+) -> dict[Name, float]:
+    """Ensemble selection (Caruana et al. 2004), which suits any metric. The largest comes first.
+
+    Twenty times, the forecast that most improves the running mean joins it, perhaps again. The best
+    mean on the way wins, so the result is never worse than the best single forecast.
+
+    Args:
+        has_room: Whether a new member may join those that there are.
+    """
+    picks, costs, mean = list[Name](), list[float](), next(iter(forecasts.values()))
+
+    def with_one_more(name: Name) -> Forecast:
+        share = 1 / (len(picks) + 1)
+        return weighted_mean(
+            {"old": mean, "new": forecasts[name]}, {"old": 1 - share, "new": share}
+        )
+
+    for _ in range(_ROUNDS if len(forecasts) > 1 else 1):
+        members = list(dict.fromkeys(picks))
+        allowed = [name for name in forecasts if name in members or has_room(members, name)]
+        tried = {name: cost(with_one_more(name)) for name in allowed}
+        pick = min(tried, key=tried.__getitem__)
+        mean = with_one_more(pick)
+        picks.append(pick)
+        costs.append(tried[pick])
+    best = picks[: int(np.argmin(costs)) + 1]
+    return {name: count / len(best) for name, count in Counter(best).most_common()}
+
+
+def _without_drift(
+    forecasts: Mapping[str, Forecast], panel: Panel, cases: Cases, *, median: bool
+) -> dict[str, Forecast]:
+    """The forecasts, scaled to each series' level month by month.
+
+    In use, the blend is corrected for drift. So a model should get no weight merely for having the
+    level that the validation data happened to have.
+    """
+    month = recent_steps(panel.preparation.step)
+    age, truth = cases.origins - cases.origins[0], panel.truth(cases)
+    keys = age // month * len(panel.names) + cases.series
+    factors = {name: np.ones((len(cases), 1)) for name in forecasts}
+    for key in np.unique(keys):
+        own = np.flatnonzero(keys == key)
+        case, lead = np.nonzero(cases.mask[own])
+        places, days = (own[case], lead), age[own[case]] % month * _DAYS_IN_A_MONTH // month
+        for name, forecast in forecasts.items():
+            point = forecast.point[places]
+            factors[name][own] = drift_factor(point, truth[places], days, median=median)
+    return {name: forecast.times(factors[name]) for name, forecast in forecasts.items()}
 
 
 class Chooser:
-    """Weighs models by their ``forecasts`` of the dataset's validation cases."""
+    """Weighs models by their ``forecasts`` of ``cases``, under the task's metric.
 
-    def __init__(
-        self, dataset: Dataset, task: ForecastTask, forecasts: Mapping[str, Forecast]
-    ) -> None:
-        cases = dataset.split.validation
-        sample = cases.thinned(_MOST_VALUES // len(cases.leads) + 1)
-        self._held_out = HeldOut(dataset, sample, task)
-        self._forecasts = {name: f[sample.places_in(cases)] for name, f in forecasts.items()}
-        names = ["ridge", *TREES] if task.forecaster.blend else []
-        if task.forecaster.blend and dataset.panel.preparation.config.past_target:
-            names.append("persistence")
-        self._others = {n: self._forecasts[n] for n in [*names, "rivals"] if n in forecasts}
-
-    def weights(self, networks: list[str]) -> Weights:
-        """The weight of each model in the best blend, which may hold these networks.
-
-        All good networks get one weight. Picking among them would follow the validation period's
-        noise, and a mean of several is steadier than any.
-        """
-        pool = dict(self._others)
-        if networks:
-            best = min(self._rmse(self._forecasts[name]) for name in networks)
-            networks = [
-                n for n in networks if self._rmse(self._forecasts[n]) <= _GOOD_NETWORK * best
-            ]
-            pool = {_NETWORKS: weighted_mean(self._forecasts, equal_weights(networks))} | pool
-        if not pool:
-            return {}
-        weights = self._steadied(greedy_weights(pool, self._held_out.cost), pool)
-        if share := weights.pop(_NETWORKS, 0.0):
-            weights |= equal_weights(networks, share)
-        return dict(sorted(weights.items(), key=lambda item: -item[1]))
-
-    def _rmse(self, forecast: Forecast) -> float:
-        return METRICS["rmse"](forecast, self._held_out.actuals)
-
-    def _steadied(self, weights: Weights, pool: Mapping[str, Forecast]) -> Weights:
-        """Halfway to equal weights for the good nonlinear models.
-
-        Weights fitted to one period follow its noise, and the models were already tuned on it.
-        """
-        errors = {name: self._rmse(forecast) for name, forecast in pool.items()}
-        limit = _GOOD_MODEL * min(errors.values())
-        good = [name for name in (_NETWORKS, *TREES) if errors.get(name, np.inf) <= limit]
-        if not good:
-            return weights
-        halves = {name: weight / 2 for name, weight in weights.items()}
-        equal = equal_weights(good, 0.5)
-        steadied = {name: halves.get(name, 0) + equal.get(name, 0) for name in halves | equal}
-        baselines = [pool[name] for name in pool if name not in (_NETWORKS, "boosted_ridge")]
-        cost = self._held_out.cost
-        worse = cost(weighted_mean(pool, steadied)) > min(map(cost, baselines), default=np.inf)
-        return weights if worse else steadied
-
-
-def greedy_weights(forecasts: Mapping[str, Forecast], cost: Callable[[Forecast], float]) -> Weights:
-    """Greedy selection with replacement (Caruana et al. 2004), which suits any metric.
-
-    Twenty times, the forecast that most improves the running mean joins it. The best mean on the
-    way wins, so the result is never worse than the best single forecast.
+    Args:
+        kinds: Each model's kind. A blend holds up to ``forecaster.members`` networks, and two
+            models of any other kind.
     """
 
-    def shares(picks: list[str]) -> Weights:
-        return {name: count / len(picks) for name, count in Counter(picks).items()}
+    def __init__(
+        self,
+        dataset: Dataset,
+        task: ForecastTask,
+        cases: Cases,
+        forecasts: Mapping[str, Forecast],
+        kinds: Mapping[str, str],
+    ) -> None:
+        options, self._dataset, self._kinds = task.forecaster, dataset, kinds
+        scores_quantiles = task.metric == "pinball" and all(
+            forecast.quantiles is not None for forecast in forecasts.values()
+        )
+        most = _MOST_VALUES["quantiles" if scores_quantiles else "points"]
+        self._cases = cases.thinned(most // len(cases.leads) + 1)
+        places = self._cases.places_in(cases)
+        self._forecasts = {
+            name: (forecast if scores_quantiles else Forecast(forecast.point))[places]
+            for name, forecast in forecasts.items()
+        }
+        if task.follows_drift and dataset.panel.preparation.config.past_target:
+            self._forecasts = _without_drift(
+                self._forecasts, dataset.panel, self._cases, median=task.forecast_goal.median
+            )
+        step = -(-len(options.levels) // _MOST_LEVELS) or 1
+        fewer = options.model_copy(update={"quantiles": options.levels[step // 2 :: step]})
+        self._task = task.model_copy(update={"forecaster": fewer})
 
-    picks, costs = list[str](), []
-    for _ in range(_SHARES if len(forecasts) > 1 else 1):
-        tried = {name: cost(weighted_mean(forecasts, shares([*picks, name]))) for name in forecasts}
-        picks.append(min(tried, key=tried.__getitem__))
-        costs.append(tried[picks[-1]])
-    return shares(picks[: int(np.argmin(costs)) + 1])
+    def _has_room(self, members: Sequence[str], name: str) -> bool:
+        kind = self._kinds[name]
+        most = self._task.forecaster.members if kind == NETWORK else _MOST_OF_A_KIND
+        return sum(self._kinds[member] == kind for member in members) < most
+
+    def weights(self, pool: Sequence[str], which: Array | slice = slice(None)) -> Weights:
+        """The best blend of these models, on all the cases or on those ``which``."""
+        if not pool:
+            return {}
+        cost = HeldOut(self._dataset, self._cases[which], self._task).cost
+        forecasts = {name: self._forecasts[name][which] for name in pool}
+        return greedy_weights(forecasts, cost, self._has_room)
+
+    def unseen_costs(self, pool: Sequence[str]) -> Floats:
+        """The cost of a blend of these models in each stretch of time, weighed on the others."""
+        parts, costs = np.arange(len(self._cases)) * _PARTS // len(self._cases), []
+        for part in range(_PARTS):
+            blended = weighted_mean(self._forecasts, self.weights(pool, parts != part))
+            held_out = HeldOut(self._dataset, self._cases[parts == part], self._task)
+            costs.append(held_out.cost(blended[parts == part]))
+        return np.array(costs)

@@ -13,6 +13,8 @@ from windtune.models.learners.rivals import Rivals
 from windtune.models.learners.trees import Trees
 from windtune.models.networks import NETWORKS, network_named
 
+TREES = ("gradient_boosting", "boosted_ridge")
+
 LEARNERS: dict[str, Learner] = {
     "persistence": Persistence(),
     "mean": Climatology(always_mean=True),

@@ -15,7 +15,14 @@ from windtune.models.devices import with_cpu_fallback
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
 from windtune.models.features.windows import Windows, windows_of
-from windtune.models.learner import Epoch, Goal, Hyperparameters, Learner, Validation
+from windtune.models.learner import (
+    Epoch,
+    Goal,
+    Hyperparameters,
+    Learner,
+    Validation,
+    recency_weights,
+)
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.networks import custom
 from windtune.models.networks.base import COMMON_START, Network, Shape
@@ -54,6 +61,7 @@ class NetworkLearner(Learner):
         usual = {name: _first(entry) for name, entry in self.space.items()}
         usual |= {name: value for name, value in COMMON_START.items() if name in usual}
         self.start = {**usual, **network.start, **TRAINING_DEFAULTS}
+        self.portfolio = network.portfolio
 
     def shape(self, panel: Panel, cases: Cases, settings: Hyperparameters) -> custom.NetworkShape:
         """What the network takes in and must give, if it is fitted to ``cases``."""
@@ -155,6 +163,7 @@ def _training_set(
         truth=truth,
         low=low,
         high=high,
+        weights=recency_weights(panel, cases, model.settings["recency"]),
         per_epoch=math.ceil(model.settings["epoch_size"] * per_epoch),
         noisy=model.features.foreseen_channels(),
     )

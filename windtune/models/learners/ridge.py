@@ -26,7 +26,13 @@ class LinearPredictor(Predictor):
 
 class Ridge(Learner):
     predictor = LinearPredictor
-    start = {"wind": True, "earlier_runs": True}  # no line turns components into power
+    space = {
+        "measured": {"choices": [True, False]},
+        "earlier_runs": {"choices": [True, False]},
+        "season": {"choices": [False, True]},
+    }
+    # No line turns components into power, so the wind's speed is always an input.
+    start = {"wind": True, "measured": True, "earlier_runs": True, "season": False}
 
     def learn(
         self,

@@ -20,7 +20,14 @@ from windtune.models.error_quantiles import ErrorQuantiles
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
 from windtune.models.features.windows import CASES_AT_ONCE, Windows, windows_of
-from windtune.models.learner import Goal, Hyperparameters, Learner, Predictor, Validation
+from windtune.models.learner import (
+    Goal,
+    Hyperparameters,
+    Learner,
+    Predictor,
+    Validation,
+    recency_weights,
+)
 from windtune.models.linear import Linear
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS, Forecast
@@ -103,6 +110,7 @@ class _Rows:
 
     x: Floats
     y: Floats
+    weight: Floats
     case: Array
     place: Array
 
@@ -124,15 +132,21 @@ def _sample(
         case, place = case[chosen], place[chosen]
     start = path.forecast(windows, cases)
     left = target.scaled(panel.truth(cases), cases) - start
-    return cases, _Rows(
-        _table(windows, cases, case, place, start, settings), left[case, place], case, place
-    )
+    x = _table(windows, cases, case, place, start, settings)
+    weight = recency_weights(panel, cases, settings["recency"])[case]
+    return cases, _Rows(x, left[case, place], weight, case, place)
 
 
 def _boost(
-    x: Floats, y: Floats, settings: Hyperparameters, goal: Goal, held_out: _Rows | None
+    rows: _Rows,
+    settings: Hyperparameters,
+    goal: Goal,
+    held_out: _Rows | None = None,
+    which: Array | slice = slice(None),
 ) -> Any:
-    lightgbm = _lightgbm()
+    """A booster of the ``rows``, or of those ``which``. With ``held_out`` it stops early."""
+    lightgbm, x, y = _lightgbm(), rows.x[which], rows.y[which]
+    weight = rows.weight[which] if settings["recency"] else None
     options = _FIXED | {
         "objective": "quantile" if goal.median else "regression",
         "alpha": 0.5,
@@ -142,7 +156,7 @@ def _boost(
         "feature_fraction": settings["column_share"],
         "extra_trees": settings["random_splits"],
     }
-    data = lightgbm.Dataset(x, y, categorical_feature=[0], params=options)
+    data = lightgbm.Dataset(x, y, weight=weight, categorical_feature=[0], params=options)
 
     def stop_at_the_deadline(progress: Any) -> None:
         if _deadline.has_passed():
@@ -206,6 +220,7 @@ class Trees(Learner):
             "leaf_size": {"low": 10, "high": 400, "log": True},
             "column_share": {"low": 0.15, "high": 0.9},
             "random_splits": {"choices": [True, False]},
+            "recency": {"low": 0.0, "high": 2.0},
         }
         self.start = {
             "path": paths[0],
@@ -220,9 +235,11 @@ class Trees(Learner):
             "leaf_size": 60,
             "column_share": 0.35,
             "random_splits": True,
+            "recency": 0.0,
             "rounds": 150,
             "learning_rate": 0.06,
         }
+        self.portfolio = [{"season": True}, {"path": paths[-1], "context": 8, "recency": 1.0}]
 
     def learn(
         self,
@@ -239,7 +256,7 @@ class Trees(Learner):
         settings, boosters, errors = {**settings, **paths.settled(path)}, [], None
         if validation:
             held_out = _sample(windows, panel, validation.cases, target, path, settings)[1]
-            boosters = [_boost(rows.x, rows.y, settings, goal, held_out)]
+            boosters = [_boost(rows, settings, goal, held_out)]
             settings["rounds"] = max(boosters[0].best_iteration, 1)
         if goal.quantiles:
             boosters, unseen = _cross_fitted(sampled, rows, settings, goal)
@@ -248,7 +265,7 @@ class Trees(Learner):
             mask[rows.case, rows.place] = True
             point = target.clipped(target.unscaled(scaled, sampled), sampled)
             errors = ErrorQuantiles.fit(point, panel, sampled.masked(mask), ANCHORS, target)
-        boosters = boosters or [_boost(rows.x, rows.y, settings, goal, None)]
+        boosters = boosters or [_boost(rows, settings, goal)]
         return TreesPredictor(
             settings=settings,
             target=target,
@@ -271,6 +288,6 @@ def _cross_fitted(
     boosters, unseen = [], np.zeros(len(time))
     for number in range(_BOOSTERS_FOR_QUANTILES):
         out = left_out_by == number
-        boosters.append(_boost(rows.x[~out], rows.y[~out], settings, goal, None))
+        boosters.append(_boost(rows, settings, goal, which=~out))
         unseen[out] = boosters[-1].predict(rows.x[out], num_threads=1)
     return boosters, unseen

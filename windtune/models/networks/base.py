@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,7 @@ COMMON_SPACE: SpaceTable = {
     "l2": 0.0,
     "weight_decay": 0.0,
     "noise": 0.0,
+    "recency": 0.0,
     "clip_norm": 0.0,
     "path": "linear",
     "measured": True,
@@ -126,6 +127,8 @@ class Network:
     """``(window, settings, shape, factory)`` to a Keras tensor, (batch, leads * outputs)."""
     start: Hyperparameters = field(default_factory=dict)
     """Values that are worth trying first."""
+    portfolio: Sequence[Hyperparameters] = ()
+    """As in `windtune.models.learner.Learner`."""
     history: Callable[[Hyperparameters], int] = lambda settings: settings["lookback"]
     """How many past steps it reads."""
     common_space: SpaceTable = field(default_factory=lambda: COMMON_SPACE)

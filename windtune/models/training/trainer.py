@@ -95,6 +95,7 @@ class TrainingSet:
 
     Attributes:
         truth, low, high: (cases, leads); see `engine.Targets`.
+        weights: (cases,), how much each counts in the loss, if not all the same.
         per_epoch: How many of the cases make an epoch.
         noisy: (channels,), true for those that ``noise`` is added to.
     """
@@ -105,6 +106,7 @@ class TrainingSet:
     high: Floats
     per_epoch: int
     noisy: Array
+    weights: Floats | None = None
 
 
 class Trainer:
@@ -172,7 +174,9 @@ class Trainer:
         order = self._next_order() if order is None else order
         batches = _in_batches(order, min(settings["batch_size"], len(order)))
         is_padding = np.arange(batches.size).reshape(*batches.shape, 1) >= len(order)
-        counts = training_set.cases.mask[batches] & ~is_padding
+        counts = (training_set.cases.mask[batches] & ~is_padding).astype(float)
+        if training_set.weights is not None:
+            counts *= training_set.weights[batches, None]
         targets = Targets(
             truth=_floats(training_set.truth[batches]),
             share=_floats(counts / counts.sum(axis=(1, 2), keepdims=True)),

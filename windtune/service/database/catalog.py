@@ -10,9 +10,11 @@ from windtune.service.database.transaction import Transaction
 
 State = Literal["open", "finished", "stopped", "failed"]
 
-TRIALS = """wt_studies w JOIN studies s ON s.study_name = w.name
+ALL_TRIALS = """wt_studies w JOIN studies s ON s.study_name = w.name
     JOIN trials t ON t.study_id = s.study_id"""
 """For a FROM clause: each trial ``t`` with its study, as Optuna's ``s`` and as windtune's ``w``."""
+TRIALS = f"{ALL_TRIALS} AND w.learner IS NULL"
+"""Likewise, but without the trials that tune trees and ridge: those of the samplers alone."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,13 +71,15 @@ class ExperimentRow:
 
 @dataclass(frozen=True, kw_only=True)
 class StudyRow:
-    """One sampler and repeat of an experiment."""
+    """One sampler and repeat of an experiment, or the study that tunes one of its learners."""
 
     name: str
     sampler: str
     repeat: int
     budget: int
     study_id: int
+    learner: str | None = None
+    """The trees or ridge that it tunes, if it is not a sampler's study."""
 
 
 def names(tx: Transaction) -> list[str]:
@@ -100,7 +104,7 @@ def get(tx: Transaction, name: str) -> ExperimentRow:
 
 def studies(tx: Transaction, name: str, *, lock: bool = False) -> list[StudyRow]:
     """The experiment's studies that still exist."""
-    sql = f"""SELECT w.name, sampler, repeat, budget, study_id FROM wt_studies w
+    sql = f"""SELECT w.name, sampler, repeat, budget, study_id, learner FROM wt_studies w
         JOIN studies s ON s.study_name = w.name WHERE w.experiment = :name
         ORDER BY w.place {"{lock}" * lock}"""
     return [StudyRow(**row._mapping) for row in tx.rows(sql, name=name)]
@@ -108,7 +112,7 @@ def studies(tx: Transaction, name: str, *, lock: bool = False) -> list[StudyRow]
 
 def lost_studies_note(tx: Transaction, name: str) -> str | None:
     """What to tell the user if a study was deleted or renamed, as the dashboard allows."""
-    sql = """SELECT name FROM wt_studies WHERE experiment = :name
+    sql = """SELECT name FROM wt_studies WHERE experiment = :name AND learner IS NULL
         AND name NOT IN (SELECT study_name FROM studies) ORDER BY place"""
     if not (lost := tx.column(sql, name=name)):
         return None

@@ -7,7 +7,7 @@ VIEWS = (
     *("scores", "series_scores", "repeats", "curves", "attributes"),
 )
 
-_TRIALS = """wt_studies w JOIN wt_catalog e ON e.name = w.experiment
+_TRIALS = """wt_studies w JOIN wt_catalog e ON e.name = w.experiment AND w.learner IS NULL
     JOIN studies s ON s.study_name = w.name JOIN trials t ON t.study_id = s.study_id"""
 _KEY = "w.experiment, w.name AS study, w.sampler, w.repeat, t.number"
 _BEST = "CASE WHEN e.direction = 'minimize' THEN MIN(v.value) {0} ELSE MAX(v.value) {0} END"

@@ -16,7 +16,8 @@ from windtune.data import bundled_turbine
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
 from windtune.errors import InputError
-from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.candidates import Candidate
+from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.serving.folder import unpack
 from windtune.forecaster.serving.forecaster import predict
 from windtune.objectives import ForecastObjective
@@ -40,7 +41,7 @@ def main(device: str) -> None:
     objective, params = ForecastObjective(dataset, task=task), task.first_trial(dataset)
     objective(FixedTrial(dict(params)))
     best = Candidate(params, seed=0, model=objective.last_model())
-    content, evaluation = FinalFit(dataset, task, [best], tree_trials=1).run_alone()
+    content, evaluation = FinalFit(dataset, task, [best]).run_alone()
     learned, unlearned = (evaluation.validation[model]["rmse"] for model in ("network", "mean"))
     if not (learned and unlearned and learned < unlearned):
         sys.exit(f"The network did not learn: its RMSE is {learned}, and the mean's {unlearned}.")

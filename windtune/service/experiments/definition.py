@@ -27,6 +27,8 @@ from windtune.objectives.task import ForecastTask
 FORMAT_VERSION = 3
 _TASK_TABLES = tuple(ForecastTask.model_fields)
 _MOST_STUDIES = 2000
+_MOST_TREE_TRIALS = 50  # unless more are asked for; a dozen settings need no more
+_SEEDS_APART = 1000  # which leaves each repeat room for the seeds of its final fit
 _PRUNERS = ("median", "halving", "hyperband", "none")
 _DEEPEST = 20  # tables and lists within each other; a grid's values lie six deep
 
@@ -150,9 +152,23 @@ class Experiment(ForecastTask):
             for sampler in self.search.samplers:
                 yield f"{self.name}/{sampler}/{repeat}", sampler, repeat
 
+    def learner_studies(self) -> dict[str, str]:
+        """The name of each study that tunes trees or ridge, and its learner's."""
+        tuned = self.forecaster.tuned_learners if self.data and self.tree_trials > 1 else []
+        return {f"{self.name}/{learner}": learner for learner in tuned}
+
+    @property
+    def tree_trials(self) -> int:
+        """The most trials of each of the `learner_studies`."""
+        return self.forecaster.tree_trials or min(-(-self.search.trials // 2), _MOST_TREE_TRIALS)
+
     def seed(self, repeat: int) -> int:
         """All samplers of one repeat share it, for sampling and for training."""
-        return self.search.seed + 1000 * repeat
+        return self.search.seed + _SEEDS_APART * repeat
+
+    def repeat_of(self, seed: int) -> int:
+        """The inverse of `seed`."""
+        return (seed - self.search.seed) // _SEEDS_APART
 
     def sampler(self, name: str, repeat: int, warm_start: Sequence[Mapping[str, Any]] = ()) -> Any:
         from windtune.sampler import create_sampler

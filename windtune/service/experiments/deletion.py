@@ -10,6 +10,7 @@ _TABLES = (
     "wt_code",
     "wt_models",
     "wt_memo",
+    "wt_forecasts",
     "wt_scores",
     "wt_winners",
     "wt_failures",
@@ -47,6 +48,7 @@ def _delete(tx: Transaction, name: str) -> None:
     job_queue.drop(tx, name)
     keys = {experiment.data, experiment.forecaster, experiment.evaluation}
     keys |= set(tx.column("SELECT artifact FROM wt_models WHERE experiment = :name", name=name))
+    keys |= set(tx.column("SELECT content FROM wt_forecasts WHERE experiment = :name", name=name))
     owners = optuna_studies.owners(tx)
     for study in catalog.studies(tx, name, lock=True):
         if owners[study.name] == name:

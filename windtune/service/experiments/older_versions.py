@@ -22,7 +22,7 @@ _OLD_DEFAULTS: dict[int, dict[str, Any]] = {
         "model": {"name": "lstm", "path": "linear"},
         "space": {"loss": "mse"},
     },
-    2: {"forecaster": {"follow_drift": False}},
+    2: {"data": {"folds": 1}, "space": {"recency": 0.0}, "forecaster": {"follow_drift": False}},
 }
 """By format version, the defaults that held up to that version."""
 

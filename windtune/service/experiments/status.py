@@ -21,6 +21,7 @@ class StoredBytes(TypedDict):
 
     data: int
     models: int
+    """With the trials' out-of-fold forecasts."""
     forecaster: int
     """With its evaluation, and the results of a final fit that is under way."""
 
@@ -105,7 +106,8 @@ def _stored_bytes(tx: Transaction, experiment: ExperimentRow) -> StoredBytes:
     fitted = (blobs.size(tx, key) or 0 for key in (experiment.forecaster, experiment.evaluation))
     return StoredBytes(
         data=blobs.size(tx, experiment.data) or 0,
-        models=total("SELECT artifact FROM wt_models WHERE experiment = :name"),
+        models=total("SELECT artifact FROM wt_models WHERE experiment = :name")
+        + total("SELECT content FROM wt_forecasts WHERE experiment = :name"),
         forecaster=sum(fitted) + total(jobs),
     )
 

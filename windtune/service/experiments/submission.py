@@ -95,7 +95,12 @@ def store(
             new = new.resolved(dataset)
             first = dict(new.first_trial(dataset)) if new.begins_with_usual_settings else None
             data = PreparedData(
-                content=content, digest=dataset.digest, leaks=dataset.leaks, first_trial=first
+                content=content,
+                digest=dataset.digest,
+                leaks=dataset.leaks,
+                first_trial=first,
+                portfolio=new.portfolio(dataset),
+                learner_spaces=new.learner_spaces(dataset),
             )
         if row:
             new = _extended(row, new, _changed_data(row, dataset))

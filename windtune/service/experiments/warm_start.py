@@ -1,4 +1,5 @@
-"""The settings that an experiment borrows from the one that its ``warm_start`` names.
+"""The settings that follow a study's first trial: the network's portfolio, or those borrowed from
+the experiment that ``warm_start`` names.
 
 They are copied into its studies when it is submitted. So every repeat begins alike, even if the
 other experiment goes on or is deleted.
@@ -20,15 +21,19 @@ ATTRIBUTE = "warm_start"
 BORROWED = 3  # the very best may have been lucky, and more would use up the budget
 
 
-def settings_for(tx: Transaction, experiment: Experiment) -> list[dict[str, Any]]:
-    """The settings for the first trials of each study, or none if no experiment is named.
+def settings_for(
+    tx: Transaction, experiment: Experiment, portfolio: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """The settings for the first trials of each study.
 
     Raises:
         InputError: The experiment named does not exist, or has no feasible result.
     """
     source = experiment.search.warm_start
     if isinstance(source, bool):
-        return []
+        # A grid has its own points, and the studies of earlier releases began without a portfolio.
+        applies = source and experiment.version >= 3 and "grid" not in experiment.search.samplers
+        return portfolio if applies else []
     return stored(tx, experiment.name) or _best_settings(tx, source)
 
 

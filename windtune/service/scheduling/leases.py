@@ -180,7 +180,7 @@ def requeue_stranded(tx: Transaction, experiment: ExperimentRow) -> None:
 
     Those without the attribute ``device`` belong to another program that uses the same study.
     """
-    sql = f"""SELECT t.trial_id FROM {catalog.TRIALS}
+    sql = f"""SELECT t.trial_id FROM {catalog.ALL_TRIALS}
         JOIN trial_user_attributes a ON a.trial_id = t.trial_id AND a.key = 'device'
         WHERE w.experiment = :name AND t.state = 'RUNNING' AND NOT EXISTS (SELECT 1 FROM wt_leases l
             WHERE l.trial_id = t.trial_id AND l.trial_started = t.datetime_start)"""

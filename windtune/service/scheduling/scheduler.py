@@ -74,22 +74,27 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     if sum(states["RUNNING"] for states in counts.values()) > trials_out:
         requeue_stranded(tx, experiment)
         counts = _count_trials(tx, studies)
-    total = sum(counts.values(), Counter[str]())
+    total = sum((counts[s.study_id] for s in studies if not s.learner), Counter[str]())
     results = total["COMPLETE"] + total["PRUNED"]
+    all_results = sum(states["COMPLETE"] + states["PRUNED"] for states in counts.values())
     streak = last_failures(tx, name) if total["FAIL"] else []
     allowance = _ALLOWANCE_PER_EARLIER_FAILURE * (total["FAIL"] - len(streak))
     hopeless = len(streak) >= _FAILURES_THAT_END_IT + allowance
 
-    time_spent = study_time.shares_spent(tx, experiment)
-    shares = {s: max(_spent(counts, s) / s.budget, time_spent.get(s.name, 0)) for s in studies}
-    unfinished = sorted((study for study in studies if shares[study] < 1), key=shares.__getitem__)
+    unfinished = _unfinished(tx, experiment, studies, counts)
     unfinished, reason = _stopping_rules(tx, experiment, unfinished)
     time_left = time_limit.time_left(tx, experiment)
-    # However short the limit, a forecaster needs one trial.
-    is_vital = not experiment.objective and not total["COMPLETE"] and not trials_out
-    if unfinished and time_left.for_search <= 0 and not is_vital and not reason:
-        reason = "The time limit was reached."
-        if total["COMPLETE"]:  # the reserve is an estimate, and must not reopen the search
+    # However short the limit, a forecaster needs one network.
+    has_network = total["COMPLETE"] or (trials_out and total["RUNNING"])
+    is_vital = not experiment.objective and not has_network
+    if is_vital:
+        unfinished = [study for study in unfinished if not study.learner]
+    if unfinished and not is_vital and not reason:
+        if time_left.for_search <= 0:
+            reason = "The time limit was reached."
+        elif time_limit.has_stopped_paying(tx, experiment):
+            reason = "The search had stopped paying, so it ended before its time limit."
+        if reason and total["COMPLETE"]:  # a new estimate of the reserve must not reopen it
             tx.run("UPDATE wt_catalog SET reason = :why WHERE name = :name", why=reason, name=name)
     now = optuna_rows.now()
     if not reason and (doubted := broken_workers.offer(tx, name, worker.team, records)) is not None:
@@ -106,8 +111,10 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
         catalog.close(
             tx, name, "failed", f"{which} failed. The first error:\n{_error(tx, streak[0])}"
         )
-    elif not experiment.objective and total["COMPLETE"] and experiment.fitted_results != results:
-        if step := job_queue.next_step(tx, experiment, results):
+    elif (
+        not experiment.objective and total["COMPLETE"] and experiment.fitted_results != all_results
+    ):
+        if step := job_queue.next_step(tx, experiment, all_results):
             lease = worker.take_step(tx, step)
             return FitClaim(experiment=experiment, step=step, lease=lease, time_left=time_left)
     else:
@@ -128,6 +135,24 @@ def _count_trials(tx: Transaction, studies: list[StudyRow]) -> _Counts:
 
 def _spent(counts: _Counts, study: StudyRow) -> int:
     return counts[study.study_id].total() - counts[study.study_id]["WAITING"]
+
+
+def _unfinished(
+    tx: Transaction, experiment: ExperimentRow, studies: list[StudyRow], counts: _Counts
+) -> list[StudyRow]:
+    """The studies that may start a trial, those that have spent least of their budget first.
+
+    Trees and ridge never get ahead of the samplers, so a search that ends early has served all.
+    """
+    time_spent = study_time.shares_spent(tx, experiment)
+    shares = {
+        study: max(_spent(counts, study) / study.budget, time_spent.get(study.name, 0))
+        for study in studies
+        if study.budget
+    }
+    pace = min((share for study, share in shares.items() if not study.learner), default=1.0)
+    found = [s for s, share in shares.items() if share < 1 and (not s.learner or share <= pace)]
+    return sorted(found, key=shares.__getitem__)
 
 
 def _start_trial(
@@ -170,8 +195,10 @@ def _stopping_rules(
         side = "<=" if experiment.direction == "minimize" else ">="
         sql = f"SELECT study FROM windtune_studies WHERE experiment = :n AND best_value {side} :v"
         reached = tx.column(sql, n=name, v=limits.target_value)
+        has_reached = any(study.name in reached for study in studies)
         studies = [study for study in studies if study.name not in reached]
-        reason = None if studies else "The target value was reached."
+        if has_reached and all(study.learner for study in studies):
+            studies, reason = [], "The target value was reached."
     if experiment.started is None:
         tx.run("UPDATE wt_catalog SET started = {now} WHERE name = :name", name=name)
     elif (

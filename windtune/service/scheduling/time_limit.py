@@ -3,16 +3,18 @@
 import json
 
 from windtune._deadline import TimeLeft
-from windtune.service.database import catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.transaction import Transaction
 
 # Scoring, packing and the report cannot be cut short. They get these seconds and this share.
 _CLOSING_SECONDS, _CLOSING_SHARE = 2.0, 0.03
-# The final fit trains each member again, on a third more rows, and the trees take about as long.
+# The final fit trains each member and each network of its control on a third more rows, and
+# validates some again. The trees take about a third as long.
 _TRIALS_FOR_EACH_MEMBER = 4
 _RESERVE_SHARES = (0.25, 0.6)  # the least and the most of the limit that the final fit is kept
-_EXPORT_SECONDS = 10  # to load the libraries that only the final fit needs, and to export
+_EXPORT_SECONDS = 6  # for five networks
+# A search has stopped paying when this many trials, and the later half of all, gained under 0.1%.
+_PATIENCE, _LEAST_GAIN = 40, 0.001
 
 
 def time_left(tx: Transaction, experiment: ExperimentRow) -> TimeLeft:
@@ -35,14 +37,33 @@ def _reserve(tx: Transaction, experiment: ExperimentRow, limit: float) -> float:
     tables, (least, most) = json.loads(experiment.definition), _RESERVE_SHARES
     if tables["forecaster"].get("refit_every"):  # which fits everything many times
         return most * limit
-    sql = "SELECT AVG(seconds) FROM windtune_trials WHERE experiment = :n AND state = 'complete'"
-    each = tx.value(sql, n=experiment.name) or 0.0
+    sql = """SELECT AVG(seconds), AVG(epochs) FROM windtune_trials
+        WHERE experiment = :n AND state = 'complete'"""
+    whole, epochs = (float(value or 0) for value in tx.one(sql, n=experiment.name))
+    folds = max(epochs / tables["training"]["epochs"], 1)
     trainings = _TRIALS_FOR_EACH_MEMBER * (tables["forecaster"]["members"] + 1)
     if len(tables["search"]["samplers"]) > 1:  # each study's winner is trained on two fresh seeds
-        trainings += 2 * len(catalog.studies(tx, experiment.name))
+        trainings += 2 * folds * len(tables["search"]["samplers"]) * tables["search"]["repeats"]
     workers = tx.value("SELECT COUNT(*) FROM wt_leases WHERE experiment = :n", n=experiment.name)
-    seconds = _EXPORT_SECONDS + trainings * each / max(workers, 1)
+    seconds = _EXPORT_SECONDS + trainings * whole / folds / max(workers, 1)
     return min(max(seconds, least * limit), most * limit)
+
+
+def has_stopped_paying(tx: Transaction, experiment: ExperimentRow) -> bool:
+    """Whether a search for a forecaster should leave the rest of its time limit unused.
+
+    Without a limit, or in a comparison of samplers, every study runs all the trials asked for.
+    """
+    if experiment.limits.time_limit is None or experiment.objective:
+        return False
+    sql = "SELECT study, best_value FROM windtune_best_so_far WHERE experiment = :n ORDER BY trials"
+    search = json.loads(experiment.definition)["search"]
+    is_alone = len(search["samplers"]) == search["repeats"] == 1
+    best = [row.best_value for row in tx.rows(sql, n=experiment.name)] if is_alone else []
+    earlier = len(best) - max(_PATIENCE, len(best) // 2) - 1
+    if earlier < 0 or best[earlier] is None:
+        return False
+    return bool(abs(best[-1] - best[earlier]) < _LEAST_GAIN * abs(best[earlier]))
 
 
 def start_clock(tx: Transaction, name: str, seconds_ago: float) -> None:

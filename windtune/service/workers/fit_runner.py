@@ -112,12 +112,14 @@ class FitRunner:
             best, models = self._recall(step, recorded) if recorded else self._pick(step)
             winners = self._db.read(lambda tx: kept_models.best_of_each_study(tx, step.experiment))
             first = self._db.read(lambda tx: kept_models.first_params(tx, step.experiment))
-            self._built = {step.fit: self._forecasting.final_fit(best, models, winners, first)}
+            tried = self._db.read(lambda tx: kept_models.networks_tried(tx, step.experiment))
+            fit = self._forecasting.final_fit(best, models, winners, first, tried)
+            self._built = {step.fit: fit}
         return self._built[step.fit]
 
     def _pick(self, step: FitStep) -> tuple[list[BestTrial], list[bytes | None]]:
-        count = self._forecasting.n_candidates
-        best = self._db.read(lambda tx: kept_models.best_trials(tx, step.experiment, count))
+        best = self._db.read(lambda tx: kept_models.best_trials(tx, step.experiment))
+        best = self._forecasting.shortlist(best)
         models = self._models(best)
         best = [
             trial if model else dataclasses.replace(trial, artifact=None)

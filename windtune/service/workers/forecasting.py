@@ -1,24 +1,27 @@
 """All that a worker knows of forecasting. Nothing here touches the database."""
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from windtune._plugins import is_reference
 from windtune.data import dataset_file
+from windtune.forecaster.fitting.candidates import Candidate, shortlist
 from windtune.forecaster.fitting.evaluation import Evaluation
-from windtune.forecaster.fitting.final_fit import Candidate, FinalFit
+from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.fitting.rescoring import Winner
+from windtune.forecaster.fitting.weighting import NETWORK
 from windtune.models.learner import Hyperparameters
 from windtune.models.version1 import is_version_1
 from windtune.objectives.metrics import Scores
-from windtune.objectives.objective import ForecastObjective, Memo
+from windtune.objectives.objective import ForecastObjective, Memo, training_key
+from windtune.objectives.space import SearchSpace
+from windtune.service.database.catalog import StudyRow
 from windtune.service.experiments.definition import Experiment
 from windtune.service.experiments.scores import ScoreRow
 from windtune.service.workers.kept_models import BestTrial
 
 MODEL_FILE = "model.keras"
 """The name under which the dashboard offers a trial's model."""
-_MOST_TREE_TRIALS = 50  # for each kind; they run in one job, and a dozen settings need no more
 
 
 def load_libraries() -> bool:
@@ -30,25 +33,61 @@ def load_libraries() -> bool:
 
 
 class Forecasting:
-    """One experiment's objective and final fit, on its stored data."""
+    """One experiment's objective and final fit, on its stored data.
 
-    def __init__(self, experiment: Experiment, data: bytes) -> None:
-        self._experiment = experiment
+    Args:
+        forecasts: Gives the out-of-fold forecasts of a repeat's training with some key, if any.
+    """
+
+    def __init__(
+        self, experiment: Experiment, data: bytes, forecasts: Callable[[int, str], bytes | None]
+    ) -> None:
+        self._experiment, self._forecasts = experiment, forecasts
         self._dataset = dataset_file.from_bytes(data)
         self._objective = ForecastObjective(self._dataset, task=experiment)
+        self._learner_spaces = experiment.learner_spaces(self._dataset)
 
     @property
     def n_candidates(self) -> int:
-        """How many of the best trials keep their models and go to the final fit."""
+        """How many of the best trials keep their models."""
         return self._experiment.forecaster.members
 
-    def objective(self, repeat: int, memo: Memo) -> ForecastObjective:
-        self._objective.use(seed=self._experiment.seed(repeat), memo=memo)
+    def learner_spaces(self) -> dict[str, SearchSpace]:
+        """The spaces of the trees and of ridge, by the learner's name."""
+        return self._learner_spaces
+
+    def reported_steps(self) -> tuple[int, int]:
+        """The first step by which every network has reported a value, and the last step."""
+        return self._experiment.reported_steps(len(self._dataset.folds))
+
+    def objective(self, study: StudyRow, memo: Memo) -> ForecastObjective:
+        seed = self._experiment.seed(study.repeat)
+        self._objective.use(seed=seed, memo=memo, learner=study.learner)
         return self._objective
 
     def last_model(self) -> bytes | None:
         """The model of the trial that has just ended, if it trained one."""
         return self._objective.last_model()
+
+    def _candidate(self, trial: BestTrial, model: bytes | None = None) -> Candidate:
+        if trial.learner:  # whose fit has no seed
+            return Candidate(trial.params, 0, kind=trial.learner)
+        return Candidate(trial.params, self._experiment.seed(trial.repeat), _usable(model))
+
+    def _stored(self, trial: Candidate) -> bytes | None:
+        if trial.kind != NETWORK:
+            space, repeat = self._learner_spaces[trial.kind], 0
+        else:
+            space = self._experiment.search_space(self._dataset)
+            repeat = self._experiment.repeat_of(trial.seed)
+        return self._forecasts(repeat, training_key(space.settings(trial.params)))
+
+    def shortlist(self, trials: Sequence[BestTrial]) -> list[BestTrial]:
+        """Those of the ``trials`` that go on to the final fit."""
+        trials = [t for t in trials if not t.learner or t.learner in self._learner_spaces]
+        candidates = [self._candidate(trial) for trial in trials]
+        places = shortlist(self._dataset, self._experiment, candidates, self._stored)
+        return [trials[place] for place in places]
 
     def final_fit(
         self,
@@ -56,20 +95,17 @@ class Forecasting:
         models: Sequence[bytes | None],
         best_of_studies: Sequence[tuple[str, BestTrial]],
         first_params: Hyperparameters | None,
+        networks_tried: int,
     ) -> FinalFit:
         """The fit that starts from the ``best`` trials, with the model of each that has one."""
         experiment, search = self._experiment, self._experiment.search
-        candidates = [
-            Candidate(trial.params, experiment.seed(trial.repeat), _usable(model))
-            for trial, model in zip(best, models, strict=True)
-        ]
+        candidates = [self._candidate(*pair) for pair in zip(best, models, strict=True)]
         first = None
         if experiment.begins_with_usual_settings:
             # A user's network has no usual settings, so there the control is what was drawn first.
             is_own = is_reference(experiment.model.networks[0])
             params = first_params if is_own else experiment.first_trial(self._dataset)
             first = None if params is None else Candidate(params, candidates[0].seed)
-        trees = experiment.forecaster.tree_trials or min(-(-search.trials // 2), _MOST_TREE_TRIALS)
         winners = [
             Winner(
                 sampler=sampler,
@@ -87,7 +123,8 @@ class Forecasting:
             candidates,
             first_trial=first,
             winners=winners,
-            tree_trials=trees,
+            stored=self._stored,
+            networks_tried=networks_tried,
             is_limited=search.time_limit is not None,
         )
 

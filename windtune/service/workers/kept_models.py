@@ -21,6 +21,7 @@ from windtune.service.scheduling import study_time
 from windtune.service.studies import optuna_rows
 
 _MOST_TRIALS_LOOKED_AT = 1000  # for distinct settings; the rest are too poor to matter
+_MOST_OF_A_KIND = 50  # among which a blend is chosen; more would only follow the validation's noise
 _MODELS = f"""{catalog.TRIALS} JOIN trial_values v ON v.trial_id = t.trial_id
     JOIN trial_system_attributes a ON a.trial_id = t.trial_id
     JOIN wt_models m ON a.key = 'artifacts:' || m.artifact AND m.experiment = w.experiment
@@ -37,6 +38,8 @@ class BestTrial:
     value: float
     artifact: str | None
     """Its model's key, if it has a sound one."""
+    learner: str | None = None
+    """The trees or ridge that it tuned, if it trained no network."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,30 +113,40 @@ def load(tx: Transaction, artifact: str) -> bytes | None:
     return content
 
 
-def best_trials(tx: Transaction, experiment: ExperimentRow, count: int) -> list[BestTrial]:
-    """Up to ``count`` trials that differ in their settings or their seed, the best first."""
+def best_trials(tx: Transaction, experiment: ExperimentRow) -> list[BestTrial]:
+    """The best trials that differ in their settings or seed: the networks, then each learner's."""
     artifact_of = {row.trial_id: row.artifact for row in _sound(tx, experiment)}
-    rows = tx.rows(
-        f"""SELECT t.trial_id, w.repeat, v.value FROM {catalog.TRIALS}
-        JOIN trial_values v ON v.trial_id = t.trial_id
-        WHERE w.experiment = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL
-        ORDER BY :sign * v.value, t.trial_id NOT IN :kept, t.trial_id
-        LIMIT {_MOST_TRIALS_LOOKED_AT}""",
-        name=experiment.name,
-        sign=experiment.sign,
-        kept=[-1, *artifact_of],
-    )
     found: list[BestTrial] = []
-    for row in rows:
-        params = optuna_rows.get_params(tx, row.trial_id)
-        if all((params, row.repeat) != (other.params, other.repeat) for other in found):
-            artifact = artifact_of.get(row.trial_id)
-            found.append(
-                BestTrial(params=params, repeat=row.repeat, value=row.value, artifact=artifact)
-            )
-        if len(found) == count:
-            break
+    for learner in dict.fromkeys(study.learner for study in catalog.studies(tx, experiment.name)):
+        rows = tx.rows(
+            f"""SELECT t.trial_id, w.repeat, v.value FROM {catalog.ALL_TRIALS}
+            JOIN trial_values v ON v.trial_id = t.trial_id
+            WHERE w.experiment = :name AND COALESCE(w.learner, '') = :learner
+            AND t.state = 'COMPLETE' AND v.value IS NOT NULL
+            ORDER BY :sign * v.value, t.trial_id NOT IN :kept, t.trial_id
+            LIMIT {_MOST_TRIALS_LOOKED_AT}""",
+            name=experiment.name,
+            learner=learner or "",
+            sign=experiment.sign,
+            kept=[-1, *artifact_of],
+        )
+        own: list[BestTrial] = []
+        for row in rows:
+            params = optuna_rows.get_params(tx, row.trial_id)
+            if all((params, row.repeat) != (other.params, other.repeat) for other in own):
+                where = {"repeat": row.repeat, "artifact": artifact_of.get(row.trial_id)}
+                own.append(BestTrial(params=params, value=row.value, learner=learner, **where))
+            if len(own) == _MOST_OF_A_KIND:
+                break
+        found += own
     return found
+
+
+def networks_tried(tx: Transaction, experiment: ExperimentRow) -> int:
+    """How many of the samplers' trials have a result."""
+    sql = f"""SELECT COUNT(*) FROM {catalog.TRIALS}
+        WHERE w.experiment = :name AND t.state IN ('COMPLETE', 'PRUNED')"""
+    return tx.value(sql, name=experiment.name)
 
 
 def best_of_each_study(tx: Transaction, experiment: ExperimentRow) -> list[tuple[str, BestTrial]]:

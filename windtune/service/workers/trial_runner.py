@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from windtune import _plugins
 from windtune._deadline import ending_in
 from windtune.errors import InputError
 from windtune.objectives.functions import FUNCTIONS
+from windtune.sampler import create_sampler
 from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow, StudyRow
 from windtune.service.database.connection import Database, log
@@ -32,7 +34,7 @@ from windtune.service.studies.leased_storage import LeasedStorage, asked_to_stop
 from windtune.service.workers import kept_models, own_code, printed_output
 from windtune.service.workers.error_text import failure_text, storable
 from windtune.service.workers.kept_models import NewModel
-from windtune.service.workers.memo import StoredMemo
+from windtune.service.workers.memo import StoredMemo, stored_forecasts
 
 if TYPE_CHECKING:
     from windtune.service.workers.forecasting import Forecasting
@@ -58,9 +60,20 @@ class ExperimentRunner:
         if row.objective is None:
             from windtune.service.workers import fit_runner, forecasting
 
-            self._forecasting = forecasting.Forecasting(self._experiment, self._data())
+            stored = functools.partial(stored_forecasts, db, row.name)
+            self._forecasting = forecasting.Forecasting(self._experiment, self._data(), stored)
             self._model_file = forecasting.MODEL_FILE
             self._fits = fit_runner.FitRunner(db, self._forecasting)
+            if self._experiment.version < 3:  # which tuned its trees within the final fit
+                db.write(self._add_learner_studies)
+
+    def _add_learner_studies(self, tx: Transaction) -> None:
+        from windtune.service.experiments.saving import save_learner_studies
+
+        assert self._forecasting
+        row = catalog.find(tx, self._row.name, lock=True)
+        if row and (row.created, row.revision) == (self._row.created, self._row.revision):
+            save_learner_studies(tx, self._experiment, self._forecasting.learner_spaces())
 
     def run(self, claim: Claim) -> None:
         if isinstance(claim, TrialClaim):
@@ -87,10 +100,18 @@ class ExperimentRunner:
         if row.study_id not in self._studies:
             experiment = self._experiment
             storage = LeasedStorage(self._db, row, experiment.goal)
-            borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
-            sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
-            steps = experiment.reported_steps(experiment.data.folds) if experiment.data else None
-            pruner = create_pruner(experiment.search.pruner, steps)
+            if row.learner:
+                assert self._forecasting
+                portfolio = self._forecasting.learner_spaces()[row.learner].portfolio()
+                sampler = create_sampler(
+                    row.sampler, n_trials=row.budget, seed=experiment.seed(0), warm_start=portfolio
+                )
+                pruner = create_pruner("median")
+            else:
+                borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
+                sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
+                steps = self._forecasting.reported_steps() if self._forecasting else None
+                pruner = create_pruner(experiment.search.pruner, steps)
             self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
         return self._studies[row.study_id]
 
@@ -113,16 +134,19 @@ class ExperimentRunner:
         text = storable(output.text, self._db.url)
         printed = {printed_output.ATTRIBUTE: text} if text else {}
         error = frozen.user_attrs["error"] if state == TrialState.FAIL else None
+        has_callbacks = bool(self._callbacks) and not claim.study.learner
 
         def finish(tx: Transaction) -> None:
             if model:
                 blobs.put(tx, model.artifact, model.content)
             # While the lease lasts the experiment stays open, so no callback is cut short.
-            storage.write_pending(tx, release=not self._callbacks)
+            storage.write_pending(tx, release=not has_callbacks)
             if optuna_rows.finish_trial(tx, trial_id, state.name, value):
                 optuna_rows.set_attributes(tx, trial_id, "user", attributes)
                 optuna_rows.set_attributes(tx, trial_id, "system", printed)
-                broken_workers.note_result(tx, self._row.name, self._worker.team, trial_id, error)
+                if not claim.study.learner:  # trees do not show that a worker can train networks
+                    team = self._worker.team
+                    broken_workers.note_result(tx, self._row.name, team, trial_id, error)
             if model and self._forecasting:
                 kept_models.keep(tx, self._row, trial_id, model, self._forecasting.n_candidates)
             if stops_experiment:
@@ -132,7 +156,7 @@ class ExperimentRunner:
 
         self._db.write(finish)
         storage.end(study)
-        if self._callbacks:
+        if has_callbacks:
             self._call_back(study, storage, claim)
 
     def _evaluate(
@@ -207,7 +231,7 @@ class ExperimentRunner:
             name = str(self._row.objective)
             return FUNCTIONS.get(name) or _plugins.load(name)
         memo = StoredMemo(self._db, claim.lease, self._row.name, claim.study.repeat)
-        return self._forecasting.objective(claim.study.repeat, memo)
+        return self._forecasting.objective(claim.study, memo)
 
     def _model_to_keep(self, trial: optuna.Trial, value: float) -> NewModel | None:
         if self._forecasting is None:

@@ -1,4 +1,5 @@
-"""Format 3: scores on fresh seeds, each worker's format, and versions of users' code."""
+"""Format 3: studies of trees and ridge, trials' forecasts, scores on fresh seeds, each worker's
+format, and versions of users' code."""
 
 import io
 import json
@@ -21,6 +22,17 @@ CREATE TABLE wt_winners (
     validation DOUBLE PRECISION,        -- this and test are NULL if a training diverged
     test DOUBLE PRECISION,
     PRIMARY KEY (experiment, sampler, repeat)
+);
+
+-- The trees or ridge that a study tunes. It is NULL in the samplers' studies of the objective.
+ALTER TABLE wt_studies ADD COLUMN learner TEXT;
+
+CREATE TABLE wt_forecasts (             -- the out-of-fold forecasts of a training in wt_memo
+    experiment TEXT NOT NULL,
+    repeat INTEGER NOT NULL,
+    key TEXT NOT NULL,
+    content TEXT NOT NULL,              -- a key in wt_blobs
+    PRIMARY KEY (experiment, repeat, key)
 );
 
 ALTER TABLE wt_leases ADD COLUMN format INTEGER NOT NULL DEFAULT 2;

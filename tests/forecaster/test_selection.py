@@ -1,0 +1,115 @@
+"""The choice of members and weights, from made-up forecasts whose best blend is known."""
+
+import numpy as np
+import pytest
+
+from tests.support.series import prepared, turbine
+from windtune.forecaster.fitting.candidates import Candidate, shortlist
+from windtune.forecaster.fitting.job_results import Fitted, Model
+from windtune.forecaster.fitting.selection import Validated, select
+from windtune.forecaster.fitting.weighting import Chooser, greedy_weights
+from windtune.models.quantiles import Forecast
+from windtune.objectives.out_of_fold import OutOfFold
+from windtune.objectives.task import ForecastTask
+
+TASK = ForecastTask.parse(
+    {"forecaster": {"baselines": ["ridge"], "refit_every": "1mo", "follow_drift": False}}
+)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return prepared(turbine(), horizon=2, folds=2)
+
+
+def noise(cases, seed, size=100):
+    return np.random.default_rng(seed).normal(0, size, cases.mask.shape)
+
+
+def selected(data, errors, usual, most_networks=5):
+    """``errors`` has each model's errors on the earlier block and on the validation period."""
+    fitted = {}
+    for name, pair in {"ridge": (1e4, 1e4), "persistence": (1e4, 1e4), **errors}.items():
+        earlier, last = (
+            np.nan_to_num(data.panel.truth(fold.validation)) + error
+            for fold, error in zip(data.folds, pair, strict=True)
+        )
+        model = Model(learner="lstm" if "network" in name else name, settings={"seed": 0})
+        more = {"seconds": 0, "share_used": 1, "history": 1}
+        fitted[name] = Fitted(model=model, forecast=Forecast(last), earlier=earlier, **more)
+    kinds = {name: name.split("_")[0] for name in fitted}
+    usual = [*usual, "ridge", "persistence"]
+    return select(
+        data, TASK, Validated(fitted=fitted, kinds=kinds, usual=usual, most_networks=most_networks)
+    )
+
+
+def test_greedy_weights_find_the_mixture_that_cancels_the_errors():
+    truth = np.random.default_rng(0).normal(size=(50, 1))
+    error = np.random.default_rng(1).normal(size=(50, 1))
+    forecasts = {"a": truth + error, "b": truth - 3 * error, "useless": truth[::-1] * 5}
+    weights = greedy_weights(
+        {name: Forecast(point) for name, point in forecasts.items()},
+        lambda forecast: np.abs(forecast.point - truth).mean(),
+    )
+    assert weights == {"a": 0.75, "b": 0.25}
+
+
+def test_weights_follow_all_blocks_and_spare_places_go_to_seeds(data):
+    first, last = (noise(fold.validation, 0) for fold in data.folds)
+    errors = {
+        "network_1": (50 * first, 0 * last),  # perfect in the validation period alone
+        "network_2": (first, last),
+        "network_3": (-3 * first, -3 * last),
+    }
+    choice = selected(data, errors, usual=[], most_networks=4)
+    assert choice.weights == pytest.approx(
+        {"network_2": 0.25, "network_2_seed_2": 0.25, "network_2_seed_3": 0.25, "network_3": 0.25}
+    )
+    assert choice.roles["network"] == "network_2"
+    assert len({choice.models[name].settings["seed"] for name in choice.weights}) == 4
+
+
+@pytest.mark.parametrize("lasts", [True, False])
+def test_the_usual_settings_stay_unless_the_gain_holds_where_the_weights_did_not_see(data, lasts):
+    first, last = (noise(fold.validation, 0) for fold in data.folds)
+    # Without the stretch in which it is right, the searched network is the worse one.
+    factor = np.where(lasts | (np.arange(len(last)) > 0.7 * len(last)), 0, 1.05)[:, None]
+    errors = {
+        "network_1": ((0 if lasts else 1.05) * first, factor * last),
+        "network_2": (first, last),
+    }
+    choice = selected(data, errors, usual=["network_2"], most_networks=1)
+    assert list(choice.weights) == ["network_1" if lasts else "network_2"]
+    assert ("did not pay" in " ".join(choice.notes)) != lasts
+
+
+def test_a_poor_trial_that_cancels_the_best_ones_errors_is_shortlisted(data):
+    out_of_fold = OutOfFold(data)
+
+    def stored(trial):
+        folds = [fold.validation for fold in data.folds]
+        truths = [np.nan_to_num(data.panel.truth(cases)) for cases in folds]
+        errors = [trial.params["factor"] * noise(cases, 0) for cases in folds]
+        return out_of_fold.to_bytes([t + e for t, e in zip(truths, errors, strict=True)])
+
+    trials = [Candidate({"factor": factor}, 0) for factor in (1, 1.1, 1.2, -3)]
+    assert shortlist(data, TASK, trials, stored) == [0, 3]
+    assert shortlist(data, TASK, trials, lambda trial: None) == [0, 1, 2, 3]
+
+
+def test_seeds_without_a_result_leave_their_weight_to_their_network(data):
+    first, last = (noise(fold.validation, 0) for fold in data.folds)
+    errors = {"network_1": (first, last), "network_2": (-3 * first, -3 * last)}
+    choice = selected(data, errors, usual=[], most_networks=4).without_seeds({"network_1_seed_2"})
+    assert choice.weights == {"network_1": 0.375, "network_1_seed_3": 0.375, "network_2": 0.25}
+
+
+@pytest.mark.parametrize(("follow_drift", "best"), [(True, "low"), (False, "noisy")])
+def test_a_level_that_drift_will_correct_costs_a_model_no_weight(data, follow_drift, best):
+    cases = data.split.train[:700]
+    truth = np.nan_to_num(data.panel.truth(cases))
+    forecasts = {"low": Forecast(0.8 * truth), "noisy": Forecast(truth + noise(cases, 0, 30))}
+    task = ForecastTask.parse({"forecaster": {"follow_drift": follow_drift}})
+    chooser = Chooser(data, task, cases, forecasts, dict.fromkeys(forecasts, "network"))
+    assert chooser.weights(list(forecasts))[best] > 0.8
