@@ -105,7 +105,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             if name == "windtune":
                 tables = {"model": {"name": f"{__spec__.name}:network"}, "space": _SPACE}
-                seconds[name], _ = run_windtune(folder, trials, args.epochs, tables)
+                seconds[name], *_ = run_windtune(folder, trials, args.epochs, tables)
                 result = json.loads(Path(folder, "results/same/report.json").read_text())
                 assert result["studies"][0]["complete"] == len(trials)
             else:

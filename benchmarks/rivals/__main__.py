@@ -77,7 +77,7 @@ def contest(name: str, seed: int, args: Namespace) -> list[dict[str, Any]]:
         (folder / "task.toml").write_text(tomli_w.dumps(experiment))
         until_the_limit = ["--trials", _ENDLESS_TRIALS, "--time-limit", f"{limit}s"]
         words = ["run", "task.toml", "--seed", seed, "--out", "out"]
-        words += until_the_limit if limit else ["--trials", 1]
+        words += until_the_limit if limit else ["--trials", 1, "--set", "data.folds=1"]
         seconds, busy = timed(folder, sys.executable, "-m", "windtune", *words)
         ours = task.as_answer(pd.read_parquet(folder / "out/forecasts.parquet"))
         runs.append(("windtune", limit, seconds, busy, task.error(ours, 1), 1))
