@@ -13,7 +13,7 @@ from optuna.trial import BaseTrial, FixedTrial
 
 from benchmarks import synthetic, trainings
 
-_LEAST_GAP = 1e-3  # so that one nearly solved function cannot outweigh a suite
+_MIN_GAP = 1e-3  # so that one nearly solved function cannot outweigh a suite
 _WIDEST = {"smooth": 1.0, "narrow": 0.5}  # the share of each range that these suites search
 _NOISE = 0.01  # about what separates the best few trials of a search
 
@@ -59,7 +59,7 @@ def _tabular(suite: str, name: str, seed: int) -> Problem:
 
 
 def _exact(objective: Callable[[BaseTrial], float]) -> Problem:
-    return Problem(objective, lambda params: objective(FixedTrial(params)) + _LEAST_GAP)
+    return Problem(objective, lambda params: objective(FixedTrial(params)) + _MIN_GAP)
 
 
 def _trained(train: trainings.Objective) -> Problem:

@@ -24,7 +24,7 @@ from windtune.sampler import create_sampler
 from windtune.service.experiments.pruners import create_pruner
 
 SUITES = DEVELOPMENT | HELD_OUT
-_LEAST_RUNS = 16  # a suite with few problems gets more seeds
+_MIN_RUNS = 16  # a suite with few problems gets more seeds
 
 
 class Run(NamedTuple):
@@ -104,7 +104,7 @@ def plan(suites: list[str], rounds: int, trials: int, in_flight: int) -> list[Ru
     runs = []
     for round_, suite in itertools.product(range(rounds), suites):
         problems = len(SUITES[suite])
-        seeds = max(_LEAST_RUNS // problems, 1)
+        seeds = max(_MIN_RUNS // problems, 1)
         for seed, problem in itertools.product(range(seeds), range(problems)):
             runs.append(Run(suite, problem, round_ * seeds + seed, trials, in_flight))
     return runs

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
-_MOST_NAMES_LISTED = 25
+_MAX_NAMES_LISTED = 25
 
 
 class InputError(ValueError):
@@ -47,8 +47,8 @@ def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:
     if near:
         message += f" Did you mean {folded[near[0]]!r}?"
     if names:
-        more = len(names) - _MOST_NAMES_LISTED
-        listed = ", ".join(names[:_MOST_NAMES_LISTED]) + (f" and {more} more" if more > 0 else "")
+        more = len(names) - _MAX_NAMES_LISTED
+        listed = ", ".join(names[:_MAX_NAMES_LISTED]) + (f" and {more} more" if more > 0 else "")
         message += f" Choose from: {listed}."
     return InputError(message)
 

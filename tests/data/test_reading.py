@@ -336,7 +336,7 @@ def test_refusals_name_the_file_and_the_cause(content, message):
 
 
 def test_the_size_limit_holds_after_unpacking(monkeypatch):
-    monkeypatch.setattr(files, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(files, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="over the limit"):
         table(gzip.compress(CSV.encode() * 100))
 

@@ -62,7 +62,7 @@ def test_what_is_not_read_is_named(content, message):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(json_text, "MOST_BYTES"), (json_shapes, "MOST_CELLS")]
+    ("module", "limit"), [(json_text, "MAX_BYTES"), (json_shapes, "MAX_CELLS")]
 )
 def test_limits_of_json(monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 9)

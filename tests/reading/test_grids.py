@@ -165,7 +165,7 @@ def test_a_download_that_broke_off_is_refused(form):
 
 
 def test_the_limit_on_values_counts_only_the_points_taken(monkeypatch):
-    monkeypatch.setattr(assembly, "MOST_VALUES", 20)  # a run has 8 at the point, of 160
+    monkeypatch.setattr(assembly, "MAX_VALUES", 20)  # a run has 8 at the point, of 160
     with pytest.raises(InputError, match=r"run_2024010200\.nc: The limit is"):
         north(WRITERS["classic"](RUNS))
 

@@ -191,7 +191,7 @@ def test_workers_wait_for_a_standbys_promotion_behind_one_address_or_two():
 @pytest.mark.timeout(120)
 def test_a_look_that_an_outage_held_up_does_not_put_off_the_end(monkeypatch):
     monkeypatch.setattr(supervisor, "_LOOK_SHARE", 1e-9)  # as if each look had taken days
-    monkeypatch.setattr(supervisor, "_MOST_LOOK_SECONDS", 0.1)
+    monkeypatch.setattr(supervisor, "_MAX_LOOK_SECONDS", 0.1)
     submit()
     (result,) = windtune.work(workers=1, on_progress=lambda _: InlineWorker().finish(quick))
     assert result["state"] == "finished"

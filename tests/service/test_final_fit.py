@@ -77,7 +77,7 @@ def test_jobs_are_shared_and_outlive_kills_and_restarts(storage):
 
 
 def test_a_job_that_raises_crashes_or_hangs_fails_the_experiment_until_it_is_mended(monkeypatch):
-    monkeypatch.setattr(supervisor, "_LEAST_JOB_SECONDS", 0)
+    monkeypatch.setattr(supervisor, "_MIN_JOB_SECONDS", 0)
     monkeypatch.setenv("WINDTUNE_GRACE", "2")
     for fault, search, reason in (
         ("raise-bb", {}, r"failed\.\nThe job bb has too little data\.$"),

@@ -7,14 +7,14 @@ from windtune._processes import resources
 from windtune.errors import InputError
 
 BYTES_PER_WORKER = 1536 * 1024**2  # a worker that trains has about 1 GB, and may grow by half
-_MOST_BY_DEFAULT = 8  # with more trials in flight, a sampler has too few results to learn from
+_MAX_BY_DEFAULT = 8  # with more trials in flight, a sampler has too few results to learn from
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def cpu_workers() -> int:
     """One for each core, as far as the memory goes."""
     affordable = max(resources.memory().amount // BYTES_PER_WORKER, 1)
-    return min(resources.cores().amount, affordable, _MOST_BY_DEFAULT)
+    return min(resources.cores().amount, affordable, _MAX_BY_DEFAULT)
 
 
 def plan(workers: int | None, gpus: str | None, per_gpu: int) -> list[str | None]:

@@ -22,7 +22,7 @@ import traceback
 from pathlib import Path
 from typing import NoReturn, TypedDict
 
-_MOST_REQUEST_BYTES = 65536
+_MAX_REQUEST_BYTES = 65536
 _REAP_MILLISECONDS = 20  # how late the end of a process may be noticed
 # Keras and LightGBM import these if they can, for features that windtune does not use. That takes
 # a quarter of the loading time. They can still be imported afterwards.
@@ -102,7 +102,7 @@ def serve(requests: socket.socket) -> None:
         _reap(running, readable)
         if requests.fileno() not in readable:
             continue
-        text, descriptors, _, _ = socket.recv_fds(requests, _MOST_REQUEST_BYTES, 4)
+        text, descriptors, _, _ = socket.recv_fds(requests, _MAX_REQUEST_BYTES, 4)
         if not text:
             for pid in running:
                 with contextlib.suppress(ProcessLookupError):

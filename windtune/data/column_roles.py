@@ -14,7 +14,7 @@ from windtune.data.source_tables import JOINT_TARGET, Tables, any_of
 from windtune.data.weather import names_leads
 from windtune.errors import InputError
 
-MOST_INPUTS = 200  # more than any site measures; beyond it, a file of many turbines was misread
+MAX_INPUTS = 200  # more than any site measures; beyond it, a file of many turbines was misread
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,9 +157,9 @@ def _weather_roles(
 def _check_count(config: DataConfig, count: int) -> None:
     if count == 1 and not config.past_target:
         raise InputError("There are no inputs: past_target is false, and no other column is used.")
-    if count > MOST_INPUTS:
+    if count > MAX_INPUTS:
         raise InputError(
-            f"There are {count} inputs, and the limit is {MOST_INPUTS}. Choose with inputs."
+            f"There are {count} inputs, and the limit is {MAX_INPUTS}. Choose with inputs."
         )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from windtune.data.columns import Array
 
-_FEWEST_ROWS = 100  # fewer give no power curve
+_MIN_ROWS = 100  # fewer give no power curve
 _SPEED_BINS = 20
 _NO_POWER = 0.02  # of full power; an idle turbine reads a little above or below zero
 _GOOD_POWER = 0.2  # of full power: what the plant usually gives in a good wind, at least
@@ -28,7 +28,7 @@ def idle_stretches(power: Array, speed: Array, step: int) -> list[tuple[int, int
         The first row of each stretch, and the row after its last.
     """
     known = np.isfinite(power) & np.isfinite(speed)
-    if known.sum() < _FEWEST_ROWS:
+    if known.sum() < _MIN_ROWS:
         return []
     every = known.sum() // 100_000 + 1  # a sample draws the curve as well
     some_power, some_speed = power[known][::every], speed[known][::every]

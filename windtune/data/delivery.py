@@ -9,7 +9,7 @@ from windtune.data.durations import duration
 from windtune.errors import InputError
 
 _DAYS_AFTER_THE_DATA = 400  # so that both clock changes count, however short the data is
-_MOST_LEADS = 1000
+_MAX_LEADS = 1000
 
 
 def is_next_day(issued: Array, times: Array, zone: str | None) -> Array:
@@ -50,10 +50,10 @@ def with_delivery_leads(
             )
         return config
     needed = {"first_lead": int(leads.min()), "horizon": int(leads.max())}
-    if needed["horizon"] > _MOST_LEADS:
+    if needed["horizon"] > _MAX_LEADS:
         raise InputError(
             f"The next day ends {needed['horizon']:,} steps after the issue, and the limit is "
-            f"{_MOST_LEADS:,}. Use a longer step."
+            f"{_MAX_LEADS:,}. Use a longer step."
         )
     if any(getattr(config, key) != DataConfig.model_fields[key].default for key in needed):
         warnings.append("delivery sets the leads, so first_lead and horizon are not used.")

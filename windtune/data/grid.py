@@ -11,8 +11,8 @@ from windtune.data.durations import duration
 from windtune.data.reading.table import commonest, stamp
 from windtune.errors import InputError
 
-MOST_ROWS = 20_000_000  # about 1 GB with ten columns
-_MOST_ROWS_PER_STAMP = 100  # a grid that is emptier than this comes from a misread stamp or step
+MAX_ROWS = 20_000_000  # about 1 GB with ten columns
+_MAX_ROWS_PER_STAMP = 100  # a grid that is emptier than this comes from a misread stamp or step
 _JITTER = 0.05  # of a step: loggers write a few seconds late
 
 
@@ -93,11 +93,11 @@ class Grid:
         slack = int(_JITTER * native) if step == native else 0
         first = -((phase - int(time[0]) + slack) // step)
         length = max((int(time[-1]) - phase + slack) // step - first + 1, 1)
-        if length > min(MOST_ROWS, _MOST_ROWS_PER_STAMP * count + 1000):
+        if length > min(MAX_ROWS, _MAX_ROWS_PER_STAMP * count + 1000):
             raise InputError(
                 f"A step of {duration(step)} from {stamp(time[0])} to {stamp(time[-1])} makes "
-                f"{length:,} rows from {count:,} timestamps. The limit is {MOST_ROWS:,}, or "
-                f"{_MOST_ROWS_PER_STAMP} for each timestamp. Use a longer --step, or --start and "
+                f"{length:,} rows from {count:,} timestamps. The limit is {MAX_ROWS:,}, or "
+                f"{_MAX_ROWS_PER_STAMP} for each timestamp. Use a longer --step, or --start and "
                 "--end."
             )
         if calendar:

@@ -24,7 +24,7 @@ from windtune.data.reading import Table
 from windtune.data.reading.table import stamp, step_of
 from windtune.data.reading_options import WeatherConfig
 from windtune.data.source_tables import Source, Tables, Weather, about, any_of
-from windtune.data.splits import LEAST_TRAINING_WINDOWS, boundaries, well_known
+from windtune.data.splits import MIN_TRAINING_WINDOWS, boundaries, well_known
 from windtune.data.to_panel import Assembled, assemble, check_shares, with_run_ages
 from windtune.errors import InputError
 
@@ -242,7 +242,7 @@ def _learnable(panel: Panel, tables: Tables, rows: int, log: _Log) -> dict[str, 
             state = "never changes" if len(known) > 1 else "has too few rows with a value"
             raise InputError(f"The target {plan.target.name!r} {state} {period}")
         if enough.any() and not enough[series] and plan.rules >= 3:
-            raise InputError(f"It has under {LEAST_TRAINING_WINDOWS} forecasts to learn {period}")
+            raise InputError(f"It has under {MIN_TRAINING_WINDOWS} forecasts to learn {period}")
 
     return odd_series.passing(
         {name: tables.data[name] for name in panel.names}, check, log.warnings

@@ -16,14 +16,14 @@ from windtune.data.panel import Panel
 from windtune.data.reading.table import stamp
 from windtune.errors import InputError
 
-LEAST_TRAINING_WINDOWS = 30
+MIN_TRAINING_WINDOWS = 30
 KEPT_VALUES = 30_000
 """The most forecast values that are kept of each validation block, which is 120 kB."""
-_LEAST_KEPT_CASES = 100  # however long the horizon, fewer forecasts rank nothing
+_MIN_KEPT_CASES = 100  # however long the horizon, fewer forecasts rank nothing
 _USUAL_FOLDS = 3  # with the usual split, each block is then as long as the validation period
 # A fold that learns from less favours other settings than the whole data does. With five months, it
 # made the forecaster up to 4% worse than the validation period alone.
-_LEAST_FOLD_SECONDS, _LEAST_FOLD_CASES = 200 * DAY, 1000
+_MIN_FOLD_SECONDS, _MIN_FOLD_CASES = 200 * DAY, 1000
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,9 @@ def ordered_folds(panel: Panel, split: Split) -> list[Fold]:
     earlier = [
         fold
         for fold in (_earlier_folds(panel, train, _USUAL_FOLDS) if has_folds else [])
-        if len(fold.train) >= _LEAST_FOLD_CASES
-        and np.ptp(panel.time[fold.train.origins]) >= _LEAST_FOLD_SECONDS
-        and len(fold.validation) >= _LEAST_KEPT_CASES
+        if len(fold.train) >= _MIN_FOLD_CASES
+        and np.ptp(panel.time[fold.train.origins]) >= _MIN_FOLD_SECONDS
+        and len(fold.validation) >= _MIN_KEPT_CASES
     ]
     return [*earlier, Fold(train, split.validation)]
 
@@ -113,12 +113,12 @@ def _earlier_folds(panel: Panel, train: Cases, count: int) -> list[Fold]:
 
 def kept_sample(cases: Cases) -> Cases:
     """Those of a validation block's cases whose forecasts are stored with each trial."""
-    return cases.thinned(max(KEPT_VALUES // len(cases.leads), _LEAST_KEPT_CASES))
+    return cases.thinned(max(KEPT_VALUES // len(cases.leads), _MIN_KEPT_CASES))
 
 
 def well_known(cases: Cases, panel: Panel) -> Array:
     """(series,), whether each has enough of ``cases`` for a model to learn it."""
-    return np.bincount(cases.series, minlength=len(panel.names)) >= LEAST_TRAINING_WINDOWS
+    return np.bincount(cases.series, minlength=len(panel.names)) >= MIN_TRAINING_WINDOWS
 
 
 def refit_interval(text: str) -> pd.DateOffset:

@@ -18,9 +18,9 @@ from windtune.data.source_tables import SHARED, Tables, about, any_of
 from windtune.data.weather import Runs
 from windtune.errors import InputError
 
-LEAST_AVAILABILITY = 0.25
+MIN_AVAILABILITY = 0.25
 """Below this share, a plant's output says too little about the whole, and is not learned from."""
-_MOST_VALUES = 500_000_000  # 2 GB
+_MAX_VALUES = 500_000_000  # 2 GB
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,9 @@ def assemble(plan: Preparation, tables: Tables, *, beyond: int = 0) -> Assembled
         starts=plan.config.stamps == "start",
     )
     shape = (len(plan.series), grid.length, len(plan.columns))
-    if np.prod(shape) > _MOST_VALUES:
+    if np.prod(shape) > _MAX_VALUES:
         raise InputError(
-            f"The prepared data would have over {_MOST_VALUES:,} values. Use a longer step, a "
+            f"The prepared data would have over {_MAX_VALUES:,} values. Use a longer step, a "
             "shorter period, or fewer series or inputs."
         )
     # Each column is contiguous in memory, since it is written and mostly read as a whole.
@@ -91,7 +91,7 @@ def assemble(plan: Preparation, tables: Tables, *, beyond: int = 0) -> Assembled
         values[:, :, 0] = target = target / size
     if availability is not None:
         share = np.nan_to_num(availability, nan=1.0)
-        target = target / np.where(share >= LEAST_AVAILABILITY, share, np.nan)
+        target = target / np.where(share >= MIN_AVAILABILITY, share, np.nan)
     panel = Panel(
         preparation=plan,
         time=grid.time,

@@ -11,7 +11,7 @@ from windtune.errors import InputError
 EARLIER_RUNS = 3
 """How many runs before the latest a model may see. Older ones add little."""
 _NO_RUN = -(2**30)
-_MOST_VALUES = 200_000_000  # 800 MB for one series
+_MAX_VALUES = 200_000_000  # 800 MB for one series
 
 
 def names_leads(columns: list[str]) -> bool:
@@ -151,9 +151,9 @@ class Runs:
 
 def check_size(values: int) -> None:
     """Refuse runs of one series that would not fit the memory."""
-    if values > _MOST_VALUES:
+    if values > _MAX_VALUES:
         raise InputError(
-            f"The weather runs would make over {_MOST_VALUES:,} values on the grid. Use a longer "
+            f"The weather runs would make over {_MAX_VALUES:,} values on the grid. Use a longer "
             "step, a shorter period or fewer weather columns."
         )
 

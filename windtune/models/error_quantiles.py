@@ -20,8 +20,8 @@ from windtune.models.scaling import TargetScale
 VOLATILITY_STEPS = 6
 _ERRORS_PER_GROUP = 120  # then a dozen lie beyond each end of an 80% interval
 # A whole distribution changes its shape quickly near zero and near full power; an interval less so.
-_MOST_SIZE_BINS = {"interval": 8, "distribution": 24}
-_MOST_VOLATILITY_BINS = 4
+_MAX_SIZE_BINS = {"interval": 8, "distribution": 24}
+_MAX_VOLATILITY_BINS = 4
 
 
 def recent_volatility(panel: Panel, cases: Cases) -> Floats:
@@ -75,11 +75,11 @@ class ErrorQuantiles(PlainData):
         errors = target.scaled(panel.truth(cases), cases) - size
         volatility = recent_volatility(panel, cases) / target.scale[cases.series]
         leads = len(cases.leads)
-        most_size_bins = _MOST_SIZE_BINS["interval" if len(levels) == 2 else "distribution"]
+        most_size_bins = _MAX_SIZE_BINS["interval" if len(levels) == 2 else "distribution"]
         # A lead with too few errors of its own takes in those of the nearest leads.
         pooled = min(-(-2 * _ERRORS_PER_GROUP * most_size_bins * leads // cases.mask.sum()), leads)
         groups = max(cases.mask.sum() * pooled // (leads * _ERRORS_PER_GROUP), 1)
-        volatility_bins = int(np.clip(np.sqrt(groups / 2), 1, _MOST_VOLATILITY_BINS))
+        volatility_bins = int(np.clip(np.sqrt(groups / 2), 1, _MAX_VOLATILITY_BINS))
         volatility_bins = volatility_bins if volatility.any() else 1
         size_bins = min(groups // volatility_bins, most_size_bins)
 

@@ -24,14 +24,14 @@ SpaceTable = Mapping[str, Any]
 Files = Mapping[str, bytes]
 """A saved predictor: each file's content by its suffix."""
 
-_MOST_CASES_FOR_ERRORS = 20_000  # several hundred in each group of errors
-_LEAST_WEIGHT = 1e-4  # so that a batch of old cases alone still has weights to divide by
+_MAX_CASES_FOR_ERRORS = 20_000  # several hundred in each group of errors
+_MIN_WEIGHT = 1e-4  # so that a batch of old cases alone still has weights to divide by
 
 
 def recency_weights(panel: Panel, cases: Cases, recency: float) -> Floats:
     """Each case's weight in training, which halves ``recency`` times for each year of its age."""
     time = panel.time[cases.origins]
-    return np.maximum(0.5 ** (recency * (time.max() - time) / YEAR), _LEAST_WEIGHT)
+    return np.maximum(0.5 ** (recency * (time.max() - time) / YEAR), _MIN_WEIGHT)
 
 
 class Goal(PlainData):
@@ -101,7 +101,7 @@ class Predictor(PlainData, abc.ABC):
         """Itself if it gives quantiles, else a copy with those of its errors on ``cases``."""
         if self.predict(panel, cases[:1]).quantiles is not None:
             return self
-        cases = cases.thinned(_MOST_CASES_FOR_ERRORS)
+        cases = cases.thinned(_MAX_CASES_FOR_ERRORS)
         point = self.forecast(panel, cases).point
         errors = ErrorQuantiles.fit(point, panel, cases, ANCHORS, self.target)
         return self.model_copy(update={"errors": errors})

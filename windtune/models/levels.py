@@ -7,7 +7,7 @@ import numpy as np
 
 from windtune.errors import InputError
 
-_MOST_LEVELS = 999
+_MAX_LEVELS = 999
 _DIGITS = 6
 _ROUNDING_ERROR = 4e-8  # of a level that was computed in single precision
 
@@ -20,16 +20,16 @@ def count_or_levels(given: Any) -> int | list[float]:
     """
     if isinstance(given, np.integer) or (isinstance(given, str) and given.strip().isdecimal()):
         given = int(given)
-    if type(given) is int and 1 <= given <= _MOST_LEVELS:
+    if type(given) is int and 1 <= given <= _MAX_LEVELS:
         return given
     parts = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
     try:
         levels = sorted({_as_meant(float(part)) for part in parts})
     except (TypeError, ValueError):
         levels = []
-    if not 0 < len(levels) <= _MOST_LEVELS or not all(0 < level < 1 for level in levels):
+    if not 0 < len(levels) <= _MAX_LEVELS or not all(0 < level < 1 for level in levels):
         raise InputError(
-            f"Give a number of quantiles from 1 to {_MOST_LEVELS}, or their levels, each between "
+            f"Give a number of quantiles from 1 to {_MAX_LEVELS}, or their levels, each between "
             f"0 and 1, such as [0.1, 0.5, 0.9]; not {given!r}."
         )
     return levels

@@ -13,8 +13,8 @@ _LOOKBACKS = (1, 2, 3, 6, 12, 24)
 _PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 _USUAL = {"lookback": 6, "penalty": 1e-3}
 # These two bound a fit to about two seconds and 160 MB.
-_MOST_COLUMNS = 1000
-_MOST_VALUES = 40_000_000
+_MAX_COLUMNS = 1000
+_MAX_VALUES = 40_000_000
 _FILLING_ROUNDS = 8  # with half the targets missing, what is left of the start is under 1%
 
 
@@ -43,7 +43,7 @@ class _LeastSquares:
     ) -> None:
         self._step_width, self._future = windows.features.own, windows.future
         columns = (lookback + self._future) * self._step_width
-        cases = cases.thinned(_MOST_VALUES // columns)
+        cases = cases.thinned(_MAX_VALUES // columns)
         self._x = np.empty((len(cases), columns), np.float32)
         for part in (slice(n, n + CASES_AT_ONCE) for n in range(0, len(cases), CASES_AT_ONCE)):
             self._x[part] = windows.flat(cases[part], lookback)
@@ -106,7 +106,7 @@ def fit_ridge(
     validation: Cases | None = None,
 ) -> Linear:
     """Ridge regression. A lookback or penalty that is not given is chosen on ``validation``."""
-    longest = max(_MOST_COLUMNS // windows.features.own - windows.future, 1)
+    longest = max(_MAX_COLUMNS // windows.features.own - windows.future, 1)
     lookbacks = [lookback] if lookback else [steps for steps in _LOOKBACKS if steps <= longest]
     penalties = [penalty] if penalty else list(_PENALTIES)
     if validation is None:

@@ -12,7 +12,7 @@ from windtune.models.quantiles import Forecast
 
 # A turbine spends a few percent of its time within this share of its range from rated power. A
 # region's output, which may grow, comes as near its record far less often.
-_NEAR_A_LIMIT, _OFTEN, _LEAST_AT_A_LIMIT = 0.05, 0.005, 10
+_NEAR_A_LIMIT, _OFTEN, _MIN_AT_A_LIMIT = 0.05, 0.005, 10
 
 
 class Scaler(PlainData):
@@ -116,7 +116,7 @@ def _limits(values: Floats) -> tuple[float, float]:
     if not len(values):
         return -np.inf, np.inf
     low, high, margin = values.min(), values.max(), _NEAR_A_LIMIT * np.ptp(values)
-    often = max(_OFTEN * len(values), _LEAST_AT_A_LIMIT)
+    often = max(_OFTEN * len(values), _MIN_AT_A_LIMIT)
     if np.sum(values <= low + margin) < often:
         low = 0.0 if low >= 0 else -np.inf
     return low, high if np.sum(values >= high - margin) >= often else np.inf

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from optuna.trial import BaseTrial
 
 _NEARLY_A_YEAR = 350 * DAY
-_MOST_GRID_POINTS = 5_000_000  # Optuna's grid sampler lists them all, and these take a gigabyte
+_MAX_GRID_POINTS = 5_000_000  # Optuna's grid sampler lists them all, and these take a gigabyte
 
 
 class SearchSpace:
@@ -202,9 +202,9 @@ class SearchSpace:
 
 def refuse_huge_grid(counts: Iterable[float]) -> None:
     """Raise `InputError` if parameters with so many values make a grid too large to hold."""
-    if (points := math.prod(counts)) > _MOST_GRID_POINTS:
+    if (points := math.prod(counts)) > _MAX_GRID_POINTS:
         raise InputError(
-            f"The grid has {points:,} points, and may have {_MOST_GRID_POINTS:,}. Give it fewer "
+            f"The grid has {points:,} points, and may have {_MAX_GRID_POINTS:,}. Give it fewer "
             "values, or use the sampler random, which draws from them without listing them."
         )
 

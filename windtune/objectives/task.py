@@ -13,7 +13,7 @@ from windtune._settings import Count, Settings
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.data.preparation import check_total
-from windtune.data.splits import LEAST_TRAINING_WINDOWS, refit_interval
+from windtune.data.splits import MIN_TRAINING_WINDOWS, refit_interval
 from windtune.errors import InputError, unknown_name
 from windtune.models.learner import Goal, Hyperparameters
 from windtune.models.learners import LEARNERS, TREES, learner_named
@@ -27,8 +27,8 @@ from windtune.objectives.space import SearchSpace, space_for
 
 log = logging.getLogger("windtune")
 
-LEAST_SCORED_WINDOWS = 10
-_MOST_QUANTILE_FORECASTS = 4_000_000  # at 23 anchors, what one item in the database can hold
+MIN_SCORED_WINDOWS = 10
+_MAX_QUANTILE_FORECASTS = 4_000_000  # at 23 anchors, what one item in the database can hold
 
 
 class ModelConfig(Settings):
@@ -250,28 +250,28 @@ class ForecastTask(Settings):
             check_total(panel.preparation)
         self._check_training(dataset)
         scored = [dataset.split.test, *(fold.validation for fold in dataset.folds)]
-        if (fewest := min(map(len, scored))) < LEAST_SCORED_WINDOWS:
+        if (fewest := min(map(len, scored))) < MIN_SCORED_WINDOWS:
             raise InputError(
                 f"Too few rows: with a horizon of {panel.horizon}, the validation or the test "
-                f"period has {fewest} forecasts to score, and {LEAST_SCORED_WINDOWS} are needed. "
+                f"period has {fewest} forecasts to score, and {MIN_SCORED_WINDOWS} are needed. "
                 f"Use more data, a shorter horizon or another split.{_why_few(panel)}"
             )
         most = max(cases.mask.size for cases in scored)
-        if self.forecaster.levels and most > _MOST_QUANTILE_FORECASTS:
+        if self.forecaster.levels and most > _MAX_QUANTILE_FORECASTS:
             raise InputError(
                 f"A period has {most:,} values to forecast, and with quantiles the limit is "
-                f"{_MOST_QUANTILE_FORECASTS:,}. Score fewer with issue_at, or a shorter period."
+                f"{_MAX_QUANTILE_FORECASTS:,}. Score fewer with issue_at, or a shorter period."
             )
 
     def _check_training(self, dataset: Dataset) -> None:
         panel = dataset.panel
         train = dataset.folds[-1 if panel.preparation.config.folds == "auto" else 0].train
         history = self.search_space().longest_history()
-        if (whole := int(np.sum(train.origins >= history - 1))) < LEAST_TRAINING_WINDOWS:
+        if (whole := int(np.sum(train.origins >= history - 1))) < MIN_TRAINING_WINDOWS:
             raise InputError(
                 f"Too few rows: with a lookback of up to {history} and a horizon of "
                 f"{panel.horizon}, the training period has {whole} whole windows, and "
-                f"{LEAST_TRAINING_WINDOWS} are needed. Use more data, or lower the horizon or the "
+                f"{MIN_TRAINING_WINDOWS} are needed. Use more data, or lower the horizon or the "
                 f"lookback in [space].{_why_few(panel)}"
             )
 
@@ -282,6 +282,6 @@ def _usual_path(dataset: Dataset) -> str:
 
 
 def _why_few(panel: Panel) -> str:
-    if panel.runs is None or len(panel.at_issue_times(panel.issuable)) >= LEAST_TRAINING_WINDOWS:
+    if panel.runs is None or len(panel.at_issue_times(panel.issuable)) >= MIN_TRAINING_WINDOWS:
         return ""
     return " A forecast also needs weather runs that reach its last lead, after their delay."

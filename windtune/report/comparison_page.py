@@ -18,7 +18,7 @@ from windtune.report.budgets import Array, Axis
 from windtune.report.queries import Search
 from windtune.report.templating import template
 
-_MOST_POINTS = 200  # on a curve; more would not show in print
+_MAX_POINTS = 200  # on a curve; more would not show in print
 _HEADINGS = {
     "sampler": "Sampler",
     "against": "Against",
@@ -159,7 +159,7 @@ class ComparisonPage:
         found = (search.comparison(by, self._samplers) for search in self._searches.values())
         comparisons = [own for own in found if own is not None]
         amount, *others = {own.budget.amount for own in comparisons}
-        label, points = {"trials": "Trials", "seconds": "Training time (s)"}[by], _MOST_POINTS
+        label, points = {"trials": "Trials", "seconds": "Training time (s)"}[by], _MAX_POINTS
         if others or not amount:
             label, amount = f"Share of each experiment's {by} (%)", 100
         elif by == "trials":

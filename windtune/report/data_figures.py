@@ -10,8 +10,8 @@ from windtune.data.panel import Panel
 from windtune.report.style import BLUE, sampled_scatter, styled, text, thinned
 from windtune.report.wording import column_label
 
-_MOST_COLUMNS = 14
-_MOST_ROWS_TO_CORRELATE = 100_000
+_MAX_COLUMNS = 14
+_MAX_ROWS_TO_CORRELATE = 100_000
 _LONGEST_LABEL = 24
 _HEIGHT = 300
 
@@ -55,11 +55,11 @@ def boxes(data: Dataset) -> go.Figure:
 
 
 def correlations(panel: Panel) -> go.Figure | None:
-    names = [c.name for c in panel.preparation.columns if c.kind != "direction"][:_MOST_COLUMNS]
+    names = [c.name for c in panel.preparation.columns if c.kind != "direction"][:_MAX_COLUMNS]
     if len(names) < 2:
         return None
     rows = measured(panel)[names]
-    matrix = rows.iloc[thinned(len(rows), _MOST_ROWS_TO_CORRELATE)].corr().round(2)
+    matrix = rows.iloc[thinned(len(rows), _MAX_ROWS_TO_CORRELATE)].corr().round(2)
     labels = [
         text(f"{name[: _LONGEST_LABEL - 2]}…{place}" if len(name) > _LONGEST_LABEL else name)
         for place, name in enumerate(names)

@@ -6,7 +6,7 @@ import pandas as pd
 from windtune.report.queries import Results
 from windtune.report.wording import number
 
-_LEAST_FOR_IMPORTANCE = 12
+_MIN_FOR_IMPORTANCE = 12
 
 
 def on_bounds(results: Results) -> list[str]:
@@ -34,7 +34,7 @@ def importances(results: Results) -> dict[str, float]:
 
     done = results.trials[results.trials["state"] == "complete"].dropna(subset="value")
     params = done.filter(regex="^param_")
-    if len(done) < _LEAST_FOR_IMPORTANCE or params.shape[1] < 2 or done["value"].nunique() < 2:
+    if len(done) < _MIN_FOR_IMPORTANCE or params.shape[1] < 2 or done["value"].nunique() < 2:
         return {}
     x = params.apply(
         lambda c: c if pd.api.types.is_numeric_dtype(c) else c.astype("category").cat.codes

@@ -31,13 +31,13 @@ from windtune.report.style import (
 from windtune.report.wording import column_label, metric_label, model_name
 
 _SHOWN_STEPS = 200
-_LEAST_SHOWN_STEPS = 24
-_MOST_FANS = 12
+_MIN_SHOWN_STEPS = 24
+_MAX_FANS = 12
 _FAN_WIDTHS = (0.9, 0.5)
 _FAN_COLOURS = ("#dcebf5", "#a5cce6", "#68a8d4")  # from the widest band to the narrowest
-_MOST_OFFERED_SERIES = 200  # each adds to the page; of more, some from the best to the worst
-_MOST_NAMED_SERIES = 30  # more names overlap, and are left to the pointer
-_MOST_CASES_FOR_RELIABILITY = 5000
+_MAX_OFFERED_SERIES = 200  # each adds to the page; of more, some from the best to the worst
+_MAX_NAMED_SERIES = 30  # more names overlap, and are left to the pointer
+_MAX_CASES_FOR_RELIABILITY = 5000
 _NOT_DRAWN = ("mean", "network")  # far above the others, and on top of the forecaster
 
 
@@ -115,7 +115,7 @@ def by_series(data: Dataset, evaluation: Evaluation) -> go.Figure | None:
             x=names, y=errors[model], name=text(model_name(model)), mode="markers", line=line
         )
     figure.update_traces(marker_size=13, selector={"name": "forecaster"})
-    figure.update_xaxes(type="category", showticklabels=len(errors) <= _MOST_NAMED_SERIES)
+    figure.update_xaxes(type="category", showticklabels=len(errors) <= _MAX_NAMED_SERIES)
     label = f"{METRICS[headline_metric(evaluation)].label} / capacity"
     return styled(figure, "Series", label).update_yaxes(tickformat=".1%")
 
@@ -150,7 +150,7 @@ def steps(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None
     (cases, own), arrays = _shown_cases(panel, evaluation, series), evaluation.arrays
     runs = np.split(own, np.flatnonzero(np.diff(cases.origins[own]) > 1) + 1)
     shown = max(runs, key=lambda run: min(len(run), _SHOWN_STEPS))
-    shown = (shown if len(shown) >= _LEAST_SHOWN_STEPS else own)[:_SHOWN_STEPS]
+    shown = (shown if len(shown) >= _MIN_SHOWN_STEPS else own)[:_SHOWN_STEPS]
     time = _times(panel, cases.rows[shown, 0])
     low, high = (np.repeat(arrays[end][shown, 0], 2)[:-1] for end in ("lower", "upper"))
     name = f"{evaluation.level:.0%} interval"
@@ -186,7 +186,7 @@ def fan(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
     delivered = panel.delivered(cases.origins)
     first_rows = np.where(delivered, cases.rows, cases.rows.max()).min(axis=1)
     last_rows = np.where(delivered, cases.rows, 0).max(axis=1)
-    while len(shown) < np.clip(_SHOWN_STEPS // leads, 1, _MOST_FANS):
+    while len(shown) < np.clip(_SHOWN_STEPS // leads, 1, _MAX_FANS):
         later = own[first_rows[own] > last_rows[shown[-1]]]
         if not len(later) or first_rows[later[0]] > first_rows[shown[0]] + 2 * _SHOWN_STEPS:
             break
@@ -228,7 +228,7 @@ def fans(data: Dataset, evaluation: Evaluation) -> dict[str, go.Figure]:
     scored = _relative_errors(data, evaluation).index
     if len(scored) < 2:
         return {}
-    offered = {*scored[thinned(len(scored), _MOST_OFFERED_SERIES)], shown_series(data, evaluation)}
+    offered = {*scored[thinned(len(scored), _MAX_OFFERED_SERIES)], shown_series(data, evaluation)}
     names = [name for name in data.panel.names if name in offered]
     return {name: figure for name in names if (figure := draw(data.panel, evaluation, name))}
 
@@ -238,7 +238,7 @@ def reliability(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     if not evaluation.levels:
         return None
     cases = evaluation.cases(panel.preparation.leads)
-    sample = cases.thinned(_MOST_CASES_FOR_RELIABILITY)
+    sample = cases.thinned(_MAX_CASES_FOR_RELIABILITY)
     places, levels = sample.places_in(cases), evaluation.levels
     forecast, truth = evaluation.result.forecast[places], evaluation.arrays["truth"][places]
     rounding = 1e-6 * np.nanmax(np.abs(truth))

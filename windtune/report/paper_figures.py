@@ -15,7 +15,7 @@ from windtune.report.ranking import Ranking
 from windtune.report.style import INK, line_of
 
 _WIDTH = 6.4  # inches, about the text width of a paper
-_MOST_BANDS = 4  # more would merge into one
+_MAX_BANDS = 4  # more would merge into one
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "text.parse_math": False,  # a name with two dollar signs is no formula
@@ -91,7 +91,7 @@ def regret(x: Array, curves: Mapping[str, Array], samplers: list[str], label: st
         style, mean = line_of(sampler, samplers), means[sampler]
         dashes = "--" if style["dash"] == "dash" else "-"
         handles += axes.step(x, mean, dashes, where="post", color=style["color"], linewidth=1.3)
-        if len(rows) > 1 and len(curves) <= _MOST_BANDS:
+        if len(rows) > 1 and len(curves) <= _MAX_BANDS:
             error = rows.std(axis=0, ddof=1) / np.sqrt(len(rows))
             band = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
             axes.fill_between(x, mean - error, mean + error, step="post", **band)

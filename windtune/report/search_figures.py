@@ -12,8 +12,8 @@ from windtune.report.comparison import Comparison
 from windtune.report.queries import Results
 from windtune.report.style import band, line_of, styled, text, thinned
 
-_MOST_POINTS = 3000
-_MOST_PARAMETERS = 18
+_MAX_POINTS = 3000
+_MAX_PARAMETERS = 18
 _WITHOUT_POPULATION = ("sa", "guided-sa", "auto", "bayes")
 
 
@@ -97,12 +97,12 @@ def _markers(
 
 
 def shown_parameters(results: Results) -> list[str]:
-    return [n for n in results.distributions if f"param_{n}" in results.trials][:_MOST_PARAMETERS]
+    return [n for n in results.distributions if f"param_{n}" in results.trials][:_MAX_PARAMETERS]
 
 
 def parameters(results: Results) -> dict[str, go.Figure]:
     """A small figure for each parameter, so that the page can lay them out for any width."""
-    trials, figures = results.trials.iloc[thinned(len(results.trials), _MOST_POINTS)], {}
+    trials, figures = results.trials.iloc[thinned(len(results.trials), _MAX_POINTS)], {}
     for name in shown_parameters(results):
         figure = figures[name] = styled(go.Figure(), "Trial", height=170)
         kind, values = results.distributions[name], trials[f"param_{name}"].dropna()
@@ -132,7 +132,7 @@ def pareto_front(results: Results, label: str) -> go.Figure | None:
     if table is None or table.empty:
         return None
     name, front = table.columns[1], pareto.front(table, results.sign)
-    shown = table.iloc[thinned(len(table), _MOST_POINTS)]
+    shown = table.iloc[thinned(len(table), _MAX_POINTS)]
     figure = go.Figure()
     trials = results.trials.loc[shown.index].assign(further=shown[name])
     _markers(figure, results.samplers, trials, "further", shown["value"], True)
@@ -151,7 +151,7 @@ def generations(results: Results, label: str) -> go.Figure | None:
     trials = trials[(trials["repeat"] == 0) & ~trials["sampler"].isin(_WITHOUT_POPULATION)]
     if trials["generation"].nunique() < 2:
         return None
-    trials = trials.iloc[thinned(len(trials), _MOST_POINTS)].copy()
+    trials = trials.iloc[thinned(len(trials), _MAX_POINTS)].copy()
     offset, samplers = pd.factorize(trials["sampler"])
     trials["generation"] += 0.6 * (offset - (len(samplers) - 1) / 2) / len(samplers)
     figure = go.Figure()

@@ -13,7 +13,7 @@ from scipy import stats
 LEVEL = 0.05
 POWER = 0.8
 
-_MOST_EXACT = 50  # repeats; above that SciPy's test also takes the normal approximation
+_MAX_EXACT = 50  # repeats; above that SciPy's test also takes the normal approximation
 _SIMULATED_RUNS = 4000  # which puts the stated power within about a point of the true one
 _EFFICIENCY = 3 / math.pi  # of Wilcoxon's test beside the t-test, for normal differences
 
@@ -79,7 +79,7 @@ def detectable_effect(repeats: int, comparisons: int) -> float:
     count = _significant_rank_sums(repeats, comparisons)
     if not count:
         return math.inf
-    if repeats > _MOST_EXACT:
+    if repeats > _MAX_EXACT:
         quantiles = stats.t.ppf([1 - LEVEL / comparisons / 2, POWER], repeats - 1)
         return float(quantiles.sum() / math.sqrt(_EFFICIENCY * repeats))
     # An effect is found if it lifts the lower end of the interval above zero.
@@ -102,7 +102,7 @@ def _walsh_averages(differences: NDArray[np.float64]) -> NDArray[np.float64]:
 def _significant_rank_sums(repeats: int, comparisons: int) -> int:
     """How many of the lowest rank sums 0, 1, 2 and so on are significant."""
     tail, most = LEVEL / comparisons / 2, repeats * (repeats + 1) // 2
-    if repeats > _MOST_EXACT:
+    if repeats > _MAX_EXACT:
         deviation = math.sqrt(most * (2 * repeats + 1) / 12)
         return math.floor(stats.norm.ppf(tail, most / 2, deviation)) + 1
     chances = np.ones(1)

@@ -11,7 +11,7 @@ import plotly.graph_objects as go
 INK, MUTED, BLUE, ORANGE = "#1c2530", "#7b8794", "#0072B2", "#D55E00"
 # Okabe and Ito's palette, and two of Paul Tol's, which stay apart for colour-blind readers.
 PALETTE = [BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#999933"]
-_MOST_POINTS = 2500
+_MAX_POINTS = 2500
 _OWN = dict(zip(("auto", "mpso", "sa", "fwa", "sfs-pso", "pso", "ga"), PALETTE, strict=False))
 _OWN |= {"tpe": "#000000", "random": "#999999", "grid": PALETTE[-1]}
 # For other samplers: more of Paul Tol's, chosen to differ from those above.
@@ -97,7 +97,7 @@ def bars(shares: dict[str, float], label: str) -> go.Figure:
 
 def sampled_scatter(x: np.ndarray, y: np.ndarray) -> go.Figure:
     """A scatter plot of at most a few thousand of the points."""
-    rows = thinned(len(x), _MOST_POINTS)
+    rows = thinned(len(x), _MAX_POINTS)
     marker = {"color": BLUE, "size": 3, "opacity": 0.35}
     return go.Figure(
         go.Scatter(x=x[rows], y=y[rows], mode="markers", marker=marker, showlegend=False)

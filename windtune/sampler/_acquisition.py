@@ -11,8 +11,8 @@ from windtune.sampler._space import Array
 from windtune.sampler._targets import targets
 
 # These two bound the time of a proposal.
-_MOST_TRIALS = 80
-_MOST_IN_FLIGHT = 64
+_MAX_TRIALS = 80
+_MAX_IN_FLIGHT = 64
 # The prior mean, in standard deviations of the trials' values.
 _BOWL = 0.25  # people put a range around the values that they expect to be good
 # The prior deviations of the bowl's depth and of each parameter's slope, which the trials then
@@ -45,7 +45,7 @@ class Acquisition:
         self.leaders = x[np.lexsort((believed, violation))]
         # The lowest value seen may be luck, so the model's own estimate is the one to beat.
         self._best = believed[violation == 0].min(initial=np.inf)
-        running = past.space.snap(past.x[~past.finished][-_MOST_IN_FLIGHT:])
+        running = past.space.snap(past.x[~past.finished][-_MAX_IN_FLIGHT:])
         if len(running):
             feasible = self._log_feasibility(running) > np.log(0.5)
             self._best = self._predict(running)[0][feasible].min(initial=self._best)
@@ -85,13 +85,13 @@ class Acquisition:
 def _modelled_rows(past: History, rng: np.random.Generator) -> Array:
     """The finished trials, or those nearest to the best. A front has many, so one is drawn."""
     rows = past.ranked()
-    if len(rows) <= _MOST_TRIALS:
+    if len(rows) <= _MAX_TRIALS:
         return rows
     centre = past.best
     if past.values.shape[1] > 1:
         centre = past.x[rng.choice(rows[past.cost[rows] < past.cost[rows[0]] // 1 + 1])]
     nearest = np.argsort(((past.x[rows] - centre) ** 2).sum(axis=1), kind="stable")
-    return rows[nearest[:_MOST_TRIALS]]
+    return rows[nearest[:_MAX_TRIALS]]
 
 
 def _constraint_models(past: History, rows: Array) -> list[GaussianProcess]:

@@ -25,8 +25,8 @@ from windtune.sampler._turn import Moves, Turn
 LOCK = threading.RLock()
 _GUIDED_MOVES = 200  # draws of a move, among which the surrogate chooses
 _PLAIN_MOVES = 4  # draws of a move, of which the first that is new is taken
-_MOST_CLAIMS = 30  # of a point that another worker claims too; then a repeat beats more waiting
-_MOST_GRID_POINTS = 100_000  # bounds the search for the last untried points
+_MAX_CLAIMS = 30  # of a point that another worker claims too; then a repeat beats more waiting
+_MAX_GRID_POINTS = 100_000  # bounds the search for the last untried points
 
 
 def default_population(budget: int) -> int:
@@ -215,7 +215,7 @@ class MetaheuristicSampler(BaseSampler):
     ) -> dict[str, Any]:
         with LOCK:
             reader, rng = self._reader(study), self._rng(0, trial.number)
-            for _ in range(_MOST_CLAIMS):
+            for _ in range(_MAX_CLAIMS):
                 clock, trials = time.perf_counter(), _study.all_trials(study)
                 past = reader.read(trials, search_space, trial.number)
                 turn = self._turn(study, trial, past)
@@ -300,4 +300,4 @@ def _detours(space: Space, x: Array, rng: np.random.Generator) -> Iterator[Array
     radius = np.geomspace(0.03, 1.0, 48)[:, None]
     moved = rng.random((48, len(space))) < np.maximum(radius, 1.5 / len(space))
     yield from reflect(space.shift(x, moved * radius * rng.normal(size=moved.shape), rng))
-    yield from itertools.islice(space.grid(), _MOST_GRID_POINTS)
+    yield from itertools.islice(space.grid(), _MAX_GRID_POINTS)

@@ -23,7 +23,7 @@ _ROMAN = "i ii iii iv v vi vii viii ix x xi xii"
 # Of the months in English and its kin, Polish, Czech, Finnish, Turkish, Russian and Greek.
 _INITIALS = {"jfmamjjasond", "slmkmclswplg", "lúbdkččszřlp", "thmhtkheslmj", "oşmnmhtaeeka"}
 _INITIALS |= {"яфмамииасонд", "ιφμαμιιασονδ"}
-_MOST_DISTINCT = 5000  # four centuries of months
+_MAX_DISTINCT = 5000  # four centuries of months
 
 
 def first_days(year: Array, month: Array) -> Stamps:
@@ -58,7 +58,7 @@ def coarse_stamps(column: Any, *, named: bool) -> Stamps | None:
     if not named and not pa.types.is_string(column.type):
         return None
     encoded = column.cast(pa.string()).fill_null("").dictionary_encode()
-    if len(encoded.dictionary) > _MOST_DISTINCT:
+    if len(encoded.dictionary) > _MAX_DISTINCT:
         return None
     texts = [text.strip().casefold() for text in encoded.dictionary.to_pylist()]
     for form in (*_FORMS, *(_BARE_FORMS if named else ())):

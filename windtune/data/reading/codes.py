@@ -26,7 +26,7 @@ _SMALL_CODES = (-9.9, -9.99, -9.999)  # as likely a frost, so only where nothing
 _CODES = (*_SIZES, *-_SIZES, -888, -7777, *_SMALL_CODES)
 _FILL_VALUES = 1e36  # NetCDF's default and the largest 32-bit number lie above it
 _PERCENT = re.compile(r"%|\b(percent|pct|avail\w*|humid\w*|rh)\b")  # these do reach 99
-_FEWEST_OTHERS = 20  # fewer say little about a column's range
+_MIN_OTHERS = 20  # fewer say little about a column's range
 _BLOCK = 65_536  # rows that are searched at a time, so that a long column can be left early
 _STRAYS = 0.01  # the share of a column's readings that may be spikes
 
@@ -70,7 +70,7 @@ class Codes:
         usual = _first_half(values)
         usual = usual[:: len(usual) // 2000 + 1]
         usual = np.sort(usual[np.isfinite(usual)])
-        reach = usual[int(len(usual) * (1 - _STRAYS))] if len(usual) >= _FEWEST_OTHERS else 0
+        reach = usual[int(len(usual) * (1 - _STRAYS))] if len(usual) >= _MIN_OTHERS else 0
         if len(reached := _SIZES[1.2 * reach >= _SIZES]):
             self._real_up_to[name] = float(reached.max())
 
@@ -112,7 +112,7 @@ def _has_nearby_readings(rows: Array, code: float, strays: float) -> bool:
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
         found += int(np.sum(~np.isin(np.abs(block[(block > low) & (block < high)]), _SIZES)))
-        if found > max(strays, _FEWEST_OTHERS):
+        if found > max(strays, _MIN_OTHERS):
             return True
     return False
 
@@ -137,7 +137,7 @@ def _judge(values: Array, code: float, is_speed: bool) -> Verdict:
     near, close = int(np.sum(others > 0.5)), int(np.sum(others > 0.8))
     if code <= -999 and np.sum((others > 0.5) & (others < 1.5)) < 5:
         return "code"
-    if len(others) < _FEWEST_OTHERS and not near:
+    if len(others) < _MIN_OTHERS and not near:
         if is_speed or code < 0 or (count >= 10 and (code >= 999 or len(others))):
             return "code"
         return "unsure" if count >= 10 or (len(others) and code >= 999) else "reading"
@@ -161,4 +161,4 @@ def _is_code_in_version_1(values: Array, code: float) -> bool:
     others = values[np.isfinite(values) & ~np.isin(np.abs(values), _VERSION_1_CODES)] / code
     if code <= -999:
         return int(np.sum((others > 0.5) & (others < 1.5))) < 5
-    return len(others) >= _FEWEST_OTHERS and np.abs(others).max() < 0.5
+    return len(others) >= _MIN_OTHERS and np.abs(others).max() < 0.5

@@ -31,13 +31,13 @@ from windtune.data.reading.workbook import cells_of_workbook
 from windtune.data.reading_options import Reading
 from windtune.errors import InputError, unknown_name
 
-MOST_BYTES = 2 * 1024**3
+MAX_BYTES = 2 * 1024**3
 _MEMORY_PER_BYTE = 7  # reading a plain CSV file of 44 MiB took 316 MiB at its peak
 _CONTAINER_LIMITS = (
     Path("/sys/fs/cgroup/memory.max"),
     Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
 )
-_MOST_CELLS = 300_000_000
+_MAX_CELLS = 300_000_000
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -79,7 +79,7 @@ def open_cells(path: Path, options: Reading, hints: Hints) -> Iterator[Cells | G
 
 
 def _check_size(size: int) -> None:
-    if size > MOST_BYTES:
+    if size > MAX_BYTES:
         raise InputError("Unpacked, it is over the limit of 2 GiB. Export fewer columns or years.")
     if size * _MEMORY_PER_BYTE > (memory := _memory()):
         raise InputError(
@@ -202,8 +202,8 @@ def _parquet(content: bytes) -> Cells:
 
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
-        if file.metadata.num_rows * file.metadata.num_columns > _MOST_CELLS:
-            raise InputError(f"It has over {_MOST_CELLS:,} cells. Export fewer columns or years.")
+        if file.metadata.num_rows * file.metadata.num_columns > _MAX_CELLS:
+            raise InputError(f"It has over {_MAX_CELLS:,} cells. Export fewer columns or years.")
         table = file.read()
     except pa.ArrowException as error:
         raise InputError(f"The Parquet file cannot be read: {error}") from None

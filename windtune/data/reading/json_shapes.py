@@ -8,8 +8,8 @@ from typing import Any
 from windtune.data.reading.layout import check_width, classify
 from windtune.errors import InputError
 
-MOST_DEPTH = 32  # services nest less than ten deep
-MOST_CELLS = 50_000_000  # records with ever new keys would fill far more cells than the file has
+MAX_DEPTH = 32  # services nest less than ten deep
+MAX_CELLS = 50_000_000  # records with ever new keys would fill far more cells than the file has
 # Keys that only wrap, and would lengthen a column's name without telling anything.
 _WRAPPERS = {"data", "value", "values", "instant", "details", "properties", "attributes", "fields"}
 _WRAPPERS |= {"features", "parameter", "parameters", "observations"}
@@ -44,11 +44,11 @@ def name_of(keys: Keys) -> str:
 
 
 def too_deep() -> InputError:
-    return InputError(f"The JSON is nested deeper than the limit of {MOST_DEPTH} levels.")
+    return InputError(f"The JSON is nested deeper than the limit of {MAX_DEPTH} levels.")
 
 
 def tables_in(node: Any, depth: int = 0) -> list[JsonTable]:
-    if depth > MOST_DEPTH:
+    if depth > MAX_DEPTH:
         raise too_deep()
     if not node or not isinstance(node, dict | list):
         return []
@@ -219,7 +219,7 @@ def _cells(
     node: Any, keys: Keys, depth: int, *, into_lists: bool = True
 ) -> Iterator[tuple[Keys, Any]]:
     """A record's values, however they are nested. A list that fits no cell comes as it is."""
-    if depth > MOST_DEPTH:
+    if depth > MAX_DEPTH:
         raise too_deep()
     if isinstance(node, dict):
         for key, value in node.items():
@@ -261,5 +261,5 @@ def _reading(item: Any) -> str | None:
 
 def _check_size(rows: int, columns: int) -> None:
     check_width(columns)
-    if rows * columns > MOST_CELLS:
-        raise InputError(f"Its table has over the limit of {MOST_CELLS:,} cells. Export it as CSV.")
+    if rows * columns > MAX_CELLS:
+        raise InputError(f"Its table has over the limit of {MAX_CELLS:,} cells. Export it as CSV.")

@@ -15,7 +15,7 @@ from windtune.data.reading.typed import cell_text, typed_cells
 from windtune.data.reading_options import Reading, WeatherConfig
 from windtune.errors import InputError, unknown_name
 
-MOST_BYTES = 128 * 1024**2  # as Python's objects, JSON takes up to 25 times its size
+MAX_BYTES = 128 * 1024**2  # as Python's objects, JSON takes up to 25 times its size
 _START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|"[^"]*"\s*,))')  # but not "[Header]"
 _REMARKS = re.compile(rb"((//|```).*\n)+")  # a comment, or the fence of a pasted block
 _SPACE = re.compile(r"[\s,]*")
@@ -29,7 +29,7 @@ def cells_of_json(content: bytes, options: Reading) -> Cells | None:
         content = content[remarks.end() :].rstrip(b"`\r\n ")
     if not _START.match(content) or _is_table_below_json(content):
         return None
-    if len(content) > MOST_BYTES:
+    if len(content) > MAX_BYTES:
         raise InputError("It is over the limit of 128 MiB for JSON. Split it, or export it as CSV.")
     document = _parsed(content.decode())
     warnings: list[str] = []

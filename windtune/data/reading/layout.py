@@ -11,7 +11,7 @@ from windtune.data.reading.hints import Hints
 from windtune.data.reading.numbers import MISSING, tidy
 from windtune.errors import InputError
 
-MOST_COLUMNS = 2000
+MAX_COLUMNS = 2000
 _LONGEST_VALUE = 200  # characters; a pattern could take long over more
 TIME_WORDS = re.compile(
     r"\b(date|time|datetime|timestamp|tmstamp|stamp|ts|epoch|unix|utc|mtu|datum|zeit\w*|uhrzeit"
@@ -52,9 +52,9 @@ def _digits(cell: str) -> int:
 
 
 def check_width(width: int) -> None:
-    if width > MOST_COLUMNS:
+    if width > MAX_COLUMNS:
         raise InputError(
-            f"It has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Export fewer."
+            f"It has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Export fewer."
         )
 
 

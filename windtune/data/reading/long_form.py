@@ -26,13 +26,13 @@ _LEAD = re.compile(
 )
 HOURS_AHEAD = re.compile(r"valid (date ?)?time|hours? ahead")
 """Names of leads only if the values are small numbers, as in the files of HEFTCom2024."""
-MOST_HOURS_AHEAD = 10_000
+MAX_HOURS_AHEAD = 10_000
 _HINTS_AT_SERIES = re.compile(r"turb|wtg|wea|\bid\b|name|unit|site|station|asset|farm|zone|area")
 _IDENTIFIER = re.compile(
     r"(wind ?)?(turb|turbine|wtg|wt|wea|site|stations?|asset|farm|park|plant|zone|series|location"
     r"|anlage|unique) ?(id|name|no|nr|number|code)?|(unit|item|device) ?(id|name)|id|name"
 )
-_MOST_LABELS = 6  # columns of text whose pairs are tried, each with a pass over all rows
+_MAX_LABELS = 6  # columns of text whose pairs are tried, each with a pass over all rows
 _MANY_REPEATS = 0.2  # of the rows; two series that overlap fully repeat half of them
 
 
@@ -109,7 +109,7 @@ def with_compound_names(table: Table, options: Reading, hints: Hints) -> Table:
         pairs: Iterable[Sequence[str]] = [find_all([asked], table.columns)]
     elif not options.series_column and len(table.labels) > 1 and stamps_repeat(table):
         varied = [name for name, cells in table.labels.items() if len(pd.unique(cells)) > 1]
-        pairs = [] if distinguishing_column(table) else combinations(varied[:_MOST_LABELS], 2)
+        pairs = [] if distinguishing_column(table) else combinations(varied[:_MAX_LABELS], 2)
     else:
         return table
     for columns in pairs:
@@ -149,7 +149,7 @@ def with_leads(table: Table, options: Reading) -> Table:
         hours_ahead = (
             name
             for name, values in table.numbers.items()
-            if HOURS_AHEAD.fullmatch(words(name)) and not np.any(values > MOST_HOURS_AHEAD)
+            if HOURS_AHEAD.fullmatch(words(name)) and not np.any(values > MAX_HOURS_AHEAD)
         )
         lead = next(filter(is_lead, table.numbers), None) or next(hours_ahead, None)
     if not lead:

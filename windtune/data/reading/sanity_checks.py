@@ -14,7 +14,7 @@ from windtune.data.reading_options import Reading
 
 _MANY_NUMBERED = 20  # columns; a day's hours are a few more
 _HIGHEST_MEAN = 0.25  # of the highest possible speed: 30 m/s, above any site's mean
-_FEWEST_SPEEDS = 100  # fewer may all be from one storm
+_MIN_SPEEDS = 100  # fewer may all be from one storm
 _SAMPLE = 5000  # rows, which are plenty for a mean
 
 
@@ -53,7 +53,7 @@ def _high_speeds(table: Table) -> list[str]:
     for name, values in table.numbers.items():
         unit, some = table.units[name], values[:: len(values) // _SAMPLE + 1]
         some = some[np.isfinite(some)]
-        if len(some) < min(_FEWEST_SPEEDS, len(values) / 2) or kind_of(name, unit, some) != "speed":
+        if len(some) < min(_MIN_SPEEDS, len(values) / 2) or kind_of(name, unit, some) != "speed":
             continue
         if (mean := some.mean()) > _HIGHEST_MEAN * possible_range("speed", unit)[1]:
             doubts.append(

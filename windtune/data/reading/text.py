@@ -24,7 +24,7 @@ from windtune.data.reading_options import Reading
 from windtune.errors import InputError
 
 _HEAD_LINES = (400, 2000, 10_000)  # how far the table is looked for, if the preamble is long
-_MOST_LINES_IN_A_RECORD = 500  # bounds the search for the end of each stray quote
+_MAX_LINES_IN_A_RECORD = 500  # bounds the search for the end of each stray quote
 _SEPARATORS = ("\t", ";", ",", "|", "spaces", "space")
 # Between columns of a space-aligned table: two or more spaces, or any but one before a clock.
 _GAPS = {"spaces": r"[ \t]{2,}", "space": r"[ \t]+"}
@@ -48,7 +48,7 @@ def _records(lines: list[str], separator: str) -> dict[int, list[str]]:
     while place < len(lines):
         row, length = _split_one(lines[place], separator), 1
         if lines[place].count('"') % 2:
-            following = lines[place : place + _MOST_LINES_IN_A_RECORD]
+            following = lines[place : place + _MAX_LINES_IN_A_RECORD]
             row, length = _spanning(following, separator) or (row, 1)
         records[place] = row
         place += length

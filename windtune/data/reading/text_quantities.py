@@ -12,7 +12,7 @@ from windtune.data.columns import Array, kind_of
 from windtune.data.reading.numbers import blank_cells, sample_of, tidy
 from windtune.data.reading.table import HOURS, Cells
 
-_MOST_CELLS = 0.9  # of a column; the others are broken
+_MAX_CELLS = 0.9  # of a column; the others are broken
 _DURATION = re.compile(
     r"\d+ days?(,? \+?\d\d?:\d\d:\d\d(\.\d+)?)?|P(?=.*\d)(\d+D)?(T(\d+H)?(\d+M)?(\d+S)?)?"
 )
@@ -28,7 +28,7 @@ def leads_as_hours(cells: Cells, is_lead: Callable[[str], bool]) -> None:
     for name, column in cells.columns.items():
         if is_lead(name) and pa.types.is_string(column.type):
             sample = sample_of(column, 100)
-            if np.isfinite(list(map(_hours, sample))).sum() >= _MOST_CELLS * len(sample) > 0:
+            if np.isfinite(list(map(_hours, sample))).sum() >= _MAX_CELLS * len(sample) > 0:
                 cells.columns[name], cells.units[name] = _converted(column, _hours), HOURS
 
 
@@ -86,4 +86,4 @@ def _holds_compass_points(name: str, column: pa.Array) -> bool:
         return False
     pointing = [cell for cell in sample_of(column, 100) if not _NO_DIRECTION.fullmatch(cell)]
     known = sum(any(np.isfinite(_degrees(cell, o)) for o in "EW") for cell in pointing)
-    return known >= _MOST_CELLS * len(pointing) > 0
+    return known >= _MAX_CELLS * len(pointing) > 0

@@ -22,7 +22,7 @@ _CELL = re.compile(
     rf"(?:(?:{HOUR_WORDS}|kl|klo)[. ]*)?(\d{{1,4}})(?:[.h](\d\d)|\.0)?"
     r"(?: ?[-–] ?\d{1,4})? ?[^\W\d_]{0,4}\*?"
 )
-_MOST_SPELLINGS = 1500  # a day has 1,440 minutes
+_MAX_SPELLINGS = 1500  # a day has 1,440 minutes
 _COVERED = 0.8  # of a day's slots must be seen, and as large a share of them equally often
 
 
@@ -31,7 +31,7 @@ def day_counter(column: Any) -> Array:
     if not pa.types.is_string(column.type):
         return numbers_in(column)
     encoded = column.dictionary_encode()
-    if len(encoded.dictionary) > _MOST_SPELLINGS:
+    if len(encoded.dictionary) > _MAX_SPELLINGS:
         return np.full(len(column), np.nan)
     found = (_CELL.fullmatch(tidy(text).casefold()) for text in encoded.dictionary.to_pylist())
     numbers = [float(match[1] + (match[2] or "")) if match else np.nan for match in found]

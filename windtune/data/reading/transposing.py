@@ -9,14 +9,14 @@ from windtune.data.reading.dates import is_date
 from windtune.data.reading.layout import check_width, classify, distinct_names
 from windtune.data.reading.table import Cells, listed
 
-_FEWEST_DATES = 4  # fewer may be readings that are named after their day of export
+_MIN_DATES = 4  # fewer may be readings that are named after their day of export
 
 
 def with_dates_down(cells: Cells) -> Cells | None:
     """A row for each date in the header and a column for each row, or None if it has no dates."""
     names = list(cells.columns)
     dates = [name for name in names[1:] if classify(name) == "date" and is_date(name)]
-    if len(dates) < max(_FEWEST_DATES, len(names) / 2):
+    if len(dates) < max(_MIN_DATES, len(names) / 2):
         return None
 
     def texts(name: str) -> list[str]:

@@ -11,13 +11,13 @@ from windtune.forecaster.fitting.evaluation import Attention, Explanation
 from windtune.models.learner import Predictor
 from windtune.models.learners.network_predictor import NetworkPredictor
 
-_MOST_CASES = 1500
-_MOST_INPUTS = 24  # each takes a pass over the data, so beyond this they are judged in groups
+_MAX_CASES = 1500
+_MAX_INPUTS = 24  # each takes a pass over the data, so beyond this they are judged in groups
 
 
 def explain(network: NetworkPredictor, panel: Panel, cases: Cases) -> Explanation:
     """From ``cases``, which the network was not fitted to."""
-    attention, sample = None, cases.thinned(_MOST_CASES)
+    attention, sample = None, cases.thinned(_MAX_CASES)
     if weights := network.attention(panel, cases):
         inputs = dict(zip(network.features.names, weights[0].tolist(), strict=False))
         attention = Attention(inputs=inputs, steps=weights[1].tolist())
@@ -53,7 +53,7 @@ def _inputs(panel: Panel) -> dict[str, list[int]]:
     place_of = {column.name: place for place, column in enumerate(plan.columns)}
     inputs = {f"{u}, {v}": [place_of.pop(u, 0), place_of.pop(v, 0)] for u, v in plan.components}
     inputs |= {name: [place] for name, place in place_of.items() if place and place not in rivals}
-    if len(inputs) > _MOST_INPUTS:
+    if len(inputs) > _MAX_INPUTS:
         groups = {"measured columns": plan.places("past"), "known ahead": plan.places("ahead")}
         inputs = {name: places for name, places in groups.items() if places}
     return {f"past {plan.target.name}": [0]} | inputs if plan.config.past_target else inputs

@@ -17,11 +17,11 @@ from windtune.forecaster.serving.profile import signals
 from windtune.models.plain import Floats
 
 _BLOCK_SECONDS = 7 * DAY  # over a week, a weather model's errors mostly cancel
-_LEAST_BLOCKS = 3  # on each side; a shorter change may be an outage
-_LEAST_CHANGE = 1.2  # the seasons move a power curve by less
-_LEAST_PEAK_CHANGE = 1.1
+_MIN_BLOCKS = 3  # on each side; a shorter change may be an outage
+_MIN_CHANGE = 1.2  # the seasons move a power curve by less
+_MIN_PEAK_CHANGE = 1.1
 _CURVE_BINS = 20
-_MOST_SHIFTS = 3
+_MAX_SHIFTS = 3
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ def at_present_level(panel: Panel) -> tuple[Panel, list[Shift]]:
     """The panel with each series' earlier targets rescaled, and the shifts that were found."""
     target, shifts = panel.target.copy(), []
     block = _BLOCK_SECONDS // panel.preparation.step
-    if panel.preparation.target.kind == "speed" or block < _LEAST_BLOCKS:
+    if panel.preparation.target.kind == "speed" or block < _MIN_BLOCKS:
         return panel, []
     for series, power in enumerate(target):
         wind = _best_wind(panel, series)
-        for _ in range(0 if wind is None else _MOST_SHIFTS):
+        for _ in range(0 if wind is None else _MAX_SHIFTS):
             if wind is None or not (found := _largest_shift(power, wind, block)):
                 break
             shifts.append(Shift(series, *found))
@@ -73,7 +73,7 @@ def _power_curve(power: Floats, wind: Floats) -> Floats:
 
 def _largest_shift(power: Floats, wind: Floats, block: int) -> tuple[int, float] | None:
     rows = np.flatnonzero(np.isfinite(power) & np.isfinite(wind))
-    least = _LEAST_BLOCKS * block
+    least = _MIN_BLOCKS * block
     if len(rows) < 2 * least:
         return None
     actual, expected = power[rows], _power_curve(power[rows], wind[rows])
@@ -93,9 +93,9 @@ def _largest_shift(power: Floats, wind: Floats, block: int) -> tuple[int, float]
     factor = float(np.median(after) / np.median(before))
     peaks = np.quantile(actual[cut:], 0.995) / np.quantile(actual[:cut], 0.995)
     low, high = np.quantile(before, [0.1, 0.9])
-    latest = np.median(after[-_LEAST_BLOCKS:])
-    fell = factor < 1 / _LEAST_CHANGE and peaks < 1 / _LEAST_PEAK_CHANGE and latest < low
-    rose = factor > _LEAST_CHANGE and peaks > _LEAST_PEAK_CHANGE and latest > high
+    latest = np.median(after[-_MIN_BLOCKS:])
+    fell = factor < 1 / _MIN_CHANGE and peaks < 1 / _MIN_PEAK_CHANGE and latest < low
+    rose = factor > _MIN_CHANGE and peaks > _MIN_PEAK_CHANGE and latest > high
     return (int(rows[cut]), factor) if fell or rose else None
 
 

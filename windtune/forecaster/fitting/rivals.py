@@ -13,7 +13,7 @@ from windtune.models.scaling import TargetScale
 
 # The names of an evaluation's other arrays, which a rival's must not replace.
 _RESERVED = ("series", "origins", "truth", "lower", "upper", "quantiles", "first_trial")
-_MOST_CASES_FOR_ERRORS = 20_000
+_MAX_CASES_FOR_ERRORS = 20_000
 
 
 def rival_forecasts(
@@ -49,7 +49,7 @@ def rival_forecasts(
 def _quantiles(dataset: Dataset, column: str, point: Floats) -> Floats:
     """Around a rival's ``point`` forecast of the test cases. Both are for the available plant."""
     panel, test = dataset.panel, dataset.split.test
-    known = dataset.split.known.thinned(_MOST_CASES_FOR_ERRORS)
+    known = dataset.split.known.thinned(_MAX_CASES_FOR_ERRORS)
     target, share = TargetScale.fit(panel, known), known_share(panel, known)
     earlier = panel.published(known, [column])[..., 0] / np.where(share > 0, share, np.nan)
     known = known.masked(np.isfinite(earlier))

@@ -17,7 +17,7 @@ from windtune.forecaster.serving.profile import Profile
 from windtune.objectives.metrics import Actuals, score
 
 NONE_MISSING = ""
-_MOST_VALUES = 50_000  # each source takes a pass of all members over the cases
+_MAX_VALUES = 50_000  # each source takes a pass of all members over the cases
 
 
 def scores_without_sources(
@@ -27,7 +27,7 @@ def scores_without_sources(
 
     Those with all sources, on the same sample of ``cases``, are under `NONE_MISSING`.
     """
-    panel, cases = dataset.panel, cases.thinned(_MOST_VALUES // len(cases.leads) + 1)
+    panel, cases = dataset.panel, cases.thinned(_MAX_VALUES // len(cases.leads) + 1)
     actuals = Actuals.at(panel, cases, capacity=dataset.capacity, levels=intervals.levels)
     stored, found = intervals.model_copy(update={"fitted_until": None}), {}
     for source in [NONE_MISSING, *panel.preparation.config.sources]:

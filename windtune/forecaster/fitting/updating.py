@@ -17,7 +17,7 @@ from windtune.data.panel import Panel
 from windtune.data.planning import capacities_of, with_offsets
 from windtune.data.preparation import Preparation, check_total
 from windtune.data.source_tables import Source, Tables, Weather, about, any_of
-from windtune.data.splits import LEAST_TRAINING_WINDOWS, well_known
+from windtune.data.splits import MIN_TRAINING_WINDOWS, well_known
 from windtune.data.to_panel import assemble, with_run_ages
 from windtune.errors import InputError
 from windtune.forecaster.fitting.level_shift import at_present_level
@@ -31,11 +31,11 @@ from windtune.forecaster.serving.profile import Profile
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.metrics import Actuals, Scores, score
-from windtune.objectives.task import LEAST_SCORED_WINDOWS
+from windtune.objectives.task import MIN_SCORED_WINDOWS
 
 _HELD_OUT_SHARE = 0.25  # the latest rows, on which the intervals are calibrated
 _SHORT_HISTORY = 0.75  # of the rows before; a moving window of a fixed length stays above it
-_MOST_SCORED_VALUES = 1_000_000
+_MAX_SCORED_VALUES = 1_000_000
 
 
 class Updated(TypedDict):
@@ -184,7 +184,7 @@ def _learnable(old: Preparation, tables: Tables, impossible: int, notes: list[st
     """The panel of the series that have enough data. The others become newcomers, with a note."""
     series = [name for name in old.series if name in tables.data]
     series += [name for name in tables.data if name not in old.series]
-    least, beyond = 2 * LEAST_TRAINING_WINDOWS, old.config.horizon
+    least, beyond = 2 * MIN_TRAINING_WINDOWS, old.config.horizon
     panel = assemble(_new_preparation(old, tables, series), tables, beyond=beyond).panel
     counts = np.bincount(panel.scorable(panel.issuable).series, minlength=len(series))
     if counts.max() < least:
@@ -252,7 +252,7 @@ def _calibration_split(panel: Panel, cases: Cases) -> tuple[Cases, Cases]:
     """The earlier cases, to fit a blend to, and the later ones, whose errors give the intervals."""
     cut = int(np.quantile(cases.origins, 1 - _HELD_OUT_SHARE))
     train, held_out = cases.within(0, cut), cases.within(cut, len(panel.time))
-    if len(train) < LEAST_TRAINING_WINDOWS or len(held_out) < LEAST_SCORED_WINDOWS:
+    if len(train) < MIN_TRAINING_WINDOWS or len(held_out) < MIN_SCORED_WINDOWS:
         raise InputError(
             f"Too few rows for a horizon of {panel.horizon}: the intervals cannot be calibrated. "
             "Give the whole history."
@@ -260,11 +260,11 @@ def _calibration_split(panel: Panel, cases: Cases) -> tuple[Cases, Cases]:
     # A series that begins after the cut is unknown to the rehearsal, and its errors say nothing.
     seen = well_known(train, panel)
     held_out = held_out[seen[held_out.series]] if seen[held_out.series].any() else held_out
-    if len(at_issue_times := panel.at_issue_times(held_out)) >= LEAST_SCORED_WINDOWS:
+    if len(at_issue_times := panel.at_issue_times(held_out)) >= MIN_SCORED_WINDOWS:
         held_out = at_issue_times
     # Whole times of issue are kept, since the series' dependence is measured within them.
     origins = np.random.default_rng(0).permutation(np.unique(held_out.origins))
-    most = _MOST_SCORED_VALUES // (len(cases.leads) * len(panel.names)) + 1
+    most = _MAX_SCORED_VALUES // (len(cases.leads) * len(panel.names)) + 1
     return train, held_out[np.isin(held_out.origins, origins[:most])]
 
 
@@ -273,7 +273,7 @@ def _old_scores(blend: Blend, intervals: Intervals, panel: Panel) -> tuple[int, 
     first = np.searchsorted(panel.time, intervals.fitted_until or panel.time[0], side="right")
     cases = panel.at_issue_times(panel.scorable(panel.issuable))
     cases = cases.within(max(int(first), blend.history), len(panel.time))
-    cases = cases.thinned(_MOST_SCORED_VALUES // len(cases.leads))
+    cases = cases.thinned(_MAX_SCORED_VALUES // len(cases.leads))
     if not len(cases):
         return 0, {}
     result = finished_forecast(blend, intervals, panel, cases)

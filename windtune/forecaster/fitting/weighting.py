@@ -23,12 +23,12 @@ Name = TypeVar("Name", bound=Hashable)
 
 NETWORK = "network"
 """The kind of all networks. The kind of any other model is its learner's name."""
-_MOST_OF_A_KIND = 2  # of trees or ridge; a third hardly ever got any weight
+_MAX_OF_A_KIND = 2  # of trees or ridge; a third hardly ever got any weight
 _ROUNDS = 20  # so weights come in steps of 5%
 _PARTS = 4  # for cross-validating the weights, each a stretch of time
 # A blend is scored some hundred times. Quantiles cost far more to score than points.
-_MOST_VALUES = {"points": 60_000, "quantiles": 15_000}
-_MOST_LEVELS = 11
+_MAX_VALUES = {"points": 60_000, "quantiles": 15_000}
+_MAX_LEVELS = 11
 _DAYS_IN_A_MONTH = 30
 
 
@@ -107,7 +107,7 @@ class Chooser:
         scores_quantiles = task.metric == "pinball" and all(
             forecast.quantiles is not None for forecast in forecasts.values()
         )
-        most = _MOST_VALUES["quantiles" if scores_quantiles else "points"]
+        most = _MAX_VALUES["quantiles" if scores_quantiles else "points"]
         self._cases = cases.thinned(most // len(cases.leads) + 1)
         places = self._cases.places_in(cases)
         self._forecasts = {
@@ -118,13 +118,13 @@ class Chooser:
             self._forecasts = _without_drift(
                 self._forecasts, dataset.panel, self._cases, median=task.forecast_goal.median
             )
-        step = -(-len(options.levels) // _MOST_LEVELS) or 1
+        step = -(-len(options.levels) // _MAX_LEVELS) or 1
         fewer = options.model_copy(update={"quantiles": options.levels[step // 2 :: step]})
         self._task = task.model_copy(update={"forecaster": fewer})
 
     def _has_room(self, members: Sequence[str], name: str) -> bool:
         kind = self._kinds[name]
-        most = self._task.forecaster.members if kind == NETWORK else _MOST_OF_A_KIND
+        most = self._task.forecaster.members if kind == NETWORK else _MAX_OF_A_KIND
         return sum(self._kinds[member] == kind for member in members) < most
 
     def weights(self, pool: Sequence[str], which: Array | slice = slice(None)) -> Weights:

@@ -8,7 +8,7 @@ import numpy as np
 from windtune.data.panel import Panel
 from windtune.data.preparation import Preparation
 
-_LEAST_SHARED_ROWS = 3
+_MIN_SHARED_ROWS = 3
 
 
 class StandIn(NamedTuple):
@@ -26,7 +26,7 @@ def stand_in(panel: Panel, newcomer: int, known: int, rows: int) -> StandIn | No
     own, found = panel.target[newcomer, :rows], {}
     for series, other in enumerate(panel.target[:known, :rows]):
         both = np.isfinite(own + other)
-        if both.sum() >= _LEAST_SHARED_ROWS and min(own[both].sum(), other[both].sum()) > 0:
+        if both.sum() >= _MIN_SHARED_ROWS and min(own[both].sum(), other[both].sum()) > 0:
             size = float(own[both].sum() / other[both].sum())
             found[StandIn(series, size)] = np.mean((own[both] - size * other[both]) ** 2)
     if not found:

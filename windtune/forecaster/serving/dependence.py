@@ -16,8 +16,8 @@ from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.quantiles import ANCHORS, MEAN_WEIGHTS, Forecast, normal_scores
 
-_MOST_VALUES = 200_000  # of the held-out forecasts; more would not change a correlation
-_LEAST_SUMS = 30
+_MAX_VALUES = 200_000  # of the held-out forecasts; more would not change a correlation
+_MIN_SUMS = 30
 _HALVINGS = 8
 
 
@@ -37,7 +37,7 @@ class Dependence(PlainData):
         """From forecasts of ``cases``, whose intervals should hold the share ``level``."""
         count, width = len(panel.names), len(cases.leads)
         origins = np.unique(cases.origins)
-        kept = np.random.default_rng(0).permutation(origins)[: _MOST_VALUES // (count * width) + 1]
+        kept = np.random.default_rng(0).permutation(origins)[: _MAX_VALUES // (count * width) + 1]
         chosen = np.isin(cases.origins, kept)
         result, cases = result[chosen], cases[chosen]
         truth = panel.truth(cases)
@@ -50,7 +50,7 @@ class Dependence(PlainData):
 
         groups = whole_fleets(cases, count)
         sums = truth[groups].sum(axis=1)
-        if count == 1 or np.isfinite(sums).sum() < _LEAST_SUMS:
+        if count == 1 or np.isfinite(sums).sum() < _MIN_SUMS:
             return measured
         low, high = -1.0, 1.0
         for _ in range(_HALVINGS):

@@ -12,7 +12,7 @@ from windtune.models.plain import Floats
 
 # The prior's standard deviation, chosen on the validation periods of six public data sets.
 _USUAL_DRIFT = 0.05
-_LEAST_BLOCKS = 10  # fewer say too little of the factor's own error
+_MIN_BLOCKS = 10  # fewer say too little of the factor's own error
 _FACTORS = (0.5, 1.5)  # beyond these the plant is down or the data is wrong, and that is no drift
 
 
@@ -25,7 +25,7 @@ def drift_factor(forecast: Floats, truth: Floats, blocks: Array, *, median: bool
         median: Minimise the absolute error, and not the squared one.
     """
     squares = np.bincount(blocks, forecast.astype(float) ** 2)
-    if np.count_nonzero(squares) < _LEAST_BLOCKS:
+    if np.count_nonzero(squares) < _MIN_BLOCKS:
         return 1.0
     products = np.bincount(blocks, forecast.astype(float) * truth)
     factor = products.sum() / squares.sum()

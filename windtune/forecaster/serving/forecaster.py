@@ -31,8 +31,8 @@ from windtune.forecaster.serving.table import forecast_table, total_cases, with_
 from windtune.models.levels import count_or_levels, levels_of
 from windtune.models.plain import Floats
 
-_MOST_SCENARIOS = 10_000
-_MOST_SCENARIO_VALUES = 100_000_000  # 800 MB
+_MAX_SCENARIOS = 10_000
+_MAX_SCENARIO_VALUES = 100_000_000  # 800 MB
 
 log = logging.getLogger("windtune")
 
@@ -162,8 +162,8 @@ class Forecaster:
                 "Run its experiment again with --quantiles."
             )
         if scenarios is not None:
-            if not isinstance(scenarios, int | np.integer) or not 0 < scenarios <= _MOST_SCENARIOS:
-                raise InputError(f"Ask for 1 to {_MOST_SCENARIOS:,} scenarios, not {scenarios!r}.")
+            if not isinstance(scenarios, int | np.integer) or not 0 < scenarios <= _MAX_SCENARIOS:
+                raise InputError(f"Ask for 1 to {_MAX_SCENARIOS:,} scenarios, not {scenarios!r}.")
             if self._intervals.dependence is None:
                 raise InputError("This forecaster gives scenarios after a `windtune update`.")
         return (
@@ -251,9 +251,9 @@ class Forecaster:
     ) -> pd.DataFrame:
         """``alike`` is (cases,), the known series whose errors each case's are taken to follow."""
         dependence = self._intervals.dependence
-        if cases.mask.size * scenarios > _MOST_SCENARIO_VALUES:
+        if cases.mask.size * scenarios > _MAX_SCENARIO_VALUES:
             raise InputError(
-                f"The scenarios would have over {_MOST_SCENARIO_VALUES:,} values. Ask for fewer, "
+                f"The scenarios would have over {_MAX_SCENARIO_VALUES:,} values. Ask for fewer, "
                 "or for fewer times of issue."
             )
         paths = np.empty((*cases.mask.shape, scenarios))

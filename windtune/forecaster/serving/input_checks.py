@@ -28,17 +28,17 @@ from windtune.models.scaling import TargetScale
 _RECENT_STEPS = 24  # at least; "most of them" is more than half
 # A run of equal values is a fault if it is this many times longer than training's.
 _OF_USUAL_RUN, _OF_LONGEST_RUN = 3, 2
-_LEAST_STUCK = {"measured": 8, "ahead": 3, "at rest": 48}
+_MIN_STUCK = {"measured": 8, "ahead": 3, "at rest": 48}
 # Knots are 1.94 times metres a second. The speed at part load moves by a quarter at most.
 _OTHER_SPEED_UNIT = 1.6
 _OF_WINDIEST_SPAN = 1.25
 # Other units differ by 100 or 1,000, and seasons by up to 3.
 _OTHER_UNIT = 8
 _NO_POWER = 0.02  # of the peak
-_LEAST_STEPS_OF_GOOD_WIND = 6
+_MIN_STEPS_OF_GOOD_WIND = 6
 _MONTHS_AS_DAYS = [days * DAY for days in (30, 31, 91, 92, 365, 366)]
-_OF_THE_LIMIT, _LEAST_STEPS_ABOVE = 1.1, 3  # gusts lift a turbine a little over its rating
-_MOST_CASES = 2000  # of a long list of times, a sample is checked
+_OF_THE_LIMIT, _MIN_STEPS_ABOVE = 1.1, 3  # gusts lift a turbine a little over its rating
+_MAX_CASES = 2000  # of a long list of times, a sample is checked
 
 
 def findings(
@@ -49,7 +49,7 @@ def findings(
     Without a ``profile``, only what needs no comparison with training is checked.
     """
     panel, found = assembled.panel, dict[tuple[int, str, str], str]()
-    sample = cases.thinned(_MOST_CASES)
+    sample = cases.thinned(_MAX_CASES)
     for series, origin in zip(sample.series.tolist(), sample.origins.tolist(), strict=True):
         known = profile.columns[series] if profile and series < len(profile.columns) else {}
         for column, kind, text in _at_origin(assembled, series, origin, known, history):
@@ -64,7 +64,7 @@ def outgrown(panel: Panel, cases: Cases, target: TargetScale) -> list[str]:
         origin, limit = cases.origins[cases.series == series][-1], target.high[series]
         recent = panel.target[series, max(origin + 1 - SPANS[1], 0) : origin + 1]
         above = recent[recent > _OF_THE_LIMIT * limit]
-        if limit > 0 and len(above) >= _LEAST_STEPS_ABOVE:
+        if limit > 0 and len(above) >= _MIN_STEPS_ABOVE:
             found.append(
                 f"{about(panel.names[series])}{plan.target.name} has lately reached "
                 f"{above.max():g}, and this forecaster never gives over {limit:g}. If the plant "
@@ -145,12 +145,12 @@ def _stuck(values: Floats, is_ahead: bool, profile: ColumnProfile | None) -> str
     if not len(lengths):
         return None
     if profile is None:
-        limit = _LEAST_STUCK["at rest"] if repeated[-1] else np.inf
+        limit = _MIN_STUCK["at rest"] if repeated[-1] else np.inf
     elif profile.rests_at(repeated[-1]) and profile.longest_run > _OF_USUAL_RUN * profile.usual_run:
-        limit = max(_OF_LONGEST_RUN * profile.longest_run, _LEAST_STUCK["at rest"])
+        limit = max(_OF_LONGEST_RUN * profile.longest_run, _MIN_STUCK["at rest"])
     else:
         limit = max(
-            _OF_USUAL_RUN * profile.usual_run, _LEAST_STUCK["ahead" if is_ahead else "measured"]
+            _OF_USUAL_RUN * profile.usual_run, _MIN_STUCK["ahead" if is_ahead else "measured"]
         )
     if lengths[-1] < limit:
         return None
@@ -192,7 +192,7 @@ def _in_radians(degrees: Floats, profile: ColumnProfile) -> bool:
 def _tiny_in_good_wind(power: Floats, good_wind: Array, target: ColumnProfile) -> bool:
     """Megawatts for kilowatts look like an outage, but for their rising with the wind."""
     produced = power[good_wind & np.isfinite(power)]
-    if len(produced) < _LEAST_STEPS_OF_GOOD_WIND:
+    if len(produced) < _MIN_STEPS_OF_GOOD_WIND:
         return False
     return bool(
         produced.min() > 0 and np.ptp(produced) and np.nanmax(power) < _NO_POWER * target.high

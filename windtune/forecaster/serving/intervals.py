@@ -34,7 +34,7 @@ _RECENT_SECONDS = 30 * DAY  # several spells of weather, and still one season
 _RECENT_STEPS = (100, 2000)  # with fewer a quantile is noise, and more would slow a forecast down
 _UPDATES_IN_RECENT = 30  # so once a day, and forecasts in between share the work
 _HALF_TRUST = 0.1  # errors over this share of the recent steps move the stretch half the way
-_LEAST_ERRORS = 30
+_MIN_ERRORS = 30
 _STRETCHES = (0.4, 4.0)  # beyond these the forecaster is broken, and should be updated
 # Neighbouring origins make nearly the same errors. These strides do not fall in step with the day.
 _STRIDES = (1, 5, 11)
@@ -234,7 +234,7 @@ class Intervals(PlainData):
             group, factors = recent.ends == end, np.ones(count)
             start, factors[recent.cases.series[group]] = recent.starts[group][0], factor[group]
             case, lead = np.nonzero(measured & (origins[:, None] >= start) & (rows <= end))
-            if len(case) >= _LEAST_ERRORS:
+            if len(case) >= _MIN_ERRORS:
                 needed = margins.needed(truth[case, :, lead] @ (1 / factors), (case, lead))
                 share = (end - start) / recent_steps(panel.preparation.step)
                 stretch[group] = _adapted(self.stretch, self.stretch * needed, self.level, share)
@@ -306,7 +306,7 @@ class _Margins(NamedTuple):
 
 def _adapted(stored: float, needed: Floats, level: float, share: float) -> float:
     """The stored stretch, moved towards what was ``needed`` in a ``share`` of the recent steps."""
-    if len(needed) < _LEAST_ERRORS:
+    if len(needed) < _MIN_ERRORS:
         return stored
     return stored * (_covering(needed, level) / stored) ** (share / (share + _HALF_TRUST))
 

@@ -19,7 +19,7 @@ from windtune.data.source_tables import Tables, about, any_of
 from windtune.data.to_panel import Assembled, assemble
 from windtune.errors import InputError
 
-_MOST_STEPS_PAST_THE_DATA = 100_000  # a time further on is a slip, and would fill the memory
+_MAX_STEPS_PAST_THE_DATA = 100_000  # a time further on is a slip, and would fill the memory
 _STEPS_BEFORE_AN_END = 24  # a series that lacks most of these is sparse, and its end means little
 
 
@@ -65,7 +65,7 @@ def request(
     # Without a time, the next one of issue_at may be wanted, which comes within a long day.
     wanted = last + (DAY + 3600 if plan.config.issue_at else 0) if moments is None else moments[-1]
     late = int(max((wanted - last) // plan.step + 1, 0))
-    if late > _MOST_STEPS_PAST_THE_DATA:
+    if late > _MAX_STEPS_PAST_THE_DATA:
         raise InputError(f"The time of issue is long after the data's end, {plan.stamp(last)}.")
     beyond = plan.config.horizon + late
     served = with_offsets(plan.model_copy(update={"series": names}), data, problems)

@@ -14,7 +14,7 @@ from windtune.models.plain import Floats, PlainData
 SPANS = (24, 168, 720)
 """Steps over which a column's level is compared: in hours, a day, a week and a month."""
 _PART_LOAD = (0.2, 0.8)  # of the peak; here the power curve is steep, and so pins the speed down
-_LEAST_AT_PART_LOAD = 12
+_MIN_AT_PART_LOAD = 12
 _NEAR_A_LIMIT = 0.03  # of the range; a column may rest there for long, as power does in a calm
 
 
@@ -51,7 +51,7 @@ def speed_at_part_load(speed: Floats, power: Floats, peak: float) -> float | Non
     """The median, if there are enough such rows. Unlike the mean speed, it has no seasons."""
     chosen = speed[(power > _PART_LOAD[0] * peak) & (power < _PART_LOAD[1] * peak)]
     chosen = chosen[np.isfinite(chosen)]
-    return float(np.median(chosen)) if len(chosen) >= _LEAST_AT_PART_LOAD else None
+    return float(np.median(chosen)) if len(chosen) >= _MIN_AT_PART_LOAD else None
 
 
 class ColumnProfile(PlainData):

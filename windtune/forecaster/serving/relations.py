@@ -17,7 +17,7 @@ from windtune.data.preparation import Preparation
 from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.quantiles import ANCHORS
 
-_MOST_SAMPLES = 5000  # plenty for a few dozen coefficients
+_MAX_SAMPLES = 5000  # plenty for a few dozen coefficients
 _RIDGE = 1e-3  # of each variance, since some inputs all but repeat each other
 _LAG = 3  # a wind's memory fades more slowly than its correlation over one step suggests
 
@@ -64,9 +64,9 @@ class Relations(PlainData):
     def fit(cls, panel: Panel, cases: Cases, series: int, rows: int) -> Self | None:
         """From ``cases``, which lie in the first ``rows`` rows; None if the series has too few."""
         plan, target = panel.preparation, panel.target[series, :rows]
-        own = cases[cases.series == series].thinned(_MOST_SAMPLES)
+        own = cases[cases.series == series].thinned(_MAX_SAMPLES)
         case, place = np.nonzero(own.mask)
-        chosen = np.random.default_rng(0).permutation(len(case))[:_MOST_SAMPLES]
+        chosen = np.random.default_rng(0).permutation(len(case))[:_MAX_SAMPLES]
         origins, leads = own.origins[case[chosen]], own.leads[place[chosen]]
         if len(origins) < 2 * _LAG:
             return None

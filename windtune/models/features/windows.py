@@ -16,7 +16,7 @@ from windtune.models.plain import Floats
 
 CASES_AT_ONCE = 2048
 """So many windows are small enough to hold at once."""
-_MOST_VALUES = 1_000_000_000  # 4 GB
+_MAX_VALUES = 1_000_000_000  # 4 GB
 _CACHED_BYTES = 256 * 1024**2  # the windows of a million rows take most of it
 _STEPS_IN_CPU_CACHE = 4000
 
@@ -44,9 +44,9 @@ class Windows:
         self._block = 1 + self._rows * (1 + self._vintages)
         self._each_neighbour = self._config.past_target + len(features.shared)
         width = features.own + inputs.neighbours * self._each_neighbour + inputs.series
-        if count * self._block * width > _MOST_VALUES:
+        if count * self._block * width > _MAX_VALUES:
             raise InputError(
-                f"The inputs would have over {_MOST_VALUES:,} values. Use a longer step, a shorter "
+                f"The inputs would have over {_MAX_VALUES:,} values. Use a longer step, a shorter "
                 "period, or fewer inputs or neighbours."
             )
         blocks = np.empty((count, self._block, width), np.float32)

@@ -7,7 +7,7 @@ from windtune.models.learners.arima import Arima
 from windtune.models.learners.climatology import Climatology
 from windtune.models.learners.network import NetworkLearner
 from windtune.models.learners.persistence import Persistence
-from windtune.models.learners.regressors import MOST_CASES, Regressor
+from windtune.models.learners.regressors import MAX_CASES, Regressor
 from windtune.models.learners.ridge import Ridge
 from windtune.models.learners.rivals import Rivals
 from windtune.models.learners.trees import Trees
@@ -24,7 +24,7 @@ LEARNERS: dict[str, Learner] = {
     "boosted_ridge": Trees("linear"),
     "rivals": Rivals(),
     "arima": Arima(),
-    **{kind: Regressor(kind) for kind in MOST_CASES},
+    **{kind: Regressor(kind) for kind in MAX_CASES},
     **{name: NetworkLearner(network) for name, network in NETWORKS.items()},
 }
 """By name. All but the networks and ``rivals`` can be named in ``forecaster.baselines``."""

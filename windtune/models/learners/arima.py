@@ -15,7 +15,7 @@ from windtune.models.scaling import TargetScale
 Order = tuple[int, int, int]
 
 _ORDERS: tuple[Order, ...] = ((1, 0, 1), (2, 0, 1), (3, 0, 2), (1, 1, 1), (2, 1, 2))
-_MOST_STEPS = 5000  # a handful of parameters needs no more, and each fit takes about a second
+_MAX_STEPS = 5000  # a handful of parameters needs no more, and each fit takes about a second
 _RUN_IN = 500  # steps after which the Kalman filter has forgotten where it began
 
 
@@ -72,7 +72,7 @@ class Arima(Learner):
         target, orders, parameters, used = TargetScale.fit(panel, cases), [], [], 0
         for series in range(len(panel.names)):
             own = cases[cases.series == series]
-            rows = np.unique((own if len(own) else cases).rows)[-_MOST_STEPS:]
+            rows = np.unique((own if len(own) else cases).rows)[-_MAX_STEPS:]
             values = np.full(rows[-1] - rows[0] + 1, np.nan)
             values[rows - rows[0]] = _scaled(panel, target, series)[rows]
             models = {order: _model(values, order) for order in _ORDERS}

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 TRAINING_DEFAULTS = {"epochs": 20, "patience": 3, "average_weights": True, "seed": 0}
 # With fewer windows an epoch is too few steps, and more gain too little for their time.
 _WINDOWS_PER_EPOCH = (3000, 10_000)
-_MOST_CASES_AT_ONCE = 100_000  # a fleet has millions, whose temporary arrays would take gigabytes
+_MAX_CASES_AT_ONCE = 100_000  # a fleet has millions, whose temporary arrays would take gigabytes
 _CHECKS_IN_A_CYCLE = 5  # a cycle cannot stop early, so it is validated only for the pruner's sake
 
 
@@ -87,7 +87,7 @@ class NetworkLearner(Learner):
         windows, target = self._windows(panel, cases, settings), TargetScale.fit(panel, cases)
         path = paths.fit_path(windows, panel, cases, target, settings, validation)
         start = path.forecast(windows, cases)
-        sample = cases.thinned(_MOST_CASES_AT_ONCE)
+        sample = cases.thinned(_MAX_CASES_AT_ONCE)
         left = target.scaled(panel.truth(sample), sample) - start[sample.places_in(cases)]
         untrained = NetworkPredictor(
             settings={**settings, "network": self._network.name, **paths.settled(path)},
@@ -150,8 +150,8 @@ def _training_set(
 
     network = model.blueprint.network
     truth, low, high = np.empty((3, *cases.mask.shape), "f4")
-    for first in range(0, len(cases), _MOST_CASES_AT_ONCE):
-        part = slice(first, first + _MOST_CASES_AT_ONCE)
+    for first in range(0, len(cases), _MAX_CASES_AT_ONCE):
+        part = slice(first, first + _MAX_CASES_AT_ONCE)
         truth[part], low[part], high[part] = _as_outputs(model, panel, cases[part], start[part])
     per_epoch = len(cases)
     if network.sequence_readout:

@@ -22,7 +22,7 @@ from windtune.models.scaling import TargetScale
 Kind = Literal["svr", "knn", "random_forest", "bagging"]
 
 _LOOKBACK = 6
-MOST_CASES: dict[Kind, int] = {
+MAX_CASES: dict[Kind, int] = {
     "svr": 6000,
     "knn": 20_000,
     "random_forest": 15_000,
@@ -92,7 +92,7 @@ class Regressor(Learner):
         # They fit all leads at once, so they get the cases that lack the fewest.
         measured = cases.mask.sum(axis=1)
         sample = cases[measured >= np.median(measured)]
-        sample = sample.thinned(int(MOST_CASES[self._kind] / np.sqrt(fits)))
+        sample = sample.thinned(int(MAX_CASES[self._kind] / np.sqrt(fits)))
         truth = np.where(sample.mask, panel.truth(sample), target.mean[sample.series, None])
         return SamplePredictor(
             settings={},

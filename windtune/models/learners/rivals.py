@@ -11,7 +11,7 @@ from windtune.models.plain import Floats, Numbers
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 
-_MOST_CASES = 20_000
+_MAX_CASES = 20_000
 
 
 def usable_rivals(plan: Preparation) -> list[str]:
@@ -57,7 +57,7 @@ class Rivals(Learner):
 
         if not usable_rivals(panel.preparation):
             raise InputError("No column is in both data.rivals and data.known_ahead.")
-        sample = cases.thinned(_MOST_CASES)
+        sample = cases.thinned(_MAX_CASES)
         errors = (_of_whole_plants(panel, sample) - panel.truth(sample)[..., None])[sample.mask]
         errors = errors / (np.linalg.norm(errors) or 1.0)
         # The last row asks for a sum of 1. Scaling to exactly that keeps the optimum.

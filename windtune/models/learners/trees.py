@@ -33,9 +33,9 @@ from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS, Forecast
 from windtune.models.scaling import TargetScale
 
-_MOST_ROWS = 150_000  # a few seconds for a booster
+_MAX_ROWS = 150_000  # a few seconds for a booster
 _ROWS_PER_TARGET = 3  # the leads that reach one target share most of what they can teach
-_MOST_ROUNDS = 600
+_MAX_ROUNDS = 600
 _PATIENCE = 1.5  # in rounds times the learning rate
 _BOOSTERS_FOR_QUANTILES = 3
 _BLOCKS_PER_BOOSTER = 16  # long enough that weather does not carry over, and in every season
@@ -124,7 +124,7 @@ def _sample(
     settings: Hyperparameters,
 ) -> tuple[Cases, _Rows]:
     span = len(panel.names) * (np.ptp(cases.origins) + len(cases.leads))
-    most = min(_MOST_ROWS, _ROWS_PER_TARGET * span)
+    most = min(_MAX_ROWS, _ROWS_PER_TARGET * span)
     cases = cases.thinned(most)
     case, place = np.nonzero(cases.mask)
     if len(case) > most:
@@ -168,7 +168,7 @@ def _boost(
     return lightgbm.train(
         options,
         data,
-        _MOST_ROUNDS,
+        _MAX_ROUNDS,
         valid_sets=[data.create_valid(held_out.x, held_out.y)],
         callbacks=[lightgbm.early_stopping(patience, verbose=False), stop_at_the_deadline],
     )

@@ -26,7 +26,7 @@ from windtune.models.scaling import TargetScale
 
 _ONNX_OPSET = 17  # ONNX Runtime has read it since 1.13
 _TOLERANCE = 1e-3  # on outputs of about 1; a sound export is within 1e-5
-_MOST_CAUSE_CHARACTERS = 400  # ONNX Runtime appends the whole node
+_MAX_CAUSE_CHARACTERS = 400  # ONNX Runtime appends the whole node
 
 
 def _fixed_dense(x: Tensor, kernel: Floats, bias: Floats, name: str) -> Tensor:
@@ -96,7 +96,7 @@ def _export_error(name: str, form: str, cause: str) -> InputError:
     if _plugins.is_reference(name):
         name = _plugins.defined_at(name)
         remedy = "Each layer must be one that can be, and must not be random in a forecast."
-    cause = textwrap.shorten(cause, _MOST_CAUSE_CHARACTERS).rstrip(".")
+    cause = textwrap.shorten(cause, _MAX_CAUSE_CHARACTERS).rstrip(".")
     return InputError(f"The network {name} cannot be exported as {form}. {cause}. {remedy}")
 
 

@@ -18,7 +18,7 @@ from windtune.models.training.keras_engine import KerasEngine
 
 # Outputs are computed in batches of about this many steps, so memory does not follow the lookback.
 _STEPS_PER_BATCH = 3072
-_LEAST_BATCH = 16
+_MIN_BATCH = 16
 _WARM_UP = 0.2  # the share of a one-cycle schedule in which the rate rises
 _FIRST_RATE = 0.04  # of the highest
 
@@ -80,7 +80,7 @@ class Evaluator:
 
     def outputs(self, weights: Floats, cases: Cases) -> Floats:
         """(cases, leads * outputs)"""
-        size = max(_STEPS_PER_BATCH // self.blueprint.steps, _LEAST_BATCH)
+        size = max(_STEPS_PER_BATCH // self.blueprint.steps, _MIN_BATCH)
         flat = _floats(weights)
         batches, shape = _in_batches(np.arange(len(cases)), size), self.blueprint.shape
         outputs = np.empty((*batches.shape, shape.leads * shape.outputs), np.float32)

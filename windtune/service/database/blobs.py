@@ -19,7 +19,7 @@ from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import DatabaseFault
 from windtune.service.database.transaction import Transaction
 
-_MOST_BYTES = 900 * 1024**2  # a value holds 1 GB, in PostgreSQL and in SQLite
+_MAX_BYTES = 900 * 1024**2  # a value holds 1 GB, in PostgreSQL and in SQLite
 _PIECE_BYTES = 256 * 1024  # 3 s at 1 Mbit/s, well within the idle limit
 _PROGRESS_SECONDS = 5  # quicker transfers say nothing
 
@@ -34,9 +34,9 @@ def put(tx: Transaction, key: str, content: bytes) -> str:
 
     Call it before locking any row, since others would have to wait for the upload.
     """
-    if len(content) > _MOST_BYTES:
+    if len(content) > _MAX_BYTES:
         raise InputError(
-            f"{len(content) >> 20} MB is more than the {_MOST_BYTES >> 20} MB that one item in the "
+            f"{len(content) >> 20} MB is more than the {_MAX_BYTES >> 20} MB that one item in the "
             "database may have. Use a longer step, a shorter period or fewer inputs."
         )
     if size(tx, key) is not None:

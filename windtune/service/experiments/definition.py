@@ -26,8 +26,8 @@ from windtune.objectives.task import ForecastTask
 
 FORMAT_VERSION = 3
 _TASK_TABLES = tuple(ForecastTask.model_fields)
-_MOST_STUDIES = 2000
-_MOST_TREE_TRIALS = 50  # unless more are asked for; a dozen settings need no more
+_MAX_STUDIES = 2000
+_MAX_TREE_TRIALS = 50  # unless more are asked for; a dozen settings need no more
 _SEEDS_APART = 1000  # which leaves each repeat room for the seeds of its final fit
 _PRUNERS = ("median", "halving", "hyperband", "none")
 _DEEPEST = 20  # tables and lists within each other; a grid's values lie six deep
@@ -102,8 +102,8 @@ class SearchConfig(Settings):
 
     @model_validator(mode="after")
     def _few_enough(self) -> Self:
-        if len(self.samplers) * self.repeats > _MOST_STUDIES:
-            raise InputError(f"Samplers times repeats may be at most {_MOST_STUDIES:,}.")
+        if len(self.samplers) * self.repeats > _MAX_STUDIES:
+            raise InputError(f"Samplers times repeats may be at most {_MAX_STUDIES:,}.")
         return self
 
 
@@ -160,7 +160,7 @@ class Experiment(ForecastTask):
     @property
     def tree_trials(self) -> int:
         """The most trials of each of the `learner_studies`."""
-        return self.forecaster.tree_trials or min(-(-self.search.trials // 2), _MOST_TREE_TRIALS)
+        return self.forecaster.tree_trials or min(-(-self.search.trials // 2), _MAX_TREE_TRIALS)
 
     def seed(self, repeat: int) -> int:
         """All samplers of one repeat share it, for sampling and for training."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from windtune.errors import InputError
 
-_MOST_CHARACTERS = 60  # of up to four bytes each, within the 255 that a file's name may have
+_MAX_CHARACTERS = 60  # of up to four bytes each, within the 255 that a file's name may have
 
 
 def results_folder(out: str | os.PathLike[str] | None, name: str) -> Path:
@@ -28,7 +28,7 @@ def results_folder(out: str | os.PathLike[str] | None, name: str) -> Path:
 
 def _default_folder(name: str) -> Path:
     """Names may differ only in punctuation, in case, or past the length that a folder keeps."""
-    plain = Path("results", re.sub(r"[^\w.-]+|^\.+", "_", name)[:_MOST_CHARACTERS])
+    plain = Path("results", re.sub(r"[^\w.-]+|^\.+", "_", name)[:_MAX_CHARACTERS])
     own = plain.with_name(f"{plain.name}-{hashlib.sha256(name.encode()).hexdigest()[:8]}")
     try:
         owner = json.loads((plain / "report.json").read_bytes())["name"]

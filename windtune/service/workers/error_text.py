@@ -9,7 +9,7 @@ from windtune.errors import InputError
 from windtune.service.database import urls
 
 _FRAMES = 8  # the innermost ones, where the cause is
-_MOST_CHARACTERS = 3000
+_MAX_CHARACTERS = 3000
 
 
 def storable(text: str, url: URL) -> str:
@@ -24,4 +24,4 @@ def failure_text(error: BaseException, url: URL) -> str:
     lines = traceback.format_exception(error, limit=-_FRAMES)
     if place := place_in_own_code(error):  # which may lie above those frames
         lines.append(f"In your code, it came from {place}.\n")
-    return storable("".join(lines), url)[-_MOST_CHARACTERS:]
+    return storable("".join(lines), url)[-_MAX_CHARACTERS:]

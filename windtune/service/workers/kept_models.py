@@ -20,8 +20,8 @@ from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import study_time
 from windtune.service.studies import optuna_rows
 
-_MOST_TRIALS_LOOKED_AT = 1000  # for distinct settings; the rest are too poor to matter
-_MOST_OF_A_KIND = 50  # among which a blend is chosen; more would only follow the validation's noise
+_MAX_TRIALS_LOOKED_AT = 1000  # for distinct settings; the rest are too poor to matter
+_MAX_OF_A_KIND = 50  # among which a blend is chosen; more would only follow the validation's noise
 _MODELS = f"""{catalog.TRIALS} JOIN trial_values v ON v.trial_id = t.trial_id
     JOIN trial_system_attributes a ON a.trial_id = t.trial_id
     JOIN wt_models m ON a.key = 'artifacts:' || m.artifact AND m.experiment = w.experiment
@@ -124,7 +124,7 @@ def best_trials(tx: Transaction, experiment: ExperimentRow) -> list[BestTrial]:
             WHERE w.experiment = :name AND COALESCE(w.learner, '') = :learner
             AND t.state = 'COMPLETE' AND v.value IS NOT NULL
             ORDER BY :sign * v.value, t.trial_id NOT IN :kept, t.trial_id
-            LIMIT {_MOST_TRIALS_LOOKED_AT}""",
+            LIMIT {_MAX_TRIALS_LOOKED_AT}""",
             name=experiment.name,
             learner=learner or "",
             sign=experiment.sign,
@@ -136,7 +136,7 @@ def best_trials(tx: Transaction, experiment: ExperimentRow) -> list[BestTrial]:
             if all((params, row.repeat) != (other.params, other.repeat) for other in own):
                 where = {"repeat": row.repeat, "artifact": artifact_of.get(row.trial_id)}
                 own.append(BestTrial(params=params, value=row.value, learner=learner, **where))
-            if len(own) == _MOST_OF_A_KIND:
+            if len(own) == _MAX_OF_A_KIND:
                 break
         found += own
     return found

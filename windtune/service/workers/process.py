@@ -28,7 +28,7 @@ from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, claim, open_experiments
 from windtune.service.workers.messages import RECYCLE, Message, Orders, WorkerSettings, unpacked
 
-_MOST_GROWTH = 500 * 1024**2  # some fifty compiled models, which a fresh process must compile again
+_MAX_GROWTH = 500 * 1024**2  # some fifty compiled models, which a fresh process must compile again
 _EXPERIMENTS_HELD = 3  # each with its data in memory
 _LOOK_SECONDS = 0.1  # how often an idle worker looks for jobs of a final fit
 _LONGEST_PAUSE = 1.0  # between its claims, which take a lock
@@ -163,7 +163,7 @@ def _serve(worker: Identity, plugins: Plugins, supervisor: _ToSupervisor) -> Non
             runner.run(claimed)
         memory = psutil.Process().memory_info().rss
         settled = settled or memory
-        if memory > settled + max(_MOST_GROWTH, settled // 2):
+        if memory > settled + max(_MAX_GROWTH, settled // 2):
             os._exit(RECYCLE)
 
 

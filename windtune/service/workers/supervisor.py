@@ -36,16 +36,16 @@ from windtune.service.workers.messages import RECYCLE, CodeCheck, Orders, Worker
 _TICK = 0.1  # a dead process is replaced within this time
 _LOOK_SECONDS = 0.3  # between two looks at the experiments' progress
 _LOOK_SHARE = 0.05  # of the time, where looks are slow
-_MOST_LOOK_SECONDS = 10  # a look that an outage held up says nothing about the next one
+_MAX_LOOK_SECONDS = 10  # a look that an outage held up says nothing about the next one
 _BEAT_SECONDS = 2.0  # many beats fit into the grace, so a few may be late
 _SIGNAL_SECONDS = 2.0  # the most between a scheduler's signals to the processes of one job
 _RETURN_SECONDS = 10  # that others get to reconnect after an outage
 _REPEAT_SECONDS = 30  # all processes meet the same outage, and one message is enough
-_MOST_MEMORY_SHARE = 0.85  # the rest is for this process, the libraries, and growth between looks
-_MOST_FALSE_STARTS = 5  # for each process
+_MAX_MEMORY_SHARE = 0.85  # the rest is for this process, the libraries, and growth between looks
+_MAX_FALSE_STARTS = 5  # for each process
 # A job of the final fit trains to the end and reports no epochs, so it gets longer than a trial.
 _JOB_FACTOR = 24
-_LEAST_JOB_SECONDS = 3600
+_MIN_JOB_SECONDS = 3600
 
 
 def grace_seconds() -> float:
@@ -176,7 +176,7 @@ class Supervisor:
                     if not self._has_work(db, names, wait=wait):
                         return
                     pause = (time.monotonic() - now) / _LOOK_SHARE
-                    next_look = now + min(max(_LOOK_SECONDS, pause), _MOST_LOOK_SECONDS)
+                    next_look = now + min(max(_LOOK_SECONDS, pause), _MAX_LOOK_SECONDS)
             except Unreachable as error:
                 self._warn(f"{error} Waiting for it.")
                 time.sleep(5 * _TICK)
@@ -247,7 +247,7 @@ class Supervisor:
             self._false_starts += not child.is_ready or (code > 0 and code != RECYCLE)
             cause = cause_of_death(code)
             self._bury(child, None if code == RECYCLE else child.fault or cause)
-            if self._false_starts > _MOST_FALSE_STARTS * len(self._children):
+            if self._false_starts > _MAX_FALSE_STARTS * len(self._children):
                 raise SearchFailed(f"Workers keep dying before their first trial. {cause}")
             self._children[place] = self._spawn(child.gpu)
 
@@ -259,7 +259,7 @@ class Supervisor:
         if self._workers is not None or len(self._children) == 1:
             return
         largest = max(child.own_memory() for child in self._children)
-        if largest * len(self._children) > _MOST_MEMORY_SHARE * self._memory:
+        if largest * len(self._children) > _MAX_MEMORY_SHARE * self._memory:
             surplus = min(self._children, key=Child.own_memory)
             self._children.remove(surplus)
             surplus.kill()
@@ -334,4 +334,4 @@ def _patience(lease: WorkerRow) -> float:
         return math.inf
     if lease.task == "trial":
         return lease.trial_timeout
-    return max(_JOB_FACTOR * lease.trial_timeout, _LEAST_JOB_SECONDS)
+    return max(_JOB_FACTOR * lease.trial_timeout, _MIN_JOB_SECONDS)

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 Objective = Callable[[optuna.Trial], Any]
 
-_MOST_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the rest
+_MAX_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the rest
 
 
 class ExperimentRunner:
@@ -181,7 +181,7 @@ class ExperimentRunner:
             raise
         except Exception as error:
             summary = storable(f"{type(error).__name__}: {error}", self._db.url)
-            set_attribute("error", summary[:_MOST_ERROR_CHARACTERS])
+            set_attribute("error", summary[:_MAX_ERROR_CHARACTERS])
             set_attribute("traceback", failure_text(error, self._db.url))
             if isinstance(error, InputError):  # a mistake, which others are likely to repeat
                 log.warning("A trial failed: %s", storable(str(error), self._db.url))

@@ -13,7 +13,7 @@ from windtune.data.reading.grids.points import NEAR_KM
 from windtune.data.reading.grids.process import GridProcess
 from windtune.data.reading.grids.samples import (
     LONE,
-    MOST_VALUES,
+    MAX_VALUES,
     Field,
     Point,
     SampleRequest,
@@ -42,7 +42,7 @@ class Grids:
         self._process = GridProcess()
         self._files: list[tuple[Path, Samples]] = []
         self._formats: set[str] = set()
-        self._room = MOST_VALUES
+        self._room = MAX_VALUES
 
     def add(self, path: Path, file: GridFile) -> None:
         request = SampleRequest(

@@ -9,7 +9,7 @@ import xarray as xr
 
 from windtune.data.columns import Array, words
 from windtune.data.reading.grids.samples import SampleRequest
-from windtune.data.reading.long_form import HOURS_AHEAD, MOST_HOURS_AHEAD, is_identifier
+from windtune.data.reading.long_form import HOURS_AHEAD, MAX_HOURS_AHEAD, is_identifier
 from windtune.errors import InputError
 
 _ISSUED = re.compile(
@@ -70,11 +70,11 @@ def _is_time(name: str, variable: xr.Variable) -> bool:
 
 def _counts_hours_ahead(name: str, axis: xr.Variable) -> bool:
     """Whether an axis of small numbers is named like a time, or measured in a unit of time."""
-    if axis.dtype.kind not in "iuf" or np.any(axis.values > 3600 * MOST_HOURS_AHEAD):
+    if axis.dtype.kind not in "iuf" or np.any(axis.values > 3600 * MAX_HOURS_AHEAD):
         return False
     in_units_of_time = _UNIT_OF_TIME.fullmatch(str(axis.attrs.get("units", "")).lower())
     named = HOURS_AHEAD.fullmatch(words(name)) or words(name) in ("time", "forecast time")
-    return bool(in_units_of_time or (named and np.all(axis.values <= MOST_HOURS_AHEAD)))
+    return bool(in_units_of_time or (named and np.all(axis.values <= MAX_HOURS_AHEAD)))
 
 
 def axes_of(dataset: xr.Dataset, name: str, request: SampleRequest) -> Axes | None:

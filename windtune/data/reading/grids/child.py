@@ -17,7 +17,7 @@ import psutil
 from windtune.data.reading.grids.samples import SAMPLE, Collector, Contents, SampleRequest, Samples
 from windtune.errors import InputError
 
-_MOST_MEMORY = 4 * 1024**3  # bytes, beyond what the libraries take
+_MAX_MEMORY = 4 * 1024**3  # bytes, beyond what the libraries take
 _SLOWEST_READ = 2e6  # bytes a second; one point of a compressed grid may take unpacking all of it
 
 
@@ -37,7 +37,7 @@ def _limit_memory() -> None:
     with contextlib.suppress(ImportError, ValueError, OSError):  # not every system can
         import resource
 
-        most = psutil.Process().memory_info().vms + _MOST_MEMORY
+        most = psutil.Process().memory_info().vms + _MAX_MEMORY
         resource.setrlimit(resource.RLIMIT_AS, (most, most))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 

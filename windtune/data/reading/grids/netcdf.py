@@ -13,7 +13,7 @@ from windtune.data.reading.grids.axes import Axes, axes_of, is_coordinate, is_le
 from windtune.data.reading.grids.points import check_size, nearest_points
 from windtune.data.reading.grids.samples import (
     LONE,
-    MOST_POINTS,
+    MAX_POINTS,
     Collector,
     Field,
     SampleRequest,
@@ -61,10 +61,10 @@ def _check_dimensions(path: str) -> None:
     """xarray loads each dimension's coordinates on opening, however many a file claims."""
     with netCDF4.Dataset(path) as file:
         for name, dimension in file.dimensions.items():
-            if len(dimension) > MOST_POINTS:
+            if len(dimension) > MAX_POINTS:
                 raise InputError(
                     f"Its dimension {name!r} has {len(dimension):,} steps, and the limit is "
-                    f"{MOST_POINTS:,}. Cut out a part."
+                    f"{MAX_POINTS:,}. Cut out a part."
                 )
         if file.groups and not file.variables:
             raise InputError(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from windtune.data.columns import Array
-from windtune.data.reading.grids.samples import LONE, MOST_POINTS, Point
+from windtune.data.reading.grids.samples import LONE, MAX_POINTS, Point
 from windtune.errors import InputError
 
 NEAR_KM = 30.0  # about a cell of the global models
@@ -13,9 +13,9 @@ _NEIGHBOURS = 4  # a point's neighbours on a grid, the farthest of which measure
 
 
 def check_size(points: int) -> None:
-    if points > MOST_POINTS:
+    if points > MAX_POINTS:
         raise InputError(
-            f"Its grid has {points:,} points, and the limit is {MOST_POINTS:,}. Cut out a region."
+            f"Its grid has {points:,} points, and the limit is {MAX_POINTS:,}. Cut out a region."
         )
 
 

@@ -12,8 +12,8 @@ from windtune.data.columns import Array, words
 from windtune.data.reading.formats import GridFormat
 from windtune.errors import InputError
 
-MOST_VALUES = 20_000_000  # joining that many takes a few GB
-MOST_POINTS = 50_000_000  # the finest global models have half as many
+MAX_VALUES = 20_000_000  # joining that many takes a few GB
+MAX_POINTS = 50_000_000  # the finest global models have half as many
 # ERA5, ERA5-Land, ERA-Interim, ERA-40, ERA-20C, and the regional CERRA and UERRA.
 _REANALYSES = ("ea", "l5", "ei", "e4", "e2", "rr", "ur")
 LONE = ""
@@ -39,7 +39,7 @@ class SampleRequest(pydantic.BaseModel):
             or named stations.
         columns: The variables to read; all, if it is empty.
         lead_seconds: The unit of leads for which the file gives none.
-        room: How many values the files before this one have left of `MOST_VALUES`.
+        room: How many values the files before this one have left of `MAX_VALUES`.
         reader: The version of the guesses; see `windtune.data.reading.hints.VERSION`.
     """
 
@@ -124,7 +124,7 @@ class Collector:
         """Refuse ``count`` more values before they are read, if that is too many."""
         if self.contents.count + count > self._request.room:
             raise InputError(
-                f"The limit is {MOST_VALUES:,} values from all grid files together. Choose "
+                f"The limit is {MAX_VALUES:,} values from all grid files together. Choose "
                 "variables with columns in [data.weather], or give fewer files or places."
             )
 
