@@ -4,15 +4,17 @@ Unpack the other release first, with ``git archive COMMIT | tar -x -C FOLDER``. 
 this checkout then gets its time as the time limit.
 """
 
+import argparse
 import json
 import os
-import statistics
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import tomli_w
 
 from benchmarks.common import arguments
@@ -20,7 +22,10 @@ from benchmarks.tasks import tasks
 
 
 def _run(release: Path, folder: Path, table: dict[str, Any], *flags: str) -> tuple[float, Any]:
-    """The seconds of a whole ``windtune run`` in a new ``folder``, and its result."""
+    """The seconds of a whole ``windtune run`` in ``folder``, and its result."""
+    if (saved := folder / "result.json").exists():  # so that an interrupted benchmark can go on
+        return tuple(json.loads(saved.read_text()))
+    shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     (folder / "task.toml").write_text(tomli_w.dumps({"data": table}))
     start, environment = time.perf_counter(), {**os.environ, "PYTHONPATH": str(release)}
@@ -28,7 +33,26 @@ def _run(release: Path, folder: Path, table: dict[str, Any], *flags: str) -> tup
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
-    return time.perf_counter() - start, json.loads(done.stdout)
+    measured = time.perf_counter() - start, json.loads(done.stdout)
+    saved.write_text(json.dumps(measured))
+    return measured
+
+
+def _row(name: str, table: dict[str, Any], args: argparse.Namespace) -> dict[str, Any]:
+    """One task's figures. A column that begins with "against" is the forecaster's change in %."""
+    row: dict[str, Any] = {"task": name, "weather": "known_ahead" in table or "weather" in table}
+    rivals, flags = {}, []
+    if args.against:
+        seconds, other = _run(args.against.absolute(), args.out / name / "other", table)
+        rivals["other release"], row["limit"] = other["test"]["forecaster"]["rmse"], round(seconds)
+        flags = ["--time-limit", str(row["limit"])]
+    seconds, result = _run(Path(__file__).parents[1], args.out / name / "this", table, *flags)
+    rmse = {m: scores["rmse"] for m, scores in (result["test"] | result["controls"]).items()}
+    rivals |= {model: rmse[model] for model in ("no_search", "without_networks") if model in rmse}
+    rivals["trees or ridge"] = min(rmse.get("gradient_boosting", rmse["ridge"]), rmse["ridge"])
+    row |= {"seconds": round(seconds), "trials": result["done"], "rmse": rmse["forecaster"]}
+    row["coverage"] = 100 * result["test"]["forecaster"]["coverage"]
+    return row | {f"against {n}": 100 * (row["rmse"] / error - 1) for n, error in rivals.items()}
 
 
 def main() -> None:
@@ -36,33 +60,15 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="*", help="some of the tasks, in this order")
     parser.add_argument("--against", type=Path, help="the folder of another release")
     args = parser.parse_args()
-    every, gains = tasks(args.data.absolute()), dict[str, list[float]]()
+    every, rows = tasks(args.data.absolute()), []
     for name in args.tasks or every:
-        rivals, flags = {}, []
-        if args.against:
-            seconds, other = _run(args.against.absolute(), args.out / name / "other", every[name])
-            rivals["other release"] = other["test"]["forecaster"]["rmse"]
-            flags = ["--time-limit", f"{seconds:.0f}"]
-        seconds, result = _run(
-            Path(__file__).parents[1], args.out / name / "this", every[name], *flags
-        )
-        rmse = {m: scores["rmse"] for m, scores in (result["test"] | result["controls"]).items()}
-        rivals["trees or ridge"] = min(
-            rmse.get(m, rmse["ridge"]) for m in ("ridge", "gradient_boosting")
-        )
-        rivals |= {
-            model: rmse[model] for model in ("no_search", "without_networks") if model in rmse
-        }
-        cells = [f"{name}: RMSE {rmse['forecaster']:.4g}", " ".join([f"{seconds:.0f} s", *flags])]
-        for rival, error in rivals.items():
-            gains.setdefault(rival, []).append(1 - rmse["forecaster"] / error)
-            cells.append(f"{gains[rival][-1]:.1%} below {rival}")
-        print(
-            *cells, f"coverage {result['test']['forecaster']['coverage']:.1%}", sep=", ", flush=True
-        )
-    for rival, values in gains.items():
-        mean, least = statistics.mean(values), min(values)
-        print(f"Against {rival}: a mean gain of {mean:.1%}, and at least {least:.1%}")
+        rows.append(_row(name, every[name], args))
+        pd.DataFrame(rows).to_csv(args.out / "accuracy.csv", index=False, float_format="%.5g")
+        print(rows[-1], flush=True)
+    table = pd.DataFrame(rows).set_index("task")
+    changes = table.filter(like="against")
+    print(table.to_string(), changes.groupby(table["weather"]).mean().to_string(), sep="\n\n")
+    print(changes.agg(["mean", "max"]).to_string())
 
 
 if __name__ == "__main__":

@@ -1,16 +1,21 @@
 """Divides ``search.time_limit`` between the search, the final fit and the report."""
 
 import json
+import statistics
+from collections import defaultdict
 
 from windtune._deadline import TimeLeft
+from windtune.service.database import catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.transaction import Transaction
 
 # Scoring, packing and the report cannot be cut short. They get these seconds and this share.
 _CLOSING_SECONDS, _CLOSING_SHARE = 2.0, 0.03
-# The final fit trains each member and each network of its control on a third more rows, and
-# validates some again. The trees take about a third as long.
-_TRIALS_FOR_EACH_MEMBER = 4
+# What the final fit costs, in fits of one fold. Each member and each network of its control is
+# trained on a third more rows, and some are validated again. Of each other learner, two or three
+# candidates are validated and refitted at full fidelity.
+_FITS_FOR_EACH_MEMBER, _FITS_FOR_EACH_LEARNER = 3.5, 8
+_RECENT_TRIALS = 60  # whose durations are averaged
 _RESERVE_SHARES = (0.25, 0.6)  # the least and the most of the limit that the final fit is kept
 _EXPORT_SECONDS = 6  # for five networks
 # A search has stopped paying when this many trials, and the later half of all, gained under 0.1%.
@@ -37,16 +42,31 @@ def _reserve(tx: Transaction, experiment: ExperimentRow, limit: float) -> float:
     tables, (least, most) = json.loads(experiment.definition), _RESERVE_SHARES
     if tables["forecaster"].get("refit_every"):  # which fits everything many times
         return most * limit
-    sql = """SELECT AVG(seconds), AVG(epochs) FROM windtune_trials
-        WHERE experiment = :n AND state = 'complete'"""
-    whole, epochs = (float(value or 0) for value in tx.one(sql, n=experiment.name))
-    folds = max(epochs / tables["training"]["epochs"], 1)
-    trainings = _TRIALS_FOR_EACH_MEMBER * (tables["forecaster"]["members"] + 1)
+    sql = "SELECT MAX(epochs) FROM windtune_trials WHERE experiment = :n"
+    folds = -(-(tx.value(sql, n=experiment.name) or 1) // tables["training"]["epochs"])
+    networks = _FITS_FOR_EACH_MEMBER * tables["forecaster"]["members"]
     if len(tables["search"]["samplers"]) > 1:  # each study's winner is trained on two fresh seeds
-        trainings += 2 * folds * len(tables["search"]["samplers"]) * tables["search"]["repeats"]
+        networks += 2 * folds * len(tables["search"]["samplers"]) * tables["search"]["repeats"]
+    work = sum(
+        (_FITS_FOR_EACH_LEARNER if learner else networks) * statistics.mean(seconds) / folds
+        for learner, seconds in _trial_seconds(tx, experiment.name).items()
+    )
     workers = tx.value("SELECT COUNT(*) FROM wt_leases WHERE experiment = :n", n=experiment.name)
-    seconds = _EXPORT_SECONDS + trainings * whole / folds / max(workers, 1)
+    seconds = _EXPORT_SECONDS + work / max(workers, 1)
     return min(max(seconds, least * limit), most * limit)
+
+
+def _trial_seconds(tx: Transaction, name: str) -> dict[str | None, list[float]]:
+    """The seconds of the latest complete trials, by their learner, which is None for networks."""
+    sql = f"""SELECT w.learner, a.value_json FROM {catalog.ALL_TRIALS}
+        JOIN trial_user_attributes a ON a.trial_id = t.trial_id AND a.key = 'seconds'
+        WHERE w.experiment = :name AND t.state = 'COMPLETE'
+        ORDER BY t.trial_id DESC LIMIT {_RECENT_TRIALS}"""
+    found = defaultdict(list)
+    for learner, text in tx.rows(sql, name=name):
+        if text[0].isdigit():
+            found[learner].append(float(text))
+    return found
 
 
 def has_stopped_paying(tx: Transaction, experiment: ExperimentRow) -> bool:
