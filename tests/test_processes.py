@@ -33,7 +33,7 @@ if __name__ == "__main__":
 def environment(tmp_path_factory):
     folder = tmp_path_factory.mktemp("modules")
     (folder / "one_line.py").write_text(RUN_ONE_LINE)
-    (folder / "crashing.py").write_text("import os\nos.abort()\n")
+    (folder / "crashing.py").write_text("import os\nos.write(2, b'No AVX')\nos.abort()\n")
     (folder / "never_loaded.py").write_text("import time\ntime.sleep(600)\n")
     (folder / "optional.py").write_text(
         "try:\n    import sklearn\nexcept ImportError:\n    sklearn = None\n"
@@ -87,8 +87,9 @@ def test_the_exit_code_arrives(environment, line, code):
     assert started(line, environment).wait() == code
 
 
-def test_a_server_that_crashes_gives_its_cause_and_is_replaced(environment):
+def test_a_server_that_crashes_gives_its_cause_and_is_replaced(environment, caplog):
     assert started("pass", environment, ["crashing"]).wait() == -signal.SIGABRT
+    assert "No AVX" in caplog.text
     assert answer("1", environment, ["no_such_module"]) == 1
 
 

@@ -7,11 +7,13 @@ process waits for TensorFlow, and a notebook's second search starts at once.
 import contextlib
 import functools
 import json
+import logging
 import os
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import weakref
@@ -20,6 +22,8 @@ from pathlib import Path
 from typing import IO, Protocol, cast
 
 from windtune._processes.fork_server import Request
+
+log = logging.getLogger("windtune")
 
 TRAINING_LIBRARIES = "windtune.models.preloading"
 """The module to preload for a process that trains networks."""
@@ -125,25 +129,37 @@ class _Server:
 
     def __init__(self, environment: Mapping[str, str]) -> None:
         self._requests, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        # TensorFlow chatters as it loads, which is of interest only if the server then dies.
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed with the server)
         with theirs:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", f"{__package__}.fork_server", str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,  # a reader of the caller's must not wait for it
+                stderr=self._log,
                 pass_fds=[theirs.fileno()],
                 env=environment,
                 start_new_session=True,
             )
-        weakref.finalize(self, self._end, self.process, self._requests)
+        weakref.finalize(self, self._end, self.process, self._requests, self._log)
 
     def send(self, request: Request, descriptors: Sequence[int]) -> None:
         with contextlib.suppress(ConnectionError):  # its death shows as that of the new process
             socket.send_fds(self._requests, [json.dumps(request).encode()], descriptors)
 
+    def exit_code(self) -> int:
+        """Of a server that has died. If it crashed, its last words are logged."""
+        code = self.process.wait() or -signal.SIGKILL
+        self._log.seek(0)
+        if (words := self._log.read()) and -code not in (signal.SIGKILL, signal.SIGTERM):
+            log.warning("%s", words.decode(errors="replace").strip())
+        self._log.truncate(0)
+        return code
+
     @staticmethod
-    def _end(process: subprocess.Popen[bytes], requests: socket.socket) -> None:
+    def _end(process: subprocess.Popen[bytes], requests: socket.socket, file: IO[bytes]) -> None:
         requests.close()
+        file.close()
         process.kill()
         process.wait()
 
@@ -190,7 +206,7 @@ class _Forked:
         with self._lock, contextlib.suppress(BlockingIOError):
             while self.returncode is None:
                 if not (number := self._status.recv(32, socket.MSG_DONTWAIT)):
-                    self._end(self._server.process.wait() or -signal.SIGKILL)  # the server died
+                    self._end(self._server.exit_code())  # the server has died
                 elif self._pid is None:
                     self._pid = int(number)
                 else:
