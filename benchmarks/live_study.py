@@ -23,7 +23,8 @@ from benchmarks.tasks import tasks
 
 SAMPLERS = ["sa", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random", "auto"]
 
-SPACES = ["wide", "default"]
+REPEATS = {"wide": 5, "default": 2}
+"""The spaces, and how often each study in them is repeated."""
 # One network and one baseline, since the study needs only each winner's scores on fresh seeds.
 _FORECASTER = {"members": 1, "blend": False, "refit": False, "baselines": ["ridge"]}
 
@@ -74,7 +75,8 @@ def _later(start: str, hours: int) -> str:
 
 def run_studies(args: argparse.Namespace, space: str) -> list[str]:
     """Run one space's experiments to their end, a data set at a time, and return their names."""
-    search = {"samplers": args.samplers, "repeats": args.repeats, "trials": args.trials}
+    repeats = args.repeats or REPEATS[space]
+    search = {"samplers": args.samplers, "repeats": repeats, "trials": args.trials}
     names = []
     # With one seed for all, a sampler's lucky first draws would count once for each data set.
     for seed, (data_set, table) in enumerate(data_sets(args.data, args.hours).items()):
@@ -97,8 +99,8 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--storage", required=True, help="the URL of a PostgreSQL database")
     parser.add_argument("--samplers", nargs="+", default=SAMPLERS)
-    parser.add_argument("--spaces", nargs="+", default=SPACES, choices=SPACES)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--spaces", nargs="+", default=list(REPEATS), choices=list(REPEATS))
+    parser.add_argument("--repeats", type=int, help=f"in place of {REPEATS}")
     parser.add_argument("--trials", type=int, default=15)
     parser.add_argument("--hours", type=int, default=1128, help="of each data set")
     # Only Muneeb goes beyond this lookback, and only Sun searches more units. Either makes the
