@@ -62,7 +62,7 @@ def data_sets(folder: Path, hours: int) -> dict[str, dict[str, Any]]:
         "haute-borne": (speed, "2015-01-01"),
         "horns-rev": (offshore, "2015-01-01"),
     }
-    alike = {"step": "1h", "horizon": 1, "split": [0.5, 0.25, 0.25]}
+    alike = {"step": "1h", "horizon": 1, "split": [0.5, 0.25, 0.25], "folds": 1}
     return {
         name: table | alike | {"start": start, "end": _later(start, hours)}
         for name, (table, start) in tables_and_starts.items()
