@@ -206,7 +206,7 @@ def test_a_parameter_may_have_the_name_of_a_setting():
     settings = objective.suggest(trial := optuna.create_study().ask())
     assert settings["params"] == {"lookback": "mine", "l2": trial.params["l2"]}
     assert (settings["l2"], settings["lookback"]) == (0, trial.params["lookback"])
-    assert objective._space.settings(trial.params) == settings
+    assert objective._spaces[None].settings(trial.params) == settings
 
 
 def test_check_network_passes_a_sound_network_and_names_the_fault_of_another():

@@ -1,5 +1,7 @@
 """Trees and ridge are tuned by stored trials, on the same folds as the networks."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import optuna
 import pandas as pd
@@ -97,3 +99,22 @@ def test_with_recency_a_model_learns_the_latest_level(learner):
         return point.mean() / data.panel.truth(test).mean() - 1
 
     assert bias(0.0) == pytest.approx(0.5, abs=0.1) and abs(bias(6.0)) < 0.1
+
+
+@pytest.mark.xdist_group("tensorflow")
+@pytest.mark.parametrize("learner", [None, "boosted_ridge"])
+def test_a_blocks_forecasts_do_not_change_with_later_data(learner):
+    def forecasts(frame):
+        data, stored = prepared(frame, horizon=2, folds=3), []
+        objective = windtune.ForecastObjective(data, model="seq2seq", training={"epochs": 1})
+        memo = SimpleNamespace(get=lambda key: None, put=lambda *given: stored.append(given[2]))
+        objective.use(seed=0, memo=memo, learner=learner)
+        optuna.create_study(sampler=optuna.samplers.RandomSampler(0)).optimize(objective, 1)
+        return OutOfFold(data).blocks[0], OutOfFold.from_bytes(stored[0])
+
+    frame = turbine(600)
+    block, before = forecasts(frame)
+    frame.iloc[block.last_row + 1 :] *= 0.5
+    _, after = forecasts(frame)
+    np.testing.assert_array_equal(before[: len(block)], after[: len(block)])
+    assert not np.allclose(before[-10:], after[-10:])

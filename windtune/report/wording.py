@@ -65,7 +65,11 @@ def sampler_name(name: str) -> str:
 
 
 def model_name(key: str) -> str:
-    return _MODELS.get(key, key.replace("_", " "))
+    """A model's name in words. A blend's further models of a kind are numbered, as ``ridge_2``."""
+    kind, _, place = key.rpartition("_")
+    if place.isdigit() and kind != "network" and kind in _MODELS:
+        return f"{_MODELS[kind]} {place}"
+    return _MODELS.get(key, key.replace("_seed_", " with seed ").replace("_", " "))
 
 
 def column_label(column: Column) -> str:
