@@ -3,11 +3,10 @@
 import contextlib
 import functools
 import logging
-import time
-from collections.abc import Callable
-from concurrent.futures import as_completed
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, as_completed
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from windtune._gpus import chosen_gpus
 from windtune._plugins import Plugins, check_allowed, is_reference
@@ -56,67 +55,84 @@ class _Member:
             raise SearchFailed(f"{self.name} could not be fitted to this data. {error}") from error
 
 
-def refit(
-    blend: Blend,
-    panel: Panel,
-    cases: Cases,
-    calibration: tuple[Cases, Cases],
-    *,
-    workers: int | None,
-    gpus: str | None,
-    plugins: Plugins,
-) -> tuple[dict[str, SavedPart], Forecast]:
-    """The members fitted to ``cases``, and a forecast whose errors can calibrate the intervals.
+class Refit:
+    """Fits a blend's members twice. Other processes begin as its block does; see `result`.
 
     Args:
+        cases: What the members that are saved learn from.
         calibration: The cases that a second fit learns from, and those that it forecasts.
         workers, gpus: As in `windtune.update`.
 
     Raises:
-        InputError: A network's code is not allowed, or cannot be exported.
-        SearchFailed: A training diverged, or its process died.
+        InputError: A network's code is not allowed.
     """
-    networks = [
-        n for n, part in blend.parts.items() if isinstance(part.predictor, NetworkPredictor)
-    ]
-    for reference in filter(is_reference, (blend.parts[name].learner for name in networks)):
-        with plugins.active():  # now, and not after loading the libraries
-            check_allowed(reference)
-    jobs: dict[str, Callable[[], Any]] = {}
-    # Networks take longest, so they go first, and the processes end together.
-    for name in dict.fromkeys([*networks, *blend.parts]):
-        part = blend.parts[name]
-        member = _Member(
-            name=name,
-            learner=part.learner,
-            settings=part.predictor.settings,
-            goal=blend.goal,
-            plugins=plugins,
-        )
-        jobs[name] = functools.partial(member.saved, panel, cases)
-        jobs[_FOR_CALIBRATION.format(name)] = functools.partial(
-            member.forecast, panel, *calibration
-        )
 
-    results, start = {}, time.monotonic()
-    with contextlib.ExitStack() as stack:
-        size = min(len(devices.plan(workers, "none", 1)), len(jobs))
-        if size > 1 and not (networks and chosen_gpus(gpus)):
-            preload = [__name__, *([starting.TRAINING_LIBRARIES] if networks else [])]
-            pool = stack.enter_context(
-                Pool(size, preload=preload, runs_users_code=plugins != Plugins())
+    def __init__(
+        self,
+        blend: Blend,
+        panel: Panel,
+        cases: Cases,
+        calibration: tuple[Cases, Cases],
+        *,
+        workers: int | None,
+        gpus: str | None,
+        plugins: Plugins,
+    ) -> None:
+        self._parts, self._panel, self._calibration = blend.parts, panel, calibration
+        self._gpus, self._plugins = gpus, plugins
+        self._networks = [
+            name for name, p in blend.parts.items() if isinstance(p.predictor, NetworkPredictor)
+        ]
+        self._jobs: dict[str, Callable[[], Any]] = {}
+        # Networks take longest, so they go first, and the processes end together.
+        for name in dict.fromkeys([*self._networks, *blend.parts]):
+            learner, settings = blend.parts[name].learner, blend.parts[name].predictor.settings
+            if is_reference(learner):
+                with plugins.active():  # now, and not after loading the libraries
+                    check_allowed(learner)
+            member = _Member(
+                name=name, learner=learner, settings=settings, goal=blend.goal, plugins=plugins
             )
-            futures = {pool.submit(job): name for name, job in jobs.items()}
-            done = ((futures[future], future.result()) for future in as_completed(futures))
-        else:
-            stack.enter_context(training_on(gpus) if networks else contextlib.nullcontext())
-            done = ((name, job()) for name, job in jobs.items())
-        for name, result in done:
-            results[name], seconds = result, time.monotonic() - start
-            log.info("Fitted %s (%d of %d, after %.0f s).", name, len(results), len(jobs), seconds)
+            self._jobs[name] = functools.partial(member.saved, panel, cases)
+            self._jobs[_FOR_CALIBRATION.format(name)] = functools.partial(
+                member.forecast, panel, *calibration
+            )
+        self._size = min(len(devices.plan(workers, "none", 1)), len(self._jobs))
+        self._stack = contextlib.ExitStack()
+        self._futures: dict[Future[Any], str] = {}
 
-    train, held_out = calibration
-    forecasts = {name: results[_FOR_CALIBRATION.format(name)] for name in blend.parts}
-    mean = weighted_mean(forecasts, {name: part.weight for name, part in blend.parts.items()})
-    saved = {n: SavedPart(part.learner, part.weight, results[n]) for n, part in blend.parts.items()}
-    return saved, TargetScale.fit(panel, train).held(mean, held_out)
+    def __enter__(self) -> Self:
+        log.info("Fitting %s, each twice.", ", ".join(self._parts))
+        if self._size > 1 and not (self._networks and chosen_gpus(self._gpus)):
+            preload = [__name__, *([starting.TRAINING_LIBRARIES] if self._networks else [])]
+            pool = Pool(self._size, preload=preload, runs_users_code=self._plugins != Plugins())
+            self._stack.enter_context(pool)
+            self._futures = {pool.submit(job): name for name, job in self._jobs.items()}
+        elif self._networks:
+            self._stack.enter_context(training_on(self._gpus))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def result(self) -> tuple[dict[str, SavedPart], Forecast]:
+        """The saved members, and the second fit's forecast, whose errors calibrate the intervals.
+
+        Raises:
+            InputError: A network cannot be exported.
+            SearchFailed: A training diverged, or its process died.
+        """
+        results = {}
+        for name, result in self._as_they_end():
+            results[name] = result
+            log.info("Fitted %s (%d of %d).", name, len(results), len(self._jobs))
+        parts, (train, held_out) = self._parts, self._calibration
+        forecasts = {name: results[_FOR_CALIBRATION.format(name)] for name in parts}
+        mean = weighted_mean(forecasts, {name: part.weight for name, part in parts.items()})
+        saved = {name: SavedPart(p.learner, p.weight, results[name]) for name, p in parts.items()}
+        return saved, TargetScale.fit(self._panel, train).held(mean, held_out)
+
+    def _as_they_end(self) -> Iterator[tuple[str, Any]]:
+        if self._futures:
+            return ((self._futures[done], done.result()) for done in as_completed(self._futures))
+        return ((name, job()) for name, job in self._jobs.items())

@@ -21,7 +21,7 @@ from windtune.data.splits import MIN_TRAINING_WINDOWS, well_known
 from windtune.data.to_panel import assemble, with_run_ages
 from windtune.errors import InputError
 from windtune.forecaster.fitting.level_shift import at_present_level
-from windtune.forecaster.fitting.refitting import refit
+from windtune.forecaster.fitting.refitting import Refit
 from windtune.forecaster.serving import folder as folders
 from windtune.forecaster.serving import input_checks
 from windtune.forecaster.serving.blend import Blend
@@ -126,15 +126,16 @@ def update(
 
     train, held_out = _calibration_split(panel, cases)
     allowed, _ = Plugins.given(plugins, {})
-    parts, rehearsal = refit(
+    with Refit(
         old_blend, panel, cases, (train, held_out), workers=workers, gpus=gpus, plugins=allowed
-    )
+    ) as refit:
+        count, old = _old_scores(old_blend, old_intervals, as_before.panel)  # meanwhile
+        parts, rehearsal = refit.result()
     target = TargetScale.fit(panel, cases)
     intervals = Intervals.fit(
         rehearsal, panel, held_out, target, level=old_intervals.level, levels=old_intervals.levels
     )
     kept = {"total": old_intervals.total, "drift": old_intervals.drift}
-    count, old = _old_scores(old_blend, old_intervals, as_before.panel)
     content = folders.pack(
         plan,
         parts,

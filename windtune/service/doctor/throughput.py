@@ -1,7 +1,7 @@
 """How many trainings a minute a machine manages, with several numbers of processes at once.
 
-Each process is this module as a program. It trains once, so that nothing is left to compile, and
-then waits for the others.
+Each process is this module as a program. It trains for an epoch, so that all is loaded, and then
+waits for the others.
 """
 
 import contextlib
@@ -69,7 +69,7 @@ def main() -> None:
 
     data = load(DataConfig.parse({"path": str(bundled_turbine()), "target": "power"}))
     learner = LEARNERS["seq2seq"]
-    learner.fit(data.panel, data.split.train)
+    learner.fit(data.panel, data.split.train, {"epochs": 1})
     print("ready", flush=True)
     sys.stdin.read()
     start, count = time.perf_counter(), 0
