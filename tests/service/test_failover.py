@@ -91,7 +91,7 @@ class ToyFit:
 
     def __init__(self):
         self.worker = InlineWorker(name="site")
-        self.forecasting = toy_forecasting.Forecasting(self, b"")
+        self.forecasting = toy_forecasting.Forecasting(self, b"", None)
         self.runner = FitRunner(self.worker.db, self.forecasting)
 
     name = "site"
