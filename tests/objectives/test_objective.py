@@ -145,3 +145,10 @@ def test_a_metric_of_ones_own_is_searched_and_scored_beside_ours():
     options["training"]["metric"] = lambda actual, forecast: actual - forecast
     with pytest.raises(InputError, match=r"test_objective.py, line \d+\) must return one number"):
         ForecastObjective(turbine(), **options)(FixedTrial(FIRST))
+
+
+def test_the_parameters_of_release_2_are_enough_for_the_default_network():
+    params = {"lookback": 3, "units_1": 12, "dropout": 0.0, "learning_rate": 0.01, "batch_size": 64}
+    params |= {"epoch_size": 0.2, "weight_decay": 0.3, "path": "none", "measured": True}
+    objective = ForecastObjective(turbine(400), target="power", model="seq2seq", horizon=1)
+    assert objective.suggest(FixedTrial(params))["recency"] == 0

@@ -118,3 +118,9 @@ def test_a_blocks_forecasts_do_not_change_with_later_data(learner):
     _, after = forecasts(frame)
     np.testing.assert_array_equal(before[: len(block)], after[: len(block)])
     assert not np.allclose(before[-10:], after[-10:])
+
+
+def test_the_trees_keep_pace_with_a_budget_that_will_never_be_spent():
+    windtune.submit(turbine(400), name="site", data={"target": "power"}, search={"trials": 10_000})
+    claims = [InlineWorker(name="site").claim() for _ in range(16)]
+    assert sum(claim.study.learner == "gradient_boosting" for claim in claims) == 4

@@ -73,7 +73,8 @@ class ForecastObjective:
         data: A path, several paths, or a DataFrame.
         model: A network's name, a function ``(trial, shape)`` that returns a Keras model, or the
             experiment file's table ``[model]``.
-        space: The table ``[space]``, such as ``{"lookback": {"low": 2, "high": 48}}``.
+        space: The table ``[space]``, such as ``{"lookback": {"low": 2, "high": 48}}``. The
+            setting ``recency`` is searched only if it is listed here.
         training: The table ``[training]``, such as ``{"epochs": 10, "metric": "mae"}``.
         seed: The training seed, which is the same for every trial.
         quantiles: For the metric ``pinball``: how many, or their levels.
@@ -107,6 +108,8 @@ class ForecastObjective:
         quantiles: int | list[float] | None = None,
         **data_options: Any,
     ) -> None:
+        if isinstance(space or {}, Mapping):  # programs may rely on a study's parameters
+            space = {"recency": 0.0, **(space or {})}
         tables = {
             "model": {"name": "lstm", **model} if isinstance(model, Mapping) else model,
             "space": space or {},
@@ -258,8 +261,17 @@ def _report(trial: BaseTrial, check: EpochReport) -> None:
     if check["value"] is None:
         raise diverged(check["step"])
     trial.report(check["value"], check["step"])
-    if not check["is_last"] and trial.should_prune():
+    if not check["is_last"] and (trial.should_prune() or _is_out_of_time(trial)):
         raise optuna.TrialPruned
+
+
+def _is_out_of_time(trial: BaseTrial) -> bool:
+    """Whether the folds that are left should be dropped. A study needs one complete trial."""
+    import optuna
+
+    if not _deadline.has_passed() or not isinstance(trial, optuna.Trial):
+        return False
+    return bool(trial.study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE]))
 
 
 def _mean(values: list[float | None]) -> float | None:

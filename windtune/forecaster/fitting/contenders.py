@@ -109,7 +109,7 @@ class Contenders:
             return None
         if name in self._trials and (content := self._stored(self._trials[name])):
             return out_of_fold.from_bytes(content)[: len(out_of_fold.earlier)]
-        if _deadline.has_passed() or (self._is_limited and self.kinds[name] in (NETWORK, *TREES)):
+        if _deadline.has_passed() or (self._is_limited and self.kinds[name] == NETWORK):
             return None
         goal, points = Goal(median=self._task.forecast_goal.median), []
         for fold, cases in zip(self._dataset.folds[:-1], out_of_fold.blocks, strict=False):
@@ -118,7 +118,7 @@ class Contenders:
                 self._panel, fold.train, settings, goal=goal, validation=validation
             )
             points.append(predictor.predict(self._panel, cases).point)
-        return np.concatenate(points)
+        return None if _deadline.has_passed() else np.concatenate(points)
 
     def validate(self, name: str) -> Fitted | None:
         """The model's forecasts of the validation blocks. None if it diverged or had no time."""
@@ -126,11 +126,12 @@ class Contenders:
             return None
         clock = time.perf_counter()
         try:
-            predictor, earlier = self._on_training_period(name), self._earlier_blocks(name)
+            predictor = self._on_training_period(name)
+            if _deadline.has_passed() and name not in _VITAL and not self._is_kept(name):
+                return None  # since it was cut short
+            earlier = self._earlier_blocks(name)
         except Diverged:
             return None
-        if _deadline.has_passed() and name not in _VITAL and not self._is_kept(name):
-            return None  # since it was cut short
         return Fitted(
             model=Model(learner=self._settings(name)[0], settings=predictor.settings),
             forecast=predictor.predict(self._panel, self._held_out.cases),

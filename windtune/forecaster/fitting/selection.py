@@ -54,8 +54,10 @@ def select(dataset: Dataset, task: ForecastTask, validated: Validated) -> Select
     forecasts = {name: result.forecast for name, result in fitted.items()}
     pool = validated.of_kind(NETWORK, "rivals", *_blended_kinds(dataset, task))
     if fitted[validated.of_kind(NETWORK)[0]].earlier is not None:
-        # A network whose trial was cut short must not cost the others their earlier blocks.
-        pool = [n for n in pool if validated.kinds[n] != NETWORK or fitted[n].earlier is not None]
+        # A trial that was cut short must not cost the others their earlier blocks.
+        pool = [
+            name for name in pool if name in validated.usual or fitted[name].earlier is not None
+        ]
     cases, evidence = _evidence(dataset, fitted, pool, needs_quantiles=task.metric == "pinball")
     most_networks = int(
         np.clip(_deadline.seconds_left() / _SECONDS_FOR_A_NETWORK, 1, validated.most_networks)

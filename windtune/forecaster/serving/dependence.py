@@ -36,8 +36,10 @@ class Dependence(PlainData):
     def fit(cls, result: IntervalForecast, panel: Panel, cases: Cases, level: float) -> Self:
         """From forecasts of ``cases``, whose intervals should hold the share ``level``."""
         count, width = len(panel.names), len(cases.leads)
-        origins = np.unique(cases.origins)
-        kept = np.random.default_rng(0).permutation(origins)[: _MAX_VALUES // (count * width) + 1]
+        origins, sizes = np.unique(cases.origins, return_counts=True)
+        order = np.random.default_rng(0).permutation(len(origins))
+        order = order[np.argsort(-sizes[order], kind="stable")]  # only whole fleets have a sum
+        kept = origins[order[: _MAX_VALUES // (count * width) + 1]]
         chosen = np.isin(cases.origins, kept)
         result, cases = result[chosen], cases[chosen]
         truth = panel.truth(cases)

@@ -68,10 +68,11 @@ def _rewritten(
 
 
 def _with_model_hints(answer: bytes) -> bytes:
-    """Show with each forecasting trial that has no model how to get one. Nothing is stored."""
+    """Show with each trial of a network that has no model how to get one. Nothing is stored."""
     study = json.loads(answer)
-    is_ours = any(attribute["key"] == "experiment" for attribute in study["user_attrs"])
-    if not is_ours or study.get("objective_names") == ["value"]:  # an objective of the user's own
+    keys = {attribute["key"] for attribute in study["user_attrs"]}
+    has_own_objective = study.get("objective_names") == ["value"]
+    if "experiment" not in keys or "learner" in keys or has_own_objective:
         return answer
     for trial in study["trials"]:
         if trial["state"] in ("Complete", "Pruned") and not trial["artifacts"]:

@@ -61,7 +61,9 @@ def save(
         tx.run("UPDATE wt_catalog SET fitted_results = NULL WHERE name = :name", name=name)
         job_queue.drop(tx, name)
     if old and old.state == "failed":  # the cause may have been mended
-        for trial_id in last_failures(tx, name):
+        sql = f"""SELECT t.trial_id FROM {catalog.ALL_TRIALS}
+            WHERE w.experiment = :name AND w.learner IS NOT NULL AND t.state = 'FAIL'"""
+        for trial_id in (*last_failures(tx, name), *tx.column(sql, name=name)):
             optuna_rows.requeue_trial(tx, trial_id, state="FAIL")
     job_queue.reset_tries(tx, name)
     broken_workers.reinstate_teams(tx, name)

@@ -31,9 +31,7 @@ def settings_for(
     """
     source = experiment.search.warm_start
     if isinstance(source, bool):
-        # A grid has its own points, and the studies of earlier releases began without a portfolio.
-        applies = source and experiment.version >= 3 and "grid" not in experiment.search.samplers
-        return portfolio if applies else []
+        return portfolio if source and experiment.version >= 3 else []  # earlier releases had none
     return stored(tx, experiment.name) or _best_settings(tx, source)
 
 

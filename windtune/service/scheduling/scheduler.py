@@ -142,15 +142,21 @@ def _unfinished(
 ) -> list[StudyRow]:
     """The studies that may start a trial, those that have spent least of their budget first.
 
-    Trees and ridge never get ahead of the samplers, so a search that ends early has served all.
+    Trees and ridge keep pace with the samplers, with at least one trial for every two of theirs.
+    So a search that ends early has served all.
     """
     time_spent = study_time.shares_spent(tx, experiment)
+    samplers = [study for study in studies if not study.learner]
+    half = max((study.budget for study in samplers), default=0) / 2
     shares = {
-        study: max(_spent(counts, study) / study.budget, time_spent.get(study.name, 0))
+        study: max(
+            _spent(counts, study) / max(study.budget, half if study.learner else 0),
+            time_spent.get(study.name, 0),
+        )
         for study in studies
-        if study.budget
+        if _spent(counts, study) < study.budget
     }
-    pace = min((share for study, share in shares.items() if not study.learner), default=1.0)
+    pace = min((shares.get(study, 1.0) for study in samplers), default=1.0)
     found = [s for s, share in shares.items() if share < 1 and (not s.learner or share <= pace)]
     return sorted(found, key=shares.__getitem__)
 
