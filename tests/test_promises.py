@@ -97,3 +97,9 @@ def test_a_stored_experiment_keeps_its_objective(version):
     persistence = value / (1 - trial.user_attrs["metrics"]["skill"])
     assert persistence == pytest.approx(old["value"] / (1 - old["metric_skill"]))
     assert value == pytest.approx(old["value"], rel=0.01)
+
+
+def test_the_package_forecaster_offers_what_release_2_did():
+    from windtune.forecaster import Forecaster, predict, update
+
+    assert (Forecaster, predict, update) == (windtune.Forecaster, windtune.predict, windtune.update)

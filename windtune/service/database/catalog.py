@@ -89,7 +89,9 @@ def names(tx: Transaction) -> list[str]:
 
 def find(tx: Transaction, name: str, *, lock: bool = False) -> ExperimentRow | None:
     """An experiment, or None. Whoever changes one locks it first."""
-    row = tx.one(f"SELECT * FROM wt_catalog WHERE name = :name {'{lock}' * lock}", name=name)
+    row = tx.one(
+        f"SELECT * FROM wt_catalog WHERE name = :name {'{lock}' if lock else ''}", name=name
+    )
     return row and ExperimentRow(**row._mapping)
 
 
@@ -106,7 +108,7 @@ def studies(tx: Transaction, name: str, *, lock: bool = False) -> list[StudyRow]
     """The experiment's studies that still exist."""
     sql = f"""SELECT w.name, sampler, repeat, budget, study_id, learner FROM wt_studies w
         JOIN studies s ON s.study_name = w.name WHERE w.experiment = :name
-        ORDER BY w.place {"{lock}" * lock}"""
+        ORDER BY w.place {"{lock}" if lock else ""}"""
     return [StudyRow(**row._mapping) for row in tx.rows(sql, name=name)]
 
 

@@ -150,7 +150,7 @@ def _add_studies(tx: Transaction, experiment: Experiment, data: PreparedData | N
     borrowed = warm_start.settings_for(tx, experiment, data.portfolio if data else [])
     text = experiment.to_toml()
     fence = "`" * (3 + max(map(len, re.findall("`+", text)), default=0))  # so that it stays text
-    leaks = "**The split is shuffled: these scores leak.**\n\n" * bool(data and data.leaks)
+    leaks = "**The split is shuffled: these scores leak.**\n\n" if data and data.leaks else ""
     for name, sampler, repeat in wanted:
         _free_name(tx, name, owners)
         study = _draft(name, experiment, _metric(experiment))

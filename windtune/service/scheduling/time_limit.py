@@ -19,7 +19,7 @@ _RECENT_TRIALS = 60  # whose durations are averaged
 _RESERVE_SHARES = (0.25, 0.6)  # the least and the most of the limit that the final fit is kept
 _EXPORT_SECONDS = 6  # for five networks
 # A search has stopped paying when this many trials, and the later half of all, gained under 0.1%.
-_PATIENCE, _LEAST_GAIN = 40, 0.001
+_PATIENCE, _MIN_GAIN = 40, 0.001
 
 
 def time_left(tx: Transaction, experiment: ExperimentRow) -> TimeLeft:
@@ -83,7 +83,7 @@ def has_stopped_paying(tx: Transaction, experiment: ExperimentRow) -> bool:
     earlier = len(best) - max(_PATIENCE, len(best) // 2) - 1
     if earlier < 0 or best[earlier] is None:
         return False
-    return bool(abs(best[-1] - best[earlier]) < _LEAST_GAIN * abs(best[earlier]))
+    return bool(abs(best[-1] - best[earlier]) < _MIN_GAIN * abs(best[earlier]))
 
 
 def start_clock(tx: Transaction, name: str, seconds_ago: float) -> None:
