@@ -124,3 +124,15 @@ def test_a_known_ahead_rival_that_is_better_than_the_models_takes_over_the_blend
     unpack(content, Path("forecaster"))
     forecast = windtune.predict("forecaster", frame, issued=frame.index[-3])["forecast"]
     np.testing.assert_allclose(forecast, frame["vendor"][-2:], atol=50)
+
+
+def test_a_control_that_had_no_time_for_its_refit_is_not_reported(data):
+    usual = Candidate(TASK.first_trial(data), 0)
+    other = Candidate(usual.params | {"learning_rate": 0.02, "epoch_size": 3.0}, 0)
+    task = with_forecaster(blend=False, members=1, baselines=["persistence", "ridge"])
+    final, results = FinalFit(data, task, [other], first_trial=usual), {}
+    while jobs := final.pending(results):
+        results |= {job: final.run(job, results) for job in jobs}
+    assert "no_search" in final.finish(results)[1].controls
+    results["test 0 network_2"] = final.run("test 0 network_2", results, TimeLeft(seconds=-1))
+    assert "no_search" not in final.finish(results)[1].controls

@@ -100,6 +100,7 @@ class Deliverables:
         controls = {
             name: self._blended(weights).times(scorer.share).forecast
             for name, weights in choice.controls.items()
+            if self._is_fair(weights)
         }
         controls |= {name: forecasts[name] for name in forecasts.keys() & {FIRST_TRIAL}}
         return Evaluation(
@@ -132,6 +133,11 @@ class Deliverables:
             + sum(fit.seconds for fits in self.fits for fit in fits.values()),
             arrays=arrays,
         )
+
+    def _is_fair(self, control: Mapping[str, float]) -> bool:
+        """False if time ran out for one of its refits, which would flatter the forecaster."""
+        own = control.keys() - self.choice.weights.keys()
+        return all(fits[name].not_refitted != "no time" for fits in self.fits for name in own)
 
     def _without_each_source(self) -> ScoresByModel:
         """The saved forecaster's scores on the last segment, if it has several weather sources."""
