@@ -68,6 +68,10 @@ class Contenders:
             return name not in _VITAL, name not in TREES, name not in self.usual
         return kind != NETWORK, kind not in TREES
 
+    def is_quick(self, name: str) -> bool:
+        """Whether it is one of the baselines that take next to no time to fit."""
+        return self.kinds.get(name) in _VITAL
+
     def networks(self) -> dict[str, Hyperparameters]:
         """Each network's settings, by its name."""
         trials = {name: trial for name, trial in self._trials.items() if trial.kind == NETWORK}

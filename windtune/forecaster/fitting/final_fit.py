@@ -92,7 +92,8 @@ class FinalFit:
         numbers = range(len(self._segments(choice.refit)))[::-1]
         names = list(choice.models)  # the members come first
         if self._is_limited:
-            names.sort(key=lambda name: (SEED in name, name not in choice.weights))
+            is_quick = self._contenders.is_quick
+            names.sort(key=lambda n: (not is_quick(n), SEED in n, n not in choice.weights))
         else:
             names.sort(key=self._contenders.urgency)
         jobs = [f"test {number} {name}" for name in names for number in numbers]

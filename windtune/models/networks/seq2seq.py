@@ -42,7 +42,7 @@ def build(window: Tensor, settings: Hyperparameters, shape: Shape, factory: Laye
 
 
 # The usual settings overfit a single site with weather forecasts. On five such sites this small and
-# strongly regularised network had a 5% lower error on average, in a fifth of the time.
+# strongly regularised network had a 6% lower error on average, in a fifth of the time.
 _SMALL = {"lookback": 3, "units_1": 16, "epoch_size": 0.35, "weight_decay": 1.0, "noise": 0.3}
 
 NETWORK = Network(
