@@ -123,7 +123,7 @@ def test_an_experiment_of_release_2_resumes_with_its_own_dates(monkeypatch):
     with monkeypatch.context() as release_2:
         release_2.setattr(submission, "FORMAT_VERSION", 2)
         release_2.setattr(submission, "load", functools.partial(load, rules=2))
-        windtune.submit(frame, data=data)
+        windtune.submit(frame, data=data | {"folds": 1}, space={"recency": 0})
     assert windtune.submit(frame, data=data, search={"trials": 50})["budget"] == 50
     with pytest.raises(InputError, match="the data's hash"):
         windtune.submit(frame.assign(power=frame["power"] + 1), data=data)

@@ -25,7 +25,11 @@ def _toy(_in_an_empty_folder, monkeypatch):
 
 def submit(storage=None, name="site", forecaster=None, **search):
     search = {"samplers": "random", "trials": 3, "warm_start": False, **search}
-    tables = {"data": {"target": "power"}, "search": search, "forecaster": forecaster or {}}
+    tables = {
+        "data": {"target": "power"},
+        "search": search,
+        "forecaster": {"tree_trials": 1, **(forecaster or {})},
+    }
     windtune.submit("site.csv", name=name, storage=storage, **tables)
 
 
