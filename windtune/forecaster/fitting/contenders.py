@@ -47,6 +47,7 @@ class Contenders:
         self._dataset, self._panel, self._task = dataset, dataset.panel, task
         self._options, self._stored, self._is_limited = task.forecaster, stored, is_limited
         self._held_out = HeldOut(dataset, dataset.split.validation, task)
+        self._out_of_fold = OutOfFold(dataset)
         tuned = task.learner_spaces(dataset)
         self._spaces = {NETWORK: task.search_space(dataset), **tuned}
         usual = [Candidate(space.first_trial(), 0, kind=kind) for kind, space in tuned.items()]
@@ -107,7 +108,7 @@ class Contenders:
 
     def _earlier_blocks(self, name: str) -> Floats | None:
         """A model's forecasts of the blocks before the validation period, if they are of use."""
-        out_of_fold, (learner, settings) = OutOfFold(self._dataset), self._settings(name)
+        out_of_fold, (learner, settings) = self._out_of_fold, self._settings(name)
         is_slow_baseline = name not in (*self._trials, *_VITAL)
         if not len(out_of_fold.earlier) or self._task.metric == "pinball" or is_slow_baseline:
             return None

@@ -24,7 +24,9 @@ from windtune.objectives.task import ForecastTask
 _TOLERATED_HARM = 1.01  # the factor on ridge's RMSE that a refit may cost
 _SECONDS_FOR_A_NETWORK = 4  # under a time limit, to refit and export one more
 _SECONDS_FOR_A_REFIT = 5  # with less left, the models stay as they were validated
-_SEEDS_APART = 37  # more than there are candidates, and no divisor of the 1,000 between repeats
+_FURTHER_SEED_STEP = (
+    37  # more than there are candidates, and no divisor of the 1,000 between repeats
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +73,8 @@ def select(dataset: Dataset, task: ForecastTask, validated: Validated) -> Select
         validated.kinds,
     )
     weights, controls, notes = _blends(chooser, validated, pool, may_fall_back=options.blend)
-    intervals = _calibrated(dataset, task, fitted, weights)
+    target = TargetScale.fit(dataset.panel, dataset.split.train)
+    intervals = _calibrated(dataset, task, fitted, weights, target)
 
     baselines = [n for n in options.all_baselines if n == "average" or validated.of_kind(n)]
     roles = {
@@ -82,7 +85,6 @@ def select(dataset: Dataset, task: ForecastTask, validated: Validated) -> Select
     for name in set(validated.of_kind(NETWORK)).intersection(validated.usual):
         roles[FIRST_TRIAL] = name
     by_role = {role: forecasts[name] for role, name in roles.items()}
-    target = TargetScale.fit(dataset.panel, dataset.split.train)
     blended = target.held(weighted_mean(forecasts, weights), held_out.cases)
     shown = {"forecaster": blended, "network": by_role[NETWORK]} | of_baselines(baselines, by_role)
     lookback = max(fitted[name].history for name in weights)
@@ -133,9 +135,11 @@ def _evidence(
 def _best(
     dataset: Dataset, task: ForecastTask, fitted: Mapping[str, Fitted], names: list[str]
 ) -> str:
+    if len(names) == 1:
+        return names[0]
     cases, forecasts = _evidence(dataset, fitted, names, needs_quantiles=task.metric == "pinball")
     cost = HeldOut(dataset, cases, task).cost
-    return names[0] if len(names) == 1 else min(names, key=lambda name: cost(forecasts[name]))
+    return min(names, key=lambda name: cost(forecasts[name]))
 
 
 def _blends(
@@ -164,9 +168,13 @@ def _blends(
 
 
 def _calibrated(
-    dataset: Dataset, task: ForecastTask, fitted: Mapping[str, Fitted], weights: Weights
+    dataset: Dataset,
+    task: ForecastTask,
+    fitted: Mapping[str, Fitted],
+    weights: Weights,
+    target: TargetScale,
 ) -> Intervals:
-    options, target = task.forecaster, TargetScale.fit(dataset.panel, dataset.split.train)
+    options = task.forecaster
     cases, forecasts = _evidence(dataset, fitted, weights, needs_quantiles=bool(options.levels))
     blended = target.held(weighted_mean(forecasts, weights), cases)
     intervals = Intervals.fit(
@@ -200,7 +208,7 @@ def _model(validated: Validated, name: str) -> Model:
     if original not in networks:
         return model
     place = 0 if original in validated.usual else 1 + networks.index(original)
-    offset = place + _SEEDS_APART * (int(seed or 1) - 1)
+    offset = place + _FURTHER_SEED_STEP * (int(seed or 1) - 1)
     return Model(
         learner=model.learner, settings=model.settings | {"seed": model.settings["seed"] + offset}
     )

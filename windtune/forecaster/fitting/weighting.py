@@ -1,8 +1,7 @@
 """The members of a blend and their weights, from forecasts of cases that none was fitted to."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -19,12 +18,11 @@ from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
 Weights = dict[str, float]
-Name = TypeVar("Name", bound=Hashable)
 
 NETWORK = "network"
 """The kind of all networks. The kind of any other model is its learner's name."""
-_MAX_OF_A_KIND = 2  # of trees or ridge; a third hardly ever got any weight
-_ROUNDS = 20  # so weights come in steps of 5%
+_MAX_OF_A_KIND = 2  # of trees or ridge; each costs a full fit and a refit
+_ROUNDS = 20  # so a weight can be as small as 5%
 _PARTS = 4  # for cross-validating the weights, each a stretch of time
 # A blend is scored some hundred times. Quantiles cost far more to score than points.
 _MAX_VALUES = {"points": 60_000, "quantiles": 15_000}
@@ -33,10 +31,10 @@ _DAYS_IN_A_MONTH = 30
 
 
 def greedy_weights(
-    forecasts: Mapping[Name, Forecast],
+    forecasts: Mapping[str, Forecast],
     cost: Callable[[Forecast], float],
-    has_room: Callable[[Sequence[Name], Name], bool] = lambda members, name: True,
-) -> dict[Name, float]:
+    has_room: Callable[[Sequence[str], str], bool] = lambda members, name: True,
+) -> Weights:
     """Ensemble selection (Caruana et al. 2004), which suits any metric. The largest comes first.
 
     Twenty times, the forecast that most improves the running mean joins it, perhaps again. The best
@@ -45,9 +43,9 @@ def greedy_weights(
     Args:
         has_room: Whether a new member may join those that there are.
     """
-    picks, costs, mean = list[Name](), list[float](), next(iter(forecasts.values()))
+    picks, costs, mean = list[str](), list[float](), next(iter(forecasts.values()))
 
-    def with_one_more(name: Name) -> Forecast:
+    def with_one_more(name: str) -> Forecast:
         share = 1 / (len(picks) + 1)
         return weighted_mean(
             {"old": mean, "new": forecasts[name]}, {"old": 1 - share, "new": share}

@@ -76,10 +76,11 @@ def has_stopped_paying(tx: Transaction, experiment: ExperimentRow) -> bool:
     """
     if experiment.limits.time_limit is None or experiment.objective:
         return False
-    sql = "SELECT study, best_value FROM windtune_best_so_far WHERE experiment = :n ORDER BY trials"
     search = json.loads(experiment.definition)["search"]
-    is_alone = len(search["samplers"]) == search["repeats"] == 1
-    best = [row.best_value for row in tx.rows(sql, n=experiment.name)] if is_alone else []
+    if len(search["samplers"]) > 1 or search["repeats"] > 1:
+        return False
+    sql = "SELECT best_value FROM windtune_best_so_far WHERE experiment = :n ORDER BY trials"
+    best = tx.column(sql, n=experiment.name)
     earlier = len(best) - max(_PATIENCE, len(best) // 2) - 1
     if earlier < 0 or best[earlier] is None:
         return False

@@ -45,6 +45,7 @@ class Forecasting:
         self._experiment, self._forecasts = experiment, forecasts
         self._dataset = dataset_file.from_bytes(data)
         self._objective = ForecastObjective(self._dataset, task=experiment)
+        self._network_space = experiment.search_space(self._dataset)
         self._learner_spaces = experiment.learner_spaces(self._dataset)
 
     @property
@@ -78,8 +79,7 @@ class Forecasting:
         if trial.kind != NETWORK:
             space, repeat = self._learner_spaces[trial.kind], 0
         else:
-            space = self._experiment.search_space(self._dataset)
-            repeat = self._experiment.repeat_of(trial.seed)
+            space, repeat = self._network_space, self._experiment.repeat_of(trial.seed)
         return self._forecasts(repeat, training_key(space.settings(trial.params)))
 
     def shortlist(self, trials: Sequence[BestTrial]) -> list[BestTrial]:
