@@ -1,5 +1,6 @@
 """Weather as services deliver it: with leads that thin out, late, and from several sources."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -128,3 +129,15 @@ def test_the_command_line_replaces_the_files_of_named_sources():
     sources = load_experiment("job.toml", flags)[0].data.sources
     found = {name: (Path(source.path[0]).name, source.delay) for name, source in sources.items()}
     assert found == {"a": ("a.csv", "1h"), "b": ("new.csv", "1h")}
+
+
+def test_runs_issued_in_a_gap_of_the_target_are_learned_from_and_never_scored():
+    power, runs = fleet(100, sizes=(1000,), leads=12)
+    power.loc[np.isin(power.index % 96, range(13, 25)), "power"] = np.nan  # up to a run's issue
+    data = prepared(power.drop(columns="farm"), runs.drop(columns="farm"), horizon=12, folds=2)
+    for learned in (data.split.train, data.split.known, data.folds[0].train):
+        assert 24 in learned.origins % 96
+    for scored in (data.split.test, *(fold.validation for fold in data.folds)):
+        assert len(scored) and 24 not in scored.origins % 96
+    plan = data.panel.preparation.model_copy(update={"rules": 2})
+    assert 24 not in dataclasses.replace(data.panel, preparation=plan).learnable().origins % 96

@@ -160,17 +160,38 @@ class Panel:
         return (seen >= 0) & (np.arange(len(self.time)) - seen <= reach)
 
     @functools.cached_property
-    def issuable(self) -> Cases:
-        """Every forecast that could be issued: its target is recent and its weather is known."""
+    def _has_weather(self) -> Array:
+        """(series, origins): whether every known-ahead value that a forecast needs is known."""
         origins = np.arange(max(len(self.time) - self.horizon, 0))
-        ready = self.has_recent_target[:, : len(origins)].copy()
+        ready = np.ones((len(self.names), len(origins)), bool)
         if self.preparation.places("ahead"):
             unwanted = ~self.delivered(origins)
             for series, lead in np.ndindex(len(self.names), len(self.preparation.leads)):
                 ahead = self.known_ahead(series, origins, self.preparation.leads[lead])
                 ready[series] &= np.isfinite(ahead).all(axis=1) | unwanted[:, lead]
+        return ready
+
+    @functools.cached_property
+    def issuable(self) -> Cases:
+        """Every forecast that could be issued: its target is recent and its weather is known."""
+        ready = self._has_weather & self.has_recent_target[:, : self._has_weather.shape[1]]
         origins, places = np.nonzero(ready.T)
         return self.cases(places, origins)
+
+    def learnable(self) -> Cases:
+        """The forecasts that a model learns from. Only those that are `issuable` are scored.
+
+        With weather runs, they include those issued during a gap in the target. Runs come only a
+        few times a day, so the hours after each gap would otherwise be lost.
+        """
+        if self.runs is None or self.preparation.rules < 3 or self.preparation.config.shuffle:
+            return self.scorable(self.issuable)
+        origins, places = np.nonzero(self._has_weather.T)
+        return self.scorable(self.cases(places, origins))
+
+    def with_recent_target(self, cases: Cases) -> Cases:
+        """Those of the ``cases`` that are not issued during a gap in the target."""
+        return cases[self.has_recent_target[cases.series, cases.origins]]
 
     def cases(self, series: Array, origins: Array) -> Cases:
         """The forecasts of ``series[i]`` from ``origins[i]``, for the experiment's leads."""

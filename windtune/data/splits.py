@@ -61,7 +61,7 @@ def boundaries(config: DataConfig, time: Array, zone: str | None) -> tuple[int, 
 
 def split_cases(panel: Panel, starts: tuple[int, int]) -> Split:
     """Divide the panel's cases at the rows on which validation and test begin."""
-    cases = panel.scorable(panel.issuable)
+    cases = panel.learnable()
     edges = itertools.pairwise([0, *starts, len(panel.time)])
     periods = [cases.within(start, end) for start, end in edges]
     known = cases.within(0, starts[1])
@@ -74,10 +74,15 @@ def split_cases(panel: Panel, starts: tuple[int, int]) -> Split:
     train, validation, test = periods
     return Split(
         train=train,
-        validation=panel.at_issue_times(validation),
-        test=panel.at_issue_times(test),
+        validation=_scored(panel, validation),
+        test=_scored(panel, test),
         known=known,
     )
+
+
+def _scored(panel: Panel, cases: Cases) -> Cases:
+    """Those of a period's cases that would have been issued."""
+    return panel.at_issue_times(panel.with_recent_target(cases))
 
 
 def ordered_folds(panel: Panel, split: Split) -> list[Fold]:
@@ -104,7 +109,7 @@ def _earlier_folds(panel: Panel, train: Cases, count: int) -> list[Fold]:
     folds = []
     for block in filter(len, np.array_split(np.arange(len(train)), count)[1:]):
         before = train.within(0, train.origins[block[0]] + 1)
-        scored = panel.at_issue_times(train[block])
+        scored = _scored(panel, train[block])
         # A series that has hardly begun is unknown to the fold's models, and would swamp its score.
         scored = scored[well_known(before, panel)[scored.series]]
         folds.append(Fold(before, kept_sample(scored) if panel.preparation.rules >= 3 else scored))

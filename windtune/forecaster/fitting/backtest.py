@@ -30,7 +30,7 @@ def segments(dataset: Dataset, refit_every: str | None, refit: bool) -> list[Seg
         return [Segment(split.known if refit else split.train, split.test)]
     rows = refit_rows(panel, dataset.starts[1], split.test, refit_every)
     serving = np.searchsorted(rows, split.test.origins + 1, side="right") - 1
-    every = panel.scorable(panel.issuable)
+    every = panel.learnable()
     return [Segment(every.within(0, row), split.test[serving == k]) for k, row in enumerate(rows)]
 
 

@@ -107,7 +107,7 @@ def update(
 
     panel = _learnable(plan, tables, as_before.impossible[:, :, 0].sum(), notes)
     panel, shifts = at_present_level(panel)
-    plan, cases = panel.preparation, panel.scorable(panel.issuable)
+    plan, cases = panel.preparation, panel.learnable()
     if old_intervals.total:
         check_total(plan)
     until = int(panel.time[np.flatnonzero(np.isfinite(panel.target).any(axis=0))[-1]])
@@ -252,7 +252,8 @@ def _lost_history(panel: Panel, old: Profile | None) -> list[str]:
 def _calibration_split(panel: Panel, cases: Cases) -> tuple[Cases, Cases]:
     """The earlier cases, to fit a blend to, and the later ones, whose errors give the intervals."""
     cut = int(np.quantile(cases.origins, 1 - _HELD_OUT_SHARE))
-    train, held_out = cases.within(0, cut), cases.within(cut, len(panel.time))
+    train = cases.within(0, cut)
+    held_out = panel.with_recent_target(cases.within(cut, len(panel.time)))
     if len(train) < MIN_TRAINING_WINDOWS or len(held_out) < MIN_SCORED_WINDOWS:
         raise InputError(
             f"Too few rows for a horizon of {panel.horizon}: the intervals cannot be calibrated. "
