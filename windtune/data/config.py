@@ -54,7 +54,7 @@ class DataConfig(Reading):
     fill_limit: Annotated[int, Field(strict=True, ge=0, le=200)] = 3
     scaling: Literal["zscore", "minmax", "zscore-max"] = "zscore"
     pca: Count | None = None
-    calendar: list[Literal["day", "year"]] = ["day"]
+    calendar: list[Literal["day", "year", "date"]] = ["day"]
     capacity: float | dict[str, float] | str | None = None
     rivals: Texts | None = None
     weather: WeatherConfig | list[WeatherConfig] | None = None

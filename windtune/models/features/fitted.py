@@ -13,6 +13,7 @@ from windtune.data.panel import Panel
 from windtune.data.preparation import Preparation
 from windtune.models.features import filling
 from windtune.models.features.inputs import Channels, Inputs, Steps
+from windtune.models.features.power_curve import PowerCurve
 from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.scaling import Scaler
 
@@ -21,7 +22,9 @@ _BASE_GROUPS = ("target", "change", "past", "ahead")
 _DERIVED_GROUPS = ("past wind", "ahead wind", "earlier")
 # A year or two hold each season once or twice, so a strong signal would be learned by heart.
 _WEAK_SEASON = 0.3
+_DATE_RANGE = 3**0.5  # from minus this to this, evenly spread dates have a variance of 1
 _SIGNALS = 2
+_CURVE = "power curve"
 _ROWS_TO_CORRELATE = 20_000
 
 
@@ -34,19 +37,23 @@ class Features(PlainData):
 
     Attributes:
         scalers: For each series, a scaler for each group of channels.
+        dates: The first and the last moment of training, if the calendar has the date.
         donors: For each series, the training rows from which ``fill = "knn"`` takes its values.
         names: The names of the series' own channels.
         foreseen: The known-ahead channels, and those of the wind that follow from them.
-        signals: Those of them that follow the target best.
+        curves: For each series, the power that they lead one to expect, if that is a channel.
+        signals: The channels, of those or the curve's, that follow the target best.
         shared: The known-ahead channels that a series sees of its neighbours.
         neighbours: For each series, the others that it sees.
     """
 
     inputs: Inputs
     scalers: list[dict[str, Scaler]]
+    dates: tuple[int, int] | None = None
     donors: list[Numbers] = []
     names: list[str]
     foreseen: list[int] = []
+    curves: list[PowerCurve] = []
     signals: list[int] = []
     shared: list[int] = []
     neighbours: list[list[int]] = []
@@ -62,8 +69,8 @@ class Features(PlainData):
 
     def foreseen_channels(self) -> Array:
         """(channels,), true for the channels of the known-ahead columns, own or a neighbour's."""
-        own, has_target = np.isin(np.arange(self.own), self.foreseen), "target" in self.scalers[0]
-        neighbour = [False] * has_target + [True] * len(self.shared)
+        own = np.isin(np.arange(self.own), [*self.foreseen, *self.signals])
+        neighbour = [False] * ("target" in self.scalers[0]) + [True] * len(self.shared)
         return np.pad([*own, *neighbour * self.inputs.neighbours], (0, int(self.inputs.series)))
 
     @classmethod
@@ -78,6 +85,7 @@ class Features(PlainData):
         inputs: Inputs,
         scalers: list[dict[str, Scaler]],
         donors: list[Floats],
+        dates: tuple[int, int] | None = None,
     ) -> Self:
         """Features with these scalers, whose channels are named after the preparation."""
         nothing = np.empty((len(plan.series), 0))
@@ -88,11 +96,13 @@ class Features(PlainData):
             present = [group for group in groups if group in scalers[0]]
             return [name for g in present for name in scalers[0][g].names(by_group[g], g)]
 
-        waves = [f"time of {name} {wave}" for name in _calendar(plan) for wave in ("sin", "cos")]
+        waves = [f"time of {name} {wave}" for name in _cycles(plan) for wave in ("sin", "cos")]
         names = [*named(_BASE_GROUPS), *waves, "missing", *named(_DERIVED_GROUPS)]
+        names += ["date"] if dates else []
         names += ["season sin", "season cos"] * inputs.season + ["lead"] * inputs.lead
         foreseen = [names.index(name) for name in named(("ahead", "ahead wind"))]
-        return cls(inputs=inputs, scalers=scalers, donors=donors, names=names, foreseen=foreseen)
+        fitted = {"scalers": scalers, "donors": donors, "dates": dates}
+        return cls(inputs=inputs, names=names, foreseen=foreseen, **fitted)
 
     def scaled(self, plan: Preparation, channels: Channels, series: int, steps: Steps) -> Floats:
         """(steps, own channels). The lead is 0 here, since it depends on the window."""
@@ -108,16 +118,21 @@ class Features(PlainData):
         missing = np.isnan(steps.past).sum(axis=1) + np.isnan(steps.ahead).sum(axis=1)
         share = missing / (steps.past.shape[1] + steps.ahead.shape[1])
         parts = [groups[name] for name in _BASE_GROUPS if name in groups]
-        parts += [waves(_PERIODS[name]) for name in _calendar(plan)]
+        parts += [waves(_PERIODS[name]) for name in _cycles(plan)]
         parts.append(np.full((1, len(steps)), -1.0) if steps.is_future else share[None])
         parts += [groups[name] for name in _DERIVED_GROUPS if name in groups]
+        if self.dates:  # after training it keeps its last value, so that no trend is extrapolated
+            time = [np.mean(self.dates)] if steps.time is None else steps.time
+            parts.append(np.interp(time, self.dates, (-_DATE_RANGE, _DATE_RANGE))[None])
         parts += [_WEAK_SEASON * waves(YEAR)] if self.inputs.season else []
+        if self.curves:
+            parts.append(self.curves[series](np.concatenate(parts)[self.foreseen].T)[None])
         parts += [np.zeros((1, len(steps)))] * self.inputs.lead
         return np.concatenate(parts, dtype=np.float32).T
 
 
-def _calendar(plan: Preparation) -> list[str]:
-    names = dict.fromkeys(plan.config.calendar)
+def _cycles(plan: Preparation) -> list[str]:
+    names = dict.fromkeys(name for name in plan.config.calendar if name in _PERIODS)
     return [name for name in names if name != "day" or plan.step < DAY]
 
 
@@ -134,12 +149,29 @@ def _fitted(panel: Panel, rows: int, inputs: Inputs) -> Features:
             }
         )
         donors += [filling.choose_donors(steps.past)] if config.fill == "knn" else []
-    features = Features.from_scalers(plan, inputs, scalers, donors=donors)
+    dates = (int(panel.time[0]), int(panel.time[rows - 1])) if "date" in config.calendar else None
+    features = Features.from_scalers(plan, inputs, scalers, donors=donors, dates=dates)
     signals = _signals(features, panel, channels, rows)
     update: dict[str, object] = {"signals": signals}
     if inputs.neighbours:
         update["neighbours"] = _most_alike(panel.target[:, :rows], inputs.neighbours)
         update["shared"] = [] if _same_weather(panel, rows) else _with_direction(features, signals)
+    features = features.model_copy(update=update)
+    return _with_curves(features, panel, channels, rows) if inputs.power_curve else features
+
+
+def _with_curves(features: Features, panel: Panel, channels: Channels, rows: int) -> Features:
+    """The features with one more channel, before the lead's. It becomes their first signal."""
+    curves, strongest = [], features.signals[0]
+    for series, target in enumerate(panel.target[:, :rows]):
+        steps = channels.measured_steps(series, rows)
+        foreseen = features.scaled(panel.preparation, channels, series, steps)[:, features.foreseen]
+        has_weather = np.isfinite(steps.ahead).all(axis=1)
+        place = features.foreseen.index(strongest)
+        curves.append(PowerCurve.fit(foreseen[has_weather], target[has_weather], place))
+    place = features.own - features.inputs.lead
+    names = [*features.names[:place], _CURVE, *features.names[place:]]
+    update = {"curves": curves, "names": names, "signals": [place, strongest]}
     return features.model_copy(update=update)
 
 

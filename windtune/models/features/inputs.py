@@ -27,6 +27,7 @@ class Inputs(PlainData):
         measured: The measured columns other than the target.
         wind: Speed, direction and shear, from each pair of wind components.
         earlier_runs: How the latest weather run differs from those before it, and its age.
+        power_curve: The power that the known-ahead columns lead one to expect.
         season: The time of year.
         lead: How far each step lies after the time of issue.
         neighbours: The target and the weather of this many other series, the most alike first.
@@ -38,6 +39,7 @@ class Inputs(PlainData):
     measured: bool = True
     wind: bool = False
     earlier_runs: bool = False
+    power_curve: bool = False
     season: bool = False
     lead: bool = False
     neighbours: int = 0
@@ -50,10 +52,13 @@ class Inputs(PlainData):
         """The inputs that ``settings`` ask for, less those that the panel cannot give."""
         wanted = {**settings, **fixed, **idle_settings(panel)}
         inputs = cls(**{name: wanted[name] for name in cls.model_fields if name in wanted})
+        plan, has_weather = panel.preparation, bool(panel.preparation.places("ahead"))
+        has_curve = has_weather and plan.target.kind != "speed" and plan.rules >= 3
         return inputs.model_copy(
             update={
+                "power_curve": inputs.power_curve and has_curve,
                 "neighbours": min(inputs.neighbours, len(panel.names) - 1),
-                "lead_steps": inputs.lead_steps or bool(panel.preparation.places("ahead")),
+                "lead_steps": inputs.lead_steps or has_weather,
                 "series": inputs.series and len(panel.names) > 1,
             }
         )

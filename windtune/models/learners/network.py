@@ -70,7 +70,10 @@ class NetworkLearner(Learner):
 
     def _windows(self, panel: Panel, cases: Cases, settings: Hyperparameters) -> Windows:
         sequence = self._network.sequence_readout
-        inputs = Inputs.chosen(settings, panel, lead_steps=sequence, series=sequence)
+        curve = sequence and settings["path"] == "linear"  # the papers' networks keep their inputs
+        inputs = Inputs.chosen(
+            settings, panel, lead_steps=sequence, series=sequence, power_curve=curve
+        )
         return windows_of(Features.fit(panel, cases, inputs), panel)
 
     def learn(

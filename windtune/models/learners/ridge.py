@@ -42,7 +42,7 @@ class Ridge(Learner):
         goal: Goal,
         validation: Validation | None,
     ) -> LinearPredictor:
-        features = Features.fit(panel, cases, Inputs.chosen(settings, panel))
+        features = Features.fit(panel, cases, Inputs.chosen(settings, panel, power_curve=True))
         target = TargetScale.fit(panel, cases)
         linear = fit_ridge(
             windows_of(features, panel),

@@ -249,7 +249,9 @@ class Trees(Learner):
         goal: Goal,
         validation: Validation | None,
     ) -> TreesPredictor:
-        features = Features.fit(panel, cases, Inputs.chosen(settings, panel, lead_steps=True))
+        is_linear = settings["path"] == "linear"  # trees and networks can bend without the curve
+        inputs = Inputs.chosen(settings, panel, lead_steps=True, power_curve=is_linear)
+        features = Features.fit(panel, cases, inputs)
         target, windows = TargetScale.fit(panel, cases), windows_of(features, panel)
         path = paths.fit_path(windows, panel, cases, target, settings, validation)
         sampled, rows = _sample(windows, panel, cases, target, path, settings)
