@@ -102,7 +102,8 @@ def test_seeds_without_a_result_leave_their_weight_to_their_network(data):
     first, last = (noise(fold.validation, 0) for fold in data.folds)
     errors = {"network_1": (first, last), "network_2": (-3 * first, -3 * last)}
     choice = selected(data, errors, usual=[], most_networks=4).without_seeds({"network_1_seed_2"})
-    assert choice.weights == {"network_1": 0.375, "network_1_seed_3": 0.375, "network_2": 0.25}
+    expected = {"network_1": 0.375, "network_1_seed_3": 0.375, "network_2": 0.25}
+    assert choice.weights == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("follow_drift", "best"), [(True, "low"), (False, "noisy")])
@@ -113,3 +114,60 @@ def test_a_level_that_drift_will_correct_costs_a_model_no_weight(data, follow_dr
     task = ForecastTask.parse({"forecaster": {"follow_drift": follow_drift}})
     chooser = Chooser(data, task, cases, forecasts, dict.fromkeys(forecasts, "network"))
     assert chooser.weights(list(forecasts))[best] > 0.8
+
+
+def chooser_of(data, errors, metric="rmse"):
+    """A chooser of networks with these errors, on 480 cases, so 30 in each stretch of time."""
+    cases = data.split.train[:480]
+    truth = np.nan_to_num(data.panel.truth(cases))
+    forecasts = {name: Forecast(truth + error) for name, error in errors.items()}
+    tables = {"forecaster": {"follow_drift": False}, "training": {"metric": metric}}
+    kinds = dict.fromkeys(forecasts, "network")
+    return Chooser(data, ForecastTask.parse(tables), cases, forecasts, kinds)
+
+
+def test_a_model_that_wins_a_quarter_of_the_time_gets_a_quarter_of_the_weight(data):
+    # On all the cases together, the first model alone is best.
+    signs = np.resize([100, -100], 480)[:, None]
+    second_wins = np.arange(480)[:, None] < 120
+    errors = {
+        "first": signs * np.where(second_wins, 1.05, 1),
+        "second": signs * np.where(second_wins, 1, 1.05),
+    }
+    weights = chooser_of(data, errors).weights(list(errors))
+    assert weights == pytest.approx({"first": 0.75, "second": 0.25})
+
+
+def test_a_stretch_counts_by_its_squared_errors(data):
+    signs = np.resize([100, -100], 480)[:, None]
+    stormy = np.arange(480)[:, None] < 240
+    errors = {
+        "storm": signs * np.where(stormy, 2, 1.01),
+        "calm": signs * np.where(stormy, 2.02, 1),
+    }
+    weights = chooser_of(data, errors).weights(list(errors))
+    assert weights == pytest.approx({"storm": 0.8, "calm": 0.2})
+
+
+def test_a_model_that_is_far_off_once_gets_no_weight_for_its_other_wins(data):
+    signs = np.resize([100, -100], 480)[:, None]
+    errors = {"steady": signs, "wild": signs * np.where(np.arange(480)[:, None] < 30, 20, 0.99)}
+    assert chooser_of(data, errors).weights(list(errors)) == {"steady": 1}
+
+
+def test_weights_do_not_see_the_stretches_that_are_left_out(data):
+    signs = np.resize([100, -100], 480)[:, None]
+    errors = {"a": signs, "b": signs * np.where(np.arange(480)[:, None] < 120, 0.5, 1.05)}
+    assert chooser_of(data, errors).weights(["a", "b"], leaving_out=range(4)) == {"a": 1}
+
+
+def test_a_perfect_model_has_all_the_weight(data):
+    errors = {"poor": np.full((480, 1), 50), "perfect": np.zeros((480, 1))}
+    assert chooser_of(data, errors, "mae").weights(list(errors)) == {"perfect": 1}
+
+
+@pytest.mark.parametrize(("factor", "joins"), [(-0.9, True), (-1.1, False)])
+def test_persistence_joins_the_blend_only_if_no_model_beats_it(data, factor, joins):
+    first, last = (noise(fold.validation, 0) for fold in data.folds)
+    errors = {"network_1": (first, last), "persistence": (factor * first, factor * last)}
+    assert ("persistence" in selected(data, errors, usual=[]).weights) == joins

@@ -54,12 +54,7 @@ def select(dataset: Dataset, task: ForecastTask, validated: Validated) -> Select
     options, fitted = task.forecaster, validated.fitted
     held_out = HeldOut(dataset, dataset.split.validation, task)
     forecasts = {name: result.forecast for name, result in fitted.items()}
-    pool = validated.of_kind(NETWORK, "rivals", *_blended_kinds(dataset, task))
-    if fitted[validated.of_kind(NETWORK)[0]].earlier is not None:
-        # A trial that was cut short must not cost the others their earlier blocks.
-        pool = [
-            name for name in pool if name in validated.usual or fitted[name].earlier is not None
-        ]
+    pool = _pool(dataset, task, validated)
     cases, evidence = _evidence(dataset, fitted, pool, needs_quantiles=task.metric == "pinball")
     most_networks = int(
         np.clip(_deadline.seconds_left() / _SECONDS_FOR_A_NETWORK, 1, validated.most_networks)
@@ -109,11 +104,18 @@ def select(dataset: Dataset, task: ForecastTask, validated: Validated) -> Select
     )
 
 
-def _blended_kinds(dataset: Dataset, task: ForecastTask) -> list[str]:
-    if not task.forecaster.blend:
-        return []
-    kinds = ["ridge", *TREES]
-    return [*kinds, "persistence"] if dataset.panel.preparation.config.past_target else kinds
+def _pool(dataset: Dataset, task: ForecastTask, validated: Validated) -> list[str]:
+    """The models that may join the blend."""
+    fitted, blend = validated.fitted, task.forecaster.blend
+    pool = validated.of_kind(NETWORK, "rivals", *(("ridge", *TREES) if blend else ()))
+    if fitted[validated.of_kind(NETWORK)[0]].earlier is not None:
+        # A trial that was cut short must not cost the others their earlier blocks.
+        pool = [n for n in pool if n in validated.usual or fitted[n].earlier is not None]
+    if not (blend and dataset.panel.preparation.config.past_target):
+        return pool
+    # Persistence is exact through an outage, which wins it a weight that it does not earn later.
+    is_best = _best(dataset, task, fitted, [*pool, "persistence"]) == "persistence"
+    return [*pool, "persistence"] if is_best else pool
 
 
 def _evidence(

@@ -1,12 +1,12 @@
 """The members of a blend and their weights, from forecasts of cases that none was fitted to."""
 
-from collections import Counter
+import functools
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.blend import weighted_mean
@@ -14,6 +14,7 @@ from windtune.forecaster.serving.drift import drift_factor
 from windtune.forecaster.serving.intervals import recent_steps
 from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
+from windtune.objectives.metrics import METRICS
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
@@ -22,8 +23,13 @@ Weights = dict[str, float]
 NETWORK = "network"
 """The kind of all networks. The kind of any other model is its learner's name."""
 _MAX_OF_A_KIND = 2  # of trees or ridge; each costs a full fit and a refit
-_ROUNDS = 20  # so a weight can be as small as 5%
-_PARTS = 4  # for cross-validating the weights, each a stretch of time
+# Weights are chosen on each of so many stretches of time. From 8 to 32 did about equally well.
+_STRETCHES = 16
+_PARTS = 4  # for cross-validating the weights, each a run of stretches
+_ROUNDS, _ROUNDS_IN_A_STRETCH = 20, 5  # so a weight can be as small as 5%, and as 20% of a vote
+_MIN_WEIGHT = 0.04  # a member with less changes next to nothing, and costs a full fit
+# A model whose RMSE is further above the best would still win a calm stretch, as persistence does.
+_NEAR_THE_BEST = 1.1
 # A blend is scored some hundred times. Quantiles cost far more to score than points.
 _MAX_VALUES = {"points": 60_000, "quantiles": 15_000}
 _MAX_LEVELS = 11
@@ -34,11 +40,12 @@ def greedy_weights(
     forecasts: Mapping[str, Forecast],
     cost: Callable[[Forecast], float],
     has_room: Callable[[Sequence[str], str], bool] = lambda members, name: True,
+    rounds: int = _ROUNDS,
 ) -> Weights:
     """Ensemble selection (Caruana et al. 2004), which suits any metric. The largest comes first.
 
-    Twenty times, the forecast that most improves the running mean joins it, perhaps again. The best
-    mean on the way wins, so the result is never worse than the best single forecast.
+    In each round, the forecast that most improves the running mean joins it, perhaps again. The
+    best mean on the way wins, so the result is never worse than the best single forecast.
 
     Args:
         has_room: Whether a new member may join those that there are.
@@ -51,7 +58,7 @@ def greedy_weights(
             {"old": mean, "new": forecasts[name]}, {"old": 1 - share, "new": share}
         )
 
-    for _ in range(_ROUNDS if len(forecasts) > 1 else 1):
+    for _ in range(rounds if len(forecasts) > 1 else 1):
         members = list(dict.fromkeys(picks))
         allowed = [name for name in forecasts if name in members or has_room(members, name)]
         tried = {name: cost(with_one_more(name)) for name in allowed}
@@ -119,25 +126,69 @@ class Chooser:
         step = -(-len(options.levels) // _MAX_LEVELS) or 1
         fewer = options.model_copy(update={"quantiles": options.levels[step // 2 :: step]})
         self._task = task.model_copy(update={"forecaster": fewer})
+        self._stretch = np.arange(len(self._cases)) * _STRETCHES // len(self._cases)
+        self._votes = functools.cache(self._best_in_stretch)
 
     def _has_room(self, members: Sequence[str], name: str) -> bool:
         kind = self._kinds[name]
         most = self._task.forecaster.members if kind == NETWORK else _MAX_OF_A_KIND
         return sum(self._kinds[member] == kind for member in members) < most
 
-    def weights(self, pool: Sequence[str], which: Array | slice = slice(None)) -> Weights:
-        """The best blend of these models, on all the cases or on those ``which``."""
+    def _scoring(
+        self, pool: Sequence[str], stretches: Sequence[int]
+    ) -> tuple[dict[str, Forecast], HeldOut]:
+        """These models' forecasts of these stretches, and what scores them."""
+        which = np.isin(self._stretch, stretches)
+        held_out = HeldOut(self._dataset, self._cases[which], self._task)
+        return {name: self._forecasts[name][which] for name in pool}, held_out
+
+    def _best_in_stretch(self, pool: tuple[str, ...], stretch: int) -> Weights:
+        """The best weights there, times their squared error, since more is at stake in a storm.
+
+        There are none if the metric is undefined, as the MAPE is in a long calm.
+        """
+        forecasts, held_out = self._scoring(pool, [stretch])
+        weights = greedy_weights(forecasts, held_out.cost, rounds=_ROUNDS_IN_A_STRETCH)
+        blended = weighted_mean(forecasts, weights)
+        at_stake = METRICS["mse"](blended, held_out.actuals)
+        counts = at_stake > 0 and np.isfinite(held_out.cost(blended))
+        return {name: at_stake * weight for name, weight in weights.items()} if counts else {}
+
+    def _bagged(self, pool: Sequence[str], stretches: Sequence[int]) -> Weights:
+        """The mean of the stretches' best weights, for the heaviest models that have room."""
+        votes, kept = defaultdict[str, float](float), Weights()
+        for stretch in stretches:
+            for name, vote in self._votes(tuple(pool), stretch).items():
+                votes[name] += vote
+        least = _MIN_WEIGHT * sum(votes.values())
+        for name in sorted(votes, key=votes.__getitem__, reverse=True):
+            if not kept or (votes[name] >= least and self._has_room(list(kept), name)):
+                kept[name] = votes[name]
+        return {name: vote / sum(kept.values()) for name, vote in kept.items()}
+
+    def weights(self, pool: Sequence[str], leaving_out: Sequence[int] = ()) -> Weights:
+        """A blend of these models, the heaviest first, from all stretches but ``leaving_out``.
+
+        The weights that are best on all the validation data follow its chance. So they are
+        *bagged*: chosen on each stretch of time alone, and averaged. The members of that best blend
+        take part, and so does every model that is nearly as good as the best one.
+        """
         if not pool:
             return {}
-        cost = HeldOut(self._dataset, self._cases[which], self._task).cost
-        forecasts = {name: self._forecasts[name][which] for name in pool}
-        return greedy_weights(forecasts, cost, self._has_room)
+        stretches = np.setdiff1d(self._stretch, leaving_out).tolist()
+        forecasts, held_out = self._scoring(pool, stretches)
+        best = greedy_weights(forecasts, held_out.cost, self._has_room)
+        errors = {name: METRICS["rmse"](f, held_out.actuals) for name, f in forecasts.items()}
+        limit = _NEAR_THE_BEST * min(errors.values())
+        members = self._bagged([n for n in pool if n in best or errors[n] <= limit], stretches)
+        # Similar models split their votes, so the members are weighed again among themselves.
+        return self._bagged([n for n in pool if n in best or n in members], stretches) or best
 
     def unseen_costs(self, pool: Sequence[str]) -> Floats:
-        """The cost of a blend of these models in each stretch of time, weighed on the others."""
-        parts, costs = np.arange(len(self._cases)) * _PARTS // len(self._cases), []
-        for part in range(_PARTS):
-            blended = weighted_mean(self._forecasts, self.weights(pool, parts != part))
-            held_out = HeldOut(self._dataset, self._cases[parts == part], self._task)
-            costs.append(held_out.cost(blended[parts == part]))
+        """The cost of a blend of these models in each part of the time, weighed on the others."""
+        costs = []
+        for part in np.array_split(np.unique(self._stretch), _PARTS):
+            forecasts, held_out = self._scoring(pool, part.tolist())
+            blended = weighted_mean(forecasts, self.weights(pool, leaving_out=part.tolist()))
+            costs.append(held_out.cost(blended))
         return np.array(costs)

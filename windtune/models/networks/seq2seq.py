@@ -41,9 +41,16 @@ def build(window: Tensor, settings: Hyperparameters, shape: Shape, factory: Laye
     return factory.head(factory.dropout(layers.ReLU()(x), settings["dropout"]), shape)
 
 
-# The usual settings overfit a single site with weather forecasts. On five such sites this small and
-# strongly regularised network had a 6% lower error on average, in a fifth of the time.
-_SMALL = {"lookback": 3, "units_1": 16, "epoch_size": 0.35, "weight_decay": 1.0, "noise": 0.3}
+# The usual settings overfit a single site with weather forecasts. On ten such sites, this short and
+# strongly regularised training had a lower error, in half of the time.
+_BRIEF = {
+    "lookback": 2,
+    "units_1": 32,
+    "epoch_size": 0.35,
+    "learning_rate": 0.02,
+    "weight_decay": 1.0,
+    "noise": 0.05,
+}
 
 NETWORK = Network(
     name="seq2seq",
@@ -79,9 +86,10 @@ NETWORK = Network(
         "neighbours": 9,
     },
     portfolio=[
-        _SMALL | {"noise": 0.15},
-        _SMALL | {"season": True},
-        _SMALL | {"path": "linear", "recency": 1.5},
+        _BRIEF,
+        _BRIEF | {"path": "linear", "recency": 1.0},
+        {"lookback": 4, "weight_decay": 0.05},  # for the next steps, where there is more to learn
+        _BRIEF | {"units_1": 16, "noise": 0.15, "season": True},
     ],
     build=build,
     sequence_readout=True,
