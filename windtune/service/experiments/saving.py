@@ -106,7 +106,8 @@ def save_learner_studies(
         if owners.get(name) != experiment.name:
             _free_name(tx, name, owners)
             # These trials forecast no quantiles, so the RMSE stands in for the pinball loss.
-            study = _draft(name, experiment, experiment.metric.replace("pinball", "rmse"))
+            metric = "rmse" if experiment.metric == "pinball" else experiment.metric
+            study = _draft(name, experiment, metric)
             study.enqueue_trial(spaces[learner].first_trial())
             save_note(study, f"This study tunes **{learner}** for the experiment's forecaster.")
             study.set_user_attr("learner", learner)

@@ -81,7 +81,12 @@ def offer(tx: Transaction, experiment: str, team: str, known: dict[str, TeamReco
 def note_result(
     tx: Transaction, experiment: str, team: str, trial_id: int, error: str | None
 ) -> None:
-    """Record how a trial that ``team`` ran has ended. ``error`` is None if it has a result."""
+    """Record how a trial that ``team`` ran has ended. ``error`` is None if it has a result.
+
+    Trials of trees and ridge do not count, since they do not show that a worker can train networks.
+    """
+    if not tx.value(f"SELECT 1 FROM {catalog.TRIALS} WHERE t.trial_id = :trial", trial=trial_id):
+        return
     sql = """SELECT team, stage FROM wt_failures WHERE experiment = :name
         AND (team = :team OR (trial_id = :trial AND stage = 'offered'))"""
     rows = tx.rows(sql, name=experiment, team=team, trial=trial_id)

@@ -11,12 +11,13 @@ from windtune.service.database.transaction import Transaction
 
 # Scoring, packing and the report cannot be cut short. They get these seconds and this share.
 _CLOSING_SECONDS, _CLOSING_SHARE = 2.0, 0.03
-# What the final fit costs, in fits of one fold. Each member and each network of its control is
-# trained on a third more rows, and some are validated again. Of each other learner, two or three
-# candidates are validated and refitted at full fidelity.
-_FITS_FOR_EACH_MEMBER, _FITS_FOR_EACH_LEARNER = 3.5, 8
+# What the final fit costs, in trials of one fold. Each member and each network of its control is
+# trained on a third more rows, and some are validated again. Of each other learner, three or four
+# candidates are validated and refitted, and a full fit takes three times as long as a trial's.
+_FITS_FOR_EACH_MEMBER, _FITS_FOR_EACH_LEARNER = 4, 24
 _RECENT_TRIALS = 60  # whose durations are averaged
 _RESERVE_SHARES = (0.25, 0.6)  # the least and the most of the limit that the final fit is kept
+_RESERVE_FOR_A_BACKTEST = 0.75  # with refit_every, everything is fitted many times
 _EXPORT_SECONDS = 6  # for five networks
 # A search has stopped paying when this many trials, and the later half of all, gained under 0.1%.
 _PATIENCE, _MIN_GAIN = 40, 0.001
@@ -40,9 +41,10 @@ def time_left(tx: Transaction, experiment: ExperimentRow) -> TimeLeft:
 def _reserve(tx: Transaction, experiment: ExperimentRow, limit: float) -> float:
     """An estimate of the final fit's seconds, from those of the trials so far."""
     tables, (least, most) = json.loads(experiment.definition), _RESERVE_SHARES
-    if tables["forecaster"].get("refit_every"):  # which fits everything many times
-        return most * limit
-    sql = "SELECT MAX(epochs) FROM windtune_trials WHERE experiment = :n"
+    if tables["forecaster"].get("refit_every"):
+        return _RESERVE_FOR_A_BACKTEST * limit
+    # Each fold has as many steps as a training may have epochs, also if it stops early.
+    sql = "SELECT MAX(step) FROM windtune_curves WHERE experiment = :n"
     folds = -(-(tx.value(sql, n=experiment.name) or 1) // tables["training"]["epochs"])
     networks = _FITS_FOR_EACH_MEMBER * tables["forecaster"]["members"]
     if len(tables["search"]["samplers"]) > 1:  # each study's winner is trained on two fresh seeds

@@ -144,9 +144,7 @@ class ExperimentRunner:
             if optuna_rows.finish_trial(tx, trial_id, state.name, value):
                 optuna_rows.set_attributes(tx, trial_id, "user", attributes)
                 optuna_rows.set_attributes(tx, trial_id, "system", printed)
-                if not claim.study.learner:  # trees do not show that a worker can train networks
-                    team = self._worker.team
-                    broken_workers.note_result(tx, self._row.name, team, trial_id, error)
+                broken_workers.note_result(tx, self._row.name, self._worker.team, trial_id, error)
             if model and self._forecasting:
                 kept_models.keep(tx, self._row, trial_id, model, self._forecasting.n_candidates)
             if stops_experiment:
