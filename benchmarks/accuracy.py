@@ -1,7 +1,7 @@
 """A default run on each public task, against its controls, its baselines and another release.
 
 Unpack the other release first, with ``git archive COMMIT | tar -x -C FOLDER``. It runs first, and
-this checkout then gets its time as the time limit.
+this checkout then gets its time as the time limit. Judge a design with `--before-test`.
 """
 
 import argparse
@@ -19,6 +19,8 @@ import tomli_w
 
 from benchmarks.common import arguments
 from benchmarks.tasks import tasks
+from windtune.data.config import DataConfig
+from windtune.data.loading import load
 
 
 def _run(release: Path, folder: Path, table: dict[str, Any], *flags: str) -> tuple[float, Any]:
@@ -36,6 +38,13 @@ def _run(release: Path, folder: Path, table: dict[str, Any], *flags: str) -> tup
     measured = time.perf_counter() - start, json.loads(done.stdout)
     saved.write_text(json.dumps(measured))
     return measured
+
+
+def _before_test(table: dict[str, Any]) -> dict[str, Any]:
+    """The task without its test period, split anew."""
+    data = load(DataConfig.parse(table))
+    end = data.panel.preparation.stamp(data.panel.time[data.starts[1] - 1])
+    return table | {"end": end, "split": [0.5, 0.25, 0.25]}
 
 
 def _row(name: str, table: dict[str, Any], args: argparse.Namespace) -> dict[str, Any]:
@@ -59,10 +68,13 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--tasks", nargs="*", help="some of the tasks, in this order")
     parser.add_argument("--against", type=Path, help="the folder of another release")
+    parser.add_argument("--before-test", action="store_true", help="leave the test periods out")
     args = parser.parse_args()
     every, rows = tasks(args.data.absolute()), []
     for name in args.tasks or every:
-        rows.append(_row(name, every[name], args))
+        rows.append(
+            _row(name, _before_test(every[name]) if args.before_test else every[name], args)
+        )
         pd.DataFrame(rows).to_csv(args.out / "accuracy.csv", index=False, float_format="%.5g")
         print(rows[-1], flush=True)
     table = pd.DataFrame(rows).set_index("task")

@@ -5,9 +5,9 @@ like the papers', then in the default one. Each space ends in two folders of `wi
 under `--out`, one at equal trials and one at equal processor time, and in two tables with the
 validation and test errors. benchmarks/results has those of the defaults.
 
-The defaults take about half an hour of one core. The flags make a larger study; other `--hours`,
-`--lookback`, `--units` or `--epochs` need a database of their own. Run the same command again to
-resume, and `windtune worker` on other machines to help.
+The defaults take about an hour of one core. The flags make a larger study; other `--hours`,
+`--epochs` or `--widest` need a database of their own. Run the same command again to resume, and
+`windtune worker` on other machines to help.
 """
 
 import argparse
@@ -23,16 +23,19 @@ from benchmarks.tasks import tasks
 
 SAMPLERS = ["sa", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random", "auto"]
 
-REPEATS = {"wide": 5, "default": 2}
-"""The spaces, and how often each study in them is repeated."""
+SPACES = ["wide", "default"]
+
+# Two papers search further than the others: Muneeb the lookback, and Sun et al. the units. Each of
+# those ranges makes a study several times as long, so it is used on that paper's own data alone.
+_OWN_RANGES = {"gefcom2012": {"lookback": 500}, "nrel": {"units": 256}}
+_WIDEST = {name: most for ranges in _OWN_RANGES.values() for name, most in ranges.items()}
 # One network and one baseline, since the study needs only each winner's scores on fresh seeds.
 _FORECASTER = {"members": 1, "blend": False, "refit": False, "baselines": ["ridge"]}
 
 
-def wide_space(lookback: int, units: int) -> dict[str, Any]:
+def wide_space(lookback: int = 40, units: int = 128) -> dict[str, Any]:
     """All that any of the five papers searches, at once.
 
-    With a ``lookback`` of up to 500 and 256 ``units``, each range covers those of all five recipes.
     As in the papers, the LSTM has no linear path beside it, which makes most settings equally good.
     """
     return {
@@ -75,18 +78,18 @@ def _later(start: str, hours: int) -> str:
 
 def run_studies(args: argparse.Namespace, space: str) -> list[str]:
     """Run one space's experiments to their end, a data set at a time, and return their names."""
-    repeats = args.repeats or REPEATS[space]
-    search = {"samplers": args.samplers, "repeats": repeats, "trials": args.trials}
+    search = {"samplers": args.samplers, "repeats": args.repeats, "trials": args.trials}
     names = []
     # With one seed for all, a sampler's lucky first draws would count once for each data set.
     for seed, (data_set, table) in enumerate(data_sets(args.data, args.hours).items()):
         names.append(f"{data_set} {space}")
+        wide = wide_space(**(_WIDEST if args.widest else _OWN_RANGES.get(data_set, {})))
         windtune.submit(
             name=names[-1],
             storage=args.storage,
             data=table,
             model={"name": "lstm"},
-            space=wide_space(args.lookback, args.units) if space == "wide" else {},
+            space=wide if space == "wide" else {},
             training={"epochs": args.epochs, "engine": args.engine, "clock": "processor"},
             forecaster=_FORECASTER,
             search=search | {"warm_start": False, "seed": seed},
@@ -99,14 +102,11 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--storage", required=True, help="the URL of a PostgreSQL database")
     parser.add_argument("--samplers", nargs="+", default=SAMPLERS)
-    parser.add_argument("--spaces", nargs="+", default=list(REPEATS), choices=list(REPEATS))
-    parser.add_argument("--repeats", type=int, help=f"in place of {REPEATS}")
+    parser.add_argument("--spaces", nargs="+", default=SPACES, choices=SPACES)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--trials", type=int, default=15)
     parser.add_argument("--hours", type=int, default=1128, help="of each data set")
-    # Only Muneeb goes beyond this lookback, and only Sun searches more units. Either makes the
-    # study several times as long.
-    parser.add_argument("--lookback", type=int, default=40, help="the longest in the wide space")
-    parser.add_argument("--units", type=int, default=128, help="the most in the wide space")
+    parser.add_argument("--widest", action="store_true", help=f"{_WIDEST} on every data set")
     parser.add_argument("--epochs", type=int, default=4)
     parser.add_argument("--engine", default="auto", choices=["auto", "keras"])
     parser.add_argument("--workers", type=int, default=1)
