@@ -5,7 +5,7 @@ like the papers', then in the default one. Each space ends in two folders of `wi
 under `--out`, one at equal trials and one at equal processor time, and in two tables with the
 validation and test errors. benchmarks/results has those of the defaults.
 
-The defaults take about an hour of one core. The flags make a larger study; other `--hours`,
+The defaults take about 35 minutes of one core. The flags make a larger study; other `--hours`,
 `--epochs` or `--widest` need a database of their own. Run the same command again to resume, and
 `windtune worker` on other machines to help.
 """
