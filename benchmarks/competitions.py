@@ -6,21 +6,25 @@ of 2010 in the same pattern, and learns from what is left, as entrants could.
 
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import windtune
 from benchmarks.common import arguments, places
+from benchmarks.tasks import tasks
+
+Search = dict[str, Any]
 
 _MEASURED_HOURS, _HIDDEN_HOURS = 36, 48
 _STAND_IN = {"split": ["2010-03-01", "2010-07-01"], "first_hidden": "2010-07-01 01:00"}
 
 
-def gefcom2014(data: Path, out: Path) -> None:
+def gefcom2014(data: Path, out: Path, search: Search) -> None:
     recipe, start = out / "gefcom2014.toml", time.perf_counter()
     recipe.write_text(windtune.recipe("gefcom2014", data=data / "gefcom2014/zone*.csv"))
-    result = windtune.run(recipe, **places(out, "gefcom2014"))
+    result = windtune.run(recipe, search=search, **places(out, "gefcom2014"))
     print(f"GEFCom2014 in {(time.perf_counter() - start) / 60:.1f} minutes; pinball loss:")
     for model, scores in (result["test"] | result["controls"]).items():
         print(f"  {model}: {scores['pinball']:.5f}")
@@ -30,9 +34,18 @@ def gefcom2014(data: Path, out: Path) -> None:
     print(f"  the 80% interval covers {result['test']['forecaster']['coverage']:.1%}")
 
 
-def gefcom2012(data: Path, out: Path) -> None:
+def _power(data: Path) -> pd.DataFrame:
     power = pd.read_csv(data / "gefcom2012_power.csv", index_col="date", dtype={"date": str})
-    power = power.set_axis(pd.to_datetime(power.index, format="%Y%m%d%H"))[:"2010-12-31"]
+    return power.set_axis(pd.to_datetime(power.index, format="%Y%m%d%H"))
+
+
+def _errors(forecasts: pd.DataFrame, power: pd.DataFrame) -> pd.Series:
+    """Those of the hours that were measured."""
+    return (forecasts.set_index(["time", "series"])["forecast"] - power.stack()).dropna()
+
+
+def gefcom2012(data: Path, out: Path, search: Search) -> None:
+    power = _power(data)[:"2010-12-31"]
     hours = (power.index - pd.Timestamp(_STAND_IN["first_hidden"])) // pd.Timedelta("1h")
     place = hours % (_MEASURED_HOURS + _HIDDEN_HOURS)
     hidden = (hours >= 0) & (place < _HIDDEN_HOURS)
@@ -44,26 +57,42 @@ def gefcom2012(data: Path, out: Path) -> None:
         recipe,
         data={"split": _STAND_IN["split"]},
         forecaster={"refit_every": "5mo"},  # as in the recipe, the last fit lacks one month
+        search=search,
         **places(out, "gefcom2012"),
     )
     minutes = (time.perf_counter() - start) / 60
     issued = power.index[hidden & (place == 0)][:-1] - pd.Timedelta("1h")
-    table = windtune.predict(result["out"], file, weather, issued=issued)
-    actual = power.stack().loc[list(zip(table["time"], table["series"], strict=True))].to_numpy()
-    rmse = np.sqrt(np.mean((table["forecast"] - actual) ** 2))
+    errors = _errors(windtune.predict(result["out"], file, weather, issued=issued), power)
+    rmse = np.sqrt(np.mean(errors**2))
     print(
-        f"GEFCom2012's stand-in in {minutes:.1f} minutes: RMSE {rmse:.4f} on {len(table):,} hours"
+        f"GEFCom2012's stand-in in {minutes:.1f} minutes: RMSE {rmse:.4f} on {len(errors):,} hours"
     )
 
 
+def further_year(data: Path, out: Path, search: Search) -> None:
+    """What `update` gains on GEFCom2012's measured hours of 2012, by learning from 2011."""
+    power, table = _power(data), tasks(data)["gefcom2012-2010"]
+    weather = table["weather"]["path"]
+    old = windtune.run(data=table, search=search | {"trials": 5}, **places(out, "2010"))["out"]
+    power[:"2011-12-31"].to_csv(file := out / "until_2012.csv", date_format="%Y%m%d%H")
+    new = windtune.update(old, file, weather, out=out / "2011", overwrite=True)["out"]
+    later = power.loc["2012"].index
+    issued = later[(later.hour % 12 == 0) & (later < later[-1] - pd.Timedelta("2d"))]
+    for forecaster, year in ((old, 2010), (new, 2011)):
+        forecasts = windtune.predict(forecaster, table["path"], weather, issued=issued)
+        print(f"Fitted up to {year}: RMSE {np.sqrt(np.mean(_errors(forecasts, power) ** 2)):.4f}")
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (gefcom2014, gefcom2012)}
+    parts = {part.__name__: part for part in (gefcom2014, gefcom2012, further_year)}
     parser = arguments(__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--time-limit", help="for each part, such as 30m")
     args = parser.parse_args()
+    search = {"time_limit": args.time_limit} if args.time_limit else {}
     args.out.mkdir(parents=True, exist_ok=True)
     for name in args.only:
-        parts[name](args.data.absolute(), args.out.absolute())
+        parts[name](args.data.absolute(), args.out.absolute(), search)
 
 
 if __name__ == "__main__":
