@@ -12,6 +12,7 @@ from windtune.models.features.inputs import Inputs
 from windtune.models.features.power_curve import PowerCurve
 from windtune.models.features.windows import windows_of
 from windtune.models.learners import LEARNERS
+from windtune.objectives.task import ForecastTask
 
 
 def steep_site(rows=1200):
@@ -65,6 +66,7 @@ def test_the_date_rises_through_training_and_then_stands_still():
     date, last = channel(data, "date"), data.split.train.last_row
     np.testing.assert_allclose(date[: last + 1], np.linspace(-1, 1, last + 1) * 3**0.5, atol=1e-5)
     assert set(date[last:]) == {date[last]}
+    assert ForecastTask().search_space(data).entries["recency"] == 0
 
 
 @pytest.mark.parametrize(("calendar", "follows"), [(["date"], True), ([], False)])

@@ -160,10 +160,10 @@ def _blends(
     where = "the validation data, each held out from the weights"
     if gains.mean() > 0:
         won = f"{np.sum(gains > 0)} of {len(gains)}"
-        note = f"The search's blend beat that of the usual settings in {won} stretches of {where}."
+        note = f"The search's blend beat that of the usual settings in {won} parts of {where}."
         return weights, controls, [note]
     note = (
-        f"The search did not pay: over {len(gains)} stretches of {where}, its blend was no better "
+        f"The search did not pay: over {len(gains)} parts of {where}, its blend was no better "
         "than that of the usual settings. So the forecaster keeps those."
     )
     return controls["no_search"], controls, [note]

@@ -182,7 +182,8 @@ class Chooser:
         limit = _NEAR_THE_BEST * min(errors.values())
         members = self._bagged([n for n in pool if n in best or errors[n] <= limit], stretches)
         # Similar models split their votes, so the members are weighed again among themselves.
-        return self._bagged([n for n in pool if n in best or n in members], stretches) or best
+        bagged = self._bagged([n for n in pool if n in best or n in members], stretches)
+        return bagged if len(bagged) > 1 else best  # a lone member should be the best overall
 
     def unseen_costs(self, pool: Sequence[str]) -> Floats:
         """The cost of a blend of these models in each part of the time, weighed on the others."""

@@ -122,7 +122,7 @@ class Features(PlainData):
         parts.append(np.full((1, len(steps)), -1.0) if steps.is_future else share[None])
         parts += [groups[name] for name in _DERIVED_GROUPS if name in groups]
         if self.dates:  # after training it keeps its last value, so that no trend is extrapolated
-            time = [np.mean(self.dates)] if steps.time is None else steps.time
+            time = np.array([np.mean(self.dates)]) if steps.time is None else steps.time
             parts.append(np.interp(time, self.dates, (-_DATE_RANGE, _DATE_RANGE))[None])
         parts += [_WEAK_SEASON * waves(YEAR)] if self.inputs.season else []
         if self.curves:

@@ -95,6 +95,8 @@ def idle_settings(panel: Panel) -> Hyperparameters:
         idle["earlier_runs"] = False
     if "year" in plan.config.calendar:
         idle["season"] = False
+    if "date" in plan.config.calendar:  # which is there to learn each period's own level
+        idle["recency"] = 0.0
     if plan.config.horizon == 1:
         idle["lead"] = False
     if len(panel.names) == 1:
