@@ -81,3 +81,9 @@ def test_with_the_date_trees_learn_the_level_of_a_gap_from_both_its_sides(calend
     cases = data.panel.cases(np.zeros(40, int), np.arange(599, 639))
     ratio = trees.predict(data.panel, cases).point.sum() / hidden.sum()
     assert (abs(ratio - 1) < 0.2) == follows
+
+
+@pytest.mark.parametrize(("days", "is_searched"), [(500, False), (600, True)])
+def test_the_season_is_searched_only_if_training_alone_covers_a_year(days, is_searched):
+    data = prepared(turbine(days * 4, step="6h"))
+    assert ("season" in ForecastTask().first_trial(data)) == is_searched

@@ -244,12 +244,10 @@ def _refuse_unknown(table: SpaceTable, entries: Mapping[str, SpaceTable]) -> Non
 def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> SearchSpace:
     """The space, less the settings that can change nothing on this data.
 
-    Unless ``table`` asks for it, ``season`` is searched only if training and validation cover a
-    year. Otherwise the forecaster would meet months that it has never seen.
+    Unless ``table`` asks for it, ``season`` is searched only if training covers a year. Otherwise
+    validation has only months that the model has never seen, and cannot judge it.
     """
-    split, panel = dataset.split, dataset.panel
-    learned = split.known if panel.preparation.rules >= 3 else split.train
-    trained = np.ptp(panel.time[learned.origins])
+    trained = np.ptp(dataset.panel.time[dataset.split.train.origins])
     unseen = {"season": False} if trained < _NEARLY_A_YEAR else {}
     table = with_source_choices(table, dataset.panel.preparation)
     return SearchSpace(learners, {**unseen, **table}, idle_settings(dataset.panel))
