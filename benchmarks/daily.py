@@ -24,7 +24,7 @@ from windtune.forecaster.serving.folder import unpack
 from windtune.objectives.task import ForecastTask
 
 _TASK = ForecastTask.parse({"training": {"epochs": 8}})
-_YEARS = {"haute-borne": 2015, "nrel": 2012}
+_YEARS = {"haute-borne": 2015, "nrel": 2011}
 _YEARS |= {f"farm{n}-{kind}": 2010 for n in (1, 2, 3) for kind in ("weather", "power")}
 _LEFT_AFTER_FALL = 0.6
 _CURTAILED_SHARE, _CURTAILED_HOURS = 0.1, 12

@@ -17,7 +17,13 @@ def tasks(folder: Path) -> dict[str, dict[str, Any]]:
     found = {
         "haute-borne": {"path": str(bundled_turbine()), "target": "power"},
         "turkey": data("turkey_scada_2018.csv", "LV ActivePower"),
-        "nrel": data("nrel_2007_2012.xlsx", "power", split=["2011-01-01", "2012-01-01"]),
+        # The file's 2012 is a copy of its 2011, on which a model that learns by heart would win.
+        "nrel": data(
+            "nrel_2007_2012.xlsx",
+            "power",
+            end="2012-01-01T00:00",
+            split=["2010-01-01", "2011-01-01"],
+        ),
         "toolkit": data("wind_toolkit_power_2010.csv", "power"),
     }
     for farm in (1, 2, 3):

@@ -90,6 +90,7 @@ def load(
     _count(assembled, log)
     _count_lost_cases(panel, log)
     log.warnings += training_warnings.measured_as_known_ahead(panel, first)
+    log.warnings += training_warnings.copied_periods(panel, (first, second))
     log.warnings += training_warnings.unmarked_curtailment(panel)
     if config.shuffle:
         log.warnings.append("The split is shuffled, so it LEAKS: the scores are no forecast's.")

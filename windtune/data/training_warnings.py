@@ -6,6 +6,7 @@ import pandas as pd
 from windtune.data.clock import DAY
 from windtune.data.columns import Array
 from windtune.data.curtailment import idle_stretches
+from windtune.data.durations import duration
 from windtune.data.panel import Panel
 
 _NEARLY_EQUAL = 0.98
@@ -19,6 +20,9 @@ _DAILY_CYCLE, _EXPLAINS_ALL = 0.6, 0.95
 _STEPS_BACK, _STEPS_ON = 6, 3  # enough to undo a running mean, centred or trailing
 _LONGEST_STEP_TO_JUDGE = 3 * 3600  # means over longer steps are well forecast, changes and all
 _ROWS_TO_JUDGE = (100, 20_000)
+# So many steps, at least half of which change, do not recur by chance at one and the same distance.
+_RUN_STEPS = 12
+_COPIED_SHARE = 0.2  # of a period; less would hardly move its score
 
 
 def _correlation(first: Array, second: Array) -> float:
@@ -116,6 +120,39 @@ def measured_as_known_ahead(panel: Panel, rows: int) -> list[str]:
             f"The known-ahead column {name} {sign}. If it is measured and not forecast, the "
             "scores are too good."
         )
+    return found
+
+
+def _copied_runs(target: Array, start: int, end: int) -> tuple[float, int]:
+    """The share of the rows from ``start`` to ``end`` that copy ones before, and how far back."""
+    values = pd.Series(target[:end])
+    changes = (values.diff().abs() > 0).rolling(_RUN_STEPS).sum()
+    # Each row's key stands for the run of values that ends at it. The sums wrap around.
+    hashes, sums = pd.util.hash_array(target[:end]), np.zeros(end, np.uint64)
+    for back in range(_RUN_STEPS):
+        sums += np.roll(hashes, back) * np.uint64(2 * back + 1)
+    keys = pd.Series(sums)[changes >= _RUN_STEPS // 2]
+    rows = keys.index.to_series()
+    later, first = rows[rows >= start], rows.groupby(keys).transform("min")
+    distances = (later - first[later.index])[first < start].value_counts()
+    return (distances.iloc[0] / len(later), distances.index[0]) if len(distances) else (0.0, 0)
+
+
+def copied_periods(panel: Panel, starts: tuple[int, int]) -> list[str]:
+    """A warning for each scored period whose targets are a copy of earlier ones.
+
+    Files are sometimes padded with a repeated year. It looks at the series that has most targets.
+    """
+    plan, found = panel.preparation, []
+    target = panel.target[np.isfinite(panel.target).sum(axis=1).argmax()]
+    for period, (start, end) in {"validation": starts, "test": (starts[1], len(target))}.items():
+        share, distance = _copied_runs(target, start, end)
+        if share > _COPIED_SHARE:
+            found.append(
+                f"In the {period} period, {plan.target.name} largely repeats its values of "
+                f"{duration(int(distance) * plan.step)} before. The models learn from those, so "
+                "the scores are too good. Leave the copy out with data.end."
+            )
     return found
 
 
