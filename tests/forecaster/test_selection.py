@@ -6,7 +6,7 @@ import pytest
 from tests.support.series import prepared, turbine
 from windtune.forecaster.fitting.candidates import Candidate, shortlist
 from windtune.forecaster.fitting.job_results import Fitted, Model
-from windtune.forecaster.fitting.selection import Validated, select
+from windtune.forecaster.fitting.selection import Validated, refit_is_safe, select
 from windtune.forecaster.fitting.weighting import Chooser, greedy_weights
 from windtune.models.quantiles import Forecast
 from windtune.objectives.out_of_fold import OutOfFold
@@ -171,3 +171,10 @@ def test_persistence_joins_the_blend_only_if_no_model_beats_it(data, factor, joi
     first, last = (noise(fold.validation, 0) for fold in data.folds)
     errors = {"network_1": (first, last), "persistence": (factor * first, factor * last)}
     assert ("persistence" in selected(data, errors, usual=[]).weights) == joins
+
+
+@pytest.mark.parametrize(("factor", "is_safe"), [(1, True), (3, False)])
+def test_a_validation_period_with_a_faulty_meter_is_not_learned_from(factor, is_safe):
+    frame = turbine(1000)
+    frame.iloc[600:690, 0] *= factor
+    assert refit_is_safe(prepared(frame), {"lookback": 2, "penalty": 1e-3}) == is_safe

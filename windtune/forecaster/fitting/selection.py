@@ -21,7 +21,8 @@ from windtune.objectives.out_of_fold import OutOfFold
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 
-_TOLERATED_HARM = 1.01  # the factor on ridge's RMSE that a refit may cost
+# The factor on ridge's RMSE that a refit may cost. On sound files it lies between 0.95 and 1.05.
+_TOLERATED_HARM = 1.05
 _SECONDS_FOR_A_NETWORK = 4  # under a time limit, to refit and export one more
 _SECONDS_FOR_A_REFIT = 5  # with less left, the models stay as they were validated
 _FURTHER_SEED_STEP = (
@@ -239,7 +240,7 @@ def _refit(dataset: Dataset, task: ForecastTask, ridge: Hyperparameters) -> tupl
         ]
     if not refit_is_safe(dataset, ridge):
         return False, [
-            "Nothing was refitted: adding validation data raised ridge's RMSE by over 1%."
+            "Nothing was refitted: adding validation data raised ridge's RMSE by over 5%."
         ]
     return True, []
 
