@@ -42,7 +42,7 @@ def build(window: Tensor, settings: Hyperparameters, shape: Shape, factory: Laye
 
 
 # The usual settings overfit a single site with weather forecasts. On ten such sites, this short and
-# strongly regularised training had a lower error, in half of the time.
+# strongly regularised training had a lower error on average, in about half of the time.
 _BRIEF = {
     "lookback": 2,
     "units_1": 32,
