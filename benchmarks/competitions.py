@@ -41,7 +41,8 @@ def _power(data: Path) -> pd.DataFrame:
 
 def _errors(forecasts: pd.DataFrame, power: pd.DataFrame) -> pd.Series:
     """Those of the hours that were measured."""
-    return (forecasts.set_index(["time", "series"])["forecast"] - power.stack()).dropna()
+    actual = power.stack().reindex(pd.MultiIndex.from_frame(forecasts[["time", "series"]]))
+    return (forecasts["forecast"] - actual.to_numpy()).dropna()
 
 
 def gefcom2012(data: Path, out: Path, search: Search) -> None:
