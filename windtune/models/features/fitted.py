@@ -163,12 +163,12 @@ def _fitted(panel: Panel, rows: int, inputs: Inputs) -> Features:
 def _with_curves(features: Features, panel: Panel, channels: Channels, rows: int) -> Features:
     """The features with one more channel, before the lead's. It becomes their first signal."""
     curves, strongest = [], features.signals[0]
+    among_foreseen = features.foreseen.index(strongest)
     for series, target in enumerate(panel.target[:, :rows]):
         steps = channels.measured_steps(series, rows)
         foreseen = features.scaled(panel.preparation, channels, series, steps)[:, features.foreseen]
         has_weather = np.isfinite(steps.ahead).all(axis=1)
-        place = features.foreseen.index(strongest)
-        curves.append(PowerCurve.fit(foreseen[has_weather], target[has_weather], place))
+        curves.append(PowerCurve.fit(foreseen[has_weather], target[has_weather], among_foreseen))
     place = features.own - features.inputs.lead
     names = [*features.names[:place], _CURVE, *features.names[place:]]
     update = {"curves": curves, "names": names, "signals": [place, strongest]}

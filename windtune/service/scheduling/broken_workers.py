@@ -85,12 +85,12 @@ def note_result(
 
     Trials of trees and ridge do not count, since they do not show that a worker can train networks.
     """
-    if not tx.value(f"SELECT 1 FROM {catalog.TRIALS} WHERE t.trial_id = :trial", trial=trial_id):
-        return
     sql = """SELECT team, stage FROM wt_failures WHERE experiment = :name
         AND (team = :team OR (trial_id = :trial AND stage = 'offered'))"""
     rows = tx.rows(sql, name=experiment, team=team, trial=trial_id)
     if not rows and error is None:
+        return
+    if not tx.value(f"SELECT 1 FROM {catalog.TRIALS} WHERE t.trial_id = :trial", trial=trial_id):
         return
     catalog.find(tx, experiment, lock=True)
     suspect = next((row.team for row in rows if row.team != team), None)
