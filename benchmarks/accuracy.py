@@ -43,7 +43,7 @@ def _run(release: Path, folder: Path, table: dict[str, Any], *flags: str) -> tup
 def _before_test(table: dict[str, Any]) -> dict[str, Any]:
     """The task without its test period, split anew."""
     data = load(DataConfig.parse(table))
-    end = data.panel.preparation.stamp(data.panel.time[data.starts[1] - 1])
+    end = data.panel.plan.stamp(data.panel.time[data.starts[1] - 1])
     return table | {"end": end, "split": [0.5, 0.25, 0.25]}
 
 

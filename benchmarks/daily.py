@@ -35,7 +35,7 @@ class Plant:
 
     def __init__(self, task: dict[str, Any]) -> None:
         panel = load(DataConfig.parse(task)).panel
-        names = [column.name for column in panel.preparation.columns]
+        names = [column.name for column in panel.plan.columns]
         stamps = panel.stamps(np.arange(len(panel.time))).tz_localize(None).rename("time")
         self.rows = pd.DataFrame(panel.values[0], stamps, names, dtype=float).dropna(how="all")
         self.target = names[0]

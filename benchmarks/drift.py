@@ -23,7 +23,7 @@ def main() -> None:
         panel, end = data.panel, data.starts[1]
         every = panel.scorable(panel.issuable)
         train, cases = every.within(0, end // 2), panel.at_issue_times(every.within(end // 2, end))
-        path = "none" if panel.preparation.config.issue_at else "last"
+        path = "none" if panel.plan.config.issue_at else "last"
         trees = LEARNERS["gradient_boosting"].fit(panel, train, {"path": path})
         plain = trees.predict(panel, cases)
         intervals = Intervals.fit(plain, panel, cases, trees.target, level=0.8, levels=[])

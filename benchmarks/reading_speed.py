@@ -20,7 +20,7 @@ import pandas as pd
 _READER = """
 import sys, time
 from windtune.data.config import Reading
-from windtune.data.reading import read
+from windtune.io import read
 
 for line in sys.stdin:
     started = time.process_time()

@@ -12,9 +12,9 @@ import psutil
 import pytest
 
 from tests.support.processes import is_gone, until
-from windtune._processes import starting
-from windtune._processes.pool import Pool
 from windtune.errors import InputError, SearchFailed
+from windtune.runtime import starting
+from windtune.runtime.pool import Pool
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a fork server")
 
@@ -102,7 +102,7 @@ def test_a_process_can_be_killed_before_its_libraries_are_loaded(environment):
 
 def test_nothing_outlives_a_caller_that_is_killed(environment):
     script = (
-        "import os, time; from windtune._processes.starting import start\n"
+        "import os, time; from windtune.runtime.starting import start\n"
         "process = start('one_line', os.environ, preload=[], runs_users_code=False)\n"
         "process.stdin.write(b'time.sleep(600)\\n'); time.sleep(600)"
     )

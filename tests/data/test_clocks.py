@@ -11,8 +11,8 @@ from tests.support.series import prepared, turbine
 from windtune import InputError
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
-from windtune.data.reading import read_fleet
-from windtune.data.reading_options import Reading
+from windtune.io import read_fleet
+from windtune.io.options import Reading
 from windtune.service.experiments import submission
 
 BERLIN = "Europe/Berlin"

@@ -50,7 +50,7 @@ def test_a_run_is_known_only_after_its_delay(hour, run):
     rows = RUNS[(RUNS["farm"] == "b") & (RUNS["issued"] == f"2024-01-02 {run}")]
     expected = rows[rows["lead"] == hour + 2 - int(run[:2])][["u100", "v100"]]
     np.testing.assert_allclose(data.panel.known_ahead(1, np.array([24 + hour]), 2), expected, 1e-6)
-    assert data.panel.preparation.components == [("u100", "v100")]
+    assert data.panel.plan.components == [("u100", "v100")]
 
 
 def test_a_case_counts_for_the_leads_that_were_measured():
@@ -68,7 +68,7 @@ def test_the_target_is_the_whole_plants_power():
     frame = turbine(200)
     panel = prepared(frame.assign(power=frame["power"] * share, on=share), available="on").panel
     np.testing.assert_allclose(panel.target[0], frame["power"].where(share > 0))
-    assert "on" not in [column.name for column in panel.preparation.columns]
+    assert "on" not in [column.name for column in panel.plan.columns]
 
 
 def test_refits_follow_calendar_months():

@@ -8,9 +8,9 @@ from sklearn.preprocessing import StandardScaler
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError, bundled_turbine
 from windtune.data import dataset_file
-from windtune.data.columns import kind_of
-from windtune.data.new_data import read_again
-from windtune.data.to_panel import assemble
+from windtune.data.building.new_data import read_again
+from windtune.data.building.to_panel import assemble
+from windtune.io.columns import kind_of
 from windtune.models.features import filling
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
@@ -144,7 +144,7 @@ def test_columns_that_name_leads_are_not_known_ahead():
     weather = pd.DataFrame(
         {"forecast 0-gust": frame["nwp"], "forecast 1-gust": frame["wind_speed"]}
     )
-    assert not prepared(frame[["power"]], weather).panel.preparation.places("ahead")
+    assert not prepared(frame[["power"]], weather).panel.plan.places("ahead")
 
 
 def test_splits_by_date_and_ordered_folds():
@@ -168,7 +168,7 @@ def test_prepared_data_is_stored_whole():
     for name in ("time", "target", "values"):
         np.testing.assert_array_equal(getattr(again.panel, name), getattr(data.panel, name))
     np.testing.assert_array_equal(again.panel.runs.values, data.panel.runs.values)
-    assert (again.panel.preparation, again.starts) == (data.panel.preparation, data.starts)
+    assert (again.panel.plan, again.starts) == (data.panel.plan, data.starts)
 
 
 def test_a_stray_stamp_builds_no_grid():
@@ -236,7 +236,7 @@ def test_units_and_whole_words_outrank_abbreviations():
 
 
 def again(data, frame):
-    plan = data.panel.preparation
+    plan = data.panel.plan
     return assemble(plan, read_again(plan, frame, None, {}, needs_target=True)).panel
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from windtune import InputError, inspect
-from windtune.data.reading import files, read
-from windtune.data.reading_options import Reading
+from windtune.io import files, read
+from windtune.io.options import Reading
 
 TIMES = pd.date_range("2023-03-14 22:30", periods=14, freq="30min")
 POWER = [1234.5, 0.0, -3.25, 987.0, 12.75, 1500.0, 2.5] * 2

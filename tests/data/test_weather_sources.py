@@ -29,7 +29,7 @@ def runs(leads, every="12h"):
 
 
 def seen(panel, origin, lead):
-    plan = panel.preparation
+    plan = panel.plan
     names = [plan.columns[place].name for place in plan.places("ahead")]
     return dict(zip(names, panel.known_ahead(0, np.array([origin]), lead)[0].tolist(), strict=True))
 
@@ -139,5 +139,5 @@ def test_runs_issued_in_a_gap_of_the_target_are_learned_from_and_never_scored():
         assert 24 in learned.origins % 96
     for scored in (data.split.test, *(fold.validation for fold in data.folds)):
         assert len(scored) and 24 not in scored.origins % 96
-    plan = data.panel.preparation.model_copy(update={"rules": 2})
-    assert 24 not in dataclasses.replace(data.panel, preparation=plan).learnable().origins % 96
+    plan = data.panel.plan.model_copy(update={"rules": 2})
+    assert 24 not in dataclasses.replace(data.panel, plan=plan).learnable().origins % 96

@@ -10,7 +10,7 @@ import windtune.objectives
 import windtune.sampler
 from tests.support.manual import PAGES, ROOT
 from windtune.data.config import DataConfig
-from windtune.data.reading_options import WeatherConfig
+from windtune.io.options import WeatherConfig
 from windtune.models.networks.base import COMMON_SPACE
 from windtune.objectives.metrics import METRICS
 from windtune.objectives.task import ForecasterConfig, ModelConfig, TrainingConfig

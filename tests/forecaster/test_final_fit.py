@@ -5,7 +5,6 @@ import pytest
 
 import windtune
 from tests.support.series import prepared, turbine
-from windtune._deadline import TimeLeft
 from windtune.forecaster.fitting.candidates import Candidate
 from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.fitting.job_results import Fitted
@@ -15,6 +14,7 @@ from windtune.models.learners import LEARNERS
 from windtune.models.learners import network as network_learner
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
+from windtune.runtime.deadline import TimeLeft
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 TASK = ForecastTask.parse(

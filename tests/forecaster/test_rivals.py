@@ -15,7 +15,7 @@ FRAME = FRAME.assign(high=FRAME["power"] + 30, low=FRAME["power"] - 10)
 
 
 def test_a_rival_is_no_input_unless_it_is_known_ahead():
-    plan = prepared(FRAME, rivals=["high", "low"], known_ahead="low").panel.preparation
+    plan = prepared(FRAME, rivals=["high", "low"], known_ahead="low").panel.plan
     roles = {column.name: column.role for column in plan.columns}
     assert roles == {"power": "target", "low": "ahead", "high": "rival"}
 

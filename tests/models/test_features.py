@@ -48,8 +48,8 @@ def test_ridge_follows_a_steep_power_curve_unless_an_earlier_release_stored_the_
     rules, follows
 ):
     data = prepared(steep_site(), known_ahead=["nwp"], horizon=1)
-    plan = data.panel.preparation.model_copy(update={"rules": rules})
-    panel, test = dataclasses.replace(data.panel, preparation=plan), data.split.test
+    plan = data.panel.plan.model_copy(update={"rules": rules})
+    panel, test = dataclasses.replace(data.panel, plan=plan), data.split.test
     ridge = LEARNERS["ridge"].fit(panel, data.split.train, {"lookback": 1, "penalty": 1e-6})
     rmse = np.sqrt(np.mean((ridge.predict(panel, test).point - panel.truth(test)) ** 2))
     assert (rmse < 30) == follows  # the noise is 10, and the best line is off by 100

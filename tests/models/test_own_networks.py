@@ -10,7 +10,6 @@ import pytest
 import windtune
 from tests.support.series import prepared, turbine
 from windtune import ForecastObjective, InputError
-from windtune._plugins import Plugins
 from windtune.models._tensorflow import keras, tf
 from windtune.models.features.windows import windows_of
 from windtune.models.learners import learner_named
@@ -21,6 +20,7 @@ from windtune.models.training import keras_engine
 from windtune.models.training.cpu.engine import CpuEngine
 from windtune.models.training.trainer import Trainer, TrainingSet
 from windtune.objectives.own_network import require_usable
+from windtune.runtime.user_code import Plugins
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 layers, regularizers = keras.layers, keras.regularizers

@@ -15,8 +15,8 @@ from tests.support.own_code import named
 from tests.support.processes import cli
 from tests.support.series import turbine
 from windtune import InputError
-from windtune._plugins import Plugins, load
 from windtune.objectives.task import ForecastTask
+from windtune.runtime.user_code import Plugins, load
 from windtune.service.experiments.pruners import create_pruner
 from windtune.service.workers.own_code import module_digest
 

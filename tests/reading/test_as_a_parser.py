@@ -9,8 +9,8 @@ import pytest
 from benchmarks import fuzz_reading
 from benchmarks.dialects import written
 from windtune import InputError
-from windtune.data.reading import read
-from windtune.data.reading_options import Reading
+from windtune.io import read
+from windtune.io.options import Reading
 
 
 def read_as_told(settling):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from windtune import inspect
-from windtune.data.curtailment import idle_stretches
+from windtune.data.checks.curtailment import idle_stretches
 
 
 def plant():

@@ -9,8 +9,8 @@ import pytest
 
 import windtune
 from tests.support.reading import every, lists, said, stamps, table
-from windtune.data.reading import files, read, read_fleet
-from windtune.data.reading_options import Reading, WeatherConfig
+from windtune.io import files, read, read_fleet
+from windtune.io.options import Reading, WeatherConfig
 
 HOURS = pd.date_range("2024-01-01", periods=48, freq="h")
 METERS = [570999000000012345, 570999000000012352]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from windtune import InputError, inspect
-from windtune.data.reading import read, read_fleet
-from windtune.data.reading_options import Reading, WeatherConfig
+from windtune.io import read, read_fleet
+from windtune.io.options import Reading, WeatherConfig
 
 ALL = Reading(series="all")
 

@@ -12,9 +12,9 @@ import xarray as xr
 from tests.support import grids
 from tests.support.grids import PLACES
 from windtune import InputError, inspect
-from windtune.data.reading import read, read_fleet
-from windtune.data.reading.grids import assembly, child, process
-from windtune.data.reading_options import WeatherConfig
+from windtune.io import read, read_fleet
+from windtune.io.grids import assembly, child, process
+from windtune.io.options import WeatherConfig
 
 ISSUED = pd.date_range("2024-01-01", periods=3, freq="12h")
 LEADS = [0, 6, 12, 18]

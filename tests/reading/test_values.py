@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.reading import every, lists, said, table
 from windtune import inspect
-from windtune.data.columns import kind_of
+from windtune.io.columns import kind_of
 
 WAVE = (8 + 6 * np.sin(np.arange(300) / 9)).round(1).tolist()
 

@@ -12,8 +12,8 @@ from tests.support.objectives import quick
 from tests.support.postgres import PASSWORD, free_port
 from tests.support.processes import cli, cli_json, objective, started, until
 from windtune import InputError
-from windtune._processes import devices
 from windtune.objectives.functions import FUNCTIONS
+from windtune.runtime import devices
 from windtune.service.experiments.definition import load_experiment
 
 

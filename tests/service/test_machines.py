@@ -10,7 +10,7 @@ import pytest
 
 import windtune
 from tests.support import toy_forecasting
-from windtune._processes import devices, resources
+from windtune.runtime import devices, resources
 
 GB = 1024**3
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from windtune._processes import starting
+from windtune.runtime import starting
 
 _ROOT = Path(__file__).parents[2]
 _TOY_SITE = _ROOT / "tests/support/toy_site"  # which acts only in the workers

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from windtune.data.reading import read
-from windtune.data.reading_options import Reading
+from windtune.io import read
+from windtune.io.options import Reading
 
 
 def table(*lines, hints=(), **options):

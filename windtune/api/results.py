@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from windtune._files import StrPath
-from windtune._plugins import Plugins
 from windtune.errors import InputError
+from windtune.runtime.files import StrPath
+from windtune.runtime.user_code import Plugins
 from windtune.service.database import catalog
 from windtune.service.database.connection import Database
 from windtune.service.experiments import status as progress

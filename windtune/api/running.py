@@ -10,10 +10,16 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
-from windtune._files import StrPath
-from windtune._plugins import Plugins, flags_for, is_importable, is_reference, references_in
 from windtune.api.results import report_of, written
 from windtune.errors import InputError, SearchFailed
+from windtune.runtime.files import StrPath
+from windtune.runtime.user_code import (
+    Plugins,
+    flags_for,
+    is_importable,
+    is_reference,
+    references_in,
+)
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
 from windtune.service.experiments import status as progress

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 import windtune
-from windtune._files import write_atomically
 from windtune.cli import comparing, daily, housekeeping, printing
 from windtune.cli.options import (
     DATA,
@@ -25,6 +24,7 @@ from windtune.cli.options import (
 )
 from windtune.cli.reading import INSPECTING, READING, inspection
 from windtune.errors import InputError
+from windtune.runtime.files import write_atomically
 
 app = typer.Typer(
     help="Tune and test a wind forecaster, or compare hyperparameter search algorithms.",

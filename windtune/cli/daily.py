@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 import windtune
-from windtune._spreadsheets import spreadsheet_safe
 from windtune.cli import printing
 from windtune.cli.options import MACHINE, PLUGIN, Files, Given, Json, weather_by_source, with_flags
 from windtune.cli.reading import READING
+from windtune.runtime.spreadsheets import spreadsheet_safe
 
 _SCORES_SHOWN = ("count", "rmse", "mae", "mbe", "skill", "pinball", "coverage")
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
-from windtune._plugins import flags_for, is_reference
+from windtune.runtime.user_code import flags_for, is_reference
 
 _LINE_SECONDS = 10
 _SCORES = {"pinball": "pinball", "rmse": "RMSE", "mae": "MAE", "skill": "skill"}

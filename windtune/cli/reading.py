@@ -42,8 +42,8 @@ _COLUMNS_SHOWN = 8  # as many as fit a terminal
 
 def inspection(found: dict[str, Any]) -> None:
     from windtune.data.clock import moment
-    from windtune.data.durations import duration
-    from windtune.data.reading.table import stamp
+    from windtune.io.durations import duration
+    from windtune.io.table import stamp
 
     zone = found["timezone"]
 

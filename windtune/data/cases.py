@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

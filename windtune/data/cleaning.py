@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 import pydantic
 
-from windtune.data.columns import Array, find, kind_of, possible_range, words
+from windtune.arrays import Array
 from windtune.data.grid import Placement
-from windtune.data.reading import Table
 from windtune.errors import InputError
+from windtune.io import Table
+from windtune.io.columns import find, kind_of, possible_range, words
 
 Role = Literal["target", "past", "ahead", "rival"]
 
@@ -33,7 +34,7 @@ _COMPONENT_WORDS = {
 
 
 def weather_file(source: str) -> str:
-    """A source's key in a preparation, and its name in messages: ``weather``, ``weather ecmwf``."""
+    """A source's key in a plan, and its name in messages: ``weather``, ``weather ecmwf``."""
     return f"weather {source}".strip()
 
 
@@ -44,7 +45,7 @@ class Column(pydantic.BaseModel):
         role: The ``target``, a ``past`` input that is measured, or one that is known ``ahead``;
             or a ``rival``, which is someone else's forecast and no input.
         source: The name of the weather source that it is from, if it has one.
-        kind: What it measures, as `windtune.data.columns.kind_of` says.
+        kind: What it measures, as `windtune.io.columns.kind_of` says.
         low, high: Values outside these are impossible.
     """
 

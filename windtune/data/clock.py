@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import pydantic
 
-from windtune.data.columns import Array
-from windtune.data.reading.table import commonest
-from windtune.data.zone_names import zone_named
+from windtune.arrays import Array
 from windtune.errors import InputError
+from windtune.io.table import commonest
+from windtune.io.zone_names import zone_named
 
 DAY = 86400
 YEAR = 31_556_952  # the mean Gregorian year

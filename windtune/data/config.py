@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from windtune._settings import Count
-from windtune.data.reading_options import (
+from windtune.errors import InputError
+from windtune.io.options import (
     Moment,
     Names,
     Reading,
@@ -17,7 +18,6 @@ from windtune.data.reading_options import (
     WeatherConfig,
     checked_moment,
 )
-from windtune.errors import InputError
 
 
 def weather_tables(weather: Any) -> Any:

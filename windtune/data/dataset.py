@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.data.panel import Panel
 from windtune.data.splits import Fold, Split, ordered_folds, split_cases
 
@@ -38,10 +38,10 @@ class Dataset:
     def capacity(self) -> Array:
         """Each series' capacity: ``data.capacity``, or else its largest target in training."""
         largest = np.nan_to_num(np.abs(self.panel.target[:, : self.starts[0]])).max(axis=1)
-        given = self.panel.preparation.given_capacity
+        given = self.panel.plan.given_capacity
         return np.where(np.isnan(given), largest, given)
 
     @property
     def leaks(self) -> bool:
         """Whether the split is shuffled, as in some papers."""
-        return self.panel.preparation.config.shuffle
+        return self.panel.plan.config.shuffle

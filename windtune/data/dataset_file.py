@@ -1,11 +1,12 @@
 """A dataset as bytes, which is how the database holds it."""
 
-from windtune.data import archive, version1
+from windtune.data import version1
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.data.weather import Runs
 from windtune.errors import refuse_newer
+from windtune.runtime import archive
 
 FORMAT_VERSION = 3  # version 2 has only fewer fields
 
@@ -14,7 +15,7 @@ def to_bytes(dataset: Dataset) -> bytes:
     panel = dataset.panel
     record = {
         "version": FORMAT_VERSION,
-        "preparation": panel.preparation.model_dump(mode="json"),
+        "preparation": panel.plan.model_dump(mode="json"),
         **{name: getattr(dataset, name) for name in ("starts", "steps", "warnings", "digest")},
     }
     arrays = {"time": panel.time, "target": panel.target, "values": panel.values.swapaxes(1, 2)}
@@ -35,7 +36,7 @@ def from_bytes(content: bytes) -> Dataset:
         return version1.dataset(record, arrays)
     has_runs = "runs" in arrays
     panel = Panel(
-        preparation=Preparation.model_validate(record["preparation"]),
+        plan=PanelPlan.model_validate(record["preparation"]),
         time=arrays["time"],
         target=arrays["target"],
         values=arrays["values"].swapaxes(1, 2),

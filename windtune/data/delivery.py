@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.clock import DAY, from_wall_clock, wall_clock
-from windtune.data.columns import Array
 from windtune.data.config import DataConfig
-from windtune.data.durations import duration
 from windtune.errors import InputError
+from windtune.io.durations import duration
 
 _DAYS_AFTER_THE_DATA = 400  # so that both clock changes count, however short the data is
 _MAX_LEADS = 1000

@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.clock import DAY, CalendarStep
-from windtune.data.columns import Array
-from windtune.data.durations import duration
-from windtune.data.reading.table import commonest, stamp
 from windtune.errors import InputError
+from windtune.io.durations import duration
+from windtune.io.table import commonest, stamp
 
 MAX_ROWS = 20_000_000  # about 1 GB with ten columns
 _MAX_ROWS_PER_STAMP = 100  # a grid that is emptier than this comes from a misread stamp or step

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from windtune.data.columns import Array, find, kind_of, possible_range
-from windtune.data.curtailment import idle_stretches
-from windtune.data.durations import duration
+from windtune.arrays import Array
+from windtune.data.checks.curtailment import idle_stretches
 from windtune.data.grid import stray_stamps
-from windtune.data.reading import Table, read, read_fleet
-from windtune.data.reading.table import commonest, stamp, step_of
-from windtune.data.reading_options import Reading
 from windtune.errors import InputError
+from windtune.io import Table, read, read_fleet
+from windtune.io.columns import find, kind_of, possible_range
+from windtune.io.durations import duration
+from windtune.io.options import Reading
+from windtune.io.table import commonest, stamp, step_of
 
 _ROWS_SHOWN = 5
 _STUCK_STEPS = 12

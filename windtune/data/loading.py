@@ -8,25 +8,26 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from windtune.data import odd_series, source_tables, training_warnings
+from windtune.data.building import odd_series, source_tables
+from windtune.data.building.coarse_weather import with_coarse_values_held
+from windtune.data.building.planning import plan_for
+from windtune.data.building.source_tables import Source, Tables, Weather, about, any_of
+from windtune.data.building.to_panel import Assembled, assemble, check_shares, with_run_ages
+from windtune.data.checks import training_warnings
 from windtune.data.cleaning import weather_file
 from windtune.data.clock import DAY, moment
-from windtune.data.coarse_weather import with_coarse_values_held
-from windtune.data.columns import find, find_all
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
-from windtune.data.durations import duration
 from windtune.data.inspection import changing_step, repeated_stamps
 from windtune.data.panel import Panel
-from windtune.data.planning import plan_for
-from windtune.data.preparation import RULES
-from windtune.data.reading import Table
-from windtune.data.reading.table import stamp, step_of
-from windtune.data.reading_options import WeatherConfig
-from windtune.data.source_tables import Source, Tables, Weather, about, any_of
+from windtune.data.plan import RULES
 from windtune.data.splits import MIN_TRAINING_WINDOWS, boundaries, well_known
-from windtune.data.to_panel import Assembled, assemble, check_shares, with_run_ages
 from windtune.errors import InputError
+from windtune.io import Table
+from windtune.io.columns import find, find_all
+from windtune.io.durations import duration
+from windtune.io.options import WeatherConfig
+from windtune.io.table import stamp, step_of
 
 _MANY_LOST = 0.02  # of the forecasts; a few at the weather's start and end are always lost
 
@@ -232,7 +233,7 @@ def _check_weather_covers(tables: Tables, source: str, series: str, table: Table
 
 def _learnable(panel: Panel, tables: Tables, rows: int, log: _Log) -> dict[str, Table]:
     """The series of which the training period, the first ``rows`` rows, can teach a model."""
-    plan = panel.preparation
+    plan = panel.plan
     enough = well_known(panel.scorable(panel.issuable).within(0, rows), panel)
     period = f"in the training period, which ends at {plan.stamp(panel.time[max(rows - 1, 0)])}."
 
@@ -251,7 +252,7 @@ def _learnable(panel: Panel, tables: Tables, rows: int, log: _Log) -> dict[str, 
 
 
 def _check_issue_times(panel: Panel) -> None:
-    plan = panel.preparation
+    plan = panel.plan
     if not plan.config.issue_at:
         return
     on_grid = set(plan.time_of_day(panel.issue_time).tolist())
@@ -266,7 +267,7 @@ def _check_issue_times(panel: Panel) -> None:
 
 def _count_lost_cases(panel: Panel, log: _Log) -> None:
     """Say how many forecasts are not scored for want of a known-ahead value."""
-    if not panel.preparation.places("ahead"):
+    if not panel.plan.places("ahead"):
         return
     due = int((panel.has_recent_target & panel.scheduled)[:, : -panel.horizon].sum())
     lost = due - len(panel.at_issue_times(panel.issuable))
@@ -279,7 +280,7 @@ def _count_lost_cases(panel: Panel, log: _Log) -> None:
 
 
 def _count(assembled: Assembled, log: _Log) -> None:
-    panel, plan = assembled.panel, assembled.panel.preparation
+    panel, plan = assembled.panel, assembled.panel.plan
     log.steps.append((f"Rows on the grid of {duration(plan.step)}", panel.target.size))
     for place, column in enumerate(plan.columns):
         if count := int(assembled.impossible[:, :, place].sum()):

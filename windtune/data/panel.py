@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.clock import DAY, from_wall_clock, wall_clock
-from windtune.data.columns import Array
 from windtune.data.delivery import is_next_day
 from windtune.data.grid import last_seen
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.data.weather import Runs
 
 
@@ -26,15 +26,15 @@ class Panel:
     Attributes:
         time: (rows,), the grid's moments.
         target: (series, rows). With an `availability`, it is the power of the whole plant.
-        values: (series, rows, columns), the preparation's columns as they were known at each row,
+        values: (series, rows, columns), the plan's columns as they were known at each row,
             in their own units and with directions in degrees.
         runs: The vintages of the last columns, if those come from weather runs.
         availability: (series, rows), the share of the plant that could produce, if it is given.
-        size: (series, rows), the plant's capacity as a multiple of the preparation's, if a column
+        size: (series, rows), the plant's capacity as a multiple of the plan's, if a column
             gives it. The target is divided by it, here and in `values`.
     """
 
-    preparation: Preparation
+    plan: PanelPlan
     time: Array
     target: Array
     values: Array
@@ -44,30 +44,30 @@ class Panel:
 
     @property
     def names(self) -> list[str]:
-        return self.preparation.series
+        return self.plan.series
 
     @property
     def horizon(self) -> int:
-        return self.preparation.config.horizon
+        return self.plan.config.horizon
 
     @property
     def run_places(self) -> list[int]:
-        """Which of the preparation's columns come from `runs`."""
+        """Which of the plan's columns come from `runs`."""
         count = self.values.shape[2]
         return list(range(count - self.runs.values.shape[3], count)) if self.runs else []
 
     def stamps(self, rows: Array) -> pd.DatetimeIndex:
-        return self.preparation.stamps(self.time[rows])
+        return self.plan.stamps(self.time[rows])
 
     @functools.cached_property
     def issue_time(self) -> Array:
         """(rows,), when each row's step has ended, and so a forecast from it is issued."""
-        return issue_times(self.time, self.preparation)
+        return issue_times(self.time, self.plan)
 
     @functools.cached_property
     def scheduled(self) -> Array:
         """(rows,), whether a forecast from the row is issued at a time of ``data.issue_at``."""
-        plan = self.preparation
+        plan = self.plan
         if not plan.config.issue_at:
             return np.ones(len(self.time), bool)
         found = np.isin(plan.time_of_day(self.issue_time), plan.config.issue_seconds)
@@ -79,7 +79,7 @@ class Panel:
 
     def delivered(self, origins: Array) -> Array:
         """(origins, leads), which leads are asked for: all, or with a ``delivery`` its day's."""
-        plan = self.preparation
+        plan = self.plan
         wanted = np.ones((len(origins), len(plan.leads)), bool)
         if plan.config.delivery:
             due = self.scheduled[origins]
@@ -87,13 +87,13 @@ class Panel:
             wanted[due] = is_next_day(self.issue_time[origins[due]], times, plan.clock)
         return wanted
 
-    def of_series(self, places: Array, preparation: Preparation) -> "Panel":
-        """A panel whose series, as ``preparation`` names them, have the rows of these."""
+    def of_series(self, places: Array, plan: PanelPlan) -> "Panel":
+        """A panel whose series, as ``plan`` names them, have the rows of these."""
         runs = self.runs
         if runs and len(runs.values) > 1:
             runs = Runs(values=runs.values[places], known_from=runs.known_from[places])
         return Panel(
-            preparation=preparation,
+            plan=plan,
             time=self.time,
             target=self.target[places],
             values=self.values[places],
@@ -120,7 +120,7 @@ class Panel:
 
     def published(self, cases: Cases, columns: list[str]) -> Array:
         """(cases, leads, columns), these columns of forecasts as known at each case's origin."""
-        names = [column.name for column in self.preparation.columns]
+        names = [column.name for column in self.plan.columns]
         values = np.empty((*cases.mask.shape, len(columns)))
         for series in np.unique(cases.series):
             own = cases.series == series
@@ -144,12 +144,12 @@ class Panel:
 
     def known_ahead(self, series: int, origins: Array, lead: Array | int) -> Array:
         """(origins, columns), the known-ahead columns ``lead`` steps on, as known at origin."""
-        return self.foreseen(series, origins, lead, self.preparation.places("ahead"))
+        return self.foreseen(series, origins, lead, self.plan.places("ahead"))
 
     @functools.cached_property
     def has_recent_target(self) -> Array:
         """(series, rows): whether the target, if it is an input, was seen within the fill limit."""
-        plan = self.preparation
+        plan = self.plan
         if not plan.config.past_target:
             return np.ones(self.target.shape, bool)
         reported = np.isfinite(self.values[:, :, 0])
@@ -164,10 +164,10 @@ class Panel:
         """(series, origins): whether every known-ahead value that a forecast needs is known."""
         origins = np.arange(max(len(self.time) - self.horizon, 0))
         ready = np.ones((len(self.names), len(origins)), bool)
-        if self.preparation.places("ahead"):
+        if self.plan.places("ahead"):
             unwanted = ~self.delivered(origins)
-            for series, lead in np.ndindex(len(self.names), len(self.preparation.leads)):
-                ahead = self.known_ahead(series, origins, self.preparation.leads[lead])
+            for series, lead in np.ndindex(len(self.names), len(self.plan.leads)):
+                ahead = self.known_ahead(series, origins, self.plan.leads[lead])
                 ready[series] &= np.isfinite(ahead).all(axis=1) | unwanted[:, lead]
         return ready
 
@@ -184,7 +184,7 @@ class Panel:
         With weather runs, they include those issued during a gap in the target. Runs come only a
         few times a day, so the hours after each gap would otherwise be lost.
         """
-        if self.runs is None or self.preparation.rules < 3 or self.preparation.config.shuffle:
+        if self.runs is None or self.plan.rules < 3 or self.plan.config.shuffle:
             return self.scorable(self.issuable)
         origins, places = np.nonzero(self._has_weather.T)
         return self.scorable(self.cases(places, origins))
@@ -195,7 +195,7 @@ class Panel:
 
     def cases(self, series: Array, origins: Array) -> Cases:
         """The forecasts of ``series[i]`` from ``origins[i]``, for the experiment's leads."""
-        leads, measured = self.preparation.leads, np.isfinite(self.target)
+        leads, measured = self.plan.leads, np.isfinite(self.target)
         mask = np.stack([measured[series, origins + lead] for lead in leads], axis=1)
         return Cases(
             series=series, origins=origins, leads=leads, mask=mask & self.delivered(origins)
@@ -204,15 +204,15 @@ class Panel:
     def scorable(self, cases: Cases) -> Cases:
         """Those with a measured target; or with all of them, if partial cases do not count."""
         enough = np.asarray(cases.mask.any(axis=1))
-        if not self.preparation.config.partial_cases:
+        if not self.plan.config.partial_cases:
             enough &= (cases.mask == self.delivered(cases.origins)).all(axis=1)
         return cases[enough]
 
     def at_issue_times(self, cases: Cases) -> Cases:
         """Those that are issued at one of the times in ``data.issue_at``, if that is set."""
-        return cases[self.scheduled[cases.origins]] if self.preparation.config.issue_at else cases
+        return cases[self.scheduled[cases.origins]] if self.plan.config.issue_at else cases
 
 
-def issue_times(time: Array, plan: Preparation) -> Array:
+def issue_times(time: Array, plan: PanelPlan) -> Array:
     """When the steps with the grid's stamps ``time`` end."""
     return np.append(time[1:], time[-1:] + plan.step) if plan.config.stamps == "start" else time

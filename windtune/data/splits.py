@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.clock import DAY, moment, wall_clock
-from windtune.data.columns import Array
 from windtune.data.config import DataConfig
-from windtune.data.durations import seconds
 from windtune.data.panel import Panel
-from windtune.data.reading.table import stamp
 from windtune.errors import InputError
+from windtune.io.durations import seconds
+from windtune.io.table import stamp
 
 MIN_TRAINING_WINDOWS = 30
 KEPT_VALUES = 30_000
@@ -65,7 +65,7 @@ def split_cases(panel: Panel, starts: tuple[int, int]) -> Split:
     edges = itertools.pairwise([0, *starts, len(panel.time)])
     periods = [cases.within(start, end) for start, end in edges]
     known = cases.within(0, starts[1])
-    if panel.preparation.config.shuffle:
+    if panel.plan.config.shuffle:
         places = np.concatenate([period.places_in(cases) for period in periods])
         cuts = np.cumsum([len(period) for period in periods[:2]])
         shuffled = np.random.default_rng(0).permutation(places)
@@ -91,7 +91,7 @@ def ordered_folds(panel: Panel, split: Split) -> list[Fold]:
     The last fold is the training and the validation period. The others lie within training. By
     default they are its last two thirds, as far as enough comes before each to learn from.
     """
-    plan, train = panel.preparation, split.train
+    plan, train = panel.plan, split.train
     if plan.config.folds != "auto":
         return [*_earlier_folds(panel, train, plan.config.folds), Fold(train, split.validation)]
     has_folds = plan.rules >= 3 and not plan.config.shuffle
@@ -112,7 +112,7 @@ def _earlier_folds(panel: Panel, train: Cases, count: int) -> list[Fold]:
         scored = _scored(panel, train[block])
         # A series that has hardly begun is unknown to the fold's models, and would swamp its score.
         scored = scored[well_known(before, panel)[scored.series]]
-        folds.append(Fold(before, kept_sample(scored) if panel.preparation.rules >= 3 else scored))
+        folds.append(Fold(before, kept_sample(scored) if panel.plan.rules >= 3 else scored))
     return folds
 
 
@@ -144,7 +144,7 @@ def refit_rows(panel: Panel, first: int, test: Cases, every: str | None) -> list
     """
     if every is None:
         return [first]
-    plan = panel.preparation
+    plan = panel.plan
     zone = plan.clock if plan.rules >= 3 or plan.calendar_step else None
     start = pd.Timestamp(wall_clock(panel.time[[first]], zone)[0], unit="s")
     rows, count, interval = [first], 1, refit_interval(every)

@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.data.weather import Runs
 
 Record = Mapping[str, Any]
 
 
-def preparation(record: Record) -> Preparation:
-    """The preparation, without its scalers. A case counted only if all its leads were measured."""
-    return Preparation.model_validate(
+def plan(record: Record) -> PanelPlan:
+    """The plan, without its scalers. A case counted only if all its leads were measured."""
+    return PanelPlan.model_validate(
         {**record, "config": {**record["config"], "partial_cases": False}}
     )
 
@@ -31,7 +31,7 @@ def dataset(record: Record, arrays: Mapping[str, Array]) -> Dataset:
     """A dataset with the same cases in each period, and the same inputs."""
     stored = json.loads(record["preparation"])
     panel = Panel(
-        preparation=preparation(stored),
+        plan=plan(stored),
         time=arrays["time"],
         target=arrays["target"][None],
         values=arrays["measured"][None],
@@ -40,7 +40,7 @@ def dataset(record: Record, arrays: Mapping[str, Array]) -> Dataset:
     origins = np.sort(np.concatenate(periods))
     if _has_runs(panel, arrays["tail"]):
         foreseen = arrays["rows"][arrays["tail"][origins, -panel.horizon :]]
-        runs = _runs(panel, origins, _unscaled(panel.preparation, stored["scalers"], foreseen))
+        runs = _runs(panel, origins, _unscaled(panel.plan, stored["scalers"], foreseen))
         panel = dataclasses.replace(panel, runs=runs)
     first, second = np.cumsum([len(period) for period in periods[:2]])
     return Dataset(
@@ -61,13 +61,13 @@ def _start(panel: Panel, origins: Array, place: int) -> int:
 
 def _has_runs(panel: Panel, tail: Array) -> bool:
     """With runs, each origin had rows of its own for its leads; else neighbours shared them."""
-    plan = panel.preparation
+    plan = panel.plan
     if not any(plan.columns[place].from_weather for place in plan.places("ahead")):
         return False
     return bool(tail[0, -1] + 1 == tail[1, -panel.horizon] and tail[-1, -1] != tail[-2, -1])
 
 
-def _unscaled(plan: Preparation, scalers: Record, rows: Array) -> Array:
+def _unscaled(plan: PanelPlan, scalers: Record, rows: Array) -> Array:
     """(..., weather columns) in their own units, from the scaled rows of a window."""
 
     def width(group: str) -> int:

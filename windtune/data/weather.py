@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from windtune.data.columns import Array, words
+from windtune.arrays import Array
 from windtune.errors import InputError
+from windtune.io.columns import words
 
 EARLIER_RUNS = 3
 """How many runs before the latest a model may see. Older ones add little."""

@@ -6,17 +6,18 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
+from windtune.arrays import Array
+from windtune.data.building.source_tables import JOINT_TARGET, Source, read_series, without_repeats
 from windtune.data.clock import wall_clock
-from windtune.data.columns import Array, find
 from windtune.data.config import DataConfig
 from windtune.data.grid import Grid, Placement, last_seen
-from windtune.data.preparation import TOTAL
-from windtune.data.reading import Table
-from windtune.data.reading.names import same_name
-from windtune.data.reading.reader import about, paths_of
-from windtune.data.reading.table import commonest, stamp, step_of
-from windtune.data.source_tables import JOINT_TARGET, Source, read_series, without_repeats
+from windtune.data.plan import TOTAL
 from windtune.errors import InputError
+from windtune.io import Table
+from windtune.io.columns import find
+from windtune.io.names import same_name
+from windtune.io.reader import about, paths_of
+from windtune.io.table import commonest, stamp, step_of
 from windtune.models.levels import level_in
 from windtune.models.quantiles import Forecast
 from windtune.objectives import metrics

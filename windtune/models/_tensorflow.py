@@ -7,7 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
-from windtune._gpus import GpuUnavailable
+from windtune.runtime.gpus import GpuUnavailable
 
 __all__ = ["gpus", "keras", "tf"]
 

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from windtune._gpus import chosen_gpus, cuda_variables, first_usable_gpu
+from windtune.runtime.gpus import chosen_gpus, cuda_variables, first_usable_gpu
 
 T = TypeVar("T")
 

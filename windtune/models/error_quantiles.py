@@ -11,8 +11,8 @@ from typing import Self
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.scaling import TargetScale
@@ -26,7 +26,7 @@ _MAX_VOLATILITY_BINS = 4
 
 def recent_volatility(panel: Panel, cases: Cases) -> Floats:
     """The mean size of the target's latest changes, or 0 where its past is no input."""
-    if not panel.preparation.config.past_target:
+    if not panel.plan.config.past_target:
         return np.zeros(len(cases))
     rows = np.maximum(cases.origins[:, None] + np.arange(1 - VOLATILITY_STEPS, 1), 0)
     changes = np.diff(panel.last[cases.series[:, None], rows], axis=1)

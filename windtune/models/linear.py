@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.models.features.windows import CASES_AT_ONCE, Windows
 from windtune.models.plain import Floats, Numbers, PlainData

@@ -21,7 +21,7 @@ def fit_path(
     validation: Validation | None,
 ) -> linear.Linear:
     """The path that ``settings["path"]`` names: ``linear``, ``last`` or ``none``."""
-    if settings["path"] == "last" and panel.preparation.config.past_target:
+    if settings["path"] == "last" and panel.plan.config.past_target:
         return linear.last_value(windows, len(cases.leads))
     if settings["path"] != "linear":
         return linear.zero(windows, len(cases.leads))

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.models.plain import Floats
 
 ANCHORS = (0.005, 0.02, *(step / 20 for step in range(1, 20)), 0.98, 0.995)

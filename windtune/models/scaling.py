@@ -4,8 +4,8 @@ from typing import Self
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.quantiles import Forecast
@@ -80,7 +80,7 @@ class TargetScale(PlainData):
         A series that often reached its highest or lowest value has its limit there. Otherwise the
         limits are 0 and none. ``data.capacity`` is always within them.
         """
-        plan, target = panel.preparation, panel.target[:, : cases.last_row + 1]
+        plan, target = panel.plan, panel.target[:, : cases.last_row + 1]
         scaler = Scaler.fit(target.T, plan.config.scaling)
         low, high = np.array([_limits(values[np.isfinite(values)]) for values in target]).T
         capacity, seen = plan.given_capacity, np.nan_to_num(target).max(axis=1)

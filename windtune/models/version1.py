@@ -1,6 +1,6 @@
 """Converts the models in a forecaster of format version 1 to predictors.
 
-They forecast in the target's units, from scalers that the forecaster's preparation held.
+They forecast in the target's units, from scalers that the forecaster's plan held.
 """
 
 import io
@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.errors import unknown_name
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
@@ -96,9 +96,9 @@ def _sum_of_leaves(nodes: Array, roots: Array, x: Floats) -> Floats:
 
 
 class Converter:
-    """Turns one forecaster's files into predictors. ``record`` is its stored preparation."""
+    """Turns one forecaster's files into predictors. ``record`` is its stored plan."""
 
-    def __init__(self, plan: Preparation, record: Record) -> None:
+    def __init__(self, plan: PanelPlan, record: Record) -> None:
         groups = ["target", "change"] * plan.config.past_target
         groups += [role for role in ("past", "ahead") if any(c.role == role for c in plan.columns)]
         self._features = Features.from_scalers(

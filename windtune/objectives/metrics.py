@@ -7,13 +7,13 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from windtune import _plugins
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.errors import InputError, unknown_name
 from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
+from windtune.runtime import user_code
 
 MAPE_FLOOR = 0.05
 """MAPE leaves out true values smaller than this share of the capacity."""
@@ -202,8 +202,8 @@ METRICS = {
 
 def metric_named(name: str) -> Metric:
     """One of `METRICS`, or a user's ``module:function``, which is imported only to score."""
-    if _plugins.is_reference(name):
-        formula = functools.partial(_own_formula, _plugins.checked_reference(name))
+    if user_code.is_reference(name):
+        formula = functools.partial(_own_formula, user_code.checked_reference(name))
         return Metric(name, "", "minimize", formula)
     if name not in METRICS:
         raise unknown_name("metric", name, [*METRICS, "module:function"])
@@ -211,16 +211,16 @@ def metric_named(name: str) -> Metric:
 
 
 def _own_formula(reference: str, forecast: Floats, actuals: Actuals) -> float:
-    function = _plugins.load(reference)
+    function = user_code.load(reference)
     try:
         value = function(actuals.truth.astype(float), forecast.astype(float))  # copies
     except Exception as error:
-        cause = _plugins.described(error)
+        cause = user_code.described(error)
         raise InputError(f"The metric {reference} raised an error: {cause}") from error
     if np.ndim(value) or np.asarray(value).dtype.kind not in "fiub":
         found = f"an array of {np.shape(value)}" if np.ndim(value) else repr(value)
         raise InputError(
-            f"The metric {_plugins.defined_at(reference)} must return one number, and not {found}."
+            f"The metric {user_code.defined_at(reference)} must return one number, and not {found}."
         )
     return float(value)
 

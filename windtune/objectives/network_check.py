@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from windtune._plugins import Plugins
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
 from windtune.data.loading import load
@@ -19,6 +18,7 @@ from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.objectives.objective import ForecastObjective
 from windtune.objectives.own_network import quiet_study
 from windtune.objectives.task import ForecastTask
+from windtune.runtime.user_code import Plugins
 
 _HOURS = 400  # enough windows for the longest default lookback
 _TOLERANCE = 1e-3  # of the target's spread

@@ -11,12 +11,10 @@ from typing import TYPE_CHECKING, Any, NotRequired, Protocol, TypedDict
 
 import numpy as np
 
-from windtune import _deadline
-from windtune._plugins import Plugins, is_reference
+from windtune.data.building.source_tables import Source
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
 from windtune.data.loading import load
-from windtune.data.source_tables import Source
 from windtune.errors import InputError
 from windtune.models.learner import Epoch, Goal, Hyperparameters, Predictor, SpaceTable
 from windtune.models.learners import learner_named
@@ -28,6 +26,8 @@ from windtune.objectives.metrics import Scores, metric_named
 from windtune.objectives.out_of_fold import OutOfFold
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
+from windtune.runtime import deadline
+from windtune.runtime.user_code import Plugins, is_reference
 
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
@@ -185,7 +185,7 @@ class ForecastObjective:
                 report(check)
             if "value" not in known:
                 forecasts = self._train(settings, record := Record(checks=[]), report)
-            if _deadline.has_passed():
+            if deadline.has_passed():
                 trial.set_user_attr("cut_short", True)
             trial.set_user_attr("metrics", record["metrics"])
             return record["value"]
@@ -193,7 +193,7 @@ class ForecastObjective:
             trial.set_user_attr("seconds", sum(check["seconds"] for check in reported))
             trial.set_user_attr("epochs", sum(check["epochs"] for check in reported))
             trial.set_user_attr("recalled", record is known)
-            if self._memo and record is not known and not _deadline.has_passed():
+            if self._memo and record is not known and not deadline.has_passed():
                 self._memo.put(key, record, forecasts)
 
     def _train(
@@ -230,7 +230,7 @@ class ForecastObjective:
 
         # The latest block comes first, so the pruner judges on the most data. Experiments of
         # earlier releases keep their order, by which their steps are numbered.
-        order = range(len(folds))[:: -1 if self._dataset.panel.preparation.rules >= 3 else 1]
+        order = range(len(folds))[:: -1 if self._dataset.panel.plan.rules >= 3 else 1]
         predictors, forecasts, costs = {}, {}, {}
         for turn, number in enumerate(order):
             held_out, panel = self._held_out[number], self._dataset.panel
@@ -269,7 +269,7 @@ def _is_out_of_time(trial: BaseTrial) -> bool:
     """Whether the folds that are left should be dropped. A study needs one complete trial."""
     import optuna
 
-    if not _deadline.has_passed() or not isinstance(trial, optuna.Trial):
+    if not deadline.has_passed() or not isinstance(trial, optuna.Trial):
         return False
     return bool(trial.study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE]))
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from windtune.data import archive
 from windtune.data.cases import Cases
 from windtune.data.dataset import Dataset
 from windtune.data.splits import kept_sample
 from windtune.models.plain import Floats
+from windtune.runtime import archive
 
 
 class OutOfFold:

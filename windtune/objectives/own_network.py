@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from windtune import _plugins
 from windtune.errors import InputError
 from windtune.models.devices import on_cpu
 from windtune.models.keras_layers import layers_of
 from windtune.models.networks import custom
 from windtune.models.networks.custom import NetworkShape
+from windtune.runtime import user_code
 
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
@@ -69,7 +69,7 @@ def require_exportable(reference: str, model: Any, params: dict[str, Any]) -> No
 
     layers = frozenset(type(layer) for layer in layers_of(model))
     choices = frozenset(item for item in params.items() if isinstance(item[1], str | bool))
-    if (kind := (_plugins.load(reference), layers, choices)) not in _export_errors:
+    if (kind := (user_code.load(reference), layers, choices)) not in _export_errors:
         windows = np.random.default_rng(0).normal(size=(_WINDOWS_TO_CHECK, *model.input_shape[1:]))
         try:
             checked_onnx(model, windows.astype("f4"), reference)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from windtune._plugins import is_reference
 from windtune.data.clock import DAY
 from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
@@ -20,6 +19,7 @@ from windtune.models.networks import network_named
 from windtune.models.networks.base import COMMON_SPACE
 from windtune.models.networks.custom import PARAMS
 from windtune.objectives import ranges
+from windtune.runtime.user_code import is_reference
 
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
@@ -249,5 +249,5 @@ def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> Searc
     """
     trained = np.ptp(dataset.panel.time[dataset.split.train.origins])
     unseen = {"season": False} if trained < _NEARLY_A_YEAR else {}
-    table = with_source_choices(table, dataset.panel.preparation)
+    table = with_source_choices(table, dataset.panel.plan)
     return SearchSpace(learners, {**unseen, **table}, idle_settings(dataset.panel))

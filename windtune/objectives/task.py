@@ -8,11 +8,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from windtune import _plugins
 from windtune._settings import Count, Settings
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
-from windtune.data.preparation import check_total
+from windtune.data.plan import check_total
 from windtune.data.splits import MIN_TRAINING_WINDOWS, refit_interval
 from windtune.errors import InputError, unknown_name
 from windtune.models.learner import Goal, Hyperparameters
@@ -24,6 +23,7 @@ from windtune.models.networks.base import COMMON_SPACE
 from windtune.objectives.metrics import metric_named
 from windtune.objectives.ranges import extremes
 from windtune.objectives.space import SearchSpace, space_for
+from windtune.runtime import user_code
 
 log = logging.getLogger("windtune")
 
@@ -42,7 +42,7 @@ class ModelConfig(Settings):
     @field_validator("name", mode="before")
     @classmethod
     def _known_networks(cls, value: Any) -> str:
-        names = dict.fromkeys(str(name).strip() for name in _plugins.listed(value) or [""])
+        names = dict.fromkeys(str(name).strip() for name in user_code.listed(value) or [""])
         return ",".join(network_named(name).name for name in names)
 
     @property
@@ -206,7 +206,7 @@ class ForecastTask(Settings):
     @property
     def follows_drift(self) -> bool:
         """The correction lowers squared or absolute errors, so it is off under a user's metric."""
-        return self.forecaster.follow_drift and not _plugins.is_reference(self.metric)
+        return self.forecaster.follow_drift and not user_code.is_reference(self.metric)
 
     @property
     def trial_goal(self) -> Goal:
@@ -238,7 +238,7 @@ class ForecastTask(Settings):
 
     def check(self, dataset: Dataset) -> None:
         """Refuse data on which this task cannot be trained and scored."""
-        panel, config = dataset.panel, dataset.panel.preparation.config
+        panel, config = dataset.panel, dataset.panel.plan.config
         if "last" in self.search_space().entries_of("path") and not config.past_target:
             raise InputError(
                 'model.path = "last" needs past target values, and past_target is false. '
@@ -247,7 +247,7 @@ class ForecastTask(Settings):
         if self.forecaster.refit_every and config.shuffle:
             raise InputError("refit_every walks forward in time, so it cannot go with shuffle.")
         if self.forecaster.total:
-            check_total(panel.preparation)
+            check_total(panel.plan)
         self._check_training(dataset)
         scored = [dataset.split.test, *(fold.validation for fold in dataset.folds)]
         if (fewest := min(map(len, scored))) < MIN_SCORED_WINDOWS:
@@ -265,7 +265,7 @@ class ForecastTask(Settings):
 
     def _check_training(self, dataset: Dataset) -> None:
         panel = dataset.panel
-        train = dataset.folds[-1 if panel.preparation.config.folds == "auto" else 0].train
+        train = dataset.folds[-1 if panel.plan.config.folds == "auto" else 0].train
         history = self.search_space().longest_history()
         if (whole := int(np.sum(train.origins >= history - 1))) < MIN_TRAINING_WINDOWS:
             raise InputError(
@@ -278,7 +278,7 @@ class ForecastTask(Settings):
 
 def _usual_path(dataset: Dataset) -> str:
     """A linear path helps where the past is all there is, and gets in the way of weather."""
-    return "none" if dataset.panel.preparation.places("ahead") else "linear"
+    return "none" if dataset.panel.plan.places("ahead") else "linear"
 
 
 def _why_few(panel: Panel) -> str:

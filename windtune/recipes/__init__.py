@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from windtune._files import StrPath
 from windtune.errors import InputError, unknown_name
+from windtune.runtime.files import StrPath
 
 _FOLDER = Path(__file__).parent
 
@@ -82,8 +82,8 @@ def init(source: Any, *, target: str | None = None, folder: StrPath = ".", **opt
     import jinja2
 
     from windtune.data import inspect
-    from windtune.data.columns import find
-    from windtune.data.durations import duration
+    from windtune.io.columns import find
+    from windtune.io.durations import duration
     from windtune.objectives.task import ForecastTask
 
     found = inspect(source, **options)

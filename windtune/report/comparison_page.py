@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from windtune._files import write_atomically
-from windtune._spreadsheets import spreadsheet_safe
 from windtune.report import comparability, latex, paper_figures, ranking, wording
 from windtune.report.budgets import Array, Axis
 from windtune.report.queries import Search
 from windtune.report.templating import template
+from windtune.runtime.files import write_atomically
+from windtune.runtime.spreadsheets import spreadsheet_safe
 
 _MAX_POINTS = 200  # on a curve; more would not show in print
 _HEADINGS = {

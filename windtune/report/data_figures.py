@@ -18,7 +18,7 @@ _HEIGHT = 300
 
 def measured(panel: Panel) -> pd.DataFrame:
     """All series' rows, one series after the other."""
-    names = [column.name for column in panel.preparation.columns]
+    names = [column.name for column in panel.plan.columns]
     return pd.DataFrame(panel.values.reshape(-1, len(names)), columns=names)
 
 
@@ -40,7 +40,7 @@ def periods(data: Dataset) -> list[tuple[str, str, str, int]]:
 def histogram(panel: Panel) -> go.Figure:
     counts, edges = np.histogram(panel.target[np.isfinite(panel.target)], 40)
     trace = go.Bar(x=(edges[1:] + edges[:-1]) / 2, y=counts, marker_color=BLUE)
-    return styled(go.Figure(trace), column_label(panel.preparation.target), "Rows", _HEIGHT)
+    return styled(go.Figure(trace), column_label(panel.plan.target), "Rows", _HEIGHT)
 
 
 def boxes(data: Dataset) -> go.Figure:
@@ -51,11 +51,11 @@ def boxes(data: Dataset) -> go.Figure:
         marker_color=BLUE,
         **{part: [np.nanquantile(t, level) for t in targets] for part, level in parts.items()},
     )
-    return styled(go.Figure(trace), None, column_label(data.panel.preparation.target), _HEIGHT)
+    return styled(go.Figure(trace), None, column_label(data.panel.plan.target), _HEIGHT)
 
 
 def correlations(panel: Panel) -> go.Figure | None:
-    names = [c.name for c in panel.preparation.columns if c.kind != "direction"][:_MAX_COLUMNS]
+    names = [c.name for c in panel.plan.columns if c.kind != "direction"][:_MAX_COLUMNS]
     if len(names) < 2:
         return None
     rows = measured(panel)[names]
@@ -79,7 +79,7 @@ def correlations(panel: Panel) -> go.Figure | None:
 
 def power_curve(panel: Panel) -> go.Figure | None:
     """Against the first wind speed, or else against that of the last pair of components."""
-    plan, rows = panel.preparation, measured(panel)
+    plan, rows = panel.plan, measured(panel)
     speed, power = (
         next((c for c in plan.columns if c.kind == kind), None) for kind in ("speed", "power")
     )

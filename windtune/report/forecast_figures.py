@@ -7,12 +7,12 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.dataset import Dataset
-from windtune.data.durations import duration
 from windtune.data.panel import Panel
 from windtune.forecaster.fitting.evaluation import Evaluation
+from windtune.io.durations import duration
 from windtune.models.plain import Floats
 from windtune.objectives.metrics import METRICS
 from windtune.report.style import (
@@ -60,11 +60,11 @@ def _lines(evaluation: Evaluation) -> dict[str, dict[str, str | float]]:
 
 
 def _error_label(panel: Panel, evaluation: Evaluation) -> str:
-    return metric_label(headline_metric(evaluation), panel.preparation.target.unit)
+    return metric_label(headline_metric(evaluation), panel.plan.target.unit)
 
 
 def by_lead(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
-    if len(panel.preparation.leads) == 1:
+    if len(panel.plan.leads) == 1:
         return None
     figure, metric = go.Figure(), headline_metric(evaluation)
     for model, line in _lines(evaluation).items():
@@ -72,7 +72,7 @@ def by_lead(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
         figure.add_scatter(
             x0=evaluation.first_lead, y=errors, name=text(model_name(model)), line=line
         )
-    step = duration(panel.preparation.step)
+    step = duration(panel.plan.step)
     return styled(figure, f"Lead (steps of {step})", _error_label(panel, evaluation))
 
 
@@ -128,7 +128,7 @@ def shown_series(data: Dataset, evaluation: Evaluation) -> str:
 
 def _shown_cases(panel: Panel, evaluation: Evaluation, series: str) -> tuple[Cases, Array]:
     """All test cases, and the places of this series' among them."""
-    cases = evaluation.cases(panel.preparation.leads)
+    cases = evaluation.cases(panel.plan.leads)
     return cases, np.flatnonzero(cases.series == panel.names.index(series))
 
 
@@ -138,14 +138,12 @@ def _times(panel: Panel, rows: Array) -> Array:
 
 def _over_time(figure: go.Figure, panel: Panel) -> go.Figure:
     zone = panel.stamps(np.array([0])).tz
-    return styled(
-        figure, f"Time ({zone})" if zone else "Time", column_label(panel.preparation.target)
-    )
+    return styled(figure, f"Time ({zone})" if zone else "Time", column_label(panel.plan.target))
 
 
 def steps(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
     """The first lead, over the first stretch of the test period that has no gap, or the longest."""
-    if panel.preparation.config.issue_at and len(panel.preparation.leads) > 1:
+    if panel.plan.config.issue_at and len(panel.plan.leads) > 1:
         return None
     (cases, own), arrays = _shown_cases(panel, evaluation, series), evaluation.arrays
     runs = np.split(own, np.flatnonzero(np.diff(cases.origins[own]) > 1) + 1)
@@ -224,7 +222,7 @@ def _joined_with_gaps(pieces: list[Array], gap: float | None) -> Array:
 
 def fans(data: Dataset, evaluation: Evaluation) -> dict[str, go.Figure]:
     """For a fleet, the `fan` of each series, or its `steps` if there is only one lead."""
-    draw = fan if len(data.panel.preparation.leads) > 1 else steps
+    draw = fan if len(data.panel.plan.leads) > 1 else steps
     scored = _relative_errors(data, evaluation).index
     if len(scored) < 2:
         return {}
@@ -237,7 +235,7 @@ def reliability(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     """The share of the measured values below each quantile, and at or below it."""
     if not evaluation.levels:
         return None
-    cases = evaluation.cases(panel.preparation.leads)
+    cases = evaluation.cases(panel.plan.leads)
     sample = cases.thinned(_MAX_CASES_FOR_RELIABILITY)
     places, levels = sample.places_in(cases), evaluation.levels
     forecast, truth = evaluation.result.forecast[places], evaluation.arrays["truth"][places]
@@ -256,7 +254,7 @@ def reliability(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
 def against_actual(panel: Panel, evaluation: Evaluation) -> go.Figure:
     measured, label = (
         np.isfinite(evaluation.arrays["truth"]),
-        column_label(panel.preparation.target),
+        column_label(panel.plan.target),
     )
     truth, forecast = (evaluation.arrays[key][measured] for key in ("truth", "forecaster"))
     figure, ends = sampled_scatter(truth, forecast), [truth.min(), truth.max()]
@@ -294,7 +292,7 @@ def input_importance(evaluation: Evaluation) -> go.Figure | None:
 def attention(panel: Panel, evaluation: Evaluation) -> list[go.Figure]:
     if (weights := evaluation.attention) is None:
         return []
-    last = panel.horizon if panel.preparation.places("ahead") else 0
+    last = panel.horizon if panel.plan.places("ahead") else 0
     over_time = go.Bar(x0=last + 1 - len(weights.steps), y=weights.steps, marker_color=BLUE)
     return [
         bars(weights.inputs, "Mean attention"),

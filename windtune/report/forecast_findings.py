@@ -59,10 +59,10 @@ def answer(panel: Panel, evaluation: Evaluation) -> str:
             f"({number(errors[name])}{doubt})"
         )
 
-    is_blind = not panel.preparation.config.past_target
+    is_blind = not panel.plan.config.past_target
     baselines = [name for name in doubts if name not in evaluation.rivals]
     best = min((n for n in baselines if n != "persistence" or not is_blind), key=errors.__getitem__)
-    value = f"{number(errors['forecaster'])} {panel.preparation.target.unit}".strip()
+    value = f"{number(errors['forecaster'])} {panel.plan.target.unit}".strip()
     sentences = [f"On the test period the forecaster's {_metric_name(evaluation)} is {value}."]
     if evaluation.rivals:
         sentences.append(f"That is {against(min(evaluation.rivals, key=errors.__getitem__))}.")

@@ -7,12 +7,10 @@ from typing import Any
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from windtune._files import write_atomically
-from windtune._spreadsheets import spreadsheet_safe
 from windtune.data.dataset import Dataset
-from windtune.data.durations import duration
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.serving.folder import unpack
+from windtune.io.durations import duration
 from windtune.objectives.metrics import MAPE_FLOOR, METRICS
 from windtune.report import (
     data_figures,
@@ -26,6 +24,8 @@ from windtune.report import (
 from windtune.report.queries import Results
 from windtune.report.style import bars, line_of
 from windtune.report.templating import template
+from windtune.runtime.files import write_atomically
+from windtune.runtime.spreadsheets import spreadsheet_safe
 from windtune.service.database.connection import Database
 from windtune.service.studies.dashboard_figures import publish_figures
 
@@ -112,7 +112,7 @@ class Report:
             front=self.front,
             label=self._label,
             findings=findings,
-            plan=results.dataset and results.dataset.panel.preparation,
+            plan=results.dataset and results.dataset.panel.plan,
             forecast_findings=forecast_findings,
             forecast_figures=forecast_figures,
             data_figures=data_figures,

@@ -138,7 +138,7 @@ class Results:
 
     @property
     def unit(self) -> str:
-        return self.dataset.panel.preparation.target.unit if self.dataset else ""
+        return self.dataset.panel.plan.target.unit if self.dataset else ""
 
     @property
     def best_study(self) -> dict[str, Any] | None:

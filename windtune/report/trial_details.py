@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from windtune._files import write_atomically
 from windtune.errors import InputError, SearchFailed, unknown_name
+from windtune.runtime.files import write_atomically
 from windtune.service.database import blobs, catalog
 from windtune.service.database.connection import Database, log
 from windtune.service.database.transaction import Transaction

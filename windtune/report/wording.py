@@ -5,9 +5,9 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-from windtune._plugins import is_reference
 from windtune.data.cleaning import Column
 from windtune.objectives.metrics import METRICS
+from windtune.runtime.user_code import is_reference
 
 _MODELS = {
     "network": "best single network",

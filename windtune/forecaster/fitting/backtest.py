@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.dataset import Dataset
 from windtune.data.splits import refit_rows
 from windtune.forecaster.fitting.evaluation import ScoresByModel
@@ -75,7 +75,7 @@ class Scorer:
 
     def by_series(self, forecasts: Mapping[str, Forecast]) -> dict[str, ScoresByModel]:
         panel = self._dataset.panel
-        names = panel.names if panel.preparation.config.is_fleet else []
+        names = panel.names if panel.plan.config.is_fleet else []
         return {
             name: self.scores(forecasts, self._cases.series == k) for k, name in enumerate(names)
         }

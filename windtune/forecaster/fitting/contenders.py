@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from windtune import _deadline
 from windtune.data.dataset import Dataset
 from windtune.forecaster.fitting.candidates import Candidate, StoredForecasts, named
 from windtune.forecaster.fitting.job_results import SEED, Fitted, Model
@@ -19,6 +18,7 @@ from windtune.models.plain import Floats
 from windtune.objectives.out_of_fold import OutOfFold
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
+from windtune.runtime import deadline
 
 # There is no forecaster or report without these, so they are fitted even when time has run out.
 _VITAL = ("network_1", "ridge", "rivals", "persistence", "mean", "climatology")
@@ -54,7 +54,7 @@ class Contenders:
         usual += [first_trial] if first_trial else []
         self._trials = named([*candidates, *usual])
         untuned = [n for n in self._options.all_baselines if n not in (*tuned, "average")]
-        untuned += ["rivals"] if usable_rivals(self._panel.preparation) else []
+        untuned += ["rivals"] if usable_rivals(self._panel.plan) else []
         self.kinds = {name: trial.kind for name, trial in self._trials.items()}
         self.kinds |= {name: name for name in untuned}
         self.usual = [*(name for name, trial in self._trials.items() if trial in usual), *untuned]
@@ -114,7 +114,7 @@ class Contenders:
             return None
         if name in self._trials and (content := self._stored(self._trials[name])):
             return out_of_fold.from_bytes(content)[: len(out_of_fold.earlier)]
-        if _deadline.has_passed() or (self._is_limited and self.kinds[name] == NETWORK):
+        if deadline.has_passed() or (self._is_limited and self.kinds[name] == NETWORK):
             return None
         goal, points = Goal(median=self._task.forecast_goal.median), []
         for fold, cases in zip(self._dataset.folds[:-1], out_of_fold.blocks, strict=False):
@@ -123,16 +123,16 @@ class Contenders:
                 self._panel, fold.train, settings, goal=goal, validation=validation
             )
             points.append(predictor.predict(self._panel, cases).point)
-        return None if _deadline.has_passed() else np.concatenate(points)
+        return None if deadline.has_passed() else np.concatenate(points)
 
     def validate(self, name: str) -> Fitted | None:
         """The model's forecasts of the validation blocks. None if it diverged or had no time."""
-        if _deadline.has_passed() and name not in _VITAL:
+        if deadline.has_passed() and name not in _VITAL:
             return None
         clock = time.perf_counter()
         try:
             predictor = self._on_training_period(name)
-            if _deadline.has_passed() and name not in _VITAL and not self._is_kept(name):
+            if deadline.has_passed() and name not in _VITAL and not self._is_kept(name):
                 return None  # since it was cut short
             earlier = self._earlier_blocks(name)
         except Diverged:

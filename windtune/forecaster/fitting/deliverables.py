@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.data.dataset import Dataset
-from windtune.data.preparation import TOTAL
+from windtune.data.plan import TOTAL
 from windtune.forecaster.fitting.backtest import Scorer, Segment
 from windtune.forecaster.fitting.evaluation import (
     Evaluation,
@@ -67,7 +67,7 @@ class Deliverables:
             for name, weight in choice.weights.items()
         }
         return folder.pack(
-            panel.preparation,
+            panel.plan,
             parts,
             goal=self.task.forecast_goal,
             target=TargetScale.fit(panel, last.train),
@@ -142,7 +142,7 @@ class Deliverables:
     def _without_each_source(self) -> ScoresByModel:
         """The saved forecaster's scores on the last segment, if it has several weather sources."""
         panel, choice, last = self.dataset.panel, self.choice, self.segments[-1]
-        if len(panel.preparation.config.sources) < 2:
+        if len(panel.plan.config.sources) < 2:
             return {}
         parts = {}
         for name, weight in choice.weights.items():
@@ -193,7 +193,7 @@ class Deliverables:
         if self.choice.weights.keys().isdisjoint(self.networks):
             notes.append("No network improved the blend on validation, so it holds none.")
         notes += self.choice.notes
-        if self.choice.intervals.drift and self.dataset.panel.preparation.config.past_target:
+        if self.choice.intervals.drift and self.dataset.panel.plan.config.past_target:
             notes.append(
                 "The forecaster and the blends that it is compared with follow drift, from their "
                 "recent errors. The single models do not."

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 import pydantic
 
-from windtune.data import archive
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.errors import refuse_newer
 from windtune.forecaster.serving.dependence import whole_fleets
@@ -16,6 +15,7 @@ from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.forecaster.serving.table import forecast_table, total_cases, with_totals
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import Scores
+from windtune.runtime import archive
 
 FORMAT_VERSION = 3
 
@@ -130,7 +130,7 @@ class Evaluation(Explanation):
 
     def table(self, panel: Panel) -> pd.DataFrame:
         """Every test forecast with ``predict``'s columns, and ``actual``: NaN if not measured."""
-        cases, truth = self.cases(panel.preparation.leads), self.arrays["truth"]
+        cases, truth = self.cases(panel.plan.leads), self.arrays["truth"]
         table = forecast_table(panel, cases, self.result, self.levels, {"actual": truth})
         if "total forecaster" not in self.arrays:
             return table

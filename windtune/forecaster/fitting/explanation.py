@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from windtune import _deadline
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.forecaster.fitting.evaluation import Attention, Explanation
 from windtune.models.learner import Predictor
 from windtune.models.learners.network_predictor import NetworkPredictor
+from windtune.runtime import deadline
 
 _MAX_CASES = 1500
 _MAX_INPUTS = 24  # each takes a pass over the data, so beyond this they are judged in groups
@@ -24,7 +24,7 @@ def explain(network: NetworkPredictor, panel: Panel, cases: Cases) -> Explanatio
     return Explanation(
         loss_curve=network.losses,
         attention=attention,
-        importance={} if _deadline.has_passed() else importance(network, panel, sample),
+        importance={} if deadline.has_passed() else importance(network, panel, sample),
     )
 
 
@@ -48,7 +48,7 @@ def importance(predictor: Predictor, panel: Panel, cases: Cases) -> dict[str, fl
 
 def _inputs(panel: Panel) -> dict[str, list[int]]:
     """The places of each input's columns. A pair of wind components is one input."""
-    plan = panel.preparation
+    plan = panel.plan
     rivals = plan.places("rival")
     place_of = {column.name: place for place, column in enumerate(plan.columns)}
     inputs = {f"{u}, {v}": [place_of.pop(u, 0), place_of.pop(v, 0)] for u, v in plan.components}

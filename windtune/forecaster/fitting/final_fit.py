@@ -18,8 +18,6 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-from windtune import _deadline
-from windtune._deadline import TimeLeft
 from windtune.data.dataset import Dataset
 from windtune.forecaster.fitting.backtest import Segment, segments
 from windtune.forecaster.fitting.candidates import Candidate, StoredForecasts
@@ -37,6 +35,8 @@ from windtune.models.learners.network import Diverged
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
+from windtune.runtime import deadline
+from windtune.runtime.deadline import TimeLeft
 
 Results = Mapping[str, bytes]
 
@@ -105,7 +105,7 @@ class FinalFit:
         """One job's result, from those of the jobs before it."""
         time_left, (kind, *arguments) = time_left or TimeLeft(), job.split()
         later = _SHARE_FOR_REFITS * time_left.reserve if kind == "validate" else 0.0
-        with _deadline.ending_in(time_left.seconds - later):
+        with deadline.ending_in(time_left.seconds - later):
             if kind == "validate":
                 fitted = self._contenders.validate(*arguments)
                 return fitted.to_bytes() if fitted else _NO_RESULT
@@ -121,10 +121,10 @@ class FinalFit:
             return explain(network, self._panel, self._held_out.cases).model_dump_json().encode()
 
     def _rescore(self, winner: Winner) -> bytes:
-        if _deadline.has_passed():
+        if deadline.has_passed():
             return _NO_RESULT
         score = rescore(winner, self._dataset, self._task)
-        return _NO_RESULT if _deadline.has_passed() else score.model_dump_json().encode()
+        return _NO_RESULT if deadline.has_passed() else score.model_dump_json().encode()
 
     def run_alone(self) -> tuple[bytes, Evaluation]:
         """`finish`, after all the jobs have run in this process."""
@@ -159,13 +159,13 @@ class FinalFit:
         segment, predictor = every[number], None
         not_refitted: Literal["diverged", "no time"] | None = None
         exports = sum(member.startswith(NETWORK) for member in choice.weights)
-        with _deadline.ending_in(_deadline.seconds_left() - exports * _EXPORT_SECONDS):
+        with deadline.ending_in(deadline.seconds_left() - exports * _EXPORT_SECONDS):
             try:
-                if choice.refit and not _deadline.has_passed():
+                if choice.refit and not deadline.has_passed():
                     predictor = self._refitted(segment, choice.models[name])
             except Diverged:
                 not_refitted = "diverged"
-            if choice.refit and _deadline.has_passed():  # a fit that was cut short is of no use
+            if choice.refit and deadline.has_passed():  # a fit that was cut short is of no use
                 predictor, not_refitted = None, "no time"
         if predictor is None and SEED in name:
             return _NO_RESULT

@@ -7,8 +7,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from windtune.data import archive
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.data.panel import Panel
 from windtune.forecaster.fitting.backtest import Segment
 from windtune.forecaster.fitting.evaluation import ScoresByModel
@@ -17,6 +16,7 @@ from windtune.forecaster.serving.intervals import Intervals, Recent
 from windtune.models.learner import Files
 from windtune.models.plain import Floats, PlainData
 from windtune.models.quantiles import Forecast
+from windtune.runtime import archive
 
 FIRST_TRIAL = "first_trial"
 SEED = "_seed_"

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.clock import DAY
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.profile import signals
 from windtune.models.plain import Floats
@@ -36,8 +36,8 @@ class Shift:
 def at_present_level(panel: Panel) -> tuple[Panel, list[Shift]]:
     """The panel with each series' earlier targets rescaled, and the shifts that were found."""
     target, shifts = panel.target.copy(), []
-    block = _BLOCK_SECONDS // panel.preparation.step
-    if panel.preparation.target.kind == "speed" or block < _MIN_BLOCKS:
+    block = _BLOCK_SECONDS // panel.plan.step
+    if panel.plan.target.kind == "speed" or block < _MIN_BLOCKS:
         return panel, []
     for series, power in enumerate(target):
         wind = _best_wind(panel, series)
@@ -52,14 +52,12 @@ def at_present_level(panel: Panel) -> tuple[Panel, list[Shift]]:
 def _best_wind(panel: Panel, series: int) -> Floats | None:
     """The input that rises most surely with the target, if one does."""
     best, found = 0.5, None  # a weaker rank correlation makes no power curve
-    for signal in signals(panel.preparation, panel.values[series]):
+    for signal in signals(panel.plan, panel.values[series]):
         both = np.isfinite(signal.values) & np.isfinite(panel.target[series])
         if signal.place and signal.kind in ("speed", "other") and both.sum() > _CURVE_BINS:
             ranks = (x[both].argsort().argsort() for x in (signal.values, panel.target[series]))
             # A column that is no speed may be the plant's own, and would have shifted with it.
-            is_outside = (
-                signal.kind == "speed" or panel.preparation.columns[signal.place].role == "ahead"
-            )
+            is_outside = signal.kind == "speed" or panel.plan.columns[signal.place].role == "ahead"
             if is_outside and (strength := np.corrcoef(*ranks)[0, 1]) > best:
                 best, found = strength, signal.values
     return found

@@ -8,10 +8,6 @@ from concurrent.futures import Future, as_completed
 from dataclasses import dataclass
 from typing import Any, Self
 
-from windtune._gpus import chosen_gpus
-from windtune._plugins import Plugins, check_allowed, is_reference
-from windtune._processes import devices, starting
-from windtune._processes.pool import Pool
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.errors import SearchFailed
@@ -24,6 +20,10 @@ from windtune.models.learners.network import Diverged
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
+from windtune.runtime import devices, starting
+from windtune.runtime.gpus import chosen_gpus
+from windtune.runtime.pool import Pool
+from windtune.runtime.user_code import Plugins, check_allowed, is_reference
 
 log = logging.getLogger("windtune")
 

@@ -28,7 +28,7 @@ def rival_forecasts(
         taken: The names of the other models. A rival with such a name is called ``rival NAME``.
     """
     panel, cases, found = dataset.panel, dataset.split.test, {}
-    for column in panel.preparation.rivals:
+    for column in panel.plan.rivals:
         point = panel.published(cases, [column])[..., 0]
         lacking = np.isnan(point)
         if lacking[cases.mask].any():

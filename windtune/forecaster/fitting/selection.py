@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from windtune import _deadline
 from windtune.data.cases import Cases
 from windtune.data.dataset import Dataset
 from windtune.forecaster.fitting.deliverables import of_baselines
@@ -20,6 +19,7 @@ from windtune.models.scaling import TargetScale
 from windtune.objectives.out_of_fold import OutOfFold
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
+from windtune.runtime import deadline
 
 # The factor on ridge's RMSE that a refit may cost. On sound files it lies between 0.95 and 1.05.
 _TOLERATED_HARM = 1.05
@@ -58,7 +58,7 @@ def select(dataset: Dataset, task: ForecastTask, validated: Validated) -> Select
     pool = _pool(dataset, task, validated)
     cases, evidence = _evidence(dataset, fitted, pool, needs_quantiles=task.metric == "pinball")
     most_networks = int(
-        np.clip(_deadline.seconds_left() / _SECONDS_FOR_A_NETWORK, 1, validated.most_networks)
+        np.clip(deadline.seconds_left() / _SECONDS_FOR_A_NETWORK, 1, validated.most_networks)
     )
     affordable = options.model_copy(update={"members": most_networks})
     chooser = Chooser(
@@ -112,7 +112,7 @@ def _pool(dataset: Dataset, task: ForecastTask, validated: Validated) -> list[st
     if fitted[validated.of_kind(NETWORK)[0]].earlier is not None:
         # A trial that was cut short must not cost the others their earlier blocks.
         pool = [n for n in pool if n in validated.usual or fitted[n].earlier is not None]
-    if not (blend and dataset.panel.preparation.config.past_target):
+    if not (blend and dataset.panel.plan.config.past_target):
         return pool
     # Persistence is exact through an outage, which wins it a weight that it does not earn later.
     is_best = _best(dataset, task, fitted, [*pool, "persistence"]) == "persistence"
@@ -155,7 +155,7 @@ def _blends(
     if not set(usual) & set(networks):
         return weights, controls, []
     controls["no_search"] = chooser.weights(usual)
-    if usual == pool or not may_fall_back or _deadline.seconds_left() < _SECONDS_FOR_A_REFIT:
+    if usual == pool or not may_fall_back or deadline.seconds_left() < _SECONDS_FOR_A_REFIT:
         return weights, controls, []
     gains = chooser.unseen_costs(usual) - chooser.unseen_costs(pool)
     where = "the validation data, each held out from the weights"
@@ -234,7 +234,7 @@ def _refit(dataset: Dataset, task: ForecastTask, ridge: Hyperparameters) -> tupl
     options = task.forecaster
     if options.refit_every or not options.refit:
         return options.refit, []
-    if _deadline.seconds_left() < _SECONDS_FOR_A_REFIT:
+    if deadline.seconds_left() < _SECONDS_FOR_A_REFIT:
         return False, [
             "The time limit left no time to refit, so the models never saw the validation period."
         ]

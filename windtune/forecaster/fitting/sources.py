@@ -30,7 +30,7 @@ def scores_without_sources(
     panel, cases = dataset.panel, cases.thinned(_MAX_VALUES // len(cases.leads) + 1)
     actuals = Actuals.at(panel, cases, capacity=dataset.capacity, levels=intervals.levels)
     stored, found = intervals.model_copy(update={"fitted_until": None}), {}
-    for source in [NONE_MISSING, *panel.preparation.config.sources]:
+    for source in [NONE_MISSING, *panel.plan.config.sources]:
         seen = _without(panel, source) if source else panel
         fallback = Fallback(blend, profile.relations, seen, cases, np.zeros(len(cases)))
         result = finished_forecast(blend, stored, seen, cases, fallback)
@@ -41,7 +41,7 @@ def scores_without_sources(
 
 
 def _without(panel: Panel, source: str) -> Panel:
-    gone = np.array([column.file == weather_file(source) for column in panel.preparation.columns])
+    gone = np.array([column.file == weather_file(source) for column in panel.plan.columns])
     runs = panel.runs
     if runs:
         runs = dataclasses.replace(

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.data.dataset import Dataset
 from windtune.forecaster.fitting.backtest import Scorer
 from windtune.forecaster.fitting.evaluation import ScoresByModel

@@ -7,18 +7,14 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from windtune._files import StrPath
-from windtune._plugins import Plugins
+from windtune.data.building.new_data import read_again
+from windtune.data.building.planning import capacities_of, with_offsets
+from windtune.data.building.source_tables import Source, Tables, Weather, about, any_of
+from windtune.data.building.to_panel import assemble, with_run_ages
 from windtune.data.cases import Cases
-from windtune.data.columns import find
-from windtune.data.durations import duration
-from windtune.data.new_data import read_again
 from windtune.data.panel import Panel
-from windtune.data.planning import capacities_of, with_offsets
-from windtune.data.preparation import Preparation, check_total
-from windtune.data.source_tables import Source, Tables, Weather, about, any_of
+from windtune.data.plan import PanelPlan, check_total
 from windtune.data.splits import MIN_TRAINING_WINDOWS, well_known
-from windtune.data.to_panel import assemble, with_run_ages
 from windtune.errors import InputError
 from windtune.forecaster.fitting.level_shift import at_present_level
 from windtune.forecaster.fitting.refitting import Refit
@@ -28,10 +24,14 @@ from windtune.forecaster.serving.blend import Blend
 from windtune.forecaster.serving.forecaster import finished_forecast
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.forecaster.serving.profile import Profile
+from windtune.io.columns import find
+from windtune.io.durations import duration
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.metrics import Actuals, Scores, score
 from windtune.objectives.task import MIN_SCORED_WINDOWS
+from windtune.runtime.files import StrPath
+from windtune.runtime.user_code import Plugins
 
 _HELD_OUT_SHARE = 0.25  # the latest rows, on which the intervals are calibrated
 _SHORT_HISTORY = 0.75  # of the rows before; a moving window of a fixed length stays above it
@@ -107,7 +107,7 @@ def update(
 
     panel = _learnable(plan, tables, as_before.impossible[:, :, 0].sum(), notes)
     panel, shifts = at_present_level(panel)
-    plan, cases = panel.preparation, panel.learnable()
+    plan, cases = panel.plan, panel.learnable()
     if old_intervals.total:
         check_total(plan)
     until = int(panel.time[np.flatnonzero(np.isfinite(panel.target).any(axis=0))[-1]])
@@ -172,7 +172,7 @@ def update(
     )
 
 
-def _of_any_known_series(plan: Preparation, tables: Tables) -> Tables:
+def _of_any_known_series(plan: PanelPlan, tables: Tables) -> Tables:
     """``tables``; or, if all its series are new, empty rows of a known one to make a grid of."""
     if any(name in tables.data for name in plan.series):
         return tables
@@ -181,12 +181,12 @@ def _of_any_known_series(plan: Preparation, tables: Tables) -> Tables:
     return Tables({plan.series[0]: dataclasses.replace(table, numbers=blank)}, tables.weather)
 
 
-def _learnable(old: Preparation, tables: Tables, impossible: int, notes: list[str]) -> Panel:
+def _learnable(old: PanelPlan, tables: Tables, impossible: int, notes: list[str]) -> Panel:
     """The panel of the series that have enough data. The others become newcomers, with a note."""
     series = [name for name in old.series if name in tables.data]
     series += [name for name in tables.data if name not in old.series]
     least, beyond = 2 * MIN_TRAINING_WINDOWS, old.config.horizon
-    panel = assemble(_new_preparation(old, tables, series), tables, beyond=beyond).panel
+    panel = assemble(_new_plan(old, tables, series), tables, beyond=beyond).panel
     counts = np.bincount(panel.scorable(panel.issuable).series, minlength=len(series))
     if counts.max() < least:
         hint = f" {impossible:,} values of {old.target.name} are impossible: is its unit another?"
@@ -202,11 +202,11 @@ def _learnable(old: Preparation, tables: Tables, impossible: int, notes: list[st
             if count < least
         ]
         series = [name for name, count in zip(series, counts, strict=True) if count >= least]
-        panel = assemble(_new_preparation(old, tables, series), tables, beyond=beyond).panel
+        panel = assemble(_new_plan(old, tables, series), tables, beyond=beyond).panel
     return with_run_ages(panel, tables, len(panel.time) - beyond)
 
 
-def _new_preparation(old: Preparation, tables: Tables, series: list[str]) -> Preparation:
+def _new_plan(old: PanelPlan, tables: Tables, series: list[str]) -> PanelPlan:
     """For these of the ``tables``' series, with limits that allow for a new, larger one."""
     target, newcomers = old.target, [name for name in tables.data if name not in series]
     if not set(series) <= set(old.series):
@@ -236,7 +236,7 @@ def _lost_history(panel: Panel, old: Profile | None) -> list[str]:
     """A warning if the data is much shorter than what the forecaster has learned from."""
     if old is None:
         return []
-    plan, rows = panel.preparation, int(np.isfinite(panel.target).any(axis=0).sum())
+    plan, rows = panel.plan, int(np.isfinite(panel.target).any(axis=0).sum())
     # Release 2.0 kept no count, but its profile has only the spans that its training had.
     targets = (own[plan.target.name] for own in old.columns if plan.target.name in own)
     before = old.measured_rows or max((max(t.sizes, default=0) for t in targets), default=0)
@@ -279,7 +279,7 @@ def _old_scores(blend: Blend, intervals: Intervals, panel: Panel) -> tuple[int, 
     if not len(cases):
         return 0, {}
     result = finished_forecast(blend, intervals, panel, cases)
-    given = panel.preparation.given_capacity
+    given = panel.plan.given_capacity
     capacities = np.where(np.isnan(given), np.nan_to_num(np.abs(panel.target)).max(axis=1), given)
     actuals = Actuals.at(panel, cases, capacity=capacities, levels=intervals.levels)
     ours = score(result.forecast, actuals) | {"coverage": result.coverage(panel.truth(cases))}

@@ -78,7 +78,7 @@ def _without_drift(
     In use, the blend is corrected for drift. So a model should get no weight merely for having the
     level that the validation data happened to have.
     """
-    month = recent_steps(panel.preparation.step)
+    month = recent_steps(panel.plan.step)
     age, truth = cases.origins - cases.origins[0], panel.truth(cases)
     keys = age // month * len(panel.names) + cases.series
     factors = {name: np.ones((len(cases), 1)) for name in forecasts}
@@ -119,7 +119,7 @@ class Chooser:
             name: (forecast if scores_quantiles else Forecast(forecast.point))[places]
             for name, forecast in forecasts.items()
         }
-        if task.follows_drift and dataset.panel.preparation.config.past_target:
+        if task.follows_drift and dataset.panel.plan.config.past_target:
             self._forecasts = _without_drift(
                 self._forecasts, dataset.panel, self._cases, median=task.forecast_goal.median
             )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 
 _MIN_SHARED_ROWS = 3
 
@@ -31,13 +31,13 @@ def stand_in(panel: Panel, newcomer: int, known: int, rows: int) -> StandIn | No
             found[StandIn(series, size)] = np.mean((own[both] - size * other[both]) ** 2)
     if not found:
         return None
-    best, capacity = min(found, key=found.__getitem__), panel.preparation.given_capacity
+    best, capacity = min(found, key=found.__getitem__), panel.plan.given_capacity
     stated = capacity[newcomer] / capacity[best.series]
-    is_stated = panel.names[newcomer] in panel.preparation.capacities and np.isfinite(stated)
+    is_stated = panel.names[newcomer] in panel.plan.capacities and np.isfinite(stated)
     return best._replace(size=float(stated)) if is_stated else best
 
 
-def in_its_place(panel: Panel, plan: Preparation, newcomer: int, host: StandIn) -> Panel:
+def in_its_place(panel: Panel, plan: PanelPlan, newcomer: int, host: StandIn) -> Panel:
     """The panel of ``plan``'s series, with the newcomer's rows, scaled, in place of its host's."""
     places = np.arange(len(plan.series))
     places[host.series] = newcomer

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.plain import Floats, Numbers, PlainData

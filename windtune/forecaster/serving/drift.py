@@ -7,7 +7,7 @@ more the less the recent days agree on it. So a lasting change is followed, and 
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.models.plain import Floats
 
 # The prior's standard deviation, chosen on the validation periods of six public data sets.

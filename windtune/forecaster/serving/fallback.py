@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
 from windtune.data.weather import Runs
@@ -50,10 +50,10 @@ class Fallback:
     def restored(self, forecast: Forecast, among: Cases) -> Forecast:
         """``forecast``, which is of ``among``, with the cases that lack inputs forecast anew."""
         panel, cases = self.panel, self.cases
-        ahead = panel.values[:, :, panel.preparation.places("ahead")]
+        ahead = panel.values[:, :, panel.plan.places("ahead")]
         begins = np.isfinite(ahead).all(axis=2).argmax(axis=1)
         lacking = self._incomplete | (begins[cases.series] > cases.origins + 1 - self.blend.history)
-        if panel.preparation.config.delivery:  # the lead that only a day of 25 hours needs
+        if panel.plan.config.delivery:  # the lead that only a day of 25 hours needs
             lacking |= [
                 np.isnan(panel.known_ahead(series, origin, panel.horizon)).any()
                 for series, origin in zip(cases.series, cases.origins[:, None], strict=True)
@@ -70,7 +70,7 @@ class Fallback:
         return Forecast(point, quantiles)
 
     def _restored_panel(self, cases: Cases) -> Panel:
-        panel, plan = self.panel, self.panel.preparation
+        panel, plan = self.panel, self.panel.plan
         places, target = plan.places("ahead"), panel.target.copy()
         values = panel.values.copy(order="K")
         # What is restored from a run has that run's vintages, so now all columns have vintages.
@@ -138,12 +138,12 @@ class Fallback:
     def _steps_since_measured(self, series: int, cases: Cases) -> Floats:
         """(cases, 1); infinite if the target's past is unknown or no input."""
         seen = last_seen(np.isfinite(self.panel.target[series]))[cases.origins, None]
-        usable = (seen >= 0) & self.panel.preparation.config.past_target
+        usable = (seen >= 0) & self.panel.plan.config.past_target
         return np.where(usable, cases.origins[:, None] - seen, np.inf)
 
     def _widening(self, series: int, relations: Relations, own: Array) -> tuple[Floats, Array]:
         """(cases, leads) each: the factor on the intervals, and where too little is left."""
-        panel, plan, cases = self.panel, self.panel.preparation, self.cases[own]
+        panel, plan, cases = self.panel, self.panel.plan, self.cases[own]
         origins, leads = np.broadcast_arrays(cases.origins[:, None], cases.leads)
         x = regressors(plan, panel.known_ahead(series, origins.ravel(), leads.ravel()))
         left, least = relations.expected(x)[1].reshape(leads.shape), relations.least_variance

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from windtune._plugins import is_reference
 from windtune._version import __version__
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.errors import InputError, refuse_newer
 from windtune.forecaster.serving import indexed_files, version1
 from windtune.forecaster.serving.blend import Blend, Part
@@ -22,11 +21,12 @@ from windtune.forecaster.serving.profile import Profile
 from windtune.models.learner import Files, Goal
 from windtune.models.learners import learner_named
 from windtune.models.scaling import TargetScale
+from windtune.runtime.user_code import is_reference
 
 log = logging.getLogger("windtune")
 
 FORMAT_VERSION = 3
-_PREPARATION, _INTERVALS, _PROFILE = "preparation.json", "intervals.json", "profile.json"
+_PLAN, _INTERVALS, _PROFILE = "preparation.json", "intervals.json", "profile.json"
 _SIGNS_OF_DAMAGE = (OSError, AttributeError, KeyError, TypeError, ValueError)
 
 
@@ -40,7 +40,7 @@ class SavedPart:
 
 
 def pack(
-    preparation: Preparation,
+    plan: PanelPlan,
     parts: Mapping[str, SavedPart],
     *,
     goal: Goal,
@@ -49,14 +49,14 @@ def pack(
     profile: Profile,
 ) -> bytes:
     """A forecaster's folder as a zip archive."""
-    records = {_PREPARATION: preparation, _INTERVALS: intervals, _PROFILE: profile}
+    records = {_PLAN: plan, _INTERVALS: intervals, _PROFILE: profile}
     files = {name: record.model_dump_json().encode() for name, record in records.items()}
     for name, part in parts.items():
         files |= {name + suffix: content for suffix, content in part.files.items()}
     index = {
         "version": FORMAT_VERSION,
         "windtune": __version__,
-        "leaks": preparation.config.shuffle,
+        "leaks": plan.config.shuffle,
         "members": [
             {"name": name, "learner": part.learner, "weight": part.weight}
             for name, part in parts.items()
@@ -114,7 +114,7 @@ class Destination:
             raise InputError("Name the new forecaster's folder with --out, or pass --overwrite.")
         folder = locate(old if out is None else Path(out))
         _check_writable(folder)
-        _check_names_free(folder, (_PREPARATION, _INTERVALS, _PROFILE))
+        _check_names_free(folder, (_PLAN, _INTERVALS, _PROFILE))
         index = indexed_files.raw_index(folder)
         if index is not None and not overwrite:
             raise InputError(
@@ -198,9 +198,9 @@ def locate(folder: Path) -> Path:
 
 def takes_weather(folder: Path) -> list[str]:
     """What to write after each ``--weather`` for the forecaster that was just written here."""
-    file = folder / _PREPARATION
+    file = folder / _PLAN
     sources = (
-        Preparation.model_validate_json(file.read_bytes()).config.sources if file.is_file() else {}
+        PanelPlan.model_validate_json(file.read_bytes()).config.sources if file.is_file() else {}
     )
     return [f"{name}=FILE" if name else "WEATHER_FILE" for name in sources]
 
@@ -211,7 +211,7 @@ def own_networks(folder: Path) -> list[str]:
     return [member["learner"] for member in members if is_reference(member["learner"])]
 
 
-def read(folder: Path) -> tuple[Preparation, Blend, Intervals, Profile | None]:
+def read(folder: Path) -> tuple[PanelPlan, Blend, Intervals, Profile | None]:
     """What a forecaster of any format version is made of.
 
     Raises:
@@ -233,7 +233,7 @@ def read(folder: Path) -> tuple[Preparation, Blend, Intervals, Profile | None]:
             target=TargetScale(**index["target"]),
         )
         return (
-            Preparation.model_validate_json(files[_PREPARATION]),
+            PanelPlan.model_validate_json(files[_PLAN]),
             blend,
             Intervals.model_validate_json(files[_INTERVALS]),
             Profile.model_validate_json(files[_PROFILE]),

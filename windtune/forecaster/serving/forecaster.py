@@ -9,13 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from windtune._files import StrPath
+from windtune.arrays import Array
+from windtune.data.building.new_data import read_again
+from windtune.data.building.source_tables import Source, Tables, Weather, about
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
-from windtune.data.new_data import read_again
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
-from windtune.data.source_tables import Source, Tables, Weather, about
+from windtune.data.plan import PanelPlan
 from windtune.errors import InputError
 from windtune.forecaster.serving import cold_start, input_checks, issuing, missing_inputs
 from windtune.forecaster.serving import folder as folders
@@ -30,6 +29,7 @@ from windtune.forecaster.serving.profile import Profile
 from windtune.forecaster.serving.table import forecast_table, total_cases, with_totals
 from windtune.models.levels import count_or_levels, levels_of
 from windtune.models.plain import Floats
+from windtune.runtime.files import StrPath
 
 _MAX_SCENARIOS = 10_000
 _MAX_SCENARIO_VALUES = 100_000_000  # 800 MB
@@ -51,12 +51,12 @@ class Forecaster:
     def __init__(
         self,
         *,
-        preparation: Preparation,
+        plan: PanelPlan,
         blend: Blend,
         intervals: Intervals,
         profile: Profile | None = None,
     ) -> None:
-        self._preparation = preparation
+        self._plan = plan
         self._blend = blend
         self._intervals = intervals
         self._profile = profile
@@ -75,8 +75,8 @@ class Forecaster:
         Raises:
             InputError: The folder holds no forecaster, a damaged one, or one of a later release.
         """
-        preparation, blend, intervals, profile = folders.read(Path(folder))
-        return cls(preparation=preparation, blend=blend, intervals=intervals, profile=profile)
+        plan, blend, intervals, profile = folders.read(Path(folder))
+        return cls(plan=plan, blend=blend, intervals=intervals, profile=profile)
 
     @property
     def history(self) -> int:
@@ -124,7 +124,7 @@ class Forecaster:
             InputError: The data does not fit the forecaster, or you ask for ``quantiles`` or
                 ``scenarios`` and the forecaster was trained without quantiles.
         """
-        plan, levels = self._preparation, self._checked_levels(quantiles, scenarios)
+        plan, levels = self._plan, self._checked_levels(quantiles, scenarios)
         tables = read_again(
             plan,
             data,
@@ -174,7 +174,7 @@ class Forecaster:
         self, request: issuing.ForecastRequest, problems: list[str], notes: list[str]
     ) -> dict[int, StandIn]:
         """For each series that can be served, whose models do that. Most have their own."""
-        panel, known = request.assembled.panel, len(self._preparation.series)
+        panel, known = request.assembled.panel, len(self._plan.series)
         hosts = {series: StandIn(series, 1.0) for series in range(known)}
         for series, name in list(enumerate(panel.names))[known:]:
             host = cold_start.stand_in(panel, series, known, request.cases.origins[0] + 1)
@@ -215,8 +215,8 @@ class Forecaster:
         notes: list[str],
     ) -> IntervalForecast:
         """For the whole plants. Known series are forecast together, and newcomers one by one."""
-        known, parts, order = len(self._preparation.series), [], []
-        plan = panel.preparation.model_copy(update={"series": self._preparation.series})
+        known, parts, order = len(self._plan.series), [], []
+        plan = panel.plan.model_copy(update={"series": self._plan.series})
         for series in [0, *(series for series in hosts if series >= known)]:
             host = hosts[series]
             own = np.flatnonzero(cases.series == series if series else cases.series < known)
@@ -280,13 +280,13 @@ class Forecaster:
             log.warning(
                 "Note: this forecaster was scored on forecasts issued at %s, and this one is not. "
                 "Choose the time with --issued.",
-                ", ".join(panel.preparation.config.issue_at or ()),
+                ", ".join(panel.plan.config.issue_at or ()),
             )
         fitted = self._intervals.fitted_until
         if fitted is not None and panel.time[cases.origins[0]] < fitted:
             log.warning(
                 "Note: the models were fitted to data up to %s, so earlier forecasts flatter them.",
-                panel.preparation.stamp(fitted),
+                panel.plan.stamp(fitted),
             )
 
 
@@ -302,7 +302,7 @@ def finished_forecast(
         log.warning(
             "Note: the intervals are the stored ones, or drift is not followed. With %d steps of "
             "history, of the data and of any weather, both adapt to recent errors.",
-            intervals.history(panel.preparation.step, blend.history),
+            intervals.history(panel.plan.step, blend.history),
         )
     forecast = blend.predict(panel, recent.to_forecast)
     if fallback and fallback.relations:

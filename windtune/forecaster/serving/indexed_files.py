@@ -14,8 +14,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from windtune._files import errors_naming, write_to_disk
 from windtune.errors import InputError
+from windtune.runtime.files import errors_naming, write_to_disk
 
 INDEX = "forecaster.json"
 _STAGED = ".windtune-staged-"

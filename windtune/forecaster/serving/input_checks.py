@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from windtune.arrays import Array
+from windtune.data.building.source_tables import about
+from windtune.data.building.to_panel import Assembled
 from windtune.data.cases import Cases
 from windtune.data.clock import DAY
-from windtune.data.columns import Array
-from windtune.data.durations import duration
 from windtune.data.panel import Panel
-from windtune.data.source_tables import about
-from windtune.data.to_panel import Assembled
 from windtune.forecaster.serving.missing_inputs import OF_USUAL_RUN_AGE
 from windtune.forecaster.serving.profile import (
     SPANS,
@@ -22,6 +21,7 @@ from windtune.forecaster.serving.profile import (
     signals,
     speed_at_part_load,
 )
+from windtune.io.durations import duration
 from windtune.models.plain import Floats
 from windtune.models.scaling import TargetScale
 
@@ -59,7 +59,7 @@ def findings(
 
 def outgrown(panel: Panel, cases: Cases, target: TargetScale) -> list[str]:
     """A finding for each series that lately gave more than its forecasts can ever be."""
-    plan, found = panel.preparation, []
+    plan, found = panel.plan, []
     for series in np.unique(cases.series[cases.series < len(target.high)]):
         origin, limit = cases.origins[cases.series == series][-1], target.high[series]
         recent = panel.target[series, max(origin + 1 - SPANS[1], 0) : origin + 1]
@@ -78,7 +78,7 @@ def _as_known(panel: Panel, series: int, origin: int, steps: int) -> Floats:
     first = max(origin + 1 - steps, 0)
     values = panel.values[series, first : origin + 1 + panel.horizon].astype(float)
     values[-panel.horizon :] = np.nan
-    if ahead := panel.preparation.places("ahead"):
+    if ahead := panel.plan.places("ahead"):
         leads = np.arange(1, panel.horizon + 1)
         values[-panel.horizon :, ahead] = panel.known_ahead(series, np.array([origin]), leads)
     if panel.availability is not None:  # a plant that is marked as down may report anything
@@ -90,7 +90,7 @@ def _at_origin(
     assembled: Assembled, series: int, origin: int, known: dict[str, ColumnProfile], history: int
 ) -> Iterator[tuple[str, str, str]]:
     """Each finding's column, kind and text."""
-    panel, plan = assembled.panel, assembled.panel.preparation
+    panel, plan = assembled.panel, assembled.panel.plan
     when, recent = plan.stamp(panel.time[origin]), max(history, _RECENT_STEPS)
     values = _as_known(panel, series, origin, max(SPANS[-1], recent))
     target = known.get(plan.target.name)
@@ -133,7 +133,7 @@ def _gaps(
     count = f"in {lacking.sum()} of the last {len(lacking)} steps"
     if impossible.mean() > 0.25 and 2 * impossible.sum() > lacking.sum():
         return f"is impossible or missing {count}. Is it in another unit than in training?"
-    if place and lacking[-1 - panel.preparation.config.fill_limit :].all():
+    if place and lacking[-1 - panel.plan.config.fill_limit :].all():
         return "has no recent value, so its training mean stands in."
     if lacking.mean() > (1 + (profile.missing if profile else 0)) / 2:
         return f"is missing {count}."
@@ -200,16 +200,16 @@ def _tiny_in_good_wind(power: Floats, good_wind: Array, target: ColumnProfile) -
 
 
 def _stale_run(panel: Panel, cases: Cases, profile: Profile | None) -> list[str]:
-    """For a forecaster of release 2.0, which has no `Preparation.run_ages`."""
-    if panel.runs is None or not profile or profile.run_age is None or panel.preparation.run_ages:
+    """For a forecaster of release 2.0, which has no `PanelPlan.run_ages`."""
+    if panel.runs is None or not profile or profile.run_age is None or panel.plan.run_ages:
         return []
     cases = panel.at_issue_times(cases)  # at other times of day, an older run is usual
-    ages, step = run_ages(panel, cases.series, cases.origins), panel.preparation.step
+    ages, step = run_ages(panel, cases.series, cases.origins), panel.plan.step
     stale = np.flatnonzero(ages > OF_USUAL_RUN_AGE * (profile.run_age + 1))
     issued = panel.issue_time[cases.origins]
-    names = ", ".join(panel.preparation.columns[place].name for place in panel.run_places)
+    names = ", ".join(panel.plan.columns[place].name for place in panel.run_places)
     return [
-        f"The newest weather run ({names}) is stale: at {panel.preparation.stamp(issued[case])} "
+        f"The newest weather run ({names}) is stale: at {panel.plan.stamp(issued[case])} "
         f"it is {duration(int(ages[case]) * step)} old, and in training it was seldom over "
         f"{duration((profile.run_age + 1) * step)}."
         for case in stale[:1]
@@ -217,7 +217,7 @@ def _stale_run(panel: Panel, cases: Cases, profile: Profile | None) -> list[str]
 
 
 def _drifting_dates(panel: Panel) -> list[str]:
-    plan = panel.preparation
+    plan = panel.plan
     if plan.calendar_step or plan.config.step or plan.step not in _MONTHS_AS_DAYS:
         return []
     return [

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
 

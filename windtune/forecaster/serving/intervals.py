@@ -17,9 +17,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.clock import DAY
-from windtune.data.columns import Array
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.dependence import Dependence, centre_of_total, whole_fleets
@@ -100,7 +100,7 @@ class Intervals(PlainData):
 
     def adapts(self, panel: Panel) -> bool:
         """A forecaster that may not see the target's past may not see its errors either."""
-        return self.fitted_until is not None and panel.preparation.config.past_target
+        return self.fitted_until is not None and panel.plan.config.past_target
 
     def history(self, step: int, lookback: int) -> int:
         """The steps that a file needs, up to the time of issue, for the intervals to adapt."""
@@ -113,9 +113,9 @@ class Intervals(PlainData):
             return Recent(
                 cases, cases, nothing, nothing, nothing, np.zeros(len(cases), bool), False
             )
-        length = recent_steps(panel.preparation.step)
+        length = recent_steps(panel.plan.step)
         # Counted from 1970, so that nothing depends on where the file begins.
-        ticks = np.round(panel.time / panel.preparation.step).astype(int)
+        ticks = np.round(panel.time / panel.plan.step).astype(int)
         ends = last_seen(ticks % (length // _UPDATES_IN_RECENT) == 0)[cases.origins]
         fitted = int(np.searchsorted(panel.time, self.fitted_until or 0, side="right")) - 1
         starts = np.maximum(ends - length, fitted)
@@ -129,7 +129,7 @@ class Intervals(PlainData):
         every = panel.issuable
         stride = max(stride for stride in _STRIDES if stride <= len(cases.leads))
         judged = np.zeros(len(every), bool)
-        if panel.preparation.config.issue_at:
+        if panel.plan.config.issue_at:
             judged[panel.at_issue_times(every).places_in(every)] = True
         else:
             judged = ticks[every.origins] % stride == 0
@@ -155,7 +155,7 @@ class Intervals(PlainData):
             if self.drift:
                 factor[:] = self._drift(earlier.point, panel, judged, recent)
             margins = self._margins(earlier, panel, judged, target)
-            length = recent_steps(panel.preparation.step)
+            length = recent_steps(panel.plan.step)
             for group, start, end, places in recent.samples(judged, recent.starts):
                 # Drift is corrected from now on, so its part of the recent errors will not recur.
                 needed = margins.needed(truth[places] / factor[group[0]], places)
@@ -236,14 +236,14 @@ class Intervals(PlainData):
             case, lead = np.nonzero(measured & (origins[:, None] >= start) & (rows <= end))
             if len(case) >= _MIN_ERRORS:
                 needed = margins.needed(truth[case, :, lead] @ (1 / factors), (case, lead))
-                share = (end - start) / recent_steps(panel.preparation.step)
+                share = (end - start) / recent_steps(panel.plan.step)
                 stretch[group] = _adapted(self.stretch, self.stretch * needed, self.level, share)
         return stretch
 
     def _drift(self, point: Floats, panel: Panel, judged: Cases, recent: "Recent") -> Floats:
         """Each case's factor for drift, from the forecasts ``point`` of the ``judged`` cases."""
         factor, truth, rows = np.ones(len(recent.cases)), panel.truth(judged), judged.rows
-        block = recent_steps(panel.preparation.step) // _UPDATES_IN_RECENT
+        block = recent_steps(panel.plan.step) // _UPDATES_IN_RECENT
         for group, _, end, places in recent.samples(judged, recent.drift_starts):
             blocks = (end - rows[places]) // block
             factor[group] = drift_factor(point[places], truth[places], blocks, median=self.median)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from windtune.arrays import Array
+from windtune.data.building.planning import with_offsets
+from windtune.data.building.source_tables import Tables, about, any_of
+from windtune.data.building.to_panel import Assembled, assemble
 from windtune.data.cases import Cases
 from windtune.data.clock import DAY, moment, wall_clock
-from windtune.data.columns import Array
-from windtune.data.durations import duration
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
-from windtune.data.planning import with_offsets
-from windtune.data.preparation import Preparation
-from windtune.data.source_tables import Tables, about, any_of
-from windtune.data.to_panel import Assembled, assemble
+from windtune.data.plan import PanelPlan
 from windtune.errors import InputError
+from windtune.io.durations import duration
 
 _MAX_STEPS_PAST_THE_DATA = 100_000  # a time further on is a slip, and would fill the memory
 _STEPS_BEFORE_AN_END = 24  # a series that lacks most of these is sparse, and its end means little
@@ -42,7 +42,7 @@ class ForecastRequest:
 
 
 def request(
-    plan: Preparation, tables: Tables, issued: Any, *, history: int, all_series: bool = False
+    plan: PanelPlan, tables: Tables, issued: Any, *, history: int, all_series: bool = False
 ) -> ForecastRequest:
     """The cases for the times ``issued``.
 
@@ -99,7 +99,7 @@ def request(
     )
 
 
-def _series_that_differ(plan: Preparation, tables: Tables, *, all_series: bool) -> list[str]:
+def _series_that_differ(plan: PanelPlan, tables: Tables, *, all_series: bool) -> list[str]:
     absent = [name for name in plan.series if name not in tables.data and not all_series]
     new = [name for name in tables.data if name not in (*plan.series, *plan.newcomers)]
     return [
@@ -111,7 +111,7 @@ def _series_that_differ(plan: Preparation, tables: Tables, *, all_series: bool) 
     ]
 
 
-def _moments(plan: Preparation, issued: Any, zone_of_data: str | None) -> Array:
+def _moments(plan: PanelPlan, issued: Any, zone_of_data: str | None) -> Array:
     """Sorted. A time without an offset is on the forecaster's clock, or else on the data's."""
     is_several = isinstance(issued, Iterable) and not isinstance(issued, str)
     given = list(issued) if is_several else [issued]
@@ -130,7 +130,7 @@ def _moments(plan: Preparation, issued: Any, zone_of_data: str | None) -> Array:
 
 def _rows_at(panel: Panel, moments: Array) -> Array:
     """The origins for these times of issue. A ``delivery`` is only issued on its schedule."""
-    plan = panel.preparation
+    plan = panel.plan
     rows = np.searchsorted(panel.issue_time, moments, side="right") - 1
     rows = np.minimum(rows, len(panel.time) - 1 - panel.horizon)
     if not plan.config.delivery or rows[0] < 0:
@@ -152,7 +152,7 @@ def _ends(assembled: Assembled, last_row: int, known: int) -> Array:
     stamped between the others, has no say in it. A few that run on far beyond the rest have a
     later end of their own, so that they cannot make the others stale.
     """
-    panel, plan = assembled.panel, assembled.panel.preparation
+    panel, plan = assembled.panel, assembled.panel.plan
     reported = _reported(assembled)[:, : last_row + 1]
     own = last_seen(reported)[:, -1]
     if own.max() < 0:
@@ -175,7 +175,7 @@ def _ends(assembled: Assembled, last_row: int, known: int) -> Array:
 
 def _reported(assembled: Assembled) -> Array:
     """(series, rows). A file may run on past its measurements, with only what is known ahead."""
-    panel, plan = assembled.panel, assembled.panel.preparation
+    panel, plan = assembled.panel, assembled.panel.plan
     own = [place for place, column in enumerate(plan.columns) if not column.from_weather]
     measured = [place for place in own if plan.columns[place].role in ("target", "past")]
     has_value = np.isfinite(panel.values[:, :, measured]) | (
@@ -189,7 +189,7 @@ def _reported(assembled: Assembled) -> Array:
 
 def _scheduled_near(panel: Panel, end: int, notes: list[str]) -> int:
     """The origin for data that ends at row ``end``: late power must not move the delivery."""
-    plan = panel.preparation
+    plan = panel.plan
     due = np.flatnonzero(panel.scheduled[: -panel.horizon])[::-1]
     if not len(due) or panel.scheduled[end]:
         return end

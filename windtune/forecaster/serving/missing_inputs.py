@@ -4,18 +4,18 @@ from collections import defaultdict
 
 import numpy as np
 
+from windtune.arrays import Array
+from windtune.data.building.source_tables import Tables, about
+from windtune.data.building.to_panel import Assembled
 from windtune.data.cases import Cases
 from windtune.data.cleaning import weather_file
 from windtune.data.clock import DAY, wall_clock
-from windtune.data.columns import Array
 from windtune.data.delivery import counts_out_a_day
-from windtune.data.durations import duration
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
-from windtune.data.source_tables import Tables, about
-from windtune.data.to_panel import Assembled
 from windtune.data.weather import EARLIER_RUNS
 from windtune.errors import InputError
+from windtune.io.durations import duration
 
 OF_USUAL_RUN_AGE = 1.5  # a run that is a little late is no fault
 
@@ -53,13 +53,13 @@ def servable(
 
 
 def _impossible(assembled: Assembled, series: int, origin: int) -> bool:
-    first = max(origin - assembled.panel.preparation.config.fill_limit, 0)
+    first = max(origin - assembled.panel.plan.config.fill_limit, 0)
     return bool(assembled.impossible[series, first : origin + 1, 0].any())
 
 
 def _reasons(assembled: Assembled, series: int, origin: int) -> list[str]:
     """One for each file whose known-ahead values are lacking, and one for an old target."""
-    panel, plan = assembled.panel, assembled.panel.preparation
+    panel, plan = assembled.panel, assembled.panel.plan
     issued, reasons = plan.stamp(panel.issue_time[origin]), dict[str, str]()
     leads = plan.leads[panel.delivered(np.array([origin]))[0]]
     absent = np.isnan(panel.known_ahead(series, np.array([origin]), leads))
@@ -99,7 +99,7 @@ def _reasons(assembled: Assembled, series: int, origin: int) -> list[str]:
 
 def late_runs(panel: Panel, tables: Tables, cases: Cases, problems: list[str]) -> Array:
     """(cases,), by how many steps the newest run is overdue, as a mean over the sources."""
-    plan, overdue = panel.preparation, np.zeros(len(cases))
+    plan, overdue = panel.plan, np.zeros(len(cases))
     issued, scheduled = panel.issue_time[cases.origins], panel.scheduled[cases.origins]
     for source, options in plan.config.sources.items():
         if (usual := plan.run_ages.get(weather_file(source))) is None:
@@ -130,7 +130,7 @@ def too_few_runs(
     They read the weather of the last ``history`` steps, and with ``compares_runs`` what earlier
     runs said of the coming ones.
     """
-    plan, problems = panel.preparation, []
+    plan, problems = panel.plan, []
     origin, series = cases.origins[0], panel.names[cases.series[0]]
     for source, options in plan.config.sources.items():
         table = tables.weather_of(source, series)
@@ -155,7 +155,7 @@ def too_few_runs(
 
 def clock_changes(panel: Panel, cases: Cases, problems: list[str], notes: list[str]) -> None:
     """Say if leads that were counted out for a day meet one of 23 or 25 hours."""
-    plan = panel.preparation
+    plan = panel.plan
     if not counts_out_a_day(plan.config, plan.step):
         return
     origins = np.unique(panel.at_issue_times(cases).origins)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from windtune.data.building.source_tables import about
 from windtune.data.cases import Cases
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
-from windtune.data.source_tables import about
 from windtune.models.plain import Floats
 
 
@@ -16,7 +16,7 @@ def known_share(panel: Panel, cases: Cases) -> Floats:
     """
     where = cases.series[:, None], cases.rows
     share = np.ones(cases.mask.shape) if panel.size is None else panel.size[where]
-    column = panel.preparation.availability
+    column = panel.plan.availability
     if column and column.role == "ahead" and panel.availability is not None:
         share = share * np.nan_to_num(panel.availability[where], nan=1.0)
     return share
@@ -28,7 +28,7 @@ def expected_share(panel: Panel, cases: Cases, end: int, notes: list[str]) -> Fl
     The availability of later rows is known if ``known_ahead`` lists it, or if they come after the
     ``end`` of the measurements. Beyond the last known value that one goes on, with a note.
     """
-    plan, where = panel.preparation, (cases.series[:, None], cases.rows)
+    plan, where = panel.plan, (cases.series[:, None], cases.rows)
     size = np.ones(cases.mask.shape) if panel.size is None else panel.size[where]
     if plan.availability is None or panel.availability is None:
         return size

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.forecaster.serving.relations import Relations
 from windtune.models.plain import Floats, PlainData
 
@@ -27,8 +27,8 @@ class Signal(NamedTuple):
     values: Floats
 
 
-def signals(plan: Preparation, values: Floats) -> Iterator[Signal]:
-    """From (rows, the preparation's columns)."""
+def signals(plan: PanelPlan, values: Floats) -> Iterator[Signal]:
+    """From (rows, the plan's columns)."""
     names = [column.name for column in plan.columns]
     for place, column in enumerate(plan.columns):
         is_component = any(column.name in pair for pair in plan.components)
@@ -113,7 +113,7 @@ def run_ages(panel: Panel, series: Array, origins: Array) -> Array:
     place = series % len(panel.runs.known_from)
     newest = [
         panel.runs.known_from[place, row, panel.runs.latest(series, row, origins)]
-        for row in (origins + panel.preparation.leads[0], rows)
+        for row in (origins + panel.plan.leads[0], rows)
     ]
     return origins - np.maximum(*newest)
 
@@ -124,7 +124,7 @@ class Profile(PlainData):
     Attributes:
         columns: For each series, by the names that `signals` gives.
         run_age: The age in steps that the newest weather run seldom exceeded at a time of issue.
-            Only for data that release 2.0 prepared; see `Preparation.run_ages`.
+            Only for data that release 2.0 prepared; see `PanelPlan.run_ages`.
         relations: For each series, what stands in for a missing input. Release 2.0 has none.
         measured_rows: The number of rows in which any series' target was measured.
     """
@@ -137,7 +137,7 @@ class Profile(PlainData):
     @classmethod
     def of(cls, panel: Panel, rows: int) -> Self:
         """From the first ``rows`` rows."""
-        plan, columns = panel.preparation, []
+        plan, columns = panel.plan, []
         for values in panel.values[:, :rows]:
             own = dict[str, ColumnProfile]()
             for signal in (s for s in signals(plan, values) if np.isfinite(s.values).any()):

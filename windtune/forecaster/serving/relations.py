@@ -9,11 +9,11 @@ from typing import Self
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.clock import DAY
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.quantiles import ANCHORS
 
@@ -22,7 +22,7 @@ _RIDGE = 1e-3  # of each variance, since some inputs all but repeat each other
 _LAG = 3  # a wind's memory fades more slowly than its correlation over one step suggests
 
 
-def regressors(plan: Preparation, ahead: Floats) -> Floats:
+def regressors(plan: PanelPlan, ahead: Floats) -> Floats:
     """(rows, regressors) from the known-ahead columns.
 
     They are those columns with a sine for each direction, then the cosines, then the speed of each
@@ -37,7 +37,7 @@ def regressors(plan: Preparation, ahead: Floats) -> Floats:
     return np.column_stack([own, np.cos(radians), *speeds])
 
 
-def _directions(plan: Preparation) -> list[int]:
+def _directions(plan: PanelPlan) -> list[int]:
     kinds = (plan.columns[place].kind for place in plan.places("ahead"))
     return [place for place, kind in enumerate(kinds) if kind == "direction"]
 
@@ -63,7 +63,7 @@ class Relations(PlainData):
     @classmethod
     def fit(cls, panel: Panel, cases: Cases, series: int, rows: int) -> Self | None:
         """From ``cases``, which lie in the first ``rows`` rows; None if the series has too few."""
-        plan, target = panel.preparation, panel.target[series, :rows]
+        plan, target = panel.plan, panel.target[series, :rows]
         own = cases[cases.series == series].thinned(_MAX_SAMPLES)
         case, place = np.nonzero(own.mask)
         chosen = np.random.default_rng(0).permutation(len(case))[:_MAX_SAMPLES]
@@ -119,7 +119,7 @@ class Relations(PlainData):
         """What all the regressors together leave of `variance`."""
         return float(self.expected(self.mean[None, :-1])[1][0])
 
-    def completed(self, plan: Preparation, ahead: Floats) -> Floats:
+    def completed(self, plan: PanelPlan, ahead: Floats) -> Floats:
         """The known-ahead columns with their gaps restored, in the rows that have any value."""
         x, count, angles = regressors(plan, ahead), ahead.shape[1], _directions(plan)
         guess = np.full((len(x), len(self.mean)), np.nan)

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
-from windtune.data.preparation import TOTAL
+from windtune.data.plan import TOTAL
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.levels import column_of
 from windtune.models.plain import Floats
@@ -26,7 +26,7 @@ def forecast_table(
     The quantiles at ``levels`` follow the interval, and then come the columns ``more``, each
     (cases, leads). A series whose number is one past the panel's last is the total.
     """
-    plan, names = panel.preparation, np.array([*panel.names, TOTAL], object)
+    plan, names = panel.plan, np.array([*panel.names, TOTAL], object)
     case, lead = np.nonzero(panel.delivered(cases.origins))
     series, origins = cases.series[case], cases.origins[case]
     offsets = np.array([plan.offsets.get(name, 0) for name in names])[series]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from windtune.data import version1 as data_version1
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.errors import InputError
 from windtune.forecaster.serving.blend import Blend, Part
 from windtune.forecaster.serving.intervals import Intervals
@@ -18,10 +18,10 @@ from windtune.models.version1 import Converter
 
 def forecaster(
     index: Mapping[str, Any], files: Mapping[str, bytes]
-) -> tuple[Preparation, Blend, Intervals]:
+) -> tuple[PanelPlan, Blend, Intervals]:
     """Its networks run in TensorFlow, and its intervals do not adapt."""
     record = json.loads(files["preparation.json"])
-    plan = data_version1.preparation(record)
+    plan = data_version1.plan(record)
     converter, parts = Converter(plan, record), {}
     for member in index["members"]:
         try:

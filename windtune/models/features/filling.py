@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.data.grid import last_seen
 
 _DONORS = 2000  # enough to cover a power curve, and few enough to save with a forecaster

@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.clock import DAY, YEAR
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.models.features import filling
 from windtune.models.features.inputs import Channels, Inputs, Steps
 from windtune.models.features.power_curve import PowerCurve
@@ -81,15 +81,15 @@ class Features(PlainData):
     @classmethod
     def from_scalers(
         cls,
-        plan: Preparation,
+        plan: PanelPlan,
         inputs: Inputs,
         scalers: list[dict[str, Scaler]],
         donors: list[Floats],
         dates: tuple[int, int] | None = None,
     ) -> Self:
-        """Features with these scalers, whose channels are named after the preparation."""
+        """Features with these scalers, whose channels are named after the plan."""
         nothing = np.empty((len(plan.series), 0))
-        blank = Panel(preparation=plan, time=nothing[0], target=nothing, values=nothing)
+        blank = Panel(plan=plan, time=nothing[0], target=nothing, values=nothing)
         by_group = Channels(blank, inputs).names()
 
         def named(groups: tuple[str, ...]) -> list[str]:
@@ -104,7 +104,7 @@ class Features(PlainData):
         fitted = {"scalers": scalers, "donors": donors, "dates": dates}
         return cls(inputs=inputs, names=names, foreseen=foreseen, **fitted)
 
-    def scaled(self, plan: Preparation, channels: Channels, series: int, steps: Steps) -> Floats:
+    def scaled(self, plan: PanelPlan, channels: Channels, series: int, steps: Steps) -> Floats:
         """(steps, own channels). The lead is 0 here, since it depends on the window."""
         scalers = self.scalers[series]
         groups = {name: scalers[name].apply(x).T for name, x in channels.groups(steps).items()}
@@ -131,14 +131,14 @@ class Features(PlainData):
         return np.concatenate(parts, dtype=np.float32).T
 
 
-def _cycles(plan: Preparation) -> list[str]:
+def _cycles(plan: PanelPlan) -> list[str]:
     names = dict.fromkeys(name for name in plan.config.calendar if name in _PERIODS)
     return [name for name in names if name != "day" or plan.step < DAY]
 
 
 @functools.lru_cache(32)  # trials come back to the same few inputs
 def _fitted(panel: Panel, rows: int, inputs: Inputs) -> Features:
-    plan, config, channels = panel.preparation, panel.preparation.config, Channels(panel, inputs)
+    plan, config, channels = panel.plan, panel.plan.config, Channels(panel, inputs)
     scalers, donors = [], []
     for series in range(len(panel.names)):
         steps = channels.measured_steps(series, rows)
@@ -166,7 +166,7 @@ def _with_curves(features: Features, panel: Panel, channels: Channels, rows: int
     among_foreseen = features.foreseen.index(strongest)
     for series, target in enumerate(panel.target[:, :rows]):
         steps = channels.measured_steps(series, rows)
-        foreseen = features.scaled(panel.preparation, channels, series, steps)[:, features.foreseen]
+        foreseen = features.scaled(panel.plan, channels, series, steps)[:, features.foreseen]
         has_weather = np.isfinite(steps.ahead).all(axis=1)
         curves.append(PowerCurve.fit(foreseen[has_weather], target[has_weather], among_foreseen))
     place = features.own - features.inputs.lead
@@ -185,12 +185,12 @@ def _standardised(values: Floats) -> Floats:
 
 def _signals(features: Features, panel: Panel, channels: Channels, rows: int) -> list[int]:
     """The known-ahead channels with the highest correlation to the best measured series' target."""
-    if not panel.preparation.places("ahead"):
+    if not panel.plan.places("ahead"):
         return []
     series = int(np.isfinite(panel.target[:, :rows]).sum(axis=1).argmax())
     sample = slice(None, None, rows // _ROWS_TO_CORRELATE + 1)
     steps = channels.measured_steps(series, rows)[sample]
-    scaled = features.scaled(panel.preparation, channels, series, steps)
+    scaled = features.scaled(panel.plan, channels, series, steps)
     strength = np.abs(
         _standardised(scaled.T) @ _standardised(panel.target[None, series, :rows][:, sample])[0]
     )
@@ -214,5 +214,5 @@ def _most_alike(targets: Floats, count: int) -> list[list[int]]:
 
 
 def _same_weather(panel: Panel, rows: int) -> bool:
-    ahead = panel.values[:, :rows][:, :, panel.preparation.places("ahead")]
+    ahead = panel.values[:, :rows][:, :, panel.plan.places("ahead")]
     return all(np.array_equal(ahead[0], other, equal_nan=True) for other in ahead[1:])

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.data.weather import EARLIER_RUNS
 from windtune.errors import unknown_name
 from windtune.models.features import filling
@@ -52,7 +52,7 @@ class Inputs(PlainData):
         """The inputs that ``settings`` ask for, less those that the panel cannot give."""
         wanted = {**settings, **fixed, **idle_settings(panel)}
         inputs = cls(**{name: wanted[name] for name in cls.model_fields if name in wanted})
-        plan, has_weather = panel.preparation, bool(panel.preparation.places("ahead"))
+        plan, has_weather = panel.plan, bool(panel.plan.places("ahead"))
         has_curve = has_weather and plan.target.kind != "speed" and plan.rules >= 3
         return inputs.model_copy(
             update={
@@ -64,7 +64,7 @@ class Inputs(PlainData):
         )
 
 
-def with_source_choices(table: SpaceTable, plan: Preparation) -> SpaceTable:
+def with_source_choices(table: SpaceTable, plan: PanelPlan) -> SpaceTable:
     """A space's ``table``, in which any one of several weather sources may be left out.
 
     Raises:
@@ -84,7 +84,7 @@ def with_source_choices(table: SpaceTable, plan: Preparation) -> SpaceTable:
 
 def idle_settings(panel: Panel) -> Hyperparameters:
     """The settings that can change nothing on this panel, each with its value for that case."""
-    plan, idle = panel.preparation, dict[str, bool | float]()
+    plan, idle = panel.plan, dict[str, bool | float]()
     if not plan.places("past") or not (plan.config.past_target or plan.places("ahead")):
         idle["measured"] = True
     if not plan.places("ahead"):
@@ -142,7 +142,7 @@ class Channels:
     """Turns a panel's columns into the channels that ``inputs`` ask for."""
 
     def __init__(self, panel: Panel, inputs: Inputs) -> None:
-        self._panel, self._inputs, self._plan = panel, inputs, panel.preparation
+        self._panel, self._inputs, self._plan = panel, inputs, panel.plan
         self._places = {
             "past": self._plan.places("past") if inputs.measured else [],
             "ahead": [

@@ -5,8 +5,8 @@ import dataclasses
 import cachetools
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.errors import InputError
 from windtune.models.features import filling
@@ -36,7 +36,7 @@ class Windows:
     """
 
     def __init__(self, features: Features, panel: Panel) -> None:
-        self.features, self._panel, self._config = features, panel, panel.preparation.config
+        self.features, self._panel, self._config = features, panel, panel.plan.config
         inputs, count, self._rows = features.inputs, len(panel.names), len(panel.time)
         self.future = panel.horizon if inputs.lead_steps else 0
         self.recent = self._config.fill_limit if self._config.fill == "neighbours" else 0
@@ -107,7 +107,7 @@ class Windows:
     def _scale_into(self, out: Floats, channels: Channels, series: int, steps: Steps) -> None:
         for start in range(0, len(steps), _STEPS_IN_CPU_CACHE):
             piece = slice(start, min(start + _STEPS_IN_CPU_CACHE, len(steps)))
-            scaled = self.features.scaled(self._panel.preparation, channels, series, steps[piece])
+            scaled = self.features.scaled(self._panel.plan, channels, series, steps[piece])
             out[piece, : self.features.own] = scaled
 
     def _write_own(

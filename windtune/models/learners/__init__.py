@@ -1,6 +1,5 @@
 """The learners, one a file. A new one is a file with a `Learner`, and an entry in `LEARNERS`."""
 
-from windtune._plugins import is_reference
 from windtune.errors import unknown_name
 from windtune.models.learner import Learner
 from windtune.models.learners.arima import Arima
@@ -12,6 +11,7 @@ from windtune.models.learners.ridge import Ridge
 from windtune.models.learners.rivals import Rivals
 from windtune.models.learners.trees import Trees
 from windtune.models.networks import NETWORKS, network_named
+from windtune.runtime.user_code import is_reference
 
 TREES = ("gradient_boosting", "boosted_ridge")
 

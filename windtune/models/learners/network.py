@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from windtune import _deadline
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.models import paths
@@ -29,6 +28,7 @@ from windtune.models.networks.base import COMMON_START, Network, Shape
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS
 from windtune.models.scaling import TargetScale
+from windtune.runtime import deadline
 
 if TYPE_CHECKING:
     from windtune.models.training.trainer import Trainer, TrainingSet
@@ -137,10 +137,10 @@ def _shape(windows: Windows, panel: Panel, settings: Hyperparameters) -> Shape:
     return Shape(
         features=windows.width,
         own=windows.features.own,
-        leads=len(panel.preparation.leads),
+        leads=len(panel.plan.leads),
         outputs=len(ANCHORS) if settings["loss"] == "pinball" else 1,
         future_steps=windows.future,
-        target_channel=0 if panel.preparation.config.past_target else None,
+        target_channel=0 if panel.plan.config.past_target else None,
         series=len(panel.names) if windows.features.inputs.series else 0,
     )
 
@@ -208,7 +208,7 @@ def _trained(trainer: Trainer, model: NetworkPredictor) -> NetworkPredictor:
         losses.append(trainer.run_epoch())
         if not np.isfinite(losses[-1]):
             raise diverged(epoch)
-        if _deadline.has_passed():
+        if deadline.has_passed():
             break
     return model.model_copy(update={"weights": trainer.weights, "losses": {"training": losses}})
 
@@ -230,7 +230,7 @@ def _validated(
     for number in range(1, epochs + 1):
         losses["training"].append(loss := trainer.run_epoch())
         losses["validation"].append(None)
-        is_out_of_time = _deadline.has_passed()
+        is_out_of_time = deadline.has_passed()
         if np.isfinite(loss) and (epochs - number) % every and not is_out_of_time:
             continue
         outputs = trainer.evaluator.outputs(trainer.weights, validation.cases)

@@ -4,7 +4,7 @@ import numpy as np
 
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
-from windtune.data.preparation import Preparation
+from windtune.data.plan import PanelPlan
 from windtune.errors import InputError
 from windtune.models.learner import Goal, Hyperparameters, Learner, Predictor, Validation
 from windtune.models.plain import Floats, Numbers
@@ -14,14 +14,14 @@ from windtune.models.scaling import TargetScale
 _MAX_CASES = 20_000
 
 
-def usable_rivals(plan: Preparation) -> list[str]:
+def usable_rivals(plan: PanelPlan) -> list[str]:
     """The rivals that are known ahead, and so may be a part of a forecast."""
     return [c.name for c in plan.columns if c.name in plan.rivals and c.role == "ahead"]
 
 
 def _of_whole_plants(panel: Panel, cases: Cases) -> Floats:
     """(cases, leads, rivals). They are published for the plant's size at the time."""
-    values = panel.published(cases, usable_rivals(panel.preparation))
+    values = panel.published(cases, usable_rivals(panel.plan))
     return (
         values
         if panel.size is None
@@ -55,7 +55,7 @@ class Rivals(Learner):
     ) -> RivalsMean:
         from scipy.optimize import nnls  # which a machine that only forecasts may lack
 
-        if not usable_rivals(panel.preparation):
+        if not usable_rivals(panel.plan):
             raise InputError("No column is in both data.rivals and data.known_ahead.")
         sample = cases.thinned(_MAX_CASES)
         errors = (_of_whole_plants(panel, sample) - panel.truth(sample)[..., None])[sample.mask]

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from windtune import _deadline
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.data.panel import Panel
 from windtune.errors import InputError
 from windtune.models import paths
@@ -32,6 +31,7 @@ from windtune.models.linear import Linear
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS, Forecast
 from windtune.models.scaling import TargetScale
+from windtune.runtime import deadline
 
 _MAX_ROWS = 150_000  # a few seconds for a booster
 _ROWS_PER_TARGET = 3  # the leads that reach one target share most of what they can teach
@@ -159,7 +159,7 @@ def _boost(
     data = lightgbm.Dataset(x, y, weight=weight, categorical_feature=[0], params=options)
 
     def stop_at_the_deadline(progress: Any) -> None:
-        if _deadline.has_passed():
+        if deadline.has_passed():
             raise lightgbm.EarlyStopException(progress.iteration, progress.evaluation_result_list)
 
     if held_out is None:

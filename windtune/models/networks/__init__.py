@@ -1,6 +1,5 @@
 """The networks, one a file. A new one is a file that declares a `Network`, and an entry here."""
 
-from windtune._plugins import checked_reference, is_reference
 from windtune.errors import unknown_name
 from windtune.models.networks import (
     attention_lstm,
@@ -15,6 +14,7 @@ from windtune.models.networks import (
     seq2seq,
 )
 from windtune.models.networks.base import Network
+from windtune.runtime.user_code import checked_reference, is_reference
 
 NETWORKS: dict[str, Network] = {
     module.NETWORK.name: module.NETWORK

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from windtune import _plugins
 from windtune.errors import InputError
 from windtune.models.devices import is_out_of_memory
 from windtune.models.keras_layers import layers_of
 from windtune.models.learner import Hyperparameters
 from windtune.models.networks.base import COMMON_SPACE, LayerFactory, Network, Shape, Tensor
+from windtune.runtime import user_code
 
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
@@ -102,10 +102,10 @@ def apply(
 
     from windtune.models._tensorflow import keras
 
-    function = _plugins.load(reference)
+    function = user_code.load(reference)
 
     def refusal(reason: str) -> InputError:
-        return InputError(f"The network {_plugins.defined_at(reference)} {reason}")
+        return InputError(f"The network {user_code.defined_at(reference)} {reason}")
 
     with _seeded(seed):
         try:
@@ -115,7 +115,7 @@ def apply(
         except Exception as error:
             if is_out_of_memory(error):
                 raise
-            raise refusal(f"raised an error: {_plugins.described(error)}") from error
+            raise refusal(f"raised an error: {user_code.described(error)}") from error
         if not isinstance(model, keras.Model):
             raise refusal(f"must return a Keras model, and returned {type(model).__name__}.")
         try:
@@ -123,7 +123,7 @@ def apply(
         except (ValueError, TypeError, RuntimeError) as error:
             raise refusal(
                 f"must take one input of (batch, shape.steps, shape.features), which is (None, "
-                f"{shape.steps}, {shape.features}). {_plugins.described(error)}"
+                f"{shape.steps}, {shape.features}). {user_code.described(error)}"
             ) from error
     if reason := _why_unsupported(model):
         raise refusal(reason)

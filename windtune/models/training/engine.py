@@ -6,7 +6,7 @@ makes the optimiser a handful of operations however many layers there are.
 
 from typing import NamedTuple, Protocol
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.models.plain import Floats
 
 # These are Keras's defaults.

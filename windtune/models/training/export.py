@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from windtune import _plugins
 from windtune.errors import InputError
 from windtune.models._tensorflow import keras, tf
 from windtune.models.devices import on_cpu
@@ -23,6 +22,7 @@ from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint
 from windtune.models.onnx_runtime import run_onnx
 from windtune.models.plain import Floats
 from windtune.models.scaling import TargetScale
+from windtune.runtime import user_code
 
 _ONNX_OPSET = 17  # ONNX Runtime has read it since 1.13
 _TOLERANCE = 1e-3  # on outputs of about 1; a sound export is within 1e-5
@@ -85,7 +85,7 @@ def checked_onnx(network: Any, windows: Floats, name: str) -> bytes:
             onnx = _converted(network)
             off = np.abs(run_onnx(onnx, windows) - expected).max()
         except Exception as error:  # neither library has a base class for its errors
-            raise _export_error(name, "ONNX", _plugins.described(error)) from error
+            raise _export_error(name, "ONNX", user_code.described(error)) from error
     if not off <= _TOLERANCE * max(np.abs(expected).max(), 1):
         raise _export_error(name, "ONNX", f"Its outputs are off Keras's by {off:.2g}")
     return onnx
@@ -93,8 +93,8 @@ def checked_onnx(network: Any, windows: Floats, name: str) -> bytes:
 
 def _export_error(name: str, form: str, cause: str) -> InputError:
     remedy = "Install the versions in constraints.txt."
-    if _plugins.is_reference(name):
-        name = _plugins.defined_at(name)
+    if user_code.is_reference(name):
+        name = user_code.defined_at(name)
         remedy = "Each layer must be one that can be, and must not be random in a forecast."
     cause = textwrap.shorten(cause, _MAX_CAUSE_CHARACTERS).rstrip(".")
     return InputError(f"The network {name} cannot be exported as {form}. {cause}. {remedy}")

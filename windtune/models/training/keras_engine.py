@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import cachetools
 import numpy as np
 
-from windtune import _plugins
 from windtune.errors import InputError
 from windtune.models._tensorflow import keras, tf
 from windtune.models.devices import uses_gpu
@@ -24,6 +23,7 @@ from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS
 from windtune.models.training import engine
 from windtune.models.training.engine import Progress, Rates, Source, Targets, WindowIndex
+from windtune.runtime import user_code
 
 _KEPT_ARCHITECTURES = 16
 # XLA compiles for each shape. So an epoch of any length is run as parts with room for this many.
@@ -208,7 +208,7 @@ def _architecture(blueprint: Blueprint, model: Any, **how: bool) -> tuple[object
     settings, name = blueprint.settings, blueprint.network.name
     layout = {key: settings[key] for key in settings.keys() - _SETTINGS_OUTSIDE_THE_FUNCTIONS}
     # A user's function may have been defined anew, and may draw constants at random.
-    code = (_plugins.load(name), settings["seed"]) if _plugins.is_reference(name) else ()
+    code = (user_code.load(name), settings["seed"]) if user_code.is_reference(name) else ()
     random = bool(settings["noise"]), len(_dropout_layers(model))
     return blueprint.shape, json.dumps([layout, how], sort_keys=True), uses_gpu(), *random, *code
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.columns import Array
 from windtune.models.devices import uses_gpu
 from windtune.models.features.windows import Windows
 from windtune.models.networks.blueprint import Blueprint, flattened

@@ -6,8 +6,8 @@ import sys
 import time
 from typing import TypedDict
 
-from windtune._gpus import Gpus, find_gpus, gpu_remedy
-from windtune._processes import devices, resources
+from windtune.runtime import devices, resources
+from windtune.runtime.gpus import Gpus, find_gpus, gpu_remedy
 from windtune.service.doctor import throughput
 from windtune.service.doctor.checks import Check, check
 from windtune.service.doctor.database_checks import database_checks

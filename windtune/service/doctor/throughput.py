@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 
-from windtune._processes import devices
+from windtune.runtime import devices
 from windtune.service.doctor.checks import Check, check
 
 _SECONDS = 8  # a few trainings on one core

@@ -6,8 +6,8 @@ with another version is refused. A new submission accepts a new version, with a 
 
 from collections.abc import Mapping
 
-from windtune import _plugins
 from windtune.errors import InputError
+from windtune.runtime import user_code
 from windtune.service.database import catalog
 from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import job_queue
@@ -31,7 +31,7 @@ def record(tx: Transaction, name: str, digests: Mapping[str, str]) -> list[str]:
             if old.revision == experiment.revision:
                 remedy = "Give every worker the same code, or submit it again to accept this one."
                 # Release 2.0 let any version of an objective join, so that draws only a warning.
-                if _plugins.module_of(experiment.objective or "") != code:
+                if user_code.module_of(experiment.objective or "") != code:
                     raise InputError(f"{change} {remedy}")
                 warnings.append(f"{change} Their values may not be comparable. {remedy}")
                 continue

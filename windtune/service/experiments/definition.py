@@ -12,17 +12,17 @@ import pandas as pd
 import tomli_w
 from pydantic import Field, field_validator, model_validator
 
-from windtune import _plugins
-from windtune._plugins import checked_reference, is_reference
 from windtune._settings import Count, Settings
+from windtune.data.building.source_tables import Source, Weather
 from windtune.data.config import DataConfig, weather_tables
-from windtune.data.durations import seconds
-from windtune.data.source_tables import Source, Weather
 from windtune.errors import InputError, refuse_newer, unknown_name
+from windtune.io.durations import seconds
 from windtune.objectives.functions import FUNCTIONS
 from windtune.objectives.ranges import RANGE_KEYS
 from windtune.objectives.space import refuse_huge_grid
 from windtune.objectives.task import ForecastTask
+from windtune.runtime import user_code
+from windtune.runtime.user_code import checked_reference, is_reference
 
 FORMAT_VERSION = 3
 _TASK_TABLES = tuple(ForecastTask.model_fields)
@@ -68,7 +68,7 @@ class SearchConfig(Settings):
     @field_validator("samplers", mode="before")
     @classmethod
     def _listed(cls, value: Any) -> list[str]:
-        return list(dict.fromkeys(map(_sampler_name, _plugins.listed(value) or [""])))
+        return list(dict.fromkeys(map(_sampler_name, user_code.listed(value) or [""])))
 
     @field_validator("reference")
     @classmethod
@@ -91,7 +91,7 @@ class SearchConfig(Settings):
     @field_validator("callbacks", mode="before")
     @classmethod
     def _references(cls, value: Any) -> list[str] | None:
-        return [checked_reference(str(name)) for name in _plugins.listed(value)] if value else None
+        return [checked_reference(str(name)) for name in user_code.listed(value)] if value else None
 
     @field_validator("also_minimize")
     @classmethod
@@ -182,7 +182,7 @@ class Experiment(ForecastTask):
             options["also_minimize"] = self.search.also_minimize
         options["warm_start"] = warm_start
         options["study_seconds"] = self.search.study_seconds
-        kind = _plugins.load(name) if is_reference(name) else name
+        kind = user_code.load(name) if is_reference(name) else name
         try:
             return create_sampler(
                 kind, n_trials=self.search.trials, seed=self.seed(repeat), **options
@@ -190,7 +190,7 @@ class Experiment(ForecastTask):
         except Exception as error:
             if not is_reference(name) or (isinstance(error, InputError) and not error.__cause__):
                 raise
-            cause = _plugins.described(error.__cause__ or error)
+            cause = user_code.described(error.__cause__ or error)
             raise InputError(f"The sampler {name} cannot be made: {cause}") from error
 
     def budget(self, sampler: str) -> int:

@@ -68,8 +68,8 @@ def same_data(stored: Dataset, new: Dataset) -> bool:
     old, now = stored.panel, new.panel
     if old.time.shape != now.time.shape or len(now.names) > 1:
         return False
-    places = {column.name: place for place, column in enumerate(now.preparation.columns)}
-    for place, column in enumerate(old.preparation.columns):
+    places = {column.name: place for place, column in enumerate(now.plan.columns)}
+    for place, column in enumerate(old.plan.columns):
         if column.name not in places:
             return False
         pair = old.values[0, :, place], now.values[0, :, places[column.name]]
@@ -88,7 +88,7 @@ def same_but_for_misreadings(stored: Dataset, new: Dataset) -> bool:
     old, now = stored.panel, new.panel
     if old.names != now.names or old.values.shape != now.values.shape:
         return False
-    local = wall_clock(old.time, old.preparation.config.timezone)
+    local = wall_clock(old.time, old.plan.config.timezone)
     repeated = pd.Series(local).duplicated(keep=False).to_numpy()
     lost = np.isnan(old.values) & np.isfinite(now.values)
     differs = ~np.isclose(old.values, now.values, equal_nan=True)

@@ -4,8 +4,8 @@ import copy
 
 from optuna import pruners
 
-from windtune import _plugins
 from windtune.errors import InputError
+from windtune.runtime import user_code
 
 _REDUCTION = 3  # a third of the trials reach each next rung, as Li et al. (2018) advise
 
@@ -31,14 +31,16 @@ def create_pruner(name: str, steps: tuple[int, int] | None = None) -> pruners.Ba
             return pruners.HyperbandPruner(first, last, reduction_factor=_REDUCTION)
         case "none":
             return pruners.NopPruner()
-    found = _plugins.load(name)
+    found = user_code.load(name)
     try:
         pruner = found() if callable(found) else copy.deepcopy(found)
     except Exception as error:
-        raise InputError(f"The pruner {name} cannot be made: {_plugins.described(error)}") from None
+        raise InputError(
+            f"The pruner {name} cannot be made: {user_code.described(error)}"
+        ) from None
     if not isinstance(pruner, pruners.BasePruner):
         raise InputError(
-            f"{_plugins.defined_at(name)} must be an Optuna pruner, or a class or function that "
+            f"{user_code.defined_at(name)} must be an Optuna pruner, or a class or function that "
             f"makes one without arguments. It gives {type(pruner).__name__}."
         )
     return pruner

@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from windtune._plugins import is_own_code, is_reference
 from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
 from windtune.data.loading import load
-from windtune.data.preparation import RULES
+from windtune.data.plan import RULES
 from windtune.errors import InputError, unknown_name
 from windtune.objectives.objective import network_shape
+from windtune.runtime.user_code import is_own_code, is_reference
 from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.connection import Database, log

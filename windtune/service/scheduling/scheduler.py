@@ -5,8 +5,8 @@ import socket
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from windtune._deadline import TimeLeft
-from windtune._plugins import Plugins
+from windtune.runtime.deadline import TimeLeft
+from windtune.runtime.user_code import Plugins
 from windtune.service.database import catalog
 from windtune.service.database.catalog import ExperimentRow, StudyRow
 from windtune.service.database.transaction import Transaction

@@ -4,7 +4,7 @@ import json
 import statistics
 from collections import defaultdict
 
-from windtune._deadline import TimeLeft
+from windtune.runtime.deadline import TimeLeft
 from windtune.service.database import catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.transaction import Transaction

@@ -5,7 +5,7 @@ import os
 
 import psutil
 
-from windtune._processes import devices, starting
+from windtune.runtime import devices, starting
 from windtune.service.workers.messages import CodeCheck, Message, Orders, WorkerSettings
 
 _PRELOADED = ("windtune.service.workers.trial_runner",)

@@ -4,8 +4,8 @@ import traceback
 
 from sqlalchemy import URL
 
-from windtune._plugins import place_in_own_code
 from windtune.errors import InputError
+from windtune.runtime.user_code import place_in_own_code
 from windtune.service.database import urls
 
 _FRAMES = 8  # the innermost ones, where the cause is

@@ -5,7 +5,7 @@ import functools
 import json
 from collections.abc import Callable, Iterator, Mapping
 
-from windtune._deadline import TimeLeft
+from windtune.runtime.deadline import TimeLeft
 from windtune.service.database import blobs, catalog
 from windtune.service.database.connection import Database
 from windtune.service.database.errors import DatabaseFault, LeaseLost

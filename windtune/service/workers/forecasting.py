@@ -3,7 +3,6 @@
 import importlib
 from collections.abc import Callable, Sequence
 
-from windtune._plugins import is_reference
 from windtune.data import dataset_file
 from windtune.forecaster.fitting.candidates import Candidate, shortlist
 from windtune.forecaster.fitting.evaluation import Evaluation
@@ -15,6 +14,7 @@ from windtune.models.version1 import is_version_1
 from windtune.objectives.metrics import Scores
 from windtune.objectives.objective import ForecastObjective, Memo, training_key
 from windtune.objectives.space import SearchSpace
+from windtune.runtime.user_code import is_reference
 from windtune.service.database.catalog import StudyRow
 from windtune.service.experiments.definition import Experiment
 from windtune.service.experiments.scores import ScoreRow

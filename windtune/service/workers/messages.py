@@ -4,8 +4,8 @@ import base64
 import pickle
 from typing import Any, Literal, TypedDict
 
-from windtune._plugins import Plugins
 from windtune.errors import InputError
+from windtune.runtime.user_code import Plugins
 
 RECYCLE = 75
 """The exit code that asks for a fresh process. XLA never frees what it has compiled."""

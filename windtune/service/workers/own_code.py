@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from windtune import _plugins
 from windtune.errors import InputError
+from windtune.runtime import user_code
 from windtune.service.experiments.definition import Experiment
 from windtune.service.experiments.pruners import create_pruner
 
@@ -27,14 +27,14 @@ def check(experiment: Experiment, shapes: Mapping[str, Mapping[str, int]]) -> No
         shapes: For each of the users' networks, the fields of a `NetworkShape` to build it for.
     """
     search = experiment.search
-    for name in filter(_plugins.is_reference, search.samplers):
+    for name in filter(user_code.is_reference, search.samplers):
         experiment.sampler(name, 0)
     create_pruner(search.pruner)
-    if _plugins.is_reference(experiment.objective):
+    if user_code.is_reference(experiment.objective):
         _require_function(str(experiment.objective), "trial")
     for name in search.callbacks or ():
         _require_function(name, "study", "trial")
-    if _plugins.is_reference(experiment.metric):
+    if user_code.is_reference(experiment.metric):
         _require_function(experiment.metric, "actual", "forecast")
     for name, shape in shapes.items():
         from windtune.objectives.own_network import NetworkShape, require_usable
@@ -44,12 +44,12 @@ def check(experiment: Experiment, shapes: Mapping[str, Mapping[str, int]]) -> No
 
 
 def _require_function(reference: str, *arguments: str) -> None:
-    found = _plugins.load(reference)
+    found = user_code.load(reference)
     try:
         inspect.signature(found).bind(*arguments)
     except TypeError:
         raise InputError(
-            f"{_plugins.defined_at(reference)} is not a function of ({', '.join(arguments)})."
+            f"{user_code.defined_at(reference)} is not a function of ({', '.join(arguments)})."
         ) from None
     except ValueError:  # compiled code has no signature
         pass
@@ -61,9 +61,9 @@ def digests(experiment: Experiment) -> dict[str, str]:
     An object that no other process could import has a checksum of its own, by its reference.
     """
     found = {}
-    for reference in _plugins.references_in(experiment.tables(), callbacks=False):
-        value, module = _plugins.load(reference), _plugins.module_of(reference)
-        if _plugins.is_importable(reference, value):
+    for reference in user_code.references_in(experiment.tables(), callbacks=False):
+        value, module = user_code.load(reference), user_code.module_of(reference)
+        if user_code.is_importable(reference, value):
             found[module] = module_digest(module)
         else:
             found[reference] = _digest(_compiled_parts(value, module, set()))

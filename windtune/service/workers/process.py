@@ -17,10 +17,10 @@ from typing import TextIO
 
 import psutil
 
-from windtune import _plugins
-from windtune._gpus import GpuUnavailable
-from windtune._plugins import Plugins
 from windtune.errors import InputError
+from windtune.runtime import user_code
+from windtune.runtime.gpus import GpuUnavailable
+from windtune.runtime.user_code import Plugins
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import LeaseLost
 from windtune.service.scheduling import job_queue
@@ -78,11 +78,11 @@ def _import_own_code(plugins: Plugins) -> None:
     """At the start, so that a mistake shows at once, and a checksum is of what was imported."""
     from windtune.service.workers.own_code import module_digest
 
-    for module in (*plugins.modules, *map(_plugins.module_of, plugins.named)):
-        _plugins.import_module(module)
+    for module in (*plugins.modules, *map(user_code.module_of, plugins.named)):
+        user_code.import_module(module)
         module_digest(module)
     for reference in plugins.named:
-        _plugins.load(reference)
+        user_code.load(reference)
 
 
 def _wait_for_orders(supervisor: _ToSupervisor) -> Orders:

@@ -19,11 +19,11 @@ from typing import Self
 
 import psutil
 
-from windtune._gpus import report_unusable
-from windtune._plugins import Plugins, flags_for
-from windtune._processes import devices, resources
-from windtune._processes.starting import cause_of_death
 from windtune.errors import InputError, SearchFailed
+from windtune.runtime import devices, resources
+from windtune.runtime.gpus import report_unusable
+from windtune.runtime.starting import cause_of_death
+from windtune.runtime.user_code import Plugins, flags_for
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import Unreachable

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import optuna
 from optuna.trial import TrialState
 
-from windtune import _plugins
-from windtune._deadline import ending_in
 from windtune.errors import InputError
 from windtune.objectives.functions import FUNCTIONS
+from windtune.runtime import user_code
+from windtune.runtime.deadline import ending_in
 from windtune.sampler import create_sampler
 from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow, StudyRow
@@ -53,7 +53,7 @@ class ExperimentRunner:
         if digests := own_code.digests(self._experiment):
             for warning in db.write(lambda tx: code_versions.record(tx, row.name, digests)):
                 log.warning("%s", warning)
-        self._callbacks = {n: _plugins.load(n) for n in self._experiment.search.callbacks or ()}
+        self._callbacks = {n: user_code.load(n) for n in self._experiment.search.callbacks or ()}
         self._studies: dict[int, tuple[optuna.Study, LeasedStorage]] = {}
         self._studies_since = db.outages
         self._forecasting: Forecasting | None = None
@@ -221,13 +221,13 @@ class ExperimentRunner:
         except DatabaseFault:
             raise
         except Exception as error:
-            cause = storable(_plugins.described(error), self._db.url)
+            cause = storable(user_code.described(error), self._db.url)
             log.warning("%s failed after a trial, whose result is kept: %s", what, cause)
 
     def _objective(self, claim: TrialClaim) -> Objective:
         if self._forecasting is None:
             name = str(self._row.objective)
-            return FUNCTIONS.get(name) or _plugins.load(name)
+            return FUNCTIONS.get(name) or user_code.load(name)
         memo = StoredMemo(self._db, claim.lease, self._row.name, claim.study.repeat)
         return self._forecasting.objective(claim.study, memo)
 

@@ -7,8 +7,7 @@ from typing import Any, Self
 import numpy as np
 import threadpoolctl
 
-from windtune._plugins import is_reference
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.models._tensorflow import keras
 from windtune.models.keras_layers import layers_of, replaced_calls, without_cudnn
 from windtune.models.networks.blueprint import Blueprint, flattened, unflattened
@@ -18,6 +17,7 @@ from windtune.models.training.cpu.layers import Program, Weight, WeightsOf, drop
 from windtune.models.training.cpu.losses import loss_and_gradient
 from windtune.models.training.cpu.optimizers import take_step
 from windtune.models.training.engine import Progress, Rates, Source, Targets, WindowIndex
+from windtune.runtime.user_code import is_reference
 
 # After a block of up to 32 MB is freed, glibc keeps twice as much for reuse. Otherwise it gives a
 # batch's arrays back to the system, and the next batch pays for every page again.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from windtune.data.columns import Array
+from windtune.arrays import Array
 from windtune.models.plain import Floats
 from windtune.models.training.cpu import lstm_loops
 

@@ -1,0 +1,1 @@
+"""What can be wrong with data that was read without a fault."""

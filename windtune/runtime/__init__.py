@@ -1,0 +1,1 @@
+"""What any command needs of its machine: processes, devices, files, time and users' code."""
