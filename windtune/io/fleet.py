@@ -25,6 +25,7 @@ from windtune.io.long_form import (
 )
 from windtune.io.names import natural_order, paired, same_name
 from windtune.io.options import Reading
+from windtune.io.plan import ReadingPlan
 from windtune.io.reader import FileRows, about, read, read_parts, with_every_remedy
 from windtune.io.sanity_checks import with_sanity_warnings
 from windtune.io.table import Table
@@ -38,6 +39,7 @@ def read_fleet(
     source: Any,
     options: Reading,
     *,
+    plan: ReadingPlan | None = None,
     hints: Mapping[str, Any] = {},
     names: Sequence[str] | None = None,
 ) -> dict[str, Table]:
@@ -49,13 +51,17 @@ def read_fleet(
     Args:
         source: A path, a pattern, several paths, or a DataFrame.
         options: How to read it. A list in ``series`` chooses among the series.
-        hints: The `Table.how` of an earlier reading.
+        plan: The `Table.plan` of the first reading, which this one then follows.
         names: When reading a fleet's weather, the fleet's series. The tables then have those names,
             and a series without weather is left out. Weather for all of them has the name ``""``.
     """
     if isinstance(options.series, str) and options.series != "all":
-        return {"" if names is not None else options.series: read(source, options, hints=hints)}
-    earlier = Hints.of(hints)
+        return {
+            "" if names is not None else options.series: read(
+                source, options, plan=plan, hints=hints
+            )
+        }
+    earlier = Hints.following(plan) if plan else Hints.of(hints)
 
     def attempt(options: Reading) -> dict[str, Table]:
         parts = read_parts(source, options, earlier)

@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import pydantic
 
+from windtune.io.plan import ReadingPlan
+
 VERSION = 3
 """Goes up whenever a new guess would change the values or stamps of a file that was accepted."""
 
@@ -44,6 +46,10 @@ class Hints(pydantic.BaseModel):
         if how.keys() <= {"reader"}:
             return cls(**how)
         return cls.model_validate({"reader": 1, **how, "repeated": True})
+
+    @classmethod
+    def following(cls, plan: ReadingPlan) -> Self:
+        return cls.of({**plan.summary(), "reader": 2 if plan.keep_tenths else VERSION})
 
     @property
     def version_1(self) -> bool:

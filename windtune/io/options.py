@@ -53,6 +53,7 @@ def _coordinates(value: Any) -> list[float]:
     return [latitude, longitude]
 
 
+Duplicates = Literal["last", "first", "mean"]
 Coordinates = list[float]
 Text = Annotated[str, BeforeValidator(_text)]
 Moment = Annotated[str, BeforeValidator(checked_moment)]
@@ -78,6 +79,8 @@ class Reading(Settings):
     missing: Texts | None = None
     series: Names | None = None
     series_column: str | None = None
+    duplicates: Duplicates = "last"
+    """Which value counts where rows share a stamp; see `Table.without_duplicates`."""
     lead: str | None = None
     lead_unit: str = "1h"
     coordinates: Coordinates | dict[str, Coordinates] | None = None

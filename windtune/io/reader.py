@@ -20,6 +20,7 @@ from windtune.io.interpreting import table_of
 from windtune.io.joining import joined
 from windtune.io.long_form import one_series
 from windtune.io.options import Reading
+from windtune.io.plan import ReadingPlan
 from windtune.io.sanity_checks import with_sanity_warnings
 from windtune.io.table import Table
 from windtune.io.typed import cells_of_frame
@@ -35,14 +36,19 @@ class FileRows(NamedTuple):
 
 
 def read(
-    source: Any, options: Reading, *, target: str | None = None, hints: Mapping[str, Any] = {}
+    source: Any,
+    options: Reading,
+    *,
+    target: str | None = None,
+    plan: ReadingPlan | None = None,
+    hints: Mapping[str, Any] = {},
 ) -> Table:
     """Read one series from a path, a pattern, several paths, or a DataFrame.
 
     ``target`` names a column that ``series = "sum"`` adds up even if it is not known as power.
-    ``hints`` is the `Table.how` of an earlier file, and settles only what this one leaves open.
+    ``plan`` is the `Table.plan` of the first reading, which this file then follows.
     """
-    earlier = Hints.of(hints)
+    earlier = Hints.following(plan) if plan else Hints.of(hints)
 
     def attempt(options: Reading) -> Table:
         parts = read_parts(source, options, earlier)

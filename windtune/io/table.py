@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from windtune.arrays import Array
+from windtune.io.columns import kind_of
+from windtune.io.options import Duplicates
+from windtune.io.plan import ReadingPlan
 from windtune.io.zone_names import zone_named
 
 HOURS = "hours"
@@ -75,6 +78,12 @@ class Table:
     """Columns of numbers that may name series, as text: ``07005`` is not quite 7005."""
 
     @property
+    def plan(self) -> ReadingPlan:
+        """How it was read."""
+        found = {key: value for key, value in self.how.items() if key != "reader"}
+        return ReadingPlan.model_validate({"layout": "table", "transposed": False} | found)
+
+    @property
     def columns(self) -> dict[str, Array]:
         return {**self.labels, **self.numbers}
 
@@ -106,6 +115,24 @@ class Table:
             return self
         return self.take(np.argsort(self.time, kind="stable")).noting(sorted=True)
 
+    def without_duplicates(self, rule: Duplicates) -> Self:
+        """One row for each stamp, or for each run and lead.
+
+        Each column takes its ``last`` or ``first`` value that is not empty, in the order of the
+        files and their lines, or the ``mean`` of its values.
+        """
+        keys = [self.time] if self.lead is None else [self.time, self.lead]
+        repeated = pd.MultiIndex.from_arrays(keys).duplicated()
+        if not repeated.any():
+            return self
+        merged = pd.DataFrame(self.numbers).groupby(keys, sort=False).agg(rule)
+        numbers = {name: merged[name].to_numpy(float, copy=True) for name in self.numbers}
+        if rule == "mean":
+            for name, values in self.numbers.items():
+                if kind_of(name, self.units[name], values) == "direction":
+                    numbers[name] = _mean_direction(values, keys)
+        return dataclasses.replace(self.take(~repeated), numbers=numbers)
+
     def take(self, rows: Any) -> Self:
         return dataclasses.replace(
             self,
@@ -115,6 +142,14 @@ class Table:
             written={name: values[rows] for name, values in self.written.items()},
             lead=None if self.lead is None else self.lead[rows],
         )
+
+
+def _mean_direction(degrees: Array, keys: list[Array]) -> Array:
+    """By group of ``keys``. The mean of 350° and 10° is north, and not south."""
+    angles = np.radians(degrees)
+    parts = pd.DataFrame({"east": np.sin(angles), "north": np.cos(angles)})
+    mean = parts.groupby(keys, sort=False).mean()
+    return np.degrees(np.arctan2(mean["east"].to_numpy(), mean["north"].to_numpy())) % 360
 
 
 def commonest(values: Array) -> int:
