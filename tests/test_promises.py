@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
 from optuna.trial import FixedTrial
@@ -18,6 +19,8 @@ from windtune.service.database.connection import Database
 from windtune.service.database.views import VIEWS
 
 FIXTURES = Path(__file__).parent / "fixtures"
+HOUR = pd.Timedelta("1h")
+FORECASTERS = {path.parent.name for path in FIXTURES.glob("v*/forecaster")}
 versions = pytest.mark.parametrize(
     "version", sorted(path.parent.name for path in FIXTURES.glob("v*/windtune.db"))
 )
@@ -50,19 +53,37 @@ def test_the_public_names_are_the_listed_ones():
     assert public_names() == (FIXTURES / "public_names.txt").read_text().splitlines()
 
 
+def files_of(version):
+    return [FIXTURES / version / "scada.csv", *(FIXTURES / version).glob("weather.csv")]
+
+
 @pytest.mark.xdist_group("tensorflow")
-@pytest.mark.parametrize(
-    "version", sorted(path.parent.name for path in FIXTURES.glob("v*/forecaster"))
-)
+@pytest.mark.parametrize("version", sorted(FORECASTERS - {"v2-utc"}))
 def test_a_stored_forecaster_gives_the_same_forecast_and_can_be_updated(version):
-    folder = FIXTURES / version
-    files = [folder / "scada.csv", *folder.glob("weather.csv")]
-    forecast = windtune.predict(folder / "forecaster", *files)
-    expected = json.loads((folder / "expected.json").read_text())["forecast"]
-    np.testing.assert_allclose(forecast[["forecast", "lower", "upper"]], expected, rtol=1e-4)
-    windtune.update(folder / "forecaster", *files, out="updated")
-    updated = windtune.predict("updated", *files)
+    folder, files = FIXTURES / version, files_of(version)
+    expected = json.loads((folder / "expected.json").read_text())
+    issued = pd.Timestamp(expected["time"][0]) - HOUR if "time" in expected else None
+    forecast = windtune.predict(folder / "forecaster", *files, issued=issued)
+    columns = ["forecast", "lower", "upper"]
+    np.testing.assert_allclose(forecast[columns], expected["forecast"], rtol=1e-4)
+
+    windtune.update(folder / "forecaster", *files, out="updated", workers=1)
+    updated = windtune.predict("updated", *files, issued=issued)
     assert updated["forecast"].between(forecast["lower"], forecast["upper"]).mean() > 0.5
+
+
+def test_an_old_forecaster_reads_a_column_named_utc_as_utc():
+    """Its release took the column for local time, and stamped the forecasts too early."""
+    forecast = windtune.predict(FIXTURES / "v2-utc/forecaster", *files_of("v2-utc"))
+    last_measured = pd.Timestamp("2024-04-14T23:00Z")
+    assert forecast["time"].tolist() == [last_measured + lead * HOUR for lead in (1, 2, 3, 4)]
+
+
+@pytest.mark.parametrize("version", ["v2-site", "v3-updated", "v3-postgres"])
+def test_a_forecaster_of_any_release_is_issued_on_its_schedule(version):
+    """The data ends at one o'clock in Berlin, and forecasts are due every six hours."""
+    forecast = windtune.predict(FIXTURES / version / "forecaster", *files_of(version))
+    assert set(forecast["issued"]) == {pd.Timestamp("2024-04-15T00:00+02:00")}
 
 
 @versions

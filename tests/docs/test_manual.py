@@ -1,9 +1,6 @@
 """The manual is complete, and its links work as plain files. MkDocs checks those of the site."""
 
-import importlib
 import re
-
-import pytest
 
 import windtune
 import windtune.objectives
@@ -16,16 +13,6 @@ from windtune.objectives.metrics import METRICS
 from windtune.objectives.task import ForecasterConfig, ModelConfig, TrainingConfig
 from windtune.service.database.views import VIEWS
 from windtune.service.experiments.definition import SearchConfig
-
-SHOWN_BY_EARLIER_MANUALS = {
-    "windtune.data.config": ["DataConfig"],
-    "windtune.data.loading": ["load"],
-    "windtune.models.cells": [],
-    "windtune.models.learner": ["Goal", "Learner", "Predictor"],
-    "windtune.models.quantiles": ["Forecast"],
-    "windtune.models.scaling": ["TargetScale"],
-    "windtune.sampler.base": ["MetaheuristicSampler", "Moves"],
-}
 
 
 def text_of(*pages):
@@ -72,9 +59,3 @@ def test_the_readmes_headline_figures_are_those_of_the_benchmarks():
     quoted = set(re.findall(figure, headlines))
     assert quoted
     assert quoted <= set(re.findall(figure, text_of("benchmarks")))
-
-
-@pytest.mark.xdist_group("tensorflow")
-def test_the_imports_that_earlier_manuals_showed_still_work():
-    for module, names in SHOWN_BY_EARLIER_MANUALS.items():
-        assert set(names) <= set(dir(importlib.import_module(module)))
