@@ -21,7 +21,7 @@ from windtune.errors import InputError, unknown_name
 _ALWAYS_ALLOWED = ("optuna.samplers", "optuna.pruners")
 _DOTTED_NAME = r"[^\W\d][\w-]*(\.[^\W\d][\w-]*)*"
 _CODE_KEYS = {
-    "model": ("name",),
+    "model": ("name", "transform"),
     "training": ("metric",),
     "search": ("samplers", "reference", "pruner", "callbacks"),
 }

@@ -92,8 +92,6 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     if unfinished and not is_vital and not reason:
         if time_left.for_search <= 0:
             reason = "The time limit was reached."
-        elif time_limit.has_stopped_paying(tx, experiment):
-            reason = "The search had stopped paying, so it ended before its time limit."
         if reason and total["COMPLETE"]:  # a new estimate of the reserve must not reopen it
             tx.run("UPDATE wt_catalog SET reason = :why WHERE name = :name", why=reason, name=name)
     now = optuna_rows.now()

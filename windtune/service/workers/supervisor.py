@@ -314,8 +314,6 @@ class Supervisor:
                 elif min(lease.stuck, healthy) > limit:
                     awake[lease.id].fault = f"It hung: nothing was reported for {limit:g} s."
                     awake[lease.id].kill()
-            elif not lease.machine:  # an upgrade took it from a worker of an older release
-                self._gone[lease.id] = None
             elif lease.machine == here and process_status(lease.pid) == psutil.STATUS_DEAD:
                 if lease.silent > min(self._grace / 2, 1.5 * _BEAT_SECONDS):  # else its own will
                     self._gone[lease.id] = "The worker died."
