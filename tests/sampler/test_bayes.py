@@ -7,11 +7,11 @@ from optuna.trial import TrialState, create_trial
 from pytest import approx
 from scipy import optimize, stats
 
-from windtune.sampler import BayesianSampler, GeneticSampler, create_sampler
-from windtune.sampler._failures import FailureModel
+from windtune.sampler import BayesianSampler, create_sampler
+from windtune.sampler._acquisition import FailureModel
 from windtune.sampler._gp import GaussianProcess, log_expected_improvement
 from windtune.sampler._history import Reader
-from windtune.sampler._targets import _final_values
+from windtune.sampler._targets import final_values
 
 
 def test_the_gradient_matches_finite_differences():
@@ -44,7 +44,7 @@ def test_a_pruned_trial_falls_as_far_as_its_peers_did_but_not_below_their_median
         study.add_trial(create_trial(state=TrialState.PRUNED, intermediate_values=curve))
     study.ask()
     past = Reader([1], ()).read(study.trials, {}, own=6)
-    assert (4 * _final_values(past, np.arange(6))[:, 0]).tolist() == [1, 2, 4, 11 - 5, 2, 5.5]
+    assert final_values(past, np.arange(6))[:, 0].tolist() == [1, 2, 4, 11 - 5, 2, 5.5]
 
 
 def test_stray_failures_are_told_from_a_region_that_fails():
@@ -98,11 +98,6 @@ def test_flat_vast_and_tiny_values_are_searched(values):
     study = optuna.create_study(sampler=BayesianSampler(n_trials=12, seed=0))
     study.optimize(objective, 12)
     assert len({trial.params["x"] for trial in study.trials}) == 12
-
-
-def test_auto_with_a_genetic_option_is_still_the_guided_genetic_search():
-    assert isinstance(create_sampler("auto"), BayesianSampler)
-    assert isinstance(create_sampler("auto", population_size=8), GeneticSampler)
 
 
 def test_auto_resumes_a_study_that_the_guided_genetic_search_began():

@@ -287,7 +287,12 @@ def test_optunas_samplers_get_distinct_repeatable_streams(name):
     [
         ("mspo", {}, "Did you mean 'mpso'"),
         ("sfs-pso", {"inertai": 1}, "Did you mean 'inertia'"),
-        ("pso", {"population_size": 1}, "population_size must be a whole number of at least 2"),
+        ("pso", {"population_size": 1}, "population_size must be a whole number from 2 to"),
+        ("mpso", {"population_size": 10**8}, "population_size must be .* to 10000, not 100000000"),
+        ("fwa", {"n_sparks": 10**8}, "n_sparks must be .* to 10000"),
+        ("auto", {"n_startup_trials": 10**8}, "n_startup_trials must be .* to 10000"),
+        ("cmaes", {"popsize": 10**8}, "popsize must be .* to 10000"),
+        ("auto", {"population_size": 8}, "option of auto"),
         ("mpso", {"inertia": 0.9}, "must be a pair"),
         ("sa", {"n_trials": 0}, "n_trials"),
         ("grid", {}, "search_space"),

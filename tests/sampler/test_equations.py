@@ -47,7 +47,7 @@ def test_a_cold_chain_accepts_only_gains_and_a_hot_one_everything(heat):
 
 
 def test_velocity_follows_equation_1():
-    p = pso.Member(x=a([0.2, 0.8]), velocity=a([0.1, -0.2]), best=a([0.4, 0.6]))
+    p = pso.Particle(x=a([0.2, 0.8]), velocity=a([0.1, -0.2]), best=a([0.4, 0.6]))
     new = pso.new_velocity(
         p, a([1.0, 0.0]), pso.Coefficients(0.9, 1.5, 1.5), a([0.5, 1.0]), a([0.25, 0.5])
     )

@@ -12,7 +12,6 @@ from scipy.stats import qmc
 
 from windtune import InputError
 from windtune.sampler import MetaheuristicSampler, MPSOSampler, check_sampler, create_sampler
-from windtune.sampler.base import Moves
 
 pytestmark = pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
 
@@ -25,15 +24,15 @@ class GreyWolf(MetaheuristicSampler):
 
 
 class HillClimber(MetaheuristicSampler):
-    """As the manual of release 2.0 had it."""
-
-    _name = "climb"
-
-    def _sizes(self, budget):
+    def generation_sizes(self, n_trials):
         return 5, 1
 
-    def _moves(self, past, turn, rng, count):
-        return Moves(x=past.best + 0.1 * rng.normal(size=(count, len(past.space))), role="step")
+    def first_generation(self, size, rng):
+        half = rng.random(size)
+        return np.where(np.arange(size) % 2, 1 - np.roll(half, 1), half)  # pairs of opposites
+
+    def move(self, history, turn, rng):
+        return rng.normal(history.best, 0.1)
 
 
 class Remembering(samplers.RandomSampler):
@@ -107,12 +106,24 @@ def test_a_member_is_the_earlier_trials_of_its_slot():
             return 3, 3
 
         def move(self, history, turn, rng):
-            members[turn.index] = turn.member(history)
+            members[turn.index] = turn.member(history), turn.population(history)
             return rng.random(1)
 
     study = shared(Spy, 11, objective=lambda trial: trial.suggest_float("x", 0, 1))
     x = [trial.params["x"] for trial in study.trials]
-    np.testing.assert_allclose(np.ravel(members[10]), [x[7], x[7] - x[4], min(x[1:8:3])])
+    member, population = members[10]
+    best = min(x[1:8:3])
+    latest = [x[9], x[7], x[8]]
+    np.testing.assert_allclose(np.hstack(member[:5]), [x[7], x[7] - x[4], best, x[7], best])
+    assert [one.cost for one in population] == latest
+    assert [one.rank for one in population] == [sorted(latest).index(cost) for cost in latest]
+    assert member.rank == population[1].rank
+
+
+def test_the_first_generation_is_the_subclasses_from_the_very_first_trial():
+    first = np.array(points(shared(HillClimber, 4)))
+    np.testing.assert_allclose(first[[1, 3]], -first[[0, 2]])
+    assert len(np.unique(np.abs(first).round(6))) == 4
 
 
 @pytest.mark.parametrize(("n_trials", "size", "last"), [(10**6, 7, 98 / 100), (40, 4, 39 / 40)])
@@ -147,9 +158,15 @@ class Flat(MetaheuristicSampler):
         return 0.5
 
 
+class TooFew(GreyWolf):
+    def first_generation(self, size, rng):
+        return rng.random(size - 1)
+
+
 @pytest.mark.parametrize(
     ("sampler", "message"),
     [
+        (TooFew, "TooFew.first_generation must return one number for each of the 4 trials"),
         (Counting, "must keep no state"),
         (Flat, "Flat.move must return one number for each of the 2 parameters"),
         (Remembering, "must maximise"),
@@ -172,6 +189,23 @@ def test_state_in_memory_lasts_from_trial_to_trial():
 )
 def test_workers_differ_though_the_sampler_takes_no_seed(sampler):
     assert len(set(points(shared(sampler, 9)))) == 9
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        samplers.QMCSampler(),
+        samplers.TPESampler(seed=1),
+        samplers.CmaEsSampler(seed=1),
+        samplers.NSGAIISampler(population_size=2),  # which holds a lock
+        samplers.GridSampler({"x": list(range(9)), "y": list(range(9))}),
+    ],
+)
+def test_a_sampler_object_follows_the_seed_of_its_repeat(sampler):
+    first, again, other = (points(shared(sampler, 6, workers=2, seed=s)) for s in (0, 0, 1))
+    assert first == again
+    assert first[1:] != other[1:]
+    assert first[-1] != other[-1]
 
 
 def test_workers_share_one_sobol_sequence():

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import special
 
-from windtune.sampler._failures import FailureModel
 from windtune.sampler._gp import GaussianProcess, log_expected_improvement
 from windtune.sampler._history import History
-from windtune.sampler._ranking import COMPLETE, FAILED
+from windtune.sampler._outcome import COMPLETE, FAILED
 from windtune.sampler._space import Array
 from windtune.sampler._targets import targets
 
@@ -17,7 +16,41 @@ _MAX_IN_FLIGHT = 64
 _BOWL = 0.25  # people put a range around the values that they expect to be good
 # The prior deviations of the bowl's depth and of each parameter's slope, which the trials then
 # determine. With a fixed bowl, the search is slow to reach an optimum that lies on the bounds.
-_BOWL_DEVIATION, _SLOPE_DEVIATION = 0.7, 1.0
+_BOWL_DEVIATION = 0.7
+_SLOPE_DEVIATION = 1.0
+# The prior of the noise, which stands for stray failures: a median variance of 0.37, as when a
+# tenth of all trials fail at random, and a width that allows from almost none to a half.
+_LOG_NOISE = -1.0, 1.0
+# The standard deviations by which a place must look failing before a failure there counts as a bad
+# result. With less, two stray failures side by side can keep the search from the optimum for good.
+_EVIDENCE = 2.0
+
+
+class FailureModel:
+    """Tells failures that the settings cause from stray ones, such as a lost connection.
+
+    It is a Gaussian process that is above 0 where trials fail, and below 0 where they succeed.
+    A failure among successes is explained as noise. Several failures close together are not.
+
+    Args:
+        x: The finished trials' points.
+        failed: Which of them failed.
+        categorical: The axes that have no order.
+
+    Attributes:
+        stray: Which trials failed in a place that does not seem to be the cause.
+    """
+
+    def __init__(self, x: Array, failed: Array, categorical: Array) -> None:
+        labels = np.where(failed, 1.0, -1.0)
+        self._model = GaussianProcess(x, labels, categorical, log_noise=_LOG_NOISE)
+        mean, deviation = self._model.predict(x)
+        self.stray = failed & (mean < _EVIDENCE * deviation)
+
+    def log_chance_of_success(self, x: Array) -> Array:
+        """For each row, the log of the chance that it lies outside the failing regions."""
+        mean, deviation = self._model.predict(x)
+        return special.log_ndtr(-mean / deviation)
 
 
 class Acquisition:
@@ -32,16 +65,20 @@ class Acquisition:
     """
 
     def __init__(self, past: History, rng: np.random.Generator) -> None:
-        self._space, rows = past.space, _modelled_rows(past, rng)
+        self._space = past.space
+        rows = _modelled_rows(past, rng)
         x = past.space.snap(past.x[rows])
-        failed, self._failures = past.status[rows] == FAILED, None
+        failed = past.status[rows] == FAILED
+        self._failures = None
         if failed.any() and not failed.all():
             self._failures = FailureModel(x, failed, past.space.categorical)
-            rows, x = rows[~self._failures.stray], x[~self._failures.stray]
+            rows = rows[~self._failures.stray]
+            x = x[~self._failures.stray]
         residuals = targets(past, rows, rng) - self._prior_mean(x)
         self._model = GaussianProcess(x, residuals, past.space.categorical, trends=self._trends)
         self._constraints = _constraint_models(past, rows)
-        believed, violation = self._predict(x)[0], past.violation[rows]
+        believed, _ = self._predict(x)
+        violation = past.violation[rows]
         self.leaders = x[np.lexsort((believed, violation))]
         # The lowest value seen may be luck, so the model's own estimate is the one to beat.
         self._best = believed[violation == 0].min(initial=np.inf)
@@ -89,7 +126,8 @@ def _modelled_rows(past: History, rng: np.random.Generator) -> Array:
         return rows
     centre = past.best
     if past.values.shape[1] > 1:
-        centre = past.x[rng.choice(rows[past.cost[rows] < past.cost[rows[0]] // 1 + 1])]
+        depth = np.floor(past.cost[rows])  # the number of each one's front
+        centre = past.x[rng.choice(rows[depth == depth[0]])]
     nearest = np.argsort(((past.x[rows] - centre) ** 2).sum(axis=1), kind="stable")
     return rows[nearest[:_MAX_TRIALS]]
 
@@ -102,7 +140,8 @@ def _constraint_models(past: History, rows: Array) -> list[GaussianProcess]:
         known = np.array([name in own for own in reported]) | (past.status[rows] == COMPLETE)
         values = np.array([own.get(name, 0.0) for own in reported])[known]
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-        typical, largest = (np.median(sizes), sizes.max()) if len(sizes) else (1.0, 1.0)
+        typical = np.median(sizes) if len(sizes) else 1.0
+        largest = sizes.max() if len(sizes) else 1.0
         values = np.nan_to_num(values, nan=largest, posinf=largest, neginf=-largest)
         # A constraint that is 0 wherever it holds would look like a toss-up there.
         scaled = np.arcsinh(np.where(values == 0, -typical, values) / typical)

@@ -4,6 +4,7 @@ import copy
 import functools
 import importlib.util
 import inspect
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -28,6 +29,9 @@ Factory = Callable[..., BaseSampler]
 # Optuna imports these only after a study's first trials, and would fail then.
 _PACKAGES = {CmaEsSampler: "cmaes", GPSampler: "torch"}
 _SEEDS = 2**32  # Optuna's samplers take no larger seed
+_LOCKS: dict[type, Callable[[], Any]] = {
+    type(make()): make for make in (threading.Lock, threading.RLock)
+}
 
 
 class StudyPlan(NamedTuple):
@@ -72,9 +76,8 @@ def from_factory(
     if isinstance(sampler, MetaheuristicSampler | GridSampler | SeededByTrial):
         return sampler
     if type(sampler) in (TPESampler, RandomSampler) and make.takes_seed:
-        return SeededByTrial(
-            make, plan.seed
-        )  # they keep no state, so any worker can draw any trial
+        # They keep no state, so any worker can draw any trial.
+        return SeededByTrial(make, plan.seed)
     return SeededByWorker(make, plan.seed)
 
 
@@ -88,7 +91,9 @@ class _Maker:
         plan: StudyPlan,
         options: Mapping[str, Any],
     ) -> None:
-        self._label, self._factory, self._plan = label, factory, plan
+        self._label = label
+        self._factory = factory
+        self._plan = plan
         names, takes_others = parameters_of(factory)
         self.takes_seed = "seed" in names or takes_others
         # With only **options to go by, n_trials is left out: Optuna's samplers would refuse it.
@@ -97,16 +102,19 @@ class _Maker:
             self._options["n_trials"] = plan.n_trials
 
     def __call__(self, seed: int | None) -> BaseSampler:
+        if seed is not None:
+            seed %= _SEEDS
         if isinstance(self._factory, BaseSampler):
-            sampler = copy.deepcopy(self._factory)
+            sampler = _copied(self._factory)
         elif self.takes_seed:
-            sampler = self._factory(seed=None if seed is None else seed % _SEEDS, **self._options)
+            sampler = self._factory(seed=seed, **self._options)
         else:
             sampler = self._factory(**self._options)
         if not isinstance(sampler, BaseSampler):
             raise InputError(f"{self._label} must give an Optuna sampler, but gave {sampler!r}.")
         if not self.takes_seed:
             sampler.reseed_rng()
+            _optuna_samplers.reseed(_parts(sampler), seed, self._plan.seed)
         for part in _parts(sampler):
             self._adapt(part)
         return sampler
@@ -117,14 +125,18 @@ class _Maker:
                 raise InputError(
                     f"The sampler {self._label} needs the package {package}: pip install {package}"
                 )
-        if isinstance(sampler, CmaEsSampler):
-            _optuna_samplers.replay_instead_of_unpickling(sampler)
-        elif isinstance(sampler, QMCSampler):
-            _optuna_samplers.share_sequence(sampler, self._plan.seed)
-        elif isinstance(sampler, MetaheuristicSampler):
+        _optuna_samplers.adapt(sampler, self._plan.seed)
+        if isinstance(sampler, MetaheuristicSampler):
             sampler._study_seconds = self._plan.seconds
             if self._plan.seed is not None:
                 sampler._seed = np.random.SeedSequence(self._plan.seed).entropy
+
+
+def _copied(sampler: BaseSampler) -> BaseSampler:
+    """A deep copy, with locks of its own. Python refuses to copy those of Optuna's samplers."""
+    held = [value for part in _parts(sampler) for value in vars(part).values()]
+    new_locks = {id(value): _LOCKS[type(value)]() for value in held if type(value) in _LOCKS}
+    return copy.deepcopy(sampler, memo=new_locks)
 
 
 def _parts(sampler: BaseSampler) -> Iterator[BaseSampler]:

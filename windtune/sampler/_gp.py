@@ -60,9 +60,13 @@ class GaussianProcess:
         trends: Callable[[Array], Array] = _no_trends,
         log_noise: tuple[float, float] = _LOG_NOISE,
     ) -> None:
-        self._x, self._y, self._categorical, self._trends = x, y, categorical, trends
+        self._x = x
+        self._y = y
+        self._categorical = categorical
+        self._trends = trends
         self._trend_covariance = trends(x) @ trends(x).T
-        size, gaps = x.shape[1], x[:, None] - x
+        size = x.shape[1]
+        gaps = x[:, None] - x
         squares = np.where(categorical, gaps != 0, gaps * gaps).reshape(-1, size)
         covered = np.maximum(np.ptp(x, axis=0), 1e-6)
         lengths = np.where(categorical, _CATEGORY_LENGTH, _LENGTH * covered) * np.sqrt(size)
@@ -87,7 +91,8 @@ class GaussianProcess:
 
     def _loss(self, z: Array, squares: Array) -> tuple[float, Array]:
         """The negative log posterior of `_hyperparameters`, and its gradient."""
-        n, (weights, signal, noise) = len(self._y), self._hyperparameters(z)
+        n = len(self._y)
+        weights, signal, noise = self._hyperparameters(z)
         correlation, slope = _matern((squares @ weights).reshape(n, n))
         root = _inverse_root(signal * correlation + self._trend_covariance + noise * np.eye(n))
         inverse = root.T @ root
@@ -103,7 +108,8 @@ class GaussianProcess:
     def _covariance(self, x: Array) -> Array:
         """Between ``x`` and the known points."""
         scale = np.sqrt(self._weights) * ~self._categorical
-        p, q = (x - self._x[0]) * scale, (self._x - self._x[0]) * scale
+        p = (x - self._x[0]) * scale
+        q = (self._x - self._x[0]) * scale
         squared = (p * p).sum(axis=1)[:, None] + (q * q).sum(axis=1) - 2 * p @ q.T
         for axis in np.flatnonzero(self._categorical):
             squared += self._weights[axis] * (x[:, axis, None] != self._x[:, axis])

@@ -11,12 +11,12 @@ from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial
 
 from windtune.errors import InputError
-from windtune.sampler._outcome import Outcome, outcome_of
-from windtune.sampler._ranking import COMPLETE, FAILED, RUNNING, WAITING, costs
+from windtune.sampler._outcome import COMPLETE, FAILED, RUNNING, WAITING, Outcome, costs, outcome_of
 from windtune.sampler._space import Array, Space
 from windtune.sampler._study import read_record
 
-_FACTS = 4  # the table's columns before the coordinates: turn, status, last step and violation
+_FACTS = 4  # the table's columns before the coordinates, which are these:
+_TURN, _STATUS, _LAST_STEP, _VIOLATION = range(_FACTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +106,8 @@ class Reader:
     """
 
     def __init__(self, signs: Sequence[int], also_minimize: Sequence[str]) -> None:
-        self._signs, self._also_minimize = signs, also_minimize
+        self._signs = signs
+        self._also_minimize = also_minimize
         self._latest: dict[str, tuple[int, BaseDistribution]] = {}
         self._lost: set[int] = set()
         self._use(Space({}))
@@ -141,7 +142,8 @@ class Reader:
 
     def _parse(self, trial: FrozenTrial) -> tuple[Array, Array]:
         """The trial's coordinates and its internal values."""
-        space, proposal = self._space, read_record(trial).get("x", {})
+        space = self._space
+        proposal = read_record(trial).get("x", {})
         coming = {} if trial.state.is_finished() else trial.system_attrs.get("fixed_params", {})
         values = space.row({**coming, **trial.params})
         x = space.encode(values)
@@ -157,7 +159,8 @@ class Reader:
             self._values = np.resize(self._values, (2 * len(trials), self._values.shape[1]))
             self._table = np.resize(self._table, (2 * len(trials), self._table.shape[1]))
         for trial in news:
-            record, (x, values) = read_record(trial), self._parse(trial)
+            record = read_record(trial)
+            x, values = self._parse(trial)
             outcome = outcome_of(trial, self._signs, self._also_minimize)
             self._outcomes[trial.number] = outcome
             self._values[trial.number] = outcome.values or 0.0
@@ -168,8 +171,12 @@ class Reader:
                 max(outcome.curve, default=-1),
                 outcome.violation,
             )
-            self._table[trial.number], self._records[trial.number] = [*facts, *x, *values], record
-            (self._open.add if status >= RUNNING else self._open.discard)(trial.number)
+            self._table[trial.number] = [*facts, *x, *values]
+            self._records[trial.number] = record
+            if status >= RUNNING:
+                self._open.add(trial.number)
+            else:
+                self._open.discard(trial.number)
             if status < FAILED:
                 self._tried.add(values)
             elif status == FAILED:
@@ -183,23 +190,24 @@ class Reader:
         if distributions != self._space.distributions:
             self._use(Space(distributions))
         self._update(trials)
-        seen = self._table[: len(trials), 1] != WAITING
+        seen = self._table[: len(trials), _STATUS] != WAITING
         seen[[own, *self._lost]] = False
         number = np.flatnonzero(seen)
         table = self._table[number]
-        turn, status = table[:, :2].T.astype(int)
+        turn = table[:, _TURN].astype(int)
+        status = table[:, _STATUS].astype(int)
         x = table[:, _FACTS : _FACTS + len(self._space)]
         values = self._filled(self._values[number], status)
-        step = np.where(status == COMPLETE, np.inf, table[:, 2])
+        step = np.where(status == COMPLETE, np.inf, table[:, _LAST_STEP])
         return History(
             space=self._space,
             number=number,
             turn=np.where(turn < 0, number - np.searchsorted(sorted(self._lost), number), turn),
             x=np.where(np.isnan(x), 0.5, x),
             status=status,
-            cost=costs(status, values, step, table[:, 3]),
+            cost=costs(status, values, step, table[:, _VIOLATION]),
             values=values,
-            violation=table[:, 3],
+            violation=table[:, _VIOLATION],
             outcomes=list(itertools.compress(self._outcomes, seen.tolist())),
             records=list(itertools.compress(self._records, seen.tolist())),
         )

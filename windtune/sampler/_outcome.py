@@ -1,13 +1,18 @@
-"""How a trial ended, in the terms that the samplers use."""
+"""How a trial ended, and one order for trials that ended in different ways."""
 
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import NamedTuple
 
+import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
-from windtune.sampler._ranking import COMPLETE, FAILED, PRUNED, RUNNING, WAITING
+from windtune.sampler._space import Array
+from windtune.sampler.pareto import pareto_costs
+
+COMPLETE, PRUNED, FAILED, RUNNING, WAITING = range(5)
+_WIDEST_MARGIN = 1e300  # so that a finished trial never costs infinity
 
 
 class Outcome(NamedTuple):
@@ -39,9 +44,12 @@ def outcome_of(trial: FrozenTrial, signs: Sequence[int], also_minimize: Sequence
     seconds = _seconds(trial)
     curve = {step: signs[0] * value for step, value in trial.intermediate_values.items()}
     if trial.state == TrialState.COMPLETE:
-        status, values = COMPLETE, [s * v for s, v in zip(signs, trial.values, strict=True)]
+        status = COMPLETE
+        values = [sign * value for sign, value in zip(signs, trial.values, strict=True)]
     elif trial.state == TrialState.PRUNED:
-        status, values = PRUNED, [curve[max(curve)] if curve else 0.0] * len(signs)
+        status = PRUNED
+        last_value = curve[max(curve)] if curve else 0.0
+        values = [last_value] * len(signs)
     else:
         return Outcome(FAILED, seconds=seconds)
     if not all(map(math.isfinite, values)):
@@ -59,5 +67,26 @@ def _seconds(trial: FrozenTrial) -> float:
 
 def _attribute(trial: FrozenTrial, name: str) -> float:
     metrics = trial.user_attrs.get("metrics")
-    value = trial.user_attrs.get(name, metrics.get(name) if isinstance(metrics, dict) else None)
+    metric = metrics.get(name) if isinstance(metrics, dict) else None
+    value = trial.user_attrs.get(name, metric)
     return float(value) if isinstance(value, Real) and math.isfinite(value) else math.nan
+
+
+def costs(status: Array, values: Array, step: Array, violation: Array) -> Array:
+    """A cost for each trial: feasible ones come first, then pruned, infeasible and failed ones.
+
+    With one objective, a feasible trial's cost is its value. Pruned trials are ordered by how far
+    they came and then by their last value, and infeasible ones by their violation (Deb, 2000).
+    """
+    feasible = (status == COMPLETE) & (violation == 0)
+    cost = np.full(len(status), np.inf)
+    own = values[feasible, 0] if values.shape[1] == 1 else pareto_costs(values[feasible])
+    cost[feasible] = own
+    best = float(own.min()) if len(own) else 0.0
+    worst = float(own.max()) if len(own) else 0.0
+    margin = min(worst - best or abs(worst) or 1.0, _WIDEST_MARGIN)
+    rest = np.flatnonzero((status < FAILED) & ~feasible)
+    order = rest[np.lexsort((values[rest, 0], -step[rest], violation[rest]))]
+    cost[order] = worst + margin * np.arange(1, len(order) + 1) / (2 * len(order) + 2)
+    cost[status == FAILED] = worst + margin
+    return cost

@@ -23,12 +23,15 @@ def _bounds(distribution: Any) -> tuple[float, float, float, bool]:
 
 
 class Space:
+    """The parameters in the order of their names, with one axis for each."""
+
     def __init__(self, distributions: Mapping[str, BaseDistribution]) -> None:
         self.distributions = dict(sorted(distributions.items()))
         self.names = list(self.distributions)
         kinds = self.distributions.values()
         table = np.array([_bounds(kind) for kind in kinds], float).reshape(-1, 4)
-        self._low, self._high, self._step, self._log = *table.T[:3], table[:, 3] > 0
+        self._low, self._high, self._step, is_log = table.T
+        self._log = is_log > 0
         self.categorical = np.array([isinstance(k, CategoricalDistribution) for k in kinds], bool)
         self.discrete = self._step > 0
         self._start = self._warp(self._low - self._step / 2)

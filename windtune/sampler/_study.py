@@ -6,7 +6,6 @@ from optuna.study import Study
 from optuna.trial import FrozenTrial
 
 _RECORD = "windtune:move"
-_RECORD_VERSION = 1
 
 
 def identity(study: Study) -> tuple[Any, int, str]:
@@ -19,15 +18,15 @@ def all_trials(study: Study) -> list[FrozenTrial]:
 
 
 def read_record(trial: FrozenTrial) -> dict[str, Any]:
-    record = trial.system_attrs.get(_RECORD, {})
-    return record if record.get("version") == _RECORD_VERSION else {}
+    """What the sampler noted when it proposed this trial. It is empty for another's trial."""
+    return trial.system_attrs.get(_RECORD, {})
 
 
 def write_record(study: Study, trial: FrozenTrial, record: dict[str, Any]) -> None:
-    stamped = {"version": _RECORD_VERSION, **record}
-    study._storage.set_trial_system_attr(trial._trial_id, _RECORD, stamped)
+    study._storage.set_trial_system_attr(trial._trial_id, _RECORD, record)
 
 
 def label(study: Study, trial: FrozenTrial, **attributes: Any) -> None:
+    """Set user attributes, which the dashboard and the report show."""
     for key, value in attributes.items():
         study._storage.set_trial_user_attr(trial._trial_id, key, value)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from windtune.sampler._history import History
-from windtune.sampler._ranking import COMPLETE, PRUNED
+from windtune.sampler._outcome import COMPLETE, PRUNED
 from windtune.sampler._space import Array
 
 _LOG_OFFSET = 0.35  # the quantile of the gaps to the best, below which the scale is nearly linear
+_HEADROOM = 4  # values are divided by it, so that no gap between two of them overflows
 _SUM_WEIGHT = 0.05  # ParEGO's: of two points that tie in their worst objective, the better wins
 
 
@@ -18,16 +19,21 @@ def targets(past: History, rows: Array, rng: np.random.Generator) -> Array:
     """
     if not (past.status[rows] == COMPLETE).any():
         return _standardised(past.cost[rows])
-    columns = np.array([_warped(column) for column in _final_values(past, rows).T])
+    values = final_values(past, rows) / _HEADROOM
+    columns = np.array([_warped(column) for column in values.T])
     if len(columns) == 1:
         return _standardised(columns[0])
     weighted = rng.dirichlet(np.ones(len(columns)))[:, None] * columns
     return _standardised(weighted.max(axis=0) + _SUM_WEIGHT * weighted.sum(axis=0))
 
 
-def _final_values(past: History, rows: Array) -> Array:
-    """A pruned trial's value is read from its curve. Without one, it is worse than any other."""
-    values, status = past.values[rows] / 4, past.status[rows]  # so that no gap overflows
+def final_values(past: History, rows: Array) -> Array:
+    """The values of the finished trials in ``rows``, of which at least one is complete.
+
+    A pruned trial's value is read from its curve. Without one, it is worse than any other.
+    """
+    values = past.values[rows] / _HEADROOM
+    status = past.status[rows]
     complete = values[status == COMPLETE]
     margin = np.ptp(complete, axis=0)
     margin = np.where(margin > 0, margin, np.maximum(np.abs(complete[0]), 1.0))
@@ -36,12 +42,14 @@ def _final_values(past: History, rows: Array) -> Array:
     for place in np.flatnonzero(status == PRUNED):
         curve = past.outcomes[rows[place]].curve
         step = max(curve, default=-1)
-        still_to_come = complete[:, 0] - np.array([peer.get(step, np.nan) for peer in peers]) / 4
+        peers_then = np.array([peer.get(step, np.nan) for peer in peers]) / _HEADROOM
+        still_to_come = complete[:, 0] - peers_then
         if np.isfinite(still_to_come).any():
-            guess = curve[step] / 4 + np.median(still_to_come[np.isfinite(still_to_come)])
+            guess = curve[step] / _HEADROOM + np.median(still_to_come[np.isfinite(still_to_come)])
             values[place] = np.median(complete, axis=0)  # the pruner judged it no better than that
             values[place, 0] = max(guess, values[place, 0])
-    return values
+    largest = np.finfo(float).max / _HEADROOM
+    return _HEADROOM * np.clip(values, -largest, largest)
 
 
 def _warped(values: Array) -> Array:

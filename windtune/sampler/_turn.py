@@ -1,19 +1,20 @@
 """What a metaheuristic's update rule is told of a trial, and what it answers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from windtune.sampler._history import History
-from windtune.sampler._ranking import FAILED
+from windtune.sampler._outcome import FAILED
 from windtune.sampler._space import Array
 
 
 class Member(NamedTuple):
     """One member of a population, such as a particle or a wolf. `Turn.member` returns it.
 
-    Each field has one coordinate for each parameter. Points lie in the unit cube.
+    Points and steps have one coordinate for each parameter. Points lie in the unit cube.
 
     >>> class Drifter(MetaheuristicSampler):
     ...     def move(self, history, turn, rng):
@@ -27,6 +28,12 @@ class Member(NamedTuple):
     """Its last step."""
     best: Array
     """The best point that it has visited."""
+    cost: float
+    """The cost of its latest finished trial, as in `History`. It is infinite if there is none."""
+    best_cost: float
+    """The cost at ``best``."""
+    rank: int
+    """Its place in the population by ``cost``, from 0 for the best."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,19 +72,39 @@ class Turn:
 
         A member that has no trial yet starts at rest at the best point.
         """
-        slots = np.where(
-            history.turn < self.first, history.turn, (history.turn - self.first) % self.later
-        )
-        own = slots == self.slot
-        path = history.x[own] if own.any() else history.best[None]
-        scored = history.ranked(own & (history.status < FAILED))
-        return Member(
-            x=path[-1],
-            velocity=path[-1] - path[-2:][0],
-            best=history.x[scored[0]] if len(scored) else history.best,
-        )
+        return self._members(history, [self.slot])[0]
+
+    def population(self, history: History) -> list[Member]:
+        """All the members of this generation, in the order of their slots."""
+        return self._members(history, range(self.later))
+
+    def _members(self, history: History, wanted: Iterable[int]) -> list[Member]:
+        later_slots = (history.turn - self.first) % self.later
+        slots = np.where(history.turn < self.first, history.turn, later_slots)
+        costs = np.full(self.later, np.inf)
+        for row in np.flatnonzero(history.finished & (slots < self.later)):
+            costs[slots[row]] = history.cost[row]
+        ranks = np.argsort(np.argsort(costs, kind="stable"))
+        members = []
+        for slot in wanted:
+            own = slots == slot
+            path = history.x[own] if own.any() else history.best[None]
+            before = path[-2] if len(path) > 1 else path[-1]
+            scored = history.ranked(own & (history.status < FAILED))
+            best = scored[0] if len(scored) else np.argmin(history.cost)
+            member = Member(
+                x=path[-1],
+                velocity=path[-1] - before,
+                best=history.x[best],
+                cost=float(costs[slot]),
+                best_cost=float(history.cost[best]),
+                rank=int(ranks[slot]),
+            )
+            members.append(member)
+        return members
 
     def generations(self, turns: Any) -> Any:
+        """The generation of each of these turns."""
         return np.where(turns < self.first, 0, 1 + (turns - self.first) // self.later)
 
 

@@ -27,7 +27,8 @@ class WarmStarted(BaseSampler):
     def __init__(self, sampler: BaseSampler, settings: Sequence[Mapping[str, Any]]) -> None:
         if not isinstance(settings, Sequence) or not all(isinstance(s, Mapping) for s in settings):
             raise InputError("warm_start must be a list of settings, such as [study.best_params].")
-        self._sampler, self._settings = sampler, [dict(params) for params in settings]
+        self._sampler = sampler
+        self._settings = [dict(params) for params in settings]
 
     def _settings_of(self, study: Study, trial: FrozenTrial) -> Mapping[str, Any]:
         """The settings go in order to the trials that were not enqueued."""
@@ -61,7 +62,7 @@ class WarmStarted(BaseSampler):
     ) -> Any:
         settings = self._settings_of(study, trial)
         if param_name in settings and _can_take(param_distribution, settings[param_name]):
-            if "role" not in trial.user_attrs:
+            if trial.user_attrs.get("role") != _ROLE:
                 _study.label(study, trial, generation=0, role=_ROLE)
             return _nearest(param_distribution, settings[param_name])
         return self._sampler.sample_independent(study, trial, param_name, param_distribution)
@@ -89,6 +90,7 @@ def _can_take(distribution: BaseDistribution, value: Any) -> bool:
 def _nearest(distribution: Any, value: Any) -> Any:
     if isinstance(distribution, CategoricalDistribution):
         return distribution.choices[distribution.choices.index(value)]
-    low, high, step = distribution.low, distribution.high, distribution.step
+    low = distribution.low
+    step = distribution.step
     on_grid = low + round((value - low) / step) * step if step else value
-    return distribution.to_external_repr(float(min(max(on_grid, low), high)))
+    return distribution.to_external_repr(float(min(max(on_grid, low), distribution.high)))

@@ -17,8 +17,8 @@ from optuna.trial import FrozenTrial
 from windtune.errors import InputError
 from windtune.sampler import _study
 from windtune.sampler._history import History, Reader
-from windtune.sampler._options import check
-from windtune.sampler._ranking import FAILED
+from windtune.sampler._options import check, check_size
+from windtune.sampler._outcome import FAILED
 from windtune.sampler._space import Array, Space, reflect
 from windtune.sampler._turn import Moves, Turn
 
@@ -74,11 +74,6 @@ class MetaheuristicSampler(BaseSampler):
 
     _name: ClassVar[str] = "metaheuristic"
     _several_objectives: ClassVar[bool] = False
-    # Defaults for a sampler that release 1.0 pickled.
-    _as_published = False
-    _study_seconds: float | None = None
-    _population_size: int | None = None
-    _also_minimize: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -92,11 +87,12 @@ class MetaheuristicSampler(BaseSampler):
     ) -> None:
         if not (self._overrides("move") or self._overrides("_moves")):
             raise TypeError(f"{type(self).__name__} must define move(self, history, turn, rng).")
-        if population_size is not None:
-            self._population_size = check("population_size", population_size, 2, whole=True)
+        self._population_size: int | None = check_size("population_size", population_size, 2)
         self._n_trials = check("n_trials", n_trials, 1, whole=True)
         self._seed = np.random.SeedSequence(check("seed", seed, 0, whole=True)).entropy
-        self._guided, self._as_published = guided, as_published
+        self._study_seconds: float | None = None  # which `create_sampler` sets
+        self._guided = guided
+        self._as_published = as_published
         if isinstance(also_minimize, str):
             raise InputError(f"also_minimize must be a list of names, not {also_minimize!r}.")
         self._also_minimize = tuple(also_minimize)
@@ -113,7 +109,8 @@ class MetaheuristicSampler(BaseSampler):
                 costs, lower being better in either direction. ``history.best`` is the best point,
                 and ``history.ranked()`` gives the rows of finished trials, best first.
             turn: This trial's ``generation`` and ``slot``, and the ``progress`` of the budget from
-                0 to 1. ``turn.member(history)`` is the `Member` whose turn it is.
+                0 to 1. ``turn.member(history)`` is the `Member` whose turn it is, and
+                ``turn.population(history)`` lists them all.
             rng: The source of all randomness. It is seeded for this trial.
 
         Returns:
@@ -127,11 +124,25 @@ class MetaheuristicSampler(BaseSampler):
         By default both are ``population_size``. An algorithm with one current point, such as
         simulated annealing, has later generations of 1.
         """
-        return self._sizes(n_trials)
-
-    def _sizes(self, budget: int) -> tuple[int, int]:
-        size = self._population_size or default_population(budget)
+        size = self._population_size or default_population(n_trials)
         return size, size
+
+    def first_generation(self, size: int, rng: np.random.Generator) -> Array:
+        """One parameter's coordinates in the first generation. By default, a Latin hypercube's.
+
+        It is asked about each parameter in turn, since the first trials start before the study's
+        parameters are known. Chaotic maps and opposition-based starts work in that way.
+
+        Args:
+            size: The number of trials in the first generation.
+            rng: The source of all randomness. It is seeded for this parameter, alike in all trials.
+
+        Returns:
+            One coordinate from 0 to 1 for each of those trials. Coordinates outside are clipped.
+        """
+        if self._as_published:
+            return rng.random(size)
+        return (rng.permutation(size) + rng.random(size)) / size
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
         """In place of `move`: ``count`` independent draws at once, with a role and notes."""
@@ -145,13 +156,8 @@ class MetaheuristicSampler(BaseSampler):
         if not self._overrides("move"):
             return self._moves(past, turn, rng, count)
         past.x.flags.writeable = False  # a change in place would leak into the next draw
-        points = [np.asarray(self.move(past, turn, rng), dtype=float) for _ in range(count)]
-        for point in points:
-            if point.shape != (len(past.space),) or np.isnan(point).any():
-                raise InputError(
-                    f"{type(self).__name__}.move must return one number for each of the "
-                    f"{len(past.space)} parameters, and no NaN, but it returned {point!r}."
-                )
+        size = len(past.space)
+        points = [self._checked("move", self.move(past, turn, rng), size) for _ in range(count)]
         return Moves(x=np.array(points), role="move")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -173,12 +179,14 @@ class MetaheuristicSampler(BaseSampler):
         return self._cache[1]
 
     def _history(self, study: Study, trial: FrozenTrial) -> History:
-        reader, trials = self._reader(study), _study.all_trials(study)
+        reader = self._reader(study)
+        trials = _study.all_trials(study)
         return reader.read(trials, reader.scan(trials), trial.number)
 
     def _turn(self, study: Study, trial: FrozenTrial, past: History) -> Turn:
         index = self._reader(study).turn_of(trial)
-        progress, expected = index / self._n_trials, self._n_trials
+        progress = index / self._n_trials
+        expected = self._n_trials
         if self._study_seconds and past.seconds > 0:
             share = past.seconds / self._study_seconds
             progress = max(progress, share)
@@ -186,7 +194,12 @@ class MetaheuristicSampler(BaseSampler):
         own = (r for r in past.records if r.get("by") == self._name and not r.get("provisional"))
         budget = next((record["budget"] for record in own), expected)
         first, later = self.generation_sizes(budget)
-        generation, slot = divmod(index - first + later, later) if index >= first else (0, index)
+        if index < first:
+            generation = 0
+            slot = index
+        else:
+            generation = 1 + (index - first) // later
+            slot = (index - first) % later
         return Turn(
             index=index,
             generation=generation,
@@ -198,11 +211,25 @@ class MetaheuristicSampler(BaseSampler):
             fixed=past.space.encode(past.space.row(_fixed_params(trial))),
         )
 
-    def _opening(self, space: Space, index: int, size: int) -> Array:
-        """One of ``size`` points of a Latin hypercube, whose axes do not depend on each other."""
-        draw = np.random.Generator.random if self._as_published else _one_in_each_stretch
-        streams = (self._rng(1, zlib.crc32(name.encode()), index // size) for name in space.names)
-        return np.array([draw(rng, size)[index % size] for rng in streams])
+    def _initial_point(self, space: Space, index: int, size: int) -> Array:
+        """A point of the first generation. Past its ``size``, a further one is drawn."""
+        point = []
+        for name in space.names:
+            rng = self._rng(1, zlib.crc32(name.encode()), index // size)
+            coordinates = self._checked("first_generation", self.first_generation(size, rng), size)
+            point.append(coordinates[index % size])
+        return np.array(point)
+
+    def _checked(self, hook: str, returned: Any, size: int) -> Array:
+        """What a subclass's ``hook`` returned, if it is ``size`` numbers."""
+        numbers = np.asarray(returned, dtype=float)
+        if numbers.shape != (size,) or np.isnan(numbers).any():
+            items = "parameters" if hook == "move" else "trials"
+            raise InputError(
+                f"{type(self).__name__}.{hook} must return one number for each of the {size} "
+                f"{items}, and no NaN, but it returned {numbers!r}."
+            )
+        return numbers
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
@@ -214,9 +241,11 @@ class MetaheuristicSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         with LOCK:
-            reader, rng = self._reader(study), self._rng(0, trial.number)
+            reader = self._reader(study)
+            rng = self._rng(0, trial.number)
             for _ in range(_MAX_CLAIMS):
-                clock, trials = time.perf_counter(), _study.all_trials(study)
+                clock = time.perf_counter()
+                trials = _study.all_trials(study)
                 past = reader.read(trials, search_space, trial.number)
                 turn = self._turn(study, trial, past)
                 is_new = reader.novelty(trials, trial.number)
@@ -241,17 +270,22 @@ class MetaheuristicSampler(BaseSampler):
         """The trial's point, its role, and the notes to store with it."""
         space = past.space
         if turn.generation == 0 or not len(space) or not (past.status < FAILED).any():
-            moves = Moves(x=self._opening(space, turn.index, turn.first)[None], role="initial")
+            moves = Moves(
+                x=self._initial_point(space, turn.index, turn.first)[None], role="initial"
+            )
+        elif self._guided:
+            moves = self._draw(past, turn, rng, _GUIDED_MOVES)
         else:
-            count = _GUIDED_MOVES if self._guided else 1 if self._as_published else _PLAIN_MOVES
-            moves = self._draw(past, turn, rng, count)
-        offers, order = turn.held(moves.x), np.arange(len(moves.x))
+            moves = self._draw(past, turn, rng, 1 if self._as_published else _PLAIN_MOVES)
+        offers = turn.held(moves.x)
+        order = np.arange(len(offers))
         if self._guided and moves.role != "initial":
             from windtune.sampler._acquisition import Acquisition  # SciPy is slow to import
 
             order = np.argsort(-Acquisition(past, rng)(offers), kind="stable")
         row = next((row for row in order if is_new(offers[row])), order[0])
-        x, notes = offers[row], dict(moves.notes)
+        x = offers[row]
+        notes = dict(moves.notes)
         if moves.velocity is not None:
             notes["velocity"] = _named(space, moves.velocity[row])
         if len(space) and not self._as_published and not is_new(x):
@@ -270,10 +304,12 @@ class MetaheuristicSampler(BaseSampler):
         """A parameter that no trial had yet, or whose range differs from trial to trial."""
         with LOCK:
             index = self._reader(study).turn_of(trial)
-        x = _study.read_record(_study.all_trials(study)[trial.number]).get("x", {}).get(param_name)
+        record = _study.read_record(_study.all_trials(study)[trial.number])
+        x = record.get("x", {}).get(param_name)
         axis = Space({param_name: param_distribution})
         if x is None:
-            (x,) = self._opening(axis, index, self.generation_sizes(self._n_trials)[0])
+            first, _ = self.generation_sizes(self._n_trials)
+            (x,) = self._initial_point(axis, index, first)
         return axis.params(np.array([x]))[param_name]
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
@@ -281,10 +317,6 @@ class MetaheuristicSampler(BaseSampler):
             with LOCK:
                 turn = self._turn(study, trial, self._history(study, trial))
             _study.label(study, trial, generation=turn.generation, role="enqueued")
-
-
-def _one_in_each_stretch(rng: np.random.Generator, size: int) -> Array:
-    return (rng.permutation(size) + rng.random(size)) / size
 
 
 def _fixed_params(trial: FrozenTrial) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from windtune.sampler._history import History
-from windtune.sampler._options import check
+from windtune.sampler._options import check_size
 from windtune.sampler._space import Array, Space
 from windtune.sampler._turn import Moves, Turn
 from windtune.sampler.base import MetaheuristicSampler
@@ -13,8 +13,11 @@ from windtune.sampler.base import MetaheuristicSampler
 _STARTUP_TRIALS = 7  # the priors let the model lead this early, even with 20 parameters
 # The search for the most promising point. Five refinements ended with less regret than two.
 _LEADERS = 5
-_FIRST_OFFERS, _LATER_OFFERS, _REFINEMENTS = 300, 120, 5
-_SHORTEST_STEP, _LONGEST_STEP = 0.003, 0.5  # from a last polish to half of a range
+_FIRST_OFFERS = 300
+_LATER_OFFERS = 120
+_REFINEMENTS = 5
+_SHORTEST_STEP = 0.003  # a last polish
+_LONGEST_STEP = 0.5  # half of a range
 _DISCRETE_STEP = 0.2  # a much shorter one would seldom change an integer or a choice
 
 
@@ -53,10 +56,10 @@ class BayesianSampler(MetaheuristicSampler):
         also_minimize: Sequence[str] = (),
     ) -> None:
         super().__init__(n_trials=n_trials, seed=seed, guided=False, also_minimize=also_minimize)
-        self._n_startup_trials = check("n_startup_trials", n_startup_trials, 1, whole=True)
+        self._n_startup_trials = check_size("n_startup_trials", n_startup_trials, 1)
 
-    def _sizes(self, budget: int) -> tuple[int, int]:
-        return self._n_startup_trials or int(np.clip(budget // 3, 3, _STARTUP_TRIALS)), 1
+    def generation_sizes(self, n_trials: int) -> tuple[int, int]:
+        return self._n_startup_trials or int(np.clip(n_trials // 3, 3, _STARTUP_TRIALS)), 1
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
         """Many points, the most promising first."""
@@ -68,7 +71,8 @@ class BayesianSampler(MetaheuristicSampler):
         for _ in range(_REFINEMENTS):
             centres = offers[np.argsort(-scores, kind="stable")[:_LEADERS]]
             more = turn.held(_variations(past.space, centres, rng, _LATER_OFFERS))
-            offers, scores = np.vstack([offers, more]), np.append(scores, promise(more))
+            offers = np.vstack([offers, more])
+            scores = np.append(scores, promise(more))
         return Moves(x=offers[np.argsort(-scores, kind="stable")], role="surrogate")
 
 

@@ -44,7 +44,8 @@ def check_sampler(sampler: str | Callable[..., BaseSampler], **options: Any) -> 
     """
     make = functools.partial(create_sampler, sampler, n_trials=_TRIALS, seed=0, **options)
     make()
-    failures, errors = [], []
+    failures = []
+    errors = []
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
@@ -76,7 +77,8 @@ class _JsonLog(BaseJournalBackend):
 
 
 def _bowl(trial: Trial) -> float:
-    x, y = trial.suggest_float("x", -10, 10), trial.suggest_float("y", -10, 10)
+    x = trial.suggest_float("x", -10, 10)
+    y = trial.suggest_float("y", -10, 10)
     return (x - 4) ** 2 + (y + 3) ** 2
 
 

@@ -2,18 +2,12 @@
 
 import numpy as np
 
-from windtune.errors import InputError
 from windtune.sampler._history import History
-from windtune.sampler._ranking import FAILED
+from windtune.sampler._options import check, check_pair, check_size
+from windtune.sampler._outcome import FAILED
 from windtune.sampler._space import Array, reflect
-from windtune.sampler.base import (
-    MetaheuristicSampler,
-    Moves,
-    Turn,
-    check,
-    default_population,
-    shrinking,
-)
+from windtune.sampler._turn import Moves, Turn
+from windtune.sampler.base import MetaheuristicSampler, default_population, shrinking
 
 _EPSILON = np.finfo(float).eps
 
@@ -93,26 +87,22 @@ class FireworksSampler(MetaheuristicSampler):
             population_size = 5 if population_size is None else population_size
             n_sparks = 20 if n_sparks is None else n_sparks
             n_gaussian_sparks = 5 if n_gaussian_sparks is None else n_gaussian_sparks
-        self._population_size = check("population_size", population_size, 2, whole=True)
-        self._n_sparks = check("n_sparks", n_sparks, 1, whole=True)
-        self._n_gaussian = check("n_gaussian_sparks", n_gaussian_sparks, 0, whole=True)
+        self._population_size = check_size("population_size", population_size, 2)
+        self._n_sparks = check_size("n_sparks", n_sparks, 1)
+        self._n_gaussian = check_size("n_gaussian_sparks", n_gaussian_sparks, 0)
         self._amplitude = check("amplitude", amplitude, 1e-9)
-        if not isinstance(spark_bounds, list | tuple) or len(spark_bounds) != 2:
-            raise InputError(f"spark_bounds must be a pair (a, b), not {spark_bounds!r}.")
-        self._a = check("spark_bounds", spark_bounds[0], 0, 1)
-        self._b = check("spark_bounds", spark_bounds[1], self._a, 1)
+        self._a, b = check_pair("spark_bounds", spark_bounds, 1)
+        self._b = check("spark_bounds", b, self._a, 1)
 
-    def _sizes(self, budget: int) -> tuple[int, int]:
-        size = default_population(budget)
+    def generation_sizes(self, n_trials: int) -> tuple[int, int]:
+        size = default_population(n_trials)
         sparks = self._n_sparks or max(size * 2 // 3, 3)
-        return self._population_size or size, sparks + self._gaussian_sparks(budget)
+        return self._population_size or size, sparks + self._gaussian_sparks(n_trials)
 
     def _gaussian_sparks(self, budget: int) -> int:
-        return (
-            max(default_population(budget) // 5, 1)
-            if self._n_gaussian is None
-            else self._n_gaussian
-        )
+        if self._n_gaussian is None:
+            return max(default_population(budget) // 5, 1)
+        return self._n_gaussian
 
     def _fireworks(self, past: History, turn: Turn) -> Array:
         """This generation's fireworks: the best point, and others by distance roulette."""
@@ -128,18 +118,21 @@ class FireworksSampler(MetaheuristicSampler):
             return past.ranked(chosen)
         # Slow trials are not waited for: the latest results stand in for the last generation.
         pool = fireworks_of(turn.generation - 1)
-        pool[np.flatnonzero(usable)[-(turn.first if turn.generation == 1 else turn.later) :]] = True
+        last_size = turn.first if turn.generation == 1 else turn.later
+        pool[np.flatnonzero(usable)[-last_size:]] = True
         pool[np.argmin(past.cost)] = True
         rows = past.ranked(pool)
         size = min(self._population_size or min(max(turn.first // 2, 2), 5), len(rows))
         if size == 1:
             return rows
         odds = selection_probabilities(past.x[rows])[1:]
-        others = self._rng(2, turn.generation).choice(rows[1:], size - 1, False, odds / odds.sum())
+        rng = self._rng(2, turn.generation)
+        others = rng.choice(rows[1:], size - 1, replace=False, p=odds / odds.sum())
         return past.ranked(np.isin(np.arange(len(pool)), [rows[0], *others]))
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
-        rows, space = self._fireworks(past, turn), past.space
+        rows = self._fireworks(past, turn)
+        space = past.space
         m = turn.later - self._gaussian_sparks(turn.budget)
         # Each spark moves a random number of its coordinates, and at least one.
         draws = rng.random((count, len(space)))
@@ -159,8 +152,10 @@ class FireworksSampler(MetaheuristicSampler):
         else:
             origin = space.origin if self._as_published else past.best
             sources = rows if self._as_published or len(rows) == 1 else rows[1:]
-            start, g = past.x[rng.choice(sources, count)], rng.normal(1, 1, (count, 1))
-            x, role = origin + gaussian_spark(start - origin, g, chosen), "gaussian spark"
+            start = past.x[rng.choice(sources, count)]
+            g = rng.normal(1, 1, (count, 1))
+            x = origin + gaussian_spark(start - origin, g, chosen)
+            role = "gaussian spark"
         wrapped = np.where((x < 0) | (x > 1), np.abs(x - space.origin) % 1, x)  # Tan and Zhu
         return Moves(
             x=wrapped if self._as_published else reflect(x),

@@ -5,16 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from windtune.sampler._history import History
-from windtune.sampler._ranking import FAILED
+from windtune.sampler._options import check, check_size
+from windtune.sampler._outcome import FAILED
 from windtune.sampler._space import Array, reflect
-from windtune.sampler.base import (
-    MetaheuristicSampler,
-    Moves,
-    Turn,
-    check,
-    default_population,
-    shrinking,
-)
+from windtune.sampler._turn import Moves, Turn
+from windtune.sampler.base import MetaheuristicSampler, default_population, shrinking
 
 _PUBLISHED_POPULATION = 10
 _PUBLISHED_STEP = 0.1  # Du says only that mutations are small, and has no schedule
@@ -82,13 +77,13 @@ class GeneticSampler(MetaheuristicSampler):
         if as_published:
             population_size = _PUBLISHED_POPULATION if population_size is None else population_size
             mutation_step = _PUBLISHED_STEP if mutation_step is None else mutation_step
-        self._n_parents = check("n_parents", n_parents, 2, whole=True)
-        self._population_size = check("population_size", population_size, n_parents + 1, whole=True)
+        self._n_parents = check_size("n_parents", n_parents, 2)
+        self._population_size = check_size("population_size", population_size, n_parents + 1)
         self._mutation_rate = check("mutation_rate", mutation_rate, 0, 1)
         self._mutation_step = check("mutation_step", mutation_step, 1e-9, 10)
 
-    def _sizes(self, budget: int) -> tuple[int, int]:
-        size = self._population_size or max(default_population(budget), self._n_parents + 3)
+    def generation_sizes(self, n_trials: int) -> tuple[int, int]:
+        size = self._population_size or max(default_population(n_trials), self._n_parents + 3)
         return size, size - self._n_parents
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:

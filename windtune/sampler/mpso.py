@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from windtune.errors import InputError
 from windtune.sampler._history import History
-from windtune.sampler._options import check
+from windtune.sampler._options import check_pair
 from windtune.sampler._turn import Moves, Turn
 from windtune.sampler.pso import Coefficients, SwarmSampler, mutated
 
@@ -18,12 +17,6 @@ def arctan_schedule(start: float, end: float, progress: float) -> float:
 
 def mutation_probability(start: float, end: float, progress: float) -> float:
     return start + (end - start) * progress  # (6): 0.3 + 0.5 t / t_max
-
-
-def _ends(name: str, pair: Sequence[float], high: float = math.inf) -> tuple[float, float]:
-    if not isinstance(pair, list | tuple) or len(pair) != 2:
-        raise InputError(f"{name} must be a pair of its first and last value, not {pair!r}.")
-    return check(name, pair[0], 0, high), check(name, pair[1], 0, high)
 
 
 class MPSOSampler(SwarmSampler):
@@ -82,8 +75,8 @@ class MPSOSampler(SwarmSampler):
             as_published=as_published,
         )
         schedules = {"inertia": inertia, "cognitive": cognitive, "social": social}
-        self._schedules = [_ends(name, pair) for name, pair in schedules.items()]
-        self._mutation = _ends("mutation", mutation, 1)
+        self._schedules = [check_pair(name, pair) for name, pair in schedules.items()]
+        self._mutation = check_pair("mutation", mutation, 1)
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
         k = Coefficients(*(arctan_schedule(*ends, turn.progress) for ends in self._schedules))

@@ -7,9 +7,11 @@ from windtune.sampler._space import Array
 
 def pareto_front(values: Array) -> Array:
     """The rows that no other row beats: none is as low in every column and lower in one."""
-    rows, front = np.lexsort(values.T[::-1]), []
+    rows = np.lexsort(values.T[::-1])
+    front = []
     while len(rows):
-        first, rows = rows[0], rows[1:]
+        first = rows[0]
+        rows = rows[1:]
         front.append(first)
         rest = values[rows]
         rows = rows[(rest < values[first]).any(axis=1) | (rest == values[first]).all(axis=1)]
@@ -18,11 +20,14 @@ def pareto_front(values: Array) -> Array:
 
 def pareto_costs(values: Array) -> Array:
     """NSGA-II's order (Deb et al., 2002): a row's front, plus up to a half for being crowded."""
-    cost, rows, depth = np.zeros(len(values)), np.arange(len(values)), 0
+    cost = np.zeros(len(values))
+    rows = np.arange(len(values))
+    depth = 0
     while len(rows):
         front = rows[pareto_front(values[rows])]
         cost[front] = depth + 0.5 / (1 + _crowding_distances(values[front]))
-        rows, depth = np.setdiff1d(rows, front, assume_unique=True), depth + 1
+        rows = np.setdiff1d(rows, front, assume_unique=True)
+        depth += 1
     return cost
 
 

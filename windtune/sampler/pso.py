@@ -5,15 +5,23 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from windtune.sampler._history import History
-from windtune.sampler._options import check
-from windtune.sampler._ranking import FAILED
+from windtune.sampler._options import check, check_size
+from windtune.sampler._outcome import FAILED
 from windtune.sampler._space import Array
-from windtune.sampler._turn import Member, Moves, Turn
+from windtune.sampler._turn import Moves, Turn
 from windtune.sampler.base import MetaheuristicSampler
 
 INERTIA = 0.6  # at the paper's, a swarm does not settle in 100 trials
 # Sun et al., table 2
-_PUBLISHED_POPULATION, _PUBLISHED_INERTIA, _PUBLISHED_MUTATION = 5, 0.9, 0.5
+_PUBLISHED_POPULATION = 5
+_PUBLISHED_INERTIA = 0.9
+_PUBLISHED_MUTATION = 0.5
+
+
+class Particle(NamedTuple):
+    x: Array
+    velocity: Array
+    best: Array
 
 
 class Coefficients(NamedTuple):
@@ -22,8 +30,9 @@ class Coefficients(NamedTuple):
     social: float
 
 
-def new_velocity(p: Member, swarm_best: Array, k: Coefficients, r1: Array, r2: Array) -> Array:
-    own, shared = k.cognitive * r1 * (p.best - p.x), k.social * r2 * (swarm_best - p.x)
+def new_velocity(p: Particle, swarm_best: Array, k: Coefficients, r1: Array, r2: Array) -> Array:
+    own = k.cognitive * r1 * (p.best - p.x)
+    shared = k.social * r2 * (swarm_best - p.x)
     return k.inertia * p.velocity + own + shared  # (1)
 
 
@@ -54,26 +63,28 @@ class SwarmSampler(MetaheuristicSampler):
         super().__init__(n_trials=n_trials, seed=seed, guided=guided, as_published=as_published)
         if as_published and population_size is None:
             population_size = self._published_population
-        self._population_size = check("population_size", population_size, 2, whole=True)
+        self._population_size = check_size("population_size", population_size, 2)
         self._max_velocity = check("max_velocity", max_velocity, 1e-9)
 
     def _swarm_best(self, past: History, turn: Turn) -> Array:
         """The papers update it between generations. By default a result counts at once."""
         earlier = (past.status < FAILED) & (turn.generations(past.turn) < turn.generation)
-        return (
-            past.x[past.ranked(earlier)[0]] if self._as_published and earlier.any() else past.best
-        )
+        if self._as_published and earlier.any():
+            return past.x[past.ranked(earlier)[0]]
+        return past.best
 
-    def _particle(self, past: History, turn: Turn, rng: np.random.Generator) -> Member:
+    def _particle(self, past: History, turn: Turn, rng: np.random.Generator) -> Particle:
         """The particle whose turn it is. It flies on from its last point, scored yet or not."""
-        own, size = past.turn % turn.later == turn.slot, len(past.space)
+        own = past.turn % turn.later == turn.slot
+        size = len(past.space)
         if not own.any():
-            return Member(rng.random(size), np.zeros(size), past.best)
-        last, scored = np.flatnonzero(own)[-1], past.ranked(own & (past.status < FAILED))
+            return Particle(rng.random(size), np.zeros(size), past.best)
+        last = np.flatnonzero(own)[-1]
+        scored = past.ranked(own & (past.status < FAILED))
         velocity = past.vector(last, "velocity")
         if self._as_published and "velocity" not in past.records[last]:
             velocity = rng.uniform(-self._max_velocity, self._max_velocity, size)
-        return Member(past.x[last], velocity, past.x[scored[0]] if len(scored) else past.best)
+        return Particle(past.x[last], velocity, past.x[scored[0]] if len(scored) else past.best)
 
     def _fly(
         self, past: History, turn: Turn, k: Coefficients, rng: np.random.Generator, count: int
@@ -119,7 +130,6 @@ class PSOSampler(SwarmSampler):
     """
 
     _name = "pso"
-    _mutation = 0.0  # for a sampler that release 1.0 pickled
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from optuna.samplers import (
 
 from windtune.errors import InputError, unknown_name
 from windtune.sampler._factories import StudyPlan, from_factory, parameters_of
-from windtune.sampler._options import check
+from windtune.sampler._options import check, check_size
 from windtune.sampler._warm_start import WarmStarted
 from windtune.sampler.bayes import BayesianSampler
 from windtune.sampler.fwa import FireworksSampler
@@ -45,8 +45,6 @@ _GUIDED = {
     f"guided-{name}": functools.partial(kind, guided=True) for name, kind in _ALGORITHMS.items()
 }
 _KINDS = {"auto": BayesianSampler, "bayes": BayesianSampler, **_ALGORITHMS, **_GUIDED, **_OPTUNA}
-# In release 1.0 `auto` was `guided-ga`, and with one of that sampler's options it still is.
-_GENETIC_OPTIONS = {"population_size", "n_parents", "mutation_rate", "mutation_step"}
 
 SAMPLER_NAMES = tuple(_KINDS)
 """The names of the built-in samplers, as `create_sampler` and ``--sampler`` take them."""
@@ -66,7 +64,7 @@ def create_sampler(
     Args:
         name: One of `SAMPLER_NAMES`, any Optuna sampler's class, or a function that returns a
             sampler. A class or function is given ``seed`` and ``n_trials`` if it accepts them. A
-            sampler object is copied and reseeded.
+            sampler object is copied, and given ``seed`` in place of its own.
         n_trials: The study's planned budget.
         seed: Use the same one in every worker.
         warm_start: Settings for the study's first trials, such as the best few of another study.
@@ -90,11 +88,11 @@ def create_sampler(
     if isinstance(name, str):
         if name not in SAMPLER_NAMES:
             raise unknown_name("sampler", name, SAMPLER_NAMES)
-        if name == "auto" and _GENETIC_OPTIONS & options.keys():
-            name = "guided-ga"
-        label, factory = name, _KINDS[name]
+        label = name
+        factory = _KINDS[name]
     else:
-        label, factory = getattr(name, "__name__", type(name).__name__), name
+        label = getattr(name, "__name__", type(name).__name__)
+        factory = name
     if not callable(factory) and not isinstance(factory, BaseSampler):
         raise InputError(f"A sampler is a name, a sampler's class or a function, not {name!r}.")
     if factory in (RandomSampler, GridSampler):  # they look at no objective
@@ -103,7 +101,9 @@ def create_sampler(
         raise InputError("The grid sampler needs the option search_space: each parameter's values.")
     _check_options(label, factory, options)
     plan = StudyPlan(
-        n_trials, check("study_seconds", study_seconds, 0), check("seed", seed, 0, whole=True)
+        n_trials=n_trials,
+        seconds=check("study_seconds", study_seconds, 0),
+        seed=check("seed", seed, 0, whole=True),
     )
     sampler = from_factory(label, factory, plan, options)
     if warm_start and not isinstance(sampler, GridSampler):
@@ -127,3 +127,5 @@ def _check_options(label: str, factory: Any, options: Mapping[str, Any]) -> None
                 f"{label} takes no constraints_func. Call trial.set_constraint in the objective."
             )
         raise unknown_name(f"option of {label}", option, known)
+    for option in ("population_size", "popsize"):  # Optuna's samplers set no limit themselves
+        check_size(option, options.get(option), 2)

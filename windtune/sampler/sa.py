@@ -8,9 +8,8 @@ from optuna.trial import FrozenTrial, TrialState
 
 from windtune.sampler import _study
 from windtune.sampler._history import History
-from windtune.sampler._options import check
-from windtune.sampler._outcome import violation
-from windtune.sampler._ranking import COMPLETE
+from windtune.sampler._options import check, check_size
+from windtune.sampler._outcome import COMPLETE, violation
 from windtune.sampler._space import reflect
 from windtune.sampler._turn import Moves, Turn
 from windtune.sampler.base import LOCK, MetaheuristicSampler, shrinking
@@ -40,10 +39,12 @@ def accepts(rise: float, added_violation: float, allowance: float) -> bool:
 def current_row(past: History) -> int:
     """Walk the chain: each complete trial is accepted or not against the state before it."""
     rows = np.flatnonzero(past.status == COMPLETE).tolist()
-    values, violations = past.values[:, 0].tolist(), past.violation.tolist()
+    values = past.values[:, 0].tolist()
+    violations = past.violation.tolist()
     current = rows[0] if rows else int(np.argmin(past.cost))
     for row in rows:
-        rise, added = values[row] - values[current], violations[row] - violations[current]
+        rise = values[row] - values[current]
+        added = violations[row] - violations[current]
         if accepts(rise, added, past.records[row].get("allowance", 0.0)):
             current = row
     return current
@@ -99,10 +100,10 @@ class SimulatedAnnealingSampler(MetaheuristicSampler):
                 initial_temperature = _PUBLISHED_TEMPERATURE
         self._step = check("step", step, 1e-9, 10)
         self._initial_temperature = check("initial_temperature", initial_temperature, 0)
-        self._n_startup_trials = check("n_startup_trials", n_startup_trials, 1, whole=True)
+        self._n_startup_trials = check_size("n_startup_trials", n_startup_trials, 1)
 
-    def _sizes(self, budget: int) -> tuple[int, int]:
-        return self._n_startup_trials or int(np.clip(budget // 10, 3, 10)), 1
+    def generation_sizes(self, n_trials: int) -> tuple[int, int]:
+        return self._n_startup_trials or int(np.clip(n_trials // 10, 3, 10)), 1
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
         initial = self._initial_temperature

@@ -51,8 +51,10 @@ class SFSPSOSampler(PSOSampler):
 
     def _moves(self, past: History, turn: Turn, rng: np.random.Generator, count: int) -> Moves:
         if self._as_published:
-            flown, origin = super()._moves(past, turn, rng, count), past.space.origin
-            best, v = self._swarm_best(past, turn) - origin, np.clip(flown.x, 0, 1) - origin
+            flown = super()._moves(past, turn, rng, count)
+            origin = past.space.origin
+            best = self._swarm_best(past, turn) - origin
+            v = np.clip(flown.x, 0, 1) - origin
             x = origin + _random_diffusion(best, v, rng, count)
             return Moves(x=x, velocity=flown.velocity, role=f"diffused {flown.role}")
         if turn.generation % 2:
