@@ -1,9 +1,10 @@
 """The stored experiments and their studies, as rows. Nothing heavy is imported."""
 
 import dataclasses
+import functools
 import json
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from windtune.errors import InputError, unknown_name
 from windtune.service.database.transaction import Transaction
@@ -23,6 +24,7 @@ class SearchLimits:
 
     tries: int
     trial_timeout: float
+    study_seconds: float | None = None
     timeout: float | None = None
     time_limit: float | None = None
     target_value: float | None = None
@@ -61,12 +63,16 @@ class ExperimentRow:
         """What turns a trial's value into a cost, of which less is better."""
         return 1 if self.direction == "minimize" else -1
 
+    @functools.cached_property
+    def tables(self) -> dict[str, Any]:
+        """The whole definition as plain tables. `Experiment.stored` gives it with its methods."""
+        return json.loads(self.definition)
+
     @property
     def limits(self) -> SearchLimits:
-        search = json.loads(self.definition)["search"]
-        return SearchLimits(
-            **{f.name: search.get(f.name) for f in dataclasses.fields(SearchLimits)}
-        )
+        search = self.tables["search"]
+        keys = [field.name for field in dataclasses.fields(SearchLimits)]
+        return SearchLimits(**{key: search.get(key) for key in keys})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +91,14 @@ class StudyRow:
 def names(tx: Transaction) -> list[str]:
     """All experiments, the oldest first."""
     return tx.column("SELECT name FROM wt_catalog ORDER BY created")
+
+
+def open_experiments(tx: Transaction, name: str | None = None) -> list[ExperimentRow]:
+    """All that are open, or only the one of this name. Those with fewest workers come first."""
+    sql = """SELECT * FROM wt_catalog e WHERE state = 'open' ORDER BY
+        (SELECT COUNT(*) FROM wt_leases l WHERE l.experiment = e.name AND task IS NOT NULL),
+        created"""
+    return [ExperimentRow(**row._mapping) for row in tx.rows(sql) if name in (None, row.name)]
 
 
 def find(tx: Transaction, name: str, *, lock: bool = False) -> ExperimentRow | None:

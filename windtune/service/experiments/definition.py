@@ -23,6 +23,7 @@ from windtune.objectives.space import refuse_huge_grid
 from windtune.objectives.task import ForecastTask
 from windtune.runtime import user_code
 from windtune.runtime.user_code import checked_reference, is_reference
+from windtune.service.database.catalog import ExperimentRow
 
 FORMAT_VERSION = 3
 _TASK_TABLES = tuple(ForecastTask.model_fields)
@@ -64,6 +65,15 @@ class SearchConfig(Settings):
     """How long a trial may go without reporting an epoch before it counts as hung."""
     tries: Count = 3
     options: dict[str, dict[str, Any]] = {}
+
+    @property
+    def labels(self) -> list[str]:
+        """What the samplers are called in studies, tables and ``options``, in their order."""
+        return self.samplers
+
+    def name_of(self, label: str) -> str:
+        """The sampler behind a label: a built-in one's name, or ``module:name``."""
+        return label
 
     @field_validator("samplers", mode="before")
     @classmethod
@@ -135,6 +145,13 @@ class Experiment(ForecastTask):
             if ":" not in self.objective and self.objective not in FUNCTIONS:
                 raise unknown_name("objective", self.objective, [*FUNCTIONS, "module:function"])
         return self
+
+    @classmethod
+    def stored(cls, row: ExperimentRow) -> "Experiment":
+        """The definition that a row of the database holds."""
+        from windtune.service.experiments.submission import stored_experiment
+
+        return stored_experiment(row)
 
     @property
     def goal(self) -> Literal["minimize", "maximize"]:

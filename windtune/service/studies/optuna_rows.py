@@ -122,6 +122,12 @@ def get_attribute(tx: Transaction, trial_id: int, kind: str, key: str, default: 
     return default if text is None else json.loads(text)
 
 
+def forget_artifact(tx: Transaction, trial_id: int, artifact: str) -> None:
+    """The trial no longer names this file, so the dashboard no longer offers it."""
+    sql = "DELETE FROM trial_system_attributes WHERE trial_id = :id AND key = :key"
+    tx.run(sql, id=trial_id, key=f"artifacts:{artifact}")
+
+
 def set_param(tx: Transaction, trial_id: int, name: str, value: float, distribution: str) -> None:
     sql = """INSERT INTO trial_params (trial_id, param_name, param_value, distribution_json)
         VALUES (:id, :name, :value, :distribution) ON CONFLICT (trial_id, param_name) DO NOTHING"""

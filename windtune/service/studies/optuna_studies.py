@@ -8,6 +8,8 @@ from __future__ import annotations
 import json
 from typing import TYPE_CHECKING, Any
 
+from windtune.service.database import catalog
+from windtune.service.database.catalog import StudyRow
 from windtune.service.database.transaction import Transaction
 from windtune.service.studies import optuna_rows
 
@@ -15,11 +17,46 @@ if TYPE_CHECKING:
     import optuna
 
 _TRIAL_TABLES = (
-    *("trial_params", "trial_values", "trial_intermediate_values"),
-    *("trial_user_attributes", "trial_system_attributes", "trial_heartbeats", "trials"),
+    "trial_params",
+    "trial_values",
+    "trial_intermediate_values",
+    "trial_user_attributes",
+    "trial_system_attributes",
+    "trial_heartbeats",
+    "trials",
 )
 _STUDY_TABLES = ("study_directions", "study_user_attributes", "study_system_attributes", "studies")
 _STUDY_ID = "SELECT study_id FROM studies WHERE study_name = :name"
+
+
+def of_experiment(tx: Transaction, experiment: str, *, lock: bool = False) -> list[StudyRow]:
+    """The experiment's studies that still exist: the samplers', then the learners'."""
+    sql = f"""SELECT w.name, sampler, repeat, budget, study_id, learner FROM wt_studies w
+        JOIN studies s ON s.study_name = w.name WHERE w.experiment = :name
+        ORDER BY w.place {"{lock}" if lock else ""}"""
+    return [StudyRow(**row._mapping) for row in tx.rows(sql, name=experiment)]
+
+
+def lost_studies_note(tx: Transaction, experiment: str) -> str | None:
+    """What to tell the user if a study was deleted or renamed, as the dashboard allows."""
+    sql = """SELECT name FROM wt_studies WHERE experiment = :name AND learner IS NULL
+        AND name NOT IN (SELECT study_name FROM studies) ORDER BY place"""
+    lost = tx.column(sql, name=experiment)
+    if not lost:
+        return None
+    others = f", as were {len(lost) - 1} more" if len(lost) > 1 else ""
+    return (
+        f"The study {lost[0]} was deleted or renamed{others}. Submit the experiment again to run "
+        "it anew, or remove the rest with `windtune delete`."
+    )
+
+
+def end_study(tx: Transaction, experiment: str, study: StudyRow) -> None:
+    """Lower a study's budget to the trials that it has started. A submission raises it again."""
+    catalog.find(tx, experiment, lock=True)
+    sql = """UPDATE wt_studies SET budget = (SELECT COUNT(*) FROM trials
+        WHERE study_id = :id AND state <> 'WAITING') WHERE name = :study"""
+    tx.run(sql, id=study.study_id, study=study.name)
 
 
 def owners(tx: Transaction) -> dict[str, object]:
@@ -78,6 +115,15 @@ def artifacts(tx: Transaction, name: str) -> set[str]:
         JOIN trials t ON t.trial_id = a.trial_id WHERE t.study_id = ({_STUDY_ID})
         AND key LIKE 'artifacts:%'""",
         name=name,
+    )
+    return {key.rpartition(":")[2] for key in keys}
+
+
+def all_artifacts(tx: Transaction) -> set[str]:
+    """The keys of the files attached to any study or trial in the database."""
+    keys = tx.column(
+        """SELECT key FROM trial_system_attributes WHERE key LIKE 'artifacts:%'
+        UNION SELECT key FROM study_system_attributes WHERE key LIKE '%artifacts:%'"""
     )
     return {key.rpartition(":")[2] for key in keys}
 
