@@ -1,9 +1,6 @@
 """The fast paths give the numbers of stock Keras."""
 
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -221,28 +218,3 @@ def test_rates_and_the_length_of_an_epoch_need_no_new_compiling():
         for each in (first, second)
     ]
     assert functions[0] is functions[1] and functions[0].train.experimental_get_tracing_count() == 1
-
-
-def test_a_damaged_or_full_cache_of_numbas_costs_only_time():
-    Path("kernel.py").write_text(
-        "from windtune.models.training.cpu.compiling import compiled\n"
-        "@compiled\n"
-        "def double(x): return 2 * x\n"
-    )
-    script = """
-import importlib, pathlib, resource, signal, kernel
-def hits():
-    double = importlib.reload(kernel).double
-    assert double(2) == 4
-    return sum(double.stats.cache_hits.values())
-assert (hits(), hits()) == (0, 1)
-(index,) = pathlib.Path().rglob("*.nbi")
-index.write_bytes(b"")
-assert (hits(), hits()) == (0, 1)
-index.unlink()
-signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))
-assert (hits(), hits()) == (0, 0)
-"""
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr

@@ -85,12 +85,15 @@ def test_the_network_can_be_searched():
         ({"space": {"lookbak": 3}}, "Did you mean 'lookback'"),
         ({"space": {"lookback": {"low": 9, "high": 3}}}, "Swap them"),
         ({"space": {"dropout": {"low": 0, "high": 0.5, "log": True}}}, "low above 0"),
-        ({"space": {"units_3": 8}}, "layers is at most 2"),
+        ({"model": {"name": "lstm"}, "space": {"units_3": 8}}, "layers is at most 2"),
+        ({"space": {"layers": 2}}, 'put name = "lstm" in'),
         ({"training": {"loss": "mae"}}, r"belongs in \[space\]"),
         ({"space": {"lookback": 600}}, "Too few rows"),
         ({"training": {"metric": "pinball"}}, "needs forecaster.quantiles"),
         ({"forecaster": {"quantiles": [0.5, 1.0]}}, "between 0 and 1"),
-        ({"forecaster": {"quantiles": 0}}, "from 1 to 999"),
+        ({"forecaster": {"quantiles": 0}}, "from 1 to 199"),
+        ({"forecaster": {"quantiles": [0.5, 0.999]}}, "from 0.005 to 0.995"),
+        ({"forecaster": {"interval": 0.999}}, "at most 0.99,"),
         ({"forecaster": {"refit_every": "often"}}, "like 7d or 1mo"),
     ],
 )
@@ -145,10 +148,3 @@ def test_a_metric_of_ones_own_is_searched_and_scored_beside_ours():
     options["training"]["metric"] = lambda actual, forecast: actual - forecast
     with pytest.raises(InputError, match=r"test_objective.py, line \d+\) must return one number"):
         ForecastObjective(turbine(), **options)(FixedTrial(FIRST))
-
-
-def test_the_parameters_of_release_2_are_enough_for_the_default_network():
-    params = {"lookback": 3, "units_1": 12, "dropout": 0.0, "learning_rate": 0.01, "batch_size": 64}
-    params |= {"epoch_size": 0.2, "weight_decay": 0.3, "path": "none", "measured": True}
-    objective = ForecastObjective(turbine(400), target="power", model="seq2seq", horizon=1)
-    assert objective.suggest(FixedTrial(params))["recency"] == 0

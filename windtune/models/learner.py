@@ -97,6 +97,12 @@ class Predictor(PlainData, abc.ABC):
         """How many steps, up to the time of issue, it reads."""
         return VOLATILITY_STEPS
 
+    @property
+    def transform_reference(self) -> str | None:
+        """The ``module:function`` of the user's code that it runs to forecast, if any."""
+        reference = self.settings.get("transform")
+        return None if reference in (None, "none") else str(reference)
+
     def with_quantiles(self, panel: Panel, cases: Cases) -> Self:
         """Itself if it gives quantiles, else a copy with those of its errors on ``cases``."""
         if self.predict(panel, cases[:1]).quantiles is not None:

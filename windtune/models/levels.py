@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 
 from windtune.errors import InputError
+from windtune.models.quantiles import ANCHORS
 
+LOWEST_LEVEL = ANCHORS[0]
+HIGHEST_LEVEL = ANCHORS[-1]
+WIDEST_INTERVAL = round(HIGHEST_LEVEL - LOWEST_LEVEL, 10)
+_MAX_COUNT = round(1 / LOWEST_LEVEL) - 1  # more evenly spaced levels would begin below the lowest
 _MAX_LEVELS = 999
 _DIGITS = 6
 _ROUNDING_ERROR = 4e-8  # of a level that was computed in single precision
@@ -20,7 +25,7 @@ def count_or_levels(given: Any) -> int | list[float]:
     """
     if isinstance(given, np.integer) or (isinstance(given, str) and given.strip().isdecimal()):
         given = int(given)
-    if type(given) is int and 1 <= given <= _MAX_LEVELS:
+    if type(given) is int and 1 <= given <= _MAX_COUNT:
         return given
     parts = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
     try:
@@ -29,8 +34,13 @@ def count_or_levels(given: Any) -> int | list[float]:
         levels = []
     if not 0 < len(levels) <= _MAX_LEVELS or not all(0 < level < 1 for level in levels):
         raise InputError(
-            f"Give a number of quantiles from 1 to {_MAX_LEVELS}, or their levels, each between "
+            f"Give a number of quantiles from 1 to {_MAX_COUNT}, or their levels, each between "
             f"0 and 1, such as [0.1, 0.5, 0.9]; not {given!r}."
+        )
+    if levels[0] < LOWEST_LEVEL or levels[-1] > HIGHEST_LEVEL:
+        raise InputError(
+            f"The levels of quantiles must be from {LOWEST_LEVEL} to {HIGHEST_LEVEL}, since the "
+            "models do not learn what is rarer than that."
         )
     return levels
 

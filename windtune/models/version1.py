@@ -44,7 +44,7 @@ _PLAIN_INPUTS = {"wind": False, "earlier_runs": False}
 def is_version_1(keras_file: bytes) -> bool:
     """Whether a trial's network is of that format. It then lacks its scalers."""
     with zipfile.ZipFile(io.BytesIO(keras_file)) as archive:
-        return bool(json.loads(archive.read(RECORD))["version"] == 1)
+        return bool(json.loads(archive.read(RECORD)).get("version") == 1)
 
 
 class NodeTrees(Predictor):

@@ -73,8 +73,7 @@ class ForecastObjective:
         data: A path, several paths, or a DataFrame.
         model: A network's name, a function ``(trial, shape)`` that returns a Keras model, or the
             experiment file's table ``[model]``.
-        space: The table ``[space]``, such as ``{"lookback": {"low": 2, "high": 48}}``. The
-            setting ``recency`` is searched only if it is listed here.
+        space: The table ``[space]``, such as ``{"lookback": {"low": 2, "high": 48}}``.
         training: The table ``[training]``, such as ``{"epochs": 10, "metric": "mae"}``.
         seed: The training seed, which is the same for every trial.
         quantiles: For the metric ``pinball``: how many, or their levels.
@@ -108,8 +107,6 @@ class ForecastObjective:
         quantiles: int | list[float] | None = None,
         **data_options: Any,
     ) -> None:
-        if isinstance(space or {}, Mapping):  # programs may rely on a study's parameters
-            space = {"recency": 0.0, **(space or {})}
         tables = {
             "model": {"name": "lstm", **model} if isinstance(model, Mapping) else model,
             "space": space or {},

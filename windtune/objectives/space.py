@@ -235,6 +235,11 @@ def _refuse_unknown(table: SpaceTable, entries: Mapping[str, SpaceTable]) -> Non
     for name in (name for name in table if name not in known):
         if layers and re.fullmatch(r"units_\d+", name):
             raise InputError(f"{name} is set, but layers is at most {max(layers)}. Raise layers.")
+        if name == "layers" or re.fullmatch(r"units_\d+", name):
+            raise InputError(
+                f"{name} is no setting of {' or '.join(entries)}. For a stack of layers, put "
+                'name = "lstm" in [model].'
+            )
         error = unknown_name(f"setting of {' or '.join(entries)}", name, known)
         if any(map(is_reference, entries)):
             raise InputError(f"{error} Your network's own parameters are set in its code.")

@@ -1,7 +1,5 @@
 """The ``[model]``, ``[space]``, ``[training]`` and ``[forecaster]`` tables of an experiment."""
 
-import logging
-import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -17,7 +15,7 @@ from windtune.errors import InputError, unknown_name
 from windtune.models.learner import Goal, Hyperparameters
 from windtune.models.learners import LEARNERS, TREES, learner_named
 from windtune.models.learners.network import epochs_between_validations
-from windtune.models.levels import count_or_levels, levels_of
+from windtune.models.levels import WIDEST_INTERVAL, count_or_levels, levels_of
 from windtune.models.networks import NETWORKS, network_named
 from windtune.models.networks.base import COMMON_SPACE
 from windtune.objectives.metrics import metric_named
@@ -25,10 +23,9 @@ from windtune.objectives.ranges import extremes
 from windtune.objectives.space import SearchSpace, space_for
 from windtune.runtime import user_code
 
-log = logging.getLogger("windtune")
-
 MIN_SCORED_WINDOWS = 10
-_MAX_QUANTILE_FORECASTS = 4_000_000  # at 23 anchors, what one item in the database can hold
+# The test forecasts take 160 bytes a value, and one item in the database holds 900 MB.
+_MAX_QUANTILE_FORECASTS = 5_000_000
 
 
 class ModelConfig(Settings):
@@ -92,8 +89,9 @@ class ForecasterConfig(Settings):
     quantiles: int | list[float] | None = None
     total: bool = False
     """Forecast a fleet's sum too, as one more series."""
-    tree_trials: Count | None = None
-    """For each kind of trees, and at most for ridge. Else half as many as a study has."""
+    tree_trials: Annotated[int, Field(strict=True, ge=0)] | None = None
+    """For each kind of trees, and at most for ridge. Else half as many as a study has.
+    With 0 there are no trees at all."""
     baselines: list[str] = ["persistence", "mean", "ridge", "gradient_boosting"]
 
     @field_validator("baselines")
@@ -104,6 +102,16 @@ class ForecasterConfig(Settings):
             if name not in known:
                 raise unknown_name("baseline", name, known)
         return [name for name in known if name in (*names, "persistence", "ridge")]
+
+    @field_validator("interval")
+    @classmethod
+    def _learned_interval(cls, interval: float) -> float:
+        if interval > WIDEST_INTERVAL:
+            raise InputError(
+                f"An interval can cover at most {WIDEST_INTERVAL}, since the models do not learn "
+                "what is rarer than that."
+            )
+        return interval
 
     @field_validator("quantiles", mode="before")
     @classmethod
@@ -120,15 +128,21 @@ class ForecasterConfig(Settings):
 
     @property
     def all_baselines(self) -> list[str]:
-        """``baselines``, and climatology wherever there are quantiles."""
-        return list(
-            dict.fromkeys([*self.baselines, "climatology"] if self.levels else self.baselines)
-        )
+        """``baselines``, with climatology if there are quantiles, and trees only if they may be."""
+        names = [name for name in self.baselines if self.has_trees or name not in TREES]
+        if self.levels and "climatology" not in names:
+            names.append("climatology")
+        return names
+
+    @property
+    def has_trees(self) -> bool:
+        return self.tree_trials != 0
 
     @property
     def tuned_learners(self) -> list[str]:
         """The learners, other than networks, whose settings are searched."""
-        return [*(name for name in TREES if self.blend or name in self.baselines), "ridge"]
+        trees = [name for name in TREES if self.blend or name in self.baselines]
+        return [*trees, "ridge"] if self.has_trees else ["ridge"]
 
     @property
     def levels(self) -> list[float]:
@@ -143,18 +157,6 @@ class ForecastTask(Settings):
     space: dict[str, Any] = {}
     training: TrainingConfig = TrainingConfig()
     forecaster: ForecasterConfig = ForecasterConfig()
-
-    @model_validator(mode="before")
-    @classmethod
-    def _layers_mean_a_stack(cls, tables: Any) -> Any:
-        """A space with layers and no network's name is that of the stacked LSTM."""
-        if isinstance(tables, Mapping) and isinstance(space := tables.get("space"), Mapping):
-            model = tables.get("model", {})
-            stacked = any(re.fullmatch(r"layers|units_(?!1$)\d+", str(key)) for key in space)
-            if stacked and isinstance(model, Mapping) and "name" not in model:
-                log.warning("[space] has layers and [model] names no network, so it is lstm.")
-                return {**tables, "model": {"name": "lstm", **model}}
-        return tables
 
     @model_validator(mode="after")
     def _valid_space(self) -> Self:

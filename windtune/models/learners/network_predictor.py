@@ -11,6 +11,7 @@ import pydantic
 
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
+from windtune.errors import InputError
 from windtune.models.devices import with_cpu_fallback
 from windtune.models.features.fitted import Features
 from windtune.models.features.windows import CASES_AT_ONCE, Windows, windows_of
@@ -23,7 +24,6 @@ from windtune.models.onnx_runtime import run_onnx
 from windtune.models.plain import Floats
 from windtune.models.quantiles import MEAN_WEIGHTS, MEDIAN, Forecast
 
-FORMAT_VERSION = 2
 RECORD = "windtune.json"
 _WEIGHTS = "windtune.npy"
 _STEPS_AT_ONCE = 50_000
@@ -40,7 +40,6 @@ class NetworkPredictor(Predictor):
         evaluator: The one that training made, which saves building its Keras model again.
     """
 
-    version: int = FORMAT_VERSION
     goal: Goal
     features: Features
     shape: Shape
@@ -93,7 +92,13 @@ class NetworkPredictor(Predictor):
         return np.maximum(values, 0.0) if network.non_negative else values
 
     def _outputs(self, windows: Windows, cases: Cases) -> Floats:
-        from windtune.models.training.trainer import Evaluator
+        try:
+            from windtune.models.training.trainer import Evaluator
+        except ImportError as error:
+            raise InputError(
+                f"This network has not been exported, so it needs TensorFlow ({error}). Install "
+                "it, or run `windtune update` where it is installed: the result needs none."
+            ) from error
 
         def outputs() -> Floats:
             evaluator = self.evaluator
@@ -138,12 +143,10 @@ class NetworkPredictor(Predictor):
         from windtune.models.training.export import keras_file, whole_model
 
         model = whole_model(self.blueprint, self.keras_network, self.path, self.gain, self.target)
-        content = io.BytesIO(keras_file(model, self.settings["network"]))
-        with zipfile.ZipFile(content, "a") as archive:
-            archive.writestr(RECORD, self.model_dump_json())
-            with archive.open(_WEIGHTS, "w") as file:
-                np.save(file, self.weights, allow_pickle=False)
-        return {".keras": content.getvalue()} | ({".onnx": self.onnx} if self.onnx else {})
+        files = {".keras": with_record(keras_file(model, self.settings["network"]), self)}
+        if self.onnx:
+            files[".onnx"] = self.onnx
+        return files
 
     @classmethod
     def load(cls, files: Files) -> Self:
@@ -155,3 +158,16 @@ class NetworkPredictor(Predictor):
         return cls.model_validate(
             record | {"weights": weights, "onnx": files.get(".onnx"), "evaluator": None}
         )
+
+
+def with_record(keras_file: bytes, predictor: NetworkPredictor) -> bytes:
+    """A ``.keras`` file with the entries that `NetworkPredictor.load` reads, in place of any."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(keras_file)) as given, zipfile.ZipFile(content, "w") as archive:
+        for entry in given.infolist():
+            if entry.filename not in (RECORD, _WEIGHTS):
+                archive.writestr(entry, given.read(entry))
+        archive.writestr(zipfile.ZipInfo(RECORD), predictor.model_dump_json())
+        with archive.open(_WEIGHTS, "w") as file:
+            np.save(file, predictor.weights, allow_pickle=False)
+    return content.getvalue()

@@ -104,6 +104,28 @@ def _table(
     return np.array(columns, np.float32).T
 
 
+def _table_of_whole_steps(
+    windows: Windows,
+    cases: Cases,
+    case: Array,
+    place: Array,
+    start: Floats,
+    settings: Hyperparameters,
+) -> Floats:
+    """Like `_table`, but with every channel of each step within ``lookback`` and ``context``."""
+    lead = cases.leads[place]
+    past = np.tile(np.arange(-settings["lookback"], 1), (len(lead), 1))
+    around = lead[:, None] + np.arange(-settings["context"], settings["context"] + 1)
+    offsets = np.hstack([past, np.minimum(around, windows.future)])
+    steps = windows.steps[
+        windows.index(cases.series[case, None], cases.origins[case, None], offsets)
+    ]
+    changes = np.diff(steps[:, : past.shape[1], 0], axis=1)
+    mean_change = np.abs(changes).mean(axis=1)
+    channels = steps.reshape(len(lead), -1)
+    return np.column_stack([lead, start[case, place], changes, mean_change, channels])
+
+
 @dataclass(frozen=True)
 class _Rows:
     """A sample of the measured leads of some cases, and what the path leaves of their targets."""
@@ -175,11 +197,16 @@ def _boost(
 
 
 class TreesPredictor(Predictor):
-    """The path plus the mean of the ``boosters``, which are in LightGBM's text format."""
+    """The path plus the mean of the ``boosters``, which are in LightGBM's text format.
+
+    Attributes:
+        whole_steps: The boosters read all channels of the nearby steps, and not a selection.
+    """
 
     features: Features
     path: Linear
     boosters: list[str]
+    whole_steps: bool = False
 
     @property
     def history(self) -> int:
@@ -191,11 +218,13 @@ class TreesPredictor(Predictor):
         return [_lightgbm().Booster(model_str=text) for text in self.boosters]
 
     def forecast(self, panel: Panel, cases: Cases) -> Forecast:
-        windows, parts = windows_of(self.features, panel), []
+        windows = windows_of(self.features, panel)
+        table = _table_of_whole_steps if self.whole_steps else _table
+        parts = []
         for part in cases.chunks(CASES_AT_ONCE):
             start = self.path.forecast(windows, part)
             case, place = np.indices(start.shape).reshape(2, -1)
-            x = _table(windows, part, case, place, start, self.settings)
+            x = table(windows, part, case, place, start, self.settings)
             added = np.mean([booster.predict(x, num_threads=1) for booster in self._loaded], axis=0)
             parts.append(start + added.reshape(start.shape))
         return self.target.held(Forecast(self.target.unscaled(np.concatenate(parts), cases)), cases)

@@ -138,8 +138,3 @@ class Network:
     sequence_readout: bool = False
     """Whether it reads a step for each lead and the series' number. Such a network is held to the
     possible range, and an epoch shows it each target about once, and not once for each lead."""
-
-
-def widths(settings: Hyperparameters) -> list[int]:
-    """The units of each layer of a stack."""
-    return [settings[f"units_{layer + 1}"] for layer in range(settings["layers"])]

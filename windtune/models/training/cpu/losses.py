@@ -5,7 +5,7 @@ import numpy as np
 from windtune.models.networks.blueprint import QUANTILE_STEPS
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS
-from windtune.models.training.cpu.compiling import compiled
+from windtune.models.training.cpu import compiled
 from windtune.models.training.engine import Targets
 
 _LEVELS = np.array(ANCHORS, "f4")

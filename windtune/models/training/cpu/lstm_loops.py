@@ -7,7 +7,7 @@ compiler handles eight or more numbers at a time.
 import numpy as np
 
 from windtune.models.plain import Floats
-from windtune.models.training.cpu.compiling import compiled
+from windtune.models.training.cpu import compiled
 
 _ONE, _HALF, _ZERO = np.float32(1), np.float32(0.5), np.float32(0)
 # A rational function for tanh, which unlike the C library's can be vectorised. It is the Padé

@@ -4,7 +4,7 @@ import numpy as np
 
 from windtune.models.plain import Floats
 from windtune.models.training import engine
-from windtune.models.training.cpu.compiling import compiled
+from windtune.models.training.cpu import compiled
 from windtune.models.training.engine import Progress, Rates
 
 _EPSILON = np.float32(engine.EPSILON)
