@@ -1,19 +1,13 @@
 """Every time that a user writes or reads is on one clock, whatever that clock does."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import pytest
 
-import windtune
 from tests.support.series import prepared, turbine
 from windtune import InputError
-from windtune.data.config import DataConfig
-from windtune.data.loading import load
 from windtune.io import read_fleet
 from windtune.io.options import Reading
-from windtune.service.experiments import submission
 
 BERLIN = "Europe/Berlin"
 NEXT_DAY = {"issue_at": ["10:00"], "delivery": "next-day", "horizon": 6}
@@ -37,14 +31,6 @@ def test_the_dates_and_the_times_of_issue_are_local(own_zone):
     edges = ["2023-01-03 00:00", "2023-01-20 00:00", "2023-01-28 00:00", "2023-02-05 23:00"]
     assert written(data.panel, [0, *data.starts, -1]) == edges
     assert set(data.panel.stamps(data.split.test.origins).hour) == {10}
-
-
-def test_release_2_took_those_dates_as_utc():
-    config = DataConfig(target="power", timezone="Asia/Tokyo", start="2023-01-03")
-    assert written(load(config, counting("2023-01-01", 500), rules=2).panel, [0]) == [
-        "2023-01-03 00:00"
-    ]
-    assert load(config, counting("2023-01-01", 500), rules=2).panel.target[0, 0] == 48 + 9
 
 
 def test_offsets_without_a_zone_draw_a_warning():
@@ -116,14 +102,3 @@ def test_shuffled_rows_around_a_repeated_hour_draw_a_warning():
     frame = counting("2023-10-28", 72, zone=BERLIN).tz_localize(None).sample(frac=1, random_state=0)
     (table,) = read_fleet(frame, Reading(timezone=BERLIN)).values()
     assert len(set(table.time)) == 72 and "may be swapped" in table.warnings[0]
-
-
-def test_an_experiment_of_release_2_resumes_with_its_own_dates(monkeypatch):
-    frame, data = turbine(), {"target": "power", "timezone": "Asia/Tokyo", "start": "2024-01-03"}
-    with monkeypatch.context() as release_2:
-        release_2.setattr(submission, "FORMAT_VERSION", 2)
-        release_2.setattr(submission, "load", functools.partial(load, rules=2))
-        windtune.submit(frame, data=data | {"folds": 1}, space={"recency": 0})
-    assert windtune.submit(frame, data=data, search={"trials": 50})["budget"] == 50
-    with pytest.raises(InputError, match="the data's hash"):
-        windtune.submit(frame.assign(power=frame["power"] + 1), data=data)

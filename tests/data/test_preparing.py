@@ -5,11 +5,11 @@ from pytest import approx
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import StandardScaler
 
-from tests.support.series import fleet, prepared, turbine
+from tests.support.series import prepared, turbine
 from windtune import InputError, bundled_turbine
-from windtune.data import dataset_file
-from windtune.data.building.new_data import read_again
 from windtune.data.building.to_panel import assemble
+from windtune.data.findings import Findings
+from windtune.data.loading import read_new_data
 from windtune.io.columns import kind_of
 from windtune.models.features import filling
 from windtune.models.features.fitted import Features
@@ -162,15 +162,6 @@ def test_a_shuffled_split_is_marked():
     assert "LEAKS" in data.warnings[-1]
 
 
-def test_prepared_data_is_stored_whole():
-    data = prepared(*fleet(20), series="all", fill="knn")
-    again = dataset_file.from_bytes(dataset_file.to_bytes(data))
-    for name in ("time", "target", "values"):
-        np.testing.assert_array_equal(getattr(again.panel, name), getattr(data.panel, name))
-    np.testing.assert_array_equal(again.panel.runs.values, data.panel.runs.values)
-    assert (again.panel.plan, again.starts) == (data.panel.plan, data.starts)
-
-
 def test_a_stray_stamp_builds_no_grid():
     frame = turbine(300).rename(index={pd.Timestamp("2024-01-02"): pd.Timestamp(0)})
     with pytest.raises(InputError, match=r"1970-01-01.*--start 2024-01-01"):
@@ -237,7 +228,7 @@ def test_units_and_whole_words_outrank_abbreviations():
 
 def again(data, frame):
     plan = data.panel.plan
-    return assemble(plan, read_again(plan, frame, None, {}, needs_target=True)).panel
+    return assemble(plan, read_new_data(plan, frame, None, {}, Findings(), needs_target=True)).panel
 
 
 def test_new_data_keeps_the_codes_and_the_turbines_of_training():

@@ -1,6 +1,5 @@
 """Weather as services deliver it: with leads that thin out, late, and from several sources."""
 
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -139,5 +138,3 @@ def test_runs_issued_in_a_gap_of_the_target_are_learned_from_and_never_scored():
         assert 24 in learned.origins % 96
     for scored in (data.split.test, *(fold.validation for fold in data.folds)):
         assert len(scored) and 24 not in scored.origins % 96
-    plan = data.panel.plan.model_copy(update={"rules": 2})
-    assert 24 not in dataclasses.replace(data.panel, plan=plan).learnable().origins % 96

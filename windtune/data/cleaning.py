@@ -15,6 +15,8 @@ from windtune.io.columns import find, kind_of, possible_range, words
 
 Role = Literal["target", "past", "ahead", "rival"]
 
+MIN_AVAILABILITY = 0.25
+"""Below this share, a plant's output says too little about the whole, and is not learned from."""
 # Power beyond these multiples is a code or a fault, and no gust or standby load.
 OF_CAPACITY = (-0.5, 1.5)
 _OF_USUAL_PEAK = 10
@@ -155,6 +157,27 @@ def possible_values(column: Column, table: Table) -> tuple[Array, Array]:
         values = np.where(impossible, np.nan, values)
     in_radians = column.kind == "direction" and column.unit.lower().startswith("rad")
     return np.degrees(values) if in_radians else values, impossible
+
+
+def shares(column: Column, table: Table) -> Array:
+    """The table's availability.
+
+    Raises:
+        InputError: It is no share.
+    """
+    values = possible_values(column, table)[0]
+    check_shares(column.name, values)
+    return values
+
+
+def check_shares(name: str, values: Array) -> None:
+    """Refuse an availability that is not from 0 to 1."""
+    outside = values[(values < 0) | (values > 1 + 1e-6)]
+    if len(outside):
+        raise InputError(
+            f"The availability {name!r} must be from 0 to 1, or true and false, and it has "
+            f"{outside[np.argmax(np.abs(outside))]:g}. Divide a percentage by 100."
+        )
 
 
 def on_grid(column: Column, values: Array, placement: Placement) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from windtune.arrays import Array
 from windtune.data.panel import Panel
-from windtune.data.splits import Fold, Split, ordered_folds, split_cases
+from windtune.data.splits import Fold, Split
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -16,23 +16,30 @@ class Dataset:
 
     Attributes:
         starts: The rows on which the validation and the test period begin.
+        split: The cases of the three periods.
+        earlier_folds: The folds that lie within the training period, in the order of time.
+        latest_fold_first: The order in which a trial takes the `folds`, and numbers its steps.
         steps: What each step of preparing did, and to how many rows or values.
+        warnings: What the checks of the data found.
         digest: A hash of the cleaned values, which does not depend on the file's name or format.
+        replays_exactly: Whether the panel's plan makes just these values of the same files. If
+            not, they were cleaned otherwise; see `windtune.data.loading.holds_same_data`.
     """
 
     panel: Panel
     starts: tuple[int, int]
+    split: Split
+    earlier_folds: list[Fold]
+    latest_fold_first: bool = True
     steps: list[tuple[str, int]]
     warnings: list[str]
     digest: str
-
-    @functools.cached_property
-    def split(self) -> Split:
-        return split_cases(self.panel, self.starts)
+    replays_exactly: bool = True
 
     @functools.cached_property
     def folds(self) -> list[Fold]:
-        return ordered_folds(self.panel, self.split)
+        """The `earlier_folds`, and last the training and the validation period."""
+        return [*self.earlier_folds, Fold(self.split.train, self.split.validation)]
 
     @functools.cached_property
     def capacity(self) -> Array:
@@ -43,5 +50,5 @@ class Dataset:
 
     @property
     def leaks(self) -> bool:
-        """Whether the split is shuffled, as in some papers."""
-        return self.panel.plan.config.shuffle
+        """Whether its scores flatter. `PanelPlan.leaks` has the reasons."""
+        return bool(self.panel.plan.leaks)

@@ -5,6 +5,7 @@ import numpy as np
 from windtune.arrays import Array
 from windtune.data.clock import DAY, from_wall_clock, wall_clock
 from windtune.data.config import DataConfig
+from windtune.data.findings import Findings
 from windtune.errors import InputError
 from windtune.io.durations import duration
 
@@ -34,9 +35,9 @@ def next_day_leads(config: DataConfig, time: Array, step: int, zone: str | None)
 
 
 def with_delivery_leads(
-    config: DataConfig, time: Array, step: int, zone: str | None, warnings: list[str]
+    config: DataConfig, time: Array, step: int, zone: str | None, findings: Findings
 ) -> DataConfig:
-    """``config`` with leads that cover its ``delivery`` on any day. It warns if one is lacking."""
+    """``config`` with leads that cover its ``delivery`` on any day. It says if one is lacking."""
     if not config.issue_at or step >= DAY:
         if config.delivery:
             raise InputError(f"delivery needs a step under a day, and it is {duration(step)}.")
@@ -44,7 +45,7 @@ def with_delivery_leads(
     leads = next_day_leads(config, time, step, zone)
     if not config.delivery:
         if counts_out_a_day(config, step) and np.ptp(leads[:, 1] - leads[:, 0]):
-            warnings.append(
+            findings.problem(
                 f"The leads {config.first_lead} to {config.horizon} miss the day's end by an hour "
                 'when the clocks change. In their place, write delivery = "next-day".'
             )
@@ -56,7 +57,7 @@ def with_delivery_leads(
             f"{_MAX_LEADS:,}. Use a longer step."
         )
     if any(getattr(config, key) != DataConfig.model_fields[key].default for key in needed):
-        warnings.append("delivery sets the leads, so first_lead and horizon are not used.")
+        findings.note("delivery sets the leads, so first_lead and horizon are not used.")
     return config.model_copy(update=needed)
 
 

@@ -32,12 +32,12 @@ def stray_stamps(time: Array, zone: str | None = None) -> str | None:
     )
 
 
-def phase_of(time: Array, native: int) -> int:
+def phase_of(time: Array, file_step: int) -> int:
     """How far past the round multiples of their step the stamps lie, as with hours at half past."""
-    phase = commonest(time[:100_000] % native)
-    if native >= DAY:  # an hour before midnight is another zone's midnight, and no jitter
+    phase = commonest(time[:100_000] % file_step)
+    if file_step >= DAY:  # an hour before midnight is another zone's midnight, and no jitter
         return phase
-    return 0 if min(phase, native - phase) <= _JITTER * native else phase
+    return 0 if min(phase, file_step - phase) <= _JITTER * file_step else phase
 
 
 def offset_from(phase: int, time: Array, step: int) -> int:
@@ -71,26 +71,26 @@ class Grid:
         *,
         step: int,
         phase: int,
-        native: int,
+        file_step: int,
         calendar: CalendarStep | None = None,
         beyond: int = 0,
         starts: bool = False,
     ) -> Self:
         """From the first stamp to the last step that the stamps complete, and ``beyond`` more.
 
-        ``native`` is the file's own step, and ``phase`` is what `phase_of` gave for it.
+        ``file_step`` is the file's own step, and ``phase`` is what `phase_of` gave for it.
         """
         if problem := stray_stamps(time):
             raise InputError(problem)
         count = len(time)
-        if calendar and native < step / 2:
+        if calendar and file_step < step / 2:
             days = calendar.stamps(int(time[0]) - step, int(np.ptp(time)) // step + 4 + beyond)
             first = np.searchsorted(days, time[0] + starts) - starts
-            end = np.searchsorted(days, time[-1] + starts * native, side="right") - starts
+            end = np.searchsorted(days, time[-1] + starts * file_step, side="right") - starts
             return cls(time=days[first : max(end, first + 1) + beyond], step=step, starts=starts)
-        if starts and step > native:  # each reading then falls in the row at or before it
-            time = time[[0, -1]] - (step - native)
-        slack = int(_JITTER * native) if step == native else 0
+        if starts and step > file_step:  # each reading then falls in the row at or before it
+            time = time[[0, -1]] - (step - file_step)
+        slack = int(_JITTER * file_step) if step == file_step else 0
         first = -((phase - int(time[0]) + slack) // step)
         length = max((int(time[-1]) - phase + slack) // step - first + 1, 1)
         if length > min(MAX_ROWS, _MAX_ROWS_PER_STAMP * count + 1000):
@@ -113,16 +113,16 @@ class Grid:
     def length(self) -> int:
         return len(self.time)
 
-    def rows_of(self, time: Array, native: int) -> Array:
+    def rows_of(self, time: Array, file_step: int) -> Array:
         """The first row at or after each stamp; -1 or `length` for a stamp outside the grid.
 
         A clock that is slightly late is forgiven. Where stamps begin their steps, a reading of a
         finer step is in the last row at or before it.
         """
-        if self.starts and native < 0.9 * self.step:
+        if self.starts and file_step < 0.9 * self.step:
             edges = np.append(self.time, self.time[-1] + self.step)
-            return np.searchsorted(edges, time + int(_JITTER * native), side="right") - 1
-        time = time - (int(_JITTER * native) if self.step == native else 0)
+            return np.searchsorted(edges, time + int(_JITTER * file_step), side="right") - 1
+        time = time - (int(_JITTER * file_step) if self.step == file_step else 0)
         start = int(self.time[0])
         if self.step < DAY:  # no calendar step is so short, and dividing is quicker than searching
             return np.clip(-((start - time) // self.step), -1, self.length)
@@ -132,18 +132,22 @@ class Grid:
 class Placement:
     """Moves columns from a file's distinct stamps onto a grid. ``rows`` are the ones reached."""
 
-    def __init__(self, grid: Grid, time: Array, native: int) -> None:
-        rows = grid.rows_of(time, native)
-        self._grid, self._native = grid, native
+    def __init__(self, grid: Grid, time: Array, file_step: int) -> None:
+        rows = grid.rows_of(time, file_step)
+        self._grid = grid
+        self._file_step = file_step
         self._inside = (rows >= 0) & (rows < grid.length)
         self.rows = rows[self._inside]
-        self._one_each = native >= grid.step and bool(np.all(np.diff(self.rows) > 0))
+        self._one_each = file_step >= grid.step and bool(np.all(np.diff(self.rows) > 0))
         self._time = time
         # What a reading stands for: its distance from those before, where a file's step changes.
-        gaps = np.diff(time, prepend=time[0] - native)
-        self._spans = np.maximum(np.minimum(gaps, np.append(native, gaps[:-1])), native)[
-            self._inside
-        ]
+        gaps = np.diff(time, prepend=time[0] - file_step)
+        shorter_of_two = np.minimum(gaps, np.append(file_step, gaps[:-1]))
+        self._spans = np.maximum(shorter_of_two, file_step)[self._inside]
+
+    def rows_where(self, chosen: Array) -> Array:
+        """The grid rows of the file's rows for which ``chosen`` is true."""
+        return self.rows[chosen[self._inside]]
 
     @property
     def averages(self) -> bool:
@@ -169,9 +173,9 @@ class Placement:
 
     def held(self, values: Array) -> Array:
         """As `measured`, but a coarser series holds each value until its next is due (Du 2019)."""
-        if self._native <= self._grid.step:
+        if self._file_step <= self._grid.step:
             return self.measured(values)
         now = self._grid.time
         latest = np.searchsorted(self._time, now, side="right") - 1
-        fresh = (latest >= 0) & (now - self._time[latest] < self._native)
+        fresh = (latest >= 0) & (now - self._time[latest] < self._file_step)
         return np.where(fresh, values[latest], np.nan)

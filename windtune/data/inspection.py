@@ -7,6 +7,7 @@ import pandas as pd
 
 from windtune.arrays import Array
 from windtune.data.checks.curtailment import idle_stretches
+from windtune.data.checks.tables import changing_step, repeated_stamps
 from windtune.data.grid import stray_stamps
 from windtune.errors import InputError
 from windtune.io import Table, read, read_fleet
@@ -44,13 +45,13 @@ def inspect(source: Any, *, target: str | None = None, **options: Any) -> dict[s
     """
     reading = Reading.parse(options)
     if reading.series == "all" or isinstance(reading.series, list):
-        return _fleet_summary(read_fleet(source, reading), target)
-    return _summary(read(source, reading, target=target), target)
+        return _fleet_summary(read_fleet(source, reading), target, reading)
+    return _summary(read(source, reading, target=target), target, reading)
 
 
-def _fleet_summary(fleet: dict[str, Table], target: str | None) -> dict[str, Any]:
+def _fleet_summary(fleet: dict[str, Table], target: str | None, options: Reading) -> dict[str, Any]:
     """The keys of one series, over all of them, and each one's own under ``series``."""
-    each = {name: _summary(table, target) for name, table in fleet.items()}
+    each = {name: _summary(table, target, options) for name, table in fleet.items()}
     found = list(each.values())
     names = dict.fromkeys(name for one in found for name in one["columns"])
     warned: dict[str, list[str]] = {}
@@ -89,7 +90,7 @@ def _pooled(columns: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _summary(table: Table, target: str | None) -> dict[str, Any]:
+def _summary(table: Table, target: str | None, options: Reading) -> dict[str, Any]:
     if target in table.labels:
         raise InputError(f"The target {target!r} holds text, not numbers.")
     target = target and find(target, table.numbers)
@@ -108,8 +109,8 @@ def _summary(table: Table, target: str | None) -> dict[str, Any]:
         warnings.append(
             f"Gaps: {len(gaps):,}. The longest, after {longest}, is {duration(gaps.max() - step)}."
         )
-    if repeats:
-        warnings.append(repeated_stamps(table))
+    if text := repeated_stamps(table, options.duplicates):
+        warnings.append(text)
     for name, column in columns.items():
         if not column["count"]:
             warnings.append(f"{name} has no values.")
@@ -133,7 +134,7 @@ def _summary(table: Table, target: str | None) -> dict[str, Any]:
         "columns": columns,
         "text_columns": list(table.labels),
         "first_rows": _first_rows(table),
-        "read_as": table.how,
+        "read_as": table.plan.summary(),
         "warnings": warnings,
     }
 
@@ -181,30 +182,6 @@ def _idling(
         f"longest, from {stamp(table.time[start], table.zone)}, is "
         f"{duration((end - start) * step)}. If that is curtailment or an outage, name a column "
         "that marks it in data.available."
-    )
-
-
-def changing_step(table: Table) -> str | None:
-    distances, step = np.diff(table.time), step_of(table.time)
-    others = distances[1:][
-        (distances[1:] == distances[:-1]) & (distances[1:] > 0) & (distances[1:] != step)
-    ]
-    if len(others) < max(len(distances) / 20, 20):
-        return None
-    return (
-        f"The step is mostly {duration(step)}, "
-        f"but {duration(commonest(others))} for {len(others):,} "
-        "rows. Set --step to the longer one to use them all."
-    )
-
-
-def repeated_stamps(table: Table) -> str:
-    repeated = table.time[1:][np.diff(table.time) == 0]
-    at_night = not table.utc and bool(np.all(repeated % 86400 < 4 * 3600))
-    hint = " That looks like a clock change, which --timezone would undo." if at_night else ""
-    return (
-        f"Repeated timestamps: {len(repeated):,}, from {stamp(repeated[0], table.zone)}. "
-        f"The first row counts.{hint}"
     )
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.clock import DAY, from_wall_clock, wall_clock
 from windtune.data.delivery import is_next_day
 from windtune.data.grid import last_seen
 from windtune.data.plan import PanelPlan
@@ -62,20 +61,12 @@ class Panel:
     @functools.cached_property
     def issue_time(self) -> Array:
         """(rows,), when each row's step has ended, and so a forecast from it is issued."""
-        return issue_times(self.time, self.plan)
+        return self.plan.issue_times(self.time)
 
     @functools.cached_property
     def scheduled(self) -> Array:
         """(rows,), whether a forecast from the row is issued at a time of ``data.issue_at``."""
-        plan = self.plan
-        if not plan.config.issue_at:
-            return np.ones(len(self.time), bool)
-        found = np.isin(plan.time_of_day(self.issue_time), plan.config.issue_seconds)
-        if plan.rules >= 3 and plan.step < DAY:  # once, also if the clock repeats or skips it
-            days = np.unique(wall_clock(self.issue_time, plan.clock) // DAY)[:, None] * DAY
-            due = from_wall_clock((days + plan.config.issue_seconds).ravel(), plan.clock)
-            found = np.isin(self.issue_time, due)
-        return found
+        return self.plan.is_scheduled(self.issue_time)
 
     def delivered(self, origins: Array) -> Array:
         """(origins, leads), which leads are asked for: all, or with a ``delivery`` its day's."""
@@ -156,7 +147,7 @@ class Panel:
         if self.availability is not None:  # a plant that is known to be down need not report
             reported |= (self.availability < 1) & np.isfinite(self.last)
         seen = last_seen(reported)
-        reach = plan.config.fill_limit + (plan.native["data"] - 1) // plan.step
+        reach = plan.config.fill_limit + (plan.file_steps["data"] - 1) // plan.step
         return (seen >= 0) & (np.arange(len(self.time)) - seen <= reach)
 
     @functools.cached_property
@@ -184,7 +175,7 @@ class Panel:
         With weather runs, they include those issued during a gap in the target. Runs come only a
         few times a day, so the hours after each gap would otherwise be lost.
         """
-        if self.runs is None or self.plan.rules < 3 or self.plan.config.shuffle:
+        if self.runs is None or self.plan.config.shuffle:
             return self.scorable(self.issuable)
         origins, places = np.nonzero(self._has_weather.T)
         return self.scorable(self.cases(places, origins))
@@ -211,8 +202,3 @@ class Panel:
     def at_issue_times(self, cases: Cases) -> Cases:
         """Those that are issued at one of the times in ``data.issue_at``, if that is set."""
         return cases[self.scheduled[cases.origins]] if self.plan.config.issue_at else cases
-
-
-def issue_times(time: Array, plan: PanelPlan) -> Array:
-    """When the steps with the grid's stamps ``time`` end."""
-    return np.append(time[1:], time[-1:] + plan.step) if plan.config.stamps == "start" else time

@@ -1,5 +1,6 @@
 """What was decided about the user's files, so that new files become a panel in the same way."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,82 +9,46 @@ import pydantic
 
 from windtune.arrays import Array
 from windtune.data.cleaning import Column, Role
-from windtune.data.clock import CalendarStep, wall_clock
+from windtune.data.clock import DAY, CalendarStep, from_wall_clock, wall_clock
 from windtune.data.config import DataConfig
+from windtune.data.grid import Grid
 from windtune.errors import InputError
+from windtune.io import ReadingPlan, Table
 from windtune.io.table import stamp
 from windtune.io.zone_names import zone_named
 
 TOTAL = "total"
 """The name of the series that is a fleet's sum."""
-RULES = 3
-"""The version of the rules by which new experiments prepare their data."""
+SHUFFLED = "The split is shuffled, so the models have seen the neighbours of each scored row."
+"""The entry of `PanelPlan.leaks` for ``data.shuffle``."""
+RULES = 3  # BRIDGE
 
 
-class PanelPlan(pydantic.BaseModel):
-    """The series, the columns and the grid of a panel. A forecaster keeps it.
+class GridPlan(pydantic.BaseModel):
+    """The part of a `PanelPlan` that concerns time: the grid, the clock and the times of issue.
 
     Attributes:
-        rules: The version of the rules that it follows. Before 3, times are shown in UTC, and a
-            weather run's values are held between its leads and not interpolated.
-        config: With the leads that a ``delivery`` needs.
-        hints: How the ``data`` and each weather file were read; see `Column.file`.
-        series: The series' names. A lone series is called ``""``.
-        newcomers: The series that had too little data to be learned from.
+        config: The ``[data]`` table, with what the data decided, such as a ``delivery``'s leads.
         utc: Whether moments are in UTC; if not, they are as the file wrote them.
-        zone: That of ``data.timezone``, or of a DataFrame's stamps.
+        zone: That of ``data.timezone``, or of the data's stamps.
         step, phase, calendar_step: The grid; see `windtune.data.grid.Grid.covering`.
         offsets: By how many seconds a series' own stamps come before the grid's, where they do.
-        native: Each file's own step, in seconds.
-        run_ages: For each file of weather runs, the seconds that its newest known run was seldom
-            older than at a time of issue.
-        columns: The target, then the columns of the data file, then those of the weather files.
-        components: The names of the pairs of columns that are a wind's two components.
-        rivals: The names of the columns that hold someone else's forecast.
-        availability: The column that says how much of the plant could produce, if any.
-        capacity_column: The column that says how large the plant is, if any.
-        capacities: Each series' capacity, unless that is one number for all. With a column, it
-            is the size at the end of training, to which the target is scaled.
+        file_steps: Each file's own step, in seconds. The keys are those of `Column.file`.
     """
 
-    rules: int = 2
     config: DataConfig
-    hints: dict[str, dict[str, Any]]
-    series: list[str] = [""]
-    newcomers: list[str] = []
     utc: bool
-    zone: str | None = None
+    zone: str | None
     step: int
     phase: int
-    calendar_step: CalendarStep | None = None
-    offsets: dict[str, int] = {}
-    native: dict[str, int]
-    run_ages: dict[str, int] = {}
-    columns: list[Column]
-    components: list[tuple[str, str]] = []
-    rivals: list[str] = []
-    availability: Column | None = None
-    capacity_column: Column | None = None
-    capacities: dict[str, float] = {}
-
-    @property
-    def target(self) -> Column:
-        return self.columns[0]
+    calendar_step: CalendarStep | None
+    offsets: dict[str, int]
+    file_steps: dict[str, int]
 
     @property
     def leads(self) -> Array:
         """The leads that are forecast, in steps."""
         return np.arange(self.config.first_lead, self.config.horizon + 1)
-
-    def places(self, role: Role) -> list[int]:
-        """Where the columns with this role are in `columns`."""
-        return [place for place, column in enumerate(self.columns) if column.role == role]
-
-    @property
-    def given_capacity(self) -> Array:
-        """(series,), each one's capacity, or NaN where none is given."""
-        usual = self.config.one_capacity or np.nan
-        return np.array([self.capacities.get(name, usual) for name in self.series])
 
     @property
     def clock(self) -> str | None:
@@ -92,7 +57,9 @@ class PanelPlan(pydantic.BaseModel):
 
     @property
     def _shown_zone(self) -> str | None:
-        return (self.calendar_step.zone if self.calendar_step else None) or self.zone
+        if self.calendar_step and self.calendar_step.zone:
+            return self.calendar_step.zone
+        return self.zone
 
     def stamps(self, time: Array) -> pd.DatetimeIndex:
         """Moments as the user reads them, for a table."""
@@ -108,7 +75,105 @@ class PanelPlan(pydantic.BaseModel):
 
     def time_of_day(self, time: Array) -> Array:
         """Seconds after midnight on the user's clock."""
-        return wall_clock(time, self.clock) % 86400
+        return wall_clock(time, self.clock) % DAY
+
+    def grid(self, data: Mapping[str, Table], beyond: int = 0) -> Grid:
+        """The grid that covers these series' measurements, and ``beyond`` rows more."""
+        each = [table.time + self.offsets.get(name, 0) for name, table in data.items()]
+        return Grid.covering(
+            each[0] if len(each) == 1 else np.unique(np.concatenate(each)),
+            step=self.step,
+            phase=self.phase,
+            file_step=self.file_steps["data"],
+            calendar=self.calendar_step,
+            beyond=beyond,
+            starts=self.config.stamps == "start",
+        )
+
+    def issue_times(self, time: Array) -> Array:
+        """When the steps with the grid's stamps ``time`` end, and so a forecast can be issued."""
+        if self.config.stamps == "end":
+            return time
+        return np.append(time[1:], time[-1:] + self.step)
+
+    def is_scheduled(self, issue_times: Array) -> Array:
+        """Which of these are times of ``data.issue_at``. All are, if that is not set."""
+        times_of_day = self.config.issue_seconds
+        if not times_of_day:
+            return np.ones(len(issue_times), bool)
+        if self.step >= DAY:
+            return np.isin(self.time_of_day(issue_times), times_of_day)
+        # Each is due once a day, also on a day when the clock repeats or skips it.
+        midnights = np.unique(wall_clock(issue_times, self.clock) // DAY) * DAY
+        due = from_wall_clock((midnights[:, None] + times_of_day).ravel(), self.clock)
+        return np.isin(issue_times, due)
+
+
+class PanelPlan(GridPlan):
+    """The series, the columns and the grid of a panel. A forecaster keeps it.
+
+    Attributes:
+        reading: How each file was read. The keys are those of `Column.file`.
+        series: The series' names. A lone series is called ``""``.
+        newcomers: The series that had too little data to be learned from.
+        run_ages: For each file of weather runs, the seconds that its newest known run was seldom
+            older than at a time of issue.
+        columns: The target, then the columns of the data file, then those of the weather files.
+        components: The names of the pairs of columns that are a wind's two components.
+        rivals: The names of the columns that hold someone else's forecast.
+        availability: The column that says how much of the plant could produce, if any.
+        capacity_column: The column that says how large the plant is, if any.
+        capacities: Each series' capacity, unless that is one number for all. With a column, it
+            is the size at the end of training, to which the target is scaled.
+        interpolate_weather: Whether a run is interpolated between its leads, and coarser columns
+            are filled. Otherwise a run's values are held from one lead to the next.
+        power_curve: Whether models may turn the forecast wind into power, as a further input.
+        leaks: The reasons why the scores are better than a real forecast's would be, if any.
+    """
+
+    reading: dict[str, ReadingPlan]
+    series: list[str]
+    newcomers: list[str]
+    run_ages: dict[str, int]
+    columns: list[Column]
+    components: list[tuple[str, str]]
+    rivals: list[str]
+    availability: Column | None
+    capacity_column: Column | None
+    capacities: dict[str, float]
+    interpolate_weather: bool
+    power_curve: bool
+    leaks: list[str]
+
+    # BRIDGE: until the folder converts plans and nothing reads `rules`.
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _bridge(cls, record: Any) -> Any:
+        if isinstance(record, dict) and "hints" in record:
+            import importlib
+
+            return importlib.import_module("windtune.upgrade.plan").upgraded(record, 3)
+        return record
+
+    @property
+    def rules(self) -> int:
+        return 3 if self.power_curve else 2
+
+    # END BRIDGE
+
+    @property
+    def target(self) -> Column:
+        return self.columns[0]
+
+    def places(self, role: Role) -> list[int]:
+        """Where the columns with this role are in `columns`."""
+        return [place for place, column in enumerate(self.columns) if column.role == role]
+
+    @property
+    def given_capacity(self) -> Array:
+        """(series,), each one's capacity, or NaN where none is given."""
+        usual = self.config.one_capacity or np.nan
+        return np.array([self.capacities.get(name, usual) for name in self.series])
 
 
 def check_total(plan: PanelPlan) -> None:

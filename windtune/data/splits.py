@@ -59,9 +59,8 @@ def boundaries(config: DataConfig, time: Array, zone: str | None) -> tuple[int, 
     return first, second
 
 
-def split_cases(panel: Panel, starts: tuple[int, int]) -> Split:
-    """Divide the panel's cases at the rows on which validation and test begin."""
-    cases = panel.learnable()
+def split_cases(panel: Panel, cases: Cases, starts: tuple[int, int]) -> Split:
+    """Divide the panel's ``cases`` at the rows on which validation and test begin."""
     edges = itertools.pairwise([0, *starts, len(panel.time)])
     periods = [cases.within(start, end) for start, end in edges]
     known = cases.within(0, starts[1])
@@ -85,34 +84,45 @@ def _scored(panel: Panel, cases: Cases) -> Cases:
     return panel.at_issue_times(panel.with_recent_target(cases))
 
 
-def ordered_folds(panel: Panel, split: Split) -> list[Fold]:
-    """Expanding windows, as in Shao et al. (2021): each fold trains on all that came before it.
+def earlier_folds(panel: Panel, train: Cases) -> list[Fold]:
+    """The folds that ``data.folds`` asks for, but for the last, which is the validation period.
 
-    The last fold is the training and the validation period. The others lie within training. By
-    default they are its last two thirds, as far as enough comes before each to learn from.
+    By default they are the last two thirds of training, as far as enough comes before each to
+    learn from.
     """
-    plan, train = panel.plan, split.train
-    if plan.config.folds != "auto":
-        return [*_earlier_folds(panel, train, plan.config.folds), Fold(train, split.validation)]
-    has_folds = plan.rules >= 3 and not plan.config.shuffle
-    earlier = [
-        fold
-        for fold in (_earlier_folds(panel, train, _USUAL_FOLDS) if has_folds else [])
-        if len(fold.train) >= _MIN_FOLD_CASES
+    config = panel.plan.config
+    if config.folds != "auto":
+        folds = expanding_folds(panel, train, config.folds)
+    elif config.shuffle:
+        folds = []
+    else:
+        candidates = expanding_folds(panel, train, _USUAL_FOLDS)
+        folds = [fold for fold in candidates if _is_large_enough(panel, fold)]
+    return [Fold(fold.train, kept_sample(fold.validation)) for fold in folds]
+
+
+def _is_large_enough(panel: Panel, fold: Fold) -> bool:
+    return bool(
+        len(fold.train) >= _MIN_FOLD_CASES
         and np.ptp(panel.time[fold.train.origins]) >= _MIN_FOLD_SECONDS
         and len(fold.validation) >= _MIN_KEPT_CASES
-    ]
-    return [*earlier, Fold(train, split.validation)]
+    )
 
 
-def _earlier_folds(panel: Panel, train: Cases, count: int) -> list[Fold]:
+def expanding_folds(panel: Panel, train: Cases, blocks: int) -> list[Fold]:
+    """A fold for each of so many equal blocks of ``train`` but the first.
+
+    Each trains on all that came before its block, as in Shao et al. (2021).
+    """
     folds = []
-    for block in filter(len, np.array_split(np.arange(len(train)), count)[1:]):
+    for block in np.array_split(np.arange(len(train)), blocks)[1:]:
+        if not len(block):
+            continue
         before = train.within(0, train.origins[block[0]] + 1)
         scored = _scored(panel, train[block])
         # A series that has hardly begun is unknown to the fold's models, and would swamp its score.
         scored = scored[well_known(before, panel)[scored.series]]
-        folds.append(Fold(before, kept_sample(scored) if panel.plan.rules >= 3 else scored))
+        folds.append(Fold(before, scored))
     return folds
 
 
@@ -144,10 +154,11 @@ def refit_rows(panel: Panel, first: int, test: Cases, every: str | None) -> list
     """
     if every is None:
         return [first]
-    plan = panel.plan
-    zone = plan.clock if plan.rules >= 3 or plan.calendar_step else None
+    zone = panel.plan.clock
     start = pd.Timestamp(wall_clock(panel.time[[first]], zone)[0], unit="s")
-    rows, count, interval = [first], 1, refit_interval(every)
+    interval = refit_interval(every)
+    rows = [first]
+    count = 1
     while (due := moment(start + count * interval, zone)) <= panel.time[test.origins[-1] + 1]:
         rows.append(int(np.searchsorted(panel.time, due)))
         count += 1

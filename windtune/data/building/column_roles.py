@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from windtune.arrays import Array
-from windtune.data.building.source_tables import JOINT_TARGET, Tables, any_of
+from windtune.data.building.source_tables import Tables, any_of, target_column
 from windtune.data.cleaning import Column, Role, describe, why_useless, wind_components
 from windtune.data.config import DataConfig
+from windtune.data.findings import Findings
 from windtune.data.weather import names_leads
 from windtune.errors import InputError
 from windtune.io import Table
@@ -20,14 +21,13 @@ MAX_INPUTS = 200  # more than any site measures; beyond it, a file of many turbi
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnRoles:
-    """The fields of a plan that concern columns, and what the user should know of them."""
+    """The fields of a plan that concern columns."""
 
     columns: list[Column]
     components: list[tuple[str, str]]
     availability: Column | None
     capacity: Column | None
     rivals: list[str]
-    warnings: list[str]
 
 
 def training_values(tables: Mapping[str, Table], name: str, until: int) -> list[Array]:
@@ -39,64 +39,60 @@ def training_values(tables: Mapping[str, Table], name: str, until: int) -> list[
     ]
 
 
-def target_name(config: DataConfig, table: Table) -> str:
-    """The column of ``table`` that is forecast."""
-    wanted = config.target if isinstance(config.target, str) else JOINT_TARGET
-    if wanted in table.labels:
-        raise InputError(f"The target {wanted!r} holds text, not numbers.")
-    return find(wanted, table.numbers)
-
-
-def choose_columns(config: DataConfig, tables: Tables, until: int) -> ColumnRoles:
+def choose_columns(
+    config: DataConfig, tables: Tables, until: int, findings: Findings
+) -> ColumnRoles:
     """The columns that ``config`` names, or else all that are of use before ``until``."""
     table = any_of(tables.data)
-    target = target_name(config, table)
-    available = config.available and find(config.available, table.numbers)
-    capacity = find(config.capacity, table.numbers) if isinstance(config.capacity, str) else None
     source_of = {
         name: source for source, own in tables.weather.items() for name in any_of(own).numbers
     }
     every = [*table.numbers, *source_of]
-    ahead, rivals = find_all(config.known_ahead, every), find_all(config.rivals or (), every)
+    target = target_column(config, table)
+    available = config.available and find(config.available, table.numbers)
+    capacity = find(config.capacity, table.numbers) if isinstance(config.capacity, str) else None
+    ahead = find_all(config.known_ahead, every)
+    rivals = find_all(config.rivals or (), every)
+    directions = None if config.directions is None else find_all(config.directions, every)
     if target in (*ahead, *rivals, available, capacity):
         raise InputError(
             f"The target {target!r} cannot be known ahead, or be a rival, the capacity or the "
             "availability."
         )
 
-    warnings: list[str] = []
-    own = [name for name in table.numbers if name not in (target, available, capacity)]
-    past = [name for name in own if name not in (*ahead, *rivals)]
+    others = [name for name in table.numbers if name not in (target, available, capacity)]
+    past = [name for name in others if name not in (*ahead, *rivals)]
     if config.inputs is None:
-        past = _useful_columns(tables.data, past, until, warnings)
+        past = _useful_columns(tables.data, past, until, findings)
     else:
         past = [name for name in find_all(config.inputs, table.numbers) if name in past]
     roles: dict[str, Role] = {target: "target"}
     roles |= dict.fromkeys(past, "past")
-    roles |= dict.fromkeys((name for name in ahead if name in own), "ahead")
-    roles |= dict.fromkeys((name for name in rivals if name in own and name not in ahead), "rival")
+    roles |= {name: "ahead" for name in ahead if name in others}
+    roles |= {name: "rival" for name in rivals if name in others and name not in ahead}
     # A panel keeps the vintages of its last columns, so those of known-ahead runs come last.
     for source in sorted(tables.weather, key=lambda name: _foresees_in_runs(config, tables, name)):
         options = config.sources[source]
-        roles |= _weather_roles(options, tables.weather[source], until, warnings)
-        for name in (name for name in rivals if source_of.get(name) == source):
-            is_input = name in ahead or options.known_ahead or options.columns
-            roles[name] = "ahead" if is_input else "rival"
+        roles |= _weather_roles(options, tables.weather[source], until, findings)
+        for name in rivals:
+            if source_of.get(name) == source:
+                is_input = name in ahead or options.known_ahead or options.columns
+                roles[name] = "ahead" if is_input else "rival"
     _check_count(config, sum(role != "rival" for role in roles.values()))
-
-    directions = None if config.directions is None else find_all(config.directions, every)
 
     def described(name: str, role: Role) -> Column:
         source = source_of.get(name)
         files = tables.data if source is None else tables.weather[source]
         samples = training_values(files, name, until)
-        unit, longest = any_of(files).units[name], max(samples, key=len)
-        column = describe(name, unit, role, longest, directions=directions, source=source)
+        unit = any_of(files).units[name]
+        sample = max(samples, key=len)
+        column = describe(name, unit, role, sample, directions=directions, source=source)
         return column.with_limits(samples, config.one_capacity)
 
-    def plain(name: str | None, role: Role) -> Column | None:
-        unbounded = {"kind": "other", "low": None, "high": None}
-        return described(name, role).model_copy(update=unbounded) if name else None
+    def without_limits(name: str | None, role: Role) -> Column | None:
+        if not name:
+            return None
+        return described(name, role).model_copy(update={"kind": "other", "low": None, "high": None})
 
     columns = [described(name, role) for name, role in roles.items()]
     if columns[0].kind == "direction":
@@ -104,10 +100,9 @@ def choose_columns(config: DataConfig, tables: Tables, until: int) -> ColumnRole
     return ColumnRoles(
         columns=columns,
         components=_components(config, [c for c in columns[1:] if c.role != "rival"]),
-        availability=plain(available, "ahead" if available in ahead else "past"),
-        capacity=plain(capacity, "ahead"),
+        availability=without_limits(available, "ahead" if available in ahead else "past"),
+        capacity=without_limits(capacity, "ahead"),
         rivals=rivals,
-        warnings=warnings,
     )
 
 
@@ -123,9 +118,9 @@ def _is_known_ahead(options: WeatherConfig, table: Table) -> bool:
 
 
 def _useful_columns(
-    tables: Mapping[str, Table], names: list[str], until: int, warnings: list[str]
+    tables: Mapping[str, Table], names: list[str], until: int, findings: Findings
 ) -> list[str]:
-    """The columns that are of use in some series, and that all have. A warning names the rest."""
+    """The columns that are of use in some series, and that all have. A note names the rest."""
     left_out = {}
     for name in names:
         reasons = [why_useless(values) for values in training_values(tables, name, until)]
@@ -135,23 +130,23 @@ def _useful_columns(
             left_out[name] = str(reasons[0])
     if left_out:
         listed = ", ".join(f"{name} ({reason})" for name, reason in left_out.items())
-        warnings.append(f"Not used as inputs: {listed}.")
+        findings.note(f"Not used as inputs: {listed}.")
     return [name for name in names if name not in left_out]
 
 
 def _weather_roles(
-    options: WeatherConfig, tables: Mapping[str, Table], until: int, warnings: list[str]
+    options: WeatherConfig, tables: Mapping[str, Table], until: int, findings: Findings
 ) -> dict[str, Role]:
     table = any_of(tables)
     names = list(table.numbers)
     known_ahead = _is_known_ahead(options, table)
     if not known_ahead and options.known_ahead is None:
-        warnings.append(
+        findings.note(
             "The weather columns name several leads, so each row is taken as issued at its "
             "timestamp, and no forecast sees a later row."
         )
     if not options.columns:
-        names = _useful_columns(tables, names, until, warnings)
+        names = _useful_columns(tables, names, until, findings)
     return dict.fromkeys(names, "ahead" if known_ahead else "past")
 
 

@@ -7,10 +7,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from windtune.data.building.source_tables import about, with_column
+from windtune.data.findings import Findings
 from windtune.data.grid import offset_from
 from windtune.errors import InputError
 from windtune.io import Table
-from windtune.io.table import stamp, step_of
+from windtune.io.table import listed, stamp, step_of
 
 _REGULAR = 0.5  # of the distances between a series' stamps are its usual one, at least
 _STRAY_STEPS = 500  # lone rows that lie further from all others have a wrong stamp
@@ -34,11 +35,12 @@ def faults_of(tables: Mapping[str, Table], check: Callable[[str, Table], None]) 
 
 
 def passing(
-    tables: Mapping[str, Table], check: Callable[[str, Table], None], faults: list[str]
+    tables: Mapping[str, Table], check: Callable[[str, Table], None], findings: Findings
 ) -> dict[str, Table]:
-    """The tables without a fault, as `faults_of` finds them. The others are named in ``faults``."""
+    """The tables without a fault, as `faults_of` finds them. Each of the others is a problem."""
     errors = faults_of(tables, check)
-    faults += [f"{error} It is left out." for error in errors.values()]
+    for error in errors.values():
+        findings.problem(f"{error} It is left out.")
     return {name: table for name, table in tables.items() if name not in errors}
 
 
@@ -55,6 +57,11 @@ def typical(tables: Mapping[str, Table], key: Callable[[Table], object]) -> Tabl
     return max(regular, key=lambda table: (votes[key(table)], len(table.time)))
 
 
+def usual_step(tables: Mapping[str, Table]) -> int:
+    """The step that most of the series have."""
+    return step_of(typical(tables, lambda table: step_of(table.time)).time)
+
+
 def offsets(tables: Mapping[str, Table], step: int, phase: int) -> dict[str, int]:
     """By how much each series' stamps come before the grid's, as those at half past do."""
     found = {
@@ -66,20 +73,20 @@ def offsets(tables: Mapping[str, Table], step: int, phase: int) -> dict[str, int
 
 
 def without_stray_rows(
-    tables: Mapping[str, Table], step: int, faults: list[str]
+    tables: Mapping[str, Table], step: int, findings: Findings
 ) -> dict[str, Table]:
     """A fleet's tables without the lone rows that lie far from all stretches of data."""
-    stretches = [t.time[1:][np.diff(t.time) <= 1.5 * step] for t in tables.values()]
-    ends = [time[end] for time in stretches if len(time) for end in (0, -1)]
-    if len(tables) == 1 or not ends:
+    stretches = [table.time[1:][np.diff(table.time) <= 1.5 * step] for table in tables.values()]
+    stretches = [time for time in stretches if len(time)]
+    if len(tables) == 1 or not stretches:
         return dict(tables)
+    earliest = min(time[0] for time in stretches) - _STRAY_STEPS * step
+    latest = max(time[-1] for time in stretches) + _STRAY_STEPS * step
     kept = {}
     for name, table in tables.items():
-        near = (table.time > min(ends) - _STRAY_STEPS * step) & (
-            table.time < max(ends) + _STRAY_STEPS * step
-        )
+        near = (table.time > earliest) & (table.time < latest)
         if not near.all():
-            faults.append(
+            findings.problem(
                 f"{about(name)}Rows that lie far from all others are left out: {np.sum(~near):,}, "
                 f"such as at {stamp(table.time[~near][0], table.zone)}."
             )
@@ -88,17 +95,20 @@ def without_stray_rows(
     return kept
 
 
-def with_usual_columns(tables: Mapping[str, Table], faults: list[str]) -> dict[str, Table]:
+def with_usual_columns(tables: Mapping[str, Table], findings: Findings) -> dict[str, Table]:
     """The tables, with an empty column for each that most of the others have."""
     counts = Counter(column for table in tables.values() for column in table.numbers)
+    usual = [column for column, count in counts.items() if count > len(tables) / 2]
     units = {column: unit for table in tables.values() for column, unit in table.units.items()}
     completed = {}
     for name, table in tables.items():
-        completed[name] = table
-        for column in (column for column, count in counts.items() if count > len(tables) / 2):
-            completed[name] = with_column(completed[name], column, units[column])
-        if lacking := [column for column in completed[name].numbers if column not in table.numbers]:
-            faults.append(f"{about(name)}It has no column {', '.join(map(repr, lacking))}.")
+        whole = table
+        for column in usual:
+            whole = with_column(whole, column, units[column])
+        lacking = [column for column in whole.numbers if column not in table.numbers]
+        if lacking:
+            findings.problem(f"{about(name)}It has no column {listed(lacking)}.")
+        completed[name] = whole
     return completed
 
 

@@ -1,88 +1,171 @@
-"""Decides an experiment's grid and columns, which make its `PanelPlan`."""
+"""Makes a `PanelPlan`: the first from the training period, and later ones from that."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.building import odd_series
 from windtune.data.building.column_roles import choose_columns
-from windtune.data.building.source_tables import Tables, about, any_of, usual_step
+from windtune.data.building.source_tables import Tables, about, any_of, longest
 from windtune.data.cleaning import Column, possible_values, weather_file
 from windtune.data.clock import DAY, CalendarStep, calendar_step, wall_clock
 from windtune.data.config import DataConfig
 from windtune.data.delivery import with_delivery_leads
+from windtune.data.findings import Findings
 from windtune.data.grid import phase_of
-from windtune.data.plan import PanelPlan
+from windtune.data.plan import SHUFFLED, GridPlan, PanelPlan
 from windtune.errors import InputError, unknown_name
 from windtune.io import Table
+from windtune.io.columns import find
 from windtune.io.durations import duration, seconds
 from windtune.io.names import same_name
 from windtune.io.table import step_of
 
+_SELDOM = 0.95  # runs are older than this quantile only when one is late or missing
 
-def plan_for(
-    config: DataConfig, tables: Tables, *, until: int, rules: int, warnings: list[str]
-) -> tuple[PanelPlan, Tables]:
-    """The plan, judged by what came before the moment ``until``, and the tables it uses."""
-    model = max(tables.data.values(), key=lambda table: len(table.time))
-    if rules >= 3:
-        model = odd_series.typical(tables.data, _step_and_phase)
-    native, zone = step_of(model.time), model.zone if rules >= 3 else None
-    _check_alike(config, tables.data, model, warnings)
-    calendar = None
-    if not config.step:
-        calendar = calendar_step(model.time, native, utc=model.utc, zone=zone or config.timezone)
+
+def first_plan(
+    config: DataConfig,
+    tables: Tables,
+    *,
+    newcomers: list[str],
+    starts: tuple[int, int],
+    findings: Findings,
+) -> PanelPlan:
+    """The plan for all the series of ``tables``.
+
+    Args:
+        starts: The moments at which validation and test begin. Columns are judged by what came
+            before the first.
+    """
+    timing = _grid_plan(config, tables, findings)
+    time = timing.grid(tables.data).time
+    roles = choose_columns(timing.config, tables, starts[0], findings)
+    reading = {"data": any_of(tables.data).plan}
+    for source, own in tables.weather.items():
+        file = weather_file(source)
+        reading[file] = any_of(own).plan
+        if any(column.file == file and column.role == "ahead" for column in roles.columns):
+            _check_when_known(timing.config, source, any_of(own), timing.step, findings)
+    return PanelPlan(
+        **dict(timing),
+        reading=reading,
+        series=list(tables.data),
+        newcomers=newcomers,
+        run_ages=_run_ages(timing, roles.columns, tables, time[time < starts[1]]),
+        columns=roles.columns,
+        components=roles.components,
+        rivals=roles.rivals,
+        availability=roles.availability,
+        capacity_column=roles.capacity,
+        capacities=_capacities(config, roles.capacity, tables.data, starts[0], findings),
+        interpolate_weather=True,
+        power_curve=True,
+        leaks=[SHUFFLED] if config.shuffle else [],
+    )
+
+
+def plan_for_serving(
+    plan: PanelPlan, tables: Tables, findings: Findings, *, new_series: bool = False
+) -> PanelPlan:
+    """The plan by which new ``tables`` become the panel that a forecaster is given.
+
+    Its series are the forecaster's, then the newcomers that are present, and then with
+    ``new_series`` all others that are.
+    """
+    others = [name for name in plan.newcomers if name in tables.data]
+    if new_series:
+        others += [name for name in tables.data if name not in (*plan.series, *others)]
+    series = [*plan.series, *others]
+    data = {name: table for name, table in tables.data.items() if name in series}
+    return plan.model_copy(update={"series": series, "offsets": _offsets(plan, data, findings)})
+
+
+def plan_for_update(
+    old: PanelPlan, tables: Tables, series: list[str], findings: Findings
+) -> PanelPlan:
+    """The plan by which a forecaster learns these ``series`` anew, from all of ``tables``.
+
+    Their other series become newcomers.
+    """
+    data = {name: tables.data[name] for name in series}
+    newcomers = [name for name in tables.data if name not in series]
+
+    settings: dict[str, Any] = {"partial_cases": True, "shuffle": False}
+    if isinstance(old.config.target, list):
+        settings["target"] = [*series, *newcomers]
+    elif isinstance(old.config.series, list):
+        settings["series"] = [*series, *newcomers]
+    timing = GridPlan.model_validate(
+        dict(old)
+        | {
+            "config": old.config.model_copy(update=settings),
+            "offsets": _offsets(old, tables.data, findings),
+        }
+    )
+
+    target = old.target
+    if not set(series) <= set(old.series):  # a new series may be larger than the limits allow
+        samples = [table.numbers[find(target.name, table.numbers)] for table in data.values()]
+        target = target.with_limits(samples, old.config.one_capacity)
+    capacities = old.capacities
+    if old.capacity_column:
+        capacities = _capacities_in(old.capacity_column, data, int(tables.time[-1]) + 1)
+    time = timing.grid(data).time
+    changes = {
+        "series": series,
+        "newcomers": newcomers,
+        "run_ages": _run_ages(timing, old.columns, Tables(data, tables.weather), time),
+        "columns": [target, *old.columns[1:]],
+        "capacities": capacities,
+        "leaks": [reason for reason in old.leaks if reason != SHUFFLED],
+    }
+    return PanelPlan.model_validate(dict(old) | dict(timing) | changes)
+
+
+def _grid_plan(config: DataConfig, tables: Tables, findings: Findings) -> GridPlan:
+    """The grid follows the series whose step and phase most of them share."""
+    model = odd_series.typical(tables.data, _step_and_phase)
+    _check_alike(config, tables.data, model, findings)
+    zone = model.zone
+    file_step = step_of(model.time)
+    calendar = None if config.step else _calendar(config, model, findings)
     if calendar:
-        native = calendar.seconds
-        if calendar.zone not in (None, config.timezone, zone):
-            warnings.append(
-                f"The timestamps follow a local clock, which is taken to be that of "
-                f"{calendar.zone}. Name another with --timezone."
-            )
-    step, phase = seconds(config.step) if config.step else native, phase_of(model.time, native)
-    if zone and step > native:  # longer steps begin at the round hours and days of the local clock
+        file_step = calendar.seconds
+    step = seconds(config.step) if config.step else file_step
+    phase = phase_of(model.time, file_step)
+    if zone and step > file_step:  # longer steps begin at the local clock's round hours and days
         local = wall_clock(model.time[:100_000], zone)
-        phase = (phase_of(local, native) - int(local[0] - model.time[0])) % step
-        if step % DAY == 0 and native < DAY / 2:
+        phase = (phase_of(local, file_step) - int(local[0] - model.time[0])) % step
+        if step % DAY == 0 and file_step < DAY / 2:
             calendar = CalendarStep(days=step // DAY, zone=zone)
-    config = with_delivery_leads(config, model.time, step, zone, warnings)
-    if step < native and (config.horizon > 1 or config.stamps == "start"):
+
+    config = with_delivery_leads(config, model.time, step, zone, findings)
+    if step < file_step and (config.horizon > 1 or config.stamps == "start"):
         raise InputError(
-            f"The target is measured every {duration(native)}, and filled values are never "
+            f"The target is measured every {duration(file_step)}, and filled values are never "
             f"scored. So a step of {duration(step)} works only with a horizon of 1, and with "
             "timestamps that end their steps."
         )
-    choice = choose_columns(config, tables, until)
-    warnings += choice.warnings
-    hints, steps = {"data": any_of(tables.data).how}, {"data": native}
+
+    file_steps = {"data": file_step}
     for source, own in tables.weather.items():
-        file, own_step = weather_file(source), usual_step(own) or step
-        hints[file] = any_of(own).how
-        steps[file] = step if calendar and abs(own_step - step) < step / 10 else own_step
-        if any(column.file == file and column.role == "ahead" for column in choice.columns):
-            warnings += _when_known(config, source, any_of(own), step)
-    plan = PanelPlan(
-        rules=rules,
-        config=config.without_paths(),
-        hints=hints,
-        series=list(tables.data),
-        utc=model.utc,
-        zone=zone,
-        step=step,
-        phase=phase,
-        calendar_step=calendar,
-        native=steps,
-        columns=choice.columns,
-        components=choice.components,
-        rivals=choice.rivals,
-        availability=choice.availability,
-        capacity_column=choice.capacity,
-        capacities=capacities_of(config, choice.capacity, tables.data, until, warnings),
-    )
-    files = {column.file for column in plan.columns}
-    used = {source: own for source, own in tables.weather.items() if weather_file(source) in files}
-    plan = with_offsets(plan, tables.data, warnings) if rules >= 3 else plan
-    return plan, Tables(tables.data, used)
+        own_step = step_of(longest(own).time) or step
+        follows_calendar = calendar and abs(own_step - step) < step / 10
+        file_steps[weather_file(source)] = step if follows_calendar else own_step
+    on_grid = {
+        "config": config.without_paths(),
+        "utc": model.utc,
+        "zone": zone,
+        "step": step,
+        "phase": phase,
+        "calendar_step": calendar,
+        "file_steps": file_steps,
+    }
+    aligned = GridPlan.model_validate(on_grid | {"offsets": {}})
+    return GridPlan.model_validate(on_grid | {"offsets": _offsets(aligned, tables.data, findings)})
 
 
 def _step_and_phase(table: Table) -> tuple[int, int]:
@@ -90,86 +173,139 @@ def _step_and_phase(table: Table) -> tuple[int, int]:
     return step, phase_of(table.time, step)
 
 
+def _calendar(config: DataConfig, table: Table, findings: Findings) -> CalendarStep | None:
+    zone = table.zone or config.timezone
+    calendar = calendar_step(table.time, step_of(table.time), utc=table.utc, zone=zone)
+    if calendar and calendar.zone not in (None, config.timezone, table.zone):
+        findings.note(
+            f"The timestamps follow a local clock, which is taken to be that of {calendar.zone}. "
+            "Name another with --timezone."
+        )
+    return calendar
+
+
 def with_offsets(plan: PanelPlan, data: Mapping[str, Table], warnings: list[str]) -> PanelPlan:
-    """``plan`` for series whose stamps may lie between the grid's. A warning names any new one."""
-    if plan.calendar_step or plan.step != plan.native["data"] or plan.step >= DAY:
-        return plan
+    """BRIDGE"""
+    return plan.model_copy(update={"offsets": _offsets(plan, data, Findings(problems=warnings))})
+
+
+def capacities_of(
+    config: DataConfig, column: Any, data: Mapping[str, Table], until: int, _: list[str]
+) -> dict[str, float]:
+    """BRIDGE"""
+    return _capacities(config, column, data, until, Findings())
+
+
+def _offsets(plan: GridPlan, data: Mapping[str, Table], findings: Findings) -> dict[str, int]:
+    """The `GridPlan.offsets` of these series. One that the ``plan`` lacks is a problem."""
+    if plan.calendar_step or plan.step != plan.file_steps["data"] or plan.step >= DAY:
+        return {}
     offsets = odd_series.offsets(data, plan.step, plan.phase)
-    warnings += [
-        f"{about(name)}Its timestamps lie {duration(offset)} before those of the forecaster's "
-        "grid. Its forecasts keep its own times, and use the weather of the next step."
-        for name, offset in offsets.items()
-        if plan.offsets.get(name) != offset
-    ]
-    return plan.model_copy(update={"offsets": offsets})
+    for name, offset in offsets.items():
+        if plan.offsets.get(name) != offset:
+            findings.problem(
+                f"{about(name)}Its timestamps lie {duration(offset)} before those of the "
+                "forecaster's grid. Its forecasts keep its own times, and use the weather of the "
+                "next step."
+            )
+    return offsets
 
 
 def _check_alike(
-    config: DataConfig, data: Mapping[str, Table], model: Table, warnings: list[str]
+    config: DataConfig, data: Mapping[str, Table], model: Table, findings: Findings
 ) -> None:
     """The series of a fleet share one grid, so they need one clock and steps that fit it."""
-    native = step_of(model.time)
+    usual = step_of(model.time)
     for name, table in data.items():
         if table.utc != model.utc:
             raise InputError(
                 f"{about(name)}Only some series give offsets from UTC. Set --timezone."
             )
         own = step_of(table.time)
-        fits = abs(own - native) <= native / 10 or (config.step and own <= seconds(config.step))
+        fits = abs(own - usual) <= usual / 10 or (config.step and own <= seconds(config.step))
         if not fits and odd_series.is_regular(table):
-            warnings.append(
-                f"{about(name)}Its step is {duration(own)}, and that of others {duration(native)}. "
+            findings.problem(
+                f"{about(name)}Its step is {duration(own)}, and that of others {duration(usual)}. "
                 "Set --step to the longer one."
             )
 
 
-def _when_known(config: DataConfig, source: str, weather: Table, step: int) -> list[str]:
+def _check_when_known(
+    config: DataConfig, source: str, weather: Table, step: int, findings: Findings
+) -> None:
     """A warning if known-ahead weather may count as known before it really was."""
     options, label = config.sources[source], weather_file(source)
     if weather.lead is not None:
-        if options.delay is not None:
-            return []
-        return [
-            f"Each run of the {label} counts as known at its time of issue. Real runs arrive 1 to "
-            "7 hours after their reference time, and then the scores are too good. Set delay in "
-            '[data.weather]; "0h" confirms that there is none.'
-        ]
-    if options.delay_seconds:
+        if options.delay is None:
+            findings.problem(
+                f"Each run of the {label} counts as known at its time of issue. Real runs arrive 1 "
+                "to 7 hours after their reference time, and then the scores are too good. Set "
+                'delay in [data.weather]; "0h" confirms that there is none.'
+            )
+    elif options.delay_seconds:
         raise InputError(
             f"data.weather.delay needs runs with their times of issue, and this {label} has one "
             "row for each time. Add a column of issue times or leads, or leave delay out."
         )
-    if options.known_ahead:
-        return []
-    return [
-        f"The {label} has no times of issue, so each value is taken as a forecast that was known "
-        f"{duration(config.horizon * step)} before. If it is measured, or a reanalysis, the scores "
-        "are too good. To confirm that it is a forecast, set known_ahead = true in [data.weather]."
-    ]
+    elif not options.known_ahead:
+        findings.problem(
+            f"The {label} has no times of issue, so each value is taken as a forecast that was "
+            f"known {duration(config.horizon * step)} before. If it is measured, or a reanalysis, "
+            "the scores are too good. To confirm that it is a forecast, set known_ahead = true in "
+            "[data.weather]."
+        )
 
 
-def capacities_of(
+def _run_ages(
+    timing: GridPlan, columns: list[Column], tables: Tables, time: Array
+) -> dict[str, int]:
+    """The `PanelPlan.run_ages`, over the grid's rows with the stamps ``time``."""
+    issued = timing.issue_times(time)
+    issued = issued[timing.is_scheduled(issued)]
+    usual = {}
+    for source in {column.source for column in columns if column.from_weather}:
+        each = []
+        for name in tables.data:
+            arrivals = tables.arrivals(source, name, timing.config.sources[source].delay_seconds)
+            newest = np.searchsorted(arrivals, issued, side="right") - 1
+            each.append(issued[newest >= 0] - arrivals[newest[newest >= 0]])
+        ages = np.concatenate(each)
+        if len(ages):
+            usual[weather_file(source)] = int(np.quantile(ages, _SELDOM, method="higher"))
+    return dict(sorted(usual.items()))
+
+
+def _capacities(
     config: DataConfig,
     column: Column | None,
     data: Mapping[str, Table],
     until: int,
-    warnings: list[str],
+    findings: Findings,
 ) -> dict[str, float]:
-    """Each series' capacity: as a table gives it, or the last in ``column`` before ``until``."""
+    """Each series' capacity, if ``data.capacity`` is a table or names a ``column``."""
+    if column:
+        return _capacities_in(column, data, until)
+    if not isinstance(config.capacity, dict):
+        return {}
+    if not config.is_fleet:
+        raise InputError("capacity is a table by series, and there is one. Give one number.")
+    keys = {name: same_name(name, config.capacity) for name in data}
+    found = {name: config.capacity[key] for name, key in keys.items() if key is not None}
+    if not found:
+        raise unknown_name("series in capacity", next(iter(config.capacity), ""), data)
+    lacking = [name for name in data if name not in found]
+    if lacking:
+        findings.note(f"{about(*lacking)}capacity has no value for it.")
+    return found
+
+
+def _capacities_in(column: Column, data: Mapping[str, Table], until: int) -> dict[str, float]:
+    """Each series' last value above 0 before the moment ``until``, or else its first."""
     found = {}
-    if isinstance(config.capacity, dict):
-        if not config.is_fleet:
-            raise InputError("capacity is a table by series, and there is one. Give one number.")
-        given = {name: same_name(name, config.capacity) for name in data}
-        found = {name: config.capacity[key] for name, key in given.items() if key is not None}
-        if not found:
-            raise unknown_name("series in capacity", next(iter(config.capacity), ""), data)
-        if lacking := [name for name in data if name not in found]:
-            warnings.append(f"{about(*lacking)}capacity has no value for it.")
-    for name, table in data.items() if column else ():
-        assert column is not None
+    for name, table in data.items():
         values = possible_values(column, table)[0]
         rows = np.flatnonzero(values > 0)
         if len(rows):
-            found[name] = float(values[max(rows[table.time[rows] < until], default=rows[0])])
+            row = max(rows[table.time[rows] < until], default=rows[0])
+            found[name] = float(values[row])
     return found

@@ -1,9 +1,9 @@
-"""Reads an experiment's files into one table for each series."""
+"""An experiment's files as one table for each series, and what is done to such tables."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,9 @@ import pandas as pd
 from windtune.arrays import Array
 from windtune.data.config import DataConfig
 from windtune.errors import InputError, unknown_name
-from windtune.io import Table, read, read_fleet
+from windtune.io import ReadingPlan, Table, read, read_fleet
 from windtune.io.columns import find
 from windtune.io.options import Reading, WeatherConfig
-from windtune.io.table import step_of
 from windtune.runtime.files import StrPath
 
 Source: TypeAlias = StrPath | Sequence[StrPath] | pd.DataFrame
@@ -30,18 +29,38 @@ JOINT_TARGET = "target"
 
 
 @dataclass(frozen=True)
+class Blanked:
+    """Values of a series' column that were never measured, and so were made missing.
+
+    Attributes:
+        reason: They were ``stuck`` at one value, or ``copied`` from earlier rows.
+        time: Their stamps.
+    """
+
+    series: str
+    column: str
+    reason: Literal["stuck", "copied"]
+    time: Array
+
+
+@dataclass(frozen=True)
 class Tables:
-    """The tables of an experiment's files.
+    """The checked tables of an experiment's files, with one row for each stamp.
 
     Attributes:
         data: Each series' measurements.
         weather: For each source, each series' weather, or that of all under `SHARED`.
-        faults: What was wrong with a series or a source that did not stop the others.
+        blanked: What the checks have taken out of the measurements.
+        steps: What each step of reading did, and to how many rows.
+        unusable: The series that have rows, but were left out for a fault.
     """
 
     data: dict[str, Table]
     weather: dict[str, dict[str, Table]]
-    faults: list[str] = dataclasses.field(default_factory=list)
+    blanked: list[Blanked] = dataclasses.field(default_factory=list)
+    steps: list[tuple[str, int]] = dataclasses.field(default_factory=list)
+    unusable: list[str] = dataclasses.field(default_factory=list)
+    faults: list[str] = dataclasses.field(default_factory=list)  # BRIDGE
 
     @property
     def time(self) -> Array:
@@ -51,8 +70,13 @@ class Tables:
 
     @property
     def warnings(self) -> list[str]:
-        """The readers' warnings about all the files."""
+        """The readers' warnings about all the files. BRIDGE"""
         return [text for own in (self.data, *self.weather.values()) for text in warnings_of(own)]
+
+    def only(self, series: list[str]) -> "Tables":
+        """With the measurements of these series alone."""
+        data = {name: table for name, table in self.data.items() if name in series}
+        return dataclasses.replace(self, data=data)
 
     def weather_of(self, source: str, series: str) -> Table | None:
         own = self.weather.get(source, {})
@@ -63,8 +87,15 @@ class Tables:
         table = self.weather_of(source, series)
         if table is None or table.lead is None:
             return np.empty(0, "int64")
-        has_values = np.any([np.isfinite(values) for values in table.numbers.values()], axis=0)
-        return np.unique(table.time[has_values]) + delay
+        return np.unique(table.time[has_any_value(table)]) + delay
+
+
+def has_any_value(table: Table) -> Array:
+    """For each row, whether any column has a number."""
+    found = np.zeros(len(table.time), bool)
+    for values in table.numbers.values():
+        found |= np.isfinite(values)
+    return found
 
 
 def about(series: str, *others: str) -> str:
@@ -104,19 +135,25 @@ def any_of(tables: Mapping[str, Table]) -> Table:
     return max(tables.values(), key=lambda table: len(table.numbers))
 
 
-def usual_step(tables: Mapping[str, Table]) -> int:
-    """The step of the longest table."""
-    return step_of(max(tables.values(), key=lambda table: len(table.time)).time)
+def longest(tables: Mapping[str, Table]) -> Table:
+    """The table with the most rows."""
+    return max(tables.values(), key=lambda table: len(table.time))
 
 
 def warnings_of(tables: Mapping[str, Table]) -> list[str]:
     return list(dict.fromkeys(text for table in tables.values() for text in table.warnings))
 
 
-def without_repeats(table: Table) -> Table:
-    """The first row of each stamp; a mean would mix in a later one, as at a clock change."""
-    first = np.diff(table.time, prepend=table.time[0] - 1) > 0
-    return table if table.lead is not None or first.all() else table.take(first)
+def without_repeats(table: Table) -> Table:  # BRIDGE
+    return table.without_duplicates("last")
+
+
+def target_column(config: DataConfig, table: Table) -> str:
+    """The column of ``table`` that is forecast."""
+    wanted = config.target if isinstance(config.target, str) else JOINT_TARGET
+    if wanted in table.labels:
+        raise InputError(f"The target {wanted!r} holds text, not numbers.")
+    return find(wanted, table.numbers)
 
 
 def read_series(
@@ -124,20 +161,21 @@ def read_series(
     config: DataConfig,
     options: Reading,
     *,
-    hints: Mapping[str, Any],
+    plan: ReadingPlan | None = None,
     needs_target: bool = True,
+    hints: Any = None,  # BRIDGE
 ) -> dict[str, Table]:
     """The measurements by series, with any repeated stamps.
 
     Several target columns become a series each. Without ``needs_target``, they may be absent.
     """
     if isinstance(config.target, list):
-        tables = _by_target(read(source, options, hints=hints), config.target, needs_target)
+        tables = _by_target(read(source, options, plan=plan), config.target, needs_target)
     elif config.is_fleet:
-        tables = read_fleet(source, options, hints=hints)
+        tables = read_fleet(source, options, plan=plan)
     else:
         summed = config.target if needs_target else None
-        tables = {SHARED: read(source, options, target=summed, hints=hints)}
+        tables = {SHARED: read(source, options, target=summed, plan=plan)}
     if any_of(tables).lead is not None:
         raise InputError(
             "This is a table of forecast runs, with several leads for each timestamp. Join it to "
@@ -173,14 +211,12 @@ def _by_target(table: Table, targets: list[str], required: bool) -> dict[str, Ta
 
 
 def read_weather(
-    source: Source, options: WeatherConfig, names: list[str], *, hints: Mapping[str, Any]
+    source: Source, options: WeatherConfig, names: list[str], plan: ReadingPlan | None
 ) -> dict[str, Table]:
-    """The weather by series, or under `SHARED`."""
+    """The weather of the series with these ``names``, or that of all under `SHARED`."""
     if names == [SHARED] or options.series not in (None, "all"):
-        tables = {SHARED: read(source, options, hints=hints)}
-    else:
-        tables = read_fleet(source, options, hints=hints, names=names)
-    return {name: without_repeats(table) for name, table in tables.items()}
+        return {SHARED: read(source, options, plan=plan)}
+    return read_fleet(source, options, plan=plan, names=names)
 
 
 def with_prefixed(weather: Table, source: str, taken: Sequence[str]) -> Table:
@@ -194,7 +230,8 @@ def with_prefixed(weather: Table, source: str, taken: Sequence[str]) -> Table:
             return f"{source} {name}"
         return WEATHER_PREFIX + name if name in taken else name
 
-    names = {name: renamed(name) for name in weather.numbers if name != weather.how.get("lead")}
+    lead_column = weather.plan.lead
+    names = {name: renamed(name) for name in weather.numbers if name != lead_column}
     return dataclasses.replace(
         weather,
         numbers={new: weather.numbers[name] for name, new in names.items()},

@@ -9,7 +9,15 @@ from windtune.arrays import Array
 from windtune.data.building.coarse_weather import lead_step, runs_on_grid
 from windtune.data.building.odd_series import moved
 from windtune.data.building.source_tables import SHARED, Tables, about, any_of
-from windtune.data.cleaning import OF_CAPACITY, Column, on_grid, possible_values, weather_file
+from windtune.data.cleaning import (
+    MIN_AVAILABILITY,
+    OF_CAPACITY,
+    Column,
+    on_grid,
+    possible_values,
+    shares,
+    weather_file,
+)
 from windtune.data.grid import Grid, Placement, last_seen
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
@@ -18,8 +26,6 @@ from windtune.errors import InputError
 from windtune.io import Table
 from windtune.io.options import WeatherConfig
 
-MIN_AVAILABILITY = 0.25
-"""Below this share, a plant's output says too little about the whole, and is not learned from."""
 _MAX_VALUES = 500_000_000  # 2 GB
 
 
@@ -29,11 +35,13 @@ class Assembled:
 
     Attributes:
         impossible: (series, rows, columns), the number of impossible values that each row lost.
+        stuck: (series, rows, columns), whether a row lost a value that was frozen or copied.
         has_row: (series, rows), whether the data file has a row there, be it an empty one.
     """
 
     panel: Panel
     impossible: Array
+    stuck: Array
     has_row: Array
 
 
@@ -41,54 +49,50 @@ def assemble(plan: PanelPlan, tables: Tables, *, beyond: int = 0) -> Assembled:
     """The panel of ``tables``, with ``beyond`` rows after the last measured one.
 
     A series of the plan that ``tables`` lacks stays empty.
+
+    Raises:
+        InputError: The panel would not fit the memory, or a column does not fit the plan.
     """
-    data = {
-        name: moved(table, plan.offsets.get(name, 0))
-        for name, table in tables.data.items()
-        if name in plan.series
-    }
-    grid = Grid.covering(
-        Tables(data, {}).time,
-        step=plan.step,
-        phase=plan.phase,
-        native=plan.native["data"],
-        calendar=plan.calendar_step,
-        beyond=beyond,
-        starts=plan.config.stamps == "start",
-    )
+    data = {name: table for name, table in tables.data.items() if name in plan.series}
+    grid = plan.grid(data or tables.data, beyond)
     shape = (len(plan.series), grid.length, len(plan.columns))
     if np.prod(shape) > _MAX_VALUES:
         raise InputError(
             f"The prepared data would have over {_MAX_VALUES:,} values. Use a longer step, a "
             "shorter period, or fewer series or inputs."
         )
+
     # Each column is contiguous in memory, since it is written and mostly read as a whole.
     values = np.full((shape[0], shape[2], shape[1]), np.nan, np.float32).transpose(0, 2, 1)
-    target, impossible = np.full(shape[:2], np.nan), np.zeros(shape, np.uint16)
+    impossible = np.zeros(shape, np.uint16)
+    target = np.full(shape[:2], np.nan)
+    has_row = np.zeros(shape[:2], bool)
     availability = np.full(shape[:2], np.nan) if plan.availability else None
-    size, has_row = np.ones(shape[:2]) if plan.capacity_column else None, np.zeros(shape[:2], bool)
+    size = np.ones(shape[:2]) if plan.capacity_column else None
     for series, name in enumerate(plan.series):
-        for file, table in _plain_tables(plan, data.get(name), tables, name).items():
-            placement = Placement(grid, table.time, plan.native[file])
+        for file, table in _plain_tables(plan, tables, name).items():
+            placement = Placement(grid, table.time, plan.file_steps[file])
             for place, column in enumerate(plan.columns):
-                if column.file == file:
-                    possible, refused = _possible(plan, column, table, name)
-                    values[series, :, place] = placed = on_grid(column, possible, placement)
-                    rows = grid.rows_of(table.time[refused], plan.native[file])
-                    rows = rows[(rows >= 0) & (rows < grid.length)]
-                    np.add.at(impossible[series, :, place], rows, 1)
-                    if column.role == "target":
-                        target[series] = placed
-            if file == "data":
-                has_row[series, placement.rows] = True
-            if file == "data" and plan.availability and availability is not None:
+                if column.file != file:
+                    continue
+                possible, refused = _possible(plan, column, table, name)
+                placed = on_grid(column, possible, placement)
+                values[series, :, place] = placed
+                np.add.at(impossible[series, :, place], placement.rows_where(refused), 1)
+                if column.role == "target":
+                    target[series] = placed
+            if file != "data":
+                continue
+            has_row[series, placement.rows] = True
+            if plan.availability and availability is not None:
                 availability[series] = placement.held(shares(plan.availability, table))
-            if file == "data" and size is not None and name in plan.capacities:
-                size[series] = _carried(placement.held(capacities(plan, table, name)))
-                size[series] = np.nan_to_num(size[series] / plan.capacities[name], nan=1.0)
+            if size is not None and name in plan.capacities:
+                capacity = _carried(placement.held(capacities(plan, table, name)))
+                size[series] = np.nan_to_num(capacity / plan.capacities[name], nan=1.0)
 
     if size is not None:
-        values[:, :, 0] = target = target / size
+        target = target / size
+        values[:, :, 0] = target
     if availability is not None:
         share = np.nan_to_num(availability, nan=1.0)
         target = target / np.where(share >= MIN_AVAILABILITY, share, np.nan)
@@ -100,37 +104,49 @@ def assemble(plan: PanelPlan, tables: Tables, *, beyond: int = 0) -> Assembled:
         availability=availability,
         size=size,
     )
-    return Assembled(_with_runs(panel, tables), impossible, has_row)
+    return Assembled(
+        panel=_with_runs(panel, tables),
+        impossible=impossible,
+        stuck=_stuck_cells(plan, tables, grid),
+        has_row=has_row,
+    )
 
 
-def with_run_ages(panel: Panel, tables: Tables, rows: int) -> Panel:
-    """The panel, with the `PanelPlan.run_ages` of its first ``rows`` rows."""
-    plan, usual = panel.plan, {}
-    issued = panel.issue_time[:rows][panel.scheduled[:rows]]
-    for source in tables.weather:
-        ages = []
-        for name in plan.series:
-            arrivals = tables.arrivals(source, name, plan.config.sources[source].delay_seconds)
-            newest = np.searchsorted(arrivals, issued, side="right") - 1
-            ages.append(issued[newest >= 0] - arrivals[newest[newest >= 0]])
-        if len(every := np.concatenate(ages)):
-            usual[weather_file(source)] = int(np.quantile(every, 0.95, method="higher"))
-    return dataclasses.replace(panel, plan=plan.model_copy(update={"run_ages": usual}))
+def with_run_ages(panel: Panel, tables: Tables, rows: int) -> Panel:  # BRIDGE
+    import importlib
+
+    ages = importlib.import_module("windtune.data.building.planning")._run_ages
+    plan = panel.plan
+    found = ages(plan, plan.columns, tables, panel.time[:rows])
+    return dataclasses.replace(panel, plan=plan.model_copy(update={"run_ages": found}))
 
 
-def _plain_tables(
-    plan: PanelPlan, data: Table | None, tables: Tables, series: str
-) -> dict[str, Table]:
-    """A series' tables that have one row for each time, by file, stamped as the data is."""
-    found = {} if data is None else {"data": data}
+def _stuck_cells(plan: PanelPlan, tables: Tables, grid: Grid) -> Array:
+    """See `Assembled.stuck`."""
+    stuck = np.zeros((len(plan.series), grid.length, len(plan.columns)), bool)
+    places = {column.name: place for place, column in enumerate(plan.columns)}
+    for blanked in tables.blanked:
+        if blanked.series in plan.series and blanked.column in places:
+            time = blanked.time + plan.offsets.get(blanked.series, 0)
+            rows = Placement(grid, time, plan.file_steps["data"]).rows
+            stuck[plan.series.index(blanked.series), rows, places[blanked.column]] = True
+    return stuck
+
+
+def _plain_tables(plan: PanelPlan, tables: Tables, series: str) -> dict[str, Table]:
+    """A series' tables that have one row for each time, by file, stamped as the grid is."""
+    found = {}
+    if series in tables.data:
+        found["data"] = moved(tables.data[series], plan.offsets.get(series, 0))
     for source, options in plan.config.sources.items():
-        table, file = tables.weather_of(source, series), weather_file(source)
+        table = tables.weather_of(source, series)
         if table is None or table.lead is not None:
             continue
-        native = plan.native[file]
-        shift = options.delay_seconds + _restamping(plan, options) * native
-        if plan.config.stamps == "start" and not _is_foreseen(plan, file):
-            shift += max(native - plan.step, 0)  # a measurement is known when its step has ended
+        file = weather_file(source)
+        file_step = plan.file_steps[file]
+        shift = options.delay_seconds + _restamping(plan, options) * file_step
+        if plan.config.stamps == "start" and not _is_forecast(plan, file):
+            shift += max(file_step - plan.step, 0)  # a measurement is known when its step has ended
         found[file] = moved(table, shift)
     return found
 
@@ -142,7 +158,7 @@ def _restamping(plan: PanelPlan, options: WeatherConfig) -> int:
     return 1 if options.stamps == "start" else -1
 
 
-def _is_foreseen(plan: PanelPlan, file: str) -> bool:
+def _is_forecast(plan: PanelPlan, file: str) -> bool:
     return any(column.file == file and column.role != "past" for column in plan.columns)
 
 
@@ -153,8 +169,8 @@ def _possible(plan: PanelPlan, column: Column, table: Table, series: str) -> tup
         raise InputError(f"{about(series)}{error}") from None
     if column.role != "target" or series not in plan.capacities:
         return values, refused
-    low, high = (share * capacities(plan, table, series) for share in OF_CAPACITY)
-    refused = refused | (values < low) | (values > high)
+    capacity = capacities(plan, table, series)
+    refused = refused | (values < OF_CAPACITY[0] * capacity) | (values > OF_CAPACITY[1] * capacity)
     return np.where(refused, np.nan, values), refused
 
 
@@ -174,51 +190,37 @@ def _carried(values: Array) -> Array:
     return values[np.maximum(last_seen(known), known.argmax())]
 
 
-def shares(column: Column, table: Table) -> Array:
-    """The table's availability.
-
-    Raises:
-        InputError: It is no share.
-    """
-    values = possible_values(column, table)[0]
-    check_shares(column.name, values)
-    return values
-
-
-def check_shares(name: str, values: Array) -> None:
-    """Refuse an availability that is not from 0 to 1."""
-    outside = values[(values < 0) | (values > 1 + 1e-6)]
-    if len(outside):
-        raise InputError(
-            f"The availability {name!r} must be from 0 to 1, or true and false, and it has "
-            f"{outside[np.argmax(np.abs(outside))]:g}. Divide a percentage by 100."
-        )
-
-
 def _with_runs(panel: Panel, tables: Tables) -> Panel:
     """Adds the weather runs, and fills their columns with what was known at each row."""
     plan = panel.plan
-    in_runs = [s for s, own in tables.weather.items() if any_of(own).lead is not None]
-    absent = (source for source in plan.config.sources if source not in tables.weather)
-    in_runs += [
-        s for s in absent if plan.hints[weather_file(s)].keys() & {"lead", "issue_and_valid"}
-    ]
-    places = {
-        source: [n for n, c in enumerate(plan.columns) if c.file == weather_file(source)]
-        for source in in_runs
-    }
-    in_runs = sorted(filter(places.__getitem__, in_runs), key=places.__getitem__)
-    foreseen = [source for source in in_runs if _is_foreseen(plan, weather_file(source))]
-    all_share = all(SHARED in tables.weather.get(source, [SHARED]) for source in in_runs)
+    places = _places_of_runs(plan, tables)
+    forecasts = [source for source in places if _is_forecast(plan, weather_file(source))]
+    all_share = all(SHARED in tables.weather.get(source, [SHARED]) for source in places)
     each = []
     for series, name in enumerate([SHARED] if all_share else plan.series):
-        runs = {source: _runs(panel, tables, source, name) for source in in_runs}
+        runs = {source: _runs(panel, tables, source, name) for source in places}
+        whose = slice(None) if all_share else slice(series, series + 1)
         for source, own in runs.items():
-            whose = slice(None) if all_share else slice(series, series + 1)
             panel.values[whose, :, places[source]] = own.values[:, :, 0]
-        if foreseen:
-            each.append(_side_by_side(panel, series, {places[s][0]: runs[s] for s in foreseen}))
+        if forecasts:
+            by_first_place = {places[source][0]: runs[source] for source in forecasts}
+            each.append(_side_by_side(panel, series, by_first_place))
     return dataclasses.replace(panel, runs=Runs.stack(each)) if each else panel
+
+
+def _places_of_runs(plan: PanelPlan, tables: Tables) -> dict[str, list[int]]:
+    """For each source that comes in runs, where its columns are. The first columns come first."""
+    places: dict[str, list[int]] = {}
+    for place, column in enumerate(plan.columns):
+        if not column.from_weather:
+            continue
+        if column.source in tables.weather:
+            has_runs = any_of(tables.weather[column.source]).lead is not None
+        else:
+            has_runs = plan.reading[column.file].has_runs
+        if has_runs:
+            places.setdefault(column.source, []).append(place)
+    return places
 
 
 def _side_by_side(panel: Panel, series: int, runs: dict[int, Runs]) -> Runs:
@@ -236,15 +238,17 @@ def _side_by_side(panel: Panel, series: int, runs: dict[int, Runs]) -> Runs:
 
 
 def _runs(panel: Panel, tables: Tables, source: str, series: str) -> Runs:
-    plan, table = panel.plan, tables.weather_of(source, series)
+    plan = panel.plan
+    table = tables.weather_of(source, series)
     options = plan.config.sources[source]
     columns = [column for column in plan.columns if column.file == weather_file(source)]
     if table is None or table.lead is None:
         return Runs.empty(len(panel.time), len(columns))
-    issued, lead = table.time, np.round(table.lead).astype("int64")
+    issued = table.time
+    lead = np.round(table.lead).astype("int64")
     values = np.stack([_possible(plan, column, table, series)[0] for column in columns], axis=1)
     lasts = lead_step(issued, lead)
-    if plan.rules >= 3:
+    if plan.interpolate_weather:
         lead = lead + _restamping(plan, options) * min(lasts, plan.step)
         directions = [column.kind == "direction" for column in columns]
         issued, lead, values = runs_on_grid(panel.time, issued, lead, values, directions)
