@@ -5,22 +5,23 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import joblib
 import psutil
 import pytest
 
 import windtune
 from tests.support import toy_forecasting
-from windtune.runtime import devices, resources
+from windtune.runtime import devices
 
 GB = 1024**3
 
 
 @pytest.fixture(autouse=True)
 def _six_cores_and_plenty_of_memory(_in_an_empty_folder, monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 6)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB))
-    monkeypatch.setattr(resources, "_CGROUPS", Path("cgroup"))
-    monkeypatch.setattr(resources, "_MEMBERSHIP", Path("membership"))
+    monkeypatch.setattr(devices, "_CGROUPS", Path("cgroup"))
+    monkeypatch.setattr(devices, "_MEMBERSHIP", Path("membership"))
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
 
@@ -28,14 +29,10 @@ def _six_cores_and_plenty_of_memory(_in_an_empty_folder, monkeypatch):
 @pytest.mark.parametrize(
     ("membership", "files", "workers"),
     [
-        ("0::/", {"cpu.max": "max 100000", "memory.max": "max"}, 6),
-        ("0::/", {"cpu.max": "250000 100000"}, 2),
+        ("0::/", {"memory.max": "max"}, 6),
         ("0::/", {"memory.max": 5 * GB}, 3),
-        ("0::/", {"memory.max": GB // 2, "cpu.max": "50000 100000"}, 1),
+        ("0::/", {"memory.max": GB // 2}, 1),
         ("0::/job/step", {"job/memory.max": 3 * GB, "job/step/memory.max": "max"}, 2),
-        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, 6),
-        ("4:cpu:/docker/a", {"cpu/cpu.cfs_quota_us": 3000, "cpu/cpu.cfs_period_us": 1000}, 3),
-        ("4:cpu,a:/j", {"cpu,a/j/cpu.cfs_quota_us": 4000, "cpu,a/j/cpu.cfs_period_us": 1000}, 4),
         ("7:memory:/job", {"memory/job/memory.limit_in_bytes": 4 * GB}, 2),
     ],
 )
@@ -71,6 +68,13 @@ def test_gpus_that_cuda_hides_are_explained(variable, plan, monkeypatch, caplog)
     assert f"CUDA_VISIBLE_DEVICES is {variable}" in caplog.text
 
 
+@pytest.mark.parametrize("flags", [{"workers": 100_000}, {"workers": 65}, {"per_gpu": 100_000}])
+def test_more_processes_than_a_machine_can_run_are_refused_before_anything_is_stored(flags):
+    with pytest.raises(windtune.InputError, match="swamp this machine, which may run 64"):
+        windtune.run(objective="sphere", **flags)
+    assert list(Path().iterdir()) == []
+
+
 def test_the_cores_take_over_from_a_gpu_that_tensorflow_cannot_use(monkeypatch, caplog):
     toy_forecasting.install(monkeypatch)
     toy_forecasting.submit()
@@ -97,7 +101,7 @@ def test_processes_that_outgrow_the_memory_become_fewer_and_lose_no_trial(monkey
         return trial.suggest_float("x", 0, 1) + held[0]
 
     monkeypatch.setattr(devices, "cpu_workers", lambda: 2)
-    monkeypatch.setattr(resources, "memory", lambda: resources.Limit(800_000_000, "the test"))
+    monkeypatch.setattr(devices, "memory", lambda: devices.Limit(800_000_000, "the test"))
     result = windtune.run(objective=large, gpus="none", search={"trials": 3})
     assert "falls to 1" in caplog.text and result["studies"][0]["complete"] == 3
     assert set(windtune.query("trials")["tries"]) == {1}

@@ -3,16 +3,15 @@
 That saves each call some seconds. Its environment, folder, output and exit code are its own.
 """
 
-import json
+import atexit
 import math
 import os
 import sys
-import time
 from pathlib import Path
 
 import psutil
 
-from windtune.runtime import starting
+from windtune.runtime import processes
 
 _ROOT = Path(__file__).parents[2]
 _TOY_SITE = _ROOT / "tests/support/toy_site"  # which acts only in the workers
@@ -44,33 +43,28 @@ class ForkedCommand(psutil.Process):
     """Like `psutil.Popen`. ``stdout`` and ``stderr`` are files' names, or None for the test's."""
 
     def __init__(self, words, environment, stdout, stderr):
-        self._process = process = starting.start(
-            __name__, _SERVERS_ENVIRONMENT, preload=_PRELOAD, runs_users_code=True
+        order = [words, dict(environment), str(stdout), stderr and str(stderr)]
+        self._process = processes.Process(
+            main, _SERVERS_ENVIRONMENT, preload=_PRELOAD, runs_users_code=True
         )
-        with process.stdin, process.stdout:
-            while process.pid is None:
-                assert process.poll() is None
-                time.sleep(0.01)
-            super().__init__(process.pid)
-            order = [words, dict(environment), str(stdout), stderr and str(stderr)]
-            starting.send(process, json.dumps(order).encode())
+        assert self._process.has_started()
+        super().__init__(self._process.pid)
+        self._process.send(order)
 
     def poll(self):
         return self._process.poll()
 
     def wait(self, timeout=math.inf):
-        end = time.monotonic() + timeout
-        while (code := self.poll()) is None:
-            if time.monotonic() > end:
-                raise psutil.TimeoutExpired(timeout)
-            time.sleep(0.01)
-        return code
+        if not self._process.ends_within(timeout):
+            raise psutil.TimeoutExpired(timeout)
+        return self.poll()
 
 
-def main():
+def main(test):
     from windtune import cli
 
-    sys.argv[1:], environment, *files = json.load(sys.stdin)
+    sys.argv[1:], environment, *files = test.recv()
+    test.close()
     os.environ.clear()
     os.environ.update(environment)
     sys.path.insert(0, str(Path.cwd()))  # as `python -m` does
@@ -80,9 +74,9 @@ def main():
     sys.stdout = os.fdopen(1, "w", closefd=False)
     try:
         cli.main()
-    finally:
+    except SystemExit as ending:
+        if isinstance(ending.code, str):
+            raise
+        atexit._run_exitfuncs()
         sys.stdout.flush()
-
-
-if __name__ == "__main__":
-    main()
+        os._exit(ending.code or 0)  # which spares the tenths of a second that unloading takes

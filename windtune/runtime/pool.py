@@ -1,96 +1,128 @@
-"""Runs functions on several cores, for work that needs no database.
+"""Runs functions in other processes: on several cores, on a GPU, or where they may crash."""
 
-Functions and results are pickled through pipes between a process and those that it has started.
-"""
-
-import io
-import os
 import pickle
 import queue
-import sys
 import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import IO, Self, TypeVar
-
-import cloudpickle
+from multiprocessing.connection import Connection
+from typing import Self, TypeVar
 
 from windtune.errors import SearchFailed
-from windtune.runtime import devices, starting
+from windtune.runtime.processes import Process, cause_of_death, environment_for, pickled
 
 T = TypeVar("T")
 
+_PARTING_SECONDS = 3  # for users' code to write its buffers and run its exit handlers
+
+
+class ProcessDied(SearchFailed):
+    """A job's process crashed, or was killed. It is not replaced."""
+
 
 class Pool:
-    """``size`` processes that compute on one core each. They are killed as the block ends.
+    """``size`` processes, each of which computes on one core or on ``gpu``.
 
-    The other arguments are those of `starting.start`.
+    They end with the ``with`` block, or with `close`. The other arguments are those of `Process`.
+
+    >>> import math
+    >>> with Pool(1) as pool:
+    ...     pool.submit(lambda: math.sqrt(9)).result()
+    3.0
     """
 
-    def __init__(self, size: int, *, preload: Sequence[str], runs_users_code: bool) -> None:
-        environment = devices.environment(None)
-        self._processes = [
-            starting.start(__name__, environment, preload=preload, runs_users_code=runs_users_code)
-            for _ in range(size)
-        ]
-        self._idle = queue.SimpleQueue[tuple[starting.Process, IO[bytes]]]()
-        for process in self._processes:
-            self._idle.put((process, io.BufferedReader(process.stdout)))  # type: ignore[type-var]
+    def __init__(
+        self,
+        size: int,
+        *,
+        preload: Sequence[str] = (),
+        runs_users_code: bool = False,
+        gpu: str | None = None,
+        quiet: bool = False,
+    ) -> None:
+        self._runs_users_code = runs_users_code
         self._threads = ThreadPoolExecutor(size)
+        self._processes: list[Process] = []
+        self._idle = queue.SimpleQueue[Process]()
+        for _ in range(size):
+            process = Process(
+                _serve,
+                environment_for(gpu),
+                preload=preload,
+                runs_users_code=runs_users_code,
+                quiet=quiet,
+            )
+            self._processes.append(process)
+            self._idle.put(process)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        try:
+            if error_type is None and self._runs_users_code:
+                self._let_idle_ones_end()
+        finally:
+            self.close()
+
+    def submit(self, job: Callable[[], T]) -> Future[T]:
+        """The future raises what ``job`` does, or `ProcessDied`."""
+        return self._threads.submit(self._run, job)
+
+    def close(self) -> None:
+        """Kill the processes, and drop the jobs that have not ended."""
         self._threads.shutdown(wait=False, cancel_futures=True)
         for process in self._processes:
             process.kill()
         self._threads.shutdown()
         for process in self._processes:
             process.wait()
-            process.stdin.close()
-            process.stdout.close()
+            process.connection.close()
 
-    def submit(self, job: Callable[[], T]) -> Future[T]:
-        """The future raises what ``job`` does, or `SearchFailed` if its process dies."""
-        return self._threads.submit(self._run, job)
+    def _let_idle_ones_end(self) -> None:
+        if self._idle.qsize() == len(self._processes):
+            for process in self._processes:
+                process.connection.close()
+            for process in self._processes:
+                process.ends_within(_PARTING_SECONDS)
 
     def _run(self, job: Callable[[], T]) -> T:
-        # The search path goes first, since the job may refer to a module of the user's.
-        request = pickle.dumps(sys.path) + cloudpickle.dumps(job)
-        process, answers = self._idle.get()
+        process = self._idle.get()
         try:
-            starting.send(process, request)
-            outcome: T | BaseException = pickle.load(answers)
-        except (EOFError, pickle.UnpicklingError):
-            raise SearchFailed(starting.cause_of_death(process.wait())) from None
+            if not process.has_started():  # until then, a kill would not end a wait on its pipe
+                raise EOFError
+            process.send(job)
+            outcome: T | BaseException = process.connection.recv()
+        except (EOFError, OSError):
+            raise ProcessDied(cause_of_death(process.wait())) from None
         finally:
-            self._idle.put((process, answers))
+            self._idle.put(process)
         if isinstance(outcome, BaseException):
             raise outcome
         return outcome
 
 
-def _pickled_outcome(job: Callable[[], object]) -> bytes:
-    try:
-        return cloudpickle.dumps(job())
-    except Exception as error:
-        error.add_note(f"In a worker process:\n{traceback.format_exc()}")
+def _serve(caller: Connection) -> None:
+    while True:
         try:
-            pickle.loads(content := cloudpickle.dumps(error))
+            job = caller.recv_bytes()
+        except (EOFError, ConnectionError):
+            return
+        caller.send_bytes(_outcome(job))
+
+
+def _outcome(job: bytes) -> bytes:
+    """The pickled result of the pickled job, or its error."""
+    try:
+        return pickled(pickle.loads(job)())
+    except SystemExit as ending:
+        return pickled(SearchFailed(f"A worker was ended by sys.exit({ending.code!r})."))
+    except Exception as error:
+        trace = traceback.format_exc()
+        error.add_note(f"In a worker process:\n{trace}")
+        try:
+            content = pickled(error)
+            pickle.loads(content)
         except Exception:  # as for a class whose constructor takes other arguments
-            return pickle.dumps(SearchFailed(traceback.format_exc()))
+            return pickled(SearchFailed(trace))
         return content
-
-
-def main() -> None:
-    requests, answers = io.BufferedReader(io.FileIO(0)), os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a job prints is no answer
-    while requests.peek(1):
-        sys.path += [folder for folder in pickle.load(requests) if folder not in sys.path]
-        answers.write(_pickled_outcome(pickle.load(requests)))
-        answers.flush()
-
-
-if __name__ == "__main__":
-    main()

@@ -6,13 +6,14 @@ allow it. Such a permission is a `Plugins`, and `load` honours those that are ac
 
 import contextlib
 import contextvars
-import importlib
+import importlib.util
 import inspect
 import re
 import sys
 import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any, Self
 
@@ -52,6 +53,11 @@ def module_of(reference: str) -> str:
     return reference.partition(":")[0]
 
 
+def _package_of(name: str) -> str:
+    """The top-level module of a reference or of a module."""
+    return module_of(name).partition(".")[0]
+
+
 def listed(value: object) -> list[Any]:
     """The items of a list, the parts of a text with commas, or else the value alone."""
     if isinstance(value, str):
@@ -61,11 +67,16 @@ def listed(value: object) -> list[Any]:
 
 def references_in(tables: Mapping[str, Any], *, callbacks: bool = True) -> list[str]:
     """All of the users' code that an experiment's tables name."""
+    ignored = ["reference"]  # which only picks one of the samplers, by its label
+    if not callbacks:
+        ignored.append("callbacks")
     names = [tables.get("objective")]
     for table, keys in _CODE_KEYS.items():
         if isinstance(values := tables.get(table), Mapping):
-            wanted = [key for key in keys if callbacks or key != "callbacks"]
+            wanted = [key for key in keys if key not in ignored]
             names += [name for key in wanted for name in listed(values.get(key))]
+    # A sampler with a label or with options is a table.
+    names = [name.get("name") if isinstance(name, Mapping) else name for name in names]
     return list(dict.fromkeys(str(name) for name in names if is_own_code(name)))
 
 
@@ -95,6 +106,8 @@ class Plugins:
         objects: dict[str, object] = {}
 
         def name_of(value: object) -> object:
+            if isinstance(value, Mapping) and "name" in value:
+                return {**value, "name": name_of(value["name"])}
             if value is None or isinstance(value, str | int | float | Mapping):
                 return value
             if isinstance(value, list | tuple):
@@ -137,6 +150,20 @@ class Plugins:
             if not self.allows(reference, as_objective=reference == objective)
         ]
 
+    def imported_from(self) -> dict[str, str]:
+        """The folder of each top-level module of this code that this process has imported.
+
+        Another process could find another copy, if ``sys.path`` has changed since.
+        """
+        importable = [name for name, value in self.objects.items() if is_importable(name, value)]
+        folders = {}
+        for name in map(_package_of, (*self.modules, *self.named, *importable)):
+            file = getattr(sys.modules.get(name), "__file__", None)
+            if file and name != "__main__":
+                path = Path(file).absolute()
+                folders[name] = str(path.parents[1] if path.stem == "__init__" else path.parent)
+        return folders
+
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """Within this block `load` gives this code, beside what was allowed around it."""
@@ -148,6 +175,7 @@ class Plugins:
 
 
 _active = contextvars.ContextVar[tuple[Plugins, ...]]("plugins", default=(Plugins(),))
+_being_imported = contextvars.ContextVar[str | None]("being_imported", default=None)
 
 
 def _register(value: object, objects: dict[str, object]) -> str:
@@ -159,7 +187,8 @@ def _register(value: object, objects: dict[str, object]) -> str:
     plain = reference = f"{module}:{getattr(named, '__name__', 'object').strip('<>')}"
     number = 1
     while objects.setdefault(reference, value) is not value:
-        reference = f"{plain}_{(number := number + 1)}"
+        number += 1
+        reference = f"{plain}_{number}"
     return reference
 
 
@@ -205,7 +234,8 @@ def load(reference: str) -> Any:
     for name in path.split("."):
         if not hasattr(found, name):
             public = [key for key in dir(found) if key[0] != "_" and callable(getattr(found, key))]
-            place, hint = getattr(found, "__file__", module), unknown_name("name", name, public)
+            place = getattr(found, "__file__", module)
+            hint = unknown_name("name", name, public)
             raise InputError(f"Cannot load {reference}: {place} has no attribute {name!r}. {hint}")
         found = getattr(found, name)
         _refuse_detour(reference, found)
@@ -222,37 +252,56 @@ def _refuse_detour(reference: str, found: object) -> None:
         raise InputError(f"{reference} leads out of the module {module_of(reference)}.")
 
 
-def import_module(module: str) -> object:
-    """Import a module that is allowed, from the working folder if it is there."""
-    if (folder := str(Path.cwd())) not in sys.path and module not in sys.modules:
-        sys.path.insert(0, folder)
-    try:
+def import_module(module: str, folder: str | None = None) -> object:
+    """Import a module that is allowed: from ``folder``, or else from the working folder."""
+    if module in sys.modules:
         return importlib.import_module(module)
-    except Exception as error:
+    home = folder or str(Path.cwd())
+    if home not in sys.path:
+        sys.path.insert(0, home)  # and it stays, for the modules that this one imports later
+    token = _being_imported.set(module)
+    try:
+        if folder and (spec := PathFinder.find_spec(module, [folder])) and spec.loader:
+            sys.modules[module] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(sys.modules[module])
+        return importlib.import_module(module)
+    except (Exception, SystemExit) as error:
         hint = ""
         if isinstance(error, ModuleNotFoundError) and module.startswith(str(error.name)):
             hint = f" Put it in {Path.cwd()} or on PYTHONPATH."
         raise InputError(f"Cannot load the module {module}: {described(error)}{hint}") from None
+    finally:
+        _being_imported.reset(token)
+
+
+def refuse_search_during_import() -> None:
+    """Each worker of such a search would import the module, and so start the search again."""
+    if module := _being_imported.get():
+        raise InputError(
+            f"Importing {module} starts a search. Move that call under "
+            '`if __name__ == "__main__":`.'
+        )
 
 
 def place_in_own_code(error: BaseException) -> str | None:
     """The file and the line of the users' code that the error last came through, if any."""
     own = {
-        module.partition(".")[0]
+        _package_of(name)
         for plugins in _active.get()
-        for module in (*plugins.modules, *map(module_of, (*plugins.named, *plugins.objects)))
+        for name in (*plugins.modules, *plugins.named, *plugins.objects)
     }
     places = [
         f"{frame.f_code.co_filename}, line {line}"
         for frame, line in traceback.walk_tb(error.__traceback__)
-        if str(frame.f_globals.get("__name__")).partition(".")[0] in own - {"optuna"}
+        if _package_of(str(frame.f_globals.get("__name__"))) in own - {"optuna"}
     ]
     return places[-1] if places else None
 
 
 def described(error: BaseException) -> str:
     """The error's type and message, after its `place_in_own_code`."""
-    text, place = f"{type(error).__name__}: {error}", place_in_own_code(error)
+    text = f"{type(error).__name__}: {error}"
+    place = place_in_own_code(error)
     return f"{place}: {text}" if place else text
 
 

@@ -2,7 +2,7 @@
 
 import sys
 
-if {"windtune.runtime.fork_server", "windtune.service.workers.process"} & set(sys.orig_argv):
+if any(word.endswith("fork_server.py") for word in sys.orig_argv):
     from tests.support import toy_forecasting
     from windtune.service import workers
 

@@ -1,19 +1,17 @@
 """Checks a machine and its database before a long run."""
 
+import functools
 import platform
-import subprocess
-import sys
 import time
 from typing import TypedDict
 
-from windtune.runtime import devices, resources
-from windtune.runtime.gpus import Gpus, find_gpus, gpu_remedy
+from windtune.runtime import devices
+from windtune.runtime.devices import Gpus, find_gpus, gpu_remedy
+from windtune.runtime.pool import Pool
 from windtune.service.doctor import throughput
 from windtune.service.doctor.checks import Check, check
 from windtune.service.doctor.database_checks import database_checks
 from windtune.service.experiments.libraries import library_versions
-
-_TRAINING_SECONDS = 600  # a new card may have to compile TensorFlow's kernels first
 
 
 class Diagnosis(TypedDict):
@@ -51,7 +49,8 @@ def doctor(*, storage: str | None = None, benchmark: bool = False) -> Diagnosis:
         *_trainings(gpus),
         *database_checks(storage, workers),
     ]
-    checks += [throughput.benchmark(gpus.visible)] if benchmark else []
+    if benchmark:
+        checks.append(throughput.benchmark(gpus.visible))
     return Diagnosis(ok=all(found["status"] != "failed" for found in checks), checks=checks)
 
 
@@ -63,22 +62,20 @@ def _versions() -> Check:
 
 
 def _cores() -> Check:
-    count, source = resources.cores()
+    count, source = devices.cores()
     return check("cores", f"{count}, by {source}. Processes on the CPU: {devices.cpu_workers()}")
 
 
 def _memory() -> Check:
-    size, source = resources.memory()
+    size, source = devices.memory()
     need = f"Allow {devices.BYTES_PER_WORKER / 1024**3:g} GB for each process."
     affordable = size // devices.BYTES_PER_WORKER
-    return check(
-        "memory",
-        f"{size / 1024**3:.1f} GB, by {source}",
-        failed=None if affordable else need,
-        warning=f"Some cores will be idle. {need}"
-        if affordable < resources.cores().amount
-        else None,
-    )
+    found = f"{size / 1024**3:.1f} GB, by {source}"
+    if not affordable:
+        return check("memory", found, failed=need)
+    if affordable < devices.cores().amount:
+        return check("memory", found, warning=f"Some cores will be idle. {need}")
+    return check("memory", found)
 
 
 def _trainings(gpus: Gpus) -> list[Check]:
@@ -90,29 +87,22 @@ def _trainings(gpus: Gpus) -> list[Check]:
 
 
 def _training(gpu: str | None) -> Check:
-    name, clock = "cpu" if gpu is None else f"gpu {gpu}", time.monotonic()
+    name = "cpu" if gpu is None else f"gpu {gpu}"
     remedy = "Install a TensorFlow that suits this processor." if gpu is None else gpu_remedy()
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "windtune.service.doctor.training_check",
-        name[:3].upper(),
-    ]
+    clock = time.monotonic()
     try:
-        done = subprocess.run(
-            command,
-            env=devices.environment(gpu),
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=_TRAINING_SECONDS,
-        )
-    except subprocess.TimeoutExpired:
-        return check(name, f"A small run took over {_TRAINING_SECONDS} s.", failed=remedy)
-    if done.returncode:
-        last_words = (done.stderr.strip().splitlines() or [f"Exit code {done.returncode}."])[-1]
-        return check(name, f"A small run failed: {last_words}", failed=remedy)
-    return check(
-        name, f"ran a trial, a final fit and a forecast in {time.monotonic() - clock:.0f} s"
-    )
+        with Pool(1, gpu=gpu, quiet=True) as pool:  # a bad card or build can crash a process
+            job = functools.partial(_small_run, on_gpu=gpu is not None)
+            pool.submit(job).result(devices.OPENING_SECONDS)
+    except TimeoutError:
+        return check(name, f"A small run took over {devices.OPENING_SECONDS} s.", failed=remedy)
+    except Exception as error:
+        return check(name, f"A small run failed: {str(error) or repr(error)}", failed=remedy)
+    seconds = time.monotonic() - clock
+    return check(name, f"ran a trial, a final fit and a forecast in {seconds:.0f} s")
+
+
+def _small_run(*, on_gpu: bool) -> None:
+    from windtune.service.doctor import training_check  # which the caller's process need not load
+
+    training_check.run(on_gpu=on_gpu)

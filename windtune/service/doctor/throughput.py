@@ -1,15 +1,11 @@
-"""How many trainings a minute a machine manages, with several numbers of processes at once.
-
-Each process is this module as a program. It trains for an epoch, so that all is loaded, and then
-waits for the others.
-"""
+"""How many trainings a minute a machine manages, with several numbers of processes at once."""
 
 import contextlib
-import subprocess
-import sys
+import functools
 import time
 
 from windtune.runtime import devices
+from windtune.runtime.pool import Pool
 from windtune.service.doctor.checks import Check, check
 
 _SECONDS = 8  # a few trainings on one core
@@ -36,48 +32,32 @@ def benchmark(gpus: list[str]) -> Check:
 
 def _rate(plan: list[str | None]) -> float:
     """The sum over a process for each device of ``plan``, or 0 if one fails."""
-    command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
     with contextlib.ExitStack() as stack:
-        processes = [
-            stack.enter_context(
-                subprocess.Popen(
-                    command,
-                    env=devices.environment(gpu),
-                    stdin=pipe,
-                    stdout=pipe,
-                    stderr=subprocess.DEVNULL,
-                )
-            )
-            for gpu in plan
-        ]
-        for process in processes:
-            assert process.stdout is not None
-            process.stdout.readline()
-        for process in processes:
-            assert process.stdin is not None
-            process.stdin.close()
-        answers = [process.stdout.read() for process in processes if process.stdout]
-    return 0.0 if any(process.returncode for process in processes) else sum(map(float, answers))
+        pools = [stack.enter_context(Pool(1, gpu=gpu, quiet=True)) for gpu in plan]
+        try:
+            _on_each(pools, seconds=0)  # so that all have loaded their libraries
+            return sum(_on_each(pools, seconds=_SECONDS))
+        except Exception:
+            return 0.0
 
 
-def main() -> None:
-    """Train the default network's usual settings on the bundled turbine, over and over."""
+def _on_each(pools: list[Pool], seconds: float) -> list[float]:
+    job = functools.partial(_trainings_a_minute, seconds)
+    futures = [pool.submit(job) for pool in pools]
+    return [future.result() for future in futures]
+
+
+def _trainings_a_minute(seconds: float) -> float:
+    """Train the default network's usual settings on the bundled turbine, at least once."""
     from windtune.data import bundled_turbine
     from windtune.data.config import DataConfig
     from windtune.data.loading import load
     from windtune.models.learners import LEARNERS
 
     data = load(DataConfig.parse({"path": str(bundled_turbine()), "target": "power"}))
-    learner = LEARNERS["seq2seq"]
-    learner.fit(data.panel, data.split.train, {"epochs": 1})
-    print("ready", flush=True)
-    sys.stdin.read()
-    start, count = time.perf_counter(), 0
-    while (seconds := time.perf_counter() - start) < _SECONDS:
-        learner.fit(data.panel, data.split.train)
+    start = time.perf_counter()
+    count = 0
+    while count == 0 or time.perf_counter() - start < seconds:
+        LEARNERS["seq2seq"].fit(data.panel, data.split.train)
         count += 1
-    print(60 * count / seconds)
-
-
-if __name__ == "__main__":
-    main()
+    return 60 * count / (time.perf_counter() - start)

@@ -1,10 +1,5 @@
-"""The real path from a trial to a forecast, in small and as a program of its own.
+"""The real path from a trial to a forecast, in small."""
 
-A bad GPU or a bad build of a library can crash a process. With the argument ``GPU`` or ``CPU``, it
-exits with 0 if the path works on that kind of device. Otherwise its last line says why not.
-"""
-
-import sys
 import tempfile
 from pathlib import Path
 
@@ -15,7 +10,7 @@ from optuna.trial import FixedTrial
 from windtune.data import bundled_turbine
 from windtune.data.config import DataConfig
 from windtune.data.loading import load
-from windtune.errors import InputError
+from windtune.errors import SearchFailed
 from windtune.forecaster.fitting.candidates import Candidate
 from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.serving.folder import unpack
@@ -31,28 +26,25 @@ _TASK = {
 }
 
 
-def main(device: str) -> None:
+def run(*, on_gpu: bool) -> None:
+    """Raise an error unless the path works in this process, on that kind of device."""
     from windtune.models.devices import uses_gpu
 
-    if device == "GPU" and not uses_gpu():
-        sys.exit("TensorFlow finds no GPU.")
+    if on_gpu and not uses_gpu():
+        raise SearchFailed("TensorFlow finds no GPU.")
     frame = pd.read_csv(bundled_turbine(), nrows=_ROWS)
-    dataset, task = load(DataConfig.parse({"target": "power"}), frame), ForecastTask.parse(_TASK)
-    objective, params = ForecastObjective(dataset, task=task), task.first_trial(dataset)
+    dataset = load(DataConfig.parse({"target": "power"}), frame)
+    task = ForecastTask.parse(_TASK)
+    objective = ForecastObjective(dataset, task=task)
+    params = task.first_trial(dataset)
     objective(FixedTrial(dict(params)))
     best = Candidate(params, seed=0, model=objective.last_model())
     content, evaluation = FinalFit(dataset, task, [best]).run_alone()
-    learned, unlearned = (evaluation.validation[model]["rmse"] for model in ("network", "mean"))
+    learned = evaluation.validation["network"]["rmse"]
+    unlearned = evaluation.validation["mean"]["rmse"]
     if not (learned and unlearned and learned < unlearned):
-        sys.exit(f"The network did not learn: its RMSE is {learned}, and the mean's {unlearned}.")
+        raise SearchFailed(f"The network did not learn: RMSE {learned}, the mean's {unlearned}.")
     with tempfile.TemporaryDirectory() as folder:
         unpack(content, Path(folder, "forecaster"))
         if not np.isfinite(predict(folder, frame)["forecast"]).all():
-            sys.exit("The forecast is not finite.")
-
-
-if __name__ == "__main__":
-    try:
-        main(sys.argv[1])
-    except InputError as error:
-        sys.exit(str(error))
+            raise SearchFailed("The forecast is not finite.")

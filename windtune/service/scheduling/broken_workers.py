@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from windtune.service.database import catalog
 from windtune.service.database.transaction import Transaction
 from windtune.service.studies import optuna_rows
+from windtune.service.studies.trial_queries import TRIALS
 
 _SUSPICIOUS_FAILURES = 3  # in a row; one or two are common where a part of the space diverges
 _PROOFS_TO_STAND_DOWN = 3  # one would also convict an objective that fails now and then by chance
@@ -41,17 +42,21 @@ def records(tx: Transaction, experiment: str) -> dict[str, TeamRecord]:
     """Each team's record. A team that is not listed has a clean one."""
     found: dict[str, TeamRecord] = defaultdict(TeamRecord)
     rows = tx.rows(
-        f"""SELECT f.* FROM {catalog.TRIALS} JOIN wt_failures f ON f.trial_id = t.trial_id
-        WHERE w.experiment = :name AND f.experiment = :name AND (f.stage = 'proven'
+        f"""SELECT f.* FROM {TRIALS} t JOIN wt_failures f ON f.trial_id = t.trial_id
+        WHERE t.experiment = :name AND t.learner IS NULL AND f.experiment = :name
+        AND (f.stage = 'proven'
             OR f.stage = 'failed' AND t.state = 'FAIL'
             OR f.stage = 'offered' AND t.state IN ('RUNNING', 'WAITING')) ORDER BY f.trial_id""",
         name=experiment,
     )
     for row in rows:
         record = found[row.team]
-        record.failed += [row.trial_id] if row.stage == "failed" else []
-        record.offered |= row.stage == "offered"
-        record.proofs += row.stage == "proven"
+        if row.stage == "failed":
+            record.failed.append(row.trial_id)
+        elif row.stage == "offered":
+            record.offered = True
+        else:
+            record.proofs += 1
         record.error = row.error
     return found
 
@@ -90,7 +95,8 @@ def note_result(
     rows = tx.rows(sql, name=experiment, team=team, trial=trial_id)
     if not rows and error is None:
         return
-    if not tx.value(f"SELECT 1 FROM {catalog.TRIALS} WHERE t.trial_id = :trial", trial=trial_id):
+    sql = f"SELECT 1 FROM {TRIALS} t WHERE trial_id = :trial AND learner IS NULL"
+    if not tx.value(sql, trial=trial_id):
         return
     catalog.find(tx, experiment, lock=True)
     suspect = next((row.team for row in rows if row.team != team), None)

@@ -20,11 +20,9 @@ from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import broken_workers, job_queue
 from windtune.service.scheduling.job_queue import FitStep
 from windtune.service.scheduling.time_limit import time_left
-from windtune.service.studies import optuna_rows
+from windtune.service.studies import optuna_rows, trial_queries
 
-# The trial is still the one that was leased: its study may have been deleted, and its id reused.
-_SAME_TRIAL = """EXISTS (SELECT 1 FROM trials t WHERE t.trial_id = wt_leases.trial_id
-    AND t.datetime_start = wt_leases.trial_started)"""
+_SAME_TRIAL = trial_queries.same_run("wt_leases.trial_id", "wt_leases.trial_started")
 _RELEASE = "task = NULL, trial_id = NULL, fit = NULL, job = NULL"
 
 
@@ -93,7 +91,8 @@ class Identity:
     def take_step(self, tx: Transaction, step: FitStep) -> Lease:
         sql = """UPDATE wt_leases SET experiment = :experiment, task = 'final', fit = :fit,
             job = :job, trial_started = :started, progress = {now} WHERE id = :id"""
-        name, started = step.experiment.name, optuna_rows.now()
+        name = step.experiment.name
+        started = optuna_rows.now()
         tx.run(sql, experiment=name, fit=step.fit, job=step.job, started=started, id=self.id)
         return Lease(worker=self.id, started=started)
 
@@ -176,24 +175,18 @@ def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float
 
 
 def requeue_stranded(tx: Transaction, experiment: ExperimentRow) -> None:
-    """Put back the running trials that a worker claimed and that no lease covers any more.
-
-    Those without the attribute ``device`` belong to another program that uses the same study.
-    """
-    sql = f"""SELECT t.trial_id FROM {catalog.ALL_TRIALS}
-        JOIN trial_user_attributes a ON a.trial_id = t.trial_id AND a.key = 'device'
-        WHERE w.experiment = :name AND t.state = 'RUNNING' AND NOT EXISTS (SELECT 1 FROM wt_leases l
-            WHERE l.trial_id = t.trial_id AND l.trial_started = t.datetime_start)"""
-    for trial_id in tx.column(sql, name=experiment.name):
+    """Put back the running trials that a worker claimed and that no lease covers any more."""
+    for trial_id in trial_queries.running_without_lease(tx, experiment.name):
         _put_back_or_fail(tx, trial_id, None, experiment.limits.tries)
 
 
 def _put_back_or_fail(tx: Transaction, trial_id: int, fault: str | None, tries: int) -> bool:
     """True if the trial has used up its tries, and so has failed."""
-    if not tx.value("SELECT 1 FROM trials WHERE trial_id = :id AND state = 'RUNNING'", id=trial_id):
+    if not trial_queries.is_running(tx, trial_id):
         return False
     faults = optuna_rows.get_attribute(tx, trial_id, "user", "faults", [])
-    faults += [fault] if fault else []
+    if fault:
+        faults.append(fault)
     attributes: dict[str, object] = {"faults": faults} if faults else {}
     has_failed = bool(fault) and len(faults) >= tries
     if has_failed:

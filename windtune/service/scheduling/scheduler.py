@@ -1,8 +1,7 @@
 """Decides what a free worker does next. It runs in that worker, under the experiment's row lock."""
 
-import json
 import socket
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass
 
 from windtune.runtime.deadline import TimeLeft
@@ -13,7 +12,8 @@ from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import broken_workers, job_queue, study_time, time_limit
 from windtune.service.scheduling.job_queue import FitStep
 from windtune.service.scheduling.leases import Identity, Lease, requeue_stranded, revoke
-from windtune.service.studies import optuna_rows
+from windtune.service.studies import optuna_rows, optuna_studies, trial_queries
+from windtune.service.studies.trial_queries import last_failures
 
 _FAILURES_THAT_END_IT = 10  # in a row; fewer happen by chance in a bad corner of the space
 _ALLOWANCE_PER_EARLIER_FAILURE = 3  # where failures were common, a longer run is no surprise
@@ -48,11 +48,8 @@ Claim = TrialClaim | FitClaim
 
 def open_experiments(tx: Transaction, name: str | None, plugins: Plugins) -> list[str]:
     """Those that need no code but what ``plugins`` allows, the least attended first."""
-    sql = """SELECT name, definition FROM wt_catalog e WHERE state = 'open' ORDER BY
-        (SELECT COUNT(*) FROM wt_leases w
-        WHERE w.experiment = e.name AND task IS NOT NULL), created"""
-    rows = [row for row in tx.rows(sql) if name in (None, row.name)]
-    return [row.name for row in rows if not plugins.missing(json.loads(row.definition))]
+    rows = catalog.open_experiments(tx, name)
+    return [row.name for row in rows if not plugins.missing(row.tables)]
 
 
 def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
@@ -66,7 +63,7 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     records = broken_workers.records(tx, name)
     if broken_workers.must_pause(tx, name, worker.team, records):
         return None
-    studies = catalog.studies(tx, name, lock=True)
+    studies = optuna_studies.of_experiment(tx, name, lock=True)
     # Leases are read before the trials: with none out, nothing below can change any more.
     sql = "SELECT COUNT(*) FROM wt_leases WHERE experiment = :name AND task = 'trial'"
     trials_out = tx.value(sql, name=name)
@@ -116,19 +113,14 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
             lease = worker.take_step(tx, step)
             return FitClaim(experiment=experiment, step=step, lease=lease, time_left=time_left)
     else:
-        reason = reason or catalog.lost_studies_note(tx, name)
+        reason = reason or optuna_studies.lost_studies_note(tx, name)
         job_queue.drop(tx, name)
         catalog.close(tx, name, "stopped" if reason else "finished", reason)
     return None
 
 
 def _count_trials(tx: Transaction, studies: list[StudyRow]) -> _Counts:
-    counts: _Counts = defaultdict(Counter)
-    sql = """SELECT study_id, state, COUNT(*) FROM trials
-        WHERE study_id IN :ids GROUP BY study_id, state"""
-    for study_id, state, count in tx.rows(sql, ids=[-1, *(study.study_id for study in studies)]):
-        counts[study_id][state] = count
-    return counts
+    return trial_queries.count_by_state(tx, [study.study_id for study in studies])
 
 
 def _spent(counts: _Counts, study: StudyRow) -> int:
@@ -194,7 +186,9 @@ def _stopping_rules(
     tx: Transaction, experiment: ExperimentRow, studies: list[StudyRow]
 ) -> tuple[list[StudyRow], str | None]:
     """The studies that have not reached the target value, and why the search ends, if it does."""
-    limits, name, reason = experiment.limits, experiment.name, None
+    limits = experiment.limits
+    name = experiment.name
+    reason = None
     if studies and limits.target_value is not None:
         side = "<=" if experiment.direction == "minimize" else ">="
         sql = f"SELECT study FROM windtune_studies WHERE experiment = :n AND best_value {side} :v"
@@ -202,7 +196,8 @@ def _stopping_rules(
         has_reached = any(study.name in reached for study in studies)
         studies = [study for study in studies if study.name not in reached]
         if has_reached and all(study.learner for study in studies):
-            studies, reason = [], "The target value was reached."
+            studies = []
+            reason = "The target value was reached."
     if experiment.started is None:
         tx.run("UPDATE wt_catalog SET started = {now} WHERE name = :name", name=name)
     elif (
@@ -212,14 +207,6 @@ def _stopping_rules(
     ):
         reason = "The time limit was reached."
     return studies, experiment.reason or reason
-
-
-def last_failures(tx: Transaction, name: str) -> list[int]:
-    """The ids of the trials that have failed since the experiment's latest result."""
-    trials = f"FROM {catalog.TRIALS} WHERE w.experiment = :name"
-    latest = f"SELECT COALESCE(MAX(t.trial_id), 0) {trials} AND t.state IN ('COMPLETE', 'PRUNED')"
-    sql = f"SELECT t.trial_id {trials} AND t.state = 'FAIL' AND t.trial_id > ({latest}) ORDER BY 1"
-    return tx.column(sql, name=name)
 
 
 def _error(tx: Transaction, trial_id: int) -> str:

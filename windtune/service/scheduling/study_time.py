@@ -1,14 +1,7 @@
 """The budget of training time that ``study_seconds`` gives each study."""
 
-import json
-
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.transaction import Transaction
-
-
-def limit(experiment: ExperimentRow) -> float | None:
-    """The experiment's ``study_seconds``, if it has them."""
-    return json.loads(experiment.definition)["search"].get("study_seconds")
 
 
 def shares_spent(tx: Transaction, experiment: ExperimentRow) -> dict[str, float]:
@@ -16,7 +9,8 @@ def shares_spent(tx: Transaction, experiment: ExperimentRow) -> dict[str, float]
 
     At 1 or more, the study starts no further trial.
     """
-    if (seconds := limit(experiment)) is None:
+    seconds = experiment.limits.study_seconds
+    if seconds is None:
         return {}
     sql = """SELECT study, COALESCE(SUM(seconds), 0) FROM windtune_trials
         WHERE experiment = :name AND state IN ('complete', 'pruned', 'failed') GROUP BY study"""

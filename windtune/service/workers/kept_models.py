@@ -17,16 +17,17 @@ from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.connection import Database, log
 from windtune.service.database.transaction import Transaction
-from windtune.service.scheduling import study_time
-from windtune.service.studies import optuna_rows
+from windtune.service.experiments.definition import Experiment
+from windtune.service.studies import optuna_rows, optuna_studies, trial_queries
+from windtune.service.studies.trial_queries import TRIAL_ARTIFACTS, TRIALS
 
 _MAX_TRIALS_LOOKED_AT = 1000  # for distinct settings; the rest are too poor to matter
 _MAX_OF_A_KIND = 50  # among which a blend is chosen; more would only follow the validation's noise
-_MODELS = f"""{catalog.TRIALS} JOIN trial_values v ON v.trial_id = t.trial_id
-    JOIN trial_system_attributes a ON a.trial_id = t.trial_id
-    JOIN wt_models m ON a.key = 'artifacts:' || m.artifact AND m.experiment = w.experiment
-    JOIN wt_catalog e ON e.name = w.experiment AND e.data_hash = m.data_hash
-    WHERE w.experiment = :name AND t.state = 'COMPLETE' AND m.cost = :sign * v.value"""
+_MODELS = f"""{TRIALS} t JOIN {TRIAL_ARTIFACTS} a ON a.trial_id = t.trial_id
+    JOIN wt_models m ON m.artifact = a.artifact AND m.experiment = t.experiment
+    JOIN wt_catalog e ON e.name = t.experiment AND e.data_hash = m.data_hash
+    WHERE t.experiment = :name AND t.learner IS NULL AND t.state = 'COMPLETE' AND t.feasible
+    AND m.cost = :sign * t.value"""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,8 +100,8 @@ def keep(
     for artifact in set(stored) - set(list(trial_of)[:most]):
         blobs.remove(tx, artifact)
         tx.run("DELETE FROM wt_models WHERE artifact = :artifact", artifact=artifact)
-        sql = "DELETE FROM trial_system_attributes WHERE trial_id = :trial AND key = :key"
-        tx.run(sql, trial=trial_of.get(artifact), key=f"artifacts:{artifact}")
+        if artifact in trial_of:
+            optuna_rows.forget_artifact(tx, trial_of[artifact], artifact)
 
 
 def load(tx: Transaction, artifact: str) -> bytes | None:
@@ -116,36 +117,39 @@ def load(tx: Transaction, artifact: str) -> bytes | None:
 def best_trials(tx: Transaction, experiment: ExperimentRow) -> list[BestTrial]:
     """The best trials that differ in their settings or seed: the networks, then each learner's."""
     artifact_of = {row.trial_id: row.artifact for row in _sound(tx, experiment)}
+    studies = optuna_studies.of_experiment(tx, experiment.name)
     found: list[BestTrial] = []
-    for learner in dict.fromkeys(study.learner for study in catalog.studies(tx, experiment.name)):
-        rows = tx.rows(
-            f"""SELECT t.trial_id, w.repeat, v.value FROM {catalog.ALL_TRIALS}
-            JOIN trial_values v ON v.trial_id = t.trial_id
-            WHERE w.experiment = :name AND COALESCE(w.learner, '') = :learner
-            AND t.state = 'COMPLETE' AND v.value IS NOT NULL
-            ORDER BY :sign * v.value, t.trial_id NOT IN :kept, t.trial_id
-            LIMIT {_MAX_TRIALS_LOOKED_AT}""",
-            name=experiment.name,
-            learner=learner or "",
-            sign=experiment.sign,
-            kept=[-1, *artifact_of],
-        )
-        own: list[BestTrial] = []
-        for row in rows:
-            params = optuna_rows.get_params(tx, row.trial_id)
-            if all((params, row.repeat) != (other.params, other.repeat) for other in own):
-                where = {"repeat": row.repeat, "artifact": artifact_of.get(row.trial_id)}
-                own.append(BestTrial(params=params, value=row.value, learner=learner, **where))
-            if len(own) == _MAX_OF_A_KIND:
+    for learner in dict.fromkeys(study.learner for study in studies):
+        trials = trial_queries.best_first(tx, experiment.name, experiment.sign, learner=learner)
+        # Among equals, one that has its model comes first.
+        trials.sort(key=lambda t: (experiment.sign * t.value, t.trial_id not in artifact_of))
+        distinct: list[BestTrial] = []
+        for trial in trials[:_MAX_TRIALS_LOOKED_AT]:
+            best = _with_params(tx, trial, artifact_of.get(trial.trial_id), learner)
+            if all((best.params, best.repeat) != (seen.params, seen.repeat) for seen in distinct):
+                distinct.append(best)
+            if len(distinct) == _MAX_OF_A_KIND:
                 break
-        found += own
+        found += distinct
     return found
+
+
+def _with_params(
+    tx: Transaction, trial: trial_queries.ScoredTrial, artifact: str | None, learner: str | None
+) -> BestTrial:
+    return BestTrial(
+        params=optuna_rows.get_params(tx, trial.trial_id),
+        repeat=trial.repeat,
+        value=trial.value,
+        artifact=artifact,
+        learner=learner,
+    )
 
 
 def networks_tried(tx: Transaction, experiment: ExperimentRow) -> int:
     """How many of the samplers' trials have a result."""
-    sql = f"""SELECT COUNT(*) FROM {catalog.TRIALS}
-        WHERE w.experiment = :name AND t.state IN ('COMPLETE', 'PRUNED')"""
+    sql = f"""SELECT COUNT(*) FROM {TRIALS} t
+        WHERE experiment = :name AND learner IS NULL AND state IN ('COMPLETE', 'PRUNED')"""
     return tx.value(sql, name=experiment.name)
 
 
@@ -154,31 +158,23 @@ def best_of_each_study(tx: Transaction, experiment: ExperimentRow) -> list[tuple
 
     A trial that ended after the study's budget of time does not count.
     """
-    rows = tx.rows(
-        f"""SELECT w.sampler, w.repeat, t.trial_id, v.value FROM {catalog.TRIALS}
-        JOIN trial_values v ON v.trial_id = t.trial_id
-        WHERE w.experiment = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL
-        AND (w.name, t.number) NOT IN (SELECT study, number FROM windtune_best_so_far
-            WHERE experiment = :name AND seconds > :seconds)
-        ORDER BY :sign * v.value DESC, t.trial_id DESC""",
-        seconds=study_time.limit(experiment),
-        name=experiment.name,
-        sign=experiment.sign,
-    )
-    best, found = {(row.repeat, row.sampler): row for row in rows}, []
-    for (repeat, sampler), row in sorted(best.items()):
-        params = optuna_rows.get_params(tx, row.trial_id)
-        found.append(
-            (sampler, BestTrial(params=params, repeat=repeat, value=row.value, artifact=None))
-        )
-    return found
+    sql = """SELECT study, number FROM windtune_best_so_far
+        WHERE experiment = :name AND seconds > :seconds"""
+    rows = tx.rows(sql, name=experiment.name, seconds=experiment.limits.study_seconds)
+    too_late = {(row.study, row.number) for row in rows}
+    best: dict[tuple[int, str], trial_queries.ScoredTrial] = {}
+    for trial in trial_queries.best_first(tx, experiment.name, experiment.sign):
+        if (trial.study, trial.number) not in too_late:
+            best.setdefault((trial.repeat, trial.sampler), trial)
+    return [(best[key].sampler, _with_params(tx, best[key], None, None)) for key in sorted(best)]
 
 
 def first_params(tx: Transaction, experiment: ExperimentRow) -> dict[str, Any] | None:
     """The parameters of the trial that the search began with, if it completed."""
-    trial_id = tx.value(
-        f"""SELECT t.trial_id FROM {catalog.TRIALS} WHERE w.experiment = :name AND t.number = 0
-        AND t.state = 'COMPLETE' AND w.sampler <> 'grid' ORDER BY w.place LIMIT 1""",
-        name=experiment.name,
-    )
-    return None if trial_id is None else optuna_rows.get_params(tx, trial_id)
+    search = Experiment.stored(experiment).search
+    sql = f"""SELECT trial_id, sampler FROM {TRIALS} t WHERE experiment = :name
+        AND learner IS NULL AND number = 0 AND state = 'COMPLETE' ORDER BY place"""
+    for trial_id, label in tx.rows(sql, name=experiment.name):
+        if search.name_of(label) != "grid":  # which begins in a corner
+            return optuna_rows.get_params(tx, trial_id)
+    return None

@@ -1,69 +1,70 @@
-"""What a supervisor and its worker processes tell each other, as lines of JSON through pipes."""
+"""What a supervisor and its worker processes tell each other."""
 
-import base64
 import pickle
-from typing import Any, Literal, TypedDict
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypedDict
 
 from windtune.errors import InputError
+from windtune.runtime import processes
 from windtune.runtime.user_code import Plugins
 
-RECYCLE = 75
-"""The exit code that asks for a fresh process. XLA never frees what it has compiled."""
 
-
-class WorkerSettings(TypedDict):
-    """The first line to a worker, so that it can start loading."""
+@dataclass(frozen=True, kw_only=True)
+class WorkerSettings:
+    """The first message to a worker, so that it can start loading."""
 
     id: str
     team: str
     gpu: str | None
     trains: bool
-    plugins: str
-    """From `packed`."""
-    search_path: list[str]
-    """Where the supervisor's process finds the users' modules."""
+    plugins: bytes
+    """From `packed`. The worker unpickles it only once it is ready to import users' code."""
+    module_folders: dict[str, str]
+    """Where the supervisor's process has imported each of the users' modules from."""
 
 
 class CodeCheck(TypedDict):
-    """Asks a worker to try the users' code before an experiment is stored.
-
-    Its answer is a ``checked`` message with the code's checksums as JSON, or an ``error``.
-    """
+    """Asks a worker to try the users' code before an experiment is stored."""
 
     tables: dict[str, Any]
-    shapes: dict[str, dict[str, int]]
+    shapes: dict[str, Any]
 
 
-class Orders(TypedDict):
-    """The last line, once there is a database. So no password is on a command line."""
+@dataclass(frozen=True, kw_only=True)
+class Orders:
+    """The last message, once there is a database. So no password is on a command line."""
 
     storage: str
     name: str | None
 
 
-class Message(TypedDict):
-    """From a worker. After an ``error`` it exits, and another process would fare no better."""
-
-    kind: Literal["ready", "checked", "no gpu", "info", "warning", "error"]
-    text: str
+Kind = Literal["ready", "checked", "no gpu", "info", "warning", "replace me", "dying", "error"]
 
 
-def packed(plugins: Plugins) -> str:
-    """``plugins`` as text, with the caller's objects, even those of a notebook's cell.
+class Message(NamedTuple):
+    """From a worker.
 
-    This pickle goes from a process to its own child, and never into a file or the database.
+    | ``kind`` | Means | ``content`` |
+    |---|---|---|
+    | ready | It has loaded its libraries and the users' code | |
+    | checked | It has passed a `CodeCheck` | The code's versions |
+    | no gpu | Its GPU cannot be used | The cause, if it is known |
+    | info, warning | A line of its log | The line |
+    | replace me | It has no work in hand, and a fresh process would do better | |
+    | dying | It ends, and its work loses a try | The cause |
+    | error | It ends, and another process would fare no better | The message |
     """
-    import cloudpickle
 
+    kind: Kind
+    content: Any = ""
+
+
+def packed(plugins: Plugins) -> bytes:
+    """``plugins`` as a pickle, with the caller's objects, even those of a notebook's cell."""
     try:
-        return base64.b64encode(cloudpickle.dumps(plugins)).decode()
+        return processes.pickled(plugins)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise InputError(
             f"{', '.join(plugins.objects)} cannot be sent to the worker processes ({error}). Open "
             "files and connections inside the function, or move it to a module."
         ) from None
-
-
-def unpacked(text: str) -> Plugins:
-    plugins: Plugins = pickle.loads(base64.b64decode(text))
-    return plugins

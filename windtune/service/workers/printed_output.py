@@ -8,26 +8,39 @@ ATTRIBUTE = "windtune:output"
 """The trial's system attribute that holds it."""
 
 # Every worker reads every trial's attributes, so a long log keeps only its start and its end.
-_FIRST_CHARACTERS, _LAST_CHARACTERS = 2000, 8000
+_FIRST_CHARACTERS = 2000
+_LAST_CHARACTERS = 8000
+# This much more is held beside each, so that no password is cut in two before it is found.
+_MARGIN = 4000
 
 
 class PrintedOutput:
     """The start and the end of a text that arrives in pieces."""
 
     def __init__(self) -> None:
-        self._start, self._end, self._length = "", "", 0
+        self._start = ""
+        self._end = ""
+        self._dropped = 0
 
     def add(self, piece: str) -> None:
-        room = _FIRST_CHARACTERS - len(self._start)
+        room = _FIRST_CHARACTERS + _MARGIN - len(self._start)
         self._start += piece[:room]
-        self._end = (self._end + piece[room:])[-_LAST_CHARACTERS:]
-        self._length += len(piece)
+        end = self._end + piece[room:]
+        self._end = end[-(_LAST_CHARACTERS + _MARGIN) :]
+        self._dropped += len(end) - len(self._end)
 
     @property
     def text(self) -> str:
-        left_out = self._length - len(self._start) - len(self._end)
-        gap = f"\n[{left_out:,} characters are left out]\n" if left_out else ""
-        return self._start + gap + self._end
+        return self.cleaned(str)
+
+    def cleaned(self, clean: Callable[[str], str]) -> str:
+        """The text after ``clean`` has removed its secrets, and only then shortened."""
+        text = clean(self._start + self._end)
+        left_out = self._dropped + len(text) - _FIRST_CHARACTERS - _LAST_CHARACTERS
+        if len(text) <= _FIRST_CHARACTERS + _LAST_CHARACTERS:
+            return text
+        gap = f"\n[{left_out:,} characters are left out]\n"
+        return text[:_FIRST_CHARACTERS] + gap + text[-_LAST_CHARACTERS:]
 
 
 @contextlib.contextmanager

@@ -1,32 +1,39 @@
 """A worker process: it claims work, runs it, and claims more until its supervisor ends it."""
 
 import contextlib
-import ctypes
-import faulthandler
 import functools
 import gc
-import json
 import logging
 import os
+import pickle
 import signal
-import sys
 import threading
 import time
+import traceback
 import warnings
-from typing import TextIO
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any, NoReturn, TypeVar
 
+import optuna
 import psutil
 
 from windtune.errors import InputError
 from windtune.runtime import user_code
-from windtune.runtime.gpus import GpuUnavailable
+from windtune.runtime.devices import GpuUnavailable
 from windtune.runtime.user_code import Plugins
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import LeaseLost
+from windtune.service.database.transaction import Transaction
+from windtune.service.experiments.definition import Experiment
 from windtune.service.scheduling import job_queue
 from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, claim, open_experiments
-from windtune.service.workers.messages import RECYCLE, Message, Orders, WorkerSettings, unpacked
+from windtune.service.workers import own_code
+from windtune.service.workers.messages import Kind, Message, Orders, WorkerSettings
+from windtune.service.workers.trial_runner import ExperimentRunner
+
+T = TypeVar("T")
 
 _MAX_GROWTH = 500 * 1024**2  # some fifty compiled models, which a fresh process must compile again
 _EXPERIMENTS_HELD = 3  # each with its data in memory
@@ -35,71 +42,158 @@ _LONGEST_PAUSE = 1.0  # between its claims, which take a lock
 # An idle worker gives up its connection this often. Where the server has too few, a busy worker or
 # a supervisor could otherwise wait for ever.
 _YIELD_SECONDS = 10
-_PR_SET_PDEATHSIG = 1  # from Linux's prctl.h
+
+_is_dismissed = threading.Event()
 
 
-class _ToSupervisor(logging.Handler):
-    """The pipe to the supervisor, which also prints this process's log."""
+class _Supervisor(logging.Handler):
+    """The connection to the supervisor, which also prints this process's log."""
 
-    def __init__(self, pipe: TextIO) -> None:
+    def __init__(self, connection: Connection) -> None:
         super().__init__()
-        self._pipe = pipe
+        self._connection = connection
+        self._sending = threading.RLock()
 
-    def send(self, message: Message) -> None:
-        try:
-            self._pipe.write(json.dumps(message) + "\n")
-            self._pipe.flush()
-        except BrokenPipeError:  # the supervisor died before this process could ask to die with it
-            os._exit(1)
+    def send(self, kind: Kind, content: object = "") -> None:
+        with self._sending, contextlib.suppress(ConnectionError):  # `receive` will notice that
+            self._connection.send(Message(kind, content))
 
     def emit(self, record: logging.LogRecord) -> None:
         is_warning = record.levelno >= logging.WARNING
-        self.send(Message(kind="warning" if is_warning else "info", text=record.getMessage()))
+        self.send("warning" if is_warning else "info", record.getMessage())
+
+    def receive(self) -> Any:
+        """Its next message. If it has died, so does this process with all that it has started."""
+        try:
+            return self._connection.recv()
+        except (EOFError, ConnectionError):
+            os.killpg(0, signal.SIGKILL)
+
+    def ask_for_replacement(self) -> NoReturn:
+        self.send("replace me")
+        while True:
+            time.sleep(_LOOK_SECONDS)
 
 
-def _device(settings: WorkerSettings, supervisor: _ToSupervisor) -> str:
+class _WorkersDatabase(Database):
+    """Takes no writes once the worker is dismissed.
+
+    A library may turn the interruption into an error of its own, which must not fail the trial.
+    """
+
+    def write(self, work: Callable[[Transaction], T]) -> T:
+        if _is_dismissed.is_set():
+            raise KeyboardInterrupt
+        return super().write(work)
+
+
+def main(connection: Connection) -> None:
+    """Work until the supervisor interrupts. Then the process ends as any Python program does."""
+    supervisor = _Supervisor(connection)
+    signal.signal(signal.SIGINT, _dismissed)
+    log.addHandler(supervisor)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+    try:
+        _work(supervisor.receive(), supervisor)
+    except BaseException as error:
+        if _is_dismissed.is_set():
+            return
+        if isinstance(error, InputError):
+            supervisor.send("error", str(error))
+        else:
+            traceback.print_exc()
+            supervisor.send("dying", f"The worker ended with {user_code.described(error)}")
+        os._exit(1)
+
+
+def _dismissed(*_: object) -> NoReturn:
+    _is_dismissed.set()
+    raise KeyboardInterrupt
+
+
+def _work(settings: WorkerSettings, supervisor: _Supervisor) -> None:
+    device = _device(settings, supervisor)  # first, since the users' code may import TensorFlow
+    # The collector need not look at the libraries again. Users' objects come later, since one that
+    # is frozen might never be closed.
+    gc.freeze()
+    for module, folder in settings.module_folders.items():
+        user_code.import_module(module, folder)
+    plugins: Plugins = pickle.loads(settings.plugins)
+    with plugins.active():
+        _import_own_code(plugins)
+        supervisor.send("ready")
+        orders = _wait_for_orders(supervisor)
+        # Nothing more will come, so this only waits for the supervisor's death.
+        threading.Thread(target=supervisor.receive, daemon=True).start()
+        worker = Identity(id=settings.id, team=settings.team, device=device)
+        _serve_until_too_large(worker, orders, plugins)
+    supervisor.ask_for_replacement()
+
+
+def _device(settings: WorkerSettings, supervisor: _Supervisor) -> str:
     """What this process computes on, by TensorFlow's own account if it will train."""
-    gpu = settings["gpu"]
-    if settings["trains"]:
+    gpu = settings.gpu
+    if settings.trains:
         from windtune.service.workers.forecasting import load_libraries
 
         try:
             has_gpu = load_libraries()
         except GpuUnavailable as error:
-            supervisor.send(Message(kind="no gpu", text=str(error)))
-            os._exit(RECYCLE)
+            supervisor.send("no gpu", str(error))
+            supervisor.ask_for_replacement()
         if gpu is not None and not has_gpu:
-            supervisor.send(Message(kind="no gpu", text=""))
+            supervisor.send("no gpu")
             gpu = None
     return "cpu" if gpu is None else f"gpu:{gpu}"
 
 
 def _import_own_code(plugins: Plugins) -> None:
     """At the start, so that a mistake shows at once, and a checksum is of what was imported."""
-    from windtune.service.workers.own_code import module_digest
-
     for module in (*plugins.modules, *map(user_code.module_of, plugins.named)):
         user_code.import_module(module)
-        module_digest(module)
+        own_code.module_digest(module)
     for reference in plugins.named:
         user_code.load(reference)
 
 
-def _wait_for_orders(supervisor: _ToSupervisor) -> Orders:
+def _wait_for_orders(supervisor: _Supervisor) -> Orders:
     """Until they come, the supervisor may ask for the users' code to be checked."""
-    from windtune.service.experiments.definition import Experiment
-    from windtune.service.workers import own_code
-
-    while "storage" not in (message := json.loads(sys.stdin.readline() or sys.exit())):
+    while not isinstance(message := supervisor.receive(), Orders):
         experiment = Experiment.parse(message["tables"])
         own_code.check(experiment, message["shapes"])
-        supervisor.send(Message(kind="checked", text=json.dumps(own_code.digests(experiment))))
-    return Orders(storage=message["storage"], name=message["name"])
+        supervisor.send("checked", own_code.digests(experiment))
+    return message
+
+
+def _serve_until_too_large(worker: Identity, orders: Orders, plugins: Plugins) -> None:
+    """Claim work and run it. XLA never frees what it has compiled, so a process grows."""
+    db = _WorkersDatabase(orders.storage, patient=True)
+    db.write(worker.register)
+    runners: dict[tuple[str, float, int], ExperimentRunner] = {}  # the most recently used last
+    first_memory = 0
+    while True:
+        claimed = _next_claim(db, worker, orders.name, plugins)
+        row = claimed.experiment
+        key = (row.name, row.created, row.revision)  # a deleted experiment's name may be used again
+        with contextlib.suppress(LeaseLost):
+            runner = runners.pop(key, None) or ExperimentRunner(db, worker, row)
+            runners[key] = runner
+            if len(runners) > _EXPERIMENTS_HELD:
+                del runners[next(iter(runners))]
+            runner.run(claimed)
+        memory = psutil.Process().memory_info().rss
+        first_memory = first_memory or memory
+        if memory > first_memory + max(_MAX_GROWTH, first_memory // 2):
+            return
 
 
 def _next_claim(db: Database, worker: Identity, name: str | None, plugins: Plugins) -> Claim:
     """Wait for work, and ask for it less and less often."""
-    pause, held_since = _LOOK_SECONDS / 2, time.monotonic()
+    pause = _LOOK_SECONDS / 2
+    held_since = time.monotonic()
     while True:
         names = db.read(lambda tx: open_experiments(tx, name, plugins))
         for experiment in names:
@@ -123,72 +217,3 @@ def _sleep_until_jobs(db: Database, experiments: list[str], seconds: float) -> N
         time.sleep(min(left, _LOOK_SECONDS))
         if db.read(lambda tx: job_queue.has_free_jobs(tx, experiments)):
             return
-
-
-def _work(settings: WorkerSettings, supervisor: _ToSupervisor) -> None:
-    device = _device(settings, supervisor)  # first, since the users' code may import TensorFlow
-    sys.path += [folder for folder in settings["search_path"] if folder not in sys.path]
-    plugins = unpacked(settings["plugins"])
-    with plugins.active():
-        _import_own_code(plugins)
-        _serve(
-            Identity(id=settings["id"], team=settings["team"], device=device), plugins, supervisor
-        )
-
-
-def _serve(worker: Identity, plugins: Plugins, supervisor: _ToSupervisor) -> None:
-    import optuna
-
-    from windtune.service.workers.trial_runner import ExperimentRunner
-
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-    gc.freeze()  # what is loaded stays, so the collector need not look at it again
-    gc.enable()
-    supervisor.send(Message(kind="ready", text=""))
-    orders = _wait_for_orders(supervisor)
-    threading.Thread(target=_exit_when_input_closes, daemon=True).start()
-    db = Database(orders["storage"], patient=True)
-    db.write(worker.register)
-
-    runners: dict[tuple[str, float, int], ExperimentRunner] = {}  # the most recently used last
-    settled = 0
-    while True:
-        claimed = _next_claim(db, worker, orders["name"], plugins)
-        row = claimed.experiment
-        key = row.name, row.created, row.revision  # a deleted experiment's name may be used again
-        with contextlib.suppress(LeaseLost):
-            runner = runners.pop(key, None) or ExperimentRunner(db, worker, row)
-            runners = dict([*runners.items(), (key, runner)][-_EXPERIMENTS_HELD:])
-            runner.run(claimed)
-        memory = psutil.Process().memory_info().rss
-        settled = settled or memory
-        if memory > settled + max(_MAX_GROWTH, settled // 2):
-            os._exit(RECYCLE)
-
-
-def _exit_when_input_closes() -> None:
-    while os.read(0, 1024):
-        pass
-    os.killpg(0, signal.SIGKILL)
-
-
-def main() -> None:
-    gc.disable()
-    faulthandler.enable()
-    with contextlib.suppress(OSError, AttributeError):  # on Linux, die with the parent
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    supervisor = _ToSupervisor(os.fdopen(os.dup(1), "w"))
-    os.dup2(2, 1)  # what an objective prints is no message
-    log.addHandler(supervisor)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    try:
-        _work(json.loads(sys.stdin.readline() or sys.exit()), supervisor)
-    except InputError as error:
-        supervisor.send(Message(kind="error", text=str(error)))
-        os._exit(2)
-
-
-if __name__ == "__main__":
-    main()

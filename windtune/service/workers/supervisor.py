@@ -6,24 +6,21 @@ that hangs would.
 
 import contextlib
 import functools
-import json
 import math
 import os
 import shlex
 import signal
-import sys
 import time
 import uuid
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import psutil
 
 from windtune.errors import InputError, SearchFailed
-from windtune.runtime import devices, resources
-from windtune.runtime.gpus import report_unusable
-from windtune.runtime.starting import cause_of_death
-from windtune.runtime.user_code import Plugins, flags_for
+from windtune.runtime import devices
+from windtune.runtime.processes import cause_of_death
+from windtune.runtime.user_code import Plugins, flags_for, refuse_search_during_import
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import Unreachable
@@ -31,7 +28,8 @@ from windtune.service.scheduling import broken_workers, leases
 from windtune.service.scheduling.leases import WorkerRow
 from windtune.service.scheduling.scheduler import open_experiments
 from windtune.service.workers.children import Child, process_status
-from windtune.service.workers.messages import RECYCLE, CodeCheck, Orders, WorkerSettings, packed
+from windtune.service.workers.error_text import storable
+from windtune.service.workers.messages import CodeCheck, Orders, WorkerSettings, packed
 
 _TICK = 0.1  # a dead process is replaced within this time
 _LOOK_SECONDS = 0.3  # between two looks at the experiments' progress
@@ -64,10 +62,9 @@ def expects_training(db: Database, name: str | None, plugins: Plugins, *, wait: 
     """
     if name is not None and not wait:
         db.read(lambda tx: catalog.get(tx, name))
-    sql = "SELECT name, objective, definition FROM wt_catalog WHERE state = 'open'"
-    rows = [row for row in db.read(lambda tx: tx.rows(sql)) if name in (None, row.name)]
+    rows = db.read(lambda tx: catalog.open_experiments(tx, name))
     for row in rows:
-        if missing := plugins.missing(json.loads(row.definition)):
+        if missing := plugins.missing(row.tables):
             flags = shlex.join(flags_for(missing, row.objective))
             message = (
                 f"{row.name!r} runs code that only its worker's command line may name: {flags}"
@@ -96,10 +93,14 @@ class Supervisor:
         plugins: Plugins,
         trains: bool,
     ) -> None:
+        refuse_search_during_import()
         self._plan = devices.plan(workers, gpus, per_gpu)
-        self._workers, self._gpus_required = workers, gpus is not None
-        self._plugins, self._packed, self._trains = plugins, packed(plugins), trains
-        self._memory = resources.memory().amount
+        self._chooses_count = workers is None
+        self._gpus_required = gpus is not None
+        self._plugins = plugins
+        self._packed_plugins = packed(plugins)
+        self._trains = trains
+        self._memory = devices.memory().amount
         self._grace = grace_seconds()
         self._id = uuid.uuid4().hex
         self._children: list[Child] = []
@@ -120,7 +121,7 @@ class Supervisor:
     def close(self) -> None:
         """Running work goes back in the queue, and that costs it no try."""
         for child in self._children:
-            child.kill()
+            child.dismiss()
         for child in self._children:
             self._bury(child, None)
         self._children = []
@@ -129,24 +130,24 @@ class Supervisor:
             with contextlib.suppress(InputError), self._db.without_waiting():
                 self._revoke_gone(self._db)
 
-    def check_code(self, request: CodeCheck) -> dict[str, str]:
-        """Have a process try the users' code, and return that code's checksums.
+    def check_code(self, request: CodeCheck) -> Any:
+        """Have a process try the users' code, and return that code's versions.
 
         Raises:
             InputError: The code cannot be loaded, or has a mistake.
             SearchFailed: The process died of it.
         """
         asked = None
-        while (first := self._children[0]).checksums is None:
+        while (first := self._children[0]).code_versions is None:
             if first is not asked:
-                first.tell(request)
+                first.process.send(request)
                 asked = first
             time.sleep(_TICK / 5)
             self._replace_dead()
-            if first.process.returncode not in (None, RECYCLE):
-                cause = cause_of_death(first.process.returncode)
+            if first is not self._children[0] and not first.is_dismissed:
+                cause = first.fault or cause_of_death(first.process.wait())
                 raise SearchFailed(f"A worker died while it was loading your code. {cause}")
-        return first.checksums
+        return first.code_versions
 
     def run(
         self, db: Database, name: str | None, *, wait: bool, watch: Callable[[list[str]], None]
@@ -157,9 +158,10 @@ class Supervisor:
             InputError: The database has a lasting fault, or a process cannot load what it needs.
             SearchFailed: The processes keep dying, or their trials fail where others' succeed.
         """
-        self._db, self._orders = db, Orders(storage=urls.in_full(db.url), name=name)
+        self._db = db
+        self._orders = Orders(storage=urls.in_full(db.url), name=name)
         for child in self._children:
-            child.tell(self._orders)
+            child.process.send(self._orders)
         next_beat = next_look = 0.0
         while True:
             self._replace_dead()
@@ -189,13 +191,13 @@ class Supervisor:
                 team=f"{self._id} {gpu}",
                 gpu=gpu,
                 trains=self._trains,
-                plugins=self._packed,
-                search_path=list(map(str, sys.path)),
+                plugins=self._packed_plugins,
+                module_folders=self._plugins.imported_from(),
             ),
             runs_users_code=self._plugins != Plugins(),
         )
         if self._orders:
-            child.tell(self._orders)
+            child.process.send(self._orders)
         return child
 
     def _bury(self, child: Child, fault: str | None) -> None:
@@ -203,37 +205,43 @@ class Supervisor:
         self._gone.setdefault(child.id, fault)
 
     def _warn(self, text: str, *, every: float = _REPEAT_SECONDS) -> None:
-        gist, now = text.partition(": ")[0], time.monotonic()
+        gist = text.partition(": ")[0]
+        now = time.monotonic()
         if gist not in self._said or now - self._said[gist] > every:
             self._said[gist] = now
             log.warning("%s", text)
 
     def _listen(self, child: Child) -> None:
-        for message in child.messages():
-            match message["kind"]:
+        for kind, content in child.messages():
+            match kind:
                 case "ready":
                     child.is_ready = True
-                case "no gpu":
-                    self._use_cores_for(child, message["text"])
                 case "checked":
-                    child.checksums = json.loads(message["text"])
+                    child.code_versions = content
+                case "no gpu":
+                    self._use_cores_for(child, content)
                 case "info":
-                    log.info("%s", message["text"])
+                    log.info("%s", content)
                 case "warning":
-                    self._warn(message["text"])
+                    self._warn(content)
+                case "replace me":
+                    child.dismiss()
+                case "dying":
+                    child.fault = content
                 case "error":
-                    raise InputError(message["text"])
+                    raise InputError(content)
 
     def _use_cores_for(self, child: Child, cause: str) -> None:
         """Its GPU is of no use. Once that holds for all, the machine is one without GPUs."""
-        self._warn(report_unusable(child.gpu, cause, required=self._gpus_required), every=math.inf)
+        warning = devices.report_unusable(child.gpu, cause, required=self._gpus_required)
+        self._warn(warning, every=math.inf)
         child.gpu = None
-        if self._workers is None and not any(other.gpu for other in self._children):
+        if self._chooses_count and not any(other.gpu for other in self._children):
             missing = devices.cpu_workers() - len(self._children)
             self._children += [self._spawn(None) for _ in range(missing)]
 
     def _replace_dead(self) -> None:
-        codes = [child.process.poll() for child in self._children]
+        codes = [child.poll() for child in self._children]
         if -signal.SIGTERM in codes:
             # A scheduler that ends a job signals all its processes. If this one's signal follows,
             # `close` gives the work back, and no trial loses a try.
@@ -243,10 +251,14 @@ class Supervisor:
             self._listen(child)
             if code is None:
                 continue
-            child.kill()
-            self._false_starts += not child.is_ready or (code > 0 and code != RECYCLE)
-            cause = cause_of_death(code)
-            self._bury(child, None if code == RECYCLE else child.fault or cause)
+            if child.is_dismissed:
+                self._bury(child, None)
+                self._children[place] = self._spawn(child.gpu)
+                continue
+            if code > 0 or not child.is_ready:
+                self._false_starts += 1
+            cause = child.fault or cause_of_death(code)
+            self._bury(child, cause)
             if self._false_starts > _MAX_FALSE_STARTS * len(self._children):
                 raise SearchFailed(f"Workers keep dying before their first trial. {cause}")
             self._children[place] = self._spawn(child.gpu)
@@ -256,13 +268,13 @@ class Supervisor:
 
         Each is expected to grow as large as the largest, so one goes before the memory is full.
         """
-        if self._workers is not None or len(self._children) == 1:
+        if not self._chooses_count or len(self._children) == 1:
             return
         largest = max(child.own_memory() for child in self._children)
         if largest * len(self._children) > _MAX_MEMORY_SHARE * self._memory:
             surplus = min(self._children, key=Child.own_memory)
             self._children.remove(surplus)
-            surplus.kill()
+            surplus.dismiss()
             self._bury(surplus, None)  # its work goes back in the queue, and loses no try
             log.warning(
                 "A worker process takes %.1f GB, and there are %.1f GB, so their number falls to "
@@ -274,6 +286,7 @@ class Supervisor:
 
     def _revoke_gone(self, db: Database) -> None:
         for worker, fault in list(self._gone.items()):
+            fault = fault and storable(fault, db.url)
             if db.write(functools.partial(leases.revoke, worker=worker, fault=fault)):
                 self._false_starts = 0
                 if fault:
@@ -292,7 +305,8 @@ class Supervisor:
                     f"Trials of {name} fail here and succeed elsewhere, so they were given back, "
                     f"and a worker stands down: {errors[0]}"
                 )
-                refused += [text] if len(errors) == len(teams) else []
+                if len(errors) == len(teams):
+                    refused.append(name)
                 if not wait and len(refused) == len(names):
                     raise SearchFailed(text)
                 self._warn(text, every=math.inf)
@@ -304,16 +318,16 @@ class Supervisor:
             db.write(functools.partial(leases.beat, worker=worker))
         current = db.read(leases.current)
         # After an outage everybody looks silent, so the others get time to come back.
-        healthy, here = time.monotonic() - db.healthy_since, leases.machine()
+        healthy = time.monotonic() - db.healthy_since
+        here = leases.machine()
         for lease in current:
             if lease.id in awake:
                 limit = _patience(lease)
                 if lease.is_overdue:
-                    self._gone[lease.id] = None  # its trial waits for a later run, and loses no try
-                    awake[lease.id].kill()
+                    awake[lease.id].dismiss()  # its trial waits for a later run
                 elif min(lease.stuck, healthy) > limit:
                     awake[lease.id].fault = f"It hung: nothing was reported for {limit:g} s."
-                    awake[lease.id].kill()
+                    awake[lease.id].process.kill()
             elif lease.machine == here and process_status(lease.pid) == psutil.STATUS_DEAD:
                 if lease.silent > min(self._grace / 2, 1.5 * _BEAT_SECONDS):  # else its own will
                     self._gone[lease.id] = "The worker died."

@@ -23,13 +23,13 @@ from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import DatabaseFault, LeaseLost
 from windtune.service.database.transaction import Transaction
 from windtune.service.experiments import code_versions, warm_start
+from windtune.service.experiments.definition import Experiment
 from windtune.service.experiments.pruners import create_pruner
 from windtune.service.experiments.status import request_stop
-from windtune.service.experiments.submission import stored_experiment
 from windtune.service.scheduling import broken_workers
 from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, TrialClaim
-from windtune.service.studies import optuna_rows
+from windtune.service.studies import optuna_rows, optuna_studies
 from windtune.service.studies.leased_storage import LeasedStorage, asked_to_stop
 from windtune.service.workers import kept_models, own_code, printed_output
 from windtune.service.workers.error_text import failure_text, storable
@@ -48,8 +48,10 @@ class ExperimentRunner:
     """One worker's view of one submission of an experiment: its data, studies and samplers."""
 
     def __init__(self, db: Database, worker: Identity, row: ExperimentRow) -> None:
-        self._db, self._worker, self._row = db, worker, row
-        self._experiment = stored_experiment(row)
+        self._db = db
+        self._worker = worker
+        self._row = row
+        self._experiment = Experiment.stored(row)
         if digests := own_code.digests(self._experiment):
             for warning in db.write(lambda tx: code_versions.record(tx, row.name, digests)):
                 log.warning("%s", warning)
@@ -64,16 +66,6 @@ class ExperimentRunner:
             self._forecasting = forecasting.Forecasting(self._experiment, self._data(), stored)
             self._model_file = forecasting.MODEL_FILE
             self._fits = fit_runner.FitRunner(db, self._forecasting)
-            if self._experiment.version < 3:  # which tuned its trees within the final fit
-                db.write(self._add_learner_studies)
-
-    def _add_learner_studies(self, tx: Transaction) -> None:
-        from windtune.service.experiments.saving import save_learner_studies
-
-        assert self._forecasting
-        row = catalog.find(tx, self._row.name, lock=True)
-        if row and (row.created, row.revision) == (self._row.created, self._row.revision):
-            save_learner_studies(tx, self._experiment, self._forecasting.learner_spaces())
 
     def run(self, claim: Claim) -> None:
         if isinstance(claim, TrialClaim):
@@ -96,7 +88,8 @@ class ExperimentRunner:
     def _study(self, row: StudyRow) -> tuple[optuna.Study, LeasedStorage]:
         if self._studies_since != self._db.outages:
             # What comes back after an outage may be a backup or a standby, with fewer trials.
-            self._studies, self._studies_since = {}, self._db.outages
+            self._studies = {}
+            self._studies_since = self._db.outages
         if row.study_id not in self._studies:
             experiment = self._experiment
             storage = LeasedStorage(self._db, row, experiment.goal)
@@ -111,12 +104,14 @@ class ExperimentRunner:
                 borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
                 sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
                 steps = self._forecasting.reported_steps() if self._forecasting else None
-                pruner = create_pruner(experiment.search.pruner, steps)
+                seed = experiment.seed(row.repeat)
+                pruner = create_pruner(experiment.search.pruner, steps, seed=seed)
             self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
         return self._studies[row.study_id]
 
     def _trial(self, claim: TrialClaim) -> None:
-        clock, trial_id = time.perf_counter(), claim.trial_id
+        clock = time.perf_counter()
+        trial_id = claim.trial_id
         study, storage = self._study(claim.study)
         with printed_output.recording() as output, ending_in(claim.time_left.for_search):
             state, value, model = self._evaluate(study, storage, claim)
@@ -125,13 +120,14 @@ class ExperimentRunner:
             self._tell_sampler(study, storage, claim, state, value) and not stops_experiment
         )
 
-        frozen, duration = storage.own_trial(), time.perf_counter() - clock
+        frozen = storage.own_trial()
+        duration = time.perf_counter() - clock
         attributes = {
             "duration": duration,
             "seconds": frozen.user_attrs.get("seconds", duration),
             "tries": len(frozen.user_attrs.get("faults", [])) + 1,
         }
-        text = storable(output.text, self._db.url)
+        text = output.cleaned(lambda part: storable(part, self._db.url))
         printed = {printed_output.ATTRIBUTE: text} if text else {}
         error = frozen.user_attrs["error"] if state == TrialState.FAIL else None
         has_callbacks = bool(self._callbacks) and not claim.study.learner
@@ -150,7 +146,7 @@ class ExperimentRunner:
             if stops_experiment:
                 request_stop(tx, self._row.name)
             if is_exhausted:
-                catalog.end_study(tx, self._row.name, claim.study)
+                optuna_studies.end_study(tx, self._row.name, claim.study)
 
         self._db.write(finish)
         storage.end(study)
@@ -177,7 +173,7 @@ class ExperimentRunner:
             return TrialState.PRUNED, None if math.isnan(last) else last, None
         except DatabaseFault:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             summary = storable(f"{type(error).__name__}: {error}", self._db.url)
             set_attribute("error", summary[:_MAX_ERROR_CHARACTERS])
             set_attribute("traceback", failure_text(error, self._db.url))
@@ -194,8 +190,8 @@ class ExperimentRunner:
         value: float | None,
     ) -> bool:
         """Call the sampler's ``after_trial``. True if it has stopped the study, as a grid does."""
-        if claim.study.sampler == "grid":  # its budget is already its number of points
-            return False
+        if self._experiment.search.name_of(claim.study.sampler) == "grid":
+            return False  # its budget is already its number of points
         values = None if value is None else [value]
         with self._warning_if_it_fails(f"The sampler {claim.study.sampler}"):
             study.sampler.after_trial(study, storage.own_trial(), state, values)
@@ -220,7 +216,7 @@ class ExperimentRunner:
             yield
         except DatabaseFault:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             cause = storable(user_code.described(error), self._db.url)
             log.warning("%s failed after a trial, whose result is kept: %s", what, cause)
 
