@@ -14,7 +14,7 @@ from tests.support.processes import cli, cli_json, objective, started, until
 from windtune import InputError
 from windtune.objectives.functions import FUNCTIONS
 from windtune.runtime import devices
-from windtune.service.experiments.definition import load_experiment
+from windtune.service.experiments.experiment_file import load_experiment
 
 
 def sphere(workers=1, **search):

@@ -11,7 +11,7 @@ import windtune
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.processes import system_program, until
 from windtune.service.database.connection import Database
-from windtune.service.database.errors import DatabaseFault, Unreachable
+from windtune.service.database.errors import Unreachable
 
 LOCALE = "fr_FR.ISO-8859-1"
 pytestmark = pytest.mark.xdist_group("french")
@@ -33,14 +33,14 @@ def french():
             yield server
 
 
-def test_each_refusal_has_its_remedy(french):
+def test_a_refusal_is_shown_in_the_servers_own_words(french):
     limited = french.new_user(french.url(), "ALTER USER {user} CONNECTION LIMIT 0")
-    for url, kind, message in (
-        (french.url().replace(PASSWORD, "wrong"), DatabaseFault, "échouée.*Check the user"),
-        (french.url("missing"), DatabaseFault, "données.*Create it"),
-        (limited, Unreachable, "no free connection.*rôle"),
+    for url, message in (
+        (french.url().replace(PASSWORD, "wrong"), "échouée"),
+        (french.url("missing"), "données"),
+        (limited, "rôle"),
     ):
-        with pytest.raises(kind, match=message):
+        with pytest.raises(windtune.InputError, match=message):
             windtune.status(storage=url)
 
 

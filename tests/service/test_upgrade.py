@@ -2,12 +2,12 @@
 
 import contextlib
 import json
-import re
 import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +15,17 @@ import pytest
 
 import windtune
 from tests.support.inline_worker import InlineWorker
-from tests.support.processes import cli, objective, started, until
-from windtune.service.database import schema
+from windtune.service.database import blobs
 from windtune.service.database.connection import Database
+from windtune.service.experiments.definition import Experiment
+from windtune.upgrade import FORMAT_VERSION, definition, migrating
 
 ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests/fixtures"
-RELEASE_1_0, RELEASE_2_0 = "fd49b37", "b6884c0"
 # Each dump, and the folder with its experiment's files.
 dumps = pytest.mark.parametrize(
-    ("dump", "files"), [("v1-postgres", "v1"), ("v2-postgres", "v2-postgres")]
+    ("dump", "files"),
+    [("v1-postgres", "v1"), ("v2-postgres", "v2-postgres"), ("v3-postgres", "v3-postgres")],
 )
 
 
@@ -65,8 +66,8 @@ def test_a_postgres_database_opens_reports_and_resumes(postgres, dump, files):
         rows = rows or []
         found = [dict(list(row.items())[: len(rows[0])]) for row in found]  # new columns come last
         assert sorted(found, key=str) == sorted(rows, key=str)
-    for name in ("old.toml", "scada.csv"):
-        shutil.copy(FIXTURES / files / name, name)
+    for file in (FIXTURES / files / "old.toml", *(FIXTURES / files).glob("*.csv")):
+        shutil.copy(file, ".")
     windtune.submit("old.toml", storage=url, search={"trials": 4})
     (resumed,) = windtune.work(storage=url, workers=1)
     assert (resumed["state"], resumed["done"]) == ("finished", 8)
@@ -76,7 +77,8 @@ def test_a_postgres_database_opens_reports_and_resumes(postgres, dump, files):
 @dumps
 def test_a_postgres_databases_forecaster_gives_the_same_forecast(postgres, dump, files):
     out = windtune.write_report("old", storage=old_postgres(postgres, dump))["out"]
-    forecast = windtune.predict(Path(out, "forecaster"), FIXTURES / files / "scada.csv")
+    data = sorted((FIXTURES / files).glob("*.csv"))  # the measurements, then any weather
+    forecast = windtune.predict(Path(out, "forecaster"), *data)
     columns = ["forecast", "lower", "upper"]
     np.testing.assert_allclose(forecast[columns], expected_of(dump)["forecast"], rtol=1e-4)
 
@@ -85,8 +87,8 @@ def test_a_kill_half_way_changes_nothing(old):
     url, contents = old
     before = contents()
     script = (
-        "import os, sys, windtune, windtune.service.database.schema as schema\n"
-        "schema.view_definitions = lambda **_: os.kill(os.getpid(), 9)\n"
+        "import os, sys, windtune, windtune.service.studies.views as views\n"
+        "views.create = lambda tx: os.kill(os.getpid(), 9)\n"
         "windtune.status(storage=sys.argv[1])"
     )
     assert subprocess.run([sys.executable, "-c", script, url]).returncode == -signal.SIGKILL
@@ -94,7 +96,8 @@ def test_a_kill_half_way_changes_nothing(old):
     assert windtune.status("old", storage=url)["state"] == "finished"
     with Database(url) as db:
         revisions = db.read(lambda tx: tx.column("SELECT version_num FROM wt_alembic_version"))
-        assert (revisions, db.read(schema.version)) == ([str(schema.VERSION)], schema.VERSION)
+        assert revisions == [str(FORMAT_VERSION)]
+        assert db.read(lambda tx: migrating.version(tx.connection)) == FORMAT_VERSION
 
 
 def test_a_reader_keeps_its_rights_through_the_upgrade(postgres):
@@ -106,47 +109,77 @@ def test_a_reader_keeps_its_rights_through_the_upgrade(postgres):
     assert windtune.query("series_scores", storage=reader).empty
 
 
-def release(commit):
-    """The environment in which a command runs an earlier release, from the project's history."""
-    archive = subprocess.run(
-        ["git", "-C", ROOT, "archive", commit, "windtune"], capture_output=True
+@pytest.mark.parametrize("columns", ["", ", format"], ids=["release 2.0", "release 3.0"])
+def test_a_worker_of_an_earlier_release_gets_no_lease(old, columns):
+    """It checks the format only as it starts, but it stores nothing without a lease."""
+    registration = f"""INSERT INTO wt_leases (id, team, host, machine, pid, device, heartbeat,
+        progress{columns}) VALUES ('a', 'a', 'a', 'a', 1, 'cpu', 0, 0{", 3" if columns else ""})"""
+    with Database(old[0]) as db, pytest.raises(windtune.InputError, match="upgrade_windtune"):
+        db.write(lambda tx: tx.run(registration))
+
+
+def changed_fixture(version, script):
+    shutil.copytree(FIXTURES / version, ".", dirs_exist_ok=True)
+    with contextlib.closing(sqlite3.connect("windtune.db")) as connection:
+        connection.executescript(script)
+
+
+def test_work_that_was_under_way_goes_back_in_the_queue():
+    changed_fixture(
+        "v3",
+        """UPDATE wt_catalog SET state = 'open';
+        UPDATE trials SET state = 'RUNNING' WHERE trial_id = 1;
+        DELETE FROM trial_values WHERE trial_id = 1;
+        INSERT INTO wt_leases SELECT 'a', 'a', 'a', 'a', 1, 'cpu', 'old', 'trial', 1,
+            datetime_start, NULL, NULL, 0, 0, 3 FROM trials WHERE trial_id = 1;
+        INSERT INTO wt_fits VALUES ('fit', 'old', 4, NULL, 0);
+        INSERT INTO wt_jobs VALUES ('fit', 'job', 0, 0, 'result');
+        INSERT INTO wt_blobs VALUES ('result', 'of another shape');""",
     )
-    if archive.returncode:
-        pytest.skip("That release is not in this checkout's history.")
-    Path("release").mkdir()
-    subprocess.run(["tar", "-xC", "release"], input=archive.stdout, check=True)
-    return {"PYTHONPATH": f"{Path('release').absolute()}:{ROOT}"}
+    worker = InlineWorker(name="old")
+    assert windtune.status("old")["jobs_done"] == 0
+    assert worker.db.read(lambda tx: blobs.size(tx, "result")) is None
+    assert worker.claim().trial_id == 1
 
 
-def test_a_worker_of_release_2_0_delivers_its_trial_and_stops(storage):
-    flags = "--objective", objective("gated"), "--trials", 3, "--workers", 1, "--storage", storage
-    with started("run", *flags, log="log", **release(RELEASE_2_0)) as run:
-        until(Path("starts").exists)
-        assert windtune.status("gated", storage=storage)["state"] == "open"
-        Path("open").touch()
-        assert run.wait(60) == 2
-    assert "reads up to version 2. Upgrade windtune" in Path("log").read_text()
-    assert windtune.query("trials", storage=storage)["state"].tolist() == ["complete"]
-    assert InlineWorker(storage, "gated").claim()
+@pytest.mark.parametrize("version", ["v1", "v3"])  # the first has no checksum in its keys
+def test_a_damaged_evaluation_does_not_lock_the_database(version, caplog):
+    catalog = "wt_experiments" if version == "v1" else "wt_catalog"
+    keys = f"SELECT evaluation FROM {catalog}"
+    changed_fixture(version, f"UPDATE wt_blobs SET content = x'00' WHERE id IN ({keys})")
+    assert windtune.status("old")["state"] == "finished"
+    assert "The evaluation of old cannot be converted" in caplog.text
+    assert windtune.submit(objective="sphere")["state"] == "open"
+    windtune.delete("old")
 
 
-def test_workers_of_release_1_0_stop_and_lose_nothing(storage):
-    release_1_0 = release(RELEASE_1_0)
-    flags = "--objective", objective("gated"), "--storage", storage
-    worker = "worker", *flags, "--workers", 1
-    cli("submit", *flags, "--trials", 3, env=release_1_0)
-    with (
-        started(*worker, log="plain.log", **release_1_0) as plain,
-        started(*worker, "--wait", log="standing.log", **release_1_0) as standing,
-    ):
-        until(lambda: Path("starts").exists() and Path("starts").read_text().count("\n") == 2)
-        assert windtune.status("gated", storage=storage)["state"] == "open"
-        Path("open").touch()
-        (result,) = windtune.work(objective=objective("gated"), storage=storage, workers=1)
-        assert (plain.wait(60), standing.wait(60)) == (1, 1)
-    assert (result["state"], result["studies"][0]["complete"]) == ("finished", 3)
-    assert set(windtune.query("trials", storage=storage)["tries"]) == {1}
-    assert "Traceback" not in Path("plain.log").read_text()
-    late = cli(*worker, code=2, env=release_1_0).stderr
-    for said in (Path("plain.log").read_text(), Path("standing.log").read_text(), late):
-        assert re.search("format version [23]", said) and "Upgrade windtune" in said
+def test_an_old_experiment_keeps_its_rules_and_its_forecaster_when_it_is_submitted_again():
+    changed_fixture("v1", "")
+    windtune.submit("old.toml")
+    tables = json.loads(windtune.query("experiments")["definition"][0])
+    assert (tables["data"]["partial_cases"], tables["data"]["folds"]) == (False, 1)
+    assert (tables["model"]["name"], tables["space"]["path"]) == ("lstm", "linear")
+    assert tables["forecaster"]["follow_drift"] is False
+    assert InlineWorker(name="old").claim() is None
+    assert windtune.status("old")["state"] == "finished"
+    with pytest.raises(windtune.InputError, match=r"data\.folds: was 1, now 3"):
+        windtune.submit("old.toml", data={"folds": 3})
+
+
+def test_settings_that_meant_something_else_are_written_as_what_they_meant():
+    search = {"samplers": ["auto", "tpe"], "options": {"auto": {"population_size": 6}}}
+    forecaster = {"interval": 0.999, "quantiles": [0.001, 0.5, 0.998, 0.999]}
+    old = {"version": 3, "name": "old", "data": {"target": "power"}}
+    tables = definition.from_database(old | {"search": search, "forecaster": forecaster})
+    experiment = Experiment.parse(tables)
+    assert experiment.search.labels == ["auto", "tpe"]
+    assert experiment.search.name_of("auto") == "guided-ga"
+    assert experiment.forecaster.interval == 0.99
+    assert experiment.forecaster.levels == [0.005, 0.5, 0.995]
+
+
+def test_threads_can_each_create_a_database():
+    urls = [f"sqlite:///{number}.db" for number in range(4)]
+    with ThreadPoolExecutor(len(urls)) as threads:
+        list(threads.map(lambda url: Database(url, create=True).disconnect(), urls))
+    assert [windtune.status(storage=url) for url in urls] == [{"experiments": []}] * 4

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import shlex
 import time
 from collections.abc import Callable
@@ -27,7 +26,8 @@ from windtune.service.experiments.results_folder import results_folder
 from windtune.service.workers import children
 
 if TYPE_CHECKING:
-    from windtune.service.experiments.definition import Experiment, Frames
+    from windtune.service.experiments.definition import Experiment
+    from windtune.service.experiments.experiment_file import Frames
     from windtune.service.workers.supervisor import Supervisor
 
 ProgressCallback = Callable[[dict[str, Any]], None]
@@ -42,7 +42,12 @@ _DEMO: dict[str, dict[str, Any]] = {
 
 
 def submit(
-    source: Any = None, *, storage: str | None = None, plugins: Any = None, **tables: Any
+    source: Any = None,
+    *,
+    storage: str | None = None,
+    plugins: Any = None,
+    accept_code: bool = False,
+    **tables: Any,
 ) -> dict[str, Any]:
     """Store an experiment for workers to run, or extend the stored one of the same name.
 
@@ -54,6 +59,8 @@ def submit(
         storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.
         plugins: The names of the modules that an experiment file may use as ``module:name``. Code
             that ``tables`` names is allowed without this.
+        accept_code: Go on although your code has changed since the experiment's earlier trials.
+            They keep their values, so this is for a change that has no bearing on those.
         **tables: The keys and tables of an experiment file, which they override. Examples are
             ``name="north"``, ``data={"target": "power"}`` and ``search={"trials": 80}``. An
             importable function or class may stand in place of ``module:name``.
@@ -63,12 +70,12 @@ def submit(
 
     Raises:
         InputError: The data, a setting or your code is wrong, or an experiment of that name has
-            other settings.
+            other settings or other code.
 
     >>> submit(objective="ackley", search={"trials": 5})["budget"]
     5
     """
-    from windtune.service.experiments.definition import load_experiment
+    from windtune.service.experiments.experiment_file import load_experiment
     from windtune.service.workers.supervisor import Supervisor
 
     allowed, tables = Plugins.given(plugins, tables)
@@ -85,24 +92,35 @@ def submit(
     if checks and not allowed.missing(definition):
         trains = any(map(is_reference, experiment.model.networks))
         checker = Supervisor(workers=1, gpus="none", per_gpu=1, plugins=allowed, trains=trains)
-    with checker or contextlib.nullcontext(), _stored(experiment, frames, storage, checker) as db:
+    with (
+        checker or contextlib.nullcontext(),
+        _stored(experiment, frames, storage, checker, accept_code=accept_code) as db,
+    ):
         return db.read(lambda tx: progress.summary(tx, experiment.name))
 
 
 def _stored(
-    experiment: Experiment, frames: Frames, storage: str | None, checker: Supervisor | None
+    given: Experiment,
+    frames: Frames,
+    storage: str | None,
+    checker: Supervisor | None,
+    *,
+    accept_code: bool,
 ) -> Database:
     """Check the experiment and store it. A process of ``checker`` tries the users' code."""
-    from windtune.service.experiments.submission import checked_dataset, network_shapes, store
+    from windtune.service.experiments.submission import checked, network_shapes, store
 
-    dataset, code = checked_dataset(experiment, frames), {}
+    submission = checked(given, frames, storage)
+    dataset = submission.dataset
     for warning in dataset.warnings if dataset else ():
-        log.warning(warning)
-    if checker and references_in(tables := experiment.tables()):
-        shapes = network_shapes(experiment, dataset) if dataset else {}
-        code = checker.check_code({"tables": tables, "shapes": shapes})
+        log.warning("%s", warning)
+    fingerprints = {}
+    tables = given.tables()
+    if checker and references_in(tables):
+        shapes = network_shapes(submission.experiment, dataset) if dataset else {}
+        fingerprints = checker.check_code({"tables": tables, "shapes": shapes})
     db = Database(storage, create=True)
-    store(db, experiment, dataset, code, frames)
+    store(db, submission, fingerprints, accept_code=accept_code)
     return db
 
 
@@ -116,6 +134,7 @@ def run(
     per_gpu: int = 1,
     on_progress: ProgressCallback | None = None,
     plugins: Any = None,
+    accept_code: bool = False,
     **tables: Any,
 ) -> dict[str, Any]:
     """Run an experiment on this machine, and write its report. Call it again to resume.
@@ -133,6 +152,8 @@ def run(
         on_progress: A function that is called from time to time with an experiment's `status`.
         plugins: The names of the modules that an experiment file may use as ``module:name``. Code
             that ``tables`` names is allowed without this.
+        accept_code: Go on although your code has changed since the experiment's earlier trials.
+            They keep their values, so this is for a change that has no bearing on those.
         **tables: The keys and tables of an experiment file, as in `submit`. Here, functions and
             classes may also come from a script or a notebook's cell.
 
@@ -141,7 +162,7 @@ def run(
 
     Raises:
         InputError: The data, a setting or your code is wrong, or an experiment of that name has
-            other settings.
+            other settings or other code.
         SearchFailed: No trial completed, or the final fit failed.
 
     >>> run(objective="ackley", search={"trials": 5}, workers=1)["state"]
@@ -151,7 +172,7 @@ def run(
     allowed, tables = Plugins.given(plugins, tables)
     if allowed == Plugins():
         children.start_loading()  # on another core, while this process loads its own libraries
-    from windtune.service.experiments.definition import load_experiment
+    from windtune.service.experiments.experiment_file import load_experiment
     from windtune.service.scheduling.time_limit import start_clock
     from windtune.service.workers.supervisor import Supervisor
 
@@ -164,7 +185,7 @@ def run(
     machine: dict[str, Any] = {"workers": workers, "gpus": gpus, "per_gpu": per_gpu}
     with (
         Supervisor(**machine, plugins=allowed, trains=not objective) as supervisor,
-        _stored(experiment, frames, storage, supervisor) as db,
+        _stored(experiment, frames, storage, supervisor, accept_code=accept_code) as db,
     ):
         if experiment.search.time_limit:
             db.write(lambda tx: start_clock(tx, name, time.monotonic() - called))
@@ -203,7 +224,7 @@ def demo(**options: Any) -> dict[str, Any]:
     name, usual = options.pop("name", "demo"), dict(_DEMO)
     with contextlib.suppress(InputError), Database(options.get("storage")) as db:
         if row := db.read(lambda tx: catalog.find(tx, name)):  # it goes on as it began
-            stored = json.loads(row.definition)
+            stored = row.tables
             usual["training"] = {"epochs": stored.get("training", usual["training"])["epochs"]}
             usual["forecaster"] = stored.get("forecaster", {})
     for key, table in usual.items():
@@ -301,7 +322,7 @@ def worker_flags(name: str, storage: str | None) -> list[str]:
     """The flags that allow a worker to import all the code that this experiment names."""
     with Database(storage) as db:
         row = db.read(lambda tx: catalog.get(tx, name))
-    return flags_for(references_in(json.loads(row.definition)), row.objective)
+    return flags_for(references_in(row.tables), row.objective)
 
 
 def _publish(storage: str | None, name: str) -> None:

@@ -38,6 +38,12 @@ Source = Annotated[
     typer.Argument(metavar="SOURCE", help="An experiment file (.toml), or data files."),
 ]
 Name = Annotated[str, typer.Argument(help="The experiment's name.")]
+AcceptCode = Annotated[
+    bool,
+    typer.Option(
+        "--accept-code", help="Go on although your code has changed. Earlier values are kept."
+    ),
+]
 _DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE | PLUGIN, "Reading": DATA_READING}
 
 
@@ -101,20 +107,27 @@ def run(
     storage: Storage = None,
     out: Out = None,
     json: Json = False,
+    accept_code: AcceptCode = False,
 ) -> None:
     """Search hyperparameters, build the forecaster and write the report. Repeat it to resume."""
     with printing.ProgressDisplay() as progress:
-        result = windtune.run(source, storage=storage, out=out, on_progress=progress, **given)
+        result = windtune.run(
+            source, storage=storage, out=out, on_progress=progress, accept_code=accept_code, **given
+        )
     printing.results(result, storage, json)
 
 
 @app.command()
 @with_flags(**_DEFINITION)
 def submit(
-    given: Given, source: Source = None, storage: Storage = None, json: Json = False
+    given: Given,
+    source: Source = None,
+    storage: Storage = None,
+    json: Json = False,
+    accept_code: AcceptCode = False,
 ) -> None:
     """Store an experiment in the database, for workers to run."""
-    result = windtune.submit(source, storage=storage, **given)
+    result = windtune.submit(source, storage=storage, accept_code=accept_code, **given)
     if json:
         printing.as_json(result)
     else:

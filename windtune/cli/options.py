@@ -78,7 +78,11 @@ SEARCH = {
     ),
     "trials": Flag("search.trials", int, "The number of trials in each study. Default: 40."),
     "repeats": Flag("search.repeats", int, "The number of studies for each sampler. Default: 1."),
-    "seed": Flag("search.seed", int, "The random seed for sampling and training. Default: 0."),
+    "seed": Flag(
+        "search.seed",
+        int,
+        "The seed for sampling and training. Default: 0, or the problem's own in a comparison.",
+    ),
     "metric": Flag(
         "training.metric", str, "The metric to optimise, such as mae or pinball. Default: rmse."
     ),
@@ -155,6 +159,7 @@ def _assignment(text: str) -> tuple[str, Any]:
         "on_progress",
         *MACHINE,
         "plugins",
+        "accept_code",
     ):
         raise InputError(
             f"--set takes a key of the experiment file, like search.pruner=none, not {key!r}."

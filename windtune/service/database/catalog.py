@@ -57,6 +57,8 @@ class ExperimentRow:
     """Why the search ends early."""
     created: float
     started: float | None
+    given_keys: str
+    """As JSON, the keys that the latest submission set itself. The others hold defaults."""
 
     @property
     def sign(self) -> int:

@@ -7,6 +7,7 @@ is what a pooler in transaction mode needs.
 from __future__ import annotations
 
 import contextlib
+import importlib
 import logging
 import sqlite3
 import time
@@ -18,9 +19,15 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import sqlalchemy
 import tenacity
 
-from windtune.errors import InputError, refuse_newer
+from windtune.errors import InputError
 from windtune.service.database import errors, schema, stalls, urls
-from windtune.service.database.errors import DatabaseFault, Locked, ReadOnly, Unreachable
+from windtune.service.database.errors import (
+    DatabaseFault,
+    Locked,
+    NoDatabase,
+    ReadOnly,
+    Unreachable,
+)
 from windtune.service.database.transaction import Transaction
 
 if TYPE_CHECKING:
@@ -260,36 +267,31 @@ class Database:
         raise fault
 
     def _check_schema(self, create: bool) -> None:
-        found = self.read(schema.version)
-        if found is None and not create:
-            raise InputError(f"There are no experiments in {urls.shown(self.url)}.")
-        if found is None:
+        if self.read(schema.is_current):
+            return
+        if self.read(schema.exists):
+            self._upgrade()
+        elif create:
             self._create()
-        elif found < schema.VERSION:
-            try:
-                self.write_alone(schema.upgrade)
-            except DatabaseFault as fault:
-                raise DatabaseFault(
-                    f"The database has format version {found}, and its owner must open it once "
-                    f"with this windtune to upgrade it. {fault}"
-                ) from None
         else:
-            refuse_newer("The database", found, schema.VERSION)
+            raise NoDatabase(f"There are no experiments in {urls.shown(self.url)}.")
+
+    def _upgrade(self) -> None:
+        try:
+            self.write_alone(schema.install)
+        except DatabaseFault as fault:
+            raise DatabaseFault(
+                "The database has an older format, and its owner must open it once with this "
+                f"windtune to upgrade it. {fault}"
+            ) from None
 
     def _create(self) -> None:
         """All tables in one transaction, so that a failure or a kill leaves none."""
-        from windtune.service.studies import optuna_tables  # slow, so not under the lock
-
-        def create(tx: Transaction) -> None:
-            if schema.version(tx) is None:
-                schema.refuse_foreign_tables(tx)
-                optuna_tables.create(tx)
-                schema.upgrade(tx)
-
+        importlib.import_module("optuna.storages")  # which is slow, so not under the lock
         if self.is_sqlite:
             self.read(schema.refuse_foreign_tables)  # before the file's mode is changed
             self._retried(self._use_write_ahead_log)
-        self.write_alone(create)
+        self.write_alone(schema.install)
 
     def _use_write_ahead_log(self) -> None:
         with self.engine.connect() as connection:  # readers then never block a writer
@@ -306,7 +308,7 @@ def _check_sqlite(file: Path, create: bool) -> None:
         remedy = (
             "Its folder is missing." if create else "Name it with --storage or WINDTUNE_STORAGE."
         )
-        raise InputError(f"There is no database at {file}. {remedy}")
+        raise NoDatabase(f"There is no database at {file}. {remedy}")
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:

@@ -8,6 +8,10 @@ from windtune.errors import InputError
 from windtune.service.database import urls
 
 
+class NoDatabase(InputError):
+    """There is no such file, or windtune has no tables in the database yet."""
+
+
 class Unreachable(InputError):
     """The database cannot serve for now. Trying again later may work."""
 
@@ -29,7 +33,8 @@ class LeaseLost(BaseException):
 
 
 # SQLite, libpq and poolers have no SQLSTATE of their own, so each pattern is matched against the
-# code, if there is one, and the message. A server's message may be in any language.
+# code, if there is one, and the message. The driver gives no code for a refused login, so one in
+# another language than English is shown without a remedy.
 _LOCKED = r"^(55P03|40001|40P01) |database (table |schema )?is locked"
 _FULL_HOUSE = (
     r"^53300 |too many (clients|connections)|connection slots|no more connections allowed"
@@ -70,7 +75,7 @@ def diagnose(error: exc.DBAPIError, url: URL) -> Unreachable | DatabaseFault:
     plain = re.sub(r"\s*Is the server running.*\?", ".", said)  # libpq's guess, once for each host
     cause = urls.scrub(" ".join(plain.split()), url).rstrip(".")
     where = f"The database {urls.shown(url)}"
-    evidence = f"{code or getattr(error.orig, 'refusal_code', '')} {said}"
+    evidence = f"{code} {said}"
     if re.search(_LOCKED, evidence):
         return Locked(f"{where} is locked by another connection.")
     if re.search(_FULL_HOUSE, evidence):

@@ -1,34 +1,42 @@
-"""Makes and upgrades windtune's tables. They are private; the views in `views` are the contract.
+"""Makes and upgrades windtune's tables and views. The tables are private, and the views public.
 
-The tables are defined by the revisions in ``migrations/versions``. To change them, add a revision
-and raise `VERSION`. Alembic is imported only when there is something to upgrade.
+The tables are defined by the revisions in `windtune.upgrade`.
 """
 
 import re
-from pathlib import Path
 
 import sqlalchemy
 
-from windtune.errors import InputError
 from windtune.service.database.transaction import Transaction
-from windtune.service.database.views import view_definitions
+from windtune.service.studies import optuna_tables, views
+from windtune.upgrade import FORMAT_VERSION, migrating
 
-VERSION = 3
-
-_VERSION_TABLE = "wt_alembic_version"  # Optuna has alembic_version
-# Optuna's tables with names that other programs use too, and a column that tells them apart.
-_COMMON_NAMES = {
-    "studies": "study_name",
-    "trials": "datetime_start",
-    "version_info": "library_version",
-}
+VERSION = FORMAT_VERSION
 
 
 def version(tx: Transaction) -> int | None:
-    """The database's format version, or None if windtune has no tables in it."""
-    if not sqlalchemy.inspect(tx.connection).has_table("wt_schema"):
-        return None
-    return tx.value("SELECT version FROM wt_schema")
+    return migrating.version(tx.connection)
+
+
+def exists(tx: Transaction) -> bool:
+    """Whether the database has windtune's tables. Those of a later release raise `InputError`."""
+    return migrating.version(tx.connection) is not None
+
+
+def is_current(tx: Transaction) -> bool:
+    """Whether it has them, and they need no upgrade."""
+    return migrating.is_current(tx.connection)
+
+
+def described(tx: Transaction) -> tuple[str, str | None]:
+    """What ``doctor`` says of the tables, and its warning if they need an upgrade."""
+    if not exists(tx):
+        refuse_foreign_tables(tx)
+        return "none yet; the first submission makes them", None
+    text = f"format version {migrating.version(tx.connection)}"
+    if is_current(tx):
+        return text, None
+    return text, "The next command upgrades it. Stop the workers of older releases first."
 
 
 def home(tx: Transaction) -> str | None:
@@ -40,55 +48,25 @@ def home(tx: Transaction) -> str | None:
 
 
 def refuse_foreign_tables(tx: Transaction) -> None:
-    """Raise `InputError` if another program has a table under a name that Optuna needs."""
-    inspector = sqlalchemy.inspect(tx.connection)
-    taken = [
-        table
-        for table, column in _COMMON_NAMES.items()
-        if inspector.has_table(table)
-        and column not in [found["name"] for found in inspector.get_columns(table)]
-    ]
-    if inspector.has_table("alembic_version"):
-        revisions = tx.column("SELECT version_num FROM alembic_version")
-        is_optunas = all(re.fullmatch(r"v[\d.]+\.[a-z]", revision) for revision in revisions)
-        if not (is_optunas and inspector.has_table("version_info")):
-            taken.append("alembic_version")
-    if taken:
-        remedy = (
-            "Give windtune a database of its own, or a schema: CREATE SCHEMA windtune, and add "
-            "?options=-csearch_path%3Dwindtune to the URL."
-            if tx.is_postgres
-            else "Give windtune a file of its own."
-        )
-        raise InputError(
-            f"Another application has the table {taken[0]} in this database, and Optuna needs that "
-            f"name. Nothing was changed. {remedy}"
-        )
+    """Raise `InputError` if another program has a table under a name that is needed."""
+    optuna_tables.refuse_foreign_tables(tx)
 
 
-def upgrade(tx: Transaction) -> None:
-    """Bring the tables and views to `VERSION`. It is one transaction, so a kill undoes it."""
-    from alembic import command
-    from alembic.config import Config
-
-    found = version(tx)
-    if found is not None and found >= VERSION:
+def install(tx: Transaction) -> None:
+    """Make the tables and views, or upgrade them. It is one transaction, so a kill undoes it."""
+    if is_current(tx):  # another process was sooner
         return
-    config = Config(attributes={"connection": tx.connection, "version_table": _VERSION_TABLE})
-    folder = str(Path(__file__).with_name("migrations"))
-    config.set_main_option("script_location", folder.replace("%", "%%"))
+    is_upgrade = exists(tx)
+    if tx.is_postgres:  # converting a large data set takes a while between two statements
+        tx.run("SET LOCAL idle_in_transaction_session_timeout = 0")
+    if not is_upgrade:
+        refuse_foreign_tables(tx)
+        optuna_tables.create(tx)
     before = _relations(tx)
-    if found == 1:  # release 1.0 did not use Alembic
-        command.stamp(config, "1")
-    command.upgrade(config, str(VERSION))
-    for name, select in view_definitions(postgres=tx.is_postgres).items():
-        if tx.is_postgres:  # which keeps the view's grants, and users' views on top of it
-            tx.run(f"CREATE OR REPLACE VIEW {name} AS {select}")
-        else:
-            tx.run(f"DROP VIEW IF EXISTS {name}")
-            tx.run(f"CREATE VIEW {name} AS {select}")
-    if found and tx.is_postgres:
-        for name in _relations(tx) - before - {"wt_catalog"}:
+    migrating.migrate(tx.connection)
+    views.create(tx)
+    if is_upgrade and tx.is_postgres:
+        for name in _relations(tx) - before - {"wt_catalog"}:  # a renamed table keeps its grants
             _copy_grants(tx, "wt_scores" if name.startswith("wt_") else "windtune_scores", name)
 
 

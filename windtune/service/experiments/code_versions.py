@@ -1,55 +1,68 @@
-"""Keeps two versions of the users' code from feeding one experiment unnoticed.
+"""Keeps the values of two versions of the users' code from standing side by side.
 
-The first process to load the code after a submission records its checksum. From then on, a worker
-with another version is refused. A new submission accepts a new version, with a warning.
+The first process to load the code records its `fingerprints`. From then on another version is
+refused, in a worker as in a submission, until a submission releases the recorded one.
 """
 
 from collections.abc import Mapping
 
 from windtune.errors import InputError
-from windtune.runtime import user_code
 from windtune.service.database import catalog
 from windtune.service.database.transaction import Transaction
+from windtune.service.experiments.definition import Experiment
 from windtune.service.scheduling import job_queue
+from windtune.service.studies.trial_queries import TRIALS
 
 
-def record(tx: Transaction, name: str, digests: Mapping[str, str]) -> list[str]:
-    """Record the checksums that this process has for an experiment's code, and return warnings.
+def record(tx: Transaction, name: str, fingerprints: Mapping[str, str]) -> list[str]:
+    """Record the fingerprints that this process has for an experiment's code, by reference.
 
     Raises:
-        InputError: The experiment has been using another version since it was last submitted.
+        InputError: The experiment has been using another version.
     """
-    experiment = catalog.find(tx, name, lock=True)
-    if experiment is None:
+    if catalog.find(tx, name, lock=True) is None:
         return []
-    sql = "SELECT code, digest, revision FROM wt_code WHERE experiment = :name"
-    stored, warnings = {row.code: row for row in tx.rows(sql, name=name)}, []
-    for code, digest in digests.items():
-        old = stored.get(code)
-        if old and old.digest != digest:
-            change = f"{code} is version {digest} here, and {name} has used version {old.digest}."
-            if old.revision == experiment.revision:
-                remedy = "Give every worker the same code, or submit it again to accept this one."
-                # Release 2.0 let any version of an objective join, so that draws only a warning.
-                if user_code.module_of(experiment.objective or "") != code:
-                    raise InputError(f"{change} {remedy}")
-                warnings.append(f"{change} Their values may not be comparable. {remedy}")
-                continue
-            _forget_trainings(tx, name)
-            warnings.append(
-                f"{change} Earlier trials keep their values. If the change bears on those, choose "
-                "another --name."
+    recorded = _recorded(tx, name)
+    for code, fingerprint in fingerprints.items():
+        if code not in recorded:
+            row = {"experiment": name, "code": code, "fingerprint": fingerprint}
+            tx.insert("wt_fingerprints", [row])
+        elif recorded[code] != fingerprint:
+            raise InputError(
+                f"The code of {code} is another version than the one that {name} has used, so new "
+                "trials could not be compared with its earlier ones. Choose another --name, or go "
+                "back to that version. If the change has no bearing on the trials' values, run or "
+                "submit the experiment once with --accept-code."
             )
-        tx.run(
-            """INSERT INTO wt_code VALUES (:name, :code, :digest, :revision)
-            ON CONFLICT (experiment, code)
-            DO UPDATE SET digest = excluded.digest, revision = excluded.revision""",
-            name=name,
-            code=code,
-            digest=digest,
-            revision=experiment.revision,
-        )
-    return warnings
+    return []
+
+
+def release(tx: Transaction, experiment: Experiment, *, accept_code: bool) -> None:
+    """Let another version take the place of code that has given no value yet, as after a bug.
+
+    With ``accept_code``, let it take the place of any.
+    """
+    name = experiment.name
+    search = experiment.search
+    catalog.find(tx, name, lock=True)
+    sql = f"""SELECT DISTINCT sampler FROM {TRIALS} t
+        WHERE experiment = :name AND state IN ('COMPLETE', 'PRUNED', 'RUNNING')"""
+    with_values = {search.name_of(label) for label in tx.column(sql, name=name)}
+    samplers = {search.name_of(label) for label in search.labels}
+    recorded = _recorded(tx, name)
+    for code in recorded:
+        # A sampler bears only on its own studies, and all other code on every study.
+        has_values = code in with_values if code in samplers else bool(with_values)
+        if accept_code or not has_values:
+            sql = "DELETE FROM wt_fingerprints WHERE experiment = :name AND code = :code"
+            tx.run(sql, name=name, code=code)
+    if accept_code and recorded.keys() - samplers:
+        _forget_trainings(tx, name)
+
+
+def _recorded(tx: Transaction, name: str) -> dict[str, str]:
+    sql = "SELECT code, fingerprint FROM wt_fingerprints WHERE experiment = :name"
+    return {row.code: row.fingerprint for row in tx.rows(sql, name=name)}
 
 
 def _forget_trainings(tx: Transaction, name: str) -> None:

@@ -7,7 +7,9 @@ from windtune.service.scheduling import job_queue, leases
 from windtune.service.studies import optuna_studies
 
 _TABLES = (
-    "wt_code",
+    "wt_fingerprints",
+    "wt_sources",
+    "wt_model_tests",
     "wt_models",
     "wt_memo",
     "wt_forecasts",
@@ -50,7 +52,7 @@ def _delete(tx: Transaction, name: str) -> None:
     keys |= set(tx.column("SELECT artifact FROM wt_models WHERE experiment = :name", name=name))
     keys |= set(tx.column("SELECT content FROM wt_forecasts WHERE experiment = :name", name=name))
     owners = optuna_studies.owners(tx)
-    for study in catalog.studies(tx, name, lock=True):
+    for study in optuna_studies.of_experiment(tx, name, lock=True):
         if owners[study.name] == name:
             keys |= optuna_studies.artifacts(tx, study.name)
             optuna_studies.delete(tx, study.name)
@@ -63,9 +65,5 @@ def _delete(tx: Transaction, name: str) -> None:
 
 def _keys_in_use(tx: Transaction) -> set[str]:
     """Other experiments' data, and the files of other studies, such as a renamed copy."""
-    keys = tx.column(
-        """SELECT data FROM wt_catalog WHERE data IS NOT NULL
-        UNION SELECT key FROM trial_system_attributes WHERE key LIKE 'artifacts:%'
-        UNION SELECT key FROM study_system_attributes WHERE key LIKE '%artifacts:%'"""
-    )
-    return {key.rpartition(":")[2] for key in keys}
+    data = tx.column("SELECT data FROM wt_catalog WHERE data IS NOT NULL")
+    return {*data, *optuna_studies.all_artifacts(tx)}

@@ -1,16 +1,16 @@
 """An experiment's progress and results as plain data. Nothing heavy is imported."""
 
 import math
+import statistics
 from collections.abc import Iterable
 from typing import Any, TypedDict
 
 from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.transaction import Transaction
-from windtune.service.database.views import FEASIBLE
 from windtune.service.experiments import scores
 from windtune.service.scheduling import job_queue, study_time
-from windtune.service.studies import optuna_rows
+from windtune.service.studies import optuna_rows, optuna_studies, trial_queries
 
 _LIVE_SECONDS = 30  # a worker that is silent for longer is not listed
 _RECENT_TRIALS = 40  # their mean duration gives the time left
@@ -63,7 +63,7 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     result = {
         "name": name,
         "state": row.state,
-        "reason": row.reason or catalog.lost_studies_note(tx, name),
+        "reason": row.reason or optuna_studies.lost_studies_note(tx, name),
         "metric": row.metric,
         "direction": row.direction,
         "leaks": bool(row.leaks),
@@ -76,8 +76,9 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     }
     if not brief:
         result["stored_bytes"] = _stored_bytes(tx, row)
+        best_params = _best_params(tx, row)
         for study in studies:
-            study["best_params"] = _best_params(tx, study["name"], row.sign)
+            study["best_params"] = best_params.get(study["name"], {})
     if test := scores.on_test_period(tx, name):
         result["test"] = test
     return result
@@ -112,30 +113,22 @@ def _stored_bytes(tx: Transaction, experiment: ExperimentRow) -> StoredBytes:
     )
 
 
-def _best_params(tx: Transaction, study: str, sign: int) -> dict[str, Any]:
-    trial_id = tx.value(
-        f"""SELECT t.trial_id FROM studies s JOIN trials t ON t.study_id = s.study_id
-        JOIN trial_values v ON v.trial_id = t.trial_id
-        WHERE s.study_name = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL AND {FEASIBLE}
-        ORDER BY :sign * v.value, t.trial_id LIMIT 1""",
-        name=study,
-        sign=sign,
-    )
-    return {} if trial_id is None else optuna_rows.get_params(tx, trial_id)
+def _best_params(tx: Transaction, experiment: ExperimentRow) -> dict[str, dict[str, Any]]:
+    """By study, the parameters of its best trial."""
+    found = {}
+    for trial in trial_queries.best_first(tx, experiment.name, experiment.sign):
+        if trial.study not in found:
+            found[trial.study] = optuna_rows.get_params(tx, trial.trial_id)
+    return found
 
 
 def _seconds_left(tx: Transaction, name: str, trials: int, workers: int) -> float | None:
     if not workers or not trials:
         return None
-    texts = tx.column(
-        f"""SELECT a.value_json FROM {catalog.TRIALS}
-        JOIN trial_user_attributes a ON a.trial_id = t.trial_id
-        WHERE w.experiment = :name AND a.key = 'duration' AND t.state NOT IN ('RUNNING', 'WAITING')
-        ORDER BY t.trial_id DESC LIMIT {_RECENT_TRIALS}""",
-        name=name,
-    )
-    durations = [float(text) for text in texts if text[0].isdigit()]
-    return trials * sum(durations) / len(durations) / workers if durations else None
+    ended = ["COMPLETE", "PRUNED", "FAIL"]
+    recent = trial_queries.recent_seconds(tx, name, "duration", states=ended, most=_RECENT_TRIALS)
+    durations = recent.get(None)
+    return trials * statistics.mean(durations) / workers if durations else None
 
 
 def request_stop(tx: Transaction, name: str) -> None:

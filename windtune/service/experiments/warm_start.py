@@ -5,15 +5,14 @@ They are copied into its studies when it is submitted. So every repeat begins al
 other experiment goes on or is deleted.
 """
 
-import json
 from typing import Any
 
+from windtune.data.dataset import Dataset
 from windtune.errors import InputError
 from windtune.service.database import catalog
 from windtune.service.database.transaction import Transaction
-from windtune.service.database.views import FEASIBLE
 from windtune.service.experiments.definition import Experiment
-from windtune.service.studies import optuna_rows
+from windtune.service.studies import optuna_rows, optuna_studies, trial_queries
 
 ATTRIBUTE = "warm_start"
 """The user attribute of a study that holds them."""
@@ -22,42 +21,33 @@ BORROWED = 3  # the very best may have been lucky, and more would use up the bud
 
 
 def settings_for(
-    tx: Transaction, experiment: Experiment, portfolio: list[dict[str, Any]]
+    tx: Transaction, experiment: Experiment, dataset: Dataset | None
 ) -> list[dict[str, Any]]:
-    """The settings for the first trials of each study.
+    """The settings for the first trials of a new study. It gets what the others have had.
 
     Raises:
         InputError: The experiment named does not exist, or has no feasible result.
     """
+    if any(not study.learner for study in optuna_studies.of_experiment(tx, experiment.name)):
+        return stored(tx, experiment.name)
     source = experiment.search.warm_start
-    if isinstance(source, bool):
-        return portfolio if source and experiment.version >= 3 else []  # earlier releases had none
-    return stored(tx, experiment.name) or _best_settings(tx, source)
+    if isinstance(source, str):
+        return _best_settings(tx, source)
+    return experiment.portfolio(dataset) if source and dataset else []
 
 
 def stored(tx: Transaction, experiment: str) -> list[dict[str, Any]]:
-    """The settings that this experiment has borrowed, best first."""
-    text = tx.value(
-        """SELECT a.value_json FROM wt_studies w JOIN studies s ON s.study_name = w.name
-        JOIN study_user_attributes a ON a.study_id = s.study_id AND a.key = :key
-        WHERE w.experiment = :name ORDER BY w.place LIMIT 1""",
-        name=experiment,
-        key=ATTRIBUTE,
-    )
-    return json.loads(text) if text else []
+    """The settings that this experiment's studies were given, best first."""
+    studies = optuna_studies.of_experiment(tx, experiment)
+    if not studies:
+        return []
+    return optuna_studies.attributes(tx, studies[0].study_id, "user").get(ATTRIBUTE, [])
 
 
 def _best_settings(tx: Transaction, source: str) -> list[dict[str, Any]]:
-    trial_ids = tx.column(
-        f"""SELECT t.trial_id FROM {catalog.TRIALS} JOIN trial_values v ON v.trial_id = t.trial_id
-        WHERE w.experiment = :name AND t.state = 'COMPLETE' AND v.value IS NOT NULL AND {FEASIBLE}
-        ORDER BY :sign * v.value, t.trial_id""",
-        name=source,
-        sign=catalog.get(tx, source).sign,
-    )
     found: list[dict[str, Any]] = []
-    for trial_id in trial_ids:
-        if (params := optuna_rows.get_params(tx, trial_id)) not in found:
+    for trial in trial_queries.best_first(tx, source, catalog.get(tx, source).sign):
+        if (params := optuna_rows.get_params(tx, trial.trial_id)) not in found:
             found.append(params)
         if len(found) == BORROWED:
             break

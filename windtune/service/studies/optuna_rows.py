@@ -178,7 +178,7 @@ def requeue_trial(tx: Transaction, trial_id: int, *, state: str = "RUNNING") -> 
         for table in ("trial_params", "trial_intermediate_values"):
             tx.run(f"DELETE FROM {table} WHERE trial_id = :id", id=trial_id)
         sql = """DELETE FROM trial_system_attributes
-            WHERE trial_id = :id AND (key LIKE 'completed_rung%' OR key LIKE 'constraints:%')"""
+            WHERE trial_id = :id AND (key LIKE 'completed_rung%' OR key LIKE 'constraints%')"""
         tx.run(sql, id=trial_id)
 
 

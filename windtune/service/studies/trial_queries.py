@@ -12,10 +12,23 @@ from windtune.errors import InputError, unknown_name
 from windtune.service.database.transaction import Transaction
 from windtune.service.studies import optuna_rows
 
-# Optuna stores `trial.set_constraint` as one float for each key, and a sampler's `constraints_func`
-# as one list. Both are JSON, in which every number but zero and the negative ones is a violation.
-FEASIBLE = """NOT EXISTS (SELECT 1 FROM trial_system_attributes c WHERE c.trial_id = t.trial_id
-    AND c.key LIKE 'constraints:%' AND c.value_json <> '0.0' AND c.value_json NOT LIKE '-%')"""
+
+def _feasibility() -> str:
+    """Optuna stores `set_constraint` as a number in JSON, and a `constraints_func` as a list.
+
+    A constraint holds if it is zero or negative. The two databases share no function that reads
+    JSON, so this works on the text. It puts each number in angle brackets, as in ``<0.0><-2.5>``,
+    and then removes the opening bracket of each that holds.
+    """
+    text = "'<' || c.value_json || '>'"
+    steps = {"[": "", "]": "", ", ": "><", "0": "", ".": "", "<>": "", "<-": "", "<false": ""}
+    for old, new in steps.items():
+        text = f"replace({text}, '{old}', '{new}')"
+    return f"""NOT EXISTS (SELECT 1 FROM trial_system_attributes c WHERE c.trial_id = t.trial_id
+        AND (c.key = 'constraints' OR c.key LIKE 'constraints:%') AND {text} LIKE '%<%')"""
+
+
+FEASIBLE = _feasibility()
 """An SQL condition: whether the row ``t`` of Optuna's trials breaks none of its constraints."""
 
 TRIALS = f"""(SELECT t.trial_id, t.number, t.state, t.datetime_start AS started, v.value,

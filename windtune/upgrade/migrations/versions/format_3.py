@@ -54,36 +54,12 @@ DELETE FROM wt_fits;
 
 UPDATE wt_schema SET version = 3
 """
-_NOTICE = (
-    "The database now has format version 3, and this windtune reads up to version 2. "
-    "Upgrade windtune. No result is lost."
-)
 
 
 def upgrade() -> None:
     for statement in _CHANGES.split(";\n"):
         op.execute(statement)
-    connection = op.get_bind()
-    _copy_winners(connection)
-    if connection.scalar(text("SELECT COUNT(*) FROM wt_leases")):
-        _dismiss_old_workers(connection.dialect.name)
-
-
-def _dismiss_old_workers(dialect: str) -> None:
-    """Release 2.0 checks the format only as it starts, so its next claim is refused.
-
-    Its workers leave ``format`` at the default. They can still deliver the work that they have.
-    """
-    trigger = """CREATE TRIGGER wt_dismiss_format_2 BEFORE UPDATE OF task ON wt_leases FOR EACH ROW
-        WHEN (NEW.task IS NOT NULL AND NEW.format < 3)"""
-    if dialect == "sqlite":
-        op.execute(f"{trigger} BEGIN SELECT RAISE(ABORT, '{_NOTICE}'); END")
-    else:
-        op.execute(
-            f"""CREATE FUNCTION wt_dismiss_format_2() RETURNS trigger LANGUAGE plpgsql
-            AS $$ BEGIN RAISE EXCEPTION '{_NOTICE}'; END $$"""
-        )
-        op.execute(f"{trigger} EXECUTE PROCEDURE wt_dismiss_format_2()")
+    _copy_winners(op.get_bind())
 
 
 def _copy_winners(connection: Connection) -> None:

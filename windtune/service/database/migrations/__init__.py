@@ -1,1 +1,0 @@
-"""Alembic revisions of windtune's tables, one for each format version. `schema` runs them."""

@@ -1,1 +1,0 @@
-"""A released revision is never edited: users' databases have already run it."""
