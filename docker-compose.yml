@@ -1,4 +1,4 @@
-# Set POSTGRES_PASSWORD and WINDTUNE_DASHBOARD_PASSWORD in .env, then:
+# Set POSTGRES_PASSWORD and WINDTUNE_DASHBOARD_PASSWORD in .env (chmod 600), then:
 #   docker compose up --scale worker=4
 x-database: &database
   WINDTUNE_STORAGE: postgresql://windtune@postgres/windtune

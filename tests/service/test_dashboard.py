@@ -22,7 +22,7 @@ from tests.support.link import Link
 from tests.support.manual import example
 from tests.support.objectives import quick
 from tests.support.postgres import PASSWORD, free_port, is_listening
-from tests.support.processes import answer, started, system_program, until
+from tests.support.processes import answer, dashboard_token, started, system_program, until
 from windtune import InputError
 
 
@@ -88,15 +88,29 @@ def test_a_read_only_dashboard_changes_nothing_and_ends_on_sigterm_while_in_use(
 
     optuna.create_study(storage="sqlite:///windtune.db")
     before = contents()
-    with started("dashboard", "--read-only", "--port", port := free_port()) as dashboard:
-        assert until(lambda: answer(port)) == 200
-        assert answer(port, "/api/studies/1", "DELETE") == 403
-        assert answer(port, Host="elsewhere.example") == 403
+    with started("dashboard", "--read-only", "--port", port := free_port(), log="log") as dashboard:
+        token = dashboard_token("log")
+        assert answer(port, "/api/studies/1", "DELETE", password=token) == 403
         threading.Thread(target=browse, daemon=True).start()
-        assert answer(port, "/api/studies/1") == 200
+        assert answer(port, "/api/studies/1", password=token) == 200
         dashboard.terminate()
         assert dashboard.wait(60) == 143
     assert contents() == before
+
+
+def test_nothing_is_read_or_changed_without_the_printed_token():
+    windtune.submit(objective="sphere")
+    with started("dashboard", "--port", port := free_port(), log="log"):
+        token = dashboard_token("log")
+        for path in ("/", "/api/studies", "/csv/1", "/api/studies?token=", "/?token=%C3%A9"):
+            assert answer(port, path) == 401
+        assert answer(port, "/api/studies/1", "DELETE", password="wrong") == 401
+        assert answer(port, Cookie=f"windtune-{port}=wrong") == 401
+        cookies = f'odd={{"a": 1}}; windtune-{port}={token}'
+        assert answer(port, Cookie=cookies) == answer(port, f"/api/studies?token={token}") == 200
+        from_another_port = {"Cookie": cookies, "Origin": "http://127.0.0.1:1"}
+        assert answer(port, "/api/studies/1", "DELETE", **from_another_port) == 403
+    assert len(windtune.query("studies")) == 1
 
 
 def test_a_dashboard_in_the_wrong_folder_makes_no_database():
@@ -110,7 +124,8 @@ def opened(path, *flags):
     """A page of a dashboard in a browser. Its server must print no traceback."""
     port = free_port()
     with started("dashboard", "--port", port, *flags, log="log"), browser_page() as (page, _):
-        until(lambda: answer(port))
+        page.goto(f"http://127.0.0.1:{port}/?token={dashboard_token('log')}")
+        assert page.url == f"http://127.0.0.1:{port}/dashboard"
         page.goto(f"http://127.0.0.1:{port}/dashboard{path}")
         yield page
     assert "Traceback" not in Path("log").read_text()

@@ -11,7 +11,7 @@ import yaml
 import windtune
 from tests.support.manual import example
 from tests.support.postgres import free_port
-from tests.support.processes import answer, cli, started, until
+from tests.support.processes import answer, cli, started, system_program, until
 
 ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -32,6 +32,17 @@ def test_compose_publishes_on_loopback_and_holds_no_password():
         secrets = [value for key, value in service["environment"].items() if "PASSWORD" in key]
         assert all(value.startswith("${") for value in secrets)
     assert re.search(r"(?m)^USER (?!root|0)", (ROOT / "Dockerfile").read_text())
+
+
+def test_the_manuals_file_of_passwords_is_private_and_is_not_overwritten():
+    command = ["sh", "-c", example("openssl rand")]
+    system_program("openssl")
+    subprocess.run(command, check=True, umask=0o022)
+    passwords = Path(".env").read_text()
+    assert re.fullmatch(r"(\w+_PASSWORD=\w{32}\n){2}", passwords)
+    assert Path(".env").stat().st_mode & 0o777 == 0o600
+    subprocess.run(command, capture_output=True)
+    assert Path(".env").read_text() == passwords
 
 
 def test_the_manuals_clusters_fit_the_default_connections_and_no_pod_ends_another():

@@ -14,7 +14,16 @@ from tests.support.chaos import chaos
 from tests.support.inline_worker import InlineWorker
 from tests.support.objectives import are_whole, broken
 from tests.support.postgres import free_port
-from tests.support.processes import answer, cli, is_gone, objective, started, starts, until
+from tests.support.processes import (
+    answer,
+    cli,
+    dashboard_token,
+    is_gone,
+    objective,
+    started,
+    starts,
+    until,
+)
 from windtune.service.database.connection import Database
 
 GATED = objective("gated")
@@ -173,10 +182,11 @@ def test_a_search_in_which_all_fails_stops_early_and_can_be_mended(postgres):
 def test_readers_never_find_sqlite_locked():
     port = free_port()
     windtune.submit(objective="sphere", search={"samplers": "random", "trials": 10**5})
-    with started("dashboard", "--port", port), started("worker", "--workers", 2):
+    with started("dashboard", "--port", port, log="log"), started("worker", "--workers", 2):
+        token = dashboard_token("log")
         until(lambda: answer(port) and windtune.status("sphere")["done"])
         for _ in range(15):
-            assert answer(port, "/api/studies/1") == 200
+            assert answer(port, "/api/studies/1", password=token) == 200
             assert windtune.status("sphere")["state"] == "open"
         windtune.stop("sphere")
         until(lambda: windtune.status("sphere")["state"] == "stopped")

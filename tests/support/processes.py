@@ -4,6 +4,7 @@ import base64
 import contextlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -91,6 +92,11 @@ def said(log, words):
     """Wait until the words are in the file ``log``, and return its text."""
     until(lambda: words in Path(log).read_text())
     return Path(log).read_text()
+
+
+def dashboard_token(log):
+    """Wait until a dashboard has printed its address to the file ``log``, and return its token."""
+    return re.search(r"\?token=(\w+)", said(log, "Ctrl-C stops it"))[1]
 
 
 def starts(count):

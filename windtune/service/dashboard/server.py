@@ -1,19 +1,19 @@
-"""Serves the dashboard, with the login and the read-only mode that optuna-dashboard lacks."""
+"""Serves the dashboard, behind a login, and with the read-only mode that it lacks."""
 
-import base64
-import hmac
 import ipaddress
-import json
 import logging
 import os
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 import sqlalchemy
 
 from windtune.errors import InputError
+from windtune.service.dashboard import login
 from windtune.service.database import urls
 from windtune.service.database.connection import Database, log
 
@@ -30,21 +30,12 @@ def is_loopback(host: str | None) -> bool:
         return False
 
 
-def _refusal(request: WSGIEnvironment, password: str | None, read_only: bool) -> _Refusal | None:
-    host = request.get("HTTP_HOST", "")
-    if password:
-        try:
-            given = base64.b64decode(request.get("HTTP_AUTHORIZATION", "").removeprefix("Basic "))
-        except ValueError:
-            given = b""
-        if not hmac.compare_digest(given.partition(b":")[2], password.encode()):
-            return "401 Unauthorized", "This dashboard needs its password."
-    elif not is_loopback(urlsplit(f"//{host}").hostname):  # another site's name for 127.0.0.1
-        return "403 Forbidden", "Without a password, open the dashboard as localhost."
+def _refusal(request: WSGIEnvironment, read_only: bool) -> _Refusal | None:
     if request["REQUEST_METHOD"] in ("GET", "HEAD"):
         return None
     if read_only:
         return "403 Forbidden", "This dashboard is read-only."
+    host = request.get("HTTP_HOST", "")
     if urlsplit(request.get("HTTP_ORIGIN", f"//{host}")).netloc != host:
         return (
             "403 Forbidden",
@@ -64,18 +55,13 @@ def _outage(request: WSGIEnvironment, refresh: Callable[[], None]) -> _Refusal |
 
 
 def _guarded(
-    app: WSGIApplication, refresh: Callable[[], None], *, password: str | None, read_only: bool
+    app: WSGIApplication, refresh: Callable[[], None], *, read_only: bool
 ) -> WSGIApplication:
     def application(request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
-        refused = _refusal(request, password, read_only) or _outage(request, refresh)
+        refused = _refusal(request, read_only) or _outage(request, refresh)
         if refused is None:
             return app(request, respond)
-        headers = [
-            ("Content-Type", "application/json"),
-            ("WWW-Authenticate", 'Basic realm="windtune"'),
-        ]
-        respond(refused[0], headers)
-        return [json.dumps({"reason": refused[1]}).encode()]
+        return login.refuse(respond, *refused)
 
     return application
 
@@ -104,11 +90,19 @@ def _may_create(storage: str | None) -> bool:
     return urls.is_named(storage)
 
 
+def _address(server: Any) -> str:
+    """Where waitress listens. For a name such as localhost it may have several sockets."""
+    sockets = getattr(server, "effective_listen", None)
+    host, port = sockets[0] if sockets else (server.effective_host, server.effective_port)
+    return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+
+
 def serve(
     storage: str | None, *, host: str, port: int, read_only: bool, trusted_proxy: str | None
 ) -> None:
     """See `windtune.dashboard`."""
-    password, proxy = os.environ.get(PASSWORD_VARIABLE), _proxy_options(trusted_proxy)
+    password = os.environ.get(PASSWORD_VARIABLE)
+    proxy = _proxy_options(trusted_proxy)
     if not password and (proxy or not is_loopback(host)):
         way = "it through the proxy" if proxy else host
         raise InputError(f"Others could reach {way}, so set a password in {PASSWORD_VARIABLE}.")
@@ -124,7 +118,9 @@ def serve(
         db.read(optuna_tables.check)
         stock = DashboardApp(db)
         extended = with_additions(stock, read_only=read_only)
-        app = _guarded(extended, stock.refresh, password=password, read_only=read_only)
+        app = _guarded(extended, stock.refresh, read_only=read_only)
+        token = login.new_token()
+        app = login.with_password(app, password) if password else login.with_token(app, token)
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)
         try:
             server = waitress.create_server(app, host=host, port=port, **proxy)
@@ -132,10 +128,8 @@ def serve(
             raise InputError(
                 f"Cannot listen on {host}:{port} ({error}). Try another --port."
             ) from None
-        log.info(
-            "The %s is at http://%s:%s/. Ctrl-C stops it.",
-            "read-only dashboard" if read_only else "dashboard",
-            host,
-            getattr(server, "effective_port", port),
-        )
+        what = "read-only dashboard" if read_only else "dashboard"
+        address = _address(server) + ("" if password else f"?token={token}")
+        # It is not logged: a program may show no log, or keep it where others read it.
+        print(f"The {what} is at {address}\nCtrl-C stops it.", file=sys.stderr, flush=True)
         server.run()

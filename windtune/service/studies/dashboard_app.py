@@ -27,7 +27,8 @@ class DashboardApp:
     """
 
     def __init__(self, db: Database) -> None:
-        self._db, self._lock = db, threading.Lock()
+        self._db = db
+        self._lock = threading.Lock()
         self._storage = db.with_optuna(lambda storage: storage)
         self._facts: set[tuple[object, ...]] = set()
         self._start_anew()
@@ -50,7 +51,8 @@ class DashboardApp:
     def _start_anew(self) -> None:
         self._app = optuna_dashboard.wsgi(self._storage, ArtifactStore(self._db))
         getattr(_importance, "param_importance_cache", {}).clear()  # all applications share it
-        self._outages, self.generation = self._db.outages, uuid.uuid4().hex
+        self._outages = self._db.outages
+        self.generation = uuid.uuid4().hex
 
 
 def _lasting_facts(tx: Transaction) -> set[tuple[object, ...]]:
