@@ -2,6 +2,7 @@
 
 import gzip
 import importlib
+import re
 import signal
 import sys
 from pathlib import Path
@@ -71,13 +72,14 @@ def test_a_sampler_object_that_holds_a_lock():
     assert windtune.run(objective="sphere", search=search, workers=1)["studies"][0]["complete"] == 5
 
 
-def test_sys_exit_in_a_trial_fails_it_with_its_reason():
+def test_sys_exit_in_a_trial_fails_it_with_its_reason_which_is_said_at_once(caplog):
     def cost(trial):
         return sys.exit("The licence has run out.") if trial.number else 1.0
 
     windtune.run(objective=cost, search={"trials": 2}, workers=1)
     failed = windtune.query("trials").iloc[1]
     assert (failed["error"], failed["tries"]) == ("SystemExit: The licence has run out.", 1)
+    assert re.search(r"A trial failed: .*py, line \d+: SystemExit: The licence", caplog.text)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from windtune.errors import InputError, refuse_newer
+from windtune.errors import InputError
 from windtune.service.database import schema, urls
 from windtune.service.database.connection import Database
 from windtune.service.database.errors import Unreachable
@@ -65,15 +65,8 @@ def database_checks(storage: str | None, workers: int) -> list[Check]:
 
 
 def _tables(tx: Transaction) -> Check:
-    found = schema.version(tx)
-    if found is None:
-        schema.refuse_foreign_tables(tx)
-        return check("tables", "none yet; the first submission makes them")
-    refuse_newer("The database", found, schema.VERSION)
-    remedy = "The next command upgrades it, and workers of older releases then stop."
-    return check(
-        "tables", f"format version {found}", warning=remedy if found < schema.VERSION else None
-    )
+    found, warning = schema.described(tx)
+    return check("tables", found, warning=warning)
 
 
 def _sqlite(db: Database) -> Iterator[Check]:
@@ -86,7 +79,8 @@ def _sqlite(db: Database) -> Iterator[Check]:
         yield check("rights", f"{locked[0]} cannot be written to", failed="Change its rights.")
     else:
         yield check("rights", "the file and its folder can be written to")
-    free, kind = shutil.disk_usage(file.parent).free, _file_system(file)
+    free = shutil.disk_usage(file.parent).free
+    kind = _file_system(file)
     remedy = "Make room on the disk." if free < _LITTLE_ROOM else None
     if kind.startswith(_NETWORK_FILE_SYSTEMS):
         remedy = "SQLite's locks are not safe over a network. Use a local disk, or PostgreSQL."
@@ -111,7 +105,8 @@ def _postgres(db: Database, workers: int) -> Iterator[Check]:
     found = f"PostgreSQL {major}, {urls.shown(db.url)}"
     yield check("database", found, failed=remedy if major < _OLDEST_POSTGRES else None)
     yield db.read(_rights)
-    free, needed = db.read(lambda tx: tx.value(_FREE_CONNECTIONS)), workers + 1
+    free = db.read(lambda tx: tx.value(_FREE_CONNECTIONS))
+    needed = workers + 1
     remedy = (
         "Run fewer workers, raise the limit, or put a pooler in front. Behind one, ignore this."
     )

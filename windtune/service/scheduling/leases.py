@@ -13,7 +13,7 @@ import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from windtune.service.database import catalog, schema
+from windtune.service.database import catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.errors import LeaseLost
 from windtune.service.database.transaction import Transaction
@@ -21,6 +21,7 @@ from windtune.service.scheduling import broken_workers, job_queue
 from windtune.service.scheduling.job_queue import FitStep
 from windtune.service.scheduling.time_limit import time_left
 from windtune.service.studies import optuna_rows, trial_queries
+from windtune.upgrade import FORMAT_VERSION
 
 _SAME_TRIAL = trial_queries.same_run("wt_leases.trial_id", "wt_leases.trial_started")
 _RELEASE = "task = NULL, trial_id = NULL, fit = NULL, job = NULL"
@@ -78,7 +79,7 @@ class Identity:
             machine=machine(),
             pid=os.getpid(),
             device=self.device,
-            format=schema.VERSION,
+            format=FORMAT_VERSION,
         )
 
     def take_trial(self, tx: Transaction, experiment: str, trial_id: int, started: str) -> Lease:

@@ -177,9 +177,18 @@ class ExperimentRunner:
             summary = storable(f"{type(error).__name__}: {error}", self._db.url)
             set_attribute("error", summary[:_MAX_ERROR_CHARACTERS])
             set_attribute("traceback", failure_text(error, self._db.url))
-            if isinstance(error, InputError):  # a mistake, which others are likely to repeat
-                log.warning("A trial failed: %s", storable(str(error), self._db.url))
+            self._say_why(error)
             return TrialState.FAIL, None, None
+
+    def _say_why(self, error: BaseException) -> None:
+        """Tell the user at once of a mistake, which other trials are likely to repeat."""
+        if isinstance(error, InputError):
+            cause = str(error)
+        elif self._row.objective or user_code.place_in_own_code(error):
+            cause = user_code.described(error)
+        else:
+            return  # a network that diverges is part of any search
+        log.warning("A trial failed: %s", storable(cause, self._db.url))
 
     def _tell_sampler(
         self,
