@@ -23,6 +23,7 @@ SECOND = RUNS.assign(u100=RUNS["u100"] + _NOISE[:, 0], v100=RUNS["v100"] + _NOIS
 WEATHER = {"fine": RUNS, "coarse": SECOND[SECOND["lead"] % 3 == 0]}
 NOW = pd.Timestamp("2024-02-15 10:00")
 KNOWN = POWER[POWER["time"] <= NOW]
+RUNS_BY_NOW = {name: runs[runs["issued"] <= NOW] for name, runs in WEATHER.items()}
 LEVELS = ["q0.1", "q0.5", "q0.9"]
 
 
@@ -192,17 +193,17 @@ def test_an_update_says_what_it_loses_and_keeps_a_young_series(park):
 @pytest.mark.parametrize("hours", [-1, 0, 2])
 def test_the_delivery_day_is_that_of_the_scheduled_issue(desk, hours):
     rows = POWER[POWER["time"] <= NOW + pd.Timedelta(hours=hours)]
-    table = desk.forecaster.predict(rows, WEATHER)
+    table = desk.forecaster.predict(rows, RUNS_BY_NOW)
     assert set(table["issued"]) == {NOW} and len(table) == 4 * 24
     assert set(table["time"]) == set(pd.date_range("2024-02-16", periods=24, freq="h"))
 
 
 def test_the_forecast_is_the_backtests_and_its_median(desk):
-    table, backtest = desk.forecaster.predict(KNOWN, WEATHER), desk.forecasts
+    table, backtest = desk.forecaster.predict(KNOWN, RUNS_BY_NOW), desk.forecasts
     backtest = backtest[backtest["issued"] == NOW].drop(columns="actual").reset_index(drop=True)
-    pd.testing.assert_frame_equal(table, backtest, atol=0.05)
+    pd.testing.assert_frame_equal(table[list(backtest)], backtest, atol=0.05)
     farms = table[table["series"] != "total"]
-    assert list(table)[-3:] == LEVELS
+    assert list(table)[-5:] == [*LEVELS, "status", "forecaster"]
     np.testing.assert_allclose(farms["forecast"], farms["q0.5"], atol=1e-3)
 
 
@@ -217,7 +218,7 @@ def test_the_total_is_the_sum_and_no_wider_than_summed_quantiles(desk):
 
 
 def test_scenarios_keep_the_quantiles_add_up_and_repeat(desk):
-    ask = functools.partial(desk.forecaster.predict, KNOWN, WEATHER, scenarios=50)
+    ask = functools.partial(desk.forecaster.predict, KNOWN, RUNS_BY_NOW, scenarios=50)
     table = ask(quantiles=[0.01, 0.37])
     paths = table.filter(regex=r"^s\d+$").to_numpy().reshape(4, 24, 50)
     np.testing.assert_allclose(paths[:3].sum(axis=0), paths[3])
@@ -232,21 +233,20 @@ def test_quantiles_need_a_forecaster_that_has_them(park):
 
 
 def test_a_source_that_is_gone_is_named_and_widens_the_intervals(desk):
-    usual = desk.forecaster.predict(KNOWN, WEATHER)
-    table, said = said_by(
-        desk.forecaster.predict, KNOWN, {"coarse": WEATHER["coarse"], "fine": "lost"}
-    )
+    usual = desk.forecaster.predict(KNOWN, RUNS_BY_NOW)
+    table, said = said_by(desk.forecaster.predict, KNOWN, RUNS_BY_NOW | {"fine": "lost"})
     assert "weather fine cannot be used" in said and table["forecast"].notna().all()
-    assert width(table) > width(usual) or "climatology" in said
+    assert width(table) > width(usual) and set(table["status"]) == {"degraded"}
     assert set(desk.evaluation.without_source) == {"", "fine", "coarse"}
     with pytest.raises(InputError, match="weather coarse is not given"):
-        desk.forecaster.predict(KNOWN, {"fine": RUNS}, strict=True)
+        desk.forecaster.predict(KNOWN, {"fine": RUNS_BY_NOW["fine"]}, strict=True)
 
 
 def test_with_nothing_left_the_forecast_is_climatology(desk):
     table, said = said_by(desk.forecaster.predict, KNOWN[KNOWN["time"] < "2024-02-10"], issued=NOW)
     learned = POWER.loc[(POWER["farm"] == "b") & (POWER["time"] < "2024-02-10"), "power"]
     assert "climatology" in said and "last value is 5.5 d old" in said
+    assert set(table["status"]) == {"fallback"}
     for column in LEVELS:
         expected = learned.quantile(float(column[1:]))
         np.testing.assert_allclose(table.loc[table["series"] == "b", column], expected, atol=100)

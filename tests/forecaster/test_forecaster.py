@@ -17,6 +17,7 @@ from tests.support.series import turbine
 from windtune import Forecaster, InputError
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
+LAST = ["status", "forecaster"]
 FRAME = turbine(2500)
 FRAME.iloc[2300:2302, :2] = np.nan
 
@@ -30,7 +31,7 @@ def assert_same(table, fit, rows):
     expected = fit.forecasts.drop(columns="actual")
     expected = expected[expected["issued"].isin(FRAME.index[rows])].reset_index(drop=True)
     assert len(expected) == 2 * len(rows)
-    pd.testing.assert_frame_equal(table, expected, rtol=1e-4)
+    pd.testing.assert_frame_equal(table[list(expected)], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("origin", [2100, 2301, 2303])
@@ -70,7 +71,7 @@ def test_the_command_needs_neither_tensorflow_nor_optuna(plain):
     assert (done.returncode, done.stderr) == (0, "")
     assert any(plain.folder.glob("*.onnx"))
     table = pd.read_csv(io.StringIO(done.stdout))
-    assert list(table) == ["issued", "time", "lead", "forecast", "lower", "upper"]
+    assert list(table) == ["issued", "time", "lead", "forecast", "lower", "upper", *LAST]
     expected = plain.forecaster.predict(FRAME[:2401])
     np.testing.assert_allclose(table["forecast"], expected["forecast"], rtol=1e-6)
     refused = subprocess.run([*words[:3], "status", absent], capture_output=True, text=True)
@@ -116,7 +117,8 @@ def test_the_test_period_steers_nothing_in_the_saved_forecaster(plain):
     for file in plain.folder.glob("*.json"):
         if file.name != "forecaster.json":  # it has the hashes of archives, which hold a date
             assert file.read_bytes() == (other.folder / file.name).read_bytes(), file.name
-    pd.testing.assert_frame_equal(plain.forecaster.predict(FRAME), other.forecaster.predict(FRAME))
+    tables = [fit.forecaster.predict(FRAME).drop(columns="forecaster") for fit in (plain, other)]
+    pd.testing.assert_frame_equal(*tables)
 
 
 @pytest.mark.parametrize(

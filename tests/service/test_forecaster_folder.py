@@ -18,11 +18,13 @@ import pytest
 import windtune
 from tests.support.processes import cli, system_program
 from windtune import InputError
-from windtune.forecaster.serving import folder, indexed_files
-from windtune.forecaster.serving.folder import Destination, unpack
+from windtune.forecaster.serving import indexed_files
+from windtune.forecaster.serving.folder import Destination, undo, unpack
+from windtune.upgrade import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 HERE = Path("forecaster")
+OWN_NAMES = ("forecaster.json", "previous")
 
 
 def files_of(day):
@@ -34,18 +36,23 @@ def files_of(day):
     }
 
 
-def packed(day, version=folder.FORMAT_VERSION, weight=1.0):
-    files, buffer = files_of(day), io.BytesIO()
-    hashes = {name: indexed_files.digest(content) for name, content in files.items()}
-    index = {"version": version, "members": [{"weight": weight}], "sha256": hashes}
+def packed(day, lineage="one experiment", version=FORMAT_VERSION):
+    index = {"version": version, "lineage": lineage, "updates": 0, "members": [{"weight": 0.25}]}
+    buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        for name, content in {"forecaster.json": json.dumps(index), **files}.items():
+        for name, content in {"forecaster.json": json.dumps(index), **files_of(day)}.items():
             archive.writestr(name, content)
     return buffer.getvalue()
 
 
-def update_to(day, place=HERE):
-    Destination.checked(place, None, overwrite=True).write(packed(day))
+@pytest.fixture
+def first():
+    """`HERE` holds an experiment's forecaster of day 0."""
+    unpack(packed(0), HERE)
+
+
+def update_to(day):
+    Destination.checked(HERE, None, overwrite=True).write(packed(day, lineage="its own"))
 
 
 def day_in(place=HERE):
@@ -57,7 +64,7 @@ def day_in(place=HERE):
 
 
 def on_disk(place=HERE):
-    return {f.name: f.read_bytes() for f in place.iterdir() if f.name != "forecaster.json"}
+    return {f.name: f.read_bytes() for f in place.iterdir() if f.name not in OWN_NAMES}
 
 
 def test_the_files_have_their_documented_names_and_no_others_are_left():
@@ -66,38 +73,65 @@ def test_the_files_have_their_documented_names_and_no_others_are_left():
     assert on_disk() == files_of(2)
 
 
-@pytest.mark.parametrize(("day", "kept"), [(1, True), (5, True), (6, False)])
-def test_an_update_gives_way_only_to_a_forecaster_with_later_data(day, kept, caplog):
+def test_an_update_is_kept_when_its_experiments_forecaster_is_written_again(first, caplog):
     update_to(5)
-    unpack(packed(day), HERE)
-    assert day_in() == (5 if kept else day)
-    assert ("was updated with later data, so it was kept" in caplog.text) == kept
+    update_to(6)
+    unpack(packed(0), HERE)
+    assert day_in() == 6
+    assert "is an update of the experiment's, so it was kept" in caplog.text
 
 
-def test_an_experiments_forecaster_replaces_another_experiments_or_a_damaged_one():
-    unpack(packed(5), HERE)
-    unpack(packed(1), HERE)
-    assert day_in() == 1
-    for damaged in ("intervals.json", "forecaster.json"):
-        update_to(5)
-        (HERE / damaged).write_text("[]")
-        unpack(packed(1), HERE)
-        assert on_disk() == files_of(1)
+def test_another_experiments_forecaster_takes_the_folder_and_the_update_is_not_lost(first):
+    update_to(5)
+    unpack(packed(1, lineage="another experiment"), HERE)
+    assert (day_in(), day_in(HERE / "previous")) == (1, 5)
 
 
-def test_an_update_by_release_2_and_a_later_releases_forecaster_are_kept():
-    unpack(packed(5, version=2), HERE)
-    unpack(packed(1, version=2), HERE)
-    assert day_in() == 5
-    unpack(packed(1, version=2, weight=0.5), HERE)  # no update has other weights than its source
-    assert day_in() == 1
-    unpack(packed(2, version=99), HERE)
+@pytest.mark.parametrize("damaged", ["intervals.json", "forecaster.json"])
+def test_an_experiments_forecaster_replaces_a_damaged_one(first, damaged):
+    update_to(4)
+    (HERE / damaged).write_text("[]")
+    unpack(packed(0), HERE)
+    assert on_disk() == files_of(0)
+
+
+def test_a_later_releases_forecaster_is_kept():
+    with indexed_files.locked(HERE):
+        indexed_files.replace(HERE, {"version": 99}, files_of(2))
     unpack(packed(3), HERE)
     assert day_in() == 2
 
 
-def test_a_reader_always_gets_one_whole_version():
-    update_to(0)
+def test_a_changed_digit_in_the_index_is_noticed_and_another_layout_is_not_one(first):
+    index = HERE / "forecaster.json"
+    index.write_text(json.dumps(json.loads(index.read_text()), indent=4, sort_keys=True))
+    assert day_in() == 0
+    index.write_text(index.read_text().replace("0.25", "0.35"))
+    with pytest.raises(InputError, match=r"damaged \(forecaster\.json has changed"):
+        windtune.Forecaster.load(HERE)
+
+
+def test_undo_brings_back_the_last_forecaster_once_and_keeps_the_one_that_it_undoes(first):
+    update_to(1)
+    before = (HERE / "forecaster.json").read_bytes()
+    update_to(2)
+    undone = undo(Path())  # as a results folder
+    assert (HERE / "forecaster.json").read_bytes() == before
+    assert (day_in(), day_in(undone)) == (1, 2)
+    with pytest.raises(InputError, match="nothing to undo"):
+        undo(HERE)
+    assert day_in() == 1
+
+
+def test_a_private_forecaster_stays_private_and_so_does_its_copy(first):
+    for file in HERE.iterdir():
+        file.chmod(0o600)
+    update_to(1)
+    modes = [file.stat().st_mode & 0o777 for file in HERE.rglob("*") if file.is_file()]
+    assert modes == [0o600] * 8
+
+
+def test_a_reader_always_gets_one_whole_version(first):
     with ThreadPoolExecutor() as pool:
         writer, seen = pool.submit(lambda: [update_to(day) for day in range(1, 60)]), []
         while not writer.done():
@@ -107,7 +141,7 @@ def test_a_reader_always_gets_one_whole_version():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_kill_at_any_step_leaves_the_old_forecaster_or_the_new_one():
+def test_a_kill_at_any_step_leaves_the_old_forecaster_or_the_new_one(first):
     def was_killed_at(step):
         if not (child := os.fork()):
             calls = itertools.count()
@@ -131,28 +165,32 @@ def test_a_kill_at_any_step_leaves_the_old_forecaster_or_the_new_one():
     assert days == sorted(days) and set(days) == {1, 2}
 
 
-def test_the_users_own_folder_and_files_stay_as_they_are():
+def test_the_users_own_folder_and_files_stay_as_they_are(first):
     with Path("log").open("w") as log:
         inode = Path().stat().st_ino
-        Destination.checked(HERE, ".", overwrite=False).write(packed(1))
+        Destination.checked(HERE.rename("old"), ".", overwrite=False).write(packed(1))
         log.write("written afterwards")
     assert (Path("log").read_text(), Path().stat().st_ino) == ("written afterwards", inode)
     assert day_in(Path()) == 1
 
 
-def test_a_file_of_the_users_is_not_overwritten():
-    Path("network_1.keras").write_text("mine")
+def test_a_file_of_the_users_is_not_overwritten(first):
+    Path("own").mkdir()
+    Path("own/network_1.keras").write_text("mine")
     with pytest.raises(InputError, match=r"network_1\.keras belongs to no forecaster"):
-        Destination.checked(HERE, ".", overwrite=True).write(packed(1))
-    assert on_disk(Path()) == {"network_1.keras": b"mine"}
-    Path("profile.json").write_text("mine")
-    for out, refusal in ((".", "belongs to no forecaster"), ("profile.json/new", "is a file")):
+        Destination.checked(HERE, "own", overwrite=True).write(packed(1))
+    assert on_disk(Path("own")) == {"network_1.keras": b"mine"}
+    Path("own/profile.json").write_text("mine")
+    for out, refusal in (
+        ("own", "belongs to no forecaster"),
+        ("own/profile.json/new", "is a file"),
+    ):
         with pytest.raises(InputError, match=refusal):
             Destination.checked(HERE, out, overwrite=True)
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
-def test_of_two_updates_to_one_folder_the_second_is_refused(overwrite):
+def test_of_two_updates_to_one_folder_the_second_is_refused(first, overwrite):
     together = threading.Barrier(2)
 
     def update(day):
@@ -181,7 +219,7 @@ def test_an_index_cannot_reach_outside_its_folder(name):
 def small_volume():
     """`HERE` as a mount point with little room, as a container's volume is."""
     HERE.mkdir()
-    mount = [system_program("mount"), "-t", "tmpfs", "-o", "size=64k", "tmpfs", HERE.absolute()]
+    mount = [system_program("mount"), "-t", "tmpfs", "-o", "size=96k", "tmpfs", HERE.absolute()]
     if subprocess.run(mount, capture_output=True).returncode:
         pytest.skip("This user cannot mount a file system.")
     yield
@@ -197,7 +235,9 @@ def test_a_mount_point_can_be_updated_and_keeps_its_forecaster_when_it_is_full(s
     assert (day_in(), on_disk()) == (2, files_of(2))
 
 
-def test_a_full_disk_under_a_command_names_the_file_and_leaves_no_part_of_it():
+def test_a_full_disk_under_a_command_names_the_file_and_leaves_no_part_of_it(monkeypatch):
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # which would be cut short too
+
     def little_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
 
@@ -224,3 +264,7 @@ def test_a_report_after_the_monthly_update_keeps_the_updated_forecaster(version,
     windtune.write_report("old", out=".")
     assert windtune.predict(HERE, *files).equals(updated)
     assert "so it was kept" in caplog.text
+    printed = cli("update", HERE, "--undo").stdout
+    old = windtune.predict(FIXTURES / version / "forecaster", *files)
+    assert windtune.predict(HERE, *files).equals(old)
+    assert old["forecaster"][0] in printed and old["forecaster"][0] != updated["forecaster"][0]

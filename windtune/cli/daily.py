@@ -1,6 +1,7 @@
 """The commands that use a finished forecaster. They need no database."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,6 +10,7 @@ import windtune
 from windtune.cli import printing
 from windtune.cli.options import MACHINE, PLUGIN, Files, Given, Json, weather_by_source, with_flags
 from windtune.cli.reading import READING
+from windtune.errors import InputError
 from windtune.runtime.spreadsheets import spreadsheet_safe
 
 _SCORES_SHOWN = ("count", "rmse", "mae", "mbe", "skill", "pinball", "coverage")
@@ -23,7 +25,7 @@ Weather = Annotated[
 Strict = Annotated[bool, typer.Option("--strict", help="Refuse input that looks wrong.")]
 
 
-@with_flags(Reading=READING)
+@with_flags(Reading=READING, Machine=PLUGIN)
 def predict(
     given: Given,
     forecaster: Folder,
@@ -63,7 +65,9 @@ def predict(
 def update(
     given: Given,
     forecaster: Folder,
-    files: Files,
+    files: Annotated[
+        list[str] | None, typer.Argument(metavar="FILE", help="One or more data files.")
+    ] = None,
     weather: Weather = None,
     out: Annotated[
         str | None, typer.Option(metavar="DIR", help="The new forecaster's folder.")
@@ -72,10 +76,21 @@ def update(
         bool,
         typer.Option("--overwrite", help="Replace the forecaster in --out, or else the old one."),
     ] = False,
+    undo: Annotated[
+        bool,
+        typer.Option("--undo", help="Bring back the forecaster that --overwrite replaced last."),
+    ] = False,
     strict: Strict = False,
     json: Json = False,
 ) -> None:
     """Retrain a forecaster on newer data, without a new search."""
+    if undo:
+        if files or weather or out or overwrite:
+            raise InputError("--undo takes only the forecaster's folder, and trains nothing.")
+        _undo(Path(forecaster), json=json)
+        return
+    if not files:
+        raise InputError("Give the files to train on, after the forecaster's folder.")
     result = windtune.update(
         forecaster,
         files,
@@ -99,6 +114,19 @@ def update(
     for note in result["notes"]:
         print(printing.cell(note))
     print(f"Wrote {result['out']}, fitted to the data up to {result['fitted_until']}.")
+
+
+def _undo(forecaster: Path, *, json: bool) -> None:
+    from windtune.forecaster.serving import folder  # which the other commands can start without
+
+    undone = folder.undo(forecaster)
+    restored = folder.read(undone.parent).id
+    if json:
+        printing.as_json({"out": str(undone.parent), "forecaster": restored, "undone": str(undone)})
+        return
+    print(f"{undone.parent} holds the forecaster {restored} again.")
+    if undone.exists():
+        print(f"The one that it replaces is in {undone}.")
 
 
 @with_flags(Reading=READING)
@@ -125,5 +153,5 @@ def score(
     ):
         if rows:
             printing.table([title, *keys], ([n, *map(own.get, keys)] for n, own in rows.items()))
-    if result["unmeasured"]:
-        print(f"Values without a measurement, left out: {result['unmeasured']:,}.")
+    for reason, count in result.get("left_out", {}).items():
+        print(f"Left out, {reason}: {count:,} values.")

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.models.learner import Goal, Predictor
@@ -45,15 +47,17 @@ class Blend:
 
 def weighted_mean(forecasts: Mapping[str, Forecast], weights: Mapping[str, float]) -> Forecast:
     """Of the forecasts that have a weight. A mean of quantiles that do not cross, does not."""
-    point, quantiles = None, None
-    for name, weight in weights.items():
-        forecast = forecasts[name]
-        point = weight * forecast.point + (0.0 if point is None else point)
-        if forecast.quantiles is not None:
-            quantiles = weight * forecast.quantiles + (0.0 if quantiles is None else quantiles)
-    assert point is not None
-    return Forecast(point, quantiles)
+    point = sum(weight * forecasts[name].point for name, weight in weights.items())
+    weighted_quantiles = [
+        weight * quantiles
+        for name, weight in weights.items()
+        if (quantiles := forecasts[name].quantiles) is not None
+    ]
+    if not weighted_quantiles:
+        return Forecast(np.asarray(point))
+    return Forecast(np.asarray(point), np.asarray(sum(weighted_quantiles)))
 
 
 def equal_weights(names: list[str], total: float = 1.0) -> dict[str, float]:
+    """Weights that are all the same, and add up to ``total``."""
     return {name: total / len(names) for name in names}

@@ -17,8 +17,8 @@ from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.quantiles import ANCHORS, MEAN_WEIGHTS, Forecast, normal_scores
 
 _MAX_VALUES = 200_000  # of the held-out forecasts; more would not change a correlation
-_MIN_SUMS = 30
-_HALVINGS = 8
+_MIN_SUMS = 30  # then a few lie outside an 80% interval
+_HALVINGS = 8  # of the range that is searched, which leaves under 1% of it
 
 
 class Dependence(PlainData):
@@ -35,13 +35,15 @@ class Dependence(PlainData):
     @classmethod
     def fit(cls, result: IntervalForecast, panel: Panel, cases: Cases, level: float) -> Self:
         """From forecasts of ``cases``, whose intervals should hold the share ``level``."""
-        count, width = len(panel.names), len(cases.leads)
+        count = len(panel.names)
+        width = len(cases.leads)
         origins, sizes = np.unique(cases.origins, return_counts=True)
         order = np.random.default_rng(0).permutation(len(origins))
         order = order[np.argsort(-sizes[order], kind="stable")]  # only whole fleets have a sum
         kept = origins[order[: _MAX_VALUES // (count * width) + 1]]
         chosen = np.isin(cases.origins, kept)
-        result, cases = result[chosen], cases[chosen]
+        result = result[chosen]
+        cases = cases[chosen]
         truth = panel.truth(cases)
         scores = np.full((len(kept), width, count), np.nan)
         place = np.searchsorted(np.sort(kept), cases.origins)
@@ -54,11 +56,15 @@ class Dependence(PlainData):
         sums = truth[groups].sum(axis=1)
         if count == 1 or np.isfinite(sums).sum() < _MIN_SUMS:
             return measured
-        low, high = -1.0, 1.0
+        low = -1.0
+        high = 1.0
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             total = measured._moved(middle).total(result, groups, np.arange(count), level)
-            low, high = (middle, high) if total.coverage(sums) < level else (low, middle)
+            if total.coverage(sums) < level:
+                low = middle
+            else:
+                high = middle
         return measured._moved((low + high) / 2)
 
     def _moved(self, share: float) -> Self:
@@ -130,9 +136,8 @@ def _normal_scores(result: IntervalForecast, truth: Floats) -> Floats:
         errors = (truth - result.forecast.point) / np.where(width > 0, width, np.nan)
         return np.clip(errors, -1, 1)  # an 80% interval is 2.6 deviations wide
     # A value that equals several quantiles, as at rest, takes the middle of their levels.
-    below, up_to = (
-        np.sum(less(quantiles, truth[..., None]), -1) for less in (np.less, np.less_equal)
-    )
+    below = np.sum(quantiles < truth[..., None], axis=-1)
+    up_to = np.sum(quantiles <= truth[..., None], axis=-1)
     edges = np.array([0, *ANCHORS, 1])
     middles = (edges[:, None] + edges[None, :]) / 2
     table = normal_scores(np.clip(middles, 1e-3, 1 - 1e-3).ravel().tolist()).reshape(middles.shape)
@@ -141,7 +146,8 @@ def _normal_scores(result: IntervalForecast, truth: Floats) -> Floats:
 
 def _correlations(samples: Floats) -> Floats:
     """Between the columns, over the rows that have both. A shared bias counts too."""
-    known, values = np.isfinite(samples).astype(float), np.nan_to_num(samples)
+    known = np.isfinite(samples).astype(float)
+    values = np.nan_to_num(samples)
     squares = (values**2).T @ known
     found = values.T @ values / np.maximum(np.sqrt(squares * squares.T), 1e-30)
     np.fill_diagonal(found, 1.0)

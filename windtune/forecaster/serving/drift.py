@@ -32,7 +32,8 @@ def drift_factor(forecast: Floats, truth: Floats, blocks: Array, *, median: bool
     variance = np.sum((products - factor * squares) ** 2) / squares.sum() ** 2  # cluster-robust
     if median:
         used = forecast != 0
-        ratios, weights = truth[used] / forecast[used], np.abs(forecast[used])
+        ratios = truth[used] / forecast[used]
+        weights = np.abs(forecast[used])
         factor = np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")
     trust = _USUAL_DRIFT**2 / (_USUAL_DRIFT**2 + variance)
     return float(np.clip(1 + trust * (factor - 1), *_FACTORS))

@@ -1,87 +1,62 @@
-"""A forecaster's files: in a folder, and zipped as the database holds them."""
+"""A forecaster's folder: reading it, and writing to it without losing what was there.
 
-import io
+A forecaster that is replaced moves to the subfolder ``previous``, from which `undo` brings it back.
+"""
+
+import contextlib
 import json
 import logging
 import os
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from windtune._version import __version__
-from windtune.data.plan import PanelPlan
-from windtune.errors import InputError, refuse_newer
-from windtune.forecaster.serving import indexed_files, version1
-from windtune.forecaster.serving.blend import Blend, Part
+from windtune.errors import InputError
+from windtune.forecaster.serving import indexed_files, packing
 from windtune.forecaster.serving.indexed_files import INDEX, Index
-from windtune.forecaster.serving.intervals import Intervals
-from windtune.forecaster.serving.profile import Profile
-from windtune.models.learner import Files, Goal
-from windtune.models.learners import learner_named
-from windtune.models.scaling import TargetScale
+from windtune.forecaster.serving.packing import INTERVALS_FILE, PLAN_FILE, PROFILE_FILE, Saved
+from windtune.runtime.files import StrPath
 from windtune.runtime.user_code import is_reference
+from windtune.upgrade import forecaster as upgrade
 
 log = logging.getLogger("windtune")
 
-FORMAT_VERSION = 3
-_PLAN, _INTERVALS, _PROFILE = "preparation.json", "intervals.json", "profile.json"
-_SIGNS_OF_DAMAGE = (OSError, AttributeError, KeyError, TypeError, ValueError)
+_PREVIOUS = "previous"
+_UNDONE = "undone"
+_SIGNS_OF_DAMAGE = (OSError, AttributeError, KeyError, TypeError, ValueError, zipfile.BadZipFile)
 
 
-@dataclass(frozen=True)
-class SavedPart:
-    """A `Part` of a blend with its predictor's files."""
-
-    learner: str
-    weight: float
-    files: Files
+def locate(folder: Path) -> Path:
+    """The folder itself, or the forecaster's folder in it if it is a run's results."""
+    inner = folder / "forecaster"
+    return inner if (inner / INDEX).is_file() else folder
 
 
-def pack(
-    plan: PanelPlan,
-    parts: Mapping[str, SavedPart],
-    *,
-    goal: Goal,
-    target: TargetScale,
-    intervals: Intervals,
-    profile: Profile,
-) -> bytes:
-    """A forecaster's folder as a zip archive."""
-    records = {_PLAN: plan, _INTERVALS: intervals, _PROFILE: profile}
-    files = {name: record.model_dump_json().encode() for name, record in records.items()}
-    for name, part in parts.items():
-        files |= {name + suffix: content for suffix, content in part.files.items()}
-    index = {
-        "version": FORMAT_VERSION,
-        "windtune": __version__,
-        "leaks": plan.config.shuffle,
-        "members": [
-            {"name": name, "learner": part.learner, "weight": part.weight}
-            for name, part in parts.items()
-        ],
-        "goal": goal.model_dump(),
-        "target": target.model_dump(),
-        "sha256": {file: indexed_files.digest(data) for file, data in files.items()},
-    }
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for file, content in {INDEX: json.dumps(index).encode(), **files}.items():
-            archive.writestr(file, content)
-    return buffer.getvalue()
+def read(folder: Path) -> Saved:
+    """The forecaster in a folder, or in a run's results.
+
+    Raises:
+        InputError: There is none, it is damaged, or a later release wrote it.
+    """
+    folder = locate(folder)
+    with _reading(folder):
+        stored_index, stored_files = _stored(folder)
+        index, files = upgrade.upgraded(stored_index, stored_files)
+        return packing.parsed(index, files, indexed_files.checksum(stored_index))
 
 
 def unpack(content: bytes, folder: Path) -> None:
     """Write an experiment's packed forecaster into ``folder``, as one change.
 
-    An earlier forecaster there is replaced, unless it was updated with data as late or later. Other
-    files in the folder are kept.
+    An update of this very forecaster stays in place. Any other forecaster is replaced. Other files
+    in the folder are kept.
 
     Raises:
         InputError: The folder cannot be written to, or other files have the names that are needed.
     """
-    index, files = _unzipped(content)
+    index, files = upgrade.upgraded(*packing.unzipped(content))
     _check_writable(folder)
     with indexed_files.locked(folder):
         if why := _why_to_keep(folder, index, files):
@@ -91,9 +66,13 @@ def unpack(content: bytes, folder: Path) -> None:
                 folder,
                 why,
             )
-        else:
-            _check_names_free(folder, files)
-            indexed_files.replace(folder, index, files)
+            return
+        _check_names_free(folder, files)
+        present = _present(folder)
+        if present and present[0]["lineage"] != index["lineage"]:
+            _copy(folder, folder / _PREVIOUS)
+            log.warning("The forecaster that was in %s is now in %s.", folder, folder / _PREVIOUS)
+        indexed_files.replace(folder, index, files)
 
 
 @dataclass(frozen=True)
@@ -102,34 +81,47 @@ class Destination:
 
     path: Path
     _index_at_start: bytes | None
+    _inherited: Index
 
     @classmethod
-    def checked(cls, old: Path, out: str | os.PathLike[str] | None, *, overwrite: bool) -> Self:
+    def checked(cls, old: Path, out: StrPath | None, *, overwrite: bool) -> Self:
         """``out``, or else the ``old`` forecaster's folder. Call it before reading the old one.
 
         Raises:
             InputError: It cannot be written to, or holds a forecaster and ``overwrite`` is off.
+                Or ``old`` holds no sound forecaster.
         """
         if out is None and not overwrite:
             raise InputError("Name the new forecaster's folder with --out, or pass --overwrite.")
         folder = locate(old if out is None else Path(out))
         _check_writable(folder)
-        _check_names_free(folder, (_PLAN, _INTERVALS, _PROFILE))
-        index = indexed_files.raw_index(folder)
-        if index is not None and not overwrite:
-            raise InputError(
-                f"{folder} holds a forecaster, and is left as it is. Choose another --out, or pass "
-                "--overwrite."
-            )
-        return cls(folder, index)
+        for place in (folder, folder / _PREVIOUS):
+            _check_names_free(place, (PLAN_FILE, INTERVALS_FILE, PROFILE_FILE))
+        index_at_start = indexed_files.raw_index(folder)
+        if index_at_start is not None:
+            if not overwrite:
+                raise InputError(
+                    f"{folder} holds a forecaster, and is left as it is. Choose another --out, or "
+                    "pass --overwrite."
+                )
+            _check_writable(folder / _PREVIOUS)
+        with _reading(locate(old)):
+            source, _ = upgrade.upgraded(*_stored(locate(old)))
+        inherited = {"lineage": source["lineage"], "updates": source["updates"] + 1}
+        return cls(folder, index_at_start, inherited)
+
+    @property
+    def replaces(self) -> bool:
+        """Whether the folder holds a forecaster."""
+        return self._index_at_start is not None
 
     def write(self, content: bytes) -> None:
-        """Store a packed forecaster as one change, and mark it as an update.
+        """Store a packed forecaster as one change, and keep the one that it replaces.
 
         Raises:
             InputError: Another command has put a forecaster there since `checked`.
         """
-        index, files = _unzipped(content)
+        index, files = packing.unzipped(content)
         with indexed_files.locked(self.path):
             if indexed_files.raw_index(self.path) not in (None, self._index_at_start):
                 raise InputError(
@@ -137,13 +129,128 @@ class Destination:
                     "is left as it is. To replace it, update again with --overwrite."
                 )
             _check_names_free(self.path, files)
-            indexed_files.replace(self.path, index | {"updated": True}, files)
+            _copy(self.path, self.path / _PREVIOUS)
+            indexed_files.replace(self.path, index | self._inherited, files)
 
 
-def _unzipped(content: bytes) -> tuple[Index, dict[str, bytes]]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        files = {name: archive.read(name) for name in archive.namelist()}
-    return json.loads(files.pop(INDEX)), files
+def undo(folder: Path) -> Path:
+    """Bring back the forecaster that was replaced last.
+
+    Returns:
+        The subfolder to which the forecaster that it replaces has moved.
+
+    Raises:
+        InputError: None has been replaced since the last `undo`, or it is damaged.
+    """
+    folder = locate(folder)
+    previous = folder / _PREVIOUS
+    if not (previous / INDEX).is_file():
+        raise InputError(
+            f"There is nothing to undo: {previous} holds no forecaster. `windtune update "
+            "--overwrite` keeps there the one that it replaces."
+        )
+    _check_writable(folder)
+    with indexed_files.locked(folder):
+        with _reading(previous):
+            index, files = _stored(previous)
+        _copy(folder, folder / _UNDONE)
+        indexed_files.replace(folder, index, files)
+        indexed_files.remove(previous)
+    return folder / _UNDONE
+
+
+def takes_weather(folder: Path) -> list[str]:
+    """What to write after each ``--weather`` for this forecaster. Nothing, if it is unreadable."""
+    try:
+        sources = read(folder).plan.config.sources
+    except InputError:
+        return []
+    return [f"{name}=FILE" if name else "WEATHER_FILE" for name in sources]
+
+
+def own_networks(folder: Path) -> list[str]:
+    """The users' networks in this forecaster, as ``module:name``. Nothing, if it is unreadable."""
+    try:
+        parts = read(folder).blend.parts
+    except InputError:
+        return []
+    return [part.learner for part in parts.values() if is_reference(part.learner)]
+
+
+def _stored(folder: Path) -> tuple[Index, dict[str, bytes]]:
+    """The index and the files as they lie in the folder, before any conversion."""
+    upgrade.check_version(json.loads((folder / INDEX).read_bytes()), str(folder))
+    return indexed_files.read(folder)
+
+
+@contextlib.contextmanager
+def _reading(folder: Path) -> Iterator[None]:
+    """Turn whatever goes wrong in reading a forecaster into an `InputError`."""
+    if not (folder / INDEX).is_file():
+        raise InputError(
+            f"{folder} is not a forecaster: it holds no {INDEX}. Name the 'forecaster' "
+            "folder that `windtune run` or `windtune report` wrote."
+        )
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"The forecaster in {folder} cannot be read: {error}.") from error
+    except _SIGNS_OF_DAMAGE as error:
+        raise InputError(
+            f"The forecaster in {folder} is damaged ({error}). `windtune report NAME` writes "
+            "it again from the database, as it was before any `windtune update`."
+        ) from error
+
+
+@contextlib.contextmanager
+def _unless_damaged() -> Iterator[None]:
+    """End the block quietly if the forecaster that it reads is absent or damaged."""
+    try:
+        yield
+    except PermissionError:
+        raise  # it may well be sound
+    except _SIGNS_OF_DAMAGE:
+        return
+
+
+def _present(folder: Path) -> tuple[Index, dict[str, bytes]] | None:
+    """The index and the files of the folder's forecaster, if it has a sound one."""
+    with _unless_damaged():
+        return upgrade.upgraded(*_stored(folder))
+    return None
+
+
+def _why_to_keep(folder: Path, new_index: Index, new_files: Mapping[str, bytes]) -> str | None:
+    """Why the forecaster that is in the folder must not give way to an experiment's, if so."""
+    with _unless_damaged():
+        if upgrade.is_from_later_release(json.loads((folder / INDEX).read_bytes())):
+            return "is from a later release"
+        index, files = upgrade.upgraded(*_stored(folder))
+        is_updated = index["updates"] or _fitted_until(files) > _fitted_until(new_files)
+        if is_updated and index["lineage"] == new_index["lineage"]:
+            return "is an update of the experiment's"
+    return None
+
+
+def _fitted_until(files: Mapping[str, bytes]) -> int:
+    """The time of the last row that was learned from, or 0 if that is unknown."""
+    return json.loads(files[INTERVALS_FILE]).get("fitted_until") or 0
+
+
+def _copy(folder: Path, target: Path) -> None:
+    """Copy the folder's forecaster, if it has a sound one, with its permissions."""
+    stored = None
+    with _unless_damaged():
+        stored = indexed_files.read(folder)
+    if stored is None:
+        return
+    index, files = stored
+    _check_writable(target)
+    _check_names_free(target, files)
+    with indexed_files.locked(target):
+        indexed_files.replace(target, index, files, like=folder)
 
 
 def _check_writable(folder: Path) -> None:
@@ -164,101 +271,4 @@ def _check_names_free(folder: Path, names: Iterable[str]) -> None:
         )
 
 
-def _why_to_keep(folder: Path, new_index: Index, new_files: Mapping[str, bytes]) -> str | None:
-    """Why the forecaster that is in the folder must not give way to an experiment's, if so."""
-    try:
-        index, files = indexed_files.read(folder)
-        if index["version"] > FORMAT_VERSION:
-            return "is from a later release"
-        lead = _fitted_until(files) - _fitted_until(new_files)
-        # Format 2 does not mark an update, which has the same weights as its source.
-        is_updated = index.get("updated") or (
-            index["version"] == 2 and lead > 0 and _weights(index) == _weights(new_index)
-        )
-    except PermissionError:
-        raise  # it may well be sound
-    except _SIGNS_OF_DAMAGE:
-        return None
-    return "was updated with later data" if is_updated and lead >= 0 else None
-
-
-def _fitted_until(files: Mapping[str, bytes]) -> int:
-    """The time of the last row that was learned from. Format 1 does not say, and counts as 0."""
-    return json.loads(files.get(_INTERVALS, "{}")).get("fitted_until") or 0
-
-
-def _weights(index: Index) -> list[float]:
-    return [member["weight"] for member in index["members"]]
-
-
-def locate(folder: Path) -> Path:
-    """The folder itself, or the forecaster's folder in it if it is a run's results."""
-    return folder / "forecaster" if (folder / "forecaster" / INDEX).is_file() else folder
-
-
-def takes_weather(folder: Path) -> list[str]:
-    """What to write after each ``--weather`` for the forecaster that was just written here."""
-    file = folder / _PLAN
-    sources = (
-        PanelPlan.model_validate_json(file.read_bytes()).config.sources if file.is_file() else {}
-    )
-    return [f"{name}=FILE" if name else "WEATHER_FILE" for name in sources]
-
-
-def own_networks(folder: Path) -> list[str]:
-    """The users' networks, as ``module:name``, in the forecaster that was just written here."""
-    members = json.loads(indexed_files.raw_index(folder) or b"{}").get("members", [])
-    return [member["learner"] for member in members if is_reference(member["learner"])]
-
-
-def read(folder: Path) -> tuple[PanelPlan, Blend, Intervals, Profile | None]:
-    """What a forecaster of any format version is made of.
-
-    Raises:
-        InputError: There is none, it is damaged, or a later release wrote it.
-    """
-    folder = locate(folder)
-    if not (folder / INDEX).is_file():
-        raise InputError(
-            f"{folder} is not a forecaster: it holds no {INDEX}. Name the 'forecaster' "
-            "folder that `windtune run` or `windtune report` wrote."
-        )
-    try:
-        index, files = _read_files(folder)
-        if index["version"] == 1:
-            return *version1.forecaster(index, files), None
-        blend = Blend(
-            parts={member["name"]: _part(member, files) for member in index["members"]},
-            goal=Goal(**index["goal"]),
-            target=TargetScale(**index["target"]),
-        )
-        return (
-            PanelPlan.model_validate_json(files[_PLAN]),
-            blend,
-            Intervals.model_validate_json(files[_INTERVALS]),
-            Profile.model_validate_json(files[_PROFILE]),
-        )
-    except InputError:
-        raise
-    except PermissionError as error:
-        raise InputError(f"The forecaster in {folder} cannot be read: {error}.") from error
-    except (*_SIGNS_OF_DAMAGE, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"The forecaster in {folder} is damaged ({error}). `windtune report NAME` writes "
-            "it again from the database, as it was before any `windtune update`."
-        ) from error
-
-
-def _part(member: Mapping[str, Any], files: Mapping[str, bytes]) -> Part:
-    own = {
-        Path(name).suffix: data for name, data in files.items() if Path(name).stem == member["name"]
-    }
-    return Part(
-        member["learner"], member["weight"], learner_named(member["learner"]).predictor.load(own)
-    )
-
-
-def _read_files(folder: Path) -> tuple[Index, dict[str, bytes]]:
-    """A later format's files may be laid out in another way, so its version is checked first."""
-    refuse_newer(str(folder), json.loads((folder / INDEX).read_bytes())["version"], FORMAT_VERSION)
-    return indexed_files.read(folder)
+pack, SavedPart = packing.pack, packing.SavedPart  # BRIDGE

@@ -1,9 +1,10 @@
 """A set of files in a folder that changes as one, although only single files can be renamed.
 
-An index holds each file's SHA-256. A writer stores the new files under hidden names, replaces the
-index, and then gives the files their usual names. A reader accepts a file under either name if it
-matches the index. So replacing the index is the one moment of change: before it a kill leaves the
-old set, and after it the new one. The folder itself and all other files in it are never touched.
+An index holds each file's SHA-256, and a checksum of itself. A writer stores the new files under
+hidden names, replaces the index, and then gives the files their usual names. A reader accepts a
+file under either name if it matches the index. So replacing the index is the one moment of change:
+before it a kill leaves the old set, and after it the new one. The folder itself and all other files
+in it are never touched.
 """
 
 import contextlib
@@ -21,11 +22,17 @@ INDEX = "forecaster.json"
 _STAGED = ".windtune-staged-"
 
 Index = dict[str, Any]
-"""Its ``sha256`` maps each file's name to its hash."""
+"""In a folder, its ``sha256`` maps each file's name to its hash, and it has its `checksum`."""
 
 
 def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def checksum(index: Index) -> str:
+    """The hash of all that an index says. It does not depend on how the JSON is laid out."""
+    said = {key: value for key, value in index.items() if key != "checksum"}
+    return digest(json.dumps(said, sort_keys=True).encode())
 
 
 def raw_index(folder: Path) -> bytes | None:
@@ -40,11 +47,13 @@ def read(folder: Path) -> tuple[Index, dict[str, bytes]]:
     """The index and the files of one version, whatever is being written meanwhile.
 
     Raises:
-        ValueError: A file is missing, or does not match the index.
+        ValueError: The index has changed, or a file is missing or does not match it.
     """
     while True:
         text = (folder / INDEX).read_bytes()
         index = json.loads(text)
+        if "checksum" in index and index["checksum"] != checksum(index):
+            raise ValueError(f"{INDEX} has changed since it was saved")
         try:
             return index, {name: _read(folder, name, sha) for name, sha in index["sha256"].items()}
         except ValueError:
@@ -74,16 +83,28 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def replace(folder: Path, index: Index, files: Mapping[str, bytes]) -> None:
-    """Make ``files`` the folder's set, and remove the earlier one. Hold `locked` for it."""
+def replace(
+    folder: Path, index: Index, files: Mapping[str, bytes], *, like: Path | None = None
+) -> None:
+    """Make ``files`` the folder's set, and remove the earlier one. Hold `locked` for it.
+
+    Each file gets the permissions that its namesake, or else the index, has in the folder ``like``.
+    By default that is the folder itself.
+    """
+    like = like or folder
+    index = index | {"sha256": {name: digest(content) for name, content in files.items()}}
+    index["checksum"] = checksum(index)
     old_names = _listed(folder).keys()
     _settle(folder)  # after a writer that was killed
     try:
         for name, content in files.items():
+            staged = _staged(folder, name, index["sha256"][name])
+            model = like / name if (like / name).exists() else like / INDEX
             with errors_naming(folder / name):
-                write_to_disk(_staged(folder, name, digest(content)), content)
+                write_to_disk(staged, content, like=model)
         with errors_naming(folder / INDEX):
-            write_to_disk(draft := folder / f"{_STAGED}{INDEX}", json.dumps(index).encode())
+            draft = folder / f"{_STAGED}{INDEX}"
+            write_to_disk(draft, json.dumps(index).encode(), like=like / INDEX)
             _sync_names(folder)
             draft.replace(folder / INDEX)
             _sync_names(folder)
@@ -93,10 +114,20 @@ def replace(folder: Path, index: Index, files: Mapping[str, bytes]) -> None:
         (folder / name).unlink(missing_ok=True)
 
 
+def remove(folder: Path) -> None:
+    """Remove the folder's set, and the folder too if nothing else is in it."""
+    _settle(folder)
+    for name in [*_listed(folder), INDEX]:
+        (folder / name).unlink(missing_ok=True)
+    if not any(folder.iterdir()):
+        folder.rmdir()
+
+
 def _settle(folder: Path) -> None:
     """Give the staged files that the index lists their usual names, and remove the others."""
     for name, sha in _listed(folder).items():
-        if _content_if_sound(staged := _staged(folder, name, sha), sha) is not None:
+        staged = _staged(folder, name, sha)
+        if _content_if_sound(staged, sha) is not None:
             staged.replace(folder / name)
     for leftover in folder.glob(f"{_STAGED}*"):
         leftover.unlink()

@@ -11,38 +11,25 @@ too: a fit to years of data hardly knows the last month's level.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.data.clock import DAY
-from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.dependence import Dependence, centre_of_total, whole_fleets
 from windtune.forecaster.serving.drift import drift_factor
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
+from windtune.forecaster.serving.recent import Recent, block_steps, recent_steps
 from windtune.models.error_quantiles import ErrorQuantiles
 from windtune.models.plain import Floats, PlainData
 from windtune.models.quantiles import ANCHORS, MEDIAN, Forecast
 from windtune.models.scaling import TargetScale
 
-_RECENT_SECONDS = 30 * DAY  # several spells of weather, and still one season
-_RECENT_STEPS = (100, 2000)  # with fewer a quantile is noise, and more would slow a forecast down
-_UPDATES_IN_RECENT = 30  # so once a day, and forecasts in between share the work
 _HALF_TRUST = 0.1  # errors over this share of the recent steps move the stretch half the way
-_MIN_ERRORS = 30
+_MIN_ERRORS = 30  # then a few lie outside an 80% interval
 _STRETCHES = (0.4, 4.0)  # beyond these the forecaster is broken, and should be updated
-# Neighbouring origins make nearly the same errors. These strides do not fall in step with the day.
-_STRIDES = (1, 5, 11)
-
-
-def recent_steps(step: int) -> int:
-    """Over how many steps of ``step`` seconds the recent errors are taken."""
-    return int(np.clip(_RECENT_SECONDS // step, *_RECENT_STEPS))
 
 
 class Intervals(PlainData):
@@ -55,7 +42,7 @@ class Intervals(PlainData):
         stretch: The stored stretch.
         fitted_until: The last moment that the blend was fitted to. None turns adapting off.
         median: Whether the point forecast is the median, to which the quantiles are then tied.
-        dependence: How the errors of leads and series go together. Release 2.0 has none.
+        dependence: How the errors of leads and series go together, if that was measured.
         total: Whether the fleet's sum is forecast too.
         drift: Whether forecasts are corrected for drift.
     """
@@ -102,56 +89,26 @@ class Intervals(PlainData):
         """A forecaster that may not see the target's past may not see its errors either."""
         return self.fitted_until is not None and panel.plan.config.past_target
 
-    def history(self, step: int, lookback: int) -> int:
-        """The steps that a file needs, up to the time of issue, for the intervals to adapt."""
-        return recent_steps(step) + recent_steps(step) // _UPDATES_IN_RECENT + lookback
-
-    def recent(self, panel: Panel, cases: Cases, lookback: int) -> "Recent":
+    def recent(self, panel: Panel, cases: Cases, lookback: int) -> Recent:
         """What the intervals of ``cases`` adapt to, for a blend that reads ``lookback`` steps."""
-        nothing = np.zeros(len(cases), int)
-        if not self.adapts(panel):
-            return Recent(
-                cases, cases, nothing, nothing, nothing, np.zeros(len(cases), bool), False
-            )
-        length = recent_steps(panel.plan.step)
-        # Counted from 1970, so that nothing depends on where the file begins.
-        ticks = np.round(panel.time / panel.plan.step).astype(int)
-        ends = last_seen(ticks % (length // _UPDATES_IN_RECENT) == 0)[cases.origins]
-        fitted = int(np.searchsorted(panel.time, self.fitted_until or 0, side="right")) - 1
-        starts = np.maximum(ends - length, fitted)
-        too_short = (starts < lookback - 1) & (cases.origins > fitted)
-        starts = np.where(too_short, ends, np.minimum(starts, ends))
-        drift_starts = ends
-        if self.drift:
-            drift_starts = np.where(ends - length < lookback - 1, ends, ends - length)
-            too_short |= drift_starts == ends
-
-        every = panel.issuable
-        stride = max(stride for stride in _STRIDES if stride <= len(cases.leads))
-        judged = np.zeros(len(every), bool)
-        if panel.plan.config.issue_at:
-            judged[panel.at_issue_times(every).places_in(every)] = True
-        else:
-            judged = ticks[every.origins] % stride == 0
-        earliest = np.minimum(starts, drift_starts)
-        judged &= (every.origins >= earliest.min()) & (every.origins < ends.max())
-        wanted = cases.union(every[judged])
-        marked = np.zeros(len(wanted), bool)
-        marked[every[judged].places_in(wanted)] = True
-        # The weather may begin later than the data, and without it there were no forecasts.
-        first = every.origins[0] if len(every) else np.inf
-        too_short |= (earliest < ends) & (first > earliest + length // _UPDATES_IN_RECENT)
-        return Recent(cases, wanted, drift_starts, starts, ends, marked, bool(too_short.any()))
+        if self.fitted_until is None or not self.adapts(panel):
+            return Recent.without_history(cases)
+        return Recent.of(
+            panel, cases, lookback=lookback, fitted_until=self.fitted_until, drift=self.drift
+        )
 
     def around(
-        self, forecast: Forecast, panel: Panel, recent: "Recent", target: TargetScale
+        self, forecast: Forecast, panel: Panel, recent: Recent, target: TargetScale
     ) -> IntervalForecast:
         """The finished forecast of ``recent.cases``, from the blend's of ``recent.to_forecast``."""
-        cases, judged = recent.cases, recent.to_forecast[recent.judged]
+        cases = recent.cases
+        judged = recent.to_forecast[recent.judged]
         stretch = np.full(len(cases), self.stretch)
-        factor, in_total = np.ones(len(cases)), np.ones(len(cases))
+        factor = np.ones(len(cases))
+        in_total = np.ones(len(cases))
         if len(judged):
-            earlier, truth = forecast[recent.judged], panel.truth(judged)
+            earlier = forecast[recent.judged]
+            truth = panel.truth(judged)
             if self.drift:
                 factor[:] = self._drift(earlier.point, panel, judged, recent)
             margins = self._margins(earlier, panel, judged, target)
@@ -178,13 +135,12 @@ class Intervals(PlainData):
         target: TargetScale,
     ) -> IntervalForecast:
         centre, spread = self._spread(forecast, panel, cases, target)
-        stretched = centre + stretch * (spread - centre)
-        spread = np.where(
-            _on_limit(spread, cases, target), spread, target.clipped(stretched, cases)
-        )
+        stretched = target.clipped(centre + stretch * (spread - centre), cases)
+        spread = np.where(_on_limit(spread, cases, target), spread, stretched)
         if forecast.quantiles is not None:
             if self.median:
-                spread = target.clipped(_tied_to(forecast.point, spread), cases)
+                tied = _tied_to(forecast.point, spread, fixed=_on_limit(spread, cases, target))
+                spread = target.clipped(tied, cases)
             forecast = Forecast(forecast.point, spread)
             spread = forecast.at(self._ends)
         return IntervalForecast.around(forecast, spread)
@@ -203,7 +159,8 @@ class Intervals(PlainData):
         self, forecast: Forecast, panel: Panel, cases: Cases, target: TargetScale
     ) -> "_Margins":
         centre, ends = self._spread(forecast, panel, cases, target)
-        ends = ends if forecast.quantiles is None else forecast.at(self._ends)
+        if forecast.quantiles is not None:
+            ends = forecast.at(self._ends)
         room = np.where(_on_limit(ends, cases, target), np.inf, (ends - centre) * [-1, 1])
         return _Margins(centre[..., 0], below=room[..., 0], above=room[..., 1])
 
@@ -211,7 +168,7 @@ class Intervals(PlainData):
         self,
         stored: IntervalForecast,
         panel: Panel,
-        recent: "Recent",
+        recent: Recent,
         factor: Floats,
         own: Floats,
     ) -> Floats:
@@ -223,16 +180,22 @@ class Intervals(PlainData):
                 where too few totals were measured.
         """
         assert self.dependence is not None
-        judged, count = recent.to_forecast[recent.judged], len(panel.names)
-        fleets, stretch = whole_fleets(judged, count), own.copy()
+        judged = recent.to_forecast[recent.judged]
+        count = len(panel.names)
+        fleets = whole_fleets(judged, count)
         total = self.dependence.total(stored, fleets, np.arange(count), self.level)
         centre = centre_of_total(total.forecast)
         margins = _Margins(centre, below=centre - total.lower, above=total.upper - centre)
-        truth, rows = panel.truth(judged)[fleets], judged.rows[fleets[:, 0]]
-        origins, measured = judged.origins[fleets[:, 0]], judged.mask[fleets].all(axis=1)
+        truth = panel.truth(judged)[fleets]
+        rows = judged.rows[fleets[:, 0]]
+        origins = judged.origins[fleets[:, 0]]
+        measured = judged.mask[fleets].all(axis=1)
+        stretch = own.copy()
         for end in np.unique(recent.ends):
-            group, factors = recent.ends == end, np.ones(count)
-            start, factors[recent.cases.series[group]] = recent.starts[group][0], factor[group]
+            group = recent.ends == end
+            start = recent.starts[group][0]
+            factors = np.ones(count)
+            factors[recent.cases.series[group]] = factor[group]
             case, lead = np.nonzero(measured & (origins[:, None] >= start) & (rows <= end))
             if len(case) >= _MIN_ERRORS:
                 needed = margins.needed(truth[case, :, lead] @ (1 / factors), (case, lead))
@@ -240,53 +203,15 @@ class Intervals(PlainData):
                 stretch[group] = _adapted(self.stretch, self.stretch * needed, self.level, share)
         return stretch
 
-    def _drift(self, point: Floats, panel: Panel, judged: Cases, recent: "Recent") -> Floats:
+    def _drift(self, point: Floats, panel: Panel, judged: Cases, recent: Recent) -> Floats:
         """Each case's factor for drift, from the forecasts ``point`` of the ``judged`` cases."""
-        factor, truth, rows = np.ones(len(recent.cases)), panel.truth(judged), judged.rows
-        block = recent_steps(panel.plan.step) // _UPDATES_IN_RECENT
+        factor = np.ones(len(recent.cases))
+        truth = panel.truth(judged)
+        rows = judged.rows
         for group, _, end, places in recent.samples(judged, recent.drift_starts):
-            blocks = (end - rows[places]) // block
+            blocks = (end - rows[places]) // block_steps(panel.plan.step)
             factor[group] = drift_factor(point[places], truth[places], blocks, median=self.median)
         return factor
-
-
-@dataclass(frozen=True, eq=False)
-class Recent:
-    """The earlier forecasts by which some cases' intervals adapt.
-
-    Attributes:
-        to_forecast: ``cases`` and those earlier ones, which ``judged`` marks.
-        starts, ends: For each of ``cases``, the rows between which errors count.
-        drift_starts: In place of ``starts``, for following drift.
-        too_short: Whether some case has the stored interval because the data begins too late.
-    """
-
-    cases: Cases
-    to_forecast: Cases
-    drift_starts: Array
-    starts: Array
-    ends: Array
-    judged: Array
-    too_short: bool
-
-    def samples(
-        self, judged: Cases, starts: Array
-    ) -> Iterator[tuple[Array, int, int, tuple[Array, Array]]]:
-        """Each group of ``cases`` that share their recent errors.
-
-        Yields:
-            The group's places in ``cases``, the rows at which its errors start and end, and the
-            places of those errors in an array of (``judged``, leads).
-        """
-        for series in np.unique(self.cases.series):
-            own = np.flatnonzero(judged.series == series)
-            theirs, own_cases = np.flatnonzero(self.cases.series == series), judged[own]
-            firsts = np.unique(self.ends[theirs], return_index=True)[1]
-            for group in np.split(theirs, firsts[1:]):
-                start, end = int(starts[group[0]]), int(self.ends[group[0]])
-                part = slice(*np.searchsorted(own_cases.origins, [start, end]))
-                case, lead = np.nonzero(own_cases.mask[part] & (own_cases[part].rows <= end))
-                yield group, start, end, (own[part][case], lead)
 
 
 class _Margins(NamedTuple):
@@ -322,11 +247,17 @@ def _scaled(forecast: Forecast, factor: Floats, cases: Cases, target: TargetScal
     return Forecast(scaled(forecast.point[..., None])[..., 0], quantiles)
 
 
-def _tied_to(median: Floats, quantiles: Floats) -> Floats:
-    """The quantiles with this median. The others follow it the less, the further out they are."""
-    centre, from_the_middle = median[..., None], np.array(ANCHORS) - 0.5
-    moved = quantiles + (centre - quantiles[..., [MEDIAN]]) * (1 - 2 * np.abs(from_the_middle))
+def _tied_to(median: Floats, quantiles: Floats, *, fixed: Array) -> Floats:
+    """The quantiles with this median. The others follow it the less, the further out they are.
+
+    The ``fixed`` ones move only to make way, so that an interval which holds 0 goes on holding it.
+    """
+    centre = median[..., None]
+    from_the_middle = np.array(ANCHORS) - 0.5
+    shifts = (centre - quantiles[..., [MEDIAN]]) * (1 - 2 * np.abs(from_the_middle))
+    moved = np.where(fixed, quantiles, quantiles + shifts)
     moved = np.where(from_the_middle < 0, np.minimum(moved, centre), np.maximum(moved, centre))
+    moved[..., MEDIAN] = median
     return np.sort(moved, axis=-1)
 
 
@@ -337,5 +268,6 @@ def _covering(needed: Floats, level: float) -> float:
 def _on_limit(values: Floats, cases: Cases, target: TargetScale) -> Array:
     """A plant is often exactly at rest or at full power, so a quantile that is there stays."""
     size = 1e-6 * target.scale[cases.series, None, None]  # for the rounding of a weighted mean
-    low, high = (limit[cases.series, None, None] for limit in (target.low, target.high))
+    low = target.low[cases.series, None, None]
+    high = target.high[cases.series, None, None]
     return (values <= low + size) | (values >= high - size)

@@ -1,6 +1,6 @@
-"""How a series' known-ahead inputs go with each other and with its target, as a linear model.
+"""A linear model of how a series' known-ahead inputs go with each other and with its target.
 
-Weather models mostly agree, so regression on those that are there restores one that is missing. The
+Weather models mostly agree, so regression on those that are there imputes one that is missing. The
 variance of the target that is then left unexplained says how much wider the intervals must be.
 """
 
@@ -12,6 +12,7 @@ import numpy as np
 from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.clock import DAY
+from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
 from windtune.models.plain import Floats, Numbers, PlainData
@@ -28,22 +29,27 @@ def regressors(plan: PanelPlan, ahead: Floats) -> Floats:
     They are those columns with a sine for each direction, then the cosines, then the speed of each
     pair of components.
     """
-    columns = [plan.columns[place] for place in plan.places("ahead")]
-    names, angles = [column.name for column in columns], _directions(plan)
-    radians, own = np.radians(ahead[:, angles]), ahead.astype(float)
-    own[:, angles] = np.sin(radians)
-    pairs = [(names.index(u), names.index(v)) for u, v in plan.components if u in names]
-    speeds = [np.hypot(ahead[:, u], ahead[:, v]) for u, v in pairs]
-    return np.column_stack([own, np.cos(radians), *speeds])
+    names = [plan.columns[place].name for place in plan.places("ahead")]
+    directions = _directions(plan)
+    radians = np.radians(ahead[:, directions])
+    columns = ahead.astype(float)
+    columns[:, directions] = np.sin(radians)
+    speeds = [
+        np.hypot(ahead[:, names.index(u)], ahead[:, names.index(v)])
+        for u, v in plan.components
+        if u in names
+    ]
+    return np.column_stack([columns, np.cos(radians), *speeds])
 
 
 def _directions(plan: PanelPlan) -> list[int]:
+    """Which of the known-ahead columns are directions."""
     kinds = (plan.columns[place].kind for place in plan.places("ahead"))
     return [place for place, kind in enumerate(kinds) if kind == "direction"]
 
 
-class Relations(PlainData):
-    """One series' statistics in training.
+class Regression(PlainData):
+    """One series' statistics in training, from which any regression among them follows.
 
     Attributes:
         mean, covariance: Of the `regressors`, and last the target.
@@ -63,30 +69,44 @@ class Relations(PlainData):
     @classmethod
     def fit(cls, panel: Panel, cases: Cases, series: int, rows: int) -> Self | None:
         """From ``cases``, which lie in the first ``rows`` rows; None if the series has too few."""
-        plan, target = panel.plan, panel.target[series, :rows]
+        plan = panel.plan
         own = cases[cases.series == series].thinned(_MAX_SAMPLES)
         case, place = np.nonzero(own.mask)
         chosen = np.random.default_rng(0).permutation(len(case))[:_MAX_SAMPLES]
-        origins, leads = own.origins[case[chosen]], own.leads[place[chosen]]
-        if len(origins) < 2 * _LAG:
+        if len(chosen) < 2 * _LAG:
             return None
-        x, y = regressors(plan, panel.known_ahead(series, origins, leads)), target[origins + leads]
-        relations = cls(
+        origins = own.origins[case[chosen]]
+        leads = own.leads[place[chosen]]
+        target = panel.target[series, :rows]
+        x = regressors(plan, panel.known_ahead(series, origins, leads))
+        y = target[origins + leads]
+        regression = cls(
             mean=np.append(x.mean(axis=0), y.mean()),
             covariance=np.atleast_2d(np.cov(np.column_stack([x, y]).T)),
             climate=np.quantile(y, ANCHORS),
-            memory=_memory(target),
+            memory=_autocorrelation(target),
         )
-        ahead = panel.values[series, :rows][:, plan.places("ahead")]
-        update = {"error_memory": _memory(target - relations.expected(regressors(plan, ahead))[0])}
-        back = max(DAY // 2 // plan.step, 1)
-        older = regressors(plan, panel.known_ahead(series, origins - back, leads + back))
-        if panel.runs and (reached := np.isfinite(older).all(axis=1)).sum() > len(y) / 4:
-            new, old = (np.var((y - relations.expected(z)[0])[reached]) for z in (x, older))
-            update["ageing"] = float(max(old / new - 1, 0)) / back if new > 0 else 0.0
-        return relations.model_copy(update=update)
 
-    def _regressions(self, x: Floats) -> Iterator[tuple[Array, Array, Floats]]:
+        ahead = panel.values[series, :rows][:, plan.places("ahead")]
+        errors = target - regression.expected(regressors(plan, ahead))[0]
+        update = {"error_memory": _autocorrelation(errors)}
+        if panel.runs:
+            half_a_day = max(DAY // 2 // plan.step, 1)
+            earlier = panel.known_ahead(series, origins - half_a_day, leads + half_a_day)
+            growth = regression._growth_of_variance(x, regressors(plan, earlier), y)
+            update["ageing"] = growth / half_a_day
+        return regression.model_copy(update=update)
+
+    def _growth_of_variance(self, newer: Floats, older: Floats, y: Floats) -> float:
+        """By what share the variance left of ``y`` is larger with older runs' regressors."""
+        reached = np.isfinite(older).all(axis=1)
+        if reached.sum() <= len(y) / 4:
+            return 0.0
+        with_newer = np.var((y - self.expected(newer)[0])[reached])
+        with_older = np.var((y - self.expected(older)[0])[reached])
+        return float(max(with_older / with_newer - 1, 0)) if with_newer > 0 else 0.0
+
+    def _by_pattern(self, x: Floats) -> Iterator[tuple[Array, Array, Floats]]:
         """For each pattern of gaps in ``x``: its rows, its known columns, and the coefficients."""
         known = np.isfinite(x)
         if not known.size:
@@ -101,11 +121,11 @@ class Relations(PlainData):
 
     def expected(self, x: Floats) -> tuple[Floats, Floats]:
         """(rows,) each: the target by the regressors that ``x`` has, and the variance left."""
-        mean, variance = np.empty(len(x)), np.empty(len(x))
-        for rows, given, coefficients in self._regressions(x):
-            mean[rows] = (
-                self.mean[-1] + (x[rows][:, given] - self.mean[given]) @ coefficients[:, -1]
-            )
+        mean = np.empty(len(x))
+        variance = np.empty(len(x))
+        for rows, given, coefficients in self._by_pattern(x):
+            deviations = x[rows][:, given] - self.mean[given]
+            mean[rows] = self.mean[-1] + deviations @ coefficients[:, -1]
             variance[rows] = self.variance - self.covariance[-1, given] @ coefficients[:, -1]
         return mean, np.maximum(variance, 1e-6 * self.variance)
 
@@ -119,21 +139,35 @@ class Relations(PlainData):
         """What all the regressors together leave of `variance`."""
         return float(self.expected(self.mean[None, :-1])[1][0])
 
-    def completed(self, plan: PanelPlan, ahead: Floats) -> Floats:
-        """The known-ahead columns with their gaps restored, in the rows that have any value."""
-        x, count, angles = regressors(plan, ahead), ahead.shape[1], _directions(plan)
+    def imputed(self, plan: PanelPlan, ahead: Floats) -> Floats:
+        """The known-ahead columns with their gaps filled, in the rows that have any value."""
+        x = regressors(plan, ahead)
         guess = np.full((len(x), len(self.mean)), np.nan)
-        for rows, given, coefficients in self._regressions(x):
+        for rows, given, coefficients in self._by_pattern(x):
             if len(given):
                 guess[rows] = self.mean + (x[rows][:, given] - self.mean[given]) @ coefficients
-        cosines = guess[:, count : count + len(angles)]
-        guess[:, angles] = np.degrees(np.arctan2(guess[:, angles], cosines)) % 360
+        count = ahead.shape[1]
+        directions = _directions(plan)
+        cosines = guess[:, count : count + len(directions)]
+        guess[:, directions] = np.degrees(np.arctan2(guess[:, directions], cosines)) % 360
         return np.where(np.isnan(ahead), guess[:, :count], ahead)
 
+    def imputed_target(self, target: Floats, x: Floats) -> Floats:
+        """The target, and in its gaps what the regressors ``x`` give plus the fading last error."""
+        expected = self.expected(x)[0]
+        seen = last_seen(np.isfinite(target))
+        last_error = np.where(seen >= 0, (target - expected)[seen], 0)
+        age = np.arange(len(target)) - seen
+        guess = expected + last_error * self.error_memory**age
+        return np.where(np.isnan(target), np.clip(guess, self.climate[0], self.climate[-1]), target)
 
-def _memory(values: Floats) -> float:
-    earlier, later = values[:-_LAG], values[_LAG:]
+
+def _autocorrelation(values: Floats) -> float:
+    """For one step, as an AR(1) process has it that agrees with ``values`` at `_LAG` steps."""
+    earlier = values[:-_LAG]
+    later = values[_LAG:]
     both = np.isfinite(earlier + later)
     if both.sum() < 2 * _LAG or not np.ptp(earlier[both]) or not np.ptp(later[both]):
         return 0.0
-    return float(np.clip(np.corrcoef(earlier[both], later[both])[0, 1], 0, 0.9999) ** (1 / _LAG))
+    correlation = np.corrcoef(earlier[both], later[both])[0, 1]
+    return float(np.clip(correlation, 0, 0.9999) ** (1 / _LAG))

@@ -1,0 +1,210 @@
+"""Finds the values in new input that cannot be right, by comparing them with training's.
+
+A false alarm throws good input away, so each rule asks for what no weather, outage or curtailment
+brings about. ``benchmarks/false_alarms.py`` measures both kinds of error.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from windtune.arrays import Array
+from windtune.data.clock import DAY
+from windtune.data.plan import PanelPlan
+from windtune.forecaster.serving.profile import ColumnProfile, Signal, signals
+from windtune.models.plain import Floats
+
+STUCK = "is stuck at one value."
+_OUT_OF_RANGE = "is impossible, or far outside its range in training. A code, or another unit?"
+_TOO_SMALL = "is far smaller than in training. Is it in another unit?"
+_OTHER_SPEED = "does not fit the power, or the winds in training. Is it in another unit?"
+
+_HOUR = 3600
+_WEEK = 7 * DAY
+_MIN_ROWS = 6  # in any window, however long a step is
+
+# A value is out of range if it is this many widths of training's range beyond it. A season that
+# training lacked stays within two, unless the column is mostly zero, as rain is.
+_WIDTHS = 2
+_WIDTHS_IF_MOSTLY_ZERO = 100
+_MOSTLY_ZERO = 0.05  # the mean, as a share of the range
+
+# Shares of training's peak, and the seconds for which a column cannot stay under them while it
+# goes on moving. Megawatts for kilowatts are 0.1%, a share for a percentage 1%, and radians 1.7%.
+_TINY = ((0.002, 6 * _HOUR), (0.02, _WEEK))
+_TINY_DIRECTION = ((0.02, 12 * _HOUR),)
+_GOOD_WIND = 0.8  # of the speed at part load; in less, a plant may well give next to nothing
+
+# A window in seconds, and the factors by which a speed in it must be off the power curve: in the
+# median, and in nine rows of ten. Knots are 1.9 times m/s, and km/h 3.6 times. Curtailment moves
+# the median too, but leaves some rows on the curve.
+_OFF_THE_CURVE = ((DAY, 2.6, 2.0), (_WEEK, 1.65, 1.15))
+_ON_THE_SLOPE = (0.1, 0.85)  # of the peak power
+# No day's mean speed is over twice the highest speed in training. Nor is it over both that highest
+# speed and a strong gale's, in m/s.
+_OF_THE_HIGHEST_SPEED = (1.1, 2.0)
+_GALE = 22.0
+
+
+class Fault(NamedTuple):
+    """The ``rows`` (a mask) in which a `Signal` is wrong. ``reason`` follows its name."""
+
+    name: str
+    places: list[int]
+    rows: Array
+    reason: str
+
+
+def find_faults(
+    plan: PanelPlan, values: Floats, impossible: Array, profiles: Mapping[str, ColumnProfile]
+) -> list[Fault]:
+    """The faults of one series.
+
+    Args:
+        values: (rows, the plan's columns), as they were known at the time of issue.
+        impossible: Like ``values``: where a value was impossible, and is missing already.
+        profiles: The series' columns in training.
+    """
+    values = values.copy()
+    found: list[Fault] = []
+    # Each check relies on other columns only as far as those before it have left them.
+    for faults in (
+        _out_of_range(plan, values, profiles, impossible),
+        _tiny(plan, values, profiles),
+        _other_speeds(plan, values, profiles),
+    ):
+        for fault in faults:
+            if fault.rows.any():
+                values[np.ix_(fault.rows, fault.places)] = np.nan
+                found.append(fault)
+    return found
+
+
+def _profiled(
+    plan: PanelPlan, values: Floats, profiles: Mapping[str, ColumnProfile]
+) -> list[tuple[Signal, ColumnProfile]]:
+    """The signals that varied in training, each with its profile."""
+    known = [(s, profiles[s.name]) for s in signals(plan, values) if s.name in profiles]
+    return [(signal, profile) for signal, profile in known if profile.high > profile.low]
+
+
+def _out_of_range(
+    plan: PanelPlan, values: Floats, profiles: Mapping[str, ColumnProfile], impossible: Array
+) -> Iterator[Fault]:
+    """Codes, and units that are far larger. Of the latter, the calm hours look possible."""
+    for signal, profile in _profiled(plan, values, profiles):
+        if len(signal.places) > 1:
+            continue
+        widths = _WIDTHS_IF_MOSTLY_ZERO if _is_mostly_zero(profile) else _WIDTHS
+        margin = np.inf if signal.kind == "direction" else widths * (profile.high - profile.low)
+        wrong = (signal.values < profile.low - margin) | (signal.values > profile.high + margin)
+        wrong |= impossible[:, signal.places[0]] & np.isnan(signal.values)
+        if not wrong.any():
+            continue
+        day = _rows_in(DAY, plan)
+        mostly_wrong = _in_windows(trailing_count(wrong, day) > day / 2, day)
+        between_wrong = (trailing_count(wrong, day) > 0) & _in_windows(wrong, day)
+        yield Fault(signal.name, signal.places, wrong | mostly_wrong & between_wrong, _OUT_OF_RANGE)
+
+
+def _tiny(
+    plan: PanelPlan, values: Floats, profiles: Mapping[str, ColumnProfile]
+) -> Iterator[Fault]:
+    """Units that are far smaller. They look like a standstill, but go on moving in good wind."""
+    profiled = _profiled(plan, values, profiles)
+    strongest_wind = np.full(len(values), np.nan)
+    for signal, profile in profiled:
+        if profile.part_load:
+            strongest_wind = np.fmax(strongest_wind, signal.values / profile.part_load)
+    is_calm = strongest_wind < _GOOD_WIND
+    for signal, profile in profiled:
+        if _is_mostly_zero(profile) or profile.low < -0.1 * profile.high:
+            continue
+        is_wind_forecast = signal.kind == "speed" and plan.columns[signal.places[0]].role == "ahead"
+        rows = np.zeros(len(values), bool)
+        for share, seconds in _TINY_DIRECTION if signal.kind == "direction" else _TINY:
+            for run in _runs(signal.values, share * profile.high, _rows_in(seconds, plan)):
+                if is_wind_forecast:  # no weather model is so still, so even zeros are a code
+                    rows[run] = True
+                elif _moves(signal.values[run]):
+                    rows[run] |= seconds >= _WEEK or not is_calm[run].all()
+        yield Fault(signal.name, signal.places, rows, _TOO_SMALL)
+
+
+def _runs(values: Floats, limit: float, least: int) -> list[Array]:
+    """The rows of each run of at least ``least`` values within ``limit`` of 0, apart from gaps."""
+    known = np.flatnonzero(np.isfinite(values))
+    is_small = np.abs(values[known]) <= limit
+    edges = np.flatnonzero(np.diff(is_small, prepend=False, append=False)).reshape(-1, 2)
+    return [known[start:end] for start, end in edges if end - start >= least]
+
+
+def _moves(values: Floats) -> bool:
+    """Whether they are like a plant's output, and not like its standby load or a sensor's noise."""
+    is_mostly_positive = np.mean(values > 0) > 0.5 and values.max() > -10 * values.min()
+    return bool(is_mostly_positive and len(np.unique(values)) >= _MIN_ROWS)
+
+
+def _other_speeds(
+    plan: PanelPlan, values: Floats, profiles: Mapping[str, ColumnProfile]
+) -> Iterator[Fault]:
+    """Other units of speed, which mostly stay in range."""
+    load = _load(plan, values, profiles)
+    on_the_slope = (load > _ON_THE_SLOPE[0]) & (load < _ON_THE_SLOPE[1])
+    # Power rises with the cube of the speed, and `part_load` is the speed at about half of it.
+    curve = np.where(on_the_slope, np.cbrt(2 * load), np.nan)
+    day = _rows_in(DAY, plan)
+    for signal, profile in _profiled(plan, values, profiles):
+        if signal.kind != "speed":
+            continue
+        windiest_day = np.clip(_GALE, *np.multiply(_OF_THE_HIGHEST_SPEED, profile.high))
+        means = pd.Series(signal.values).rolling(day, min_periods=day // 2).mean()
+        rows = _in_windows(means.to_numpy() > windiest_day, day)
+        if profile.part_load:
+            rows |= _off_the_curve(plan, signal.values / (profile.part_load * curve))
+        yield Fault(signal.name, signal.places, rows & np.isfinite(signal.values), _OTHER_SPEED)
+
+
+def _load(plan: PanelPlan, values: Floats, profiles: Mapping[str, ColumnProfile]) -> Floats:
+    """(rows,), the power as a share of its peak: as measured, or else as a rival forecasts it."""
+    load = np.full(len(values), np.nan)
+    for signal, profile in _profiled(plan, values, profiles):
+        if signal.name in (plan.target.name, *plan.rivals) and profile.high > 0:
+            load = np.where(np.isnan(load), signal.values / profile.high, load)
+    return load
+
+
+def _off_the_curve(plan: PanelPlan, ratios: Floats) -> Array:
+    """The rows of the windows in which these ratios of a speed to the curve's are far from 1."""
+    rows = np.zeros(len(ratios), bool)
+    known = np.isfinite(ratios)
+    for seconds, in_the_median, in_most_rows in _OFF_THE_CURVE:
+        length = _rows_in(seconds, plan)
+        count = trailing_count(known, length)
+        has_evidence = count >= max(length // 4, _MIN_ROWS)
+        for factors in (ratios, 1 / np.maximum(ratios, 1e-9)):
+            is_off = trailing_count(factors > in_the_median, length) > 0.5 * count
+            is_off &= trailing_count(factors > in_most_rows, length) > 0.9 * count
+            rows |= _in_windows(is_off & has_evidence, length)
+    return rows
+
+
+def _is_mostly_zero(profile: ColumnProfile) -> bool:
+    return profile.size < _MOSTLY_ZERO * (profile.high - profile.low)
+
+
+def _rows_in(seconds: int, plan: PanelPlan) -> int:
+    return max(seconds // plan.step, _MIN_ROWS)
+
+
+def trailing_count(mask: Array, length: int) -> Array:
+    """For each row, how many of the ``length`` rows up to it are true."""
+    total = np.cumsum(mask)
+    return total - np.concatenate([np.zeros(length, int), total])[: len(total)]
+
+
+def _in_windows(ends: Array, length: int) -> Array:
+    """The rows of the windows of ``length`` rows that end where ``ends`` is true."""
+    return trailing_count(ends[::-1], length)[::-1] > 0

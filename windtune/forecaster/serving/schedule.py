@@ -1,0 +1,153 @@
+"""Which time of issue is meant if none is given. Late measurements must not move the delivery day.
+
+The end of the measurements shows only that it is no earlier than that. For recent files the clock
+says the rest. For older ones the forecast inputs must agree with that end, or the user must choose.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from windtune.arrays import Array
+from windtune.data.building.source_tables import Tables
+from windtune.data.clock import DAY
+from windtune.data.findings import Findings
+from windtune.data.panel import Panel
+from windtune.data.plan import PanelPlan
+from windtune.errors import InputError
+from windtune.io.durations import duration
+
+_HOUR = 3600
+LOOKS_AHEAD = 3 * DAY
+"""How far past the data and the clock a panel must reach for `Present.origin`."""
+_RECENT = 7 * DAY  # a file that ends earlier is an old export, and not a feed that is late
+_LEEWAY = 3 * _HOUR  # by which a job may run before or after its time of issue
+_SHORTEST_DAY = 23 * _HOUR
+_MAX_UTC_OFFSET = 14 * _HOUR
+
+
+@dataclass(frozen=True, kw_only=True)
+class Present:
+    """What shows how late it is, apart from the measurements.
+
+    Attributes:
+        clock: The time now, if the data is recent. For stamps without a zone it is this machine's
+            local time, and may be off by hours.
+        newest_run: When the newest weather run was issued, if there are runs.
+    """
+
+    clock: int | None
+    newest_run: int | None
+
+    @classmethod
+    def of(cls, plan: PanelPlan, tables: Tables, now: float) -> Self:
+        """``now`` is in seconds since 1970."""
+        clock = int(now) if plan.utc else int(now) + time.localtime(now).tm_gmtoff
+        first, last = tables.time[[0, -1]]
+        runs = [
+            int(arrivals[-1])
+            for source in tables.weather
+            for series in tables.data
+            if len(arrivals := tables.arrivals(source, series, delay=0))
+        ]
+        is_recent = first <= clock <= last + _RECENT
+        return cls(clock=clock if is_recent else None, newest_run=max(runs, default=None))
+
+    def origin(self, panel: Panel, end: int, findings: Findings) -> int:
+        """The row to forecast from, for measurements that end at row ``end``.
+
+        Raises:
+            InputError: The inputs fit several delivery days, and the clock fits none.
+        """
+        plan = panel.plan
+        measured_until = int(panel.issue_time[end])
+        clock = self._clock_after(plan, measured_until)
+        due = np.flatnonzero(panel.scheduled[: -panel.horizon])
+        if not plan.config.issue_at or not len(due):
+            self._check_not_past(panel, end, clock, findings)
+            return end
+        origin = _nearest(panel, due, measured_until)
+        if clock is None:
+            origin = self._by_the_inputs(panel, due, origin, measured_until)
+        else:
+            origin = max(origin, _by_the_clock(panel, due, clock))
+        if origin != end:
+            gap = duration(abs(origin - end) * plan.step)
+            findings.note(
+                f"The forecast is for the scheduled issue at {plan.stamp(panel.issue_time[origin])}"
+                f". The data ends {gap} {'before' if origin > end else 'after'} that."
+            )
+        return origin
+
+    def _clock_after(self, plan: PanelPlan, measured_until: int) -> int | None:
+        """The clock, or the data's end where an unknown zone may explain the difference."""
+        if self.clock is None or self.clock < measured_until - _MAX_UTC_OFFSET:
+            return None
+        if not plan.utc and self.clock < measured_until + _MAX_UTC_OFFSET:
+            return measured_until
+        return self.clock
+
+    def _check_not_past(
+        self, panel: Panel, origin: int, clock: int | None, findings: Findings
+    ) -> None:
+        """Without a schedule the forecast starts where the data ends, even if that is long ago."""
+        now = self.newest_run if clock is None else clock
+        last = panel.issue_time[origin + panel.horizon]
+        if now is not None and now > last + _LEEWAY:
+            findings.problem(
+                f"The data ends at {panel.plan.stamp(panel.time[origin])}, so all of this forecast "
+                f"is over by {panel.plan.stamp(now)}. Choose the time with --issued."
+            )
+
+    def _by_the_inputs(self, panel: Panel, due: Array, origin: int, measured_until: int) -> int:
+        """``origin``, unless the forecast inputs are those of a later day."""
+        next_day = _a_day_later(panel, due, origin)
+        if not self._inputs_reach(panel, next_day, measured_until):
+            return origin
+        is_past_origin = measured_until > panel.issue_time[origin] + _LEEWAY
+        day_after = _a_day_later(panel, due, next_day)
+        if is_past_origin and not self._inputs_reach(panel, day_after, measured_until):
+            assert next_day is not None
+            return next_day
+        plan = panel.plan
+        raise InputError(
+            f"The measurements end at {plan.stamp(measured_until)}, and the forecast inputs go on "
+            "as for a later day, so the delivery day is not clear. Give the time of issue with "
+            f"--issued, such as --issued {panel.plan.stamps(panel.issue_time[[origin]])[0]:%FT%R} "
+            "if the measurements are up to date."
+        )
+
+    def _inputs_reach(self, panel: Panel, origin: int | None, measured_until: int) -> bool:
+        """Whether the forecast inputs are as they would be at ``origin``, or later."""
+        if origin is None:
+            return False
+        if self.newest_run is not None:
+            day_before = panel.issue_time[origin] - DAY
+            return bool(self.newest_run > max(measured_until, day_before + _LEEWAY))
+        origins = np.array([origin])
+        leads = panel.plan.leads[panel.delivered(origins)[0]]
+        return any(
+            np.isfinite(panel.known_ahead(series, origins, leads)).all(axis=0).any()
+            for series in range(len(panel.names))
+        )
+
+
+def _nearest(panel: Panel, due: Array, moment: int) -> int:
+    """Of two rows that are as near, the later."""
+    latest_first = due[::-1]
+    return int(latest_first[np.argmin(np.abs(panel.issue_time[latest_first] - moment))])
+
+
+def _by_the_clock(panel: Panel, due: Array, clock: int) -> int:
+    """The issue that is about to be due, or else the last that was."""
+    not_too_early = due[panel.issue_time[due] <= clock + _LEEWAY]
+    return _nearest(panel, not_too_early, clock) if len(not_too_early) else 0
+
+
+def _a_day_later(panel: Panel, due: Array, origin: int | None) -> int | None:
+    if origin is None:
+        return None
+    later = due[panel.issue_time[due] >= panel.issue_time[origin] + _SHORTEST_DAY]
+    return int(later[0]) if len(later) else None
