@@ -18,7 +18,6 @@ from windtune import InputError
 from windtune.objectives.task import ForecastTask
 from windtune.runtime.user_code import Plugins, load
 from windtune.service.experiments.pruners import create_pruner
-from windtune.service.workers.own_code import module_digest
 
 MINE = """
 import optuna
@@ -99,10 +98,11 @@ def test_only_a_command_line_allows_code_and_all_workers_must_have_one_version()
     shutil.copy("mine.py", "other")
     Path("other/spread.py").write_text("SPREAD = 2")
     cli("submit", "e.toml", "--plugin", "mine")
-    assert "mine is version" in cli(*printed, *storage, cwd="other", code=2).stderr
+    assert "mine:Sampler is another version" in cli(*printed, *storage, cwd="other", code=2).stderr
     assert cli(*printed, *storage).stdout == "e: finished\n"
-    again = cli("run", "../e.toml", "--plugin", "mine", "--trials", 3, *storage, cwd="other")
-    assert "Earlier trials keep their values" in again.stderr
+    again = ("run", "../e.toml", "--plugin", "mine", "--trials", 3, *storage)
+    assert "--accept-code" in cli(*again, cwd="other", code=2).stderr
+    cli(*again, "--accept-code", cwd="other")
     assert windtune.trials("e")["param_x0"].tolist() == [0, 1, 4]
 
 
@@ -131,13 +131,6 @@ def test_a_mistake_is_refused_at_its_line_before_anything_is_stored(source, mess
 def test_allowing_a_module_allows_no_other(name):
     with Plugins(modules=("tests.support",)).active(), pytest.raises(InputError):
         load(name)
-
-
-def test_line_endings_do_not_make_another_version(monkeypatch):
-    for name, end in (("unix", b"\n"), ("windows", b"\r\n")):
-        Path(f"{name}.py").write_bytes(b"x = 1" + end)
-        monkeypatch.setitem(sys.modules, name, types.SimpleNamespace(__file__=f"./{name}.py"))
-    assert module_digest("unix") == module_digest("windows")
 
 
 @pytest.mark.parametrize("name", ["halving", "hyperband"])

@@ -15,6 +15,7 @@ import contextlib
 import functools
 import io
 import logging
+import marshal
 import os
 import pickle
 import signal
@@ -24,6 +25,7 @@ import sys
 import tempfile
 import threading
 import time
+import types
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from multiprocessing.connection import Connection, Pipe
@@ -195,11 +197,14 @@ def pickled(value: object) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """A lock guards one process's threads, so a copy of its holder simply gets a new one."""
-
     def reducer_override(self, value: object) -> Any:
+        # A lock guards one process's threads, so a copy of its holder simply gets a new one.
         if make := _LOCK_MAKERS.get(type(value)):
             return make, ()
+        if isinstance(
+            value, types.CodeType
+        ):  # cloudpickle drops the file's name, which errors need
+            return marshal.loads, (marshal.dumps(value),)
         return super().reducer_override(value)
 
 

@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
-from typing import Any
 
 import psutil
 
@@ -38,7 +37,7 @@ class Child:
         self.team = settings.team
         self.gpu = settings.gpu
         self.is_ready = False
-        self.code_versions: Any = None
+        self.fingerprints: dict[str, str] | None = None
         """Its answer to a `CodeCheck`."""
         self.fault: str | None = None
         """Why it has died or was killed, if more is known than its exit code."""

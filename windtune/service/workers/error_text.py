@@ -25,6 +25,12 @@ _NAMED_SECRET = re.compile(
     rf"""({_SECRET_NAME}['"]?[ \t]*[=:][ \t]*(?=['"])|{_SECRET_NAME}=)('.*?'|".*?"|\S+)""",
     re.IGNORECASE,
 )
+# In a URL, or as the text that a name such as DB_PASSWORD is given. {name} is not one yet.
+_PASSWORD_IN_CODE = re.compile(
+    r"""(://[^:/@\s]*:)[^\s'"{]+(?=@)"""
+    r"""|((?:password|passwd|secret|api_?key|_token)['"]?\]? *[=:] *['"])[^'"{\n]+(?=['"])""",
+    re.IGNORECASE,
+)
 
 
 def storable(text: str, url: URL) -> str:
@@ -35,7 +41,7 @@ def storable(text: str, url: URL) -> str:
     if not text:
         return text
     text = text.replace("\0", "").encode(errors="replace").decode()
-    secrets = {secret for secret in _known_secrets() if len(secret) >= _SHORTEST_SECRET}
+    secrets = _known_secrets()
     secrets.add(url.password or "")
     spellings = {
         spelling
@@ -47,7 +53,15 @@ def storable(text: str, url: URL) -> str:
     return _NAMED_SECRET.sub(r"\1***", urls.scrub(text, url))
 
 
-def _known_secrets() -> list[str]:
+def storable_code(code: str) -> str:
+    """Python code without the passwords that are written in it. It still compiles."""
+    for secret in _known_secrets():
+        for quote_mark in "'\"":
+            code = code.replace(f"{quote_mark}{secret}{quote_mark}", '"***"')
+    return _PASSWORD_IN_CODE.sub(lambda found: f"{found[1] or found[2]}***", code)
+
+
+def _known_secrets() -> set[str]:
     """Those in environment variables, and in the files where PostgreSQL's driver looks."""
     secrets = [
         value
@@ -58,7 +72,8 @@ def _known_secrets() -> list[str]:
     for escaped in re.findall(r"(?m)^(?:(?:\\.|[^\\:\n])*:){4}(.+)$", logins):  # the fifth field
         secrets += [escaped, re.sub(r"\\(.)", r"\1", escaped)]
     services = _text_of(os.environ.get("PGSERVICEFILE", "~/.pg_service.conf"))
-    return secrets + re.findall(r"(?m)^password=(.+)$", services)
+    secrets += re.findall(r"(?m)^password=(.+)$", services)
+    return {secret for secret in secrets if len(secret) >= _SHORTEST_SECRET}
 
 
 def _text_of(file: str) -> str:

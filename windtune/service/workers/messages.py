@@ -1,6 +1,7 @@
 """What a supervisor and its worker processes tell each other."""
 
 import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypedDict
 
@@ -21,6 +22,8 @@ class WorkerSettings:
     """From `packed`. The worker unpickles it only once it is ready to import users' code."""
     module_folders: dict[str, str]
     """Where the supervisor's process has imported each of the users' modules from."""
+    script: Mapping[str, str]
+    """The files of the program that has passed objects, if one has."""
 
 
 class CodeCheck(TypedDict):
@@ -47,7 +50,7 @@ class Message(NamedTuple):
     | ``kind`` | Means | ``content`` |
     |---|---|---|
     | ready | It has loaded its libraries and the users' code | |
-    | checked | It has passed a `CodeCheck` | The code's versions |
+    | checked | It has passed a `CodeCheck` | The code's fingerprints |
     | no gpu | Its GPU cannot be used | The cause, if it is known |
     | info, warning | A line of its log | The line |
     | replace me | It has no work in hand, and a fresh process would do better | |

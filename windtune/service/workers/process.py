@@ -25,12 +25,14 @@ from windtune.runtime.user_code import Plugins
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import LeaseLost
 from windtune.service.database.transaction import Transaction
+from windtune.service.experiments import fingerprints
 from windtune.service.experiments.definition import Experiment
 from windtune.service.scheduling import job_queue
 from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, claim, open_experiments
 from windtune.service.workers import own_code
 from windtune.service.workers.messages import Kind, Message, Orders, WorkerSettings
+from windtune.service.workers.sources import Sources
 from windtune.service.workers.trial_runner import ExperimentRunner
 
 T = TypeVar("T")
@@ -129,7 +131,7 @@ def _work(settings: WorkerSettings, supervisor: _Supervisor) -> None:
         # Nothing more will come, so this only waits for the supervisor's death.
         threading.Thread(target=supervisor.receive, daemon=True).start()
         worker = Identity(id=settings.id, team=settings.team, device=device)
-        _serve_until_too_large(worker, orders, plugins)
+        _serve_until_too_large(worker, orders, plugins, settings.script)
     supervisor.ask_for_replacement()
 
 
@@ -151,10 +153,10 @@ def _device(settings: WorkerSettings, supervisor: _Supervisor) -> str:
 
 
 def _import_own_code(plugins: Plugins) -> None:
-    """At the start, so that a mistake shows at once, and a checksum is of what was imported."""
+    """At the start, so that a mistake shows at once, and a fingerprint is of what was imported."""
     for module in (*plugins.modules, *map(user_code.module_of, plugins.named)):
         user_code.import_module(module)
-        own_code.module_digest(module)
+        fingerprints.source_files(module)
     for reference in plugins.named:
         user_code.load(reference)
 
@@ -164,11 +166,13 @@ def _wait_for_orders(supervisor: _Supervisor) -> Orders:
     while not isinstance(message := supervisor.receive(), Orders):
         experiment = Experiment.parse(message["tables"])
         own_code.check(experiment, message["shapes"])
-        supervisor.send("checked", own_code.digests(experiment))
+        supervisor.send("checked", fingerprints.of_experiment(experiment))
     return message
 
 
-def _serve_until_too_large(worker: Identity, orders: Orders, plugins: Plugins) -> None:
+def _serve_until_too_large(
+    worker: Identity, orders: Orders, plugins: Plugins, script: Sources
+) -> None:
     """Claim work and run it. XLA never frees what it has compiled, so a process grows."""
     db = _WorkersDatabase(orders.storage, patient=True)
     db.write(worker.register)
@@ -179,7 +183,7 @@ def _serve_until_too_large(worker: Identity, orders: Orders, plugins: Plugins) -
         row = claimed.experiment
         key = (row.name, row.created, row.revision)  # a deleted experiment's name may be used again
         with contextlib.suppress(LeaseLost):
-            runner = runners.pop(key, None) or ExperimentRunner(db, worker, row)
+            runner = runners.pop(key, None) or ExperimentRunner(db, worker, row, script)
             runners[key] = runner
             if len(runners) > _EXPERIMENTS_HELD:
                 del runners[next(iter(runners))]

@@ -13,7 +13,7 @@ import signal
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import psutil
 
@@ -27,6 +27,7 @@ from windtune.service.database.errors import Unreachable
 from windtune.service.scheduling import broken_workers, leases
 from windtune.service.scheduling.leases import WorkerRow
 from windtune.service.scheduling.scheduler import open_experiments
+from windtune.service.workers import sources
 from windtune.service.workers.children import Child, process_status
 from windtune.service.workers.error_text import storable
 from windtune.service.workers.messages import CodeCheck, Orders, WorkerSettings, packed
@@ -130,15 +131,15 @@ class Supervisor:
             with contextlib.suppress(InputError), self._db.without_waiting():
                 self._revoke_gone(self._db)
 
-    def check_code(self, request: CodeCheck) -> Any:
-        """Have a process try the users' code, and return that code's versions.
+    def check_code(self, request: CodeCheck) -> dict[str, str]:
+        """Have a process try the users' code, and return that code's fingerprints.
 
         Raises:
             InputError: The code cannot be loaded, or has a mistake.
             SearchFailed: The process died of it.
         """
         asked = None
-        while (first := self._children[0]).code_versions is None:
+        while (first := self._children[0]).fingerprints is None:
             if first is not asked:
                 first.process.send(request)
                 asked = first
@@ -147,7 +148,7 @@ class Supervisor:
             if first is not self._children[0] and not first.is_dismissed:
                 cause = first.fault or cause_of_death(first.process.wait())
                 raise SearchFailed(f"A worker died while it was loading your code. {cause}")
-        return first.code_versions
+        return first.fingerprints
 
     def run(
         self, db: Database, name: str | None, *, wait: bool, watch: Callable[[list[str]], None]
@@ -193,6 +194,7 @@ class Supervisor:
                 trains=self._trains,
                 plugins=self._packed_plugins,
                 module_folders=self._plugins.imported_from(),
+                script=sources.of_script() if self._plugins.objects else {},
             ),
             runs_users_code=self._plugins != Plugins(),
         )
@@ -217,7 +219,7 @@ class Supervisor:
                 case "ready":
                     child.is_ready = True
                 case "checked":
-                    child.code_versions = content
+                    child.fingerprints = content
                 case "no gpu":
                     self._use_cores_for(child, content)
                 case "info":

@@ -22,7 +22,7 @@ from windtune.service.database.catalog import ExperimentRow, StudyRow
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import DatabaseFault, LeaseLost
 from windtune.service.database.transaction import Transaction
-from windtune.service.experiments import code_versions, warm_start
+from windtune.service.experiments import code_versions, fingerprints, warm_start
 from windtune.service.experiments.definition import Experiment
 from windtune.service.experiments.pruners import create_pruner
 from windtune.service.experiments.status import request_stop
@@ -31,10 +31,11 @@ from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, TrialClaim
 from windtune.service.studies import optuna_rows, optuna_studies
 from windtune.service.studies.leased_storage import LeasedStorage, asked_to_stop
-from windtune.service.workers import kept_models, own_code, printed_output
+from windtune.service.workers import kept_models, printed_output, sources
 from windtune.service.workers.error_text import failure_text, storable
 from windtune.service.workers.kept_models import NewModel
 from windtune.service.workers.memo import StoredMemo, stored_forecasts
+from windtune.service.workers.sources import Sources
 
 if TYPE_CHECKING:
     from windtune.service.workers.forecasting import Forecasting
@@ -45,16 +46,24 @@ _MAX_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the res
 
 
 class ExperimentRunner:
-    """One worker's view of one submission of an experiment: its data, studies and samplers."""
+    """One worker's view of one submission of an experiment: its data, studies and samplers.
 
-    def __init__(self, db: Database, worker: Identity, row: ExperimentRow) -> None:
+    Args:
+        script: The files of the program that has passed objects for it, if one has.
+
+    Raises:
+        InputError: This process has another version of the users' code than the experiment's.
+    """
+
+    def __init__(
+        self, db: Database, worker: Identity, row: ExperimentRow, script: Sources | None = None
+    ) -> None:
         self._db = db
         self._worker = worker
         self._row = row
         self._experiment = Experiment.stored(row)
-        if digests := own_code.digests(self._experiment):
-            for warning in db.write(lambda tx: code_versions.record(tx, row.name, digests)):
-                log.warning("%s", warning)
+        if user_code.references_in(row.tables):
+            self._record_code(script or {})
         self._callbacks = {n: user_code.load(n) for n in self._experiment.search.callbacks or ()}
         self._studies: dict[int, tuple[optuna.Study, LeasedStorage]] = {}
         self._studies_since = db.outages
@@ -66,6 +75,16 @@ class ExperimentRunner:
             self._forecasting = forecasting.Forecasting(self._experiment, self._data(), stored)
             self._model_file = forecasting.MODEL_FILE
             self._fits = fit_runner.FitRunner(db, self._forecasting)
+
+    def _record_code(self, script: Sources) -> None:
+        versions = fingerprints.of_experiment(self._experiment)
+        files = sources.of_experiment(self._experiment, script)
+
+        def record(tx: Transaction) -> None:
+            code_versions.record(tx, self._row.name, versions)
+            sources.save(tx, self._row.name, files)
+
+        self._db.write(record)
 
     def run(self, claim: Claim) -> None:
         if isinstance(claim, TrialClaim):
