@@ -177,7 +177,8 @@ def run(
     from windtune.service.workers.supervisor import Supervisor
 
     experiment, frames = load_experiment(source, tables)
-    name, objective = experiment.name, experiment.objective
+    name = experiment.name
+    objective = experiment.objective
     if missing := allowed.missing(experiment.tables()):
         flags = shlex.join(flags_for(missing, objective))
         raise InputError(f"A file cannot make windtune import code. To allow it, add {flags}")
@@ -221,7 +222,8 @@ def demo(**options: Any) -> dict[str, Any]:
     """
     from windtune.data import bundled_turbine
 
-    name, usual = options.pop("name", "demo"), dict(_DEMO)
+    name = options.pop("name", "demo")
+    usual = dict(_DEMO)
     with contextlib.suppress(InputError), Database(options.get("storage")) as db:
         if row := db.read(lambda tx: catalog.find(tx, name)):  # it goes on as it began
             stored = row.tables

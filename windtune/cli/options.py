@@ -118,11 +118,14 @@ MACHINE = {
     "gpus": Flag("gpus", str, "The GPUs to use: all, none, or a list such as 0,1. Default: all."),
     "per_gpu": Flag("per_gpu", int, "The number of processes for each GPU. Default: 1."),
 }
+# The arguments of `windtune.run` that are no keys of an experiment file.
+_NOT_IN_A_FILE = ("source", "storage", "out", "on_progress", "plugins", "accept_code", *MACHINE)
 
 
 def weather_by_source(given: list[str] | None) -> list[str] | dict[str, list[str]] | None:
     """The files of ``--weather``, by source if they are written as ``NAME=FILE``."""
-    by_name, unnamed = dict[str, list[str]](), []
+    by_name: dict[str, list[str]] = {}
+    unnamed = []
     for text in given or ():
         name, _, path = text.partition("=")
         if path and re.fullmatch(r"[\w-]+", name) and not Path(text).exists():
@@ -151,16 +154,9 @@ def _put(tables: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _assignment(text: str) -> tuple[str, Any]:
+    """The key and the value of a ``--set``. A value that is no TOML is taken as text."""
     key, equals, value = (part.strip() for part in text.partition("="))
-    if not equals or key.partition(".")[0] in (
-        "storage",
-        "out",
-        "source",
-        "on_progress",
-        *MACHINE,
-        "plugins",
-        "accept_code",
-    ):
+    if not equals or key.partition(".")[0] in _NOT_IN_A_FILE:
         raise InputError(
             f"--set takes a key of the experiment file, like search.pruner=none, not {key!r}."
         )
@@ -172,39 +168,48 @@ def _assignment(text: str) -> tuple[str, Any]:
         return key, value
 
 
+def _settings(flag: Flag, value: Any) -> list[tuple[str, Any]]:
+    """The keys that a flag sets, each with its value."""
+    if value is None:
+        return []
+    if not flag.key:
+        return [_assignment(text) for text in value]
+    if value and flag.key == "data.weather":
+        return [(flag.key, _weather_tables(value))]
+    return [(flag.key, value)]
+
+
+def _parameter(name: str, flag: Flag, panel: str) -> inspect.Parameter:
+    """The parameter of a command's function from which Typer makes this flag."""
+    option = typer.Option(help=flag.help, rich_help_panel=panel)
+    annotation = Annotated[flag.kind | None, option]  # type: ignore[name-defined]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
 def with_flags(**panels: dict[str, Flag]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Add flags to a command, which gets those that were given as its argument ``given``."""
+    """Add flags to a command, which gets those that were given as its argument ``given``.
+
+    Args:
+        **panels: The flags by their names, under each heading of the command's help.
+    """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def wrapper(**values: Any) -> None:
-            given: dict[str, Any] = {}
-            for name, flag in (item for flags in panels.values() for item in flags.items()):
-                value = values.pop(name)
-                if value and flag.key == "data.weather":
-                    value = _weather_tables(value)
-                if value is not None:
-                    for key, setting in (
-                        [(flag.key, value)] if flag.key else map(_assignment, value)
-                    ):
+            given: Given = {}
+            for flags in panels.values():
+                for name, flag in flags.items():
+                    for key, setting in _settings(flag, values.pop(name)):
                         _put(given, key, setting)
             command(given=given, **values)
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.name != "given"]
-        added = [
-            inspect.Parameter(
-                name,
-                inspect.Parameter.KEYWORD_ONLY,
-                default=None,
-                annotation=Annotated[
-                    flag.kind | None, typer.Option(help=flag.help, rich_help_panel=panel)
-                ],
-            )
-            for panel, flags in panels.items()
-            for name, flag in flags.items()
-        ]
-        wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-        wrapper.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+        parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "given"]
+        for panel, flags in panels.items():
+            parameters += [_parameter(name, flag, panel) for name, flag in flags.items()]
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
         return wrapper
 
     return decorate

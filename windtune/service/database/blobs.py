@@ -44,7 +44,8 @@ def put(tx: Transaction, key: str, content: bytes) -> str:
     if not tx.is_postgres or len(content) <= _PIECE_BYTES:
         tx.run("INSERT INTO wt_blobs VALUES (:key, :content)", key=key, content=content)
         return key
-    pieces, draft = [], uuid.uuid4().hex
+    pieces = []
+    draft = uuid.uuid4().hex
     for start in _offsets("Uploading", len(content)):
         pieces.append(f"{draft}{start:010}")
         text = base64.b64encode(content[start : start + _PIECE_BYTES]).decode()
@@ -66,7 +67,8 @@ def get(tx: Transaction, key: str | None) -> bytes | None:
     Raises:
         DatabaseFault: ``key`` ends in a SHA-256, and it is not the content's.
     """
-    content, checksum = _download(tx, key), re.search("[0-9a-f]{64}$", key or "")
+    content = _download(tx, key)
+    checksum = re.search("[0-9a-f]{64}$", key or "")
     if content is not None and checksum and checksum[0] != hashlib.sha256(content).hexdigest():
         raise DatabaseFault(
             "The experiment's data or results are damaged in the database. Restore it from a "

@@ -87,7 +87,8 @@ class Database:
         self.healthy_since = time.monotonic()
         self.outages = 0
         self._server_started: float | None = None
-        self._needs_primary = self._has_written = False
+        self._needs_primary = False
+        self._has_written = False
         self._settings: dict[str, object] = dict(_SETTINGS)
         self._optuna: RDBStorage | None = None
         if self.is_sqlite:
@@ -118,12 +119,15 @@ class Database:
     @contextlib.contextmanager
     def without_waiting(self) -> Iterator[None]:
         """Within this block, a lock or an outage raises `Unreachable`."""
-        before = self.patient, self._waits_for_locks
-        self.patient = self._waits_for_locks = False
+        was_patient = self.patient
+        waited_for_locks = self._waits_for_locks
+        self.patient = False
+        self._waits_for_locks = False
         try:
             yield
         finally:
-            self.patient, self._waits_for_locks = before
+            self.patient = was_patient
+            self._waits_for_locks = waited_for_locks
 
     def disconnect(self) -> None:
         """Give the connection back to the server. The next transaction opens another."""
@@ -194,7 +198,9 @@ class Database:
             return "BEGIN IMMEDIATE" if writes else "BEGIN"
         # A writer must see what was committed while it waited for a lock.
         level = "READ COMMITTED" if writes else "REPEATABLE READ"
-        settings = self._settings | ({} if writes else {"idle_in_transaction_session_timeout": 0})
+        settings = dict(self._settings)
+        if not writes:  # a reader holds no lock that others wait for
+            settings["idle_in_transaction_session_timeout"] = 0
         local = (f"SET LOCAL {name} = {value}" for name, value in settings.items())
         return "; ".join([f"SET TRANSACTION ISOLATION LEVEL {level}", *local, _WHICH_SERVER])
 

@@ -28,19 +28,28 @@ def _for_sqlalchemy(text: str) -> str:
         return text
     # Names and passwords are often pasted with a raw @ or / in them.
     login = ":".join(quote(part, safe="%") for part in (url["login"] or "").split(":", 1))
-    hosts, query = url["hosts"], [url["query"].replace("@", "%40")] if url["query"] else []
-    if re.search("[,%]", hosts):  # several, or a socket's folder
+    if login:
+        login += "@"
+    hosts = url["hosts"]
+    options = []
+    if re.search("[,%]", hosts):  # several, or a socket's folder, which must be given as options
         addresses = [re.findall(_HOST, address)[0] for address in hosts.split(",")]
-        names = ",".join(name.strip("[]") for name, _ in addresses)
-        ports = ",".join(port for _, port in addresses)
-        hosts, query = "", [f"host={names}", *[f"port={ports}"] * bool(ports.strip(",")), *query]
-    end = f"{url['path'] or '/'}?{'&'.join(query)}" if query else url["path"] or ""
-    return url["scheme"] + (login and f"{login}@") + hosts + end
+        options.append("host=" + ",".join(name.strip("[]") for name, _ in addresses))
+        if any(port for _, port in addresses):
+            options.append("port=" + ",".join(port for _, port in addresses))
+        hosts = ""
+    if url["query"]:
+        options.append(url["query"].replace("@", "%40"))
+    path = url["path"] or ""
+    if options:
+        path = f"{path or '/'}?{'&'.join(options)}"
+    return url["scheme"] + login + hosts + path
 
 
 def _with_a_port_for_each_host(url: URL) -> URL:
     """To libpq one port may stand for all hosts, and to SQLAlchemy it may not."""
-    hosts, port = url.query.get("host"), url.query.get("port")
+    hosts = url.query.get("host")
+    port = url.query.get("port")
     if isinstance(hosts, str) and isinstance(port, str) and "," not in port:
         return url.update_query_dict({"port": ",".join([port] * len(hosts.split(",")))})
     return url

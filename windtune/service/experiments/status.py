@@ -51,15 +51,18 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
         name=name,
     )
     fields = ["sampler", "repeat", "complete", "pruned", "failed", "running", "best_value"]
-    fields += ["infeasible"] if any(r.infeasible for r in rows) else []
-    studies = [{"name": r.study, **{field: getattr(r, field) for field in fields}} for r in rows]
-    sql = f"""SELECT host, pid, device, task FROM wt_leases WHERE experiment = :name
-        AND task IS NOT NULL AND heartbeat > {{now}} - {_LIVE_SECONDS} ORDER BY host, pid"""
-    workers = [dict(worker._mapping) for worker in tx.rows(sql, name=name)]
-    ended = {r.study: r.complete + r.pruned + r.failed for r in rows}
+    if any(study.infeasible for study in rows):
+        fields.append("infeasible")
+    studies = [
+        {"name": study.study, **{field: getattr(study, field) for field in fields}}
+        for study in rows
+    ]
+    ended = {study.study: study.complete + study.pruned + study.failed for study in rows}
     shares = study_time.shares_spent(tx, row)
-    done = sum(min(ended[r.study], r.budget) for r in rows)
-    budget = sum(_expected_trials(r.study, r.budget, ended, shares) for r in rows)
+    done = sum(min(ended[study.study], study.budget) for study in rows)
+    budget = sum(_expected_trials(study.study, study.budget, ended, shares) for study in rows)
+    workers = _live_workers(tx, name)
+    jobs_done, _ = job_queue.progress(tx, name)
     result = {
         "name": name,
         "state": row.state,
@@ -69,7 +72,7 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
         "leaks": bool(row.leaks),
         "done": done,
         "budget": budget,
-        "jobs_done": job_queue.progress(tx, name)[0],
+        "jobs_done": jobs_done,
         "seconds_left": _seconds_left(tx, name, budget - done, len(workers)),
         "workers": workers,
         "studies": studies,
@@ -82,6 +85,12 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     if test := scores.on_test_period(tx, name):
         result["test"] = test
     return result
+
+
+def _live_workers(tx: Transaction, name: str) -> list[dict[str, Any]]:
+    sql = f"""SELECT host, pid, device, task FROM wt_leases WHERE experiment = :name
+        AND task IS NOT NULL AND heartbeat > {{now}} - {_LIVE_SECONDS} ORDER BY host, pid"""
+    return [dict(worker._mapping) for worker in tx.rows(sql, name=name)]
 
 
 def _expected_trials(

@@ -64,7 +64,9 @@ class LeasedStorage(BaseStorage):
     _own: FrozenTrial
 
     def __init__(self, db: Database, study: StudyRow, direction: str) -> None:
-        self._db, self._study_id, self._name = db, study.study_id, study.name
+        self._db = db
+        self._study_id = study.study_id
+        self._name = study.name
         self._direction = StudyDirection[direction.upper()]
         self._mirror = StudyMirror(study.study_id)
         self._mirror_outages = db.outages
@@ -72,21 +74,27 @@ class LeasedStorage(BaseStorage):
         self._is_running = False
         self._changes: list[Callable[[Transaction], None]] = []
         """All that the current trial has set. Each change can safely be written again."""
-        self._written, self._written_outages = 0, db.outages
+        self._written = 0
+        self._written_outages = db.outages
         self._system_attrs_seen: dict[str, Any] | None = None
 
     def begin(self, study: Study, trial_id: int, lease: TrialLease) -> None:
         """Make this the current trial."""
-        self._lease, self._is_running = lease, False
-        self._changes, self._written, self._system_attrs_seen = [], 0, None
+        self._lease = lease
+        self._is_running = False
+        self._changes = []
+        self._written = 0
+        self._system_attrs_seen = None
         self._mirror.expect_change(trial_id)
         self._sync()
         own = self._mirror.find(trial_id)
         if own is None or own.state != TrialState.RUNNING:  # deleted, or lost in a failover
             raise LeaseLost
-        self._own, self._is_running = own, True
+        self._own = own
+        self._is_running = True
         # As Study.optimize does, so that the objective may call study.stop().
-        study._thread_local.cached_all_trials, study._thread_local.in_optimize_loop = None, True
+        study._thread_local.cached_all_trials = None
+        study._thread_local.in_optimize_loop = True
         study._stop_flag = False
 
     def own_trial(self) -> FrozenTrial:
@@ -103,12 +111,15 @@ class LeasedStorage(BaseStorage):
 
     def end(self, study: Study) -> None:
         """The trial's result is committed, so let the study show it as finished."""
-        self._is_running, self._synced = False, 0.0
-        study._thread_local.cached_all_trials, study._stop_flag = None, False
+        self._is_running = False
+        self._synced = 0.0
+        study._thread_local.cached_all_trials = None
+        study._stop_flag = False
 
     def _flush(self) -> None:
         self._db.write(self.write_pending)
-        self._written, self._written_outages = len(self._changes), self._db.outages
+        self._written = len(self._changes)
+        self._written_outages = self._db.outages
 
     def _write_to_study(self, change: Callable[[Transaction], T]) -> T:
         """Once the lease has ended, the proof is that the study still has the finished trial."""
@@ -130,7 +141,8 @@ class LeasedStorage(BaseStorage):
                 # the history that it has seen, and the next trial begins with a new mirror.
                 if self._is_running:
                     return []
-                self._mirror, self._mirror_outages = StudyMirror(self._study_id), self._db.outages
+                self._mirror = StudyMirror(self._study_id)
+                self._mirror_outages = self._db.outages
             return self._mirror.read_changes(tx)
 
         own_id = self._own._trial_id if self._is_running else None  # it is ahead of its rows
@@ -158,7 +170,8 @@ class LeasedStorage(BaseStorage):
 
     def get_all_studies(self) -> list[FrozenStudy]:
         study_id = self._study_id
-        user, system = self.get_study_user_attrs(study_id), self.get_study_system_attrs(study_id)
+        user = self.get_study_user_attrs(study_id)
+        system = self.get_study_system_attrs(study_id)
         return [FrozenStudy(self._name, self._direction, user, system, study_id)]
 
     def get_study_user_attrs(self, study_id: int) -> dict[str, Any]:
@@ -241,7 +254,9 @@ class LeasedStorage(BaseStorage):
         param_value_internal: float,
         distribution: BaseDistribution,
     ) -> None:
-        trial, name, value = self._updatable(trial_id), param_name, param_value_internal
+        trial = self._updatable(trial_id)
+        name = param_name  # the arguments have Optuna's names
+        value = param_value_internal
         earlier = self._mirror.distributions.setdefault(name, distribution)
         check_distribution_compatibility(earlier, distribution)
         trial.params[name] = distribution.to_external_repr(value)
@@ -253,7 +268,8 @@ class LeasedStorage(BaseStorage):
     def set_trial_intermediate_value(
         self, trial_id: int, step: int, intermediate_value: float
     ) -> None:
-        self._updatable(trial_id).intermediate_values[step] = value = intermediate_value
+        value = intermediate_value
+        self._updatable(trial_id).intermediate_values[step] = value
         self._changes.append(lambda tx: optuna_rows.set_step(tx, trial_id, step, value))
         self._flush()
 
@@ -274,7 +290,8 @@ class LeasedStorage(BaseStorage):
             self._synced = 0.0
 
     def _set_attribute(self, trial_id: int, kind: str, key: str, value: Any) -> None:
-        getattr(self._updatable(trial_id), f"{kind}_attrs")[key] = stored = _as_stored(value)
+        stored = _as_stored(value)
+        getattr(self._updatable(trial_id), f"{kind}_attrs")[key] = stored
         self._changes.append(
             lambda tx: optuna_rows.set_attributes(tx, trial_id, kind, {key: stored})
         )

@@ -43,12 +43,12 @@ def _as_text(moment: datetime.datetime) -> str:
 
 
 def _stored(value: float) -> dict[str, Any]:
+    """Optuna keeps a number that is not finite as NULL, and its kind in another column."""
     if math.isfinite(value):
         return {"value": value, "kind": "FINITE"}
-    return {
-        "value": None,
-        "kind": "NAN" if math.isnan(value) else "INF_POS" if value > 0 else "INF_NEG",
-    }
+    if math.isnan(value):
+        return {"value": None, "kind": "NAN"}
+    return {"value": None, "kind": "INF_POS" if value > 0 else "INF_NEG"}
 
 
 def start_waiting_trial(tx: Transaction, trial_id: int, started: str) -> int:
@@ -195,21 +195,22 @@ def read_trials(
     rows = tx.rows(sql, study=study_id, least=min([after, *also]), after=after, also=[-1, *also])
     trials = {
         row.trial_id: FrozenTrial(
-            row.number,
-            TrialState[row.state],
-            None,
-            _local(row[3]),
-            _local(row[4]),
-            {},
-            {},
-            {},
-            {},
-            {},
-            row.trial_id,
+            trial_id=row.trial_id,
+            number=row.number,
+            state=TrialState[row.state],
+            datetime_start=_local(row.datetime_start),
+            datetime_complete=_local(row.datetime_complete),
+            value=None,
+            params={},
+            distributions={},
+            user_attrs={},
+            system_attrs={},
+            intermediate_values={},
         )
         for row in rows
     }
-    ids, distribution_of = list(trials), functools.cache(json_to_distribution)
+    ids = list(trials)
+    distribution_of = functools.cache(json_to_distribution)
     for start in range(0, len(ids), _TRIALS_AT_ONCE):
         some = ids[start : start + _TRIALS_AT_ONCE]
         for trial_id, kind, key, text, number, _ in tx.rows(_DETAILS, ids=some):
