@@ -223,13 +223,13 @@ def demo(**options: Any) -> dict[str, Any]:
     from windtune.data import bundled_turbine
 
     name = options.pop("name", "demo")
-    usual = dict(_DEMO)
+    budgets = dict(_DEMO)
     with contextlib.suppress(InputError), Database(options.get("storage")) as db:
         if row := db.read(lambda tx: catalog.find(tx, name)):  # it goes on as it began
             stored = row.tables
-            usual["training"] = {"epochs": stored.get("training", usual["training"])["epochs"]}
-            usual["forecaster"] = stored.get("forecaster", {})
-    for key, table in usual.items():
+            budgets["training"] = {"epochs": stored.get("training", budgets["training"])["epochs"]}
+            budgets["forecaster"] = stored.get("forecaster", {})
+    for key, table in budgets.items():
         options[key] = {**table, **options.get(key, {})}
     return run(bundled_turbine(), name=name, **options)
 

@@ -10,7 +10,6 @@ import windtune
 from windtune.cli import comparing, daily, housekeeping, printing
 from windtune.cli.options import (
     DATA,
-    DATA_READING,
     MACHINE,
     OBJECTIVE,
     PLUGIN,
@@ -44,7 +43,8 @@ AcceptCode = Annotated[
         "--accept-code", help="Go on although your code has changed. Earlier values are kept."
     ),
 ]
-_DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE | PLUGIN, "Reading": DATA_READING}
+_DATA_READING = {name: flag._replace(key=f"data.{flag.key}") for name, flag in READING.items()}
+_DEFINITION = {"Data": DATA, "Search": SEARCH | OBJECTIVE | PLUGIN, "Reading": _DATA_READING}
 
 
 def _version(asked: bool) -> None:

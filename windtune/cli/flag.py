@@ -1,10 +1,3 @@
-"""A command-line flag that stands for a key of the experiment file."""
+"""Moved."""
 
-from typing import Any, NamedTuple
-
-
-class Flag(NamedTuple):
-    key: str
-    """Where its value goes, such as ``search.trials``."""
-    kind: Any
-    help: str
+from windtune.cli.options import Flag as Flag

@@ -6,12 +6,10 @@ import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from windtune.cli.flag import Flag
-from windtune.cli.reading import READING
 from windtune.errors import InputError
 
 Storage = Annotated[
@@ -27,6 +25,15 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON
 Out = Annotated[
     str | None, typer.Option(metavar="DIR", help="The results folder. Default: results/NAME.")
 ]
+
+
+class Flag(NamedTuple):
+    """A flag that stands for a key of the experiment file, or for an argument of a function."""
+
+    key: str
+    """Where its value goes, such as ``search.trials``. It is empty for ``--set``."""
+    kind: Any
+    help: str
 
 
 DATA = {
@@ -63,7 +70,6 @@ DATA = {
     "end": Flag("data.end", str, "Leave out rows after this date."),
     "data": Flag("data.path", list[str], "The data, in place of the experiment file's path."),
 }
-DATA_READING = {name: flag._replace(key=f"data.{flag.key}") for name, flag in READING.items()}
 SEARCH = {
     "name": Flag("name", str, "The experiment's name."),
     "model": Flag(
@@ -205,7 +211,8 @@ def with_flags(**panels: dict[str, Flag]) -> Callable[[Callable[..., None]], Cal
                         _put(given, key, setting)
             command(given=given, **values)
 
-        parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "given"]
+        own = inspect.signature(command).parameters.values()
+        parameters = [parameter for parameter in own if parameter.name != "given"]
         for panel, flags in panels.items():
             parameters += [_parameter(name, flag, panel) for name, flag in flags.items()]
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

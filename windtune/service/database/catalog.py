@@ -128,27 +128,6 @@ def studies(tx: Transaction, name: str, *, lock: bool = False) -> list[StudyRow]
     return [StudyRow(**row._mapping) for row in tx.rows(sql, name=name)]
 
 
-def lost_studies_note(tx: Transaction, name: str) -> str | None:
-    """What to tell the user if a study was deleted or renamed, as the dashboard allows."""
-    sql = """SELECT name FROM wt_studies WHERE experiment = :name AND learner IS NULL
-        AND name NOT IN (SELECT study_name FROM studies) ORDER BY place"""
-    if not (lost := tx.column(sql, name=name)):
-        return None
-    others = f", as were {len(lost) - 1} more" if lost[1:] else ""
-    return (
-        f"The study {lost[0]} was deleted or renamed{others}. Submit the experiment again to run "
-        "it anew, or remove the rest with `windtune delete`."
-    )
-
-
 def close(tx: Transaction, name: str, state: State, reason: str | None) -> None:
     sql = "UPDATE wt_catalog SET state = :state, reason = :reason WHERE name = :name"
     tx.run(sql, state=state, reason=reason, name=name)
-
-
-def end_study(tx: Transaction, name: str, study: StudyRow) -> None:
-    """Lower a study's budget to the trials that it has started. A submission raises it again."""
-    find(tx, name, lock=True)
-    sql = """UPDATE wt_studies SET budget = (SELECT COUNT(*) FROM trials
-        WHERE study_id = :id AND state <> 'WAITING') WHERE name = :study"""
-    tx.run(sql, id=study.study_id, study=study.name)

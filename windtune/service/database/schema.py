@@ -9,13 +9,7 @@ import sqlalchemy
 
 from windtune.service.database.transaction import Transaction
 from windtune.service.studies import optuna_tables, views
-from windtune.upgrade import FORMAT_VERSION, migrating
-
-VERSION = FORMAT_VERSION
-
-
-def version(tx: Transaction) -> int | None:
-    return migrating.version(tx.connection)
+from windtune.upgrade import migrating
 
 
 def exists(tx: Transaction) -> bool:

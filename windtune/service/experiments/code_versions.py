@@ -1,10 +1,12 @@
-"""Keeps the values of two versions of the users' code from standing side by side.
+"""The versions of the code that results depend on: the libraries' and the users' own.
 
-The first process to load the code records its `fingerprints`. From then on another version is
-refused, in a worker as in a submission, until a submission releases the recorded one.
+The values of two versions of the users' code must not stand side by side. So the first process to
+load it records its `fingerprints`. From then on another version is refused, in a worker as in a
+submission, until a submission releases the recorded one.
 """
 
 from collections.abc import Mapping
+from importlib import metadata
 
 from windtune.errors import InputError
 from windtune.service.database import catalog
@@ -13,15 +15,38 @@ from windtune.service.experiments.definition import Experiment
 from windtune.service.scheduling import job_queue
 from windtune.service.studies.trial_queries import TRIALS
 
+_LIBRARIES = (
+    "windtune",
+    "optuna",
+    "tensorflow",
+    "keras",
+    "numpy",
+    "pandas",
+    "scikit-learn",
+    "lightgbm",
+    "numba",
+)
 
-def record(tx: Transaction, name: str, fingerprints: Mapping[str, str]) -> list[str]:
+
+def library_versions() -> dict[str, str]:
+    """Each library's installed version, or ``unknown``. None of them is imported."""
+    versions = {}
+    for library in _LIBRARIES:
+        try:
+            versions[library] = metadata.version(library)
+        except metadata.PackageNotFoundError:
+            versions[library] = "unknown"
+    return versions
+
+
+def record(tx: Transaction, name: str, fingerprints: Mapping[str, str]) -> None:
     """Record the fingerprints that this process has for an experiment's code, by reference.
 
     Raises:
         InputError: The experiment has been using another version.
     """
     if catalog.find(tx, name, lock=True) is None:
-        return []
+        return
     recorded = _recorded(tx, name)
     for code, fingerprint in fingerprints.items():
         if code not in recorded:
@@ -34,7 +59,6 @@ def record(tx: Transaction, name: str, fingerprints: Mapping[str, str]) -> list[
                 "back to that version. If the change has no bearing on the trials' values, run or "
                 "submit the experiment once with --accept-code."
             )
-    return []
 
 
 def release(tx: Transaction, experiment: Experiment, *, accept_code: bool) -> None:

@@ -59,10 +59,6 @@ class Experiment(ForecastTask):
         return cls.parse(row.tables)
 
     @property
-    def version(self) -> int:
-        return FORMAT_VERSION
-
-    @property
     def goal(self) -> Literal["minimize", "maximize"]:
         if self.data:
             return self.metric_direction

@@ -1,20 +1,3 @@
-"""The versions of the libraries that results depend on."""
+"""Moved."""
 
-from importlib import metadata
-
-_LIBRARIES = (
-    *("windtune", "optuna", "tensorflow", "keras"),
-    *("numpy", "pandas", "scikit-learn", "lightgbm", "numba"),
-)
-
-
-def library_versions() -> dict[str, str]:
-    """Each library's installed version, or ``unknown``. None of them is imported."""
-    return {library: _version(library) for library in _LIBRARIES}
-
-
-def _version(library: str) -> str:
-    try:
-        return metadata.version(library)
-    except metadata.PackageNotFoundError:
-        return "unknown"
+from windtune.service.experiments.code_versions import library_versions as library_versions

@@ -17,8 +17,8 @@ from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.transaction import Transaction
 from windtune.service.experiments import warm_start
+from windtune.service.experiments.code_versions import library_versions
 from windtune.service.experiments.definition import Experiment
-from windtune.service.experiments.libraries import library_versions
 from windtune.service.scheduling import broken_workers, job_queue
 from windtune.service.studies import optuna_rows, optuna_studies, optuna_tables, trial_queries
 
@@ -69,7 +69,7 @@ def save(
     has_more_trials = row and row.tables["search"]["trials"] < experiment.search.trials
     is_unfinished = row and row.state != "finished"
     if dataset and (needs_new_fit or has_more_trials or is_unfinished):
-        save_learner_studies(tx, experiment, experiment.learner_spaces(dataset))
+        _save_learner_studies(tx, experiment, experiment.learner_spaces(dataset))
 
 
 def _has_another_forecaster(row: ExperimentRow, experiment: Experiment) -> bool:
@@ -104,7 +104,7 @@ def _save_budgets(tx: Transaction, experiment: Experiment) -> None:
     tx.insert("wt_studies", rows)
 
 
-def save_learner_studies(
+def _save_learner_studies(
     tx: Transaction, experiment: Experiment, spaces: Mapping[str, SearchSpace]
 ) -> None:
     """Make the studies of trees and ridge that are not there, and set the budgets of all.
