@@ -43,12 +43,10 @@ def test_a_series_that_never_varied_has_a_flat_curve(value):
     assert not PowerCurve.fit(x, np.full(50, value), strongest=0)(x).any()
 
 
-@pytest.mark.parametrize(("rules", "follows"), [(3, True), (2, False)])
-def test_ridge_follows_a_steep_power_curve_unless_an_earlier_release_stored_the_data(
-    rules, follows
-):
+@pytest.mark.parametrize("follows", [True, False])
+def test_ridge_follows_a_steep_power_curve_unless_the_plan_has_none(follows):
     data = prepared(steep_site(), known_ahead=["nwp"], horizon=1)
-    plan = data.panel.plan.model_copy(update={"rules": rules})
+    plan = data.panel.plan.model_copy(update={"power_curve": follows})
     panel, test = dataclasses.replace(data.panel, plan=plan), data.split.test
     ridge = LEARNERS["ridge"].fit(panel, data.split.train, {"lookback": 1, "penalty": 1e-6})
     rmse = np.sqrt(np.mean((ridge.predict(panel, test).point - panel.truth(test)) ** 2))

@@ -15,11 +15,11 @@ from windtune.models.features.windows import windows_of
 from windtune.models.learners import learner_named
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.models.networks.blueprint import flattened
-from windtune.models.networks.custom import NetworkShape
 from windtune.models.training import keras_engine
 from windtune.models.training.cpu.engine import CpuEngine
 from windtune.models.training.trainer import Trainer, TrainingSet
-from windtune.objectives.own_network import require_usable
+from windtune.objectives import own_code
+from windtune.objectives.task import ForecastTask
 from windtune.runtime.user_code import Plugins
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
@@ -27,7 +27,6 @@ layers, regularizers = keras.layers, keras.regularizers
 DATA = prepared(turbine(400))
 SETTINGS = {"lookback": 5, "path": "none", "batch_size": 50, "epochs": 1, "params": {}}
 SETTINGS |= {"learning_rate": 0.003, "average_weights": False, "optimizer": "rmsprop"}
-SHAPE = NetworkShape(steps=5, features=3, outputs=2, leads=2, future_steps=0)
 
 
 def around(*middle):
@@ -177,9 +176,9 @@ def two_outputs(trial, shape):
     [
         (around(), r"which is \(None, 2\), and gives \(None, 5, 2\)"),
         (two_outputs, "gives several outputs"),
-        (around(lambda: keras.Input((9, 9)), layers.Flatten), r"which is \(None, 5, 3\)"),
+        (around(lambda: keras.Input((9, 9)), layers.Flatten), r"which is \(None, 5, 4\)"),
         (lambda trial, shape: None, "must return a Keras model, and returned NoneType"),
-        (around(lambda: keras.Input(batch_shape=(8, 5, 3)), lambda: layers.GRU(2, stateful=True)),
+        (around(lambda: keras.Input(batch_shape=(8, 5, 4)), lambda: layers.GRU(2, stateful=True)),
          "stateful layer"),
         (lambda trial, shape: OwnStep([layers.Flatten(), layers.Dense(2)]), "train_step"),
         (around(lambda: layers.Flatten(dtype="mixed_float16")), "Use float32"),
@@ -190,7 +189,8 @@ def two_outputs(trial, shape):
 def test_what_cannot_be_supported_is_refused_at_the_users_line(network, reason):
     plugins, tables = Plugins.given(None, {"model": network})
     with plugins.active(), pytest.raises(InputError, match=reason) as refusal:
-        require_usable(tables["model"]["name"], SHAPE)
+        task = ForecastTask.parse(tables | {"space": {"lookback": 5}})
+        own_code.check(task, prepared(turbine(400), inputs=[], calendar=[]))
     assert re.search(
         rf"own_networks.py, line {network.__code__.co_firstlineno}\)", str(refusal.value)
     )

@@ -214,7 +214,7 @@ def test_rates_and_the_length_of_an_epoch_need_no_new_compiling():
         for more in ({"dropout": 0.1}, {"dropout": 0.6, "epoch_size": 2.0, "learning_rate": 0.1})
     )
     functions = [
-        keras_engine._compiled(each.blueprint, each.evaluator.model, xla=False, cudnn=False)
+        keras_engine._training(each.blueprint, each.evaluator.model, xla=False, cudnn=False)
         for each in (first, second)
     ]
-    assert functions[0] is functions[1] and functions[0].train.experimental_get_tracing_count() == 1
+    assert functions[0] is functions[1] and functions[0].run.experimental_get_tracing_count() == 1

@@ -7,7 +7,8 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
-from windtune.runtime.gpus import GpuUnavailable
+from windtune.errors import InputError
+from windtune.runtime.devices import GpuUnavailable
 
 __all__ = ["gpus", "keras", "tf"]
 
@@ -60,6 +61,17 @@ def gpus() -> list[str]:
     return [device.name for device in tf.config.get_visible_devices("GPU")]
 
 
+def _refuse_another_backend() -> None:
+    """Keras chooses its back end once, as it is first imported."""
+    loaded = sys.modules.get("keras")
+    if loaded and (backend := loaded.backend.backend()) != "tensorflow":
+        raise InputError(
+            f"Keras is already loaded with the backend {backend}, and windtune trains on "
+            "tensorflow. Set KERAS_BACKEND=tensorflow before keras is imported."
+        )
+
+
+_refuse_another_backend()
 _is_first_import = "tensorflow" not in sys.modules or "windtune.models.preloading" in sys.modules
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["KERAS_BACKEND"] = "tensorflow"

@@ -9,7 +9,8 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from windtune.runtime.gpus import chosen_gpus, cuda_variables, first_usable_gpu
+from windtune.runtime.devices import chosen_gpus, first_usable_gpu
+from windtune.runtime.processes import cuda_variables
 
 T = TypeVar("T")
 
@@ -43,6 +44,8 @@ def on_cpu() -> Iterator[None]:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
+    if "tensorflow" not in sys.modules:  # as where a forecaster is served
+        return False
     from windtune.models._tensorflow import tf
 
     return isinstance(error, tf.errors.ResourceExhaustedError) or bool(
@@ -74,7 +77,7 @@ def training_on(gpus: str | None) -> Iterator[None]:
     if "tensorflow" in sys.modules:
         chosen_gpus(gpus)  # which refuses one that the machine lacks
     else:
-        before, variables = dict(os.environ), cuda_variables(first_usable_gpu(gpus))
+        before, variables = dict(os.environ), cuda_variables(first_usable_gpu(gpus, uses_gpu))
         os.environ.update(variables)
         try:
             uses_gpu()  # TensorFlow reads those variables as it is loaded

@@ -38,3 +38,19 @@ def replaced_calls(calls: Sequence[tuple[Any, Callable[..., Any]]]) -> Iterator[
     finally:
         for layer, call in before:
             layer.call = call
+
+
+@contextlib.contextmanager
+def uncompiled(model: Any) -> Iterator[None]:
+    """Within this block no model within ``model`` counts as compiled.
+
+    A file that is saved here therefore opens without the user's loss function.
+    """
+    compiled = [layer for layer in layers_of(model) if getattr(layer, "compiled", False)]
+    for layer in compiled:
+        layer.compiled = False
+    try:
+        yield
+    finally:
+        for layer in compiled:
+            layer.compiled = True

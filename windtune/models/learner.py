@@ -100,8 +100,7 @@ class Predictor(PlainData, abc.ABC):
     @property
     def transform_reference(self) -> str | None:
         """The ``module:function`` of the user's code that it runs to forecast, if any."""
-        reference = self.settings.get("transform")
-        return None if reference in (None, "none") else str(reference)
+        return self.settings.get("transform")
 
     def with_quantiles(self, panel: Panel, cases: Cases) -> Self:
         """Itself if it gives quantiles, else a copy with those of its errors on ``cases``."""

@@ -28,7 +28,8 @@ def fit_path(
     held_out = validation.cases if validation else None
     lookback, penalty = settings.get("path_lookback"), settings.get("path_penalty")
     # Trials with the same own channels share one ridge, whatever else they differ in.
-    key = (panel, cases, held_out, lookback, penalty, windows.future, *windows.features.names)
+    channels = windows.future, windows.features.inputs.transformed, *windows.features.names
+    key = panel, cases, held_out, lookback, penalty, channels
     if key not in _ridges:
         _ridges[key] = linear.fit_ridge(
             windows, panel, cases, target, lookback=lookback, penalty=penalty, validation=held_out

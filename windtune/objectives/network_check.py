@@ -16,11 +16,12 @@ from windtune.models.learners import learner_named
 from windtune.models.learners.network import Diverged
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.objectives.objective import ForecastObjective
-from windtune.objectives.own_network import quiet_study
+from windtune.objectives.own_code import quiet_study
 from windtune.objectives.task import ForecastTask
 from windtune.runtime.user_code import Plugins
 
 _HOURS = 400  # enough windows for the longest default lookback
+_LEARNING_RATE = 3e-3  # for a model that is not compiled; a drawn one might diverge
 _TOLERANCE = 1e-3  # of the target's spread
 
 
@@ -62,11 +63,12 @@ def check_network(network: Callable[..., Any] | str, *, trials: int = 2) -> None
 def _check_trial(trial: Any, tables: dict[str, Any], *, with_weather: bool) -> None:
     dataset = _invented_site(with_weather)
     panel, split = dataset.panel, dataset.split
-    space = {"batch_size": 64, "learning_rate": 3e-3} | (
-        {"loss": "pinball"} if with_weather else {}
-    )
+    space: dict[str, Any] = {"batch_size": 64}
+    if with_weather:
+        space["loss"] = "pinball"
     task = ForecastTask.parse({**tables, "space": space, "training": {"epochs": 2}})
     settings = task.with_training(ForecastObjective(dataset, task=task).suggest(trial), seed=0)
+    settings = {**settings, "learning_rate": _LEARNING_RATE}
     learner = learner_named(settings["network"])
     first, second = (learner.fit(panel, split.train, settings) for _ in range(2))
     served = NetworkPredictor.load(first.for_serving(panel, split.test).save())

@@ -18,16 +18,15 @@ from windtune.data.loading import load
 from windtune.errors import InputError
 from windtune.models.learner import Epoch, Goal, Hyperparameters, Predictor, SpaceTable
 from windtune.models.learners import learner_named
-from windtune.models.learners.network import NetworkLearner, diverged
-from windtune.models.networks import network_named
-from windtune.models.networks.custom import PARAMS, NetworkShape
-from windtune.objectives import own_network
+from windtune.models.learners.network import diverged
+from windtune.objectives import own_code
 from windtune.objectives.metrics import Scores, metric_named
 from windtune.objectives.out_of_fold import OutOfFold
+from windtune.objectives.own_code import network_shape as network_shape
 from windtune.objectives.scoring import HeldOut
 from windtune.objectives.task import ForecastTask
 from windtune.runtime import deadline
-from windtune.runtime.user_code import Plugins, is_reference
+from windtune.runtime.user_code import Plugins
 
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
@@ -122,6 +121,11 @@ class ForecastObjective:
         elif data_options:
             raise InputError(f"The data is already prepared, so {min(data_options)} cannot apply.")
         self._task.check(data)
+        if task is None and self._task.model.has_own_code and self._task.space:
+            with (
+                self._plugins.active()
+            ):  # since a mistyped key would pass for one of its parameters
+                own_code.check(self._task, data, export=False)
         self._dataset = data
         self._spaces = {None: self._task.search_space(data)} | self._task.learner_spaces(data)
         self._learner: str | None = None
@@ -148,17 +152,12 @@ class ForecastObjective:
         return self._last.save()[".keras"] if self._last else None
 
     def suggest(self, trial: BaseTrial) -> dict[str, Any]:
-        """The trial's settings. A user's network is built once, to suggest its own parameters."""
-        space = self._spaces[self._learner]
-        settings = space.suggest(trial)
-        if is_reference(name := settings["network"]):
-            own = own_network.NetworkTrial(trial, functools.partial(space.own_parameter, name))
-            with self._plugins.active():
-                model = own_network.built(name, own, network_shape(self._dataset, settings))
-                if self._memo is not None:
-                    own_network.require_exportable(name, model, own.params)
-            settings[PARAMS] = own.params
-        return settings
+        """The trial's settings. A user's code is run once, to suggest its own parameters."""
+        with self._plugins.active():
+            drawn = own_code.draw(self._spaces[self._learner], trial, self._dataset)
+            if self._memo is not None:
+                own_code.require_exportable(drawn)
+        return drawn.settings
 
     def __call__(self, trial: BaseTrial) -> float:
         with self._plugins.active():
@@ -225,9 +224,9 @@ class ForecastObjective:
             report(check)
             clock, done = now(), 0 if epoch.is_last else epoch.number
 
-        # The latest block comes first, so the pruner judges on the most data. Experiments of
-        # earlier releases keep their order, by which their steps are numbered.
-        order = range(len(folds))[:: -1 if self._dataset.panel.plan.rules >= 3 else 1]
+        order = list(range(len(folds)))
+        if self._dataset.latest_fold_first:  # so that the pruner judges on the most data
+            order.reverse()
         predictors, forecasts, costs = {}, {}, {}
         for turn, number in enumerate(order):
             held_out, panel = self._held_out[number], self._dataset.panel
@@ -244,12 +243,6 @@ class ForecastObjective:
         record["metrics"] = {name: _mean([each[name] for each in scores]) for name in scores[0]}
         self._last = None if self._learner else predictors[len(folds) - 1]
         return self._out_of_fold.to_bytes([forecasts[number].point for number in sorted(order)])
-
-
-def network_shape(dataset: Dataset, settings: Hyperparameters) -> NetworkShape:
-    """What a network with these settings takes in and must give."""
-    learner = NetworkLearner(network_named(settings["network"]))
-    return learner.shape(dataset.panel, dataset.folds[0].train, settings)
 
 
 def _report(trial: BaseTrial, check: EpochReport) -> None:

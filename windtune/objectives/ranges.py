@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from windtune.errors import InputError, unknown_name
+from windtune.models.networks.custom import AS_COMPILED
+from windtune.models.own_code import storable
+from windtune.models.training.methods import LOSSES, OPTIMIZERS, short_name
 
 if TYPE_CHECKING:
     from optuna.trial import BaseTrial
@@ -23,8 +26,11 @@ class _Domain:
     kind: type
     words: str
     allows: Callable[[Any], bool] = lambda value: True
+    spelled: Callable[[str], str] = str
 
     def check(self, value: Any) -> Any:
+        if isinstance(value, str):
+            value = self.spelled(value)
         if self.kind is float and type(value) is int:
             value = float(value)
         if type(value) is not self.kind or not self.allows(value):
@@ -36,8 +42,8 @@ def _whole(least: int, most: int) -> _Domain:
     return _Domain(int, f"a whole number from {least} to {most:,}", lambda v: least <= v <= most)
 
 
-def _one_of(*names: str) -> _Domain:
-    return _Domain(str, f"one of {', '.join(names)}", lambda value: value in names)
+def _one_of(*names: str, spelled: Callable[[str], str] = str) -> _Domain:
+    return _Domain(str, f"one of {', '.join(names)}", lambda value: value in names, spelled)
 
 
 _AT_LEAST_ZERO = _Domain(float, "a number of 0 or more", lambda v: 0 <= v < math.inf)
@@ -54,8 +60,8 @@ _DOMAINS = {
     "epoch_size": _Domain(float, "a factor above 0 and up to 100", lambda v: 0 < v <= 100),
     "l2": _AT_LEAST_ZERO,
     "clip_norm": _AT_LEAST_ZERO,
-    "optimizer": _one_of("adam", "rmsprop"),
-    "loss": _one_of("mse", "mae", "pinball"),
+    "optimizer": _one_of(*OPTIMIZERS, AS_COMPILED, spelled=short_name),
+    "loss": _one_of(*LOSSES, AS_COMPILED, spelled=short_name),
     "schedule": _one_of("constant", "one-cycle"),
     "weight_decay": _AT_LEAST_ZERO,
     "noise": _AT_LEAST_ZERO,
@@ -120,6 +126,55 @@ def checked_entry(name: str, entry: Any, default: Any) -> Any:
         return _checked(entry, _domain(name, default))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def checked_own_entry(name: str, entry: Any) -> Any:
+    """As `checked_entry`, for a parameter of the user's code, whose kind is not known yet."""
+    if not isinstance(entry, Mapping):
+        return storable(entry)
+    choices = entry.get("choices")
+    if len(entry) == 1 and isinstance(choices, list | tuple) and choices:
+        return {"choices": list(dict.fromkeys(map(storable, choices)))}
+    is_whole = all(type(entry.get(key, 1)) is int for key in ("low", "high", "step"))
+    try:
+        return _checked(entry, _Domain(int if is_whole else float, "a number"))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def in_place_of(name: str, given: Any, in_code: Mapping[str, Any]) -> Any:
+    """The entry ``given`` for a parameter that the user's code suggests as ``in_code``.
+
+    A range keeps the code's ``log`` or ``step``, unless it has one of its own.
+
+    Raises:
+        InputError: The code could not take such a value.
+    """
+    is_range = is_searched(given) and "choices" not in given
+    if "choices" in in_code:
+        if not is_range:
+            _require_among(name, extremes(given), in_code["choices"])
+            return given
+        numbers = [choice for choice in in_code["choices"] if type(choice) in (int, float)]
+        if inside := [number for number in numbers if given["low"] <= number <= given["high"]]:
+            return {"choices": inside}
+        raise InputError(f"{name}: None of your code's choices lies in that range.")
+    is_whole = isinstance(in_code["low"], int)
+    domain = _Domain(int, "a whole number") if is_whole else _Domain(float, "a number")
+    if is_range and not given.keys() & {"log", "step"}:
+        kept = {key: in_code[key] for key in ("log", "step") if key in in_code}
+        given = {**given, **kept}
+    try:
+        return _checked(given, domain)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _require_among(name: str, values: list[Any], choices: list[Any]) -> None:
+    for value in values:
+        if value not in choices:
+            known = ", ".join(map(repr, choices))
+            raise InputError(f"{name} cannot be {value!r}: your code's choices are {known}.")
 
 
 def is_searched(entry: Any) -> bool:

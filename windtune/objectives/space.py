@@ -17,7 +17,9 @@ from windtune.models.learner import Hyperparameters, SpaceTable
 from windtune.models.learners import learner_named
 from windtune.models.networks import network_named
 from windtune.models.networks.base import COMMON_SPACE
-from windtune.models.networks.custom import PARAMS
+from windtune.models.networks.custom import AS_COMPILED
+from windtune.models.own_code import PARAMS, usual_value
+from windtune.models.training.methods import RATE_SETTINGS
 from windtune.objectives import ranges
 from windtune.runtime.user_code import is_reference
 
@@ -39,27 +41,66 @@ class SearchSpace:
         table: The entries that differ from the defaults. A table under a network's name holds
             entries for that network alone.
         idle: Settings that can change nothing on the data, and their values. They are not searched.
+        transform: The settings ``transform`` and ``history``, if there is a transform. With it, or
+            with a user's network, a key that is no setting is taken for one of their parameters.
     """
 
     def __init__(
-        self, networks: list[str], table: SpaceTable, idle: Hyperparameters | None = None
+        self,
+        networks: list[str],
+        table: SpaceTable,
+        idle: Hyperparameters | None = None,
+        transform: Hyperparameters | None = None,
     ) -> None:
         self.networks = networks
-        shared = {name: entry for name, entry in table.items() if name not in networks}
+        self._transform = dict(transform or {})
         self._entries: dict[str, dict[str, Any]] = {}
+        self._own: dict[str, dict[str, Any]] = {}
+        shared = {name: entry for name, entry in table.items() if name not in networks}
         for network in networks:
-            if not isinstance(own := table.get(network, {}), Mapping):
+            if not isinstance(apart := table.get(network, {}), Mapping):
                 raise InputError(f"{network} must be a table of that network's settings.")
-            entries = _entries_of(network, {**shared, **own})
-            _refuse_unknown(own, {network: entries})
+            entries = _entries_of(network, {**shared, **apart})
             self._entries[network] = {
                 name: (idle or {}).get(name, entry) for name, entry in entries.items()
             }
-        _refuse_unknown(shared, self._entries)
+            self._own[network] = self._own_entries(apart, [network])
+        shared_own = self._own_entries(shared, networks)
+        for network in filter(self.has_own_code, networks):
+            self._own[network] = shared_own | self._own[network]
+
+    def _own_entries(self, table: SpaceTable, networks: list[str]) -> dict[str, Any]:
+        """The entries that are no setting of these networks. Only the user's code may have such."""
+        entries = {network: self._entries[network] for network in networks}
+        unknown = [name for name in table if not any(name in own for own in entries.values())]
+        if unknown and not any(map(self.has_own_code, networks)):
+            raise _unknown_setting(unknown[0], entries)
+        return {name: ranges.checked_own_entry(name, table[name]) for name in unknown}
+
+    @property
+    def has_transform(self) -> bool:
+        return bool(self._transform)
+
+    def has_own_code(self, network: str) -> bool:
+        """Whether a trial of this network runs the user's network or transform."""
+        return is_reference(network) or self.has_transform
+
+    @property
+    def setting_names(self) -> list[str]:
+        return list(dict.fromkeys(name for own in self._entries.values() for name in own))
+
+    @property
+    def own_names(self) -> set[str]:
+        """The keys that were taken for parameters of the user's code."""
+        return {name for own in self._own.values() for name in own}
+
+    def is_searched(self, network: str, name: str) -> bool:
+        return ranges.is_searched(self._entries[network][name])
 
     def entries_of(self, name: str) -> list[Any]:
-        """The entry of this setting for each network that has it."""
-        return [entries[name] for entries in self._entries.values() if name in entries]
+        """The entry of this setting, or of this parameter of the user's, wherever there is one."""
+        tables = [*self._entries.values(), *self._own.values()]
+        return [entries[name] for entries in tables if name in entries]
 
     def _is_shared(self, name: str) -> bool:
         first, *others = self.entries_of(name)
@@ -75,6 +116,11 @@ class SearchSpace:
                     shared[name] = entry
                 else:
                     apart.setdefault(network, {})[name] = entry
+        for network, own in self._own.items():
+            if len(self.networks) == 1:
+                shared |= own
+            elif own:
+                apart.setdefault(network, {}).update(own)
         return dict(sorted(shared.items())) | apart
 
     def _parameter(self, network: str, name: str) -> str:
@@ -90,51 +136,102 @@ class SearchSpace:
             if ranges.is_searched(entry)
         }
 
-    def own_parameter(self, network: str, name: str) -> str:
-        """The name in a trial of a parameter that a user's network suggests as ``name``.
-
-        That is ``name`` itself, unless a setting or another network's parameter may have it.
-        """
-        if sum(map(is_reference, self.networks)) > 1:
-            return f"{network}.own.{name}"
-        return f"own.{name}" if name in self._searched() else name
-
     def _walk(self, choose: Callable[[str, Any], Any]) -> dict[str, Any]:
-        """All settings of one network; ``choose`` is asked for the searched ones that apply."""
+        """One network's settings. ``choose`` gives those that are searched, but for `_rates`."""
         network = self.networks[0]
         if len(self.networks) > 1:
             network = choose("network", {"choices": self.networks})
-        entries, settings = self._entries[network], dict[str, Any](network=network)
+        entries = self._entries[network]
+        settings: dict[str, Any] = {"network": network}
 
         def value(name: str) -> Any:
-            entry = entries[name]
-            return (
-                choose(self._parameter(network, name), entry)
-                if ranges.is_searched(entry)
-                else entry
-            )
+            if not self.is_searched(network, name):
+                return entries[name]
+            return choose(self._parameter(network, name), entries[name])
 
         if "layers" in entries:
             settings["layers"] = value("layers")
-        for name in (
-            *_defaults(network, settings.get("layers", 1)),
-            *entries.keys() & {WITHOUT_SOURCE},
-        ):
-            if name not in settings:
+        names = [*_defaults(network, settings.get("layers", 1)), *entries.keys() & {WITHOUT_SOURCE}]
+        later = self._rates(network)
+        for name in names:
+            if name not in settings and name not in later:
                 settings[name] = value(name)
-        return settings
+        return settings | self._transform
+
+    def _rates(self, network: str) -> dict[str, str]:
+        """The searched settings that a user's compiled model has no use for, and their parameters.
+
+        They are suggested last, once it is known whether the model is compiled.
+        """
+        names = RATE_SETTINGS if is_reference(network) else ()
+        searched = [name for name in names if self.is_searched(network, name)]
+        return {name: self._parameter(network, name) for name in searched}
+
+    def changed_rates(self, network: str) -> dict[str, Any]:
+        """The optimiser's settings whose entries are not the default, if it may be a compiled one.
+
+        They also apply to a parameter of the same name that the user's code suggests.
+        """
+        entries = self._entries[network]
+        if AS_COMPILED not in ranges.extremes(entries["optimizer"]):
+            return {}
+        defaults = learner_named(network).space
+        return {name: entries[name] for name in RATE_SETTINGS if entries[name] != defaults[name]}
 
     def suggest(self, trial: BaseTrial) -> dict[str, Any]:
-        """A trial's settings, without the parameters of a user's network."""
+        """A trial's settings, without those of `suggest_rates` and `suggest_own`."""
         return self._walk(lambda name, entry: ranges.suggest(trial, name, entry))
+
+    def suggest_rates(self, trial: BaseTrial, network: str) -> dict[str, Any]:
+        """The optimiser's settings, for a user's network that has not compiled its own."""
+        return {
+            name: ranges.suggest(trial, parameter, self._entries[network][name])
+            for name, parameter in self._rates(network).items()
+        }
+
+    def suggest_own(self, trial: BaseTrial, network: str, name: str, entry: Any) -> Any:
+        """The value of a parameter that the user's code suggests, as this space may narrow it.
+
+        In the trial it keeps its name, unless a setting or another network's parameter may have it.
+        """
+        given = self._own_given(network)
+        if name in given:
+            entry = ranges.in_place_of(name, given[name], entry)
+        if not ranges.is_searched(entry):
+            return entry
+        if sum(map(is_reference, self.networks)) > 1:
+            name = f"{network}.own.{name}"
+        elif name in self._searched():
+            name = f"own.{name}"
+        return ranges.suggest(trial, name, entry)
+
+    def _own_given(self, network: str) -> dict[str, Any]:
+        return self.changed_rates(network) | self._own[network]
+
+    def fixed_own(self, network: str) -> dict[str, Any]:
+        """The parameters of the user's code that have one value here."""
+        given = self._own_given(network)
+        return {name: entry for name, entry in given.items() if not ranges.is_searched(entry)}
+
+    def usual_own(self, network: str) -> dict[str, Any]:
+        """A value for each parameter of the user's code that is searched within an entry here."""
+        own = self._own[network]
+        return {name: usual_value(own[name]) for name in own if ranges.is_searched(own[name])}
 
     def settings(self, params: Hyperparameters) -> dict[str, Any]:
         """A finished trial's parameters together with the fixed ones."""
-        settings, searched = self._walk(lambda name, entry: params[name]), self._searched()
-        if is_reference(network := settings["network"]):
+        settings = self._walk(lambda name, entry: params[name])
+        network = settings["network"]
+        for name, parameter in self._rates(network).items():
+            if parameter in params:
+                settings[name] = params[parameter]
+        if self.has_own_code(network):
+            searched = self._searched()
             prefix = rf"^({re.escape(network)}\.)?own\."
-            own = {name: value for name, value in params.items() if name not in searched}
-            settings[PARAMS] = {re.sub(prefix, "", name): value for name, value in own.items()}
+            own = {
+                re.sub(prefix, "", name): params[name] for name in params if name not in searched
+            }
+            settings[PARAMS] = self.fixed_own(network) | own
         return settings
 
     def first_trial(self, preferred: Hyperparameters | None = None) -> dict[str, Any]:
@@ -148,7 +245,9 @@ class SearchSpace:
             params[parameter] = ranges.nearest(entry, wanted)
             return params[parameter]
 
-        self._walk(choose)
+        network = self._walk(choose)["network"]
+        for name, parameter in self._rates(network).items():
+            choose(parameter, self._entries[network][name])
         return params
 
     def portfolio(self, preferred: Hyperparameters | None = None) -> list[dict[str, Any]]:
@@ -229,24 +328,25 @@ def _entries_of(network: str, table: SpaceTable) -> dict[str, Any]:
     return entries(max(ranges.extremes(entries(1).get("layers", 1))))
 
 
-def _refuse_unknown(table: SpaceTable, entries: Mapping[str, SpaceTable]) -> None:
-    known = dict.fromkeys(name for own in entries.values() for name in own)
+def _unknown_setting(name: str, entries: Mapping[str, SpaceTable]) -> InputError:
+    networks = " or ".join(entries)
     layers = [max(ranges.extremes(own["layers"])) for own in entries.values() if "layers" in own]
-    for name in (name for name in table if name not in known):
-        if layers and re.fullmatch(r"units_\d+", name):
-            raise InputError(f"{name} is set, but layers is at most {max(layers)}. Raise layers.")
-        if name == "layers" or re.fullmatch(r"units_\d+", name):
-            raise InputError(
-                f"{name} is no setting of {' or '.join(entries)}. For a stack of layers, put "
-                'name = "lstm" in [model].'
-            )
-        error = unknown_name(f"setting of {' or '.join(entries)}", name, known)
-        if any(map(is_reference, entries)):
-            raise InputError(f"{error} Your network's own parameters are set in its code.")
-        raise error
+    if not re.fullmatch(r"layers|units_\d+", name):
+        known = dict.fromkeys(setting for own in entries.values() for setting in own)
+        return unknown_name(f"setting of {networks}", name, known)
+    if layers:
+        return InputError(f"{name} is set, but layers is at most {max(layers)}. Raise layers.")
+    return InputError(
+        f'{name} is no setting of {networks}. For a stack of layers, put name = "lstm" in [model].'
+    )
 
 
-def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> SearchSpace:
+def space_for(
+    dataset: Dataset,
+    learners: list[str],
+    table: SpaceTable,
+    transform: Hyperparameters | None = None,
+) -> SearchSpace:
     """The space, less the settings that can change nothing on this data.
 
     Unless ``table`` asks for it, ``season`` is searched only if training covers a year. Otherwise
@@ -255,4 +355,4 @@ def space_for(dataset: Dataset, learners: list[str], table: SpaceTable) -> Searc
     trained = np.ptp(dataset.panel.time[dataset.split.train.origins])
     unseen = {"season": False} if trained < _NEARLY_A_YEAR else {}
     table = with_source_choices(table, dataset.panel.plan)
-    return SearchSpace(learners, {**unseen, **table}, idle_settings(dataset.panel))
+    return SearchSpace(learners, {**unseen, **table}, idle_settings(dataset.panel), transform)

@@ -1,4 +1,4 @@
-"""The ``[model]``, ``[space]``, ``[training]`` and ``[forecaster]`` tables of an experiment."""
+"""The tables of an experiment that say what is trained and how it is tested."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -18,12 +18,14 @@ from windtune.models.learners.network import epochs_between_validations
 from windtune.models.levels import WIDEST_INTERVAL, count_or_levels, levels_of
 from windtune.models.networks import NETWORKS, network_named
 from windtune.models.networks.base import COMMON_SPACE
+from windtune.objectives import ablations
 from windtune.objectives.metrics import metric_named
 from windtune.objectives.ranges import extremes
 from windtune.objectives.space import SearchSpace, space_for
 from windtune.runtime import user_code
 
 MIN_SCORED_WINDOWS = 10
+_MAX_HISTORY = 100_000  # over ten years of hours
 # The test forecasts take 160 bytes a value, and one item in the database holds 900 MB.
 _MAX_QUANTILE_FORECASTS = 5_000_000
 
@@ -35,6 +37,15 @@ class ModelConfig(Settings):
     """A network or ``module:function``, or several with commas for the search to choose from."""
     path: Literal["linear", "last", "none"] | None = None
     """Fixes the ``path`` of ``[space]``."""
+    transform: str | None = None
+    """A ``module:function`` whose result on the past joins the network's inputs."""
+    history: Annotated[int, Field(strict=True, ge=1, le=_MAX_HISTORY)] = 128
+    """The rows, up to the time of issue, that the transform is given."""
+
+    @field_validator("transform")
+    @classmethod
+    def _reference_or_none(cls, name: str | None) -> str | None:
+        return None if name in (None, "none") else user_code.checked_reference(str(name))
 
     @field_validator("name", mode="before")
     @classmethod
@@ -45,6 +56,11 @@ class ModelConfig(Settings):
     @property
     def networks(self) -> list[str]:
         return self.name.split(",")
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether it names a user's network or transform."""
+        return bool(self.transform) or any(map(user_code.is_reference, self.networks))
 
 
 class TrainingConfig(Settings):
@@ -151,12 +167,13 @@ class ForecasterConfig(Settings):
 
 
 class ForecastTask(Settings):
-    """The model, space, training and forecaster tables of an experiment."""
+    """The model, space, training, forecaster and ablations tables of an experiment."""
 
     model: ModelConfig = ModelConfig()
     space: dict[str, Any] = {}
     training: TrainingConfig = TrainingConfig()
     forecaster: ForecasterConfig = ForecasterConfig()
+    ablations: dict[str, dict[str, Any]] = {}
 
     @model_validator(mode="after")
     def _valid_space(self) -> Self:
@@ -172,6 +189,37 @@ class ForecastTask(Settings):
             raise InputError('space.loss: The metric pinball needs loss = "pinball".')
         return self
 
+    @model_validator(mode="after")
+    def _valid_history(self) -> Self:
+        longest = self.search_space().longest_history()
+        if self.model.transform and longest > self.model.history:
+            raise InputError(
+                f"The transform gives {self.model.history} rows, and a window may have {longest}. "
+                "Raise model.history, or lower lookback in [space]."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _valid_ablations(self) -> Self:
+        for name, changes in self.ablations.items():
+            try:
+                ablations.check(name, changes, self.search_space())
+                if self.metric == "pinball" and changes.get("loss", "pinball") != "pinball":
+                    raise InputError('The metric pinball needs loss = "pinball".')
+            except InputError as error:
+                raise InputError(f"The ablation {name!r}: {error}") from None
+        return self
+
+    def ablated(self, settings: Hyperparameters, name: str) -> dict[str, Any]:
+        """A point of the space, with the changes of the ablation ``name``."""
+        return ablations.applied(settings, self.ablations[name], self.search_space())
+
+    def own_names(self) -> set[str]:
+        """The keys of the space and the ablations that only the user's code can give a meaning."""
+        space = self.search_space()
+        of_ablations = (ablations.own_names(changes, space) for changes in self.ablations.values())
+        return space.own_names.union(*of_ablations)
+
     def search_space(self, dataset: Dataset | None = None) -> SearchSpace:
         """The space, without the settings that ``dataset`` cannot decide."""
         networks, table = self.model.networks, dict(self.space)
@@ -184,7 +232,12 @@ class ForecastTask(Settings):
                     table[name] = {"loss": "mae", **own}
         if self.model.path:
             table["path"] = self.model.path
-        return space_for(dataset, networks, table) if dataset else SearchSpace(networks, table)
+        transform = {}
+        if self.model.transform:
+            transform = {"transform": self.model.transform, "history": self.model.history}
+        if dataset is None:
+            return SearchSpace(networks, table, transform=transform)
+        return space_for(dataset, networks, table, transform)
 
     def learner_spaces(self, dataset: Dataset) -> dict[str, SearchSpace]:
         """The spaces of the trees and of ridge, by the learner's name."""
@@ -246,6 +299,8 @@ class ForecastTask(Settings):
                 'model.path = "last" needs past target values, and past_target is false. '
                 'Choose "linear" or "none".'
             )
+        if self.model.transform and not (config.past_target or panel.plan.places("past")):
+            raise InputError("model.transform is given measured columns, and none is an input.")
         if self.forecaster.refit_every and config.shuffle:
             raise InputError("refit_every walks forward in time, so it cannot go with shuffle.")
         if self.forecaster.total:

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from windtune.data.plan import PanelPlan
-from windtune.data.version1 import plan as plan_from_1
 from windtune.errors import unknown_name
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
@@ -28,6 +27,7 @@ from windtune.models.plain import Floats
 from windtune.models.scaling import Scaler, TargetScale
 from windtune.runtime import archive
 from windtune.upgrade import models_trees
+from windtune.upgrade.plan import upgraded as upgraded_plan
 
 Record = Mapping[str, Any]
 
@@ -77,7 +77,8 @@ def trial_network(content: bytes, stored_dataset: bytes) -> bytes:
     if record.get("version") != 1:
         return member_from_3(record["settings"]["network"], {".keras": content})[".keras"]
     stored_plan = json.loads(archive.unpack(stored_dataset)[0]["preparation"])
-    _, files = member_from_1("network", content, plan_from_1(stored_plan), stored_plan)
+    plan = PanelPlan.model_validate(upgraded_plan(stored_plan, 1))
+    _, files = member_from_1("network", content, plan, stored_plan)
     return files[".keras"]
 
 

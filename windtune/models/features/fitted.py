@@ -11,7 +11,8 @@ from windtune.data.cases import Cases
 from windtune.data.clock import DAY, YEAR
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
-from windtune.models.features import filling
+from windtune.errors import InputError
+from windtune.models.features import filling, transform
 from windtune.models.features.inputs import Channels, Inputs, Steps
 from windtune.models.features.power_curve import PowerCurve
 from windtune.models.plain import Floats, Numbers, PlainData
@@ -26,6 +27,8 @@ _DATE_RANGE = 3**0.5  # from minus this to this, evenly spread dates have a vari
 _SIGNALS = 2
 _CURVE = "power curve"
 _ROWS_TO_CORRELATE = 20_000
+_ORIGINS_TO_SCALE = 256  # each costs a call of the user's transform, and gives several rows
+_FEWEST_ORIGINS_TO_SCALE = 32  # for each series of a fleet
 
 
 class Features(PlainData):
@@ -62,6 +65,22 @@ class Features(PlainData):
     def own(self) -> int:
         """The number of a series' own channels."""
         return len(self.names)
+
+    @property
+    def transform_channels(self) -> Array:
+        """The places of a user's transform's columns. They come just before the lead's channel."""
+        scaler = self.scalers[0].get("transform")
+        end = self.own - self.inputs.lead
+        return np.arange(end - len(scaler.mean) if scaler else end, end)
+
+    @property
+    def channel_names(self) -> list[str]:
+        """The names of all channels, with the neighbours' and the series' number."""
+        offered = [self.names[0]] if "target" in self.scalers[0] else []
+        offered += [self.names[place] for place in self.shared]
+        numbers = range(1, self.inputs.neighbours + 1)
+        seen = [f"{name} of neighbour {number}" for number in numbers for name in offered]
+        return [*self.names, *seen, *["series"] * self.inputs.series]
 
     @functools.cached_property
     def digest(self) -> str:
@@ -105,7 +124,7 @@ class Features(PlainData):
         return cls(inputs=inputs, names=names, foreseen=foreseen, **fitted)
 
     def scaled(self, plan: PanelPlan, channels: Channels, series: int, steps: Steps) -> Floats:
-        """(steps, own channels). The lead is 0 here, since it depends on the window."""
+        """(steps, own channels). The lead and a transform are 0: they depend on the window."""
         scalers = self.scalers[series]
         groups = {name: scalers[name].apply(x).T for name, x in channels.groups(steps).items()}
 
@@ -127,7 +146,7 @@ class Features(PlainData):
         parts += [_WEAK_SEASON * waves(YEAR)] if self.inputs.season else []
         if self.curves:
             parts.append(self.curves[series](np.concatenate(parts)[self.foreseen].T)[None])
-        parts += [np.zeros((1, len(steps)))] * self.inputs.lead
+        parts.append(np.zeros((len(self.transform_channels) + self.inputs.lead, len(steps))))
         return np.concatenate(parts, dtype=np.float32).T
 
 
@@ -157,7 +176,36 @@ def _fitted(panel: Panel, rows: int, inputs: Inputs) -> Features:
         update["neighbours"] = _most_alike(panel.target[:, :rows], inputs.neighbours)
         update["shared"] = [] if _same_weather(panel, rows) else _with_direction(features, signals)
     features = features.model_copy(update=update)
-    return _with_curves(features, panel, channels, rows) if inputs.power_curve else features
+    if inputs.power_curve:
+        features = _with_curves(features, panel, channels, rows)
+    if inputs.transformed:
+        features = _with_transform(
+            features, transform.transformed(inputs.transformed, panel), panel, rows
+        )
+    return features
+
+
+def _with_transform(
+    features: Features, results: transform.Transformed, panel: Panel, rows: int
+) -> Features:
+    """The features with a channel for each column of the user's transform."""
+    count = max(_ORIGINS_TO_SCALE // len(panel.names), _FEWEST_ORIGINS_TO_SCALE)
+    origins = np.random.default_rng(0).choice(rows, min(count, rows), replace=False)
+    series, origins = np.broadcast_arrays(np.arange(len(panel.names))[:, None], origins)
+    sample = results.at(series.ravel(), origins.ravel())
+    if not np.isfinite(sample).any():
+        raise InputError(
+            "The transform gives no number anywhere in training. A column that it reads may be "
+            "empty there."
+        )
+    by_series = sample.reshape(len(panel.names), -1, len(results.names))
+    scalers = [
+        own | {"transform": Scaler.fit(values, panel.plan.config.scaling)}
+        for own, values in zip(features.scalers, by_series, strict=True)
+    ]
+    place = features.own - features.inputs.lead
+    names = [*features.names[:place], *results.names, *features.names[place:]]
+    return features.model_copy(update={"scalers": scalers, "names": names})
 
 
 def _with_curves(features: Features, panel: Panel, channels: Channels, rows: int) -> Features:

@@ -12,6 +12,7 @@ from windtune.data.plan import PanelPlan
 from windtune.data.weather import EARLIER_RUNS
 from windtune.errors import unknown_name
 from windtune.models.features import filling
+from windtune.models.features.transform import Transform
 from windtune.models.learner import Hyperparameters, SpaceTable
 from windtune.models.plain import Floats, PlainData
 
@@ -34,6 +35,7 @@ class Inputs(PlainData):
         lead_steps: Whether a window has a step for each lead even if no column is known ahead.
         series: A last channel with the series' number.
         without_source: The name of a weather source whose columns are left out.
+        transformed: A user's transform of the past, whose columns become channels.
     """
 
     measured: bool = True
@@ -46,14 +48,15 @@ class Inputs(PlainData):
     lead_steps: bool = False
     series: bool = False
     without_source: str = NO_SOURCE
+    transformed: Transform | None = None
 
     @classmethod
-    def chosen(cls, settings: Hyperparameters, panel: Panel, **fixed: bool) -> Self:
+    def chosen(cls, settings: Hyperparameters, panel: Panel, **fixed: object) -> Self:
         """The inputs that ``settings`` ask for, less those that the panel cannot give."""
         wanted = {**settings, **fixed, **idle_settings(panel)}
         inputs = cls(**{name: wanted[name] for name in cls.model_fields if name in wanted})
         plan, has_weather = panel.plan, bool(panel.plan.places("ahead"))
-        has_curve = has_weather and plan.target.kind != "speed" and plan.rules >= 3
+        has_curve = has_weather and plan.target.kind != "speed" and plan.power_curve
         return inputs.model_copy(
             update={
                 "power_curve": inputs.power_curve and has_curve,

@@ -9,7 +9,7 @@ from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.errors import InputError
-from windtune.models.features import filling
+from windtune.models.features import filling, transform
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Channels, Steps
 from windtune.models.plain import Floats
@@ -91,6 +91,27 @@ class Windows:
             )
         return added
 
+    def transformed(self, series: Array, origins: Array, lookback: int) -> Floats:
+        """(*origins.shape, lookback, columns), the user's transform as each origin saw it, scaled.
+
+        Without a transform there are no columns.
+        """
+        width = len(self.features.transform_channels)
+        scaled = np.zeros((*origins.shape, lookback, width), np.float32)
+        if (chosen := self.features.inputs.transformed) is None:
+            return scaled
+        results = transform.transformed(chosen, self._panel)
+        rows = min(lookback, chosen.rows)
+        for place in np.unique(series):
+            own = series == place
+            values = results.at(series[own], origins[own])[:, -rows:]
+            if not results.names:  # no call has given a result yet
+                values = np.full((len(values), rows, width), np.nan)
+            if values.shape[2] != width:
+                raise InputError(f"{chosen.reference} has changed since this model was trained.")
+            scaled[own, -rows:] = self.features.scalers[place]["transform"].apply(values)
+        return scaled
+
     def gather(self, cases: Cases, lookback: int, channels: int | None = None) -> Floats:
         """(cases, lookback + future, the first ``channels``), oldest step first."""
         offsets = np.arange(1 - lookback, self.future + 1)
@@ -98,6 +119,9 @@ class Windows:
         windows = self.steps[index, :channels]
         if self.features.inputs.lead:
             windows += self.lead_channel(lookback)[:, :channels]
+        if self.features.inputs.transformed:
+            transformed = self.transformed(cases.series, cases.origins, lookback)
+            windows[:, :lookback, self.features.transform_channels] = transformed
         return windows
 
     def flat(self, cases: Cases, lookback: int) -> Floats:

@@ -13,6 +13,7 @@ from windtune.models import paths
 from windtune.models.devices import with_cpu_fallback
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
+from windtune.models.features.transform import Transform
 from windtune.models.features.windows import Windows, windows_of
 from windtune.models.learner import (
     Epoch,
@@ -72,7 +73,12 @@ class NetworkLearner(Learner):
         sequence = self._network.sequence_readout
         curve = sequence and settings["path"] == "linear"  # the papers' networks keep their inputs
         inputs = Inputs.chosen(
-            settings, panel, lead_steps=sequence, series=sequence, power_curve=curve
+            settings,
+            panel,
+            lead_steps=sequence,
+            series=sequence,
+            power_curve=curve,
+            transformed=Transform.chosen(settings, self._network.history(settings)),
         )
         return windows_of(Features.fit(panel, cases, inputs), panel)
 
@@ -142,6 +148,7 @@ def _shape(windows: Windows, panel: Panel, settings: Hyperparameters) -> Shape:
         future_steps=windows.future,
         target_channel=0 if panel.plan.config.past_target else None,
         series=len(panel.names) if windows.features.inputs.series else 0,
+        names=tuple(windows.features.channel_names),
     )
 
 
@@ -169,6 +176,7 @@ def _training_set(
         weights=recency_weights(panel, cases, model.settings["recency"]),
         per_epoch=math.ceil(model.settings["epoch_size"] * per_epoch),
         noisy=model.features.foreseen_channels(),
+        median=model.goal.median,
     )
 
 

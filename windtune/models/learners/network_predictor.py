@@ -14,15 +14,18 @@ from windtune.data.panel import Panel
 from windtune.errors import InputError
 from windtune.models.devices import with_cpu_fallback
 from windtune.models.features.fitted import Features
+from windtune.models.features.transform import function_of_the_past
 from windtune.models.features.windows import CASES_AT_ONCE, Windows, windows_of
 from windtune.models.learner import Files, Goal, Predictor
 from windtune.models.linear import Linear
-from windtune.models.networks import network_named
+from windtune.models.networks import custom, network_named
 from windtune.models.networks.base import Shape
-from windtune.models.networks.blueprint import Blueprint, quantiles_of
+from windtune.models.networks.blueprint import Blueprint, flattened, quantiles_of
 from windtune.models.onnx_runtime import run_onnx
+from windtune.models.own_code import PARAMS, OwnTrial
 from windtune.models.plain import Floats
 from windtune.models.quantiles import MEAN_WEIGHTS, MEDIAN, Forecast
+from windtune.runtime.user_code import is_reference
 
 RECORD = "windtune.json"
 _WEIGHTS = "windtune.npy"
@@ -52,11 +55,28 @@ class NetworkPredictor(Predictor):
 
     @property
     def blueprint(self) -> Blueprint:
-        return Blueprint(settings=self.settings, shape=self.shape)
+        shape = self.shape.model_copy(update={"names": tuple(self.features.channel_names)})
+        return Blueprint(settings=self.settings, shape=shape)
 
     @property
     def history(self) -> int:
-        return max(super().history, self.blueprint.history, self.path.lookback)
+        of_transform = self.settings["history"] if self.transform_reference else 0
+        return max(super().history, self.blueprint.history, self.path.lookback, of_transform)
+
+    def is_current(self) -> bool:
+        """Whether the user's code still builds this model, and has gained no parameter since."""
+        params = self.settings.get(PARAMS, {})
+        trial = OwnTrial.replaying(params)
+        try:
+            if self.transform_reference:
+                function_of_the_past(self.transform_reference, trial)
+            if is_reference(name := self.settings["network"]):
+                shape = custom.public_shape(self.blueprint.shape, self.blueprint.history)
+                if len(flattened(custom.built(name, trial, shape).weights)) != len(self.weights):
+                    return False
+        except InputError:
+            return False
+        return trial.params.keys() <= params.keys()
 
     @functools.cached_property
     def keras_network(self) -> Any:

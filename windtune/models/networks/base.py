@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pydantic
 
 from windtune.models.learner import Hyperparameters, SpaceTable
 from windtune.models.plain import PlainData
@@ -26,7 +27,7 @@ COMMON_SPACE: SpaceTable = {
     "noise": 0.0,
     "recency": 0.0,
     "clip_norm": 0.0,
-    "path": "linear",
+    "path": "none",
     "measured": True,
     "wind": False,
     "earlier_runs": False,
@@ -53,6 +54,7 @@ class Shape(PlainData):
         future_steps: Steps at the end of the window that lie after the origin: the horizon, or 0.
         target_channel: Where the past target is, if it is an input.
         series: The number of series, if the last channel says which one a window is of; else 0.
+        names: Those of the channels. They are not stored, since the features hold them.
     """
 
     features: int
@@ -62,6 +64,7 @@ class Shape(PlainData):
     future_steps: int
     target_channel: int | None
     series: int = 0
+    names: tuple[str, ...] = pydantic.Field(default=(), exclude=True)
 
     @property
     def step_per_lead(self) -> bool:
@@ -102,6 +105,10 @@ class LayerFactory:
     def dropout(self, x: Tensor, rate: float) -> Tensor:
         return self.keras.layers.Dropout(rate, seed=self.seed())(x) if rate else x
 
+    def flatten(self, x: Tensor) -> Tensor:
+        """Step by step, also where ``keras.json`` says ``channels_first``."""
+        return self.keras.layers.Flatten("channels_last")(x)
+
     def head(self, x: Tensor, shape: Shape) -> Tensor:
         """The outputs of all leads side by side, from a vector or from a sequence's last steps.
 
@@ -112,7 +119,7 @@ class LayerFactory:
         if len(x.shape) == 2:
             return layers.Dense(shape.leads * shape.outputs, kernel_initializer=start)(x)
         x = layers.Cropping1D((x.shape[1] - shape.leads, 0))(x)
-        return layers.Flatten()(layers.Dense(shape.outputs, kernel_initializer=start)(x))
+        return self.flatten(layers.Dense(shape.outputs, kernel_initializer=start)(x))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -68,7 +68,9 @@ class Blueprint:
         Raises:
             InputError: The model has another number of weights, so its code has changed.
         """
-        model = self.build() if built is None else built
+        model = built
+        if model is None:  # with the training's seed, since a user's code may draw constants
+            model = self.build(seed=self.settings.get("seed", 0))
         variables = [*model.trainable_weights, *model.non_trainable_weights]
         shapes = [tuple(variable.shape) for variable in variables]
         if sum(map(math.prod, shapes)) != len(weights):

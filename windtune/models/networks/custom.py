@@ -1,33 +1,22 @@
 """A user's own network: a function ``(trial, shape)`` that returns a Keras model."""
 
-from __future__ import annotations
-
-import contextlib
 import functools
-import logging
-import random
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from windtune.errors import InputError
-from windtune.models.devices import is_out_of_memory
+from windtune.models import own_code
 from windtune.models.keras_layers import layers_of
 from windtune.models.learner import Hyperparameters
 from windtune.models.networks.base import COMMON_SPACE, LayerFactory, Network, Shape, Tensor
 from windtune.runtime import user_code
 
-if TYPE_CHECKING:
-    from optuna.trial import BaseTrial
+AS_COMPILED = "auto"
+"""As ``optimizer`` or ``loss``: that of ``model.compile``, or else the usual one."""
 
-PARAMS = "params"
-"""The setting that holds the parameters which the function has suggested."""
-
-_INPUTS = {
+_SPACE = {
+    "optimizer": AS_COMPILED,
+    "loss": AS_COMPILED,
     "noise": {"low": 0.0, "high": 0.5},
-    "path": {"choices": ["linear", "none"]},
     "measured": {"choices": [True, False]},
     "wind": {"choices": [True, False]},
     "earlier_runs": {"choices": [True, False]},
@@ -50,6 +39,8 @@ class NetworkShape:
         leads: How many leads are forecast.
         future_steps: How many of the last steps lie after the time of issue. They hold what is
             known ahead, and there are none if nothing is.
+        feature_names: The name of each channel.
+        target: The target's place among the channels, or None if it is no input.
     """
 
     steps: int
@@ -57,6 +48,8 @@ class NetworkShape:
     outputs: int
     leads: int
     future_steps: int
+    feature_names: tuple[str, ...] = ()
+    target: int | None = None
 
 
 def public_shape(shape: Shape, lookback: int) -> NetworkShape:
@@ -66,6 +59,8 @@ def public_shape(shape: Shape, lookback: int) -> NetworkShape:
         outputs=shape.leads * shape.outputs,
         leads=shape.leads,
         future_steps=shape.future_steps,
+        feature_names=shape.names,
+        target=shape.target_channel,
     )
 
 
@@ -76,46 +71,47 @@ def network(reference: str) -> Network:
     def build(
         window: Tensor, settings: Hyperparameters, shape: Shape, factory: LayerFactory
     ) -> Tensor:
-        from optuna.trial import FixedTrial
-
-        trial, public = FixedTrial(settings[PARAMS]), public_shape(shape, settings["lookback"])
-        return apply(reference, trial, window, public, seed=factory.seed())
+        trial = own_code.OwnTrial.replaying(settings.get(own_code.PARAMS, {}))
+        public = public_shape(shape, settings["lookback"])
+        return _apply(reference, trial, window, public, seed=factory.seed())
 
     return Network(
         name=reference,
         common_space={name: entry for name, entry in COMMON_SPACE.items() if name != "dropout"},
-        space=_INPUTS,
+        space=_SPACE,
         start={"neighbours": 9},
         build=build,
     )
 
 
-def apply(
-    reference: str, trial: BaseTrial, window: Tensor, shape: NetworkShape, *, seed: int
+def built(reference: str, trial: own_code.OwnTrial, shape: NetworkShape) -> Any:
+    """An untrained Keras model around the one that the function ``reference`` builds."""
+    from windtune.models._tensorflow import keras
+    from windtune.models.devices import on_cpu
+
+    with on_cpu():
+        window = keras.Input((shape.steps, shape.features))
+        return keras.Model(window, _apply(reference, trial, window, shape, seed=0))
+
+
+def compiled_within(model: Any) -> Any | None:
+    """The user's model within one that windtune has built around it, if they have compiled it."""
+    return next((layer for layer in model.layers if getattr(layer, "compiled", False)), None)
+
+
+def _apply(
+    reference: str, trial: own_code.OwnTrial, window: Tensor, shape: NetworkShape, *, seed: int
 ) -> Tensor:
     """Have the user's function build its model, and return that model's outputs for ``window``.
 
     Raises:
         InputError: The function raised, or its model is not one that the trainer can fit.
     """
-    from optuna import TrialPruned
-
     from windtune.models._tensorflow import keras
 
-    function = user_code.load(reference)
-
-    def refusal(reason: str) -> InputError:
-        return InputError(f"The network {user_code.defined_at(reference)} {reason}")
-
-    with _seeded(seed):
-        try:
-            model = function(trial, shape)
-        except (TrialPruned, InputError):  # the latter is a fault of the database
-            raise
-        except Exception as error:
-            if is_out_of_memory(error):
-                raise
-            raise refusal(f"raised an error: {user_code.described(error)}") from error
+    refusal = functools.partial(own_code.refusal, "network", reference)
+    with own_code.seeded(seed):
+        model = own_code.call("network", reference, trial, shape)
         if not isinstance(model, keras.Model):
             raise refusal(f"must return a Keras model, and returned {type(model).__name__}.")
         try:
@@ -132,8 +128,6 @@ def apply(
             f"must give one output of (batch, shape.outputs), which is (None, {shape.outputs}), "
             f"and gives {found}."
         )
-    if model.compiled:
-        _say_compiling_is_ignored(reference)
     return keras.ops.cast(outputs, "float32") if outputs.dtype != "float32" else outputs
 
 
@@ -147,6 +141,8 @@ def _why_unsupported(model: Any) -> str | None:
                 f"has a {method} of its own, which windtune's trainer would not call. Add further "
                 "losses with add_loss."
             )
+    if model.compiled and model.optimizer is None:
+        return "is compiled without an optimizer."
     for layer in layers_of(model):
         if getattr(layer, "stateful", False):
             return (
@@ -158,25 +154,3 @@ def _why_unsupported(model: Any) -> str | None:
     if not model.trainable_weights:
         return "has no trainable weights."
     return None
-
-
-@functools.cache
-def _say_compiling_is_ignored(reference: str) -> None:
-    logging.getLogger("windtune").warning(
-        "%s compiles its model, which has no effect. Set optimizer, loss and learning_rate in "
-        "[space].",
-        reference,
-    )
-
-
-@contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """Keras draws a seed for each layer from Python's generator, whose state is given back."""
-    before = random.getstate(), np.random.get_state()
-    random.seed(seed)
-    np.random.seed(seed)
-    try:
-        yield
-    finally:
-        random.setstate(before[0])
-        np.random.set_state(before[1])

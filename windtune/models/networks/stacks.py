@@ -43,7 +43,7 @@ def _recurrent_layers(
 def _dense_layers(
     window: Tensor, settings: Hyperparameters, shape: Shape, factory: LayerFactory
 ) -> Tensor:
-    x = factory.keras.layers.Flatten()(window)
+    x = factory.flatten(window)
     for units in _widths(settings):
         x = factory.dense(units, "relu")(x)
         x = factory.dropout(x, settings["dropout"])

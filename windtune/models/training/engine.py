@@ -21,6 +21,8 @@ class Source(NamedTuple):
     offsets: Array
     """Of the past steps that every origin sees alike."""
     lead_channel: Floats
+    transform_channels: Floats
+    """(columns, channels), with a 1 where each column of a user's transform has its channel."""
 
 
 class WindowIndex(NamedTuple):
@@ -31,6 +33,8 @@ class WindowIndex(NamedTuple):
     """The step that stands for the time before the series begins."""
     tail: Array
     """The steps after those at `Source.offsets`."""
+    transformed: Floats
+    """(..., past steps, columns) of a user's transform, which differs from origin to origin."""
 
 
 class Targets(NamedTuple):

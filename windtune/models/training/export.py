@@ -14,7 +14,7 @@ import numpy as np
 from windtune.errors import InputError
 from windtune.models._tensorflow import keras, tf
 from windtune.models.devices import on_cpu
-from windtune.models.keras_layers import without_cudnn
+from windtune.models.keras_layers import uncompiled, without_cudnn
 from windtune.models.linear import Linear
 from windtune.models.networks import attention_lstm
 from windtune.models.networks.base import Tensor
@@ -47,7 +47,7 @@ def whole_model(
     layers, shape, lookback = keras.layers, blueprint.shape, max(blueprint.history, path.lookback)
     window = keras.Input((lookback + shape.future_steps, shape.features), name="window")
     own = window[:, lookback - path.lookback :, : shape.own]
-    linear = _fixed_dense(layers.Flatten()(own), path.kernel, path.bias, "path")
+    linear = _fixed_dense(layers.Flatten("channels_last")(own), path.kernel, path.bias, "path")
     added = network(window[:, lookback - blueprint.history :])
     if shape.outputs > 1:
         added, linear = layers.Reshape((shape.leads, -1))(added), linear[:, :, None]
@@ -64,7 +64,11 @@ def whole_model(
 
 def keras_file(model: Any, name: str) -> bytes:
     """The model of the network ``name`` as a ``.keras`` file, or an `InputError` with the cause."""
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        warnings.catch_warnings(action="ignore"),
+        uncompiled(model),
+    ):
         try:
             model.save(file := Path(folder, "network.keras"))
         except (NotImplementedError, TypeError, ValueError) as error:
@@ -102,6 +106,7 @@ def _export_error(name: str, form: str, cause: str) -> InputError:
 
 def _converted(network: Any) -> bytes:
     import tf2onnx
+    from onnx import numpy_helper
 
     logging.getLogger("tf2onnx").setLevel(logging.CRITICAL)  # the result is checked instead
     signature = [tf.TensorSpec(network.input_shape, tf.float32, name="window")]
@@ -110,6 +115,14 @@ def _converted(network: Any) -> bytes:
     )
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
         model, _ = tf2onnx.convert.from_function(function, signature, opset=_ONNX_OPSET)
+    # The converter takes a captured tensor, such as Normalization's mean, for a further input.
+    captures = function.get_concrete_function().graph.captures
+    constants = {placeholder.name: value for value, placeholder in captures}
+    for entry in list(model.graph.input):
+        if entry.name in constants:
+            model.graph.input.remove(entry)
+            values = constants[entry.name].numpy()
+            model.graph.initializer.append(numpy_helper.from_array(values, entry.name))
     return bytes(model.SerializeToString())
 
 

@@ -18,12 +18,13 @@ from windtune.models._tensorflow import keras, tf
 from windtune.models.devices import uses_gpu
 from windtune.models.keras_layers import layers_of, replaced_calls, without_cudnn
 from windtune.models.networks.base import Tensor
-from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint, flattened, unflattened
+from windtune.models.networks.blueprint import Blueprint, flattened, unflattened
 from windtune.models.plain import Floats
-from windtune.models.quantiles import ANCHORS
-from windtune.models.training import engine
+from windtune.models.training import keras_steps
 from windtune.models.training.engine import Progress, Rates, Source, Targets, WindowIndex
 from windtune.runtime import user_code
+
+ops = keras.ops
 
 _KEPT_ARCHITECTURES = 16
 # XLA compiles for each shape. So an epoch of any length is run as parts with room for this many.
@@ -37,9 +38,17 @@ _SETTINGS_OUTSIDE_THE_FUNCTIONS = {
 }
 
 
-class _Functions(NamedTuple):
-    outputs: Callable[..., Tensor]
-    train: Callable[..., tuple[Progress, list[Tensor], Tensor]]
+class _State(NamedTuple):
+    """What changes in training beside `Progress`."""
+
+    model: list[Tensor]
+    """The non-trainable weights, such as BatchNormalization's, and the random generators' state."""
+    optimizer: list[Tensor]
+
+
+class _Training(NamedTuple):
+    run: Callable[..., tuple[Progress, _State, Tensor]]
+    first_optimizer_state: list[Tensor]
 
 
 class _Part(NamedTuple):
@@ -67,8 +76,8 @@ class KerasEngine:
             for layer in layers_of(model)
         )
         self._dropout = np.array([layer.rate for layer in _dropout_layers(model)], "f4")
-        # The non-trainable weights, such as BatchNormalization's, and the random generators' state.
         self._state = [tf.convert_to_tensor(v.value) for v in model.non_trainable_variables]
+        self._optimizer_state: list[Tensor] | None = None
         place_of = {id(v): place for place, v in enumerate(model.non_trainable_variables)}
         self._weight_places = [place_of[id(weight)] for weight in model.non_trainable_weights]
 
@@ -82,7 +91,7 @@ class KerasEngine:
         trainable, rest = np.split(weights, [len(weights) - sum(map(math.prod, shapes))])
         for place, values in zip(self._weight_places, unflattened(rest, shapes), strict=True):
             state[place] = tf.cast(values, state[place].dtype)
-        outputs = self._functions(xla=False).outputs  # XLA would not make it faster
+        outputs = _forecasting(self._blueprint, self._model, cudnn=self._cudnn)
         return outputs(self._source, state, *_tensors((trainable, at))).numpy()
 
     def epoch(
@@ -91,7 +100,7 @@ class KerasEngine:
         batches, size = at.origin.shape
         room, now, total = max(_WINDOWS_PER_CALL // size, 1), _tensors(start), 0.0
         work = batches * self._blueprint.settings["epochs"] * self._blueprint.steps
-        self._xla &= work >= _WORK_THAT_REPAYS_XLA
+        repays_xla = batches > 1 and work >= _WORK_THAT_REPAYS_XLA
         for first in range(0, batches, room):
             some = np.minimum(np.arange(first, first + room), batches - 1)
             part = _Part(
@@ -105,21 +114,23 @@ class KerasEngine:
                 first=np.int32(first),
                 count=np.int32(min(room, batches - first)),
             )
-            now, self._state, loss = self._train(now, _tensors(part))
+            now, loss = self._train(now, _tensors(part), xla=self._xla and repays_xla)
             total += float(loss)
         return Progress(*map(np.asarray, now)), total / batches
 
-    def _functions(self, *, xla: bool) -> _Functions:
-        return _compiled(self._blueprint, self._model, xla=xla, cudnn=self._cudnn)
-
-    def _train(self, now: Progress, part: _Part) -> tuple[Progress, list[Tensor], Tensor]:
+    def _train(self, now: Progress, part: _Part, *, xla: bool) -> tuple[Progress, Tensor]:
+        training = _training(self._blueprint, self._model, xla=xla, cudnn=self._cudnn)
+        state = _State(self._state, self._optimizer_state or training.first_optimizer_state)
         try:
-            return self._functions(xla=self._xla).train(self._source, self._state, now, part)
+            now, state, loss = training.run(self._source, state, now, part)
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
-            if not (self._xla and "XLA" in error.message):
+            if not (xla and "XLA" in error.message):
                 raise
-        self._xla = False  # a user's layer has an op that XLA lacks
-        return self._train(now, part)
+            self._xla = False  # a user's layer has an op that XLA lacks
+            return self._train(now, part, xla=False)
+        self._state = state.model
+        self._optimizer_state = state.optimizer
+        return now, loss
 
 
 def _tensors(arrays: Any) -> Any:
@@ -127,60 +138,13 @@ def _tensors(arrays: Any) -> Any:
 
 
 def _windows(source: Source, at: WindowIndex) -> Tensor:
-    past = tf.maximum(at.origin[:, None] + source.offsets, at.blank[:, None])
-    return tf.gather(source.steps, tf.concat([past, at.tail], axis=1)) + source.lead_channel
-
-
-def _adam(now: Progress, gradient: Tensor, rate: Tensor) -> Progress:
-    first, second = engine.ADAM_MOMENTUM, engine.ADAM_VELOCITY
-    momentum = now.momentum + (gradient - now.momentum) * (1 - first)
-    velocity = now.velocity + (tf.square(gradient) - now.velocity) * (1 - second)
-    size = rate * tf.sqrt(1 - tf.pow(second, now.step)) / (1 - tf.pow(first, now.step))
-    weights = now.weights - momentum * size / (tf.sqrt(velocity) + engine.EPSILON)
-    return now._replace(weights=weights, momentum=momentum, velocity=velocity)
-
-
-def _rmsprop(now: Progress, gradient: Tensor, rate: Tensor) -> Progress:
-    velocity = now.velocity + (tf.square(gradient) - now.velocity) * (1 - engine.RMSPROP_VELOCITY)
-    weights = now.weights - rate * gradient * tf.math.rsqrt(velocity + engine.EPSILON)
-    return now._replace(weights=weights, velocity=velocity)
-
-
-def _step(
-    optimizer: str,
-    now: Progress,
-    gradient: Tensor,
-    rates: Rates,
-    batch: Tensor,
-    constrained: Callable[[Tensor], Tensor],
-) -> Progress:
-    rate = tf.gather(rates.learning_rate, batch)
-    gradient += rates.l2 * now.weights * 2
-    gradient *= tf.minimum(1.0, rates.clip_norm / tf.sqrt(tf.reduce_sum(tf.square(gradient))))
-    now = now._replace(weights=now.weights * (1 - rate * rates.weight_decay), step=now.step + 1)
-    now = {"adam": _adam, "rmsprop": _rmsprop}[optimizer](now, gradient, rate)
-    now = now._replace(weights=constrained(now.weights))
-    share = tf.gather(rates.averaging, batch)
-    return now._replace(average=now.average + (now.weights - now.average) * share)
-
-
-def _loss(name: str, outputs: Tensor, targets: Targets) -> Tensor:
-    """The batch's mean loss. Its slope is worked out beside it, which saves most of its ops."""
-    truth, share, low, high = (tf.reshape(part, [-1, 1]) for part in targets)
-    forecast = tf.reshape(outputs, [-1, len(ANCHORS) if name == "pinball" else 1])
-    if name == "pinball":
-        median, steps = tf.split(forecast, [1, len(ANCHORS) - 1], axis=1)
-        forecast = median + tf.matmul(tf.nn.softplus(steps), QUANTILE_STEPS.astype("f4"))
-    fixed = tf.stop_gradient(forecast)
-    held = tf.minimum(tf.maximum(fixed, low), high)
-    errors = held - truth
-    if name == "pinball":
-        slope = (tf.cast(errors > 0, tf.float32) - np.array(ANCHORS, "f4")) * (share / len(ANCHORS))
-    else:
-        slope = (errors if name == "mse" else tf.sign(errors)) * share
-    free = slope * tf.cast(tf.equal(held, fixed), tf.float32) * (2.0 if name == "mse" else 1.0)
-    # The second term is zero, and has the gradient of the first.
-    return tf.reduce_sum(slope * errors) + tf.reduce_sum(free * (forecast - fixed))
+    past = ops.maximum(at.origin[:, None] + source.offsets, at.blank[:, None])
+    windows = tf.gather(source.steps, ops.concatenate([past, at.tail], axis=1))
+    if at.transformed.shape[-1]:
+        later_steps = windows.shape[1] - at.transformed.shape[1]
+        transformed = ops.matmul(at.transformed, source.transform_channels)
+        windows += ops.pad(transformed, [(0, 0), (0, later_steps), (0, 0)])
+    return windows + source.lead_channel
 
 
 def _dropout_layers(model: Any) -> list[Any]:
@@ -204,75 +168,104 @@ def _with_dropout_rates(model: Any, rates: Tensor) -> contextlib.AbstractContext
     return replaced_calls([(layer, dropping(layer, rates[k])) for k, layer in enumerate(layers)])
 
 
-def _architecture(blueprint: Blueprint, model: Any, **how: bool) -> tuple[object, ...]:
-    settings, name = blueprint.settings, blueprint.network.name
+def _architecture(blueprint: Blueprint, model: Any, **options: bool) -> tuple[object, ...]:
+    """All that a compiled function depends on."""
+    settings = blueprint.settings
+    name = blueprint.network.name
     layout = {key: settings[key] for key in settings.keys() - _SETTINGS_OUTSIDE_THE_FUNCTIONS}
+    switches = [bool(settings.get(key)) for key in ("noise", "weight_decay")]
+    text = json.dumps([layout, options, switches, len(_dropout_layers(model))], sort_keys=True)
     # A user's function may have been defined anew, and may draw constants at random.
     code = (user_code.load(name), settings["seed"]) if user_code.is_reference(name) else ()
-    random = bool(settings["noise"]), len(_dropout_layers(model))
-    return blueprint.shape, json.dumps([layout, how], sort_keys=True), uses_gpu(), *random, *code
+    return blueprint.shape, text, uses_gpu(), *code
+
+
+class _ModelCall(NamedTuple):
+    outputs: Tensor
+    weights: Tensor
+    """The trainable ones, which a layer such as SpectralNormalization changes as it is called."""
+    state: list[Tensor]
+    penalty: Tensor
+    """The sum of the regularisers and of ``add_loss``."""
+
+
+class _Scope(keras.StatelessScope):
+    """A trainable weight that a layer assigns has the gradient of its new value, as in ``fit``."""
+
+    has_assigned_weights = False
+
+    def add_update(self, update: tuple[Any, Tensor]) -> None:
+        variable, value = update
+        old = self.get_current_value(variable)
+        if variable.trainable and old is not None:
+            value = ops.stop_gradient(value) + (old - ops.stop_gradient(old))
+            self.has_assigned_weights = True
+        super().add_update((variable, value))
+
+
+def _call(
+    model: Any, weights: Tensor, state: list[Tensor], windows: Tensor, *, training: bool
+) -> _ModelCall:
+    trainable = model.trainable_variables
+    variables = [*trainable, *model.non_trainable_variables]
+    values = [*keras_steps.split(weights, trainable), *state]
+    with _Scope(list(zip(variables, values, strict=True)), collect_losses=True) as scope:
+        outputs = model(windows, training=training)
+        penalty = sum(ops.cast(ops.sum(loss), "float32") for loss in model.losses)
+    if len(scope.state_mapping) > len(variables):
+        raise InputError(
+            "The network changes a variable that is not its own, such as Keras's global seed. "
+            "Give a layer that draws random numbers a keras.random.SeedGenerator."
+        )
+    values = [ops.convert_to_tensor(scope.get_current_value(variable)) for variable in variables]
+    if scope.has_assigned_weights:
+        weights = keras_steps.joined(values[: len(trainable)])
+    return _ModelCall(outputs, weights, values[len(trainable) :], penalty)
+
+
+def _kernels(model: Any, *, cudnn: bool) -> contextlib.AbstractContextManager[None]:
+    return contextlib.nullcontext() if cudnn else without_cudnn(model)
 
 
 @cachetools.cached(cachetools.LRUCache(_KEPT_ARCHITECTURES), key=_architecture)
-def _compiled(blueprint: Blueprint, model: Any, *, xla: bool, cudnn: bool) -> _Functions:
-    settings, trainable = blueprint.settings, model.trainable_variables
-    variables = [*trainable, *model.non_trainable_variables]
+def _forecasting(blueprint: Blueprint, model: Any, *, cudnn: bool) -> Any:
+    def outputs(source: Source, state: list[Tensor], weights: Tensor, at: WindowIndex) -> Tensor:
+        with _kernels(model, cudnn=cudnn):
+            return _call(model, weights, state, _windows(source, at), training=False).outputs
 
-    def pieces(flat: Tensor) -> list[Tensor]:
-        parts = tf.split(flat, [math.prod(variable.shape) for variable in trainable])
-        return [tf.reshape(part, v.shape) for part, v in zip(parts, trainable, strict=True)]
+    return tf.function(outputs, jit_compile=False, autograph=False)  # XLA would not be faster
 
-    def constrained(flat: Tensor) -> Tensor:
-        if all(variable.constraint is None for variable in trainable):
-            return flat
-        parts = (
-            variable.constraint(piece) if variable.constraint else piece
-            for variable, piece in zip(trainable, pieces(flat), strict=True)
-        )
-        return tf.concat([tf.reshape(part, [-1]) for part in parts], axis=0)
 
-    def call(
-        flat: Tensor, state: list[Tensor], windows: Tensor, *, training: bool
-    ) -> tuple[Tensor, list[Tensor], Tensor]:
-        """The outputs, the new state, and the sum of the regularisers and of ``add_loss``."""
-        values = list(zip(variables, [*pieces(flat), *state], strict=True))
-        with (
-            contextlib.nullcontext() if cudnn else without_cudnn(model),
-            keras.StatelessScope(values, collect_losses=True) as scope,
-        ):
-            outputs = model(windows, training=training)
-            penalty = sum(tf.cast(tf.reduce_sum(loss), tf.float32) for loss in model.losses)
-        if len(scope.state_mapping) > len(variables):
-            raise InputError(
-                f"The network {blueprint.network.name} changes a variable that is not its own, "
-                "such as Keras's global seed. Give a layer that draws random numbers a "
-                "keras.random.SeedGenerator."
-            )
-        state = [scope.get_current_value(variable) for variable in variables[len(trainable) :]]
-        return outputs, [tf.convert_to_tensor(value) for value in state], penalty
+@cachetools.cached(cachetools.LRUCache(_KEPT_ARCHITECTURES), key=_architecture)
+def _training(blueprint: Blueprint, model: Any, *, xla: bool, cudnn: bool) -> _Training:
+    loss_of = keras_steps.loss_function(blueprint.settings["loss"], model)
+    optimizer = keras_steps.optimizer_for(blueprint, model)
 
-    def outputs(source: Source, state: list[Tensor], flat: Tensor, at: WindowIndex) -> Tensor:
-        return call(flat, state, _windows(source, at), training=False)[0]
-
-    def train(
-        source: Source, first_state: list[Tensor], start: Progress, part: _Part
-    ) -> tuple[Progress, list[Tensor], Tensor]:
-        def one_batch(batch: Tensor, now: Progress, state: list[Tensor], total: Tensor) -> Any:
+    def run(
+        source: Source, first_state: _State, start: Progress, part: _Part
+    ) -> tuple[Progress, _State, Tensor]:
+        def one_batch(batch: Tensor, now: Progress, state: _State, total: Tensor) -> Any:
             at, wanted = tf.nest.map_structure(
                 lambda x: tf.gather(x, batch), (part.at, part.targets)
             )
             windows = _windows(source, at)
-            if settings["noise"]:
+            if blueprint.settings["noise"]:
                 size = [windows.shape[0], 1, windows.shape[2]]
                 seed = [part.seed, part.first + batch]
                 windows += part.rates.noise * tf.random.stateless_normal(size, seed, alg="philox")
-            with tf.GradientTape() as tape, _with_dropout_rates(model, part.dropout):
+            with (
+                tf.GradientTape() as tape,
+                _kernels(model, cudnn=cudnn),
+                _with_dropout_rates(model, part.dropout),
+            ):
                 tape.watch(now.weights)
-                values, state, penalty = call(now.weights, state, windows, training=True)
-                loss = _loss(settings["loss"], values, wanted) + penalty
+                called = _call(model, now.weights, state.model, windows, training=True)
+                loss = loss_of(called.outputs, wanted) + called.penalty
             gradient = tape.gradient(loss, now.weights)
-            now = _step(settings["optimizer"], now, gradient, part.rates, batch, constrained)
-            return batch + 1, now, state, total + loss
+            now, optimizer_state = optimizer.step(
+                now._replace(weights=called.weights), state.optimizer, gradient, part.rates, batch
+            )
+            return batch + 1, now, _State(called.state, optimizer_state), total + loss
 
         _, end, state, total = tf.while_loop(
             lambda batch, *_: batch < part.count,
@@ -280,6 +273,6 @@ def _compiled(blueprint: Blueprint, model: Any, *, xla: bool, cudnn: bool) -> _F
             (0, start, first_state, 0.0),
             parallel_iterations=1,
         )
-        return end._replace(average=constrained(end.average)), state, total
+        return end._replace(average=optimizer.average(end, state.optimizer)), state, total
 
-    return _Functions(*(tf.function(f, jit_compile=xla, autograph=False) for f in (outputs, train)))
+    return _Training(tf.function(run, jit_compile=xla, autograph=False), optimizer.first_state)

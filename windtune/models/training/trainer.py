@@ -1,6 +1,6 @@
 """Trains one network, an epoch at a time, on the fastest engine for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from windtune.data.cases import Cases
 from windtune.models.devices import uses_gpu
 from windtune.models.features.windows import Windows
 from windtune.models.networks.blueprint import Blueprint, flattened
+from windtune.models.networks.custom import compiled_within
 from windtune.models.plain import Floats
+from windtune.models.training import methods
 from windtune.models.training.cpu.engine import CpuEngine
 from windtune.models.training.engine import Engine, Progress, Rates, Source, Targets, WindowIndex
 from windtune.models.training.keras_engine import KerasEngine
@@ -47,7 +49,13 @@ def one_cycle(progress: Floats) -> Floats:
 
 
 def _fastest_engine(blueprint: Blueprint, model: Any, source: Source) -> Engine:
-    may_accelerate = blueprint.settings.get("engine") != "keras" and not uses_gpu()
+    settings = blueprint.settings
+    may_accelerate = (
+        settings.get("engine") != "keras"
+        and settings["optimizer"] in methods.OWN_OPTIMIZERS
+        and settings["loss"] in methods.OWN_LOSSES
+        and not uses_gpu()
+    )
     accelerator = CpuEngine.of(blueprint, model, source) if may_accelerate else None
     return accelerator or KerasEngine(blueprint, model, source)
 
@@ -55,8 +63,13 @@ def _fastest_engine(blueprint: Blueprint, model: Any, source: Source) -> Engine:
 class Evaluator:
     """Computes a Keras model's outputs on some windows, for any values of its weights."""
 
-    def __init__(self, blueprint: Blueprint, model: Any, windows: Windows) -> None:
-        self.blueprint, self.model, self._windows = blueprint, model, windows
+    def __init__(
+        self, blueprint: Blueprint, model: Any, windows: Windows, *, median: bool = False
+    ) -> None:
+        settings = methods.with_methods(blueprint.settings, model, median=median)
+        self.blueprint = replace(blueprint, settings=settings)
+        self.model = model
+        self._windows = windows
         self._uses_gpu = uses_gpu()
         recent = min(windows.recent, blueprint.history)
         self._tail = np.arange(1 - recent, windows.future + 1)
@@ -64,8 +77,9 @@ class Evaluator:
             steps=_floats(windows.steps),
             offsets=_integers(np.arange(1 - blueprint.history, 1 - recent)),
             lead_channel=_floats(windows.lead_channel(blueprint.history)),
+            transform_channels=_floats(np.eye(windows.width)[windows.features.transform_channels]),
         )
-        self.engine = _fastest_engine(blueprint, model, source)
+        self.engine = _fastest_engine(self.blueprint, model, source)
 
     def serves(self, windows: Windows) -> bool:
         """Whether it is for these windows, and for the device that is in use now."""
@@ -76,7 +90,12 @@ class Evaluator:
         series, origins = cases.series[which], cases.origins[which]
         blank = self._windows.first_step(series)
         tail = self._windows.index(series[..., None], origins[..., None], self._tail)
-        return WindowIndex(_integers(blank + 1 + origins), _integers(blank), _integers(tail))
+        return WindowIndex(
+            origin=_integers(blank + 1 + origins),
+            blank=_integers(blank),
+            tail=_integers(tail),
+            transformed=self._windows.transformed(series, origins, self.blueprint.history),
+        )
 
     def outputs(self, weights: Floats, cases: Cases) -> Floats:
         """(cases, leads * outputs)"""
@@ -98,6 +117,7 @@ class TrainingSet:
         weights: (cases,), how much each counts in the loss, if not all the same.
         per_epoch: How many of the cases make an epoch.
         noisy: (channels,), true for those that ``noise`` is added to.
+        median: Whether the goal is the median, for a network that leaves its loss open.
     """
 
     cases: Cases
@@ -107,6 +127,7 @@ class TrainingSet:
     per_epoch: int
     noisy: Array
     weights: Floats | None = None
+    median: bool = False
 
 
 class Trainer:
@@ -124,10 +145,12 @@ class Trainer:
         *,
         zero_head: bool,
     ) -> None:
-        self._settings, self._training_set = blueprint.settings, training_set
+        self._training_set = training_set
         seed = blueprint.settings["seed"]
         model = blueprint.build(seed=seed, zero_head=zero_head)
-        self.evaluator = Evaluator(blueprint, model, windows)
+        self.evaluator = Evaluator(blueprint, model, windows, median=training_set.median)
+        self._settings = self.evaluator.blueprint.settings
+        self._is_compiled = compiled_within(model) is not None
         self._random = np.random.default_rng(seed)
         self._waiting = np.empty(0, int)
         self._epoch = 0
@@ -170,9 +193,24 @@ class Trainer:
 
     def run_epoch(self, order: Array | None = None) -> float:
         """Train on an epoch's cases, or on those in ``order``, and return the mean loss."""
-        evaluator, settings, training_set = self.evaluator, self._settings, self._training_set
         order = self._next_order() if order is None else order
-        batches = _in_batches(order, min(settings["batch_size"], len(order)))
+        size = min(self._settings["batch_size"], len(order))
+        rates = self._rates(-(-len(order) // size))
+        whole = len(order) // size
+        if self._is_compiled and len(order) > whole * size:
+            # As in `fit`, the last batch is shorter. A user's loss might count the padding.
+            first, rest = np.split(order, [whole * size])
+            loss = self._run(first, size, _of_batches(rates, slice(whole)))
+            last_loss = self._run(rest, len(rest), _of_batches(rates, slice(whole, None)))
+            loss += (last_loss - loss) * len(rest) / len(order)
+        else:
+            loss = self._run(order, size, rates)
+        self._epoch += 1
+        return loss
+
+    def _run(self, order: Array, size: int, rates: Rates) -> float:
+        training_set = self._training_set
+        batches = _in_batches(order, size)
         is_padding = np.arange(batches.size).reshape(*batches.shape, 1) >= len(order)
         counts = (training_set.cases.mask[batches] & ~is_padding).astype(float)
         if training_set.weights is not None:
@@ -183,12 +221,13 @@ class Trainer:
             low=_floats(training_set.low[batches]),
             high=_floats(training_set.high[batches]),
         )
-        self._progress, loss = evaluator.engine.epoch(
-            self._progress,
-            evaluator.index(training_set.cases, batches),
-            targets,
-            self._rates(len(batches)),
-            (settings["seed"] + 7919 * self._epoch) % 2**31,
-        )
-        self._epoch += 1
+        at = self.evaluator.index(training_set.cases, batches)
+        seed = (self._settings["seed"] + 7919 * self._epoch) % 2**31
+        self._progress, loss = self.evaluator.engine.epoch(self._progress, at, targets, rates, seed)
         return loss
+
+
+def _of_batches(rates: Rates, which: slice) -> Rates:
+    return rates._replace(
+        learning_rate=rates.learning_rate[which], averaging=rates.averaging[which]
+    )

@@ -87,6 +87,7 @@ def _steps(chain: list[Any]) -> Iterator[Step]:
             _require(layer.noise_shape is None and layer.rate < 1)
             yield _dropout(layer.rate)
         elif kind is kinds.Flatten:
+            _require(layer.data_format == "channels_last")
             yield lambda weights_of, x, drop: layers.flattened(x)
         else:
             _require(layer is cropped)

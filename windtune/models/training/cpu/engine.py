@@ -123,17 +123,22 @@ class CpuEngine:
         past = np.maximum(at.origin[..., None] + self._source.offsets, at.blank[..., None])
         return np.concatenate([past, at.tail], axis=-1).swapaxes(-1, -2)
 
-    def _windows(self, index: Array) -> Floats:
+    def _windows(self, index: Array, transformed: Floats) -> Floats:
+        """(steps, channels, batch)"""
         windows = np.ascontiguousarray(self._source.steps.take(index, axis=0).swapaxes(1, 2))
         lead = self._blueprint.shape.own - 1
         windows[:, lead] += self._source.lead_channel[:, lead, None]
+        if transformed.size:
+            channels = self._source.transform_channels.argmax(axis=1)
+            windows[: transformed.shape[1], channels] = transformed.transpose(1, 2, 0)
         return windows
 
     def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             if weights is not self._last_weights[0]:  # a forecast takes many batches
                 self._last_weights = weights, self._weights_of(weights, None)
-            outputs, _ = self._program(self._last_weights[1], self._windows(self._index(at)), None)
+            windows = self._windows(self._index(at), at.transformed)
+            outputs, _ = self._program(self._last_weights[1], windows, None)
         return outputs.reshape(-1, len(at.origin)).T
 
     def epoch(
@@ -150,7 +155,7 @@ class CpuEngine:
         # A training that diverges is told by its loss.
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             for batch, index in enumerate(self._index(at)):
-                windows = self._windows(index)
+                windows = self._windows(index, at.transformed[batch])
                 if noise is not None:
                     windows += noise * random.standard_normal(windows.shape[1:], np.float32)
                 outputs, write_gradients = self._program(weights_of, windows, drop)
