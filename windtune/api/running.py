@@ -16,7 +16,6 @@ from windtune.runtime.user_code import (
     Plugins,
     flags_for,
     is_importable,
-    is_reference,
     references_in,
 )
 from windtune.service.database import catalog, urls
@@ -27,7 +26,7 @@ from windtune.service.workers import children
 
 if TYPE_CHECKING:
     from windtune.service.experiments.definition import Experiment
-    from windtune.service.experiments.experiment_file import Frames
+    from windtune.service.experiments.submission import Submission
     from windtune.service.workers.supervisor import Supervisor
 
 ProgressCallback = Callable[[dict[str, Any]], None]
@@ -76,6 +75,7 @@ def submit(
     5
     """
     from windtune.service.experiments.experiment_file import load_experiment
+    from windtune.service.experiments.submission import checked, store
     from windtune.service.workers.supervisor import Supervisor
 
     allowed, tables = Plugins.given(plugins, tables)
@@ -84,44 +84,37 @@ def submit(
             raise InputError(
                 f"Workers could not import {reference}. Move it to a module, or use windtune.run."
             )
-    experiment, frames = load_experiment(source, tables)
-    definition = experiment.tables()
+    given, frames = load_experiment(source, tables)
+    submission = checked(given, frames, storage)
+    experiment = submission.experiment
     # An objective may need libraries that only its workers have.
-    checks = bool(set(references_in(definition)) - {experiment.objective})
-    checker = None
-    if checks and not allowed.missing(definition):
-        trains = any(map(is_reference, experiment.model.networks))
-        checker = Supervisor(workers=1, gpus="none", per_gpu=1, plugins=allowed, trains=trains)
-    with (
-        checker or contextlib.nullcontext(),
-        _stored(experiment, frames, storage, checker, accept_code=accept_code) as db,
-    ):
+    other_code = set(references_in(experiment.tables())) - {experiment.objective}
+    fingerprints = {}
+    if other_code and not allowed.missing(experiment.tables()):
+        trains = experiment.model.has_own_code
+        with Supervisor(workers=1, gpus="none", per_gpu=1, plugins=allowed, trains=trains) as own:
+            fingerprints = _tried_code(own, submission)
+    with Database(storage, create=True) as db:
+        store(db, submission, fingerprints, accept_code=accept_code)
         return db.read(lambda tx: progress.summary(tx, experiment.name))
 
 
-def _stored(
-    given: Experiment,
-    frames: Frames,
-    storage: str | None,
-    checker: Supervisor | None,
-    *,
-    accept_code: bool,
-) -> Database:
-    """Check the experiment and store it. A process of ``checker`` tries the users' code."""
-    from windtune.service.experiments.submission import checked, network_shapes, store
+def _tried_code(supervisor: Supervisor, submission: Submission) -> dict[str, str]:
+    """Have a worker process try the users' code, if there is any, and return its fingerprints."""
+    from windtune.service.experiments.submission import network_shapes
 
-    submission = checked(given, frames, storage)
+    tables = submission.experiment.tables()
+    if not references_in(tables):
+        return {}
     dataset = submission.dataset
-    for warning in dataset.warnings if dataset else ():
-        log.warning("%s", warning)
-    fingerprints = {}
-    tables = given.tables()
-    if checker and references_in(tables):
-        shapes = network_shapes(submission.experiment, dataset) if dataset else {}
-        fingerprints = checker.check_code({"tables": tables, "shapes": shapes})
-    db = Database(storage, create=True)
-    store(db, submission, fingerprints, accept_code=accept_code)
-    return db
+    shapes = network_shapes(submission.experiment, dataset) if dataset else {}
+    return supervisor.check_code({"tables": tables, "dataset": dataset, "shapes": shapes})
+
+
+def _refuse_code_not_allowed(experiment: Experiment, allowed: Plugins, named_by: str) -> None:
+    if missing := allowed.missing(experiment.tables()):
+        flags = shlex.join(flags_for(missing, experiment.objective))
+        raise InputError(f"{named_by} cannot make windtune import code. To allow it, add {flags}")
 
 
 def run(
@@ -173,22 +166,25 @@ def run(
     if allowed == Plugins():
         children.start_loading()  # on another core, while this process loads its own libraries
     from windtune.service.experiments.experiment_file import load_experiment
+    from windtune.service.experiments.submission import checked, store
     from windtune.service.scheduling.time_limit import start_clock
     from windtune.service.workers.supervisor import Supervisor
 
-    experiment, frames = load_experiment(source, tables)
-    name = experiment.name
-    objective = experiment.objective
-    if missing := allowed.missing(experiment.tables()):
-        flags = shlex.join(flags_for(missing, objective))
-        raise InputError(f"A file cannot make windtune import code. To allow it, add {flags}")
+    given, frames = load_experiment(source, tables)
+    name = given.name
+    _refuse_code_not_allowed(given, allowed, "A file")
     results_folder(out, name)  # refused now, and not after the search
-    machine: dict[str, Any] = {"workers": workers, "gpus": gpus, "per_gpu": per_gpu}
-    with (
-        Supervisor(**machine, plugins=allowed, trains=not objective) as supervisor,
-        _stored(experiment, frames, storage, supervisor, accept_code=accept_code) as db,
-    ):
-        if experiment.search.time_limit:
+    with contextlib.ExitStack() as stack:
+        trains = given.objective is None
+        supervisor = stack.enter_context(
+            Supervisor(workers=workers, gpus=gpus, per_gpu=per_gpu, plugins=allowed, trains=trains)
+        )
+        submission = checked(given, frames, storage)
+        _refuse_code_not_allowed(submission.experiment, allowed, "A stored experiment")
+        fingerprints = _tried_code(supervisor, submission)
+        db = stack.enter_context(Database(storage, create=True))
+        store(db, submission, fingerprints, accept_code=accept_code)
+        if submission.experiment.search.time_limit:
             db.write(lambda tx: start_clock(tx, name, time.monotonic() - called))
         supervisor.run(
             db, name, wait=False, watch=lambda _: _report_progress(db, [name], on_progress)

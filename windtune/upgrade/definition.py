@@ -137,14 +137,14 @@ def _name_the_stacked_lstm(tables: Tables) -> None:
 
 def _name_the_guided_ga(tables: Tables) -> None:
     """``auto`` with an option of the GA was ``guided-ga``. Its studies keep their names."""
-    match tables.get("search"):
-        case {"options": {"auto": {**options}}} as search if options.keys() & _OPTIONS_OF_THE_GA:
-            names = search.get("samplers", "auto")
+    match tables:
+        case {"search": {"options": {"auto": {**options}}}} if options.keys() & _OPTIONS_OF_THE_GA:
+            names = tables["search"].get("samplers", "auto")
             if isinstance(names, str):
                 names = [name.strip() for name in names.split(",")]
             entry = {"name": "guided-ga", "label": "auto"}
             samplers = [entry if name == "auto" else name for name in names]
-            tables["search"] = {**search, "samplers": samplers}
+            tables["search"] = {**tables["search"], "samplers": samplers}
 
 
 def _keep_levels_within_reach(forecaster: Tables) -> None:

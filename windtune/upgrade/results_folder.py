@@ -9,7 +9,7 @@ _OF_A_FORECASTER = ["forecasts.parquet", "forecaster"]
 
 def written_files(folder: Path) -> dict[str, str]:
     """The files that windtune wrote there, each with its owner's name, as far as it can be told."""
-    found = {}
+    found: dict[str, str] = {}
     report = _summary(folder / "report.json")
     if "name" in report and "studies" in report:
         names = _OF_A_REPORT + _OF_A_FORECASTER if "test" in report else _OF_A_REPORT

@@ -159,7 +159,7 @@ def _copy_paths(given: DataConfig, data: dict[str, Any]) -> None:
 
 def _flat(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """By dotted key. A range of ``[space]`` and an ablation are one value each."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in tables.items():
         key = prefix + name
         if key == "data.weather" and isinstance(value, list):

@@ -53,6 +53,8 @@ def checked(given: Experiment, frames: Frames, storage: str | None) -> Submissio
         if row and not holds_same_data(dataset, given.data, *frames):
             resubmission.refuse_changes(given.name, [_OTHER_DATA])
         experiment.check(dataset)
+        for warning in dataset.warnings:
+            log.warning("%s", warning)
         _warn_of_an_incomplete_grid(experiment, dataset)
     return Submission(given=given, experiment=experiment, dataset=dataset)
 

@@ -153,36 +153,38 @@ def _convert_kept_networks() -> None:
         JOIN wt_catalog ON name = experiment ORDER BY data"""
     )
     stored_data = functools.lru_cache(maxsize=1)(_content)
-    for name, data, artifact, checksum in rows.all():
-
-        def convert(content: bytes, data: str = data) -> bytes:
-            return models.trial_network(content, stored_data(data))
-
-        content = _converted(f"A trial's network in {name}", artifact, checksum, convert)
+    for row in rows.all():
+        key = row.artifact
+        convert = functools.partial(models.trial_network, stored_dataset=stored_data(row.data))
+        content = _converted(f"A trial's network in {row.name}", key, row.checksum, convert)
         if content is None:  # without its data's hash, it is not used, and is trained again
-            _run("UPDATE wt_models SET data_hash = NULL WHERE artifact = :key", key=artifact)
+            _run("UPDATE wt_models SET data_hash = NULL WHERE artifact = :key", key=key)
             continue
-        sql = "UPDATE wt_blobs SET content = :content WHERE id = :key"
-        _run(sql, content=content, key=artifact)
+        _run("UPDATE wt_blobs SET content = :content WHERE id = :key", content=content, key=key)
         sql = "UPDATE wt_models SET checksum = :checksum WHERE artifact = :key"
-        _run(sql, checksum=_checksum(content), key=artifact)
+        _run(sql, checksum=_checksum(content), key=key)
 
 
 def _convert_column(column: str, convert: Callable[[bytes], bytes]) -> None:
     """Convert the blobs whose keys are in this column of ``wt_catalog``. Several may share one."""
-    sql = f"SELECT {column}, MIN(name) FROM wt_catalog WHERE {column} IS NOT NULL GROUP BY 1"
-    for old_key, name in _run(sql).all():
-        checksum = re.search("[0-9a-f]{64}$", old_key)  # most keys end in their content's
-        content = _converted(f"The {column} of {name}", old_key, checksum and checksum[0], convert)
+    rows = _run(
+        f"""SELECT {column} AS old_key, MIN(name) AS name FROM wt_catalog
+        WHERE {column} IS NOT NULL GROUP BY {column}"""
+    )
+    for row in rows.all():
+        ending = re.search("[0-9a-f]{64}$", row.old_key)  # most keys end in a checksum
+        checksum = ending[0] if ending else None
+        content = _converted(f"The {column} of {row.name}", row.old_key, checksum, convert)
         if content is None:
             continue
         key = _checksum(content)
         if column != "data":  # only data is shared, and so goes by its content alone
             key = f"{uuid.uuid4().hex}-{key}"
-        _run("DELETE FROM wt_blobs WHERE id = :key", key=old_key)
+        _run("DELETE FROM wt_blobs WHERE id = :key", key=row.old_key)
         sql = "INSERT INTO wt_blobs VALUES (:key, :content) ON CONFLICT DO NOTHING"
         _run(sql, key=key, content=content)
-        _run(f"UPDATE wt_catalog SET {column} = :key WHERE {column} = :old", key=key, old=old_key)
+        sql = f"UPDATE wt_catalog SET {column} = :key WHERE {column} = :old_key"
+        _run(sql, key=key, old_key=row.old_key)
 
 
 def _converted(
