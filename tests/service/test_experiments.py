@@ -42,7 +42,7 @@ def test_the_budget_is_exact_and_can_be_raised():
     assert not trials.duplicated(
         ["study", "param_x0", "param_x1", "param_x2", "param_x3", "param_x4"]
     ).any()
-    assert set(trials["seed"]) == {0, 1000}
+    assert set(trials["seed"] - trials["seed"].min()) == {0, 1000}
     assert set(trials["device"]) == {"cpu"}
 
 

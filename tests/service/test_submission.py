@@ -80,6 +80,7 @@ def test_comparisons_of_different_problems_have_different_seeds():
         return definition(name)["search"]["seed"]
 
     assert seed("a", "sphere") == seed("b", "sphere") != seed("c", "ackley")
+    assert seed("a", "sphere", seed=seed("b", "sphere")) == seed("a", "sphere")
     assert seed("d", "sphere", seed=7) == 7
     assert seed("e", "sphere", samplers="sa") == 0
     assert seed("e", "sphere") == 0  # a sampler that is added joins the stored experiment

@@ -58,7 +58,7 @@ class ExperimentRow:
     created: float
     started: float | None
     given_keys: str
-    """As JSON, the keys that the latest submission set itself. The others hold defaults."""
+    """As JSON, the keys that the user has set. The others hold defaults."""
 
     @property
     def sign(self) -> int:

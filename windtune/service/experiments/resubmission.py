@@ -1,7 +1,7 @@
 """What a later submission may change in a stored experiment, and what it may not.
 
-An experiment keeps the defaults that it began with. So a key counts only if this submission or the
-one before it sets that key itself, and a new default in windtune never bars an experiment's way.
+An experiment keeps the defaults that it began with. So a key counts only if the user sets it now,
+or has set it for the stored experiment. A new default in windtune never bars an experiment's way.
 """
 
 import json
@@ -40,9 +40,15 @@ _EXTENDED = (
 _MAX_CHANGES_LISTED = 20
 
 
-def given_keys(experiment: Experiment) -> list[str]:
-    """The keys that its submission set itself, such as ``data.horizon``."""
-    return list(_flat(experiment.model_dump(exclude_unset=True, exclude_none=True)))
+def given_keys(row: ExperimentRow | None, given: Experiment) -> list[str]:
+    """The keys to record as set by the user, such as ``data.horizon``, once ``given`` is stored.
+
+    To repeat a stored default, as ``report.toml`` does, does not make it a choice of the user's.
+    """
+    if row is None:
+        return _keys_set(given)
+    kept = [key for key in json.loads(row.given_keys) if not _is_within(key, _REPLACED)]
+    return kept + [key for key in _keys_set(given) if _is_within(key, _REPLACED)]
 
 
 def extended(row: ExperimentRow, given: Experiment, dataset: Dataset | None) -> Experiment:
@@ -55,7 +61,7 @@ def extended(row: ExperimentRow, given: Experiment, dataset: Dataset | None) -> 
         InputError: ``given`` differs in a setting that bears on the trials' values.
     """
     stored = Experiment.stored(row)
-    counted = {*json.loads(row.given_keys), *given_keys(given)}
+    counted = {*json.loads(row.given_keys), *_keys_set(given)}
     refuse_changes(row.name, list(_changes(stored, given, counted, dataset)))
 
     tables = stored.model_dump(exclude_unset=True, exclude_none=True)
@@ -82,6 +88,10 @@ def refuse_changes(name: str, changes: list[str]) -> None:
             f"The experiment {name!r} exists with other settings, so its trials cannot be "
             f"compared with new ones:\n{lines}Choose another --name."
         )
+
+
+def _keys_set(given: Experiment) -> list[str]:
+    return list(_flat(given.model_dump(exclude_unset=True, exclude_none=True)))
 
 
 def _changes(

@@ -35,7 +35,7 @@ def save(
     """Store or reopen an experiment. Call it in `Database.write_alone`.
 
     Args:
-        given_keys: The keys that the submission set itself.
+        given_keys: The keys that the user has set. The others hold defaults.
         dataset: None for an experiment with an objective of its own.
         content: The data set as bytes. Stored data is never replaced.
 

@@ -91,7 +91,7 @@ def store(
             resubmission.refuse_changes(given.name, [_OTHER_DATA])
         if row:
             code_versions.release(tx, experiment, accept_code=accept_code)
-        save(tx, experiment, resubmission.given_keys(given), dataset, content)
+        save(tx, experiment, resubmission.given_keys(row, given), dataset, content)
         code_versions.record(tx, given.name, fingerprints)
 
     db.write_alone(write)

@@ -24,7 +24,7 @@ down_revision = "3"
 log = logging.getLogger("windtune")
 
 _CHANGES = """
--- As JSON, the keys that the latest submission set itself. The others hold defaults.
+-- As JSON, the keys that the user has set. The others hold defaults.
 ALTER TABLE wt_catalog ADD COLUMN given_keys TEXT NOT NULL DEFAULT '[]';
 
 CREATE TABLE wt_model_tests (
