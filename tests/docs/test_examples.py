@@ -20,7 +20,7 @@ from tests.support.manual import PAGES, ROOT, blocks_of, example
 from tests.support.stored_results import store_results
 from windtune.cli.commands import app
 from windtune.service.database.connection import Database
-from windtune.service.experiments.definition import load_experiment
+from windtune.service.experiments.experiment_file import load_experiment
 
 # The pages of one walk share a folder, so that a later page can use an earlier one's forecaster.
 WALKS = {

@@ -11,8 +11,8 @@ from windtune.io.options import WeatherConfig
 from windtune.models.networks.base import COMMON_SPACE
 from windtune.objectives.metrics import METRICS
 from windtune.objectives.task import ForecasterConfig, ModelConfig, TrainingConfig
-from windtune.service.database.views import VIEWS
-from windtune.service.experiments.definition import SearchConfig
+from windtune.service.experiments.search_config import SearchConfig
+from windtune.service.studies.views import VIEWS
 
 
 def text_of(*pages):
