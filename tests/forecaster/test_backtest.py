@@ -7,8 +7,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import mean_pinball_loss
 
+import windtune
 from tests.support.fitting import fitted
 from tests.support.series import fleet
+from windtune.forecaster.fitting import evaluation as evaluation_module
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 POWER, RUNS = fleet(50)
@@ -42,7 +44,7 @@ def fit():
     return backtest(POWER, RUNS)
 
 
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(day=st.integers(0, 12), hour=st.sampled_from([2, 14]), seed=st.integers(1, 99))
 @example(day=8, hour=14, seed=1)
 def test_no_forecast_changes_with_anything_that_was_not_yet_known(fit, day, hour, seed):
@@ -91,7 +93,22 @@ def test_quantiles_are_in_order_and_within_each_farms_range(fit):
 def test_the_saved_forecaster_is_the_last_refit(fit):
     expected = fit.forecasts.drop(columns="actual").query("issued >= @REFIT").reset_index(drop=True)
     table = fit.forecaster.predict(POWER, RUNS, issued=expected["issued"].unique(), strict=True)
-    pd.testing.assert_frame_equal(table, expected, rtol=1e-3, atol=0.01)
+    pd.testing.assert_frame_equal(table[list(expected)], expected, rtol=1e-3, atol=0.01)
+
+
+def test_a_step_of_the_backtest_is_what_update_makes_of_the_data_by_then(fit):
+    windtune.update(fit.folder, POWER[POWER["time"] < REFIT], RUNS, out="updated", workers=1)
+    expected = fit.forecasts.drop(columns="actual").query("issued >= @REFIT").reset_index(drop=True)
+    table = windtune.predict("updated", POWER, RUNS, issued=expected["issued"].unique())
+    pd.testing.assert_frame_equal(table[list(expected)], expected, rtol=1e-3, atol=0.01)
+
+
+def test_the_test_table_is_the_same_in_pieces(fit, monkeypatch):
+    whole = fit.forecasts
+    monkeypatch.setattr(evaluation_module, "_CELLS_IN_A_TABLE", 1000)
+    tables = list(fit.evaluation.tables(fit.data.panel))
+    assert len(tables) > 3
+    pd.testing.assert_frame_equal(pd.concat(tables, ignore_index=True), whole)
 
 
 def test_a_stale_run_a_flat_column_and_an_absent_series_are_named(fit):

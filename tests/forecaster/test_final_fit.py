@@ -7,12 +7,12 @@ import windtune
 from tests.support.series import prepared, turbine
 from windtune.forecaster.fitting.candidates import Candidate
 from windtune.forecaster.fitting.final_fit import FinalFit
-from windtune.forecaster.fitting.job_results import Fitted
+from windtune.forecaster.fitting.records import Failure, Fitted
 from windtune.forecaster.serving.folder import unpack
 from windtune.models.learner import Goal
 from windtune.models.learners import LEARNERS
 from windtune.models.learners import network as network_learner
-from windtune.objectives.scoring import HeldOut
+from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
 from windtune.runtime.deadline import TimeLeft
 
@@ -47,26 +47,26 @@ def with_forecaster(**options):
     return TASK.model_copy(update={"forecaster": TASK.forecaster.model_copy(update=options)})
 
 
-def test_no_search_is_the_forecaster_that_the_usual_settings_give(data):
-    usual = Candidate(TASK.first_trial(data), 0)
-    network = Candidate(usual.params | {"learning_rate": 0.003}, 0)
+def test_no_search_is_the_forecaster_that_the_default_settings_give(data):
+    default = Candidate(TASK.first_trial(data), 0)
+    network = Candidate(default.params | {"learning_rate": 0.003}, 0)
     params = TASK.learner_spaces(data)["gradient_boosting"].first_trial({"leaves": 7})
     trees = Candidate(params, 0, kind="gradient_boosting")
-    _, searched, results = finished(data, [network, trees], first_trial=usual, networks_tried=2)
-    _, plain, _ = finished(data, [usual], first_trial=usual, networks_tried=2)
+    _, searched, results = finished(data, [network, trees], first_trial=default, networks_tried=2)
+    _, plain, _ = finished(data, [default], first_trial=default, networks_tried=2)
     tuned = Fitted.from_bytes(results["validate gradient_boosting"]).model.settings
     assert (tuned["leaves"], tuned["learning_rate"]) == (7, 0.06)  # and not the trials' high rate
     assert searched.controls["no_search"] == pytest.approx(plain.test["forecaster"], rel=1e-4)
 
 
 def test_which_baselines_are_reported_does_not_change_the_blend(data):
-    usual = [Candidate(TASK.first_trial(data), 0)]
+    default = [Candidate(TASK.first_trial(data), 0)]
     (_, few, results), (_, all_, _) = (
-        finished(data, usual, task=task)
+        finished(data, default, task=task)
         for task in (with_forecaster(baselines=["persistence", "ridge"]), TASK)
     )
     assert few.members == all_.members and "gradient_boosting" not in few.test
-    assert results["validate gradient_boosting"]
+    assert "validate gradient_boosting" in results
 
 
 def test_a_refit_that_diverges_is_reported(data, monkeypatch):
@@ -90,7 +90,8 @@ def test_with_no_time_left_there_is_still_a_forecaster_and_the_report_says_so(da
     )
     unpack(content, Path("forecaster"))
     assert windtune.predict("forecaster", turbine())["forecast"].notna().all()
-    assert not any(results[f"validate {name}"] for name in ("network_2", "gradient_boosting"))
+    for name in ("network_2", "gradient_boosting"):
+        assert results[f"validate {name}"] == Failure.NO_TIME.value
     assert Fitted.from_bytes(results["validate network_1"]).model.settings["epochs"] == 1
     notes = " ".join(evaluation.notes)
     assert "no time to fit gradient_boosting, boosted_ridge" in notes
@@ -106,7 +107,7 @@ def test_without_a_refit_the_network_that_is_tested_is_the_trials_own(data):
     task = with_forecaster(refit=False)
     trial = Candidate(params, 0, network.save()[".keras"])
     _, evaluation = FinalFit(data, task, [trial]).run_alone()
-    expected = HeldOut(data, data.split.test, task).cost(
+    expected = Scorer.of(data, data.split.test, task).cost(
         network.predict(data.panel, data.split.test)
     )
     assert evaluation.test["network"]["rmse"] == pytest.approx(expected, rel=1e-4)
@@ -127,12 +128,30 @@ def test_a_known_ahead_rival_that_is_better_than_the_models_takes_over_the_blend
 
 
 def test_a_control_that_had_no_time_for_its_refit_is_not_reported(data):
-    usual = Candidate(TASK.first_trial(data), 0)
-    other = Candidate(usual.params | {"learning_rate": 0.02, "epoch_size": 3.0}, 0)
+    default = Candidate(TASK.first_trial(data), 0)
+    other = Candidate(default.params | {"learning_rate": 0.02, "epoch_size": 3.0}, 0)
     task = with_forecaster(blend=False, members=1, baselines=["persistence", "ridge"])
-    final, results = FinalFit(data, task, [other], first_trial=usual), {}
+    final, results = FinalFit(data, task, [other], first_trial=default), {}
     while jobs := final.pending(results):
         results |= {job: final.run(job, results) for job in jobs}
     assert "no_search" in final.finish(results)[1].controls
     results["test 0 network_2"] = final.run("test 0 network_2", results, TimeLeft(seconds=-1))
-    assert "no_search" not in final.finish(results)[1].controls
+    evaluation = final.finish(results)[1]
+    assert "no_search" not in evaluation.controls
+    assert "no_search is not scored, since time ran out." in evaluation.notes
+
+
+def test_a_seed_without_a_result_leaves_its_weight_to_the_others(data):
+    task = with_forecaster(blend=False, members=3, baselines=["persistence", "ridge"])
+    final, results = (
+        FinalFit(data, task, [Candidate(TASK.first_trial(data), 0)], networks_tried=3),
+        {},
+    )
+    while jobs := final.pending(results):
+        for job in jobs:
+            is_late = job == "test 0 network_1_seed_2"
+            results[job] = final.run(job, results, TimeLeft(seconds=-1) if is_late else None)
+    evaluation = final.finish(results)[1]
+    weights = {member.name: member.weight for member in evaluation.members}
+    assert weights == pytest.approx({"network_1": 0.5, "network_1_seed_3": 0.5})
+    assert "The forecaster is without network_1_seed_2, since time ran out." in evaluation.notes

@@ -5,9 +5,7 @@ import pytest
 
 from tests.support.fitting import fitted
 from tests.support.series import prepared, turbine
-from windtune.forecaster.fitting.rivals import rival_forecasts
 from windtune.models.learners.rivals import Rivals
-from windtune.models.quantiles import ANCHORS, Forecast
 from windtune.service.workers.forecasting import score_rows
 
 FRAME = turbine(600)[["power"]]
@@ -20,14 +18,20 @@ def test_a_rival_is_no_input_unless_it_is_known_ahead():
     assert roles == {"power": "target", "low": "ahead", "high": "rival"}
 
 
-def test_a_rival_is_scored_on_the_test_cases_and_gets_ours_where_it_has_none():
-    data = prepared(FRAME.assign(high=FRAME["high"][:-12]), rivals="high", inputs=[])
-    truth, notes = data.panel.truth(data.split.test), []
-    ours = Forecast(truth, np.repeat(truth[..., None], len(ANCHORS), axis=-1))
-    (rival,) = rival_forecasts(data, ours, taken=(), notes=notes).values()
-    np.testing.assert_allclose(rival.point - truth, 30 * (data.split.test.rows < 588), atol=1e-3)
-    np.testing.assert_allclose(rival.at([0.5])[..., 0], truth, atol=5)
-    assert "high has no value for 9.7%" in notes[0]
+def test_a_rival_with_gaps_is_scored_on_its_own_values_and_so_is_the_forecaster_beside_it():
+    hours = np.arange(600)
+    frame = FRAME.assign(high=FRAME["high"].where(hours < 540), low=FRAME["low"].where(hours < 470))
+    options = {"baselines": [], "blend": False, "quantiles": [0.1, 0.9]}
+    fit = fitted(frame, rivals=["high", "low"], forecaster=options, training={"epochs": 1})
+    evaluation, beside = fit.evaluation, "forecaster beside high"
+    assert evaluation.rivals == {"high": beside}
+    assert evaluation.test["high"]["rmse"] == pytest.approx(30, rel=1e-3)
+    assert evaluation.test["high"]["pinball"] < 5  # its errors before the test were the same
+    shared = fit.forecasts[fit.forecasts["time"] < frame.index[540]]
+    expected = np.sqrt(np.mean((shared["forecast"] - shared["actual"]) ** 2))
+    assert evaluation.test[beside]["rmse"] == pytest.approx(expected)
+    assert np.isfinite(evaluation.forecast_of("high").point).sum() == len(shared)
+    assert "low has no value in the test period, so it is not scored." in evaluation.notes
 
 
 def test_known_ahead_rivals_get_the_weights_that_cancel_their_errors():
@@ -42,7 +46,8 @@ def test_a_known_ahead_rival_is_a_member_of_the_blend_and_is_scored_beside_it():
     options = {"rivals": "vendor", "known_ahead": "vendor", "training": {"epochs": 1}}
     fit = fitted(frame, forecaster={"baselines": [], "blend": False}, **options)
     test = fit.evaluation.test
-    assert fit.evaluation.rivals == ["vendor"] and test["vendor"]["rmse"] == pytest.approx(1, 0.15)
+    assert fit.evaluation.rivals == {"vendor": "forecaster"}
+    assert test["vendor"]["rmse"] == pytest.approx(1, 0.15)
     assert test["forecaster"]["rmse"] <= 1.05 * test["vendor"]["rmse"]
     assert "vendor" in {row["model"] for row in score_rows(fit.evaluation)}
     table = fit.forecaster.predict(frame, issued=frame.index[-3])

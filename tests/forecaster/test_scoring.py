@@ -1,5 +1,6 @@
 """`score`, against values that are worked out by hand."""
 
+import io
 from pathlib import Path
 
 import pandas as pd
@@ -22,7 +23,7 @@ ACTUALS = pd.DataFrame(
 
 
 def test_saved_files_are_scored_by_series_lead_and_month():
-    Path("1.csv").write_text(HEADER + SENT.replace(",13,", ",99,") + HEADER)
+    Path("1.csv").write_text(HEADER + SENT.replace(",13,", ",99,") + HEADER + SENT)
     Path("2.csv").write_text(HEADER + SENT)
     found = score("?.csv", ACTUALS, target="power", timezone="Europe/Berlin")
     wanted = {"rmse": (25 / 3) ** 0.5, "pinball": 2.4 / 3, "coverage": 2 / 3, "count": 3}
@@ -35,6 +36,48 @@ def test_saved_files_are_scored_by_series_lead_and_month():
     assert found["by_lead"]["2"]["mbe"] == found["by_month"]["2024-02"]["mbe"] == -4
     assert found["by_lead"]["2"]["skill"] == pytest.approx(1 - 4 / 10.5)
     assert found["unmeasured"] == 2
+    assert found["left_out"] == {
+        "without a sound measurement": 2,
+        "replaced by a later forecast in the same file": 1,
+    }
+
+
+def berlin(forecasts):
+    return score(forecasts, ACTUALS, target="power", timezone="Europe/Berlin")
+
+
+def test_two_files_or_forecasters_that_differ_on_a_forecast_are_refused():
+    Path("1.csv").write_text(HEADER + SENT.replace(",13,", ",99,"))
+    Path("2.csv").write_text(HEADER + SENT)
+    with pytest.raises(InputError, match=r"1.csv and 2.csv have different forecasts"):
+        berlin("?.csv")
+    both = [pd.read_csv(f"{n}.csv", dtype=str).assign(forecaster=f"id{n}") for n in (1, 2)]
+    pd.concat(both).to_csv("both.csv", index=False)
+    with pytest.raises(InputError, match="from id1 and id2"):
+        berlin("both.csv")
+
+
+def test_empty_cells_and_in_sample_forecasts_are_left_out():
+    sent = pd.read_csv(io.StringIO(HEADER + SENT), dtype=str)[:4].assign(status="ok")
+    sent.loc[0, "forecast"] = None
+    sent.loc[1, ["upper", "q0.9"]] = None
+    sent.to_csv("sent.csv", index=False)
+    found = berlin("sent.csv")
+    wanted = {"mae": 2, "count": 2, "coverage": 1, "pinball": 0.1}
+    assert {key: found["scores"][key] for key in wanted} == pytest.approx(wanted)
+    assert found["left_out"]["without a forecast"] == 1
+
+    sent.assign(status=["ok", "in-sample", "fallback", "ok"]).to_csv("sent.csv", index=False)
+    assert berlin("sent.csv")["scores"]["count"] == 1
+    sent.assign(status="in-sample").to_csv("sent.csv", index=False)
+    with pytest.raises(InputError, match="they are in-sample"):
+        berlin("sent.csv")
+
+
+def test_a_total_is_not_scored_against_only_some_of_its_series():
+    lines = [line for line in SENT.splitlines(keepends=True) if not line.startswith("b,")]
+    Path("sent.csv").write_text(HEADER + "".join(lines))
+    assert list(berlin("sent.csv")["by_series"]) == ["08"]
 
 
 @pytest.mark.parametrize(("issued", "mean"), [("00:00", 2.5), ("01:00", 5.5)])

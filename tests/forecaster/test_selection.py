@@ -5,8 +5,9 @@ import pytest
 
 from tests.support.series import prepared, turbine
 from windtune.forecaster.fitting.candidates import Candidate, shortlist
-from windtune.forecaster.fitting.job_results import Fitted, Model
-from windtune.forecaster.fitting.selection import Validated, refit_is_safe, select
+from windtune.forecaster.fitting.records import Fitted
+from windtune.forecaster.fitting.refitting import Model
+from windtune.forecaster.fitting.selection import Selector, Validated, refit_is_safe
 from windtune.forecaster.fitting.weighting import Chooser, greedy_weights
 from windtune.models.quantiles import Forecast
 from windtune.objectives.out_of_fold import OutOfFold
@@ -26,7 +27,7 @@ def noise(cases, seed, size=100):
     return np.random.default_rng(seed).normal(0, size, cases.mask.shape)
 
 
-def selected(data, errors, usual, most_networks=5):
+def selected(data, errors, defaults=(), most_networks=5):
     """``errors`` has each model's errors on the earlier block and on the validation period."""
     fitted = {}
     for name, pair in {"ridge": (1e4, 1e4), "persistence": (1e4, 1e4), **errors}.items():
@@ -38,10 +39,10 @@ def selected(data, errors, usual, most_networks=5):
         more = {"seconds": 0, "share_used": 1, "history": 1}
         fitted[name] = Fitted(model=model, forecast=Forecast(last), earlier=earlier, **more)
     kinds = {name: name.split("_")[0] for name in fitted}
-    usual = [*usual, "ridge", "persistence"]
-    return select(
-        data, TASK, Validated(fitted=fitted, kinds=kinds, usual=usual, most_networks=most_networks)
-    )
+    defaults = [*defaults, "ridge", "persistence"]
+    validated = Validated(fitted=fitted, kinds=kinds, defaults=defaults)
+    options = {"most_networks": most_networks, "has_time_to_refit": True}
+    return Selector(data, TASK, validated, **options).select()
 
 
 def test_greedy_weights_find_the_mixture_that_cancels_the_errors():
@@ -62,26 +63,23 @@ def test_weights_follow_all_blocks_and_spare_places_go_to_seeds(data):
         "network_2": (first, last),
         "network_3": (-3 * first, -3 * last),
     }
-    choice = selected(data, errors, usual=[], most_networks=4)
+    choice = selected(data, errors, most_networks=4)
     assert choice.weights == pytest.approx(
         {"network_2": 0.25, "network_2_seed_2": 0.25, "network_2_seed_3": 0.25, "network_3": 0.25}
     )
-    assert choice.roles["network"] == "network_2"
-    assert len({choice.models[name].settings["seed"] for name in choice.weights}) == 4
+    assert choice.source_of("network") == "network_2"
+    assert len({choice.members[name].seed for name in choice.weights}) == 4
 
 
-@pytest.mark.parametrize("lasts", [True, False])
-def test_the_usual_settings_stay_unless_the_gain_holds_where_the_weights_did_not_see(data, lasts):
+def test_the_default_settings_are_a_control_and_never_replace_the_searched_blend(data):
     first, last = (noise(fold.validation, 0) for fold in data.folds)
-    # Without the stretch in which it is right, the searched network is the worse one.
-    factor = np.where(lasts | (np.arange(len(last)) > 0.7 * len(last)), 0, 1.05)[:, None]
-    errors = {
-        "network_1": ((0 if lasts else 1.05) * first, factor * last),
-        "network_2": (first, last),
-    }
-    choice = selected(data, errors, usual=["network_2"], most_networks=1)
-    assert list(choice.weights) == ["network_1" if lasts else "network_2"]
-    assert ("did not pay" in " ".join(choice.notes)) != lasts
+    # The searched network is better in all, but only thanks to the last stretch of time.
+    factor = np.where(np.arange(len(last)) > 0.7 * len(last), 0, 1.05)[:, None]
+    errors = {"network_1": (1.05 * first, factor * last), "network_2": (first, last)}
+    choice = selected(data, errors, defaults=["network_2"], most_networks=1)
+    weights = {model.name: model.weights for model in choice.scored}
+    assert weights["forecaster"] == {"network_1": 1}
+    assert weights["no_search"] == weights["first_trial"] == {"network_2": 1}
 
 
 def test_a_poor_trial_that_cancels_the_best_ones_errors_is_shortlisted(data):
@@ -98,21 +96,13 @@ def test_a_poor_trial_that_cancels_the_best_ones_errors_is_shortlisted(data):
     assert shortlist(data, TASK, trials, lambda trial: None) == [0, 1, 2, 3]
 
 
-def test_seeds_without_a_result_leave_their_weight_to_their_network(data):
-    first, last = (noise(fold.validation, 0) for fold in data.folds)
-    errors = {"network_1": (first, last), "network_2": (-3 * first, -3 * last)}
-    choice = selected(data, errors, usual=[], most_networks=4).without_seeds({"network_1_seed_2"})
-    expected = {"network_1": 0.375, "network_1_seed_3": 0.375, "network_2": 0.25}
-    assert choice.weights == pytest.approx(expected)
-
-
 @pytest.mark.parametrize(("follow_drift", "best"), [(True, "low"), (False, "noisy")])
 def test_a_level_that_drift_will_correct_costs_a_model_no_weight(data, follow_drift, best):
     cases = data.split.train[:700]
     truth = np.nan_to_num(data.panel.truth(cases))
     forecasts = {"low": Forecast(0.8 * truth), "noisy": Forecast(truth + noise(cases, 0, 30))}
     task = ForecastTask.parse({"forecaster": {"follow_drift": follow_drift}})
-    chooser = Chooser(data, task, cases, forecasts, dict.fromkeys(forecasts, "network"))
+    chooser = Chooser(data, task, cases, forecasts, dict.fromkeys(forecasts, "network"), 5)
     assert chooser.weights(list(forecasts))[best] > 0.8
 
 
@@ -123,7 +113,7 @@ def chooser_of(data, errors, metric="rmse"):
     forecasts = {name: Forecast(truth + error) for name, error in errors.items()}
     tables = {"forecaster": {"follow_drift": False}, "training": {"metric": metric}}
     kinds = dict.fromkeys(forecasts, "network")
-    return Chooser(data, ForecastTask.parse(tables), cases, forecasts, kinds)
+    return Chooser(data, ForecastTask.parse(tables), cases, forecasts, kinds, 5)
 
 
 def test_a_model_that_wins_a_quarter_of_the_time_gets_a_quarter_of_the_weight(data):
@@ -155,12 +145,6 @@ def test_a_model_that_is_far_off_once_gets_no_weight_for_its_other_wins(data):
     assert chooser_of(data, errors).weights(list(errors)) == {"steady": 1}
 
 
-def test_weights_do_not_see_the_stretches_that_are_left_out(data):
-    signs = np.resize([100, -100], 480)[:, None]
-    errors = {"a": signs, "b": signs * np.where(np.arange(480)[:, None] < 120, 0.5, 1.05)}
-    assert chooser_of(data, errors).weights(["a", "b"], leaving_out=range(4)) == {"a": 1}
-
-
 def test_a_perfect_model_has_all_the_weight(data):
     errors = {"poor": np.full((480, 1), 50), "perfect": np.zeros((480, 1))}
     assert chooser_of(data, errors, "mae").weights(list(errors)) == {"perfect": 1}
@@ -170,11 +154,12 @@ def test_a_perfect_model_has_all_the_weight(data):
 def test_persistence_joins_the_blend_only_if_no_model_beats_it(data, factor, joins):
     first, last = (noise(fold.validation, 0) for fold in data.folds)
     errors = {"network_1": (first, last), "persistence": (factor * first, factor * last)}
-    assert ("persistence" in selected(data, errors, usual=[]).weights) == joins
+    assert ("persistence" in selected(data, errors).weights) == joins
 
 
 @pytest.mark.parametrize(("factor", "is_safe"), [(1, True), (3, False)])
 def test_a_validation_period_with_a_faulty_meter_is_not_learned_from(factor, is_safe):
     frame = turbine(1000)
     frame.iloc[600:690, 0] *= factor
-    assert refit_is_safe(prepared(frame), {"lookback": 2, "penalty": 1e-3}) == is_safe
+    ridge = Model(learner="ridge", settings={"lookback": 2, "penalty": 1e-3})
+    assert refit_is_safe(prepared(frame), ridge) == is_safe

@@ -11,7 +11,7 @@ import pytest
 
 import windtune
 from tests.support.fitting import fitted
-from tests.support.series import fleet
+from tests.support.series import fleet, turbine
 from windtune import InputError
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
@@ -35,15 +35,14 @@ def rmse(folder, power, since):
 def test_a_fleet_gains_and_loses_series_and_the_old_forecaster_is_scored_and_kept(old):
     before = {file.name: file.read_bytes() for file in old.folder.iterdir()}
     newer = POWER[(POWER["farm"] != "a") & (POWER["time"] < "2024-04-01")]
-    with pytest.warns(UserWarning, match="'a' is not in the data|'c' is new"):
-        windtune.predict(old.folder, newer, RUNS)
-    result = windtune.update(old.folder, newer, RUNS, out="new")
+    with pytest.warns(UserWarning, match="'a' is not in the data"):
+        result = windtune.update(old.folder, newer, RUNS, out="new")
     assert (result["series"], result["fitted_until"]) == (["b", "c"], "2024-03-31T23:00:00")
-    assert result["notes"] == ["The series 'c' is new.", "The series 'a' is gone."]
+    assert result["notes"] == ["The series 'c' is new.", "The series 'a' is not in the data."]
     assert result["old"]["forecaster"]["rmse"] < 0.7 * result["old"]["persistence"]["rmse"]
     assert {file.name: file.read_bytes() for file in old.folder.iterdir()} == before
     assert {file.name for file in Path("new").iterdir()} == before.keys()
-    table = windtune.predict("new", newer, RUNS, strict=True)
+    table = windtune.predict("new", newer, RUNS, issued="2024-03-31T23:00", strict=True)
     assert table["series"].tolist() == [*"bbbccc"]
     assert table["upper"][3:].max() <= 400
 
@@ -74,13 +73,32 @@ def test_an_update_never_overwrites_unless_asked_and_keeps_other_files(old):
     assert Path("mine/intervals.json").read_text() != (old.folder / "intervals.json").read_text()
 
 
+@pytest.mark.parametrize(
+    ("kept", "cause"),
+    [
+        ("time > '2024-02-24'", r"history of 6 d.*has learned from"),
+        ("farm == 'a'", "The series 'b' is not in the data"),
+        ("farm == 'a' or time > '2024-02-20'", "'b'.*has learned from"),
+        ("farm == 'a' or time > '2024-02-29'", "'b' has too little history"),
+        ("time < '2024-02-10'", "Is this an older file"),
+    ],
+)
+def test_an_update_that_would_lose_what_was_learned_replaces_no_forecaster(old, kept, cause):
+    shutil.copytree(old.folder, "mine")
+    for source, out in (("mine", None), (old.folder, "mine")):
+        with pytest.raises(InputError, match=f"{cause}.*new folder with --out"):
+            windtune.update(source, TWO.query(kept), RUNS, out=out, overwrite=True)
+    with pytest.raises(InputError, match=cause):
+        windtune.update("mine", TWO.query(kept), RUNS, out="new", strict=True)
+    assert Path("mine/forecaster.json").read_text() == (old.folder / "forecaster.json").read_text()
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_an_update_or_following_drift_removes_most_of_the_error_after_the_output_falls(old):
+def test_following_drift_removes_most_of_the_error_after_the_output_falls(old):
     fixed = fitted(TWO, RUNS, forecaster={"follow_drift": False}, **DAY_AHEAD)
     sound = POWER[POWER["farm"] != "c"]
     fallen = sound.assign(power=sound["power"] * np.where(sound["time"] < "2024-04-01", 1, 0.6))
-    result = windtune.update(fixed.folder, fallen[fallen["time"] < "2024-05-01"], RUNS, out="new")
-    assert sum("of its earlier output" in note for note in result["notes"]) == 2
+    windtune.update(old.folder, fallen[fallen["time"] < "2024-05-01"], RUNS, out="new")
     possible = 0.6 * rmse(fixed.folder, sound, "2024-05-01")
     stale, updated, following = (
         rmse(folder, fallen, "2024-05-01") for folder in (fixed.folder, "new", old.folder)
@@ -107,3 +125,16 @@ def test_marked_curtailment_is_not_learned_and_a_known_availability_scales_the_f
         for later in (1, 0.5)
     )
     pd.testing.assert_frame_equal(half, whole / 2)
+
+
+def test_an_outage_that_is_not_known_ahead_is_scored_as_measured_and_as_predict_forecasts_it():
+    frame = turbine(600).assign(online=np.resize(np.repeat([1, 0.5], 20), 600))
+    frame["power"] *= frame["online"]
+    fit = fitted(frame, available="online", horizon=3, forecaster={"blend": False, "baselines": []})
+    table = fit.forecasts
+    np.testing.assert_allclose(table["actual"], frame["power"][table["time"]], rtol=1e-6)
+    with pytest.warns(UserWarning, match="online is 0.5"):
+        sent = fit.forecaster.predict(frame, issued=table["issued"].unique())
+    np.testing.assert_allclose(sent["forecast"], table["forecast"], atol=0.1)
+    rmse = np.sqrt(np.mean((table["forecast"] - table["actual"]) ** 2))
+    assert fit.evaluation.test["forecaster"]["rmse"] == pytest.approx(rmse)

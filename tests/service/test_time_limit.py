@@ -8,10 +8,12 @@ import pytest
 
 import windtune
 from tests.support.inline_worker import InlineWorker
-from tests.support.processes import objective
+from tests.support.processes import objective, started, until
 from tests.support.series import turbine
+from windtune.service.database import catalog
+from windtune.service.database.connection import Database
 from windtune.service.scheduling.scheduler import FitClaim, TrialClaim
-from windtune.service.scheduling.time_limit import start_clock
+from windtune.service.scheduling.time_limit import start_clock, trials_are_overdue
 
 
 @pytest.mark.parametrize(("given", "seconds"), [("10m", 600), ("1.5h", 5400), ("20", 20), (9, 9)])
@@ -53,19 +55,31 @@ def test_the_search_leaves_the_final_fit_its_share():
 
 
 def test_an_objective_that_runs_past_the_limit_is_ended_and_loses_no_try():
-    result = windtune.run(objective=objective("gated"), search={"time_limit": 8}, workers=1)
+    windtune.submit(objective=objective("gated"), name="slow", search={"time_limit": "1h"})
+    with started("worker", "--objective", objective("gated"), "--workers", 1) as worker:
+        until(lambda: list(windtune.query("trials")["state"]) == ["running"])
+        with Database(None) as db:
+            db.write(lambda tx: start_clock(tx, "slow", 3600))
+        worker.wait(120)
+    result = windtune.status("slow")
     assert (result["state"], result["done"]) == ("stopped", 0)
-    assert set(windtune.query("trials")["state"]) <= {"waiting"}
+    assert list(windtune.query("trials")["state"]) == ["waiting"]
 
 
-@pytest.mark.parametrize(("gain", "has_stopped"), [(0.0, True), (0.01, False)])
-def test_a_limited_search_ends_when_it_has_stopped_paying(gain, has_stopped):
-    tables = {"search": {"trials": 1000, "time_limit": "1h"}, "forecaster": {"tree_trials": 1}}
+@pytest.mark.parametrize(
+    ("has_result", "spent", "is_overdue"),
+    [(True, 750, False), (True, 810, True), (False, 2000, False)],
+)
+def test_a_trial_is_overdue_soon_after_the_search_unless_none_is_complete(
+    has_result, spent, is_overdue
+):
+    """Of the 1,000 s, 32 are for closing and 250 for the final fit, so the search ends at 718."""
     storage = "sqlite:///windtune.db"
-    windtune.submit(turbine(400), name="site", storage=storage, data={"target": "power"}, **tables)
-    study = optuna.load_study(study_name="site/auto/0", storage=storage)
-    study.tell(study.ask(), 10.0)
-    study.add_trials([optuna.trial.create_trial(value=10 - gain * n) for n in range(40)])
-    assert isinstance(InlineWorker(storage, "site").claim(), FitClaim) == has_stopped
-    result = windtune.status("site", storage=storage)
-    assert ("stopped paying" in (result["reason"] or "")) == has_stopped
+    tables = {"data": {"target": "power"}, "search": {"time_limit": 1000}}
+    windtune.submit(turbine(400), name="site", storage=storage, **tables)
+    if has_result:
+        study = optuna.load_study(study_name="site/auto/0", storage=storage)
+        study.tell(study.ask(), 10.0)
+    db = InlineWorker(storage, "site").db
+    db.write(lambda tx: start_clock(tx, "site", spent))
+    assert db.read(lambda tx: trials_are_overdue(tx, catalog.get(tx, "site"))) == is_overdue

@@ -1,8 +1,10 @@
-"""A final fit in this process, from the usual settings and without a search."""
+"""A final fit in this process, from the default settings and without a search."""
 
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+
+import pandas as pd
 
 from tests.support.series import prepared
 from windtune import Forecaster
@@ -28,7 +30,7 @@ class Fitted(NamedTuple):
     @property
     def forecasts(self):
         """What ``forecasts.parquet`` would hold."""
-        return self.evaluation.table(self.data.panel)
+        return pd.concat(self.evaluation.tables(self.data.panel), ignore_index=True)
 
 
 def fitted(frame, weather_runs=None, *, forecaster=(), training=(), space=(), **options):
@@ -44,4 +46,4 @@ def fitted(frame, weather_runs=None, *, forecaster=(), training=(), space=(), **
     content, evaluation = FinalFit(data, task, [first]).run_alone()
     folder = Path(tempfile.mkdtemp(dir=_FOLDERS.name), "forecaster")
     unpack(content, folder)
-    return Fitted(data, folder, evaluation)
+    return Fitted(data, folder, Evaluation.from_bytes(evaluation.to_bytes()))

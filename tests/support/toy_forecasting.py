@@ -96,6 +96,9 @@ class Forecasting:
         return self._train
 
     def _train(self, trial):
+        if Path(f"hang-{trial.number}").exists():
+            Path("hanging").touch()
+            time.sleep(600)
         self._value = trial.suggest_float("toy", 0, 1)
         return self._value
 

@@ -3,90 +3,53 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
 from windtune.arrays import Array
-from windtune.data.cases import Cases
-from windtune.data.panel import Panel
 from windtune.errors import InputError, unknown_name
 from windtune.models.plain import Floats
-from windtune.models.quantiles import Forecast
 from windtune.runtime import user_code
 
 MAPE_FLOOR = 0.05
 """MAPE leaves out true values smaller than this share of the capacity."""
-_VALUES_AT_ONCE = 20_000  # times 99 levels, this stays in the processor's cache
 
 Scores = dict[str, float | None]
 """Metric name to value, in the target's units. ``None`` where a metric is undefined."""
 
 
+class UndefinedMetric(InputError):
+    """The metric of a sound forecast is not a finite number."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Actuals:
-    """What forecasts are scored against. Each array but ``mask`` has a value for each target.
+    """What a metric's formula compares forecasts with. Each array has a value for each forecast.
 
     Attributes:
-        mask: (cases, leads), which of a forecast's values have a target.
-        previous: The latest true value before each target.
-        levels: Those of the quantiles that are scored.
-        metric: The experiment's metric. If it is the user's own, it is scored beside ours.
+        truth: What was measured.
+        previous: The latest true value before that.
+        persistence: The latest true value at the time of issue.
+        capacity: That of the forecast's series.
     """
 
-    mask: Array
     truth: Floats
     previous: Floats
     persistence: Floats
-    capacity: Floats | float
-    levels: Sequence[float] = ()
-    metric: str = "rmse"
-
-    @classmethod
-    def at(
-        cls,
-        panel: Panel,
-        cases: Cases,
-        *,
-        capacity: Floats,
-        levels: Sequence[float] = (),
-        share: Floats | float = 1.0,
-        metric: str = "rmse",
-    ) -> Self:
-        """The targets of ``cases``, times ``share``. ``capacity`` has a value for each series."""
-        case, place = np.nonzero(cases.mask)
-        series, origins = cases.series[case], cases.origins[case]
-        rows, share = (
-            origins + cases.leads[place],
-            np.broadcast_to(share, cases.mask.shape)[case, place],
-        )
-        return cls(
-            mask=cases.mask,
-            truth=share * panel.target[series, rows],
-            previous=share * np.nan_to_num(panel.last[series, rows - 1]),
-            persistence=share * np.nan_to_num(panel.last[series, origins]),
-            capacity=capacity[series],
-            levels=levels,
-            metric=metric,
-        )
+    capacity: Floats
 
     @property
     def large_enough(self) -> Array:
+        """Which values count for the MAPE."""
         return np.abs(self.truth) >= MAPE_FLOOR * np.abs(self.capacity)
 
 
-def pinball_losses(forecast: Forecast, actuals: Actuals) -> Floats:
-    """Each target's pinball loss, as a mean over the levels."""
-    assert forecast.quantiles is not None
-    counted = Forecast(
-        forecast.point[actuals.mask][:, None], forecast.quantiles[actuals.mask][:, None]
-    )
-    levels, losses = np.array(actuals.levels), np.empty(len(actuals.truth))
-    for start in range(0, len(losses), _VALUES_AT_ONCE):
-        part = slice(start, start + _VALUES_AT_ONCE)
-        errors = actuals.truth[part, None] - counted[part].at(actuals.levels)[:, 0]
-        losses[part] = (errors @ levels - np.minimum(errors, 0).sum(axis=1)) / len(levels)
-    return losses
+def pinball_loss(quantiles: Floats, truth: Floats, levels: Sequence[float]) -> Floats:
+    """Each true value's loss, as a mean over the ``levels``: the last axis of ``quantiles``."""
+    errors = truth[..., None] - quantiles
+    # The loss is level * error, less the error itself where that is negative.
+    return (errors @ np.array(levels) - np.minimum(errors, 0).sum(axis=-1)) / len(levels)
 
 
 def _mse(f: Floats, a: Actuals) -> Any:
@@ -127,10 +90,10 @@ def _naive_ratio(f: Floats, a: Actuals) -> Any:
 
 @dataclass(frozen=True)
 class Metric:
-    """A way to score forecasts.
+    """A way to score forecasts. A new one is an entry in `METRICS`.
 
     Attributes:
-        formula: Of the point forecasts that have a target; None for the pinball loss.
+        formula: Of the point forecasts ``f`` and their `Actuals` ``a``; None for the pinball loss.
         signed: Whether zero is best, so that a search minimises its size.
         absolute: Whether it measures absolute errors, for which the median is the best forecast.
     """
@@ -142,17 +105,11 @@ class Metric:
     signed: bool = False
     absolute: bool = False
 
-    def __call__(self, forecast: Forecast, actuals: Actuals) -> float:
-        """The score: infinite or NaN where it is undefined."""
-        with np.errstate(all="ignore"):
-            if self.formula is None:
-                return float(pinball_losses(forecast, actuals).mean())
-            return float(self.formula(forecast.point[actuals.mask], actuals))
-
-    def cost(self, forecast: Forecast, actuals: Actuals) -> float:
+    def cost_of(self, score: float) -> float:
         """The score turned so that lower is better, and undefined is worst."""
-        value = self(forecast, actuals)
-        return self.value_of(abs(value) if self.signed else value) if np.isfinite(value) else np.inf
+        if not np.isfinite(score):
+            return np.inf
+        return self.value_of(abs(score) if self.signed else score)
 
     def value_of(self, cost: float) -> float:
         """The value that a search moves in `direction`, from a cost; and the other way round."""
@@ -183,7 +140,9 @@ METRICS = {
         "Explained variance", "", "maximize", lambda f, a: 1 - np.var(f - a.truth) / np.var(a.truth)
     ),
     "nse": Metric("NSE", "", "maximize", _r2),  # Nash and Sutcliffe's name for the same number
-    "mbe": Metric("Mean bias", "target", "minimize", lambda f, a: np.mean(f - a.truth), True),
+    "mbe": Metric(
+        "Mean bias", "target", "minimize", lambda f, a: np.mean(f - a.truth), signed=True
+    ),
     "pearson": Metric("Pearson r", "", "maximize", _pearson),
     "rrmse": Metric(
         "Relative RMSE", "%", "minimize", lambda f, a: 100 * _rmse(f, a) / abs(a.truth.mean())
@@ -223,15 +182,3 @@ def _own_formula(reference: str, forecast: Floats, actuals: Actuals) -> float:
             f"The metric {user_code.defined_at(reference)} must return one number, and not {found}."
         )
     return float(value)
-
-
-def score(forecast: Forecast, actuals: Actuals) -> Scores:
-    """Every metric that applies, None where undefined, and the share of points MAPE left out."""
-    has_quantiles = forecast.quantiles is not None and len(actuals.levels) > 0
-    names = [name for name, metric in METRICS.items() if metric.formula or has_quantiles]
-    names += [actuals.metric] if actuals.metric not in METRICS else []
-    if not len(actuals.truth):
-        return dict.fromkeys([*names, "mape_excluded"])
-    values = {name: metric_named(name)(forecast, actuals) for name in names}
-    values["mape_excluded"] = float(1 - actuals.large_enough.mean())
-    return {name: value if np.isfinite(value) else None for name, value in values.items()}

@@ -14,11 +14,11 @@ from windtune.objectives.task import ForecastTask
 
 @dataclass(frozen=True)
 class Candidate:
-    """A trial.
+    """A trial, or a learner with its default settings.
 
     Attributes:
         model: A network's ``.keras`` file. Without it, the network is trained again.
-        kind: ``"network"``, or the name of the trees or ridge that the trial tuned.
+        kind: ``"network"``, or the name of any other learner.
     """
 
     params: Hyperparameters
@@ -39,24 +39,30 @@ def shortlist(
     They are the best of each kind, and the members of the best blend of all the trials. A trial
     with a poor score of its own often belongs to that blend, because it errs differently.
     """
-    out_of_fold, options, ranks = OutOfFold(dataset), task.forecaster, Counter[str]()
-    chosen, forecasts = set[int](), dict[str, Forecast]()
+    out_of_fold = OutOfFold(dataset)
+    ranks: Counter[str] = Counter()
+    chosen: set[int] = set()
+    forecasts: dict[str, Forecast] = {}
     for place, trial in enumerate(trials):
-        is_network, content = trial.kind == NETWORK, stored(trial)
-        if content and (is_network or options.blend):
+        is_network = trial.kind == NETWORK
+        content = stored(trial)
+        if content and (is_network or task.forecaster.blend):
             forecasts[str(place)] = Forecast(out_of_fold.from_bytes(content))
         # Without its forecasts, a network can be judged by its score alone.
-        if ranks[trial.kind] < (options.members if is_network and not content else 1):
+        taken_by_score = task.forecaster.members if is_network and not content else 1
+        if ranks[trial.kind] < taken_by_score:
             chosen.add(place)
         ranks[trial.kind] += 1
-    kinds = {name: trials[int(name)].kind for name in forecasts}
-    chooser = Chooser(dataset, task, out_of_fold.cases, forecasts, kinds)
-    return sorted(chosen.union(map(int, chooser.weights(list(forecasts)))))
+    kinds = {str(place): trial.kind for place, trial in enumerate(trials)}
+    chooser = Chooser(dataset, task, out_of_fold.cases, forecasts, kinds, task.forecaster.members)
+    blended = chooser.weights(list(forecasts))
+    return [place for place in range(len(trials)) if place in chosen or str(place) in blended]
 
 
 def named(candidates: Iterable[Candidate]) -> dict[str, Candidate]:
     """Each distinct one by a name: ``network_1``, ``network_2``, ``ridge``, ``ridge_2``, ..."""
-    found, counts = dict[str, Candidate](), Counter[str]()
+    found: dict[str, Candidate] = {}
+    counts: Counter[str] = Counter()
     for candidate in candidates:
         if candidate not in found.values():
             kind = candidate.kind

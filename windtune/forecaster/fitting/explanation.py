@@ -1,47 +1,52 @@
 """Asks a trained network which inputs it relies on."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
 
 from windtune.data.cases import Cases
+from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.forecaster.fitting.evaluation import Attention, Explanation
+from windtune.forecaster.fitting.records import OutOfTime, in_time
 from windtune.models.learner import Predictor
 from windtune.models.learners.network_predictor import NetworkPredictor
-from windtune.runtime import deadline
+from windtune.objectives.scoring import Scorer
 
 _MAX_CASES = 1500
 _MAX_INPUTS = 24  # each takes a pass over the data, so beyond this they are judged in groups
 
 
-def explain(network: NetworkPredictor, panel: Panel, cases: Cases) -> Explanation:
-    """From ``cases``, which the network was not fitted to."""
-    attention, sample = None, cases.thinned(_MAX_CASES)
-    if weights := network.attention(panel, cases):
-        inputs = dict(zip(network.features.names, weights[0].tolist(), strict=False))
-        attention = Attention(inputs=inputs, steps=weights[1].tolist())
-    return Explanation(
-        loss_curve=network.losses,
-        attention=attention,
-        importance={} if deadline.has_passed() else importance(network, panel, sample),
-    )
+def explain(network: NetworkPredictor, dataset: Dataset) -> Explanation:
+    """From the validation period, which the network was not fitted to."""
+    attention = None
+    if weights := network.attention(dataset.panel, dataset.split.validation):
+        on_inputs, on_steps = weights
+        inputs = dict(zip(network.features.names, on_inputs.tolist(), strict=False))
+        attention = Attention(inputs=inputs, steps=on_steps.tolist())
+    shares = {}
+    with contextlib.suppress(OutOfTime):
+        shares = in_time(lambda: importance(network, dataset))
+    return Explanation(loss_curve=network.losses, attention=attention, importance=shares)
 
 
-def importance(predictor: Predictor, panel: Panel, cases: Cases) -> dict[str, float]:
-    """The share by which the RMSE rises when an input comes from another time.
+def importance(predictor: Predictor, dataset: Dataset) -> dict[str, float]:
+    """The share by which the validation RMSE rises when an input comes from another time.
 
     That is permutation importance with the order of the steps kept. Of two inputs that say the
     same, each can look unimportant.
     """
-    truth = panel.truth(cases)
+    panel = dataset.panel
+    cases = dataset.split.validation.thinned(_MAX_CASES)
+    scorer = Scorer.on(panel, cases, dataset.capacity)
 
     def rmse(seen: Panel) -> float:
-        return float(np.sqrt(np.nanmean((predictor.predict(seen, cases).point - truth) ** 2)))
+        return scorer.score(predictor.predict(seen, cases), "rmse")
 
-    usual = rmse(panel) or 1.0
+    with_all = rmse(panel) or 1.0
     return {
-        name: rmse(_displaced(panel, places, cases)) / usual - 1
+        name: rmse(_displaced(panel, places, cases)) / with_all - 1
         for name, places in _inputs(panel).items()
     }
 
@@ -61,9 +66,11 @@ def _inputs(panel: Panel) -> dict[str, list[int]]:
 
 def _displaced(panel: Panel, places: list[int], cases: Cases) -> Panel:
     """A panel in which these columns' rows, up to the cases' last, are turned by half."""
-    rows, end = np.arange(len(panel.time)), cases.last_row + 1
+    rows = np.arange(len(panel.time))
+    end = cases.last_row + 1
     rows[:end] = np.roll(rows[:end], end // 2)
-    values, runs = panel.values.copy(order="K"), panel.runs
+    values = panel.values.copy(order="K")
+    runs = panel.runs
     values[:, :, places] = values[:, :, places][:, rows]
     if runs and (columns := [panel.run_places.index(p) for p in places if p in panel.run_places]):
         vintages = runs.values.copy()

@@ -1,48 +1,61 @@
 """From the best trials to a tested forecaster, as jobs that any worker can take.
 
-1. ``validate MODEL``: fit each candidate, each learner with its usual settings, and each baseline
-   to the training period.
-2. ``choose``: weigh them and calibrate the intervals. This is the last decision.
-3. ``test SEGMENT MODEL``: fit again to all that came before a segment of the test period, and
-   forecast it. Beside these, ``explain`` asks the best network what it relies on, and
-   ``rescore WINNER`` trains a study's best settings on fresh seeds.
+1. ``validate``: fit a candidate, a learner's default settings or a baseline to the training period.
+2. ``choose``: weigh them, calibrate the intervals, and plan the rest for the time that is left.
+   This is the last decision.
+3. ``test``: fit a member to all that came before a step of the backtest, and forecast that step.
+   For each step after the first, ``calibrate`` makes new intervals as `update` would. Beside these,
+   ``validate`` trains the networks that are compared on fresh seeds, and ``explain`` asks the best
+   network what it relies on.
 
-`FinalFit.finish` then scores the forecasts, and packs the last segment's models as the forecaster.
+`FinalFit.finish` then scores the forecasts, and packs the last step's members as the forecaster.
 
-Under a time limit the jobs that matter most come first. One that finds no time left gives no
-result, or lets the model that was validated stand in for a new fit. The report says which.
+Under a time limit the jobs that matter most come first. An optional job that the deadline overtakes
+gives no result, and a member that cannot be refitted in time stays as it was validated.
 """
 
 import functools
 import time
 from collections.abc import Mapping, Sequence
-from typing import Literal
 
 from windtune.data.dataset import Dataset
-from windtune.forecaster.fitting.backtest import Segment, segments
+from windtune.forecaster.fitting import backtest, refitting
+from windtune.forecaster.fitting.backtest import Backtest, Step
 from windtune.forecaster.fitting.candidates import Candidate, StoredForecasts
-from windtune.forecaster.fitting.contenders import Contenders
-from windtune.forecaster.fitting.deliverables import Deliverables
-from windtune.forecaster.fitting.evaluation import Evaluation, Explanation, FreshScore
+from windtune.forecaster.fitting.comparisons import Winner, with_comparisons
+from windtune.forecaster.fitting.evaluating import evaluate
+from windtune.forecaster.fitting.evaluation import Evaluation, Explanation
 from windtune.forecaster.fitting.explanation import explain
-from windtune.forecaster.fitting.job_results import SEED, Fitted, Model, Selection
-from windtune.forecaster.fitting.rescoring import Winner, rescore
-from windtune.forecaster.fitting.selection import Validated, select
+from windtune.forecaster.fitting.records import (
+    Failure,
+    Fitted,
+    Job,
+    OutOfTime,
+    Results,
+    Selection,
+    in_time,
+)
+from windtune.forecaster.fitting.refitting import Model
+from windtune.forecaster.fitting.selection import Selector, Validated
+from windtune.forecaster.fitting.validating import QUICK, Validator
 from windtune.forecaster.fitting.weighting import NETWORK
 from windtune.models.learner import Predictor
-from windtune.models.learners import learner_named
+from windtune.models.learners import TREES
 from windtune.models.learners.network import Diverged
 from windtune.models.learners.network_predictor import NetworkPredictor
-from windtune.objectives.scoring import HeldOut
+from windtune.objectives.metrics import UndefinedMetric
 from windtune.objectives.task import ForecastTask
 from windtune.runtime import deadline
 from windtune.runtime.deadline import TimeLeft
 
-Results = Mapping[str, bytes]
-
-_NO_RESULT = b""  # of a job whose training diverged, that found nothing, or that had no time
-_SHARE_FOR_REFITS = 0.6  # of the time that is kept for the final fit
+# The plan under a time limit.
+_SHARE_FOR_REFITS = 0.6  # of the time that is kept for the final fit; validation has the rest
+_SECONDS_FOR_A_NETWORK = 4  # to refit and export one more
+_SECONDS_FOR_A_REFIT = 5  # with less left, the models stay as they were validated
 _EXPORT_SECONDS = 1.2  # for each network in the forecaster, which cannot be cut short
+
+_CHOOSE = Job("choose")
+_EXPLAIN = Job("explain")
 
 
 class FinalFit:
@@ -70,143 +83,241 @@ class FinalFit:
         winners: Sequence[Winner] = (),
         is_limited: bool = False,
     ) -> None:
-        self._dataset, self._panel, self._task = dataset, dataset.panel, task
-        self._options, self._winners, self._is_limited = task.forecaster, winners, is_limited
-        self._contenders = Contenders(
+        self._dataset = dataset
+        self._panel = dataset.panel
+        self._task = task
+        self._winners = winners
+        self._is_limited = is_limited
+        self._validator = Validator(
             dataset, task, candidates, first_trial=first_trial, stored=stored, is_limited=is_limited
         )
+        self._kinds = {name: own.kind for name, own in self._validator.candidates.items()}
         networks = max(networks_tried, sum(trial.kind == NETWORK for trial in candidates))
-        self._most_networks = min(networks, self._options.members)
-        self._held_out = HeldOut(dataset, dataset.split.validation, task)
-        self._segments = functools.cache(
-            functools.partial(segments, dataset, self._options.refit_every)
+        self._most_networks = min(networks, task.forecaster.members)
+        self._steps = functools.cache(
+            functools.partial(backtest.steps, dataset, task.forecaster.refit_every)
         )
 
-    def pending(self, results: Results) -> list[str]:
-        """The jobs that can run now, in their order. None, with none running, means done."""
-        if "choose" not in results:
-            names = sorted(self._contenders.kinds, key=self._contenders.urgency)
-            jobs = [f"validate {name}" for name in names]
-            return [job for job in jobs if job not in results] or ["choose"]
-        choice = Selection.model_validate_json(results["choose"])
-        numbers = range(len(self._segments(choice.refit)))[::-1]
-        names = list(choice.models)  # the members come first
-        if self._is_limited:
-            is_quick = self._contenders.is_quick
-            names.sort(key=lambda n: (not is_quick(n), SEED in n, n not in choice.weights))
-        else:
-            names.sort(key=self._contenders.urgency)
-        jobs = [f"test {number} {name}" for name in names for number in numbers]
-        jobs += [f"rescore {place}" for place in range(len(self._winners))]
-        jobs.insert(len(jobs) if self._is_limited else 0, "explain")
-        return [job for job in jobs if job not in results]
+    def pending(self, results: Mapping[str, bytes]) -> list[str]:
+        """The names of the jobs that can run now, in order. None, with none running, means done."""
+        done = Results(results)
+        return [job.name for job in self._jobs(done) if job not in done]
 
-    def run(self, job: str, results: Results, time_left: TimeLeft | None = None) -> bytes:
-        """One job's result, from those of the jobs before it."""
-        time_left, (kind, *arguments) = time_left or TimeLeft(), job.split()
-        later = _SHARE_FOR_REFITS * time_left.reserve if kind == "validate" else 0.0
-        with deadline.ending_in(time_left.seconds - later):
-            if kind == "validate":
-                fitted = self._contenders.validate(*arguments)
-                return fitted.to_bytes() if fitted else _NO_RESULT
-            if kind == "rescore":
-                return self._rescore(self._winners[int(arguments[0])])
-            if kind == "choose":
-                return self._choose(results).model_dump_json().encode()
-            choice = Selection.model_validate_json(results["choose"])
-            if kind == "test":
-                return self._test(choice, results, int(arguments[0]), arguments[1])
-            network = self._validated(results, choice.roles[NETWORK])
-            assert isinstance(network, NetworkPredictor)
-            return explain(network, self._panel, self._held_out.cases).model_dump_json().encode()
+    def run(
+        self, name: str, results: Mapping[str, bytes], time_left: TimeLeft | None = None
+    ) -> bytes:
+        """The result of the job with this name, from those of the jobs before it."""
+        done = Results(results)
+        job = next(job for job in self._jobs(done) if job.name == name)
+        with deadline.ending_in(self._seconds_for(job, done, time_left or TimeLeft())):
+            if not job.is_optional:
+                return self._run(job, done)
+            try:
+                return in_time(lambda: self._run(job, done))
+            except OutOfTime:
+                return Failure.NO_TIME.value
+            except (Diverged, UndefinedMetric):
+                return Failure.DIVERGED.value
 
-    def _rescore(self, winner: Winner) -> bytes:
-        if deadline.has_passed():
-            return _NO_RESULT
-        score = rescore(winner, self._dataset, self._task)
-        return _NO_RESULT if deadline.has_passed() else score.model_dump_json().encode()
+    def finish(self, results: Mapping[str, bytes]) -> tuple[bytes, Evaluation]:
+        """The forecaster as a zip of its folder, and the record of how good it is."""
+        done = Results(results)
+        tested = Backtest(self._dataset, self._task, self._steps(done.selection.refit), done)
+        explanation = Explanation.model_validate_json(done[_EXPLAIN])
+        networks = [name for name, kind in self._kinds.items() if kind == NETWORK]
+        settings = {name: self._validator.settings(name) for name in networks}
+        return tested.forecaster.packed(), evaluate(tested, explanation, settings, self._winners)
 
     def run_alone(self) -> tuple[bytes, Evaluation]:
         """`finish`, after all the jobs have run in this process."""
         results: dict[str, bytes] = {}
-        while jobs := self.pending(results):
-            results |= {job: self.run(job, results) for job in jobs}
+        while names := self.pending(results):
+            results |= {name: self.run(name, results) for name in names}
         return self.finish(results)
 
-    def _validated(self, results: Results, name: str) -> Predictor:
-        return self._contenders.predictor(name, Fitted.from_bytes(results[f"validate {name}"]))
+    def _jobs(self, done: Results) -> list[Job]:
+        """All the jobs whose inputs are among those that are ``done``, in their order."""
+        jobs = self._validation_jobs()
+        if all(job in done for job in jobs):
+            jobs.append(_CHOOSE)
+        if _CHOOSE in done:
+            jobs += self._backtest_jobs(done.selection)
+            jobs += self._comparison_jobs(done)
+            jobs.insert(len(jobs) if self._is_limited else 0, _EXPLAIN)
+        return jobs
 
-    def _choose(self, results: Results) -> Selection:
-        contents = {name: results[f"validate {name}"] for name in self._contenders.kinds}
+    def _validation_jobs(self) -> list[Job]:
+        """There is no forecaster or report without the best trial and the quick learners."""
+        best_trial = next(name for name, kind in self._kinds.items() if kind == NETWORK)
+        needed = (best_trial, *QUICK)
+        if self._is_limited:
+            defaults = self._validator.defaults
+            names = sorted(
+                self._kinds, key=lambda n: (n not in needed, n not in TREES, n not in defaults)
+            )
+        else:
+            names = sorted(self._kinds, key=self._slowest_first)
+        return [Job("validate", name, is_optional=name not in needed) for name in names]
+
+    def _slowest_first(self, name: str) -> tuple[bool, bool]:
+        """A key for sorting the validated models, so that workers end together."""
+        return self._kinds[name] != NETWORK, self._kinds[name] not in TREES
+
+    def _backtest_jobs(self, selection: Selection) -> list[Job]:
+        """The last step comes first, since it gives the forecaster that is saved."""
+        steps = list(reversed(range(len(self._steps(selection.refit)))))
+        sources = {
+            name: member.source
+            for name, member in selection.members.items()
+            if name not in selection.fresh
+        }
+        needed = [
+            sources[name]  # and so not its further seeds
+            for model in selection.scored
+            for name in model.weights
+            if model.role != "control"
+        ]
+
+        def urgency(name: str) -> tuple[bool, ...]:
+            if not self._is_limited:
+                return self._slowest_first(sources[name])
+            is_quick = self._kinds[sources[name]] in QUICK
+            return not is_quick, name not in needed, name not in selection.weights
+
+        tests = [
+            Job("test", name, step, is_optional=name not in needed)
+            for name in sorted(sources, key=urgency)
+            for step in steps
+        ]
+        calibrations = [Job("calibrate", step=step, is_optional=True) for step in steps if step]
+        return tests + calibrations if self._is_limited else calibrations + tests
+
+    def _comparison_jobs(self, done: Results) -> list[Job]:
+        steps = range(len(self._steps(done.selection.refit)))
+        jobs = []
+        for name in done.selection.fresh:
+            jobs.append(Job("validate", name, is_optional=True))
+            if jobs[-1] in done:
+                jobs += [Job("test", name, step, is_optional=True) for step in steps]
+        return jobs
+
+    def _seconds_for(self, job: Job, done: Results, time_left: TimeLeft) -> float:
+        """By when its training must end, to leave time for what comes after it."""
+        if _CHOOSE in done:
+            selection = done.selection
+            exports = sum(selection.members[name].seed is not None for name in selection.weights)
+            return time_left.seconds - exports * _EXPORT_SECONDS
+        if job.kind == "validate":
+            return time_left.seconds - _SHARE_FOR_REFITS * time_left.reserve
+        return time_left.seconds
+
+    def _run(self, job: Job, done: Results) -> bytes:
+        match job:
+            case Job("validate", str(name)) if name in self._kinds:
+                return self._validate(name)
+            case Job("validate", str(name)):
+                return self._validate_fresh(name, done.selection).to_bytes()
+            case Job("choose"):
+                return self._choose(done).model_dump_json().encode()
+            case Job("test", str(name), int(step)):
+                return self._test(name, step, done, is_optional=job.is_optional)
+            case Job("calibrate", step=int(step)):
+                return self._calibrate(self._steps(done.selection.refit)[step], done)
+            case _:
+                return self._explain(done).model_dump_json().encode()
+
+    def _validate(self, name: str) -> bytes:
+        try:
+            return self._validator.validate(name).to_bytes()
+        except Diverged:  # of the best trial too, since another network may do
+            return Failure.DIVERGED.value
+
+    def _validate_fresh(self, name: str, selection: Selection) -> Fitted:
+        is_winner = any(m.role == "winner" and name in m.weights for m in selection.compared)
+        return self._validator.validate_fresh(selection.fresh[name], on_all_folds=is_winner)
+
+    def _choose(self, done: Results) -> Selection:
+        jobs = {name: Job("validate", name) for name in self._kinds}
         validated = Validated(
-            fitted={name: Fitted.from_bytes(data) for name, data in contents.items() if data},
-            kinds=self._contenders.kinds,
-            usual=self._contenders.usual,
-            most_networks=self._most_networks,
+            fitted={name: done.fitted(job) for name, job in jobs.items() if not done.failure(job)},
+            kinds=self._kinds,
+            defaults=self._validator.defaults,
         )
         if not validated.of_kind(NETWORK):
             raise Diverged("None of the best trials could be trained again to a finite loss.")
-        return select(self._dataset, self._task, validated)
-
-    def _refitted(self, segment: Segment, model: Model) -> Predictor:
-        goal = self._task.forecast_goal
-        return learner_named(model.learner).fit(
-            self._panel, segment.train, model.settings, goal=goal
+        seconds = deadline.seconds_left()
+        affordable = min(seconds / _SECONDS_FOR_A_NETWORK, self._most_networks)
+        selection = Selector(
+            self._dataset,
+            self._task,
+            validated,
+            most_networks=max(int(affordable), 1),
+            has_time_to_refit=seconds >= _SECONDS_FOR_A_REFIT,
+        ).select()
+        return with_comparisons(
+            selection, self._dataset, self._task, self._validator, self._winners
         )
 
-    def _test(self, choice: Selection, results: Results, number: int, name: str) -> bytes:
-        clock, every = time.perf_counter(), self._segments(choice.refit)
-        segment, predictor = every[number], None
-        not_refitted: Literal["diverged", "no time"] | None = None
-        exports = sum(member.startswith(NETWORK) for member in choice.weights)
-        with deadline.ending_in(deadline.seconds_left() - exports * _EXPORT_SECONDS):
+    def _model(self, name: str, done: Results) -> Model:
+        """A member's learner and settings."""
+        member = done.selection.members[name]
+        model = done.fitted(Job("validate", member.source)).model
+        if member.seed is None:
+            return model
+        return Model(learner=model.learner, settings=model.settings | {"seed": member.seed})
+
+    def _as_validated(self, name: str, done: Results) -> Predictor:
+        return self._validator.predictor(name, done.fitted(Job("validate", name)))
+
+    def _test(self, name: str, number: int, done: Results, *, is_optional: bool) -> bytes:
+        start = time.perf_counter()
+        selection = done.selection
+        source = selection.members[name].source
+        if failure := done.failure(Job("validate", source)):
+            return failure.value
+        steps = self._steps(selection.refit)
+        step = steps[number]
+        model = self._model(name, done)
+        predictor = None
+        if selection.refit:
             try:
-                if choice.refit and not deadline.has_passed():
-                    predictor = self._refitted(segment, choice.models[name])
+                goal = self._task.forecast_goal
+                predictor = in_time(lambda: model.fit(self._panel, step.train, goal))
+            except OutOfTime:
+                failure = Failure.NO_TIME
             except Diverged:
-                not_refitted = "diverged"
-            if choice.refit and deadline.has_passed():  # a fit that was cut short is of no use
-                predictor, not_refitted = None, "no time"
-        if predictor is None and SEED in name:
-            return _NO_RESULT
-        predictor = predictor or self._validated(results, name)
-        is_shipped = name in choice.weights and segment is every[-1]
-        if is_shipped:
-            predictor = predictor.for_serving(self._panel, self._held_out.cases)
+                failure = Failure.DIVERGED
+        if failure and is_optional:
+            return failure.value
+        predictor = predictor or self._as_validated(source, done)
+        is_saved = name in selection.weights and step is steps[-1]
         return Fitted(
-            model=choice.models[name],
-            forecast=predictor.predict(
-                self._panel, choice.intervals_in(self._panel, segment)[1].to_forecast
-            ),
+            model=model,
+            forecast=predictor.predict(self._panel, step.to_forecast(self._panel, selection)),
             share_used=predictor.share_used,
             history=predictor.history,
-            files=predictor.save() if is_shipped else {},
-            not_refitted=not_refitted,
-            seconds=time.perf_counter() - clock,
+            files=refitting.exported(predictor, self._panel, step.train) if is_saved else {},
+            not_refitted=failure,
+            seconds=time.perf_counter() - start,
         ).to_bytes()
 
-    def finish(self, results: Results) -> tuple[bytes, Evaluation]:
-        """The forecaster as a zip of its folder, and the record of how good it is."""
-        choice = Selection.model_validate_json(results["choose"])
-        every = self._segments(choice.refit)
-        jobs = [
-            (number, name) for name in choice.models if SEED in name for number in range(len(every))
-        ]
-        choice = choice.without_seeds({name for n, name in jobs if not results[f"test {n} {name}"]})
-        fits = [
-            {name: Fitted.from_bytes(results[f"test {number} {name}"]) for name in choice.models}
-            for number in range(len(every))
-        ]
-        deliverables = Deliverables(
-            dataset=self._dataset,
-            task=self._task,
-            choice=choice,
-            segments=every,
-            fits=fits,
-            networks=self._contenders.networks(),
-        )
-        explanation = Explanation.model_validate_json(results["explain"])
-        # Samplers are compared on fresh seeds only if there was time for all of them.
-        rescored = [results[f"rescore {place}"] for place in range(len(self._winners))]
-        winners = list(map(FreshScore.model_validate_json, rescored)) if all(rescored) else []
-        return deliverables.packed(), deliverables.evaluation(explanation, winners)
+    def _calibrate(self, step: Step, done: Results) -> bytes:
+        selection = done.selection
+        intervals = selection.intervals
+        if fold := refitting.calibration_fold(self._panel, step.train):
+            goal = self._task.forecast_goal
+            forecasts = {
+                name: self._model(name, done).held_out_forecast(self._panel, fold, goal)
+                for name in selection.weights
+            }
+            intervals = refitting.calibrate(
+                intervals, self._panel, fold, forecasts, selection.weights
+            )
+        return intervals.model_dump_json().encode()
+
+    def _explain(self, done: Results) -> Explanation:
+        best = done.selection.source_of(NETWORK)
+        assert best is not None
+        network = self._as_validated(best, done)
+        assert isinstance(network, NetworkPredictor)
+        return explain(network, self._dataset)

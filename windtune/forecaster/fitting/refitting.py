@@ -1,138 +1,139 @@
-"""Fits each member of a blend to new data, on all cores or on one GPU."""
+"""Fit, calibrate and pack. `run`, each step of a backtest and `update` all do it with this code.
 
-import contextlib
+Each member of the blend is fitted twice. Fitted without some held-out cases, the blend's errors on
+those `calibrate` the intervals. Fitted to all cases, the members are `exported` and make a
+`FittedForecaster`. `run` holds out its validation blocks. A later step of its backtest and `update`
+hold out the `calibration_fold`.
+"""
+
 import functools
-import logging
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, as_completed
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
+
+import numpy as np
 
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
-from windtune.errors import SearchFailed
-from windtune.forecaster.serving.blend import Blend, weighted_mean
-from windtune.forecaster.serving.folder import SavedPart
-from windtune.models.devices import training_on
-from windtune.models.learner import Files, Goal, Hyperparameters, Predictor
+from windtune.data.splits import MIN_TRAINING_WINDOWS, Fold, well_known
+from windtune.forecaster.serving import packing
+from windtune.forecaster.serving.blend import Blend, Part, weighted_mean
+from windtune.forecaster.serving.intervals import Intervals
+from windtune.forecaster.serving.profile import Profile
+from windtune.models.learner import Files, Goal, Predictor, Validation
 from windtune.models.learners import learner_named
-from windtune.models.learners.network import Diverged
-from windtune.models.learners.network_predictor import NetworkPredictor
+from windtune.models.plain import PlainData
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
-from windtune.runtime import devices, starting
-from windtune.runtime.gpus import chosen_gpus
-from windtune.runtime.pool import Pool
-from windtune.runtime.user_code import Plugins, check_allowed, is_reference
+from windtune.objectives.task import MIN_SCORED_WINDOWS
 
-log = logging.getLogger("windtune")
+_HELD_OUT_SHARE = 0.25  # of the cases; as much as the default split's validation period holds out
+_MAX_SAMPLED_VALUES = 1_000_000  # with quantiles, each model's forecast of so many takes 100 MB
 
-_FOR_CALIBRATION = "{} without the latest data"
+
+class Model(PlainData):
+    """A learner's name, and the settings to fit it with."""
+
+    learner: str
+    settings: dict[str, Any]
+
+    def fit(
+        self, panel: Panel, cases: Cases, goal: Goal, validation: Validation | None = None
+    ) -> Predictor:
+        learner = learner_named(self.learner)
+        return learner.fit(panel, cases, self.settings, goal=goal, validation=validation)
+
+    def held_out_forecast(self, panel: Panel, fold: Fold, goal: Goal) -> Forecast:
+        """Its forecast of the fold's later cases, after a fit to the earlier ones."""
+        return self.fit(panel, fold.train, goal).predict(panel, fold.validation)
+
+
+def exported(predictor: Predictor, panel: Panel, cases: Cases) -> Files:
+    """A member's files, which need no training library. The export is checked on ``cases``."""
+    return predictor.for_serving(panel, cases).save()
+
+
+def sampled(cases: Cases, panel: Panel) -> Cases:
+    """The cases, or a fixed sample if they are very many.
+
+    Whole times of issue are kept, since the series' dependence is measured within them.
+    """
+    origins = np.random.default_rng(0).permutation(np.unique(cases.origins))
+    most = _MAX_SAMPLED_VALUES // (len(cases.leads) * len(panel.names)) + 1
+    return cases[np.isin(cases.origins, origins[:most])]
+
+
+def calibration_fold(panel: Panel, cases: Cases) -> Fold | None:
+    """The earlier cases, to fit to, and the latest quarter. None if either are too few."""
+    cut = int(np.quantile(cases.origins, 1 - _HELD_OUT_SHARE))
+    train = cases.within(0, cut)
+    held_out = panel.with_recent_target(cases.within(cut, len(panel.time)))
+    if len(train) < MIN_TRAINING_WINDOWS or len(held_out) < MIN_SCORED_WINDOWS:
+        return None
+    # A series that begins after the cut is unknown to these models, and its errors say nothing.
+    is_known = well_known(train, panel)[held_out.series]
+    if is_known.any():
+        held_out = held_out[is_known]
+    scheduled = panel.at_issue_times(held_out)
+    if len(scheduled) >= MIN_SCORED_WINDOWS:
+        held_out = scheduled
+    return Fold(train, sampled(held_out, panel))
+
+
+def calibrate(
+    like: Intervals,
+    panel: Panel,
+    fold: Fold,
+    forecasts: Mapping[str, Forecast],
+    weights: Mapping[str, float],
+) -> Intervals:
+    """Intervals with the options of ``like``, from the members' held-out ``forecasts``."""
+    # The scale is that of all rows, so that a series which began late has one. The limits are
+    # those that the members knew, since a quantile counts differently when it is on a limit.
+    known = TargetScale.fit(panel, fold.train)
+    target = TargetScale.fit(panel, fold.validation)
+    target = target.model_copy(update={"low": known.low, "high": known.high})
+    blended = target.held(weighted_mean(forecasts, weights), fold.validation)
+    intervals = Intervals.fit(
+        blended, panel, fold.validation, target, level=like.level, levels=like.levels
+    )
+    return intervals.model_copy(update=like.model_dump(include={"median", "total", "drift"}))
+
+
+def in_use(intervals: Intervals, panel: Panel, cases: Cases) -> Intervals:
+    """The intervals of a blend that was fitted to ``cases``. They adapt to its later errors."""
+    return intervals.model_copy(update={"fitted_until": int(panel.time[cases.last_row])})
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Member:
-    """All that another process needs to fit one member."""
+class FittedForecaster:
+    """The `exported` members that were fitted to ``cases``, and their calibrated intervals."""
 
-    name: str
-    learner: str
-    settings: Hyperparameters
+    panel: Panel
+    cases: Cases
+    parts: Mapping[str, packing.SavedPart]
     goal: Goal
-    plugins: Plugins
+    intervals: Intervals
 
-    def saved(self, panel: Panel, cases: Cases) -> Files:
-        with self.plugins.active():
-            return self._fitted(panel, cases).for_serving(panel, cases).save()
+    @functools.cached_property
+    def profile(self) -> Profile:
+        return Profile.of(self.panel, self.cases.last_row + 1)
 
-    def forecast(self, panel: Panel, train: Cases, held_out: Cases) -> Forecast:
-        with self.plugins.active():
-            return self._fitted(panel, train).predict(panel, held_out)
+    def blend(self) -> Blend:
+        """The blend as `predict` will load it."""
+        parts = {}
+        for name, part in self.parts.items():
+            predictor = learner_named(part.learner).predictor.load(part.files)
+            parts[name] = Part(part.learner, part.weight, predictor)
+        return Blend(parts=parts, goal=self.goal, target=TargetScale.fit(self.panel, self.cases))
 
-    def _fitted(self, panel: Panel, cases: Cases) -> Predictor:
-        try:
-            return learner_named(self.learner).fit(panel, cases, self.settings, goal=self.goal)
-        except Diverged as error:
-            raise SearchFailed(f"{self.name} could not be fitted to this data. {error}") from error
-
-
-class Refit:
-    """Fits a blend's members twice. Other processes begin as its block does; see `result`.
-
-    Args:
-        cases: What the members that are saved learn from.
-        calibration: The cases that a second fit learns from, and those that it forecasts.
-        workers, gpus: As in `windtune.update`.
-
-    Raises:
-        InputError: A network's code is not allowed.
-    """
-
-    def __init__(
-        self,
-        blend: Blend,
-        panel: Panel,
-        cases: Cases,
-        calibration: tuple[Cases, Cases],
-        *,
-        workers: int | None,
-        gpus: str | None,
-        plugins: Plugins,
-    ) -> None:
-        self._parts, self._panel, self._calibration = blend.parts, panel, calibration
-        self._gpus, self._plugins = gpus, plugins
-        self._networks = [
-            name for name, p in blend.parts.items() if isinstance(p.predictor, NetworkPredictor)
-        ]
-        self._jobs: dict[str, Callable[[], Any]] = {}
-        # Networks take longest, so they go first, and the processes end together.
-        for name in dict.fromkeys([*self._networks, *blend.parts]):
-            learner, settings = blend.parts[name].learner, blend.parts[name].predictor.settings
-            if is_reference(learner):
-                with plugins.active():  # now, and not after loading the libraries
-                    check_allowed(learner)
-            member = _Member(
-                name=name, learner=learner, settings=settings, goal=blend.goal, plugins=plugins
-            )
-            self._jobs[name] = functools.partial(member.saved, panel, cases)
-            self._jobs[_FOR_CALIBRATION.format(name)] = functools.partial(
-                member.forecast, panel, *calibration
-            )
-        self._size = min(len(devices.plan(workers, "none", 1)), len(self._jobs))
-        self._stack = contextlib.ExitStack()
-        self._futures: dict[Future[Any], str] = {}
-
-    def __enter__(self) -> Self:
-        log.info("Fitting %s, each twice.", ", ".join(self._parts))
-        if self._size > 1 and not (self._networks and chosen_gpus(self._gpus)):
-            preload = [__name__, *([starting.TRAINING_LIBRARIES] if self._networks else [])]
-            pool = Pool(self._size, preload=preload, runs_users_code=self._plugins != Plugins())
-            self._stack.enter_context(pool)
-            self._futures = {pool.submit(job): name for name, job in self._jobs.items()}
-        elif self._networks:
-            self._stack.enter_context(training_on(self._gpus))
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
-
-    def result(self) -> tuple[dict[str, SavedPart], Forecast]:
-        """The saved members, and the second fit's forecast, whose errors calibrate the intervals.
-
-        Raises:
-            InputError: A network cannot be exported.
-            SearchFailed: A training diverged, or its process died.
-        """
-        results = {}
-        for name, result in self._as_they_end():
-            results[name] = result
-            log.info("Fitted %s (%d of %d).", name, len(results), len(self._jobs))
-        parts, (train, held_out) = self._parts, self._calibration
-        forecasts = {name: results[_FOR_CALIBRATION.format(name)] for name in parts}
-        mean = weighted_mean(forecasts, {name: part.weight for name, part in parts.items()})
-        saved = {name: SavedPart(p.learner, p.weight, results[name]) for name, p in parts.items()}
-        return saved, TargetScale.fit(self._panel, train).held(mean, held_out)
-
-    def _as_they_end(self) -> Iterator[tuple[str, Any]]:
-        if self._futures:
-            return ((self._futures[done], done.result()) for done in as_completed(self._futures))
-        return ((name, job()) for name, job in self._jobs.items())
+    def packed(self) -> bytes:
+        """A zip of the forecaster's folder."""
+        return packing.pack(
+            self.panel.plan,
+            self.parts,
+            goal=self.goal,
+            target=TargetScale.fit(self.panel, self.cases),
+            intervals=in_use(self.intervals, self.panel, self.cases),
+            profile=self.profile,
+        )

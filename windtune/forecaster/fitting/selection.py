@@ -7,27 +7,29 @@ import numpy as np
 
 from windtune.data.cases import Cases
 from windtune.data.dataset import Dataset
-from windtune.forecaster.fitting.deliverables import of_baselines
-from windtune.forecaster.fitting.job_results import FIRST_TRIAL, SEED, Fitted, Model, Selection
+from windtune.data.splits import Fold
+from windtune.forecaster.fitting.evaluation import Role, ScoresByModel
+from windtune.forecaster.fitting.records import Fitted, Member, ScoredModel, Selection
+from windtune.forecaster.fitting.refitting import Model, calibrate
+from windtune.forecaster.fitting.validating import validation_cases
 from windtune.forecaster.fitting.weighting import NETWORK, Chooser, Weights
-from windtune.forecaster.serving.blend import weighted_mean
+from windtune.forecaster.serving.blend import equal_weights, weighted_mean
 from windtune.forecaster.serving.intervals import Intervals
-from windtune.models.learner import Hyperparameters
-from windtune.models.learners import LEARNERS, TREES
+from windtune.models.learner import Goal
+from windtune.models.learners import TREES
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
 from windtune.objectives.out_of_fold import OutOfFold
-from windtune.objectives.scoring import HeldOut
+from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
-from windtune.runtime import deadline
+
+FIRST_TRIAL = "first_trial"
 
 # The factor on ridge's RMSE that a refit may cost. On sound files it lies between 0.95 and 1.05.
 _TOLERATED_HARM = 1.05
-_SECONDS_FOR_A_NETWORK = 4  # under a time limit, to refit and export one more
-_SECONDS_FOR_A_REFIT = 5  # with less left, the models stay as they were validated
-_FURTHER_SEED_STEP = (
-    37  # more than there are candidates, and no divisor of the 1,000 between repeats
-)
+# More than there are candidates, and no divisor of the 1,000 between the seeds of repeats.
+_FURTHER_SEED_STEP = 37
+_WITHOUT_INPUTS = ("persistence", "mean", "climatology")  # the baseline `average` leaves them out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,232 +39,259 @@ class Validated:
     Attributes:
         fitted: Each model that has a result, by name.
         kinds: Each model's kind: ``"network"``, or its learner's name.
-        usual: The models that have their learner's usual settings.
-        most_networks: How many networks the forecaster may hold, counting each seed.
+        defaults: The models that have their learner's default settings.
     """
 
     fitted: Mapping[str, Fitted]
     kinds: Mapping[str, str]
-    usual: Collection[str]
-    most_networks: int
+    defaults: Collection[str]
 
     def of_kind(self, *kinds: str) -> list[str]:
         return [name for name in self.fitted if self.kinds[name] in kinds]
 
 
-def select(dataset: Dataset, task: ForecastTask, validated: Validated) -> Selection:
-    """Choose the members and their weights, and calibrate the intervals."""
-    options, fitted = task.forecaster, validated.fitted
-    held_out = HeldOut(dataset, dataset.split.validation, task)
-    forecasts = {name: result.forecast for name, result in fitted.items()}
-    pool = _pool(dataset, task, validated)
-    cases, evidence = _evidence(dataset, fitted, pool, needs_quantiles=task.metric == "pinball")
-    most_networks = int(
-        np.clip(deadline.seconds_left() / _SECONDS_FOR_A_NETWORK, 1, validated.most_networks)
-    )
-    affordable = options.model_copy(update={"members": most_networks})
-    chooser = Chooser(
-        dataset,
-        task.model_copy(update={"forecaster": affordable}),
-        cases,
-        evidence,
-        validated.kinds,
-    )
-    weights, controls, notes = _blends(chooser, validated, pool, may_fall_back=options.blend)
-    target = TargetScale.fit(dataset.panel, dataset.split.train)
-    intervals = _calibrated(dataset, task, fitted, weights, target)
+class Selector:
+    """Chooses the members and their weights, and calibrates the intervals.
 
-    baselines = [n for n in options.all_baselines if n == "average" or validated.of_kind(n)]
-    roles = {
-        kind: _best(dataset, task, fitted, names)
-        for kind in (NETWORK, *baselines)
-        if (names := validated.of_kind(kind))
-    }
-    for name in set(validated.of_kind(NETWORK)).intersection(validated.usual):
-        roles[FIRST_TRIAL] = name
-    by_role = {role: forecasts[name] for role, name in roles.items()}
-    blended = target.held(weighted_mean(forecasts, weights), held_out.cases)
-    shown = {"forecaster": blended, "network": by_role[NETWORK]} | of_baselines(baselines, by_role)
-    lookback = max(fitted[name].history for name in weights)
-
-    refit, why = _refit(dataset, task, fitted[roles["ridge"]].model.settings)
-    networks, seeds = validated.of_kind(NETWORK), most_networks if refit else 1
-    weights = _with_seeds(weights, networks, seeds)
-    controls = {name: _with_seeds(own, networks, seeds) for name, own in controls.items() if own}
-    needed = dict.fromkeys([*weights, *roles.values(), *(n for c in controls.values() for n in c)])
-    return Selection(
-        models={name: _model(validated, name) for name in needed},
-        roles=roles,
-        weights=weights,
-        controls=controls,
-        baselines=baselines,
-        notes=[*_notes_on_evidence(dataset, task, validated, cases), *notes, *why],
-        refit=refit,
-        intervals=intervals,
-        validation={name: held_out.score(forecast) for name, forecast in shown.items()},
-        lookback=lookback,
-        seconds=sum(result.seconds for result in fitted.values()),
-    )
-
-
-def _pool(dataset: Dataset, task: ForecastTask, validated: Validated) -> list[str]:
-    """The models that may join the blend."""
-    fitted, blend = validated.fitted, task.forecaster.blend
-    pool = validated.of_kind(NETWORK, "rivals", *(("ridge", *TREES) if blend else ()))
-    if fitted[validated.of_kind(NETWORK)[0]].earlier is not None:
-        # A trial that was cut short must not cost the others their earlier blocks.
-        pool = [n for n in pool if n in validated.usual or fitted[n].earlier is not None]
-    if not (blend and dataset.panel.plan.config.past_target):
-        return pool
-    # Persistence is exact through an outage, which wins it a weight that it does not earn later.
-    is_best = _best(dataset, task, fitted, [*pool, "persistence"]) == "persistence"
-    return [*pool, "persistence"] if is_best else pool
-
-
-def _evidence(
-    dataset: Dataset, fitted: Mapping[str, Fitted], names: Collection[str], *, needs_quantiles: bool
-) -> tuple[Cases, dict[str, Forecast]]:
-    """All the validation blocks that each of these models has forecast, and those forecasts.
-
-    The earlier blocks have point forecasts only.
+    Args:
+        most_networks: How many networks the forecaster may hold, counting each seed.
+        has_time_to_refit: Whether the time limit allows to fit the models again.
     """
-    earlier = {name: points for name in names if (points := fitted[name].earlier) is not None}
-    if needs_quantiles or len(earlier) < len(names):
-        return dataset.split.validation, {name: fitted[name].forecast for name in names}
-    return OutOfFold(dataset).earlier.union(dataset.split.validation), {
-        name: Forecast(np.concatenate([earlier[name], fitted[name].forecast.point]))
-        for name in names
-    }
 
+    def __init__(
+        self,
+        dataset: Dataset,
+        task: ForecastTask,
+        validated: Validated,
+        *,
+        most_networks: int,
+        has_time_to_refit: bool,
+    ) -> None:
+        self._dataset = dataset
+        self._task = task
+        self._validated = validated
+        self._fitted = validated.fitted
+        self._most_networks = most_networks
+        self._has_time_to_refit = has_time_to_refit
+        self._cases = validation_cases(dataset, task)
+        self._notes: list[str] = []
+        self._members: dict[str, Member] = {}
 
-def _best(
-    dataset: Dataset, task: ForecastTask, fitted: Mapping[str, Fitted], names: list[str]
-) -> str:
-    if len(names) == 1:
-        return names[0]
-    cases, forecasts = _evidence(dataset, fitted, names, needs_quantiles=task.metric == "pinball")
-    cost = HeldOut(dataset, cases, task).cost
-    return min(names, key=lambda name: cost(forecasts[name]))
+    def select(self) -> Selection:
+        blends = self._blends()
+        singles = self._singles()
+        refit = self._decide_refit()
+        scored = [self._blend("forecaster", "forecaster", blends["forecaster"], refit)]
+        for name, weights in singles.items():
+            role: Role = "network" if name == NETWORK else "baseline"
+            scored.append(self._single(name, role, weights, refit))
+        for name in ("without_networks", "no_search"):
+            if blends.get(name):
+                scored.append(self._blend(name, "control", blends[name], refit))
+        for name in self._validated.of_kind(NETWORK):
+            if name in self._validated.defaults:
+                scored.append(self._single(FIRST_TRIAL, "control", {name: 1.0}, refit))
+        return Selection(
+            members=self._members,
+            scored=scored,
+            refit=refit,
+            intervals=self._calibrated(blends["forecaster"]),
+            lookback=max(self._fitted[name].history for name in blends["forecaster"]),
+            validation=self._scores(blends["forecaster"], singles),
+            notes=self._notes,
+            seconds=sum(fitted.seconds for fitted in self._fitted.values()),
+        )
 
+    def _blends(self) -> dict[str, Weights]:
+        """The weights of the forecaster, and of the blends that show where its gain came from."""
+        validated = self._validated
+        pool = self._pool()
+        cases, forecasts = self._evidence(pool, with_quantiles=self._task.metric == "pinball")
+        if len(cases) > len(self._cases):
+            self._notes.append(
+                f"The weights come from {len(self._dataset.folds)} validation blocks."
+            )
+        chooser = Chooser(
+            self._dataset, self._task, cases, forecasts, validated.kinds, self._most_networks
+        )
+        networks = validated.of_kind(NETWORK)
+        blends = {
+            "forecaster": chooser.weights(pool),
+            "without_networks": chooser.weights([name for name in pool if name not in networks]),
+        }
+        if blends["forecaster"].keys().isdisjoint(networks):
+            self._notes.append("No network improved the blend on validation, so it holds none.")
+        defaults = [name for name in pool if name in validated.defaults]
+        if any(name in networks for name in defaults):
+            blends["no_search"] = chooser.weights(defaults)
+        return blends
 
-def _blends(
-    chooser: Chooser, validated: Validated, pool: list[str], *, may_fall_back: bool
-) -> tuple[Weights, dict[str, Weights], list[str]]:
-    """The forecaster's weights, those of its controls, and what the report should say of them."""
-    networks, weights = validated.of_kind(NETWORK), chooser.weights(pool)
-    controls = {"without_networks": chooser.weights([n for n in pool if n not in networks])}
-    usual = [name for name in pool if name in validated.usual]
-    if not set(usual) & set(networks):
-        return weights, controls, []
-    controls["no_search"] = chooser.weights(usual)
-    if usual == pool or not may_fall_back or deadline.seconds_left() < _SECONDS_FOR_A_REFIT:
-        return weights, controls, []
-    gains = chooser.unseen_costs(usual) - chooser.unseen_costs(pool)
-    where = "the validation data, each held out from the weights"
-    if gains.mean() > 0:
-        won = f"{np.sum(gains > 0)} of {len(gains)}"
-        note = f"The search's blend beat that of the usual settings in {won} parts of {where}."
-        return weights, controls, [note]
-    note = (
-        f"The search did not pay: over {len(gains)} parts of {where}, its blend was no better "
-        "than that of the usual settings. So the forecaster keeps those."
-    )
-    return controls["no_search"], controls, [note]
+    def _pool(self) -> list[str]:
+        """The models that may join the blend."""
+        validated = self._validated
+        blend = self._task.forecaster.blend
+        others = ("ridge", *TREES) if blend else ()
+        pool = validated.of_kind(NETWORK, "rivals", *others)
+        best_trial = validated.of_kind(NETWORK)[0]
+        if self._fitted[best_trial].earlier is not None:
+            # A trial that was cut short must not cost the others their earlier blocks.
+            pool = [
+                n for n in pool if n in validated.defaults or self._fitted[n].earlier is not None
+            ]
+        may_persist = blend and self._dataset.panel.plan.config.past_target
+        # Persistence is exact through an outage, which wins it a weight that it does not earn
+        # later: up to 4% of the test RMSE.
+        if may_persist and self._best([*pool, "persistence"]) == "persistence":
+            pool.append("persistence")
+        return pool
 
+    def _evidence(
+        self, names: Collection[str], *, with_quantiles: bool
+    ) -> tuple[Cases, dict[str, Forecast]]:
+        """All the validation blocks that each of these models has forecast, and those forecasts.
 
-def _calibrated(
-    dataset: Dataset,
-    task: ForecastTask,
-    fitted: Mapping[str, Fitted],
-    weights: Weights,
-    target: TargetScale,
-) -> Intervals:
-    options = task.forecaster
-    cases, forecasts = _evidence(dataset, fitted, weights, needs_quantiles=bool(options.levels))
-    blended = target.held(weighted_mean(forecasts, weights), cases)
-    intervals = Intervals.fit(
-        blended, dataset.panel, cases, target, level=options.interval, levels=options.levels
-    )
-    asked = {
-        "median": task.forecast_goal.median,
-        "total": options.total,
-        "drift": task.follows_drift,
-    }
-    return intervals.model_copy(update=asked)
+        The earlier blocks have point forecasts only.
+        """
+        latest = {name: self._fitted[name].forecast for name in names}
+        whole = {
+            name: Forecast(np.concatenate([earlier, latest[name].point]))
+            for name in names
+            if (earlier := self._fitted[name].earlier) is not None
+        }
+        if with_quantiles or len(whole) < len(names):
+            return self._cases, latest
+        return OutOfFold(self._dataset).earlier.union(self._cases), whole
 
+    def _best(self, names: list[str]) -> str:
+        if len(names) == 1:
+            return names[0]
+        cases, forecasts = self._evidence(names, with_quantiles=self._task.metric == "pinball")
+        scorer = Scorer.of(self._dataset, cases, self._task)
+        return min(names, key=lambda name: scorer.cost(forecasts[name]))
 
-def _with_seeds(weights: Weights, networks: Collection[str], count: int) -> Weights:
-    """The same blend with ``count`` networks, of which the heaviest come with several seeds."""
-    seeds = {name: 1 for name in weights if name in networks}
-    while seeds and sum(seeds.values()) < count:
-        # One more seed takes this much from the variance that training adds to the blend.
-        seeds[max(seeds, key=lambda n: weights[n] ** 2 / (seeds[n] * (seeds[n] + 1)))] += 1
-    return {
-        f"{name}{SEED}{seed}" if seed > 1 else name: weight / seeds.get(name, 1)
-        for name, weight in weights.items()
-        for seed in range(1, seeds.get(name, 1) + 1)
-    }
-
-
-def _model(validated: Validated, name: str) -> Model:
-    """The settings for a refit. No two networks share a seed, since a mean gains from variety."""
-    original, _, seed = name.partition(SEED)
-    model, networks = validated.fitted[original].model, validated.of_kind(NETWORK)
-    if original not in networks:
-        return model
-    place = 0 if original in validated.usual else 1 + networks.index(original)
-    offset = place + _FURTHER_SEED_STEP * (int(seed or 1) - 1)
-    return Model(
-        learner=model.learner, settings=model.settings | {"seed": model.settings["seed"] + offset}
-    )
-
-
-def _notes_on_evidence(
-    dataset: Dataset, task: ForecastTask, validated: Validated, cases: Cases
-) -> list[str]:
-    notes, options = [], task.forecaster
-    if len(cases) > len(dataset.split.validation):
-        notes.append(f"The weights come from {len(dataset.folds)} validation blocks.")
-    wanted = dict.fromkeys([*options.tuned_learners, *options.all_baselines])
-    if missing := [kind for kind in wanted if kind != "average" and not validated.of_kind(kind)]:
-        notes.append(f"The time limit left no time to fit {', '.join(missing)}.")
-    return notes
-
-
-def _refit(dataset: Dataset, task: ForecastTask, ridge: Hyperparameters) -> tuple[bool, list[str]]:
-    """Whether to learn from the validation period too, and the note if that is not as asked."""
-    options = task.forecaster
-    if options.refit_every or not options.refit:
-        return options.refit, []
-    if deadline.seconds_left() < _SECONDS_FOR_A_REFIT:
-        return False, [
-            "The time limit left no time to refit, so the models never saw the validation period."
+    def _singles(self) -> dict[str, Weights]:
+        """The best network and each baseline, as weights of the validated models."""
+        options = self._task.forecaster
+        best = {
+            kind: self._best(names)
+            for kind in (NETWORK, *options.all_baselines)
+            if (names := self._validated.of_kind(kind))
+        }
+        singles = {kind: {name: 1.0} for kind, name in best.items()}
+        if "average" in options.all_baselines:
+            learned = [
+                name for kind, name in best.items() if kind not in (NETWORK, *_WITHOUT_INPUTS)
+            ]
+            singles["average"] = equal_weights(learned)
+        wanted = dict.fromkeys([*options.tuned_learners, *options.all_baselines])
+        missing = [
+            kind for kind in wanted if kind != "average" and not self._validated.of_kind(kind)
         ]
-    if not refit_is_safe(dataset, ridge):
-        return False, [
-            "Nothing was refitted: adding validation data raised ridge's RMSE by over 5%."
-        ]
-    return True, []
+        if missing:
+            self._notes.append(f"The time limit left no time to fit {', '.join(missing)}.")
+        return singles
+
+    def _decide_refit(self) -> bool:
+        """Whether to learn from the validation period too. A note says if that is not as asked."""
+        options = self._task.forecaster
+        if options.refit_every or not options.refit:
+            return options.refit
+        if not self._has_time_to_refit:
+            self._notes.append(
+                "The time limit left no time to refit, so the models never saw the validation "
+                "period."
+            )
+            return False
+        ridge = self._fitted[self._best(self._validated.of_kind("ridge"))].model
+        if not refit_is_safe(self._dataset, ridge):
+            self._notes.append(
+                "Nothing was refitted: adding validation data raised ridge's RMSE by over 5%."
+            )
+            return False
+        return True
+
+    def _blend(self, name: str, role: Role, weights: Weights, refit: bool) -> ScoredModel:
+        """A blend as a forecaster has it. With a refit, spare places go to further seeds."""
+        networks = {
+            n: weight for n, weight in weights.items() if self._validated.kinds[n] == NETWORK
+        }
+        counts = _seed_counts(networks, self._most_networks if refit else 1)
+        shares = {}
+        for source, weight in weights.items():
+            count = counts.get(source, 1)
+            for further in range(count):
+                shares[self._member(source, refit, further)] = weight / count
+        return ScoredModel(name=name, role=role, weights=shares, is_calibrated=True)
+
+    def _single(self, name: str, role: Role, weights: Weights, refit: bool) -> ScoredModel:
+        shares = {self._member(source, refit): weight for source, weight in weights.items()}
+        seed = self._members[next(iter(shares))].seed
+        return ScoredModel(name=name, role=role, weights=shares, seed=seed)
+
+    def _member(self, source: str, refit: bool, further: int = 0) -> str:
+        """Adds the member with the settings of ``source`` and so many seeds before it; its name."""
+        networks = self._validated.of_kind(NETWORK)
+        seed = None
+        if source in networks:
+            seed = self._fitted[source].model.settings["seed"] + _FURTHER_SEED_STEP * further
+            if refit and source not in self._validated.defaults:
+                seed += 1 + networks.index(source)  # a mean gains from variety, so none share one
+        name = f"{source}_seed_{further + 1}" if further else source
+        self._members[name] = Member(source=source, seed=seed)
+        return name
+
+    def _calibrated(self, weights: Weights) -> Intervals:
+        options = self._task.forecaster
+        asked = Intervals(
+            level=options.interval,
+            levels=options.levels,
+            median=self._task.forecast_goal.median,
+            total=options.total,
+            drift=self._task.follows_drift,
+        )
+        cases, forecasts = self._evidence(weights, with_quantiles=bool(options.levels))
+        fold = Fold(self._dataset.split.train, cases)
+        return calibrate(asked, self._dataset.panel, fold, forecasts, weights)
+
+    def _scores(self, blend: Weights, singles: Mapping[str, Weights]) -> ScoresByModel:
+        """On the validation period."""
+        scorer = Scorer.of(self._dataset, self._cases, self._task)
+        forecasts = {name: fitted.forecast for name, fitted in self._fitted.items()}
+        target = TargetScale.fit(self._dataset.panel, self._dataset.split.train)
+        blended = target.held(weighted_mean(forecasts, blend), self._cases)
+        scores = {"forecaster": scorer.scores(blended)}
+        for name, weights in singles.items():
+            scores[name] = scorer.scores(weighted_mean(forecasts, weights))
+        return scores
 
 
-def refit_is_safe(dataset: Dataset, ridge: Hyperparameters) -> bool:
+def _seed_counts(weights: Weights, total: int) -> dict[str, int]:
+    """On how many seeds to train each of the networks with these weights, ``total`` in all."""
+    counts = dict.fromkeys(weights, 1)
+
+    def gain(name: str) -> float:
+        """What one more seed takes from the variance that training adds to the blend."""
+        return weights[name] ** 2 / (counts[name] * (counts[name] + 1))
+
+    while counts and sum(counts.values()) < total:
+        counts[max(counts, key=gain)] += 1
+    return counts
+
+
+def refit_is_safe(dataset: Dataset, ridge: Model) -> bool:
     """Whether ridge forecasts the second half of validation as well after learning the first.
 
     The refit itself leaves nothing to validate on. This check catches a validation period whose
     data would do harm, such as one with a faulty sensor.
     """
-    if dataset.leaks:  # shuffled periods are alike
-        return True
     panel, split = dataset.panel, dataset.split
-    second = split.validation[len(split.validation) // 2 :]
-    before, after = (
-        np.nanmean(
-            (
-                LEARNERS["ridge"].fit(panel, cases, ridge).predict(panel, second).point
-                - panel.truth(second)
-            )
-            ** 2
-        )
-        for cases in (split.train, split.known.within(0, second.origins[0] + 1))
-    )
-    return bool(after <= _TOLERATED_HARM**2 * before)
+    if panel.plan.config.shuffle:  # shuffled periods are alike
+        return True
+    second_half = split.validation[len(split.validation) // 2 :]
+    scorer = Scorer.on(panel, second_half, dataset.capacity)
+
+    def rmse_after(train: Cases) -> float:
+        return scorer.cost(ridge.held_out_forecast(panel, Fold(train, second_half), Goal()))
+
+    with_first_half = split.known.within(0, second_half.origins[0] + 1)
+    return rmse_after(with_first_half) <= _TOLERATED_HARM * rmse_after(split.train)

@@ -4,39 +4,36 @@ import dataclasses
 
 import numpy as np
 
-from windtune.data.cases import Cases
 from windtune.data.cleaning import weather_file
-from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
+from windtune.forecaster.fitting.backtest import Backtest
 from windtune.forecaster.fitting.evaluation import ScoresByModel
-from windtune.forecaster.serving.blend import Blend
-from windtune.forecaster.serving.fallback import Fallback
-from windtune.forecaster.serving.forecaster import finished_forecast
-from windtune.forecaster.serving.intervals import Intervals
-from windtune.forecaster.serving.profile import Profile
-from windtune.objectives.metrics import Actuals, score
+from windtune.forecaster.serving.fallback import forecast_from_what_there_is
+from windtune.objectives.scoring import Scorer
 
 NONE_MISSING = ""
 _MAX_VALUES = 50_000  # each source takes a pass of all members over the cases
 
 
-def scores_without_sources(
-    dataset: Dataset, cases: Cases, blend: Blend, intervals: Intervals, profile: Profile
-) -> ScoresByModel:
-    """By source, the scores and ``coverage`` of what `predict` gives without it.
+def scores_without_sources(backtest: Backtest) -> ScoresByModel:
+    """By source, the scores and ``coverage`` of the saved forecaster without it, if it has several.
 
-    Those with all sources, on the same sample of ``cases``, are under `NONE_MISSING`.
+    Those with all sources, on the same sample of the last step's cases, are under `NONE_MISSING`.
     """
-    panel, cases = dataset.panel, cases.thinned(_MAX_VALUES // len(cases.leads) + 1)
-    actuals = Actuals.at(panel, cases, capacity=dataset.capacity, levels=intervals.levels)
-    stored, found = intervals.model_copy(update={"fitted_until": None}), {}
+    dataset, forecaster = backtest.dataset, backtest.forecaster
+    panel = dataset.panel
+    if len(panel.plan.config.sources) < 2:
+        return {}
+    cases = backtest.steps[-1].test
+    cases = cases.thinned(_MAX_VALUES // len(cases.leads) + 1)
+    intervals = forecaster.intervals  # as calibrated, since adapting needs the source's past
+    scorer = Scorer.on(panel, cases, dataset.capacity, levels=intervals.levels)
+    blend = forecaster.blend()
+    found = {}
     for source in [NONE_MISSING, *panel.plan.config.sources]:
         seen = _without(panel, source) if source else panel
-        fallback = Fallback(blend, profile.relations, seen, cases, np.zeros(len(cases)))
-        result = finished_forecast(blend, stored, seen, cases, fallback)
-        result = fallback.widened(result, intervals.level)[0]
-        coverage = result.coverage(panel.truth(cases))
-        found[source] = score(result.forecast, actuals) | {"coverage": coverage}
+        result = forecast_from_what_there_is(blend, intervals, forecaster.profile, seen, cases)
+        found[source] = scorer.scores(result.forecast) | {"coverage": result.coverage(scorer.truth)}
     return found
 
 

@@ -1,41 +1,34 @@
 """`update`: the same settings, members and blend, fitted to newer data."""
 
-import dataclasses
-import warnings
 from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
 
-from windtune.data.building.new_data import read_again
-from windtune.data.building.planning import capacities_of, with_offsets
-from windtune.data.building.source_tables import Source, Tables, Weather, about, any_of
-from windtune.data.building.to_panel import assemble, with_run_ages
-from windtune.data.cases import Cases
+from windtune.data.building.source_tables import Source, Weather, about
+from windtune.data.findings import Findings
+from windtune.data.loading import load_for_update
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan, check_total
-from windtune.data.splits import MIN_TRAINING_WINDOWS, well_known
 from windtune.errors import InputError
-from windtune.forecaster.fitting.level_shift import at_present_level
-from windtune.forecaster.fitting.refitting import Refit
+from windtune.forecaster.fitting.backtest import as_measured, forecast_share
+from windtune.forecaster.fitting.retraining import Machine, retrained
 from windtune.forecaster.serving import folder as folders
 from windtune.forecaster.serving import input_checks
 from windtune.forecaster.serving.blend import Blend
-from windtune.forecaster.serving.forecaster import finished_forecast
+from windtune.forecaster.serving.fallback import forecast_from_what_there_is
+from windtune.forecaster.serving.folder import Saved
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.forecaster.serving.profile import Profile
-from windtune.io.columns import find
 from windtune.io.durations import duration
 from windtune.models.quantiles import Forecast
-from windtune.models.scaling import TargetScale
-from windtune.objectives.metrics import Actuals, Scores, score
-from windtune.objectives.task import MIN_SCORED_WINDOWS
+from windtune.objectives.metrics import Scores
+from windtune.objectives.scoring import Scorer
 from windtune.runtime.files import StrPath
-from windtune.runtime.user_code import Plugins
+from windtune.runtime.user_code import Plugins, check_allowed, is_reference
 
-_HELD_OUT_SHARE = 0.25  # the latest rows, on which the intervals are calibrated
 _SHORT_HISTORY = 0.75  # of the rows before; a moving window of a fixed length stays above it
-_MAX_SCORED_VALUES = 1_000_000
+_MAX_SCORED_VALUES = 1_000_000  # of the old forecaster; more would not change its scores
 
 
 class Updated(TypedDict):
@@ -68,6 +61,10 @@ def update(
     then calibrated, and to all of it. A fleet gets the series that ``data`` has; one with too
     little data is forecast with the model of a similar one.
 
+    An update keeps nothing of what was learned before. So it replaces no forecaster if ``data``
+    lacks one of its series, has much less history, or is older. To fit to such data all the same,
+    name a new folder as ``out``.
+
     Args:
         forecaster: The old forecaster's folder.
         data: The whole history of measurements, in any form that `Forecaster.predict` takes.
@@ -79,7 +76,8 @@ def update(
         strict: Raise `InputError` instead of warning about input that looks wrong.
         gpus: ``"none"``, or the GPUs to choose from, as in `windtune.work`. It trains on the first
             that can be used.
-        plugins: If the forecaster has a network of your own: its module's name, or the function.
+        plugins: If the forecaster has a network or a transform of your own: its module's name, or
+            the function.
         **options: The keys that override how files are read, such as ``timezone``.
 
     Returns:
@@ -87,201 +85,126 @@ def update(
         ``forecaster`` and of ``persistence`` on the ``new_forecasts`` that it was not fitted to.
 
     Raises:
-        InputError: The data does not fit or is too short, or ends before that of the forecaster
-            which it would replace. ``out`` is taken, or another command wrote to it meanwhile.
-            Or ``plugins`` lacks a network's code.
+        InputError: The data does not fit or is too short, or replacing a forecaster would lose
+            what it has learned. ``out`` is taken, or another command wrote to it meanwhile. Or
+            ``plugins`` lacks a network's code.
         SearchFailed: A network's training diverged, or a process died.
 
     >>> update("forecaster", "scada.csv", out="updated")["fitted_until"]
     '2024-01-17T15:00:00'
     """
     destination = folders.Destination.checked(Path(forecaster), out, overwrite=overwrite)
-    old_plan, old_blend, old_intervals, old_profile = folders.read(Path(forecaster))
-    tables = read_again(old_plan, data, weather, options, needs_target=True)
-    problems, notes = tables.faults, list[str]()
-    plan = with_offsets(old_plan, tables.data, problems)
-    as_before = assemble(plan, _of_any_known_series(plan, tables), beyond=plan.config.horizon)
-    latest = as_before.panel.scorable(as_before.panel.issuable)
-    latest = latest[latest.origins == latest.origins.max(initial=0)]
-    problems += input_checks.findings(as_before, latest, old_profile, old_blend.history)
-
-    panel = _learnable(plan, tables, as_before.impossible[:, :, 0].sum(), notes)
-    panel, shifts = at_present_level(panel)
-    plan, cases = panel.plan, panel.learnable()
-    if old_intervals.total:
+    old = folders.read(Path(forecaster))
+    machine = Machine(workers=workers, gpus=gpus, plugins=_allowed(plugins, old.blend))
+    findings = Findings()
+    new = load_for_update(old.plan, data, weather, options, findings)
+    input_checks.refuse_other_units(new.as_before, old.profile)
+    panel, plan = new.panel, new.panel.plan
+    if old.intervals.total:
         check_total(plan)
-    until = int(panel.time[np.flatnonzero(np.isfinite(panel.target).any(axis=0))[-1]])
-    lost = _lost_history(panel, old_profile)
-    if (fitted := old_intervals.fitted_until) and until < fitted - plan.config.horizon * plan.step:
-        lost.append(
-            f"The data ends at {plan.stamp(until)}, and the forecaster was fitted up to "
-            f"{plan.stamp(fitted)}. Is this an older file?"
-        )
-        if destination.path.resolve() == folders.locate(Path(forecaster)).resolve():
-            raise InputError(f"{lost[-1]} To fit to it all the same, name another --out.")
-    if strict and (problems or lost):
-        raise InputError("\n".join([*problems, *lost]))
-    for text in (*tables.warnings, *problems, *lost):
-        warnings.warn(text, stacklevel=2)
+    # As in a step of a backtest, no case reaches beyond the last measurement.
+    last_measured = np.flatnonzero(np.isfinite(panel.target).any(axis=0))[-1]
+    cases = panel.learnable().within(0, last_measured + 1)
 
-    train, held_out = _calibration_split(panel, cases)
-    allowed, _ = Plugins.given(plugins, {})
-    with Refit(
-        old_blend, panel, cases, (train, held_out), workers=workers, gpus=gpus, plugins=allowed
-    ) as refit:
-        count, old = _old_scores(old_blend, old_intervals, as_before.panel)  # meanwhile
-        parts, rehearsal = refit.result()
-    target = TargetScale.fit(panel, cases)
-    intervals = Intervals.fit(
-        rehearsal, panel, held_out, target, level=old_intervals.level, levels=old_intervals.levels
-    )
-    kept = {"total": old_intervals.total, "drift": old_intervals.drift}
-    content = folders.pack(
-        plan,
-        parts,
-        goal=old_blend.goal,
-        target=target,
-        intervals=intervals.model_copy(
-            update=kept | {"median": old_blend.goal.median, "fitted_until": until}
-        ),
-        profile=Profile.of(panel, len(panel.time)),
-    )
-    destination.write(content)
-    notes += lost
-    notes += [f"The series {name!r} is new." for name in plan.series if name not in old_plan.series]
-    notes += [
-        f"The series {name!r} is gone." for name in old_plan.series if name not in tables.data
-    ]
-    notes += [
-        f"Since {plan.stamp(panel.time[shift.row])}, {plan.series[shift.series] or 'the plant'} "
-        f"gives {shift.factor:.0%} of its earlier output in the same wind. Earlier rows were "
-        "scaled to that."
-        for shift in shifts
-    ]
-    if old_intervals.fitted_until is None:
-        notes.append(
-            "The old forecaster does not say what it was fitted to, so all rows count as new."
+    losses = _lost_series(old.plan, plan)
+    losses += _lost_history(old.plan, old.profile, panel)
+    losses += _lost_recency(old.intervals, panel, int(last_measured))
+    if losses and destination.replaces:
+        raise InputError(
+            f"{' '.join(losses)} An update keeps nothing of what was learned before, so "
+            f"{destination.path} is left as it is. Give it the whole history of every series. To "
+            "fit to this data all the same, name a new folder with --out."
         )
+    for loss in losses:
+        findings.problem(loss)
+    if strict:
+        findings.refuse_problems()
+    findings.warn()
+
+    with machine.plugins.active():
+        count, old_scores = _old_scores(old, new.as_before.panel)
+    destination.write(retrained(old.blend, old.intervals, panel, cases, machine).packed())
     return Updated(
         out=str(destination.path),
-        fitted_until=plan.stamps(np.array([until]))[0].isoformat(),
+        fitted_until=panel.stamps(np.array([cases.last_row]))[0].isoformat(),
         series=plan.series if plan.config.is_fleet else [],
         new_forecasts=count,
-        old=old,
-        notes=notes,
+        old=old_scores,
+        notes=_new_series(old.plan, plan) + losses,
     )
 
 
-def _of_any_known_series(plan: PanelPlan, tables: Tables) -> Tables:
-    """``tables``; or, if all its series are new, empty rows of a known one to make a grid of."""
-    if any(name in tables.data for name in plan.series):
-        return tables
-    table = any_of(tables.data)
-    blank = {name: np.full(len(table.time), np.nan) for name in table.numbers}
-    return Tables({plan.series[0]: dataclasses.replace(table, numbers=blank)}, tables.weather)
+def _allowed(plugins: Any, blend: Blend) -> Plugins:
+    """What the caller allows. It must cover the blend's code, which is checked before any work."""
+    allowed, _ = Plugins.given(plugins, {})
+    with allowed.active():
+        for part in blend.parts.values():
+            for name in (part.learner, part.predictor.transform_reference):
+                if name and is_reference(name):
+                    check_allowed(name)
+    return allowed
 
 
-def _learnable(old: PanelPlan, tables: Tables, impossible: int, notes: list[str]) -> Panel:
-    """The panel of the series that have enough data. The others become newcomers, with a note."""
-    series = [name for name in old.series if name in tables.data]
-    series += [name for name in tables.data if name not in old.series]
-    least, beyond = 2 * MIN_TRAINING_WINDOWS, old.config.horizon
-    panel = assemble(_new_plan(old, tables, series), tables, beyond=beyond).panel
-    counts = np.bincount(panel.scorable(panel.issuable).series, minlength=len(series))
-    if counts.max() < least:
-        hint = f" {impossible:,} values of {old.target.name} are impossible: is its unit another?"
-        raise InputError(
-            f"Too few rows: there are {counts.max()} forecasts to learn from, and {least} are "
-            f"needed. Give the whole history.{hint if impossible else ''}"
-        )
-    if counts.min() < least:
-        notes += [
-            f"{about(name)}It has {count} forecasts to learn from, with all their inputs, and "
-            f"{least} are needed. `predict` serves it with the model of a similar series."
-            for name, count in zip(series, counts, strict=True)
-            if count < least
-        ]
-        series = [name for name, count in zip(series, counts, strict=True) if count >= least]
-        panel = assemble(_new_plan(old, tables, series), tables, beyond=beyond).panel
-    return with_run_ages(panel, tables, len(panel.time) - beyond)
+def _new_series(old: PanelPlan, new: PanelPlan) -> list[str]:
+    learned = [f"The series {name!r} is new." for name in new.series if name not in old.series]
+    young = [name for name in new.newcomers if name not in old.series]
+    return learned + [f"The series {name!r} has too little data to be learned." for name in young]
 
 
-def _new_plan(old: PanelPlan, tables: Tables, series: list[str]) -> PanelPlan:
-    """For these of the ``tables``' series, with limits that allow for a new, larger one."""
-    target, newcomers = old.target, [name for name in tables.data if name not in series]
-    if not set(series) <= set(old.series):
-        samples = [t.numbers[find(target.name, t.numbers)] for t in tables.data.values()]
-        target = target.with_limits(samples, old.config.one_capacity)
-    changes: dict[str, Any] = {"partial_cases": True, "shuffle": False}
-    if isinstance(old.config.target, list):
-        changes["target"] = [*series, *newcomers]
-    elif isinstance(old.config.series, list):
-        changes["series"] = [*series, *newcomers]
-    capacities = old.capacities
-    if old.capacity_column:
-        own = {name: tables.data[name] for name in series}
-        capacities = capacities_of(old.config, old.capacity_column, own, tables.time[-1] + 1, [])
-    return old.model_copy(
-        update={
-            "config": old.config.model_copy(update=changes),
-            "series": series,
-            "newcomers": newcomers,
-            "columns": [target, *old.columns[1:]],
-            "capacities": capacities,
-        }
-    )
+def _lost_series(old: PanelPlan, new: PanelPlan) -> list[str]:
+    """A sentence for each series that the forecaster would no longer know."""
+    losses = []
+    for name in old.series:
+        if name in new.newcomers:
+            losses.append(f"The series {name!r} has too little history in this data.")
+        elif name not in new.series:
+            losses.append(f"The series {name!r} is not in the data.")
+    return losses
 
 
-def _lost_history(panel: Panel, old: Profile | None) -> list[str]:
-    """A warning if the data is much shorter than what the forecaster has learned from."""
-    if old is None:
-        return []
-    plan, rows = panel.plan, int(np.isfinite(panel.target).any(axis=0).sum())
-    # Release 2.0 kept no count, but its profile has only the spans that its training had.
-    targets = (own[plan.target.name] for own in old.columns if plan.target.name in own)
-    before = old.measured_rows or max((max(t.sizes, default=0) for t in targets), default=0)
-    if rows >= _SHORT_HISTORY * before:
+def _lost_history(old: PanelPlan, profile: Profile, panel: Panel) -> list[str]:
+    """A sentence if any series has much less history than the forecaster has learned from."""
+    before = dict(zip(old.series, profile.measured_rows, strict=True))
+    now = dict(zip(panel.names, np.isfinite(panel.target).sum(axis=1).tolist(), strict=True))
+    short = [name for name in now if now[name] < _SHORT_HISTORY * before.get(name, 0)]
+    if not short:
         return []
     return [
-        f"The data has {duration(rows * plan.step)} of measurements, and the forecaster had "
-        f"learned from at least {duration(before * plan.step)}. An update keeps nothing of that, "
-        "so give it the whole history."
+        f"{about(*short)}The data has a history of {duration(now[short[0]] * old.step)}, and the "
+        f"forecaster has learned from {duration(before[short[0]] * old.step)}."
     ]
 
 
-def _calibration_split(panel: Panel, cases: Cases) -> tuple[Cases, Cases]:
-    """The earlier cases, to fit a blend to, and the later ones, whose errors give the intervals."""
-    cut = int(np.quantile(cases.origins, 1 - _HELD_OUT_SHARE))
-    train = cases.within(0, cut)
-    held_out = panel.with_recent_target(cases.within(cut, len(panel.time)))
-    if len(train) < MIN_TRAINING_WINDOWS or len(held_out) < MIN_SCORED_WINDOWS:
-        raise InputError(
-            f"Too few rows for a horizon of {panel.horizon}: the intervals cannot be calibrated. "
-            "Give the whole history."
-        )
-    # A series that begins after the cut is unknown to the rehearsal, and its errors say nothing.
-    seen = well_known(train, panel)
-    held_out = held_out[seen[held_out.series]] if seen[held_out.series].any() else held_out
-    if len(at_issue_times := panel.at_issue_times(held_out)) >= MIN_SCORED_WINDOWS:
-        held_out = at_issue_times
-    # Whole times of issue are kept, since the series' dependence is measured within them.
-    origins = np.random.default_rng(0).permutation(np.unique(held_out.origins))
-    most = _MAX_SCORED_VALUES // (len(cases.leads) * len(panel.names)) + 1
-    return train, held_out[np.isin(held_out.origins, origins[:most])]
+def _lost_recency(old: Intervals, panel: Panel, last_measured: int) -> list[str]:
+    """A sentence if the data ends well before that which the forecaster has learned from."""
+    plan, end = panel.plan, int(panel.time[last_measured])
+    if old.fitted_until is None or end >= old.fitted_until - panel.horizon * plan.step:
+        return []
+    return [
+        f"The data ends at {plan.stamp(end)}, and the forecaster was fitted up to "
+        f"{plan.stamp(old.fitted_until)}. Is this an older file?"
+    ]
 
 
-def _old_scores(blend: Blend, intervals: Intervals, panel: Panel) -> tuple[int, dict[str, Scores]]:
-    """How many forecasts the old forecaster was not fitted to, and how it did on them."""
-    first = np.searchsorted(panel.time, intervals.fitted_until or panel.time[0], side="right")
+def _old_scores(old: Saved, panel: Panel) -> tuple[int, dict[str, Scores]]:
+    """How many forecasts the old forecaster was not fitted to, and how it did on them.
+
+    One that does not say what it was fitted to is not scored, since any row may be among that.
+    """
+    blend, intervals = old.blend, old.intervals
+    if intervals.fitted_until is None:
+        return 0, {}
+    first = np.searchsorted(panel.time, intervals.fitted_until, side="right")
     cases = panel.at_issue_times(panel.scorable(panel.issuable))
     cases = cases.within(max(int(first), blend.history), len(panel.time))
     cases = cases.thinned(_MAX_SCORED_VALUES // len(cases.leads))
     if not len(cases):
         return 0, {}
-    result = finished_forecast(blend, intervals, panel, cases)
     given = panel.plan.given_capacity
-    capacities = np.where(np.isnan(given), np.nan_to_num(np.abs(panel.target)).max(axis=1), given)
-    actuals = Actuals.at(panel, cases, capacity=capacities, levels=intervals.levels)
-    ours = score(result.forecast, actuals) | {"coverage": result.coverage(panel.truth(cases))}
-    persistence = score(Forecast(blend.target.latest(panel, cases)), actuals)
+    capacity = np.where(np.isnan(given), np.nan_to_num(np.abs(panel.target)).max(axis=1), given)
+    scorer = as_measured(Scorer.on(panel, cases, capacity, levels=intervals.levels), panel, cases)
+    result = forecast_from_what_there_is(blend, intervals, old.profile, panel, cases)
+    result = result.times(forecast_share(panel, cases))
+    ours = scorer.scores(result.forecast) | {"coverage": result.coverage(scorer.truth)}
+    persistence = scorer.scores(Forecast(scorer.persistence))
     return len(cases), {"forecaster": ours, "persistence": persistence}

@@ -20,7 +20,7 @@ from windtune.service.workers.error_text import failure_text
 from windtune.service.workers.forecasting import FinalFit, Forecasting, score_rows
 from windtune.service.workers.kept_models import BestTrial
 
-_RESULTS_HELD = 16  # of a few MB each; every plan looks at the same few again
+_RESULTS_HELD = 4  # most steps read the same few, and with quantiles one can have 500 MB
 
 
 class _Results(Mapping[str, bytes]):

@@ -5,16 +5,14 @@ from collections.abc import Callable, Sequence
 
 from windtune.data import dataset_file
 from windtune.forecaster.fitting.candidates import Candidate, shortlist
+from windtune.forecaster.fitting.comparisons import Winner
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.fitting.final_fit import FinalFit
-from windtune.forecaster.fitting.rescoring import Winner
 from windtune.forecaster.fitting.weighting import NETWORK
 from windtune.models.learner import Hyperparameters
-from windtune.models.version1 import is_version_1
 from windtune.objectives.metrics import Scores
 from windtune.objectives.objective import ForecastObjective, Memo, training_key
 from windtune.objectives.space import SearchSpace
-from windtune.runtime.user_code import is_reference
 from windtune.service.database.catalog import StudyRow
 from windtune.service.experiments.definition import Experiment
 from windtune.service.experiments.scores import ScoreRow
@@ -73,7 +71,7 @@ class Forecasting:
     def _candidate(self, trial: BestTrial, model: bytes | None = None) -> Candidate:
         if trial.learner:  # whose fit has no seed
             return Candidate(trial.params, 0, kind=trial.learner)
-        return Candidate(trial.params, self._experiment.seed(trial.repeat), _usable(model))
+        return Candidate(trial.params, self._experiment.seed(trial.repeat), model)
 
     def _stored(self, trial: Candidate) -> bytes | None:
         if trial.kind != NETWORK:
@@ -102,9 +100,10 @@ class Forecasting:
         candidates = [self._candidate(*pair) for pair in zip(best, models, strict=True)]
         first = None
         if experiment.begins_with_usual_settings:
-            # A user's network has no usual settings, so there the control is what was drawn first.
-            is_own = is_reference(experiment.model.networks[0])
-            params = first_params if is_own else experiment.first_trial(self._dataset)
+            # A user's code has no default settings, so there the control is the first draw.
+            params = first_params
+            if not experiment.model.has_own_code:
+                params = experiment.first_trial(self._dataset)
             first = None if params is None else Candidate(params, candidates[0].seed)
         winners = [
             Winner(
@@ -115,7 +114,7 @@ class Forecasting:
                 value=trial.value,
             )
             for sampler, trial in best_of_studies
-            if len(search.samplers) > 1
+            if len(search.labels) > 1
         ]
         return FinalFit(
             self._dataset,
@@ -127,10 +126,6 @@ class Forecasting:
             networks_tried=networks_tried,
             is_limited=search.time_limit is not None,
         )
-
-
-def _usable(model: bytes | None) -> bytes | None:
-    return None if model is None or is_version_1(model) else model
 
 
 def score_rows(evaluation: Evaluation) -> list[ScoreRow]:

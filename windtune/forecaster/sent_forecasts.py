@@ -1,0 +1,119 @@
+"""Reads the saved output of `predict` back, for `score`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from windtune.data.building.source_tables import Source
+from windtune.data.findings import Findings
+from windtune.errors import InputError
+from windtune.io.reader import about, paths_of
+from windtune.models.levels import level_in
+
+_NEEDED = ("issued", "time", "lead", "forecast")
+_TIMES = ["issued", "time"]
+_TEXTS = ["series", "status", "forecaster"]
+_KEY = ["series", "issued", "time"]
+_ORIGIN = ["file", "forecaster"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SentForecasts:
+    """Forecasts with one row for each series, time of issue and time.
+
+    Attributes:
+        rows: With `predict`'s columns but the scenarios. Times are in seconds, and a text that
+            the files lack is empty.
+        utc: Whether the files gave offsets from UTC.
+        replaced: How many values gave way to a later one in the same file.
+    """
+
+    rows: pd.DataFrame
+    utc: bool
+    replaced: int
+
+
+def read_sent(source: Source, findings: Findings) -> SentForecasts:
+    """The forecasts in some files or in a DataFrame.
+
+    Raises:
+        InputError: There are none, they are no output of `predict`, or they contradict each other.
+    """
+    parts, with_offsets = [], set()
+    for path in [None] if isinstance(source, pd.DataFrame) else paths_of(source):
+        with about(path):
+            frame = read_columns(source if path is None else path, times=_TIMES, texts=_TEXTS)
+            if frame.empty:  # what a failed job leaves behind
+                findings.note(f"{path or 'The DataFrame'} holds no forecast.")
+                continue
+            parts.append(_checked(frame).assign(file=str(path or "the DataFrame")))
+            with_offsets.add(frame["time"].dt.tz is not None)
+    if not parts:
+        raise InputError("There are no forecasts.")
+    if len(with_offsets) > 1:
+        raise InputError("Only some forecasts give offsets from UTC. Score those files apart.")
+    rows = pd.concat(parts, ignore_index=True)
+    # A job that ran again may have appended the same forecast, or a newer one.
+    rows = rows.drop_duplicates([*_KEY, *_ORIGIN, "forecast"], keep="last")
+    latest = rows.drop_duplicates([*_KEY, *_ORIGIN], keep="last")
+    distinct = latest.drop_duplicates([*_KEY, "forecast"], ignore_index=True)
+    _refuse_contradictions(distinct)
+    return SentForecasts(rows=distinct, utc=with_offsets.pop(), replaced=len(rows) - len(latest))
+
+
+def _checked(frame: pd.DataFrame) -> pd.DataFrame:
+    for name in _NEEDED:
+        if name not in frame:
+            raise InputError(f"It is not an output of `predict`: it has no column {name!r}.")
+        if name != "forecast" and frame[name].isna().any():
+            raise InputError(f"It is not as `predict` wrote it: the column {name!r} has a gap.")
+    numbers = [n for n in frame if n in ("forecast", "lower", "upper") or level_in(str(n))]
+    rows = frame[numbers].assign(lead=frame["lead"].astype(int))
+    for name in _TIMES:
+        since_1970 = pd.to_datetime(frame[name], utc=True) - pd.Timestamp(0, tz="UTC")
+        rows[name] = since_1970 // pd.Timedelta("1s")
+    for name in _TEXTS:
+        rows[name] = frame[name].fillna("") if name in frame else ""
+    return rows
+
+
+def _refuse_contradictions(rows: pd.DataFrame) -> None:
+    """Which of two files' or forecasters' forecasts was the one that counted cannot be known."""
+    repeated = rows[rows.duplicated(_KEY, keep=False)]
+    if repeated.empty:
+        return
+    same = repeated.merge(repeated[_KEY].head(1))
+    first, second = same.iloc[0], same.iloc[1]
+    where = f"{first['file']} and {second['file']} have"
+    if first["file"] == second["file"]:
+        where = f"{first['file']} has, from {first['forecaster']} and {second['forecaster']},"
+    raise InputError(
+        f"{where} different forecasts for the same time, issued at the same time. Score each on "
+        "its own."
+    )
+
+
+def read_columns(
+    source: Path | pd.DataFrame, *, times: list[str], texts: list[str]
+) -> pd.DataFrame:
+    """Goes once the reader has it."""
+    frame = source
+    if not isinstance(frame, pd.DataFrame):
+        try:
+            is_parquet = frame.suffix == ".parquet"
+            frame = pd.read_parquet(frame) if is_parquet else pd.read_csv(frame, dtype=str)
+        except pd.errors.EmptyDataError:
+            return pd.DataFrame()
+        except (OSError, ValueError) as error:
+            raise InputError(f"It cannot be read: {error}") from None
+    if "issued" not in frame or "time" not in frame:
+        return frame
+    frame = frame[frame["time"].astype(str) != "time"].copy()
+    for name in frame:
+        if name in times:
+            utc = pd.Timestamp(frame[name].iloc[0]).tz is not None
+            frame[name] = pd.to_datetime(frame[name], utc=utc, format="ISO8601")
+        else:
+            frame[name] = frame[name].astype(str if name in texts else float)
+    return frame
