@@ -11,7 +11,7 @@ from windtune.runtime.pool import Pool
 from windtune.service.doctor import throughput
 from windtune.service.doctor.checks import Check, check
 from windtune.service.doctor.database_checks import database_checks
-from windtune.service.experiments.libraries import library_versions
+from windtune.service.experiments.code_versions import library_versions
 
 
 class Diagnosis(TypedDict):

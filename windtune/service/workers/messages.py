@@ -3,11 +3,14 @@
 import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypedDict
 
 from windtune.errors import InputError
 from windtune.runtime import processes
 from windtune.runtime.user_code import Plugins
+
+if TYPE_CHECKING:
+    from windtune.data.dataset import Dataset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +33,7 @@ class CodeCheck(TypedDict):
     """Asks a worker to try the users' code before an experiment is stored."""
 
     tables: dict[str, Any]
-    shapes: dict[str, Any]
+    dataset: "Dataset | None"
 
 
 @dataclass(frozen=True, kw_only=True)

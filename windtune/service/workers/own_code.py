@@ -1,21 +1,16 @@
 """Tries the users' code in a worker, before an experiment is stored."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any
 
+from windtune.data.dataset import Dataset
 from windtune.errors import InputError
 from windtune.runtime import user_code
 from windtune.service.experiments.definition import Experiment
 from windtune.service.experiments.pruners import create_pruner
 
 
-def check(experiment: Experiment, shapes: Mapping[str, Mapping[str, Any]]) -> None:
-    """Raise `InputError` for a mistake in the code that shows without any training.
-
-    Args:
-        shapes: For each of the users' networks, the fields of a `NetworkShape` to build it for.
-    """
+def check(experiment: Experiment, dataset: Dataset | None) -> None:
+    """Raise `InputError` for a mistake in the code that shows without any training."""
     search = experiment.search
     for label in search.labels:
         if user_code.is_reference(search.name_of(label)):
@@ -27,11 +22,14 @@ def check(experiment: Experiment, shapes: Mapping[str, Mapping[str, Any]]) -> No
         _require_function(name, "study", "trial")
     if user_code.is_reference(experiment.metric):
         _require_function(experiment.metric, "actual", "forecast")
-    for name, shape in shapes.items():
-        from windtune.objectives.own_network import NetworkShape, require_usable
-
+    for name in filter(user_code.is_reference, experiment.model.networks):
         _require_function(name, "trial", "shape")
-        require_usable(name, NetworkShape(**shape))
+    if experiment.model.transform:
+        _require_function(experiment.model.transform, "trial")
+    if dataset is not None and experiment.model.has_own_code:
+        from windtune.objectives import own_code as model_code  # which loads Keras
+
+        model_code.check(experiment, dataset)
 
 
 def _require_function(reference: str, *arguments: str) -> None:

@@ -165,7 +165,7 @@ def _wait_for_orders(supervisor: _Supervisor) -> Orders:
     """Until they come, the supervisor may ask for the users' code to be checked."""
     while not isinstance(message := supervisor.receive(), Orders):
         experiment = Experiment.parse(message["tables"])
-        own_code.check(experiment, message["shapes"])
+        own_code.check(experiment, message["dataset"])
         supervisor.send("checked", fingerprints.of_experiment(experiment))
     return message
 
