@@ -8,6 +8,7 @@ give its trial's id to another trial. So a `Lease` names one claim, by its time,
 """
 
 import contextlib
+import math
 import os
 import socket
 from dataclasses import dataclass
@@ -19,12 +20,19 @@ from windtune.service.database.errors import LeaseLost
 from windtune.service.database.transaction import Transaction
 from windtune.service.scheduling import broken_workers, job_queue
 from windtune.service.scheduling.job_queue import FitStep
-from windtune.service.scheduling.time_limit import time_left
+from windtune.service.scheduling.time_limit import trials_are_overdue
 from windtune.service.studies import optuna_rows, trial_queries
 from windtune.upgrade import FORMAT_VERSION
 
 _SAME_TRIAL = trial_queries.same_run("wt_leases.trial_id", "wt_leases.trial_started")
 _RELEASE = "task = NULL, trial_id = NULL, fit = NULL, job = NULL"
+# A job of the final fit trains to the end and reports no epochs, so it gets longer than a trial.
+_JOB_FACTOR = 24
+_MIN_JOB_SECONDS = 3600
+# An epoch that takes this share of a time limit leaves no time for a final fit, so it may as well
+# have hung. Compiling a network can take most of a minute, however short the limit.
+_SILENT_SHARE = 0.5
+_MIN_SILENT_SECONDS = 60
 
 
 def machine() -> str:
@@ -106,14 +114,15 @@ class WorkerRow:
     host: str
     machine: str
     pid: int
-    task: str | None
     silent: float
     """Seconds since its last heartbeat."""
     stuck: float
     """Seconds since its work last showed progress."""
-    trial_timeout: float | None
+    patience: float
+    """The seconds without progress after which its work has hung."""
+    may_retry_if_hung: bool
     is_overdue: bool
-    """Whether it runs an objective past the time limit. Only a kill can end that."""
+    """Whether it runs a trial for which the time limit has no more room."""
 
 
 def current(tx: Transaction) -> list[WorkerRow]:
@@ -123,23 +132,35 @@ def current(tx: Transaction) -> list[WorkerRow]:
         {now} - progress AS stuck, experiment FROM wt_leases"""
     )
     names = {row.experiment for row in rows if row.task}
-    experiments = [found for name in names if (found := catalog.find(tx, name))]
-    timeouts = {experiment.name: experiment.limits.trial_timeout for experiment in experiments}
-    overdue = [e.name for e in experiments if e.objective and time_left(tx, e).seconds <= 0]
-    return [
-        WorkerRow(
+    experiments = {name: catalog.find(tx, name) for name in names}
+    overdue = [name for name, row in experiments.items() if row and trials_are_overdue(tx, row)]
+    workers = []
+    for row in rows:
+        experiment = experiments[row.experiment] if row.task else None
+        is_trial = row.task == "trial"
+        is_limited = experiment is not None and experiment.limits.time_limit is not None
+        worker = WorkerRow(
             id=row.id,
             host=row.host,
             machine=row.machine,
             pid=row.pid,
-            task=row.task,
             silent=row.silent,
             stuck=row.stuck,
-            trial_timeout=timeouts.get(row.experiment),
-            is_overdue=row.task is not None and row.experiment in overdue,
+            patience=_patience(experiment, is_trial=is_trial) if experiment else math.inf,
+            may_retry_if_hung=not (is_trial and is_limited),
+            is_overdue=is_trial and row.experiment in overdue,
         )
-        for row in rows
-    ]
+        workers.append(worker)
+    return workers
+
+
+def _patience(experiment: ExperimentRow, *, is_trial: bool) -> float:
+    limits = experiment.limits
+    if not is_trial:
+        return max(_JOB_FACTOR * limits.trial_timeout, _MIN_JOB_SECONDS)
+    if limits.time_limit is None or experiment.objective:  # which need not report any step
+        return limits.trial_timeout
+    return min(limits.trial_timeout, max(_SILENT_SHARE * limits.time_limit, _MIN_SILENT_SECONDS))
 
 
 def beat(tx: Transaction, worker: str) -> None:
@@ -152,11 +173,19 @@ def release_all(tx: Transaction, experiment: str) -> None:
     tx.run(sql, name=experiment)
 
 
-def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float = 0) -> bool:
+def revoke(
+    tx: Transaction,
+    worker: str,
+    fault: str | None,
+    *,
+    silent_for: float = 0,
+    may_retry: bool = True,
+) -> bool:
     """Remove a worker and put its work back; true if it had any.
 
     A ``fault`` counts as one try, and work that has used up its tries fails with it. With
-    ``silent_for``, a worker that was heard within so many seconds is left alone.
+    ``silent_for``, a worker that was heard within so many seconds is left alone. Without
+    ``may_retry``, a trial has only this one try.
     """
     sql = f"""SELECT *, {_SAME_TRIAL} AS has_trial FROM wt_leases
         WHERE id = :id AND (:silent = 0 OR heartbeat < {{now}} - :silent) {{lock}}"""
@@ -168,7 +197,8 @@ def revoke(tx: Transaction, worker: str, fault: str | None, *, silent_for: float
     if not experiment:
         return False
     if lease.has_trial:
-        if _put_back_or_fail(tx, lease.trial_id, fault, experiment.limits.tries):
+        tries = experiment.limits.tries if may_retry else 1
+        if _put_back_or_fail(tx, lease.trial_id, fault, tries):
             broken_workers.note_result(tx, experiment.name, lease.team, lease.trial_id, fault)
     elif lease.task == "final" and fault:
         job_queue.count_try(tx, experiment, lease.fit, lease.job, fault)

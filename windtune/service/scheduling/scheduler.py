@@ -13,10 +13,11 @@ from windtune.service.scheduling import broken_workers, job_queue, study_time, t
 from windtune.service.scheduling.job_queue import FitStep
 from windtune.service.scheduling.leases import Identity, Lease, requeue_stranded, revoke
 from windtune.service.studies import optuna_rows, optuna_studies, trial_queries
-from windtune.service.studies.trial_queries import last_failures
 
 _FAILURES_THAT_END_IT = 10  # in a row; fewer happen by chance in a bad corner of the space
 _ALLOWANCE_PER_EARLIER_FAILURE = 3  # where failures were common, a longer run is no surprise
+_FAILURES_PAST_THE_LIMIT = 2  # with no network yet; the first may have been due to its settings
+_OUT_OF_TIME = "The time limit was reached."
 
 _Counts = dict[int, Counter[str]]
 """By study id, the number of trials in each of Optuna's states."""
@@ -64,63 +65,112 @@ def claim(tx: Transaction, worker: Identity, name: str) -> Claim | None:
     if broken_workers.must_pause(tx, name, worker.team, records):
         return None
     studies = optuna_studies.of_experiment(tx, name, lock=True)
-    # Leases are read before the trials: with none out, nothing below can change any more.
-    sql = "SELECT COUNT(*) FROM wt_leases WHERE experiment = :name AND task = 'trial'"
-    trials_out = tx.value(sql, name=name)
-    counts = _count_trials(tx, studies)
-    if sum(states["RUNNING"] for states in counts.values()) > trials_out:
-        requeue_stranded(tx, experiment)
-        counts = _count_trials(tx, studies)
-    total = sum((counts[s.study_id] for s in studies if not s.learner), Counter[str]())
-    results = total["COMPLETE"] + total["PRUNED"]
-    all_results = sum(states["COMPLETE"] + states["PRUNED"] for states in counts.values())
-    streak = last_failures(tx, name) if total["FAIL"] else []
-    allowance = _ALLOWANCE_PER_EARLIER_FAILURE * (total["FAIL"] - len(streak))
-    hopeless = len(streak) >= _FAILURES_THAT_END_IT + allowance
-
-    unfinished = _unfinished(tx, experiment, studies, counts)
-    unfinished, reason = _stopping_rules(tx, experiment, unfinished)
+    tally = _tally(tx, experiment, studies)
     time_left = time_limit.time_left(tx, experiment)
-    # However short the limit, a forecaster needs one network.
-    has_network = total["COMPLETE"] or (trials_out and total["RUNNING"])
-    is_vital = not experiment.objective and not has_network
-    if is_vital:
+
+    unfinished = _unfinished(tx, experiment, studies, tally.counts)
+    unfinished, reason = _stopping_rules(tx, experiment, unfinished)
+    is_hopeless = tally.fails_persistently
+    if not experiment.objective and not tally.has_network:
+        # However short the limit, a forecaster needs one network.
         unfinished = [study for study in unfinished if not study.learner]
-    if unfinished and not is_vital and not reason:
-        if time_left.for_search <= 0:
-            reason = "The time limit was reached."
-        if reason and total["COMPLETE"]:  # a new estimate of the reserve must not reopen it
+        if time_left.seconds <= 0 and len(tally.last_failures) >= _FAILURES_PAST_THE_LIMIT:
+            is_hopeless = True
+    elif unfinished and not reason and time_left.for_search <= 0:
+        reason = _OUT_OF_TIME
+        if tally.samplers["COMPLETE"]:  # a new estimate of the reserve must not reopen the search
             tx.run("UPDATE wt_catalog SET reason = :why WHERE name = :name", why=reason, name=name)
+
     now = optuna_rows.now()
     if not reason and (doubted := broken_workers.offer(tx, name, worker.team, records)) is not None:
         study_id = optuna_rows.start_waiting_trial(tx, doubted, now)
         study = next(study for study in studies if study.study_id == study_id)
         return _lease_trial(tx, worker, experiment, study, doubted, now, time_left)
-    if unfinished and not reason and not hopeless:
-        study, trial_id = _start_trial(tx, unfinished, counts, now)
+    if unfinished and not reason and not is_hopeless:
+        study, trial_id = _start_trial(tx, unfinished, tally.counts, now)
         return _lease_trial(tx, worker, experiment, study, trial_id, now, time_left)
-    if trials_out:
+    if tally.leased:
         return None
-    if hopeless or (streak and not results and not reason):
-        which = f"The last {len(streak)} trials" if results else "Every trial"
-        catalog.close(
-            tx, name, "failed", f"{which} failed. The first error:\n{_error(tx, streak[0])}"
-        )
-    elif (
-        not experiment.objective and total["COMPLETE"] and experiment.fitted_results != all_results
-    ):
-        if step := job_queue.next_step(tx, experiment, all_results):
-            lease = worker.take_step(tx, step)
-            return FitClaim(experiment=experiment, step=step, lease=lease, time_left=time_left)
-    else:
-        reason = reason or optuna_studies.lost_studies_note(tx, name)
-        job_queue.drop(tx, name)
-        catalog.close(tx, name, "stopped" if reason else "finished", reason)
+    if is_hopeless or (tally.last_failures and not _results(tally.samplers) and not reason):
+        _close_as_failed(tx, name, tally)
+        return None
+    return _fit_or_close(tx, worker, experiment, tally, reason, time_left)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Tally:
+    """An experiment's trials so far."""
+
+    counts: _Counts
+    samplers: Counter[str]
+    """The counts of the samplers' studies together, without those of trees and ridge."""
+    leased: int
+    """How many trials workers hold."""
+    last_failures: list[int]
+    """The samplers' trials that have failed since their latest result."""
+
+    @property
+    def has_network(self) -> bool:
+        """Whether a sampler's trial is complete, or on its way."""
+        return bool(self.samplers["COMPLETE"] or (self.leased and self.samplers["RUNNING"]))
+
+    @property
+    def fails_persistently(self) -> bool:
+        earlier_failures = self.samplers["FAIL"] - len(self.last_failures)
+        allowance = _ALLOWANCE_PER_EARLIER_FAILURE * earlier_failures
+        return len(self.last_failures) >= _FAILURES_THAT_END_IT + allowance
+
+
+def _tally(tx: Transaction, experiment: ExperimentRow, studies: list[StudyRow]) -> _Tally:
+    """Count the trials, after putting back any that have lost their worker."""
+    # Leases are read before the trials: with none out, nothing below can change any more.
+    sql = "SELECT COUNT(*) FROM wt_leases WHERE experiment = :name AND task = 'trial'"
+    leased = tx.value(sql, name=experiment.name)
+    study_ids = [study.study_id for study in studies]
+    counts = trial_queries.count_by_state(tx, study_ids)
+    if sum(states["RUNNING"] for states in counts.values()) > leased:
+        requeue_stranded(tx, experiment)
+        counts = trial_queries.count_by_state(tx, study_ids)
+    samplers = sum((counts[s.study_id] for s in studies if not s.learner), Counter[str]())
+    failures = trial_queries.last_failures(tx, experiment.name) if samplers["FAIL"] else []
+    return _Tally(counts=counts, samplers=samplers, leased=leased, last_failures=failures)
+
+
+def _results(states: Counter[str]) -> int:
+    return states["COMPLETE"] + states["PRUNED"]
+
+
+def _close_as_failed(tx: Transaction, name: str, tally: _Tally) -> None:
+    which = "Every trial"
+    if _results(tally.samplers):
+        which = f"The last {len(tally.last_failures)} trials"
+    first = tally.last_failures[0]
+    summary = optuna_rows.get_attribute(tx, first, "user", "error", "It is not recorded.")
+    error = optuna_rows.get_attribute(tx, first, "user", "traceback", summary)
+    catalog.close(tx, name, "failed", f"{which} failed. The first error:\n{error}")
+
+
+def _fit_or_close(
+    tx: Transaction,
+    worker: Identity,
+    experiment: ExperimentRow,
+    tally: _Tally,
+    reason: str | None,
+    time_left: TimeLeft,
+) -> FitClaim | None:
+    """After the search: lease a free step of the final fit, or close if no fit is due."""
+    results = sum(map(_results, tally.counts.values()))
+    can_be_fitted = not experiment.objective and tally.samplers["COMPLETE"]
+    if can_be_fitted and experiment.fitted_results != results:
+        step = job_queue.next_step(tx, experiment, results)
+        if step is None:
+            return None
+        lease = worker.take_step(tx, step)
+        return FitClaim(experiment=experiment, step=step, lease=lease, time_left=time_left)
+    reason = reason or optuna_studies.lost_studies_note(tx, experiment.name)
+    job_queue.drop(tx, experiment.name)
+    catalog.close(tx, experiment.name, "stopped" if reason else "finished", reason)
     return None
-
-
-def _count_trials(tx: Transaction, studies: list[StudyRow]) -> _Counts:
-    return trial_queries.count_by_state(tx, [study.study_id for study in studies])
 
 
 def _spent(counts: _Counts, study: StudyRow) -> int:
@@ -205,10 +255,5 @@ def _stopping_rules(
         and limits.timeout
         and tx.value("SELECT {now}") > experiment.started + limits.timeout
     ):
-        reason = "The time limit was reached."
+        reason = _OUT_OF_TIME
     return studies, experiment.reason or reason
-
-
-def _error(tx: Transaction, trial_id: int) -> str:
-    error = optuna_rows.get_attribute(tx, trial_id, "user", "error", "It is not recorded.")
-    return optuna_rows.get_attribute(tx, trial_id, "user", "traceback", error)

@@ -42,9 +42,6 @@ _RETURN_SECONDS = 10  # that others get to reconnect after an outage
 _REPEAT_SECONDS = 30  # all processes meet the same outage, and one message is enough
 _MAX_MEMORY_SHARE = 0.85  # the rest is for this process, the libraries, and growth between looks
 _MAX_FALSE_STARTS = 5  # for each process
-# A job of the final fit trains to the end and reports no epochs, so it gets longer than a trial.
-_JOB_FACTOR = 24
-_MIN_JOB_SECONDS = 3600
 
 
 def grace_seconds() -> float:
@@ -324,12 +321,10 @@ class Supervisor:
         here = leases.machine()
         for lease in current:
             if lease.id in awake:
-                limit = _patience(lease)
                 if lease.is_overdue:
                     awake[lease.id].dismiss()  # its trial waits for a later run
-                elif min(lease.stuck, healthy) > limit:
-                    awake[lease.id].fault = f"It hung: nothing was reported for {limit:g} s."
-                    awake[lease.id].process.kill()
+                elif min(lease.stuck, healthy) > lease.patience:
+                    self._end_hung(db, awake[lease.id], lease)
             elif lease.machine == here and process_status(lease.pid) == psutil.STATUS_DEAD:
                 if lease.silent > min(self._grace / 2, 1.5 * _BEAT_SECONDS):  # else its own will
                     self._gone[lease.id] = "The worker died."
@@ -341,11 +336,12 @@ class Supervisor:
                     )
                 )
 
-
-def _patience(lease: WorkerRow) -> float:
-    """How long the work may go without a sign of progress."""
-    if lease.task is None or lease.trial_timeout is None:
-        return math.inf
-    if lease.task == "trial":
-        return lease.trial_timeout
-    return max(_JOB_FACTOR * lease.trial_timeout, _MIN_JOB_SECONDS)
+    def _end_hung(self, db: Database, child: Child, lease: WorkerRow) -> None:
+        fault = f"It hung: nothing was reported for {lease.patience:g} s."
+        if not lease.may_retry_if_hung:
+            fault += " If an epoch takes that long, raise time_limit or trial_timeout."
+        child.fault = fault
+        child.process.kill()
+        may_retry = lease.may_retry_if_hung
+        if db.write(lambda tx: leases.revoke(tx, child.id, fault, may_retry=may_retry)):
+            log.warning("%s", fault)
