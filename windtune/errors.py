@@ -51,12 +51,3 @@ def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:
         listed = ", ".join(names[:_MAX_NAMES_LISTED]) + (f" and {more} more" if more > 0 else "")
         message += f" Choose from: {listed}."
     return InputError(message)
-
-
-def refuse_newer(what: str, version: int, known: int) -> None:
-    """Refuse a stored format that a later release wrote."""
-    if version > known:
-        raise InputError(
-            f"{what} has format version {version}, and this windtune reads up to version {known}. "
-            "Upgrade windtune."
-        )

@@ -1,12 +1,14 @@
 """Databases of earlier releases are upgraded as they are opened, and their workers stop."""
 
 import contextlib
+import io
 import json
 import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,7 +17,9 @@ import pytest
 
 import windtune
 from tests.support.inline_worker import InlineWorker
-from windtune.service.database import blobs
+from windtune.data import dataset_file
+from windtune.forecaster.fitting.evaluation import Evaluation
+from windtune.service.database import blobs, catalog
 from windtune.service.database.connection import Database
 from windtune.service.experiments.definition import Experiment
 from windtune.upgrade import FORMAT_VERSION, definition, migrating
@@ -60,6 +64,7 @@ def test_a_postgres_database_opens_reports_and_resumes(postgres, dump, files):
     url, expected = old_postgres(postgres, dump), expected_of(dump)
     postgres.sql("CREATE VIEW mine AS SELECT * FROM windtune_scores", url)
     report = windtune.write_report("old", storage=url)
+    expected["status"].pop("stored_bytes", None)  # what is converted has another size
     assert {key: report[key] for key in expected["status"]} == expected["status"]
     for view, rows in expected["views"].items():
         found = postgres.sql(f"SELECT json_agg(v) FROM windtune_{view} v", url)[0][0] or []
@@ -144,13 +149,28 @@ def test_work_that_was_under_way_goes_back_in_the_queue():
 
 @pytest.mark.parametrize("version", ["v1", "v3"])  # the first has no checksum in its keys
 def test_a_damaged_evaluation_does_not_lock_the_database(version, caplog):
-    catalog = "wt_experiments" if version == "v1" else "wt_catalog"
-    keys = f"SELECT evaluation FROM {catalog}"
+    table = "wt_experiments" if version == "v1" else "wt_catalog"
+    keys = f"SELECT evaluation FROM {table}"
     changed_fixture(version, f"UPDATE wt_blobs SET content = x'00' WHERE id IN ({keys})")
     assert windtune.status("old")["state"] == "finished"
     assert "The evaluation of old cannot be converted" in caplog.text
     assert windtune.submit(objective="sphere")["state"] == "open"
     windtune.delete("old")
+
+
+@pytest.mark.parametrize("version", sorted(f.parent.name for f in FIXTURES.glob("*/windtune.db")))
+def test_all_that_a_database_holds_is_converted_once(version, caplog):
+    changed_fixture(version, "")
+    with Database(None) as db:
+        row = db.read(lambda tx: catalog.get(tx, "old"))
+        keys = row.data, row.evaluation, row.forecaster
+        data, scores, packed = db.read(lambda tx: [blobs.get(tx, key) for key in keys])
+    assert caplog.text == ""
+    assert Experiment.stored(row).name == "old"
+    assert dataset_file.from_bytes(data).digest == row.data_hash
+    assert "forecaster" in Evaluation.from_bytes(scores).test
+    with zipfile.ZipFile(io.BytesIO(packed)) as folder:
+        assert json.loads(folder.read("forecaster.json"))["version"] == FORMAT_VERSION
 
 
 def test_an_old_experiment_keeps_its_rules_and_its_forecaster_when_it_is_submitted_again():

@@ -101,14 +101,10 @@ def submit(
 
 def _tried_code(supervisor: Supervisor, submission: Submission) -> dict[str, str]:
     """Have a worker process try the users' code, if there is any, and return its fingerprints."""
-    from windtune.service.experiments.submission import network_shapes
-
     tables = submission.experiment.tables()
     if not references_in(tables):
         return {}
-    dataset = submission.dataset
-    shapes = network_shapes(submission.experiment, dataset) if dataset else {}
-    return supervisor.check_code({"tables": tables, "dataset": dataset, "shapes": shapes})
+    return supervisor.check_code({"tables": tables, "dataset": submission.dataset})
 
 
 def _refuse_code_not_allowed(experiment: Experiment, allowed: Plugins, named_by: str) -> None:

@@ -1,7 +1,6 @@
 """Checks an experiment before any training, and stores it or extends the one that is there."""
 
 import contextlib
-import dataclasses
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,8 +11,7 @@ from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
 from windtune.data.loading import holds_same_data, load
 from windtune.errors import InputError, unknown_name
-from windtune.objectives.objective import network_shape
-from windtune.runtime.user_code import is_own_code, is_reference
+from windtune.runtime.user_code import is_own_code
 from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
 from windtune.service.database.connection import Database, log
@@ -57,16 +55,6 @@ def checked(given: Experiment, frames: Frames, storage: str | None) -> Submissio
             log.warning("%s", warning)
         _warn_of_an_incomplete_grid(experiment, dataset)
     return Submission(given=given, experiment=experiment, dataset=dataset)
-
-
-def network_shapes(experiment: Experiment, dataset: Dataset) -> dict[str, dict[str, int]]:
-    """For each of the users' networks, the shape with its default inputs and longest lookback."""
-    shapes = {}
-    for name in filter(is_reference, experiment.model.networks):
-        space = experiment.search_space(dataset)
-        params = space.first_trial({"network": name, "lookback": space.longest_history()})
-        shapes[name] = dataclasses.asdict(network_shape(dataset, space.settings(params)))
-    return shapes
 
 
 def store(

@@ -131,17 +131,13 @@ def _convert_definition(name: str, stored: str) -> None:
 
 
 def _convert_blobs() -> None:
-    _convert_kept_networks()  # first, since they need the data as it was
-    for column, module, function in (
-        ("data", "dataset", "upgraded"),
-        ("evaluation", "evaluation", "upgraded"),
-        ("forecaster", "forecaster", "upgraded_archive"),
-    ):
-        import importlib
-        import importlib.util
+    """The conversions are imported only here, since a new database needs none of them."""
+    from windtune.upgrade import dataset, evaluation, forecaster
 
-        if importlib.util.find_spec(name := f"windtune.upgrade.{module}"):
-            _convert_column(column, getattr(importlib.import_module(name), function))
+    _convert_kept_networks()  # first, since they need the data as it was
+    _convert_column("data", dataset.upgraded)
+    _convert_column("evaluation", evaluation.upgraded)
+    _convert_column("forecaster", forecaster.upgraded_archive)
 
 
 def _convert_kept_networks() -> None:
