@@ -17,7 +17,7 @@ from windtune.models.learner import Goal
 from windtune.models.learners import LEARNERS
 from windtune.models.networks import NETWORKS
 from windtune.models.quantiles import ANCHORS
-from windtune.objectives.scoring import HeldOut
+from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
@@ -131,7 +131,8 @@ def test_stock_keras_opens_the_networks_in_a_new_process():
 
 @pytest.mark.parametrize("name", ["ridge", "gradient_boosting", "lstm"])
 def test_what_validation_settles_is_enough_to_fit_again(name):
-    validation = HeldOut(DATA, DATA.split.validation, ForecastTask()).validation()
+    cases = DATA.split.validation
+    validation = Scorer.of(DATA, cases, ForecastTask()).validation(cases)
     settings = SMALL | {"path": "linear"} if name in NETWORKS else {}
     first = LEARNERS[name].fit(PANEL, TRAIN, settings, validation=validation)
     again = LEARNERS[name].fit(PANEL, TRAIN, first.settings)

@@ -1,4 +1,4 @@
-"""Linear forecasts from the end of the window: the ridge baseline, and a network's linear path."""
+"""Linear forecasts from the end of the window: the ridge baseline, and the base models."""
 
 import numpy as np
 

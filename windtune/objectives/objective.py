@@ -23,7 +23,7 @@ from windtune.objectives import own_code
 from windtune.objectives.metrics import Scores, metric_named
 from windtune.objectives.out_of_fold import OutOfFold
 from windtune.objectives.own_code import network_shape as network_shape
-from windtune.objectives.scoring import HeldOut
+from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
 from windtune.runtime import deadline
 from windtune.runtime.user_code import Plugins
@@ -130,7 +130,7 @@ class ForecastObjective:
         self._spaces = {None: self._task.search_space(data)} | self._task.learner_spaces(data)
         self._learner: str | None = None
         self._out_of_fold = OutOfFold(data)
-        self._held_out = [HeldOut(data, fold.validation, self._task) for fold in data.folds]
+        self._scorers = [Scorer.of(data, fold.validation, self._task) for fold in data.folds]
         self._seed = seed
         self._memo: Memo | None = None
         self._last: Predictor | None = None
@@ -145,7 +145,9 @@ class ForecastObjective:
 
         With a ``learner``, trials fit those trees or ridge, at a low fidelity, and no network.
         """
-        self._seed, self._memo, self._learner = seed, memo, learner
+        self._seed = seed
+        self._memo = memo
+        self._learner = learner
 
     def last_model(self) -> bytes | None:
         """The ``.keras`` file of the last trial, or None unless it trained to its end."""
@@ -166,9 +168,11 @@ class ForecastObjective:
     def _evaluate(self, trial: BaseTrial) -> float:
         self._last = None
         settings = self.suggest(trial)
-        key, forecasts = training_key(settings), None
+        key = training_key(settings)
         known = (self._memo and self._memo.get(key)) or Record(checks=[])
-        record, reported = known, list[EpochReport]()
+        record = known
+        reported: list[EpochReport] = []
+        forecasts = None
 
         def report(check: EpochReport) -> None:
             # A training that was pruned before has to start again, and takes the same course.
@@ -180,7 +184,8 @@ class ForecastObjective:
             for check in known["checks"]:
                 report(check)
             if "value" not in known:
-                forecasts = self._train(settings, record := Record(checks=[]), report)
+                record = Record(checks=[])
+                forecasts = self._train(settings, record, report)
             if deadline.has_passed():
                 trial.set_user_attr("cut_short", True)
             trial.set_user_attr("metrics", record["metrics"])
@@ -200,14 +205,20 @@ class ForecastObjective:
         Returns:
             The out-of-fold forecasts, as they are stored.
         """
-        task, folds, metric = self._task, self._dataset.folds, metric_named(self._task.metric)
-        learner, goal = learner_named(settings["network"]), task.trial_goal
+        task = self._task
+        panel = self._dataset.panel
+        folds = self._dataset.folds
+        metric = metric_named(task.metric)
+        learner = learner_named(settings["network"])
+        goal = task.trial_goal
         if self._learner:
-            settings, goal = {**settings, **learner.low_fidelity}, Goal(median=goal.median)
+            settings = {**settings, **learner.low_fidelity}
+            goal = Goal(median=goal.median)
         else:
             settings = task.with_training(settings, self._seed)
         now = time.process_time if task.training.clock == "processor" else time.perf_counter
-        clock, done = now(), 0
+        clock = now()
+        done = 0  # the epochs of this fold that have been reported
 
         def watch(turn: int, epoch: Epoch) -> None:
             nonlocal clock, done
@@ -222,23 +233,25 @@ class ForecastObjective:
             )
             record["checks"].append(check)
             report(check)
-            clock, done = now(), 0 if epoch.is_last else epoch.number
+            clock = now()
+            done = 0 if epoch.is_last else epoch.number
 
         order = list(range(len(folds)))
         if self._dataset.latest_fold_first:  # so that the pruner judges on the most data
             order.reverse()
         predictors, forecasts, costs = {}, {}, {}
         for turn, number in enumerate(order):
-            held_out, panel = self._held_out[number], self._dataset.panel
-            validation = held_out.validation(functools.partial(watch, turn))
+            scorer = self._scorers[number]
+            held_out = folds[number].validation
+            validation = scorer.validation(held_out, functools.partial(watch, turn))
             predictors[number] = learner.fit(
                 panel, folds[number].train, settings, goal=goal, validation=validation
             )
-            forecasts[number] = predictors[number].predict(panel, held_out.cases)
-            costs[number] = held_out.cost(forecasts[number])
+            forecasts[number] = predictors[number].predict(panel, held_out)
+            costs[number] = validation.cost(forecasts[number])
             if self._learner:  # which has no epochs, so it reports each fold as a whole training
                 watch(turn, Epoch(task.training.epochs, costs[number], is_last=True))
-        scores = [self._held_out[number].score(forecasts[number]) for number in order]
+        scores = [self._scorers[number].scores(forecasts[number]) for number in order]
         record["value"] = metric.value_of(float(np.mean(list(costs.values()))))
         record["metrics"] = {name: _mean([each[name] for each in scores]) for name in scores[0]}
         self._last = None if self._learner else predictors[len(folds) - 1]

@@ -141,8 +141,9 @@ def _given_rates(task: ForecastTask, drawn: Drawn) -> set[str]:
     """The settings of an optimiser that are given, although the model's own takes their place."""
     if drawn.model is None or compiled_optimizer(drawn.settings, drawn.model) is None:
         return set()
-    space, network = task.search_space(), drawn.settings["network"]
-    given = set()
+    space = task.search_space()
+    network = drawn.settings["network"]
+    given: set[str] = set()
     if not space.is_searched(network, "optimizer"):
         given |= space.changed_rates(network).keys()
     for changes in task.ablations.values():

@@ -222,7 +222,8 @@ class ForecastTask(Settings):
 
     def search_space(self, dataset: Dataset | None = None) -> SearchSpace:
         """The space, without the settings that ``dataset`` cannot decide."""
-        networks, table = self.model.networks, dict(self.space)
+        networks = self.model.networks
+        table = dict(self.space)
         if self.metric == "pinball":
             table.setdefault("loss", "pinball")
         elif metric_named(self.metric).absolute and "loss" not in table:
@@ -293,7 +294,8 @@ class ForecastTask(Settings):
 
     def check(self, dataset: Dataset) -> None:
         """Refuse data on which this task cannot be trained and scored."""
-        panel, config = dataset.panel, dataset.panel.plan.config
+        panel = dataset.panel
+        config = panel.plan.config
         if "last" in self.search_space().entries_of("path") and not config.past_target:
             raise InputError(
                 'model.path = "last" needs past target values, and past_target is false. '
@@ -334,7 +336,7 @@ class ForecastTask(Settings):
 
 
 def _usual_path(dataset: Dataset) -> str:
-    """A linear path helps where the past is all there is, and gets in the way of weather."""
+    """Ridge underneath helps where the past is all there is, and gets in the way of weather."""
     return "none" if dataset.panel.plan.places("ahead") else "linear"
 
 

@@ -17,6 +17,7 @@ from windtune.errors import unknown_name
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
 from windtune.models.learner import Files, Goal
+from windtune.models.learners import learner_named
 from windtune.models.learners.network_predictor import RECORD, NetworkPredictor, with_record
 from windtune.models.learners.persistence import LastValue
 from windtune.models.learners.ridge import LinearPredictor
@@ -33,8 +34,24 @@ Record = Mapping[str, Any]
 
 
 def member_from_3(learner: str, files: Files) -> Files:
-    """Today's files for a member of format 2 or 3."""
-    return files
+    """Today's files for a member of format 2 or 3, in which two fields had other names."""
+    if learner_named(learner).predictor is not NetworkPredictor:
+        return {**files, ".json": _renamed(json.loads(files[".json"]))}
+    content = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(files[".keras"])) as old, zipfile.ZipFile(content, "w") as new:
+        for entry in old.infolist():
+            data = old.read(entry)
+            new.writestr(entry, _renamed(json.loads(data)) if entry.filename == RECORD else data)
+    return {**files, ".keras": content.getvalue()}
+
+
+def _renamed(record: dict[str, Any]) -> bytes:
+    record.pop("version", None)
+    if "path" in record:
+        record["base_model"] = record.pop("path")
+    if "foreseen" in record.get("features", {}):
+        record["features"]["known_ahead"] = record["features"].pop("foreseen")
+    return json.dumps(record).encode()
 
 
 def member_from_1(
@@ -130,7 +147,7 @@ def _network(keras_file: bytes, features: Features, target: TargetScale) -> Netw
         goal=Goal(),
         features=features,
         shape=Shape(**sizes, own=sizes["features"], leads=sizes["horizon"]),
-        path=linear,
+        base_model=linear,
         gain=record["scale"],
         weights=inner_weights(keras_file),
     )

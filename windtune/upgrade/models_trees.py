@@ -55,7 +55,7 @@ def from_nodes(
         settings={"lookback": _LAGS - 1, "context": _CONTEXT},
         target=target,
         features=features,
-        path=base_model,
+        base_model=base_model,
         boosters=[_model_text(trees, width)],
         whole_steps=True,
     )

@@ -43,7 +43,7 @@ class Features(PlainData):
         dates: The first and the last moment of training, if the calendar has the date.
         donors: For each series, the training rows from which ``fill = "knn"`` takes its values.
         names: The names of the series' own channels.
-        foreseen: The known-ahead channels, and those of the wind that follow from them.
+        known_ahead: The known-ahead channels, and those of the wind that follow from them.
         curves: For each series, the power that they lead one to expect, if that is a channel.
         signals: The channels, of those or the curve's, that follow the target best.
         shared: The known-ahead channels that a series sees of its neighbours.
@@ -55,7 +55,7 @@ class Features(PlainData):
     dates: tuple[int, int] | None = None
     donors: list[Numbers] = []
     names: list[str]
-    foreseen: list[int] = []
+    known_ahead: list[int] = []
     curves: list[PowerCurve] = []
     signals: list[int] = []
     shared: list[int] = []
@@ -86,9 +86,9 @@ class Features(PlainData):
     def digest(self) -> str:
         return hashlib.sha256(self.model_dump_json().encode()).hexdigest()
 
-    def foreseen_channels(self) -> Array:
+    def known_ahead_channels(self) -> Array:
         """(channels,), true for the channels of the known-ahead columns, own or a neighbour's."""
-        own = np.isin(np.arange(self.own), [*self.foreseen, *self.signals])
+        own = np.isin(np.arange(self.own), [*self.known_ahead, *self.signals])
         neighbour = [False] * ("target" in self.scalers[0]) + [True] * len(self.shared)
         return np.pad([*own, *neighbour * self.inputs.neighbours], (0, int(self.inputs.series)))
 
@@ -119,9 +119,9 @@ class Features(PlainData):
         names = [*named(_BASE_GROUPS), *waves, "missing", *named(_DERIVED_GROUPS)]
         names += ["date"] if dates else []
         names += ["season sin", "season cos"] * inputs.season + ["lead"] * inputs.lead
-        foreseen = [names.index(name) for name in named(("ahead", "ahead wind"))]
+        known_ahead = [names.index(name) for name in named(("ahead", "ahead wind"))]
         fitted = {"scalers": scalers, "donors": donors, "dates": dates}
-        return cls(inputs=inputs, names=names, foreseen=foreseen, **fitted)
+        return cls(inputs=inputs, names=names, known_ahead=known_ahead, **fitted)
 
     def scaled(self, plan: PanelPlan, channels: Channels, series: int, steps: Steps) -> Floats:
         """(steps, own channels). The lead and a transform are 0: they depend on the window."""
@@ -145,7 +145,7 @@ class Features(PlainData):
             parts.append(np.interp(time, self.dates, (-_DATE_RANGE, _DATE_RANGE))[None])
         parts += [_WEAK_SEASON * waves(YEAR)] if self.inputs.season else []
         if self.curves:
-            parts.append(self.curves[series](np.concatenate(parts)[self.foreseen].T)[None])
+            parts.append(self.curves[series](np.concatenate(parts)[self.known_ahead].T)[None])
         parts.append(np.zeros((len(self.transform_channels) + self.inputs.lead, len(steps))))
         return np.concatenate(parts, dtype=np.float32).T
 
@@ -211,12 +211,12 @@ def _with_transform(
 def _with_curves(features: Features, panel: Panel, channels: Channels, rows: int) -> Features:
     """The features with one more channel, before the lead's. It becomes their first signal."""
     curves, strongest = [], features.signals[0]
-    among_foreseen = features.foreseen.index(strongest)
+    among_known = features.known_ahead.index(strongest)
     for series, target in enumerate(panel.target[:, :rows]):
         steps = channels.measured_steps(series, rows)
-        foreseen = features.scaled(panel.plan, channels, series, steps)[:, features.foreseen]
+        known_ahead = features.scaled(panel.plan, channels, series, steps)[:, features.known_ahead]
         has_weather = np.isfinite(steps.ahead).all(axis=1)
-        curves.append(PowerCurve.fit(foreseen[has_weather], target[has_weather], among_foreseen))
+        curves.append(PowerCurve.fit(known_ahead[has_weather], target[has_weather], among_known))
     place = features.own - features.inputs.lead
     names = [*features.names[:place], _CURVE, *features.names[place:]]
     update = {"curves": curves, "names": names, "signals": [place, strongest]}
@@ -242,7 +242,7 @@ def _signals(features: Features, panel: Panel, channels: Channels, rows: int) ->
     strength = np.abs(
         _standardised(scaled.T) @ _standardised(panel.target[None, series, :rows][:, sample])[0]
     )
-    return sorted(features.foreseen, key=lambda place: -strength[place])[:_SIGNALS]
+    return sorted(features.known_ahead, key=lambda place: -strength[place])[:_SIGNALS]
 
 
 def _with_direction(features: Features, signals: list[int]) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
-from windtune.models import paths
+from windtune.models.base_model import fit_base_model, settled
 from windtune.models.devices import with_cpu_fallback
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
@@ -59,9 +59,9 @@ class NetworkLearner(Learner):
     def __init__(self, network: Network) -> None:
         self._network = network
         self.space = {**network.common_space, **network.space}
-        usual = {name: _first(entry) for name, entry in self.space.items()}
-        usual |= {name: value for name, value in COMMON_START.items() if name in usual}
-        self.start = {**usual, **network.start, **TRAINING_DEFAULTS}
+        first = {name: _first(entry) for name, entry in self.space.items()}
+        common = {name: value for name, value in COMMON_START.items() if name in self.space}
+        self.start = {**first, **common, **network.start, **TRAINING_DEFAULTS}
         self.portfolio = network.portfolio
 
     def shape(self, panel: Panel, cases: Cases, settings: Hyperparameters) -> custom.NetworkShape:
@@ -93,20 +93,25 @@ class NetworkLearner(Learner):
         from windtune.models.training.trainer import Trainer
 
         sequence = self._network.sequence_readout
-        windows, target = self._windows(panel, cases, settings), TargetScale.fit(panel, cases)
-        path = paths.fit_path(windows, panel, cases, target, settings, validation)
-        start = path.forecast(windows, cases)
+        windows = self._windows(panel, cases, settings)
+        target = TargetScale.fit(panel, cases)
+        base_model = fit_base_model(windows, panel, cases, target, settings, validation)
+        start = base_model.forecast(windows, cases)
         sample = cases.thinned(_MAX_CASES_AT_ONCE)
         left = target.scaled(panel.truth(sample), sample) - start[sample.places_in(cases)]
+        has_base_model = bool(base_model.kernel.any())
+        gain = 1.0
+        if has_base_model or sequence:
+            # What a base model leaves is small, and is learned best at a size of about 1.
+            gain = float(np.nanstd(left)) or 1.0
         untrained = NetworkPredictor(
-            settings={**settings, "network": self._network.name, **paths.settled(path)},
+            settings={**settings, "network": self._network.name, **settled(base_model)},
             goal=goal,
             target=target,
             features=windows.features,
             shape=_shape(windows, panel, settings),
-            path=path,
-            # What a good path leaves is small, and a network learns it best at a size of about 1.
-            gain=(float(np.nanstd(left)) or 1.0) if path.kernel.any() or sequence else 1.0,
+            base_model=base_model,
+            gain=gain,
             weights=np.empty(0),
         )
         training_set = _training_set(untrained, panel, cases, start)
@@ -115,18 +120,22 @@ class NetworkLearner(Learner):
         )
 
         def train() -> NetworkPredictor:
-            zero_head = bool(path.kernel.any())
-            trainer = Trainer(untrained.blueprint, windows, training_set, zero_head=zero_head)
+            trainer = Trainer(untrained.blueprint, windows, training_set, zero_head=has_base_model)
             model = untrained.model_copy(update={"evaluator": trainer.evaluator})
             if validation is None:
                 return _trained(trainer, model)
-            return _validated(trainer, model, validation, path.forecast(windows, validation.cases))
+            return _validated(
+                trainer, model, validation, base_model.forecast(windows, validation.cases)
+            )
 
         return with_cpu_fallback(train)
 
 
 def _first(entry: object) -> object:
-    return entry.get("choices", [entry.get("low")])[0] if isinstance(entry, dict) else entry
+    """A fixed entry's value, or a searched one's first choice or lower end."""
+    if not isinstance(entry, dict):
+        return entry
+    return entry["choices"][0] if "choices" in entry else entry["low"]
 
 
 def _same_total_decay(settings: Hyperparameters, epoch_windows: int) -> Hyperparameters:
@@ -155,7 +164,7 @@ def _shape(windows: Windows, panel: Panel, settings: Hyperparameters) -> Shape:
 def _training_set(
     model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats
 ) -> TrainingSet:
-    """``start`` is the path's forecast of ``cases``."""
+    """``start`` is the base model's forecast of ``cases``."""
     from windtune.models.training.trainer import TrainingSet
 
     network = model.blueprint.network
@@ -175,7 +184,7 @@ def _training_set(
         high=high,
         weights=recency_weights(panel, cases, model.settings["recency"]),
         per_epoch=math.ceil(model.settings["epoch_size"] * per_epoch),
-        noisy=model.features.foreseen_channels(),
+        noisy=model.features.known_ahead_channels(),
         median=model.goal.median,
     )
 
@@ -184,14 +193,18 @@ def _as_outputs(
     model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The truth and its two limits, in the units of the network's outputs."""
-    network, target, truth = model.blueprint.network, model.target, panel.truth(cases)
+    network = model.blueprint.network
+    target = model.target
+    truth = panel.truth(cases)
 
     def as_output(values: Floats) -> Floats:
         return (target.scaled(values, cases) - start) / model.gain
 
-    low, high = np.full((2, len(cases), 1), [[[-np.inf]], [[np.inf]]])
+    low = np.full((len(cases), 1), -np.inf)
+    high = np.full((len(cases), 1), np.inf)
     if network.sequence_readout or model.shape.outputs > 1:
-        low, high = target.low[cases.series, None], target.high[cases.series, None]
+        low = target.low[cases.series, None]
+        high = target.high[cases.series, None]
     elif network.non_negative:
         low = np.zeros_like(low)
     # Where the truth is inside the range, a limit must not cut the gradient.
@@ -230,13 +243,16 @@ def _validated(
     trainer: Trainer, model: NetworkPredictor, validation: Validation, start: Floats
 ) -> NetworkPredictor:
     """Train, and keep the best epoch; or the last, if the learning rate runs a cycle."""
-    epochs, patience = model.settings["epochs"], model.settings["patience"]
+    epochs = model.settings["epochs"]
+    patience = model.settings["patience"]
     is_cycle = model.settings["schedule"] == "one-cycle"
     every = epochs_between_validations(epochs, model.settings["schedule"])
     losses: dict[str, list[float | None]] = {"training": [], "validation": []}
-    best, weights = Epoch(0, math.inf, False), trainer.weights
+    best = Epoch(0, math.inf, False)
+    weights = trainer.weights
     for number in range(1, epochs + 1):
-        losses["training"].append(loss := trainer.run_epoch())
+        loss = trainer.run_epoch()
+        losses["training"].append(loss)
         losses["validation"].append(None)
         is_out_of_time = deadline.has_passed()
         if np.isfinite(loss) and (epochs - number) % every and not is_out_of_time:
@@ -247,7 +263,8 @@ def _validated(
             cost = validation.cost(model.read_out(outputs, start, validation.cases))
         losses["validation"][-1] = cost
         if cost < best.cost or is_cycle:
-            best, weights = Epoch(number, cost, False), trainer.weights
+            best = Epoch(number, cost, False)
+            weights = trainer.weights
         is_last = is_out_of_time or number == epochs or 0 < patience <= number - best.number
         validation.watch(Epoch(number, cost, is_last))
         if cost == math.inf:

@@ -1,4 +1,4 @@
-"""A trained network with its path. It runs in ONNX Runtime once exported, else in TensorFlow."""
+"""A trained network with its base model. Once exported it runs in ONNX Runtime, else in Keras."""
 
 import functools
 import io
@@ -34,7 +34,7 @@ _CASES_TO_CHECK = 64
 
 
 class NetworkPredictor(Predictor):
-    """Forecasts the scaled target as ``path + gain * network``.
+    """Forecasts the scaled target as ``base_model + gain * network``.
 
     Attributes:
         losses: The ``training`` loss and the ``validation`` cost by epoch, None where not known.
@@ -46,7 +46,7 @@ class NetworkPredictor(Predictor):
     goal: Goal
     features: Features
     shape: Shape
-    path: Linear
+    base_model: Linear
     gain: float
     losses: dict[str, list[float | None]] = {}
     weights: np.ndarray = pydantic.Field(exclude=True)
@@ -61,7 +61,7 @@ class NetworkPredictor(Predictor):
     @property
     def history(self) -> int:
         of_transform = self.settings["history"] if self.transform_reference else 0
-        return max(super().history, self.blueprint.history, self.path.lookback, of_transform)
+        return max(super().history, self.blueprint.history, self.base_model.lookback, of_transform)
 
     def is_current(self) -> bool:
         """Whether the user's code still builds this model, and has gained no parameter since."""
@@ -86,27 +86,29 @@ class NetworkPredictor(Predictor):
     def forecast(self, panel: Panel, cases: Cases) -> Forecast:
         windows = windows_of(self.features, panel)
         outputs = self._onnx_outputs(windows, cases) if self.onnx else self._outputs(windows, cases)
-        return self.read_out(outputs, self.path.forecast(windows, cases), cases)
+        return self.read_out(outputs, self.base_model.forecast(windows, cases), cases)
 
-    def read_out(self, outputs: Floats, path: Floats, cases: Cases) -> Forecast:
-        """The forecast, from the network's outputs and the path's forecast of the scaled target."""
+    def read_out(self, outputs: Floats, base: Floats, cases: Cases) -> Forecast:
+        """The forecast, from the network's outputs and the base forecast of the scaled target."""
         # In parts, since the quantiles of a million rows would take 200 MB for each operation.
         parts = (slice(n, n + CASES_AT_ONCE) for n in range(0, len(cases), CASES_AT_ONCE))
-        return Forecast.joined([self._read_out(outputs[p], path[p], cases[p]) for p in parts])
+        return Forecast.joined([self._read_out(outputs[p], base[p], cases[p]) for p in parts])
 
-    def _read_out(self, outputs: Floats, path: Floats, cases: Cases) -> Forecast:
-        added, quantiles = outputs.reshape(len(cases), self.shape.leads, -1), None
+    def _read_out(self, outputs: Floats, base: Floats, cases: Cases) -> Forecast:
+        added = outputs.reshape(len(cases), self.shape.leads, -1)
+        quantiles = None
         if self.shape.outputs == 1:
-            point = self._held(path + self.gain * added[..., 0], cases)
+            point = self._held(base + self.gain * added[..., 0], cases)
         else:
-            quantiles = self._held(path[..., None] + self.gain * quantiles_of(added), cases)
+            quantiles = self._held(base[..., None] + self.gain * quantiles_of(added), cases)
             point = quantiles[..., MEDIAN] if self.goal.median else quantiles @ MEAN_WEIGHTS
         if quantiles is None or not self.goal.quantiles:
             return Forecast(point)
         return Forecast(point, self.target.clipped(quantiles, cases))
 
     def _held(self, scaled: Floats, cases: Cases) -> Floats:
-        values, network = self.target.unscaled(scaled, cases), self.blueprint.network
+        values = self.target.unscaled(scaled, cases)
+        network = self.blueprint.network
         if network.sequence_readout or self.shape.outputs > 1:
             return self.target.clipped(values, cases)
         return np.maximum(values, 0.0) if network.non_negative else values
@@ -162,7 +164,9 @@ class NetworkPredictor(Predictor):
         """A ``.keras`` file, with two more entries from which `load` reads all that it needs."""
         from windtune.models.training.export import keras_file, whole_model
 
-        model = whole_model(self.blueprint, self.keras_network, self.path, self.gain, self.target)
+        model = whole_model(
+            self.blueprint, self.keras_network, self.base_model, self.gain, self.target
+        )
         files = {".keras": with_record(keras_file(model, self.settings["network"]), self)}
         if self.onnx:
             files[".onnx"] = self.onnx

@@ -14,7 +14,7 @@ from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.panel import Panel
 from windtune.errors import InputError
-from windtune.models import paths
+from windtune.models.base_model import fit_base_model, settled
 from windtune.models.error_quantiles import ErrorQuantiles
 from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
@@ -33,7 +33,7 @@ from windtune.models.quantiles import ANCHORS, Forecast
 from windtune.models.scaling import TargetScale
 from windtune.runtime import deadline
 
-_MAX_ROWS = 150_000  # a few seconds for a booster
+_MAX_ROWS = 150_000  # a few seconds for a booster; 400,000 gained a fleet 0.5% in twice the time
 _ROWS_PER_TARGET = 3  # the leads that reach one target share most of what they can teach
 _MAX_ROUNDS = 600
 _PATIENCE = 1.5  # in rounds times the learning rate
@@ -70,15 +70,13 @@ def _table(
 ) -> Floats:
     """A row of inputs for each lead ``place[i]`` of the case ``case[i]``.
 
-    It has the series, the lead, the path's forecast ``start``, the last step, the target's latest
+    It has the series, the lead, the base forecast ``start``, the last step, the target's latest
     changes, the lead's own step, and the best weather channels for ``context`` steps around it.
     """
-    features, series, origins, lead = (
-        windows.features,
-        cases.series[case],
-        cases.origins[case],
-        cases.leads[place],
-    )
+    features = windows.features
+    series = cases.series[case]
+    origins = cases.origins[case]
+    lead = cases.leads[place]
 
     def steps(offsets: Array | int, channels: Any = slice(None)) -> Floats:
         return windows.steps[:, channels][windows.index(series, origins, np.asarray(offsets))]
@@ -128,7 +126,7 @@ def _table_of_whole_steps(
 
 @dataclass(frozen=True)
 class _Rows:
-    """A sample of the measured leads of some cases, and what the path leaves of their targets."""
+    """A sample of the measured leads of some cases, and what the base model leaves of them."""
 
     x: Floats
     y: Floats
@@ -142,7 +140,7 @@ def _sample(
     panel: Panel,
     cases: Cases,
     target: TargetScale,
-    path: Linear,
+    base_model: Linear,
     settings: Hyperparameters,
 ) -> tuple[Cases, _Rows]:
     span = len(panel.names) * (np.ptp(cases.origins) + len(cases.leads))
@@ -152,7 +150,7 @@ def _sample(
     if len(case) > most:
         chosen = np.sort(np.random.default_rng(0).choice(len(case), most, replace=False))
         case, place = case[chosen], place[chosen]
-    start = path.forecast(windows, cases)
+    start = base_model.forecast(windows, cases)
     left = target.scaled(panel.truth(cases), cases) - start
     x = _table(windows, cases, case, place, start, settings)
     weight = recency_weights(panel, cases, settings["recency"])[case]
@@ -167,7 +165,9 @@ def _boost(
     which: Array | slice = slice(None),
 ) -> Any:
     """A booster of the ``rows``, or of those ``which``. With ``held_out`` it stops early."""
-    lightgbm, x, y = _lightgbm(), rows.x[which], rows.y[which]
+    lightgbm = _lightgbm()
+    x = rows.x[which]
+    y = rows.y[which]
     weight = rows.weight[which] if settings["recency"] else None
     options = _FIXED | {
         "objective": "quantile" if goal.median else "regression",
@@ -197,21 +197,21 @@ def _boost(
 
 
 class TreesPredictor(Predictor):
-    """The path plus the mean of the ``boosters``, which are in LightGBM's text format.
+    """The base model plus the mean of the ``boosters``, which are in LightGBM's text format.
 
     Attributes:
         whole_steps: The boosters read all channels of the nearby steps, and not a selection.
     """
 
     features: Features
-    path: Linear
+    base_model: Linear
     boosters: list[str]
     whole_steps: bool = False
 
     @property
     def history(self) -> int:
         own = max(self.settings["lookback"], self.settings["context"]) + 1
-        return max(super().history, own, self.path.lookback)
+        return max(super().history, own, self.base_model.lookback)
 
     @functools.cached_property
     def _loaded(self) -> list[Any]:
@@ -222,7 +222,7 @@ class TreesPredictor(Predictor):
         table = _table_of_whole_steps if self.whole_steps else _table
         parts = []
         for part in cases.chunks(CASES_AT_ONCE):
-            start = self.path.forecast(windows, part)
+            start = self.base_model.forecast(windows, part)
             case, place = np.indices(start.shape).reshape(2, -1)
             x = table(windows, part, case, place, start, self.settings)
             added = np.mean([booster.predict(x, num_threads=1) for booster in self._loaded], axis=0)
@@ -231,7 +231,7 @@ class TreesPredictor(Predictor):
 
 
 class Trees(Learner):
-    """Trees that add to one of ``paths``; see `windtune.models.paths`."""
+    """Trees that add to a base model. ``paths`` are the choices for it."""
 
     predictor = TreesPredictor
     low_fidelity = {"learning_rate": 0.18}  # a third of the rounds
@@ -281,17 +281,21 @@ class Trees(Learner):
         is_linear = settings["path"] == "linear"  # trees and networks can bend without the curve
         inputs = Inputs.chosen(settings, panel, lead_steps=True, power_curve=is_linear)
         features = Features.fit(panel, cases, inputs)
-        target, windows = TargetScale.fit(panel, cases), windows_of(features, panel)
-        path = paths.fit_path(windows, panel, cases, target, settings, validation)
-        sampled, rows = _sample(windows, panel, cases, target, path, settings)
-        settings, boosters, errors = {**settings, **paths.settled(path)}, [], None
+        target = TargetScale.fit(panel, cases)
+        windows = windows_of(features, panel)
+        base_model = fit_base_model(windows, panel, cases, target, settings, validation)
+        sampled, rows = _sample(windows, panel, cases, target, base_model, settings)
+        settings = {**settings, **settled(base_model)}
+        boosters = []
+        errors = None
         if validation:
-            held_out = _sample(windows, panel, validation.cases, target, path, settings)[1]
+            held_out = _sample(windows, panel, validation.cases, target, base_model, settings)[1]
             boosters = [_boost(rows, settings, goal, held_out)]
             settings["rounds"] = max(boosters[0].best_iteration, 1)
         if goal.quantiles:
             boosters, unseen = _cross_fitted(sampled, rows, settings, goal)
-            scaled, mask = path.forecast(windows, sampled), np.zeros_like(sampled.mask)
+            scaled = base_model.forecast(windows, sampled)
+            mask = np.zeros_like(sampled.mask)
             scaled[rows.case, rows.place] += unseen
             mask[rows.case, rows.place] = True
             point = target.clipped(target.unscaled(scaled, sampled), sampled)
@@ -303,7 +307,7 @@ class Trees(Learner):
             share_used=len(sampled) / len(cases),
             errors=errors,
             features=features,
-            path=path,
+            base_model=base_model,
             boosters=[booster.model_to_string() for booster in boosters],
         )
 
@@ -316,7 +320,8 @@ def _cross_fitted(
     rank = np.unique(time, return_inverse=True)[1]
     blocks = _BOOSTERS_FOR_QUANTILES * _BLOCKS_PER_BOOSTER
     left_out_by = rank * min(blocks, rank.max() + 1) // (rank.max() + 1) % _BOOSTERS_FOR_QUANTILES
-    boosters, unseen = [], np.zeros(len(time))
+    boosters = []
+    unseen = np.zeros(len(time))
     for number in range(_BOOSTERS_FOR_QUANTILES):
         out = left_out_by == number
         boosters.append(_boost(rows, settings, goal, which=~out))

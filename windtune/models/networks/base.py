@@ -112,7 +112,7 @@ class LayerFactory:
     def head(self, x: Tensor, shape: Shape) -> Tensor:
         """The outputs of all leads side by side, from a vector or from a sequence's last steps.
 
-        Beside a path it starts at zero, so that training starts from that path's forecast.
+        Beside a base model it starts at zero, so that training starts from that forecast.
         """
         layers = self.keras.layers
         start = "zeros" if self._zero_head else self.glorot()

@@ -94,8 +94,8 @@ def built(reference: str, trial: own_code.OwnTrial, shape: NetworkShape) -> Any:
         return keras.Model(window, _apply(reference, trial, window, shape, seed=0))
 
 
-def compiled_within(model: Any) -> Any | None:
-    """The user's model within one that windtune has built around it, if they have compiled it."""
+def compiled_within(model: Any) -> Any:
+    """The user's model within the one built around it, or None unless they have compiled it."""
     return next((layer for layer in model.layers if getattr(layer, "compiled", False)), None)
 
 

@@ -38,7 +38,7 @@ class WindowIndex(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """For each window and lead, what the path leaves to the network."""
+    """For each window and lead, what the base model leaves to the network."""
 
     truth: Floats
     share: Floats

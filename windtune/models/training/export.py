@@ -37,20 +37,25 @@ def _fixed_dense(x: Tensor, kernel: Floats, bias: Floats, name: str) -> Tensor:
 
 
 def whole_model(
-    blueprint: Blueprint, network: Any, path: Linear, gain: float, target: TargetScale
+    blueprint: Blueprint, network: Any, base_model: Linear, gain: float, target: TargetScale
 ) -> Any:
-    """One ordinary Keras model of the network and its path, from a window to the forecast.
+    """One ordinary Keras model of the network and its base model, from a window to the forecast.
 
     That is (batch, leads), or (batch, leads, anchors) for quantiles. It is in the target's units
     for a lone series, and scaled for a fleet.
     """
-    layers, shape, lookback = keras.layers, blueprint.shape, max(blueprint.history, path.lookback)
+    layers = keras.layers
+    shape = blueprint.shape
+    lookback = max(blueprint.history, base_model.lookback)
     window = keras.Input((lookback + shape.future_steps, shape.features), name="window")
-    own = window[:, lookback - path.lookback :, : shape.own]
-    linear = _fixed_dense(layers.Flatten("channels_last")(own), path.kernel, path.bias, "path")
+    own = window[:, lookback - base_model.lookback :, : shape.own]
+    linear = _fixed_dense(
+        layers.Flatten("channels_last")(own), base_model.kernel, base_model.bias, "path"
+    )
     added = network(window[:, lookback - blueprint.history :])
     if shape.outputs > 1:
-        added, linear = layers.Reshape((shape.leads, -1))(added), linear[:, :, None]
+        added = layers.Reshape((shape.leads, -1))(added)
+        linear = linear[:, :, None]
         steps = layers.Activation("softplus")(added[:, :, 1:])
         added = added[:, :, :1] + _fixed_dense(
             steps, QUANTILE_STEPS, np.zeros(shape.outputs), "steps"

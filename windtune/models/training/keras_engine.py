@@ -67,7 +67,9 @@ class KerasEngine:
     """An `windtune.models.training.engine.Engine` that takes the steps of ``model.fit``."""
 
     def __init__(self, blueprint: Blueprint, model: Any, source: Source) -> None:
-        self._blueprint, self._model, self._source = blueprint, model, _tensors(source)
+        self._blueprint = blueprint
+        self._model = model
+        self._source = _tensors(source)
         # cuDNN rules out XLA, and refuses any mask but padding at a window's end.
         has_masks = any(isinstance(layer, keras.layers.Masking) for layer in layers_of(model))
         self._cudnn = uses_gpu() and not has_masks
@@ -98,7 +100,9 @@ class KerasEngine:
         self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
         batches, size = at.origin.shape
-        room, now, total = max(_WINDOWS_PER_CALL // size, 1), _tensors(start), 0.0
+        room = max(_WINDOWS_PER_CALL // size, 1)
+        now = _tensors(start)
+        total = 0.0
         work = batches * self._blueprint.settings["epochs"] * self._blueprint.steps
         repays_xla = batches > 1 and work >= _WORK_THAT_REPAYS_XLA
         for first in range(0, batches, room):

@@ -60,7 +60,7 @@ def with_methods(settings: Hyperparameters, model: Any, *, median: bool) -> Hype
     """
     settled = dict(settings)
     if (optimizer := compiled_optimizer(settings, model)) is not None:
-        settled |= _NO_RATE_SETTINGS | _settings_for(optimizer)
+        settled |= {**_NO_RATE_SETTINGS, **_settings_for(optimizer)}
     elif settings["optimizer"] == AS_COMPILED:
         settled["optimizer"] = "adam"
     if settings["loss"] == AS_COMPILED:

@@ -87,7 +87,8 @@ class Evaluator:
 
     def index(self, cases: Cases, which: Array) -> WindowIndex:
         """Those of the cases ``which``, in its shape."""
-        series, origins = cases.series[which], cases.origins[which]
+        series = cases.series[which]
+        origins = cases.origins[which]
         blank = self._windows.first_step(series)
         tail = self._windows.index(series[..., None], origins[..., None], self._tail)
         return WindowIndex(
@@ -101,7 +102,8 @@ class Evaluator:
         """(cases, leads * outputs)"""
         size = max(_STEPS_PER_BATCH // self.blueprint.steps, _MIN_BATCH)
         flat = _floats(weights)
-        batches, shape = _in_batches(np.arange(len(cases)), size), self.blueprint.shape
+        batches = _in_batches(np.arange(len(cases)), size)
+        shape = self.blueprint.shape
         outputs = np.empty((*batches.shape, shape.leads * shape.outputs), np.float32)
         for own, batch in zip(outputs, batches, strict=True):
             own[:] = self.engine.outputs(flat, self.index(cases, batch))

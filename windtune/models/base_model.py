@@ -1,4 +1,7 @@
-"""A *path* is a plain forecast to which a network or trees add what they learn."""
+"""A *base model* gives a plain forecast, to which a network or trees add what they learn.
+
+Users choose it with the setting ``path``.
+"""
 
 import cachetools
 
@@ -12,7 +15,7 @@ from windtune.models.scaling import TargetScale
 _ridges = cachetools.LRUCache[object, linear.Linear](32)
 
 
-def fit_path(
+def fit_base_model(
     windows: Windows,
     panel: Panel,
     cases: Cases,
@@ -20,13 +23,14 @@ def fit_path(
     settings: Hyperparameters,
     validation: Validation | None,
 ) -> linear.Linear:
-    """The path that ``settings["path"]`` names: ``linear``, ``last`` or ``none``."""
+    """The one that ``settings["path"]`` names: ``linear``, ``last`` or ``none``."""
     if settings["path"] == "last" and panel.plan.config.past_target:
         return linear.last_value(windows, len(cases.leads))
     if settings["path"] != "linear":
         return linear.zero(windows, len(cases.leads))
     held_out = validation.cases if validation else None
-    lookback, penalty = settings.get("path_lookback"), settings.get("path_penalty")
+    lookback = settings.get("path_lookback")
+    penalty = settings.get("path_penalty")
     # Trials with the same own channels share one ridge, whatever else they differ in.
     channels = windows.future, windows.features.inputs.transformed, *windows.features.names
     key = panel, cases, held_out, lookback, penalty, channels
@@ -37,6 +41,8 @@ def fit_path(
     return _ridges[key]
 
 
-def settled(path: linear.Linear) -> Hyperparameters:
-    """The settings with which `fit_path` gives the same kind of path without validation."""
-    return {"path_lookback": path.lookback, "path_penalty": path.penalty} if path.penalty else {}
+def settled(model: linear.Linear) -> Hyperparameters:
+    """The settings with which `fit_base_model` fits the same kind of model without validation."""
+    if not model.penalty:
+        return {}
+    return {"path_lookback": model.lookback, "path_penalty": model.penalty}
