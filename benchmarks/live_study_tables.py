@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from windtune.data import dataset_file
-from windtune.forecaster.fitting.rescoring import Winner, rescore
+from windtune.data.dataset import Dataset
+from windtune.forecaster.fitting.candidates import Candidate
+from windtune.forecaster.fitting.comparisons import Winner
+from windtune.forecaster.fitting.evaluation import FreshScore
+from windtune.forecaster.fitting.final_fit import FinalFit
+from windtune.objectives.task import ForecastTask
 from windtune.report import queries, statistics
-from windtune.report.budgets import Axis
-from windtune.service.database import blobs
 from windtune.service.database.connection import Database
+from windtune.service.database.equal_budgets import Axis
 
 BUDGETS: tuple[Axis, ...] = ("trials", "seconds")
 _REFERENCE = "tpe"
@@ -22,13 +25,15 @@ def picks(storage: str, name: str) -> pd.DataFrame:
     are trained here. All three are missing if no trial of the study ended within the time.
     """
     with Database(storage) as db:
-        search = db.read(lambda tx: queries.load_search(tx, name))
-        trials = db.read(lambda tx: queries.wide_trials(tx, name))
-        dataset = dataset_file.from_bytes(db.read(lambda tx: blobs.get(tx, search.row.data)))
-    scores = {(winner.repeat, winner.found): winner for winner in search.winners}
-    complete, rows = trials[trials["state"] == "complete"], []
+        results = db.read(lambda tx: queries.load_results(tx, name))
+    search = results.search
+    trials = results.trials
+    winners = results.evaluation.winners if results.evaluation else []
+    scores = {(winner.repeat, winner.found): winner for winner in winners}
+    complete = trials[trials["state"] == "complete"]
+    rows = []
     for by in BUDGETS:
-        budget = search.comparison(by).budget
+        budget = search.budgets[by]
         for sampler, costs in budget.cost.items():
             for repeat, found in zip(budget.repeats, costs[:, -1], strict=True):
                 row = {"by": by, "budget": budget.amount, "sampler": sampler, "repeat": repeat}
@@ -45,10 +50,20 @@ def picks(storage: str, name: str) -> pd.DataFrame:
                             params=_params(best),
                             value=found,
                         )
-                        scores[repeat, found] = rescore(winner, dataset, search.experiment)
+                        scores[repeat, found] = _rescored(
+                            winner, results.dataset, search.experiment
+                        )
                     row |= scores[repeat, found].model_dump(include={"found", "validation", "test"})
                 rows.append({"experiment": name, **row})
     return pd.DataFrame(rows)
+
+
+def _rescored(winner: Winner, dataset: Dataset, task: ForecastTask) -> FreshScore:
+    """A study's pick on fresh seeds, from a final fit of it alone."""
+    options = task.forecaster.model_copy(update={"tree_trials": 0, "members": 1})
+    task = task.model_copy(update={"forecaster": options})
+    fit = FinalFit(dataset, task, [Candidate(winner.params, winner.seed)], winners=[winner])
+    return fit.run_alone()[1].winners[0]
 
 
 def _params(trial: pd.Series) -> dict[str, float]:

@@ -1,8 +1,6 @@
 """`windtune compare`, against SciPy on the views' values."""
 
 import csv
-import dataclasses
-import functools
 import json
 import shutil
 import subprocess
@@ -20,9 +18,10 @@ from statsmodels.stats.multitest import multipletests
 import windtune
 from tests.support.browser import browser_page
 from tests.support.processes import cli
-from tests.support.stored_results import store_results
-from windtune.report import comparability, comparison, ranking
-from windtune.report.queries import load_search
+from tests.support.stored_results import comparison_of, store_results
+from windtune.report import ranking
+from windtune.report.queries import load_searches
+from windtune.report.sampler_comparison import SamplerComparison
 from windtune.report.style import line_of
 from windtune.service.database.connection import Database
 
@@ -75,7 +74,7 @@ def test_the_diagrams_bars_join_what_lies_within_the_critical_difference():
 
 def test_the_latex_parses_and_prints_the_names_as_they_are(result):
     out = Path(result["out"])
-    for name in ("ranks", "pairs", "values"):
+    for name in ("ranks", "pairs", "means", "values"):
         text = (out / f"{name}.tex").read_text()
         nodes = LatexWalker(text, tolerant_parsing=False).get_latex_nodes()[0]
         (table,) = [node for node in nodes if hasattr(node, "environmentname")]
@@ -93,12 +92,12 @@ def test_the_latex_parses_and_prints_the_names_as_they_are(result):
 
 def test_the_page_shows_its_figures_and_keeps_names_as_text(result):
     out = Path(result["out"])
-    assert [file.read_bytes()[:4] for file in out.glob("*.pdf")] == [b"%PDF"] * 3
+    assert [file.read_bytes()[:4] for file in out.glob("*.pdf")] == [b"%PDF"] * 5
     assert f"'{HOSTILE}" in [row[0] for row in csv.reader((out / "values.csv").open())]
     with browser_page() as (page, problems):
         page.set_viewport_size({"width": 390, "height": 800})
         page.goto((out / "compare.html").as_uri())
-        assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 3
+        assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 5
         assert page.evaluate("document.documentElement.scrollWidth") == 390
         assert page.evaluate("window.hacked") is None
         links = page.evaluate("[...document.links].map(a => a.getAttribute('href'))")
@@ -116,6 +115,13 @@ def test_one_experiment_is_tested_over_its_repeats_as_in_its_report():
     assert all(test["p"] == rows[test["sampler"]]["p"] for test in result["against_reference"])
     best = [own.min(axis=1) for own in values.values()]
     assert result["friedman_p"] == approx(stats.friedmanchisquare(*best).pvalue)
+    for name in ("ranks.tex", "pairs.csv", "means.tex", "convergence_by_trials.pdf"):
+        assert Path(report["out"], name).read_bytes() == Path(result["out"], name).read_bytes()
+    means = pd.read_csv(Path(report["out"], "means.csv"))
+    assert means["mean"].tolist() == approx(np.mean(best, axis=1))
+    assert means["sd"].tolist() == approx(np.std(best, axis=1, ddof=1))
+    shown = rf"{means['mean'][0]:.2f} $\pm$ {means['sd'][0]:.2f}"
+    assert shown in Path(report["out"], "means.tex").read_text()
 
 
 def test_equal_time_favours_the_sampler_whose_trials_are_quick():
@@ -128,13 +134,13 @@ def test_equal_time_favours_the_sampler_whose_trials_are_quick():
 
 
 def test_regret_runs_from_the_worst_start_to_the_best_result():
-    trials = pd.DataFrame({"sampler": [*"aaabbb"], "value": [9, 5, 7, np.nan, 3, 1]}).assign(
-        repeat=0, state="complete", feasible=1, seconds=[1, 1, 2, 2, 1, 1]
-    )
+    times = iter([1, 1, 2, 2, 1, 1])
+    values = {"sa": [[9, 5, 7]], "tpe": [[np.nan, 3, 1]]}
+    store_results("timed", values, seconds=lambda _: next(times))
     shares = np.array([0.25, 0.5, 0.75, 1])
-    curves = ranking.regret_curves(comparison.compare(trials, [*"ab"], 1, by="seconds"), shares)
-    assert curves["a"].tolist() == [[1, 0.5, 0.5, 0.5]]
-    assert curves["b"].tolist() == [[1, 1, 0.25, 0]]
+    curves = ranking.regret_curves(comparison_of("timed", by="seconds").budget, shares)
+    assert curves["sa"].tolist() == [[1, 0.5, 0.5, 0.5]]
+    assert curves["tpe"].tolist() == [[1, 1, 0.25, 0]]
 
 
 def test_what_cannot_be_compared_is_refused_with_the_reason():
@@ -160,20 +166,58 @@ def test_what_cannot_be_compared_is_refused_with_the_reason():
     assert not Path("results").exists()
     result = windtune.compare("plain", "more", samplers="sa,tpe")
     assert "too few experiments" in result["answer"][-1]
-    assert "take them as independent" in result["warnings"][0]
+    assert "same data or objective" in result["warnings"][0]
 
 
-def test_experiments_that_share_their_first_draws_get_a_warning(url):
-    with Database(url) as db:
-        stored = [db.read(functools.partial(load_search, name=name)) for name in "bcd"]
-    searches = []
-    for search, seed in zip(stored, (0, 0, 1), strict=True):
-        options = search.experiment.search.model_copy(update={"seed": seed})
-        changes = {"search": options, "space": {"lookback": {"low": 1, "high": 9}}}
-        experiment = search.experiment.model_copy(update=changes)
-        searches.append(dataclasses.replace(search, experiment=experiment))
-    found = comparability.warnings(searches, {s.row.name: s.comparison() for s in searches})
-    assert [text[:12] for text in found if "same space and seed" in text] == ["b and c have"]
+def summary_of(*names):
+    """What `compare` returns, without the time that its figures take."""
+    with Database(None) as db:
+        searches = db.read(lambda tx: load_searches(tx, list(names), None))
+    return SamplerComparison(searches, samplers=None, reference=None, by=None).summary()
+
+
+@pytest.mark.parametrize(
+    ("seeds", "wins"),
+    [
+        ([0, 1, 2, 3, 4, 5], 6),
+        ([0, 0, 1000, 3, 4, 5], 4),  # the second repeat of seed 0 has the seed 1000
+        ([0, 0, 0, 0, 0, 0], 2),  # which leaves the two repeats
+    ],
+)
+def test_experiments_that_share_a_seed_count_as_one(seeds, wins):
+    for name, seed in zip("abcdef", seeds, strict=True):
+        store_results(name, {"sa": [[1], [2]], "tpe": [[3], [5]]}, seed=seed)
+    result = summary_of(*"abcdef")
+    (pair,) = result["pairs"]
+    assert (pair["wins"], pair["p"]) == (wins, approx(2 / 2**wins))
+    assert ("share a seed" in result["answer"][0]) == (wins < 6)
+
+
+def test_a_sampler_that_had_not_begun_in_one_experiment_enters_no_test():
+    values = {"sa": [[1]], "ga": [[2]], "tpe": [[3]]}
+    store_results("long", values)
+    store_results("short", values, roles={"sa": "initial"})
+    result = summary_of("long", "short")
+    assert [(t["sampler"], t["against"]) for t in result["pairs"] if t["p"]] == [("ga", "tpe")]
+    assert result["friedman_p"] is None
+    assert result["answer"][0].startswith("In short, sa had not begun")
+
+
+def test_no_file_of_the_users_or_of_another_experiment_is_replaced():
+    store_results("north", {"sa": [[1]]})
+    store_results("south", {"sa": [[1]], "tpe": [[2]]})
+    Path("paper").mkdir()
+    Path("paper/values.csv").write_text("mine")
+    north = windtune.write_report("north")["out"]
+    before = {
+        file: file.read_bytes() for file in [*Path("paper").iterdir(), *Path(north).iterdir()]
+    }
+    with pytest.raises(windtune.InputError, match=r"values\.csv"):
+        windtune.compare("south", out="paper")
+    with pytest.raises(windtune.InputError, match="north"):
+        windtune.write_report("south", out=north)
+    after = {file: file.read_bytes() for file in [*Path("paper").iterdir(), *Path(north).iterdir()]}
+    assert after == before
 
 
 def test_every_sampler_has_a_colour_of_its_own():

@@ -14,6 +14,8 @@ from tests.support.inline_worker import InlineWorker
 from tests.support.series import prepared, turbine
 from windtune.cli import printing
 from windtune.forecaster.fitting.evaluation import Evaluation
+from windtune.forecaster.serving.interval_forecast import IntervalForecast
+from windtune.models.quantiles import Forecast
 from windtune.report import forecast_figures
 
 pytestmark = pytest.mark.xdist_group("layout")
@@ -54,7 +56,7 @@ def headings(result):
 
 
 def test_the_forecast_comes_first_unless_samplers_are_compared(fleet, tmp_path):
-    assert headings(report_of("v1-weather", tmp_path))[:3] == ["Forecast", "Progress", "Search"]
+    assert headings(report_of("v1-weather", tmp_path))[:3] == ["Forecast", "Models", "Progress"]
     assert headings(fleet)[:3] == ["Samplers", "Search", "Forecast"]
 
 
@@ -84,9 +86,16 @@ def test_the_reader_picks_any_series_fan_chart_whose_bands_differ(fleet, browser
 def test_a_day_ahead_fan_chart_shows_every_hour_of_consecutive_days_once():
     data = prepared(turbine(24 * 60), issue_at="10:00", delivery="next-day", timezone="Etc/GMT-1")
     cases = data.split.test
-    perfect = dict.fromkeys(("truth", "forecaster", "lower", "upper"), data.panel.truth(cases))
-    arrays = {"series": cases.series, "origins": cases.origins, **perfect}
-    evaluation = Evaluation.model_construct(level=0.8, arrays=arrays)
+    truth = data.panel.truth(cases)
+    perfect = IntervalForecast(forecast=Forecast(truth), lower=truth, upper=truth)
+    evaluation = Evaluation.model_construct(
+        level=0.8,
+        levels=[],
+        series=cases.series,
+        origins=cases.origins,
+        truth=truth,
+        result=perfect,
+    )
     figure = forecast_figures.fan(data.panel, evaluation, data.panel.names[0])
     (measured,) = figure.select_traces({"name": "measured"})
     times = pd.to_datetime([time for time in measured.x if time is not None])
@@ -134,6 +143,13 @@ def test_nothing_overlaps_or_is_cut_off_on_a_small_screen(results, width, browse
     # A table that is wider than the screen scrolls in a box whose shadow shows that it goes on.
     too_wide = "all => all.filter(t => t.offsetWidth > innerWidth).map(t => t.parentNode.className)"
     assert set(page.eval_on_selector_all("table", too_wide)) <= {"scroll"}
+
+
+def test_no_chart_offers_an_upload(long_names, browser):
+    page = opened(browser, long_names, 640)
+    titles = page.eval_on_selector_all(".modebar-btn", "all => all.map(b => b.dataset.title)")
+    assert "Zoom" in titles
+    assert not [title for title in titles if re.search("(?i)share|cloud|studio", title)]
 
 
 def test_a_choice_of_none_is_written_one_way(long_names, browser, capsys):

@@ -14,7 +14,7 @@ import pytest
 import windtune
 from tests.support.browser import browser_page
 from tests.support.postgres import free_port
-from tests.support.processes import answer, cli, objective, started, until
+from tests.support.processes import cli, dashboard_token, objective, started
 from tests.support.series import turbine
 
 pytestmark = pytest.mark.xdist_group("pages")
@@ -127,7 +127,7 @@ def test_the_report_is_drawn_offline_and_its_forecaster_predicts(url):
         ).keys()
         assert all(traces for _, traces in drawn), drawn
         assert page.inner_text("h1") == NAME
-        assert "cannot tell" in page.inner_text(".answer")
+        assert "TPE had not begun" in page.inner_text(".answer")
         assert HOSTILE in page.text_content("#steps .ytitle")
         page.set_viewport_size({"width": 390, "height": 800})
         page.wait_for_function("document.documentElement.scrollWidth == 390")
@@ -135,12 +135,15 @@ def test_the_report_is_drawn_offline_and_its_forecaster_predicts(url):
 
 
 def test_the_dashboard_shows_the_note_the_figures_and_the_best_models(url):
-    with started("dashboard", "--storage", url, "--port", port := free_port()):
-        until(lambda: answer(port))
+    with started("dashboard", "--storage", url, "--port", port := free_port(), log="log"):
+        token = dashboard_token("log")
         base = f"http://127.0.0.1:{port}"
-        studies = [
-            json.load(urllib.request.urlopen(f"{base}/api/studies/{n}")) for n in (1, 2, 3, 4)
-        ]
+
+        def fetched(path):
+            headers = {"Cookie": f"windtune-{port}={token}"}
+            return urllib.request.urlopen(urllib.request.Request(base + path, headers=headers))
+
+        studies = [json.load(fetched(f"/api/studies/{n}")) for n in (1, 2, 3, 4)]
         assert studies[0]["objective_names"] == ["rmse"]
         kept = [
             (n, t["trial_id"], a["artifact_id"])
@@ -149,9 +152,10 @@ def test_the_dashboard_shows_the_note_the_figures_and_the_best_models(url):
             for a in t["artifacts"]
         ]
         assert len(kept) == 2
-        model = urllib.request.urlopen("{}/artifacts/{}/{}/{}".format(base, *kept[0])).read()
+        model = fetched("/artifacts/{}/{}/{}".format(*kept[0])).read()
         assert "model.weights.h5" in zipfile.ZipFile(io.BytesIO(model)).namelist()
         with browser_page() as (page, problems):
+            page.goto(f"{base}/?token={token}")
             page.goto(f"{base}/dashboard/studies/1")
             page.wait_for_selector("[id*=windtune-Forecast] .trace", state="attached")
             page.wait_for_selector("[id*=windtune-Samplers] .trace", state="attached")

@@ -1,22 +1,26 @@
+from unittest import mock
+
 import numpy as np
-import pandas as pd
+import optuna
 import pytest
 import statsmodels.api as sm
 from pytest import approx
 from scipy import stats
-from statsmodels.stats.multitest import multipletests
 
-from windtune.forecaster.fitting.evaluation import FreshScore
+import windtune
+from tests.support.inline_worker import InlineWorker
+from tests.support.stored_results import comparison_of, store_results
+from windtune.forecaster.model_tests import diebold_mariano
 from windtune.report import statistics
-from windtune.report.comparison import _rows, compare
+from windtune.report.comparison import paired_tests
+from windtune.service.database.connection import Database
+from windtune.service.experiments import scores
 
 
-def frame(values):
+def compared(values, **options):
     """``values`` maps a sampler to its (repeats, trials) values."""
-    rows = [(s, r, v) for s, table in values.items() for r, row in enumerate(table) for v in row]
-    return pd.DataFrame(rows, columns=["sampler", "repeat", "value"]).assign(
-        state="complete", seconds=1.0, feasible=1
-    )
+    store_results("test", values, **options)
+    return comparison_of("test")
 
 
 def test_the_paired_test_is_wilcoxons():
@@ -26,11 +30,22 @@ def test_the_paired_test_is_wilcoxons():
     assert statistics.paired_p(a, a) == 1
 
 
-def test_holm_matches_statsmodels():
+@pytest.mark.parametrize("ties", [0, 9, 60])
+@pytest.mark.parametrize("wins", [[1, 2, 3, 4, 5], [1, 1, 1, 1, 1]])
+def test_ties_add_nothing_to_five_wins(wins, ties):
+    differences = np.append(wins, np.zeros(ties))
+    assert statistics.paired_p(differences, 0 * differences) == approx(2 / 2**5)
+
+
+def test_friedmans_test_of_a_few_tied_blocks_is_exact():
+    """One of three wins four times, which one of them does with a chance of 3 in 81."""
+    costs = np.array(4 * [[1.0, 2, 2]] + 9 * [[5.0, 5, 5]])
+    assert statistics.friedman_p(costs) == approx(3 / 81)
+
+
+def test_holms_correction():
     p = {"a": 0.04, "b": 0.001, "c": 0.03, "d": 0.8}
-    assert [statistics.holm(p)[name] for name in p] == approx(
-        multipletests(list(p.values()), method="holm")[1]
-    )
+    assert statistics.holm(p) == approx({"a": 0.09, "b": 0.004, "c": 0.09, "d": 0.8})
 
 
 def test_diebold_mariano_matches_a_newey_west_regression():
@@ -38,7 +53,7 @@ def test_diebold_mariano_matches_a_newey_west_regression():
     fit = sm.OLS(d, np.ones(len(d))).fit(
         cov_type="HAC", cov_kwds={"maxlags": 12, "use_correction": False}, use_t=True
     )
-    assert statistics.diebold_mariano(d, 0 * d, 6) == approx((fit.tvalues[0], fit.pvalues[0]))
+    assert diebold_mariano(d[:, None], np.arange(len(d)), 6) == approx((d.mean(), fit.pvalues[0]))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -49,7 +64,7 @@ def test_diebold_mariano_matches_a_newey_west_regression():
 def test_the_verdict(sign, repeats, verdict):
     tpe = np.array([[9, 8, 7, 6.0]]) * np.arange(10, 10 + repeats)[:, None]
     values = {"sa": sign * tpe * 0.75, "ga": sign * tpe * 2, "tpe": sign * tpe}
-    comparison = compare(frame(values), list(values), sign)
+    comparison = compared(values, direction="minimize" if sign > 0 else "maximize")
     assert verdict in comparison.verdict
     assert [(row["sampler"], row["rank"], row["trials_to_tpe"]) for row in comparison.rows] == [
         ("sa", 1, 2),
@@ -73,12 +88,11 @@ def simulated_rows(effect, repeats, runs):
     """
     rng, names = np.random.default_rng(1), ["a", "b", "tpe"]
     for _ in range(runs):
-        values = rng.normal(0, 0.5**0.5, (3, repeats, 1)) + rng.normal(0, 5, (repeats, 1))
+        values = rng.normal(0, 0.5**0.5, (3, repeats)) + rng.normal(0, 5, repeats)
         values[0] += effect
-        cost = dict(zip(names, values, strict=True))
-        final = {name: own[:, -1] for name, own in cost.items()}
-        rows = _rows(cost, final, dict.fromkeys(names, values[0]), 1, "tpe")
-        yield sorted(rows, key=lambda row: row["sampler"])[:2]
+        with mock.patch("gc.collect"):  # on which statsmodels would spend 0.1 s in each run
+            tests = paired_tests(dict(zip(names, values, strict=True)), 1, "tpe", set())
+        yield tests["a"], tests["b"]
 
 
 def test_equal_samplers_are_told_apart_no_more_often_than_the_level():
@@ -112,38 +126,83 @@ def test_the_detectable_effect_is_found_four_times_in_five(repeats, comparisons)
     ],
 )
 def test_no_leader_is_named_on_one_repeat_or_a_tie(sa, tpe, verdict):
-    found = compare(frame({"sa": sa, "tpe": tpe}), ["sa", "tpe"], 1).verdict
+    found = compared({"sa": sa, "tpe": tpe}).verdict
     assert verdict in found
     assert "best mean rank" not in found
 
 
 def test_an_infeasible_trial_does_not_count():
-    trials = frame({"sa": [[1.0, 5.0]], "tpe": [[3.0, 4.0]]}).assign(feasible=[0, 1, 1, 1])
-    rows = compare(trials, ["sa", "tpe"], 1).rows
+    values = {"sa": [1.0, 5.0], "tpe": [3.0, 4.0]}
+
+    def objective(trial: optuna.Trial):
+        value = values[trial.study.study_name.split("/")[1]][trial.number]
+        trial.set_constraint("at least two", 2 - value)
+        return value
+
+    windtune.submit(objective="sphere", search={"samplers": list(values), "trials": 2})
+    InlineWorker(None).finish(objective)
+    rows = comparison_of("sphere").rows
     assert [(row["sampler"], row["median"]) for row in rows] == [("tpe", 3), ("sa", 5)]
+
+
+@pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_a_repeat_without_a_result_counts_as_the_worst(direction, sign):
+    values = {
+        "sa": sign * np.array([[1], [np.nan], [np.nan], [np.nan], [2]]),
+        "tpe": sign * np.array([[3], [4], [np.nan], [6], [5]]),
+    }
+    rows = {row["sampler"]: row for row in compared(values, direction=direction).rows}
+    assert rows["sa"]["median"] is None
+    quartiles = [rows["tpe"][key] for key in ("low", "median", "high")]
+    assert quartiles == sorted([4 * sign, 5 * sign, 6 * sign])
+
+
+@pytest.mark.parametrize(("waiting", "tested"), [("sa", ["ga"]), ("tpe", [])])
+def test_a_sampler_that_had_not_begun_is_neither_better_nor_worse(waiting, tested):
+    tpe = np.arange(10.0, 18)[:, None]
+    comparison = compared({"sa": tpe / 2, "ga": tpe * 2, "tpe": tpe}, roles={waiting: "initial"})
+    assert [row["sampler"] for row in comparison.rows if not row["begun"]] == [waiting]
+    assert [row["sampler"] for row in comparison.rows if row["significant"]] == tested
+    assert [row["p"] for row in comparison.rows if row["p"]] == [2 / 2**8] * len(tested)
+    assert f"{waiting} had not begun after 1 trial:" in comparison.verdict.lower()
+    assert "sa is better" not in comparison.verdict
+
+
+@pytest.mark.parametrize(("trials", "begun"), [(10, False), (11, True)])
+def test_tpe_begins_with_its_eleventh_trial(trials, begun):
+    windtune.submit(objective="sphere", search={"samplers": "mpso,tpe", "trials": trials})
+    InlineWorker(None).finish(lambda trial: trial.suggest_float("x", 0, 1))
+    rows = comparison_of("sphere").rows
+    assert {row["sampler"]: row["begun"] for row in rows} == {"mpso": True, "tpe": begun}
+
+
+def test_a_budget_of_time_that_was_not_spent_is_not_called_equal_time():
+    values = {"sa": 2 * [[3, 2]], "tpe": 2 * [[4, 3]]}
+    comparison = compared(values, study_seconds=9)
+    assert "After 9 seconds of training or 2 trials, whichever came first" in comparison.verdict
+    assert comparison.warnings[0].startswith("4 of 4 studies ran out of trials")
 
 
 def test_studies_that_have_barely_begun_do_not_change_the_verdict():
     tpe = np.array([[9, 8, 7, 6.0]]) * np.arange(10, 16)[:, None]
-    values = {"sa": [*(tpe * 0.75), [99.0]], "tpe": [*tpe, [1.0]]}
-    verdict = compare(frame(values), ["sa", "ga", "tpe"], 1).verdict
+    values = {"sa": [*(tpe * 0.75), [99.0]], "ga": 7 * [[]], "tpe": [*tpe, [1.0]]}
+    verdict = compared(values).verdict
     assert "sa is better than TPE." in verdict
     assert verdict.endswith("Too few trials to compare yet: ga.")
 
 
-def test_samplers_are_ranked_by_fresh_seeds_unless_a_study_has_moved_on():
-    found, fresh = {"sa": 1.0, "tpe": 2.0}, {"sa": 4.0, "tpe": 3.0}
-    ended = {"state": "complete", "feasible": 1, "seconds": 1.0}
-    studies = [{"sampler": name, "repeat": repeat} for name in found for repeat in (0, 1)]
-    trials = pd.DataFrame(ended | study | {"value": found[study["sampler"]]} for study in studies)
+@pytest.mark.parametrize(("found_by_sa", "leader"), [(1.0, "tpe"), (1.5, "sa")])
+def test_samplers_are_ranked_by_fresh_seeds_unless_a_study_has_moved_on(found_by_sa, leader):
+    store_results("test", {"sa": [[1], [1]], "tpe": [[2], [2]]})
     winners = [
-        FreshScore(
-            **s, found=found[s["sampler"]], validation=fresh[s["sampler"]], test=5 + s["repeat"]
-        )
-        for s in studies
+        {"sampler": sampler, "repeat": repeat, "found": found, "validation": fresh, "test": repeat}
+        for sampler, found, fresh in (("sa", found_by_sa, 4.0), ("tpe", 2.0, 3.0))
+        for repeat in (0, 1)
     ]
-    leader, other = compare(trials, list(found), 1, winners).rows
-    assert (leader["sampler"], leader["median"], leader["fresh_test"]) == ("tpe", 2, 5.5)
-    assert (other["wins"], other["difference"]) == (0, 1)
-    trials.loc[0, "value"] = 0.5
-    assert compare(trials, list(found), 1, winners).rows[0]["sampler"] == "sa"
+    with Database(None) as db:
+        db.write(lambda tx: scores.replace_winners(tx, "test", winners))
+    first, second = comparison_of("test").rows
+    assert first["sampler"] == leader
+    if leader == "tpe":
+        assert (first["median"], first["fresh_test"]) == (2, 0.5)
+        assert (second["wins"], second["difference"]) == (0, 1)

@@ -11,59 +11,42 @@ import pandas as pd
 import pytest
 
 import windtune
-from tests.support.stored_results import store_results
+from tests.support.inline_worker import InlineWorker
+from tests.support.stored_results import comparison_of, store_results
 from windtune.cli import printing
-from windtune.report.queries import load_search
 from windtune.service.database.connection import Database
-from windtune.service.experiments import scores
 from windtune.service.workers import printed_output
 
 ODD = ["a\0b", "\\u0000", "\\\0", "\ud800 \U0001f600", "loss: NaN"]
 
 
-def random_experiment(rng, name, storage):
-    """Studies of uneven lengths, with failures, missing repeats and at times a small grid."""
-    samplers, trials = ["sa", "tpe", "grid"], 6
-    values = {
-        sampler: [
-            np.where(rng.random(n) < 0.2, np.nan, rng.integers(9, size=n))
-            for n in rng.choice([0, 1, 2, 3, 5, 6, 6, 6], size=3).clip(max=most)
-        ]
-        for sampler, most in zip(samplers, (trials, rng.choice([2, trials]), 2), strict=True)
-    }
-    search = {"trials": trials, "options": {"grid": {"search_space": {"x": [0, 1]}}}}
-    if rng.random() < 0.5:
-        search["study_seconds"] = 6
-    direction = rng.choice(["minimize", "maximize"]).item()
-    seconds = lambda *_: float(rng.integers(4))  # noqa: E731
-    store_results(name, values, storage=storage, seconds=seconds, direction=direction, **search)
-
-
-def test_the_view_of_repeats_has_the_values_that_the_report_tests(storage):
-    rng, fresh = np.random.default_rng(0), 0
-    for number in range(20 if storage.startswith("sqlite") else 8):
-        random_experiment(rng, name := f"e{number}", storage)
-        with Database(storage) as db:
-            if number % 2:
-                winners = [
-                    {"sampler": s.sampler, "repeat": s.repeat, "found": s.best_value}
-                    | {"validation": rng.random(), "test": rng.random()}
-                    for s in windtune.query("repeats", name, storage=storage)
-                    .dropna(subset="best_value")
-                    .itertuples()
-                ]
-                db.write(lambda tx: scores.replace_winners(tx, name, winners))  # noqa: B023
-            comparison = db.read(lambda tx: load_search(tx, name)).comparison()
-        view = windtune.query("repeats", name, storage=storage)
-        if comparison is None:
-            assert view.empty
-            continue
-        table = view.pivot(index="repeat", columns="sampler", values="value")
-        tested = comparison.sign * pd.DataFrame(comparison.final, index=comparison.budget.repeats)
-        pd.testing.assert_frame_equal(table, tested, check_like=True, check_names=False)
-        assert view["test"].notna().all() == bool(comparison.test)
-        fresh += bool(comparison.test)
-    assert fresh
+@pytest.mark.parametrize(
+    ("values", "search", "expected"),
+    [
+        # All are cut where the shortest ends, and a failed trial counts as one.
+        ({"sa": [[5, 4, 1]], "tpe": [[np.nan, 3]]}, {}, {("sa", 0): 4, ("tpe", 0): 3}),
+        # A sampler that is less than half as far is left out, and so is such a repeat.
+        ({"sa": [[5, 4, 1]], "tpe": [[3]]}, {}, {("sa", 0): 1}),
+        ({"sa": [[5, 4, 1], [0]], "tpe": [[3, 3, 2], [0, 0]]}, {}, {("sa", 0): 1, ("tpe", 0): 2}),
+        ({"sa": [[5, 4], [0, 0]], "tpe": [[3, 2], []]}, {}, {("sa", 0): 4, ("tpe", 0): 2}),
+        # A grid that is over cuts no other short.
+        (
+            {"sa": [[5, 4, 1]], "grid": [[3]]},
+            {"options": {"grid": {"search_space": {"x": [0]}}}},
+            {("sa", 0): 1, ("grid", 0): 3},
+        ),
+        # No trial ended within the time.
+        ({"sa": [[5]], "tpe": [[3]]}, {"study_seconds": 0.5}, {("sa", 0): -1, ("tpe", 0): -1}),
+    ],
+)
+def test_the_view_and_the_report_cut_the_studies_alike(storage, values, search, expected):
+    store_results("cut", values, storage=storage, **search)
+    view = windtune.query("repeats", storage=storage).set_index(["sampler", "repeat"])
+    assert view["value"].fillna(-1).to_dict() == expected
+    budget = comparison_of("cut", storage).budget
+    for costs in (budget.final, {name: own[:, -1] for name, own in budget.cost.items()}):
+        table = pd.DataFrame(costs, index=budget.repeats).fillna(-1)
+        assert table.unstack().to_dict() == expected
 
 
 def test_at_equal_time_a_trial_counts_if_it_ended_within_the_budget():
@@ -113,11 +96,26 @@ def test_awkward_text_breaks_no_view(odd):
     assert windtune.trials("odd", storage=odd)["attribute_low"].tolist()[1] == -1.5
 
 
-def test_trials_from_stock_optuna_bring_a_warning(odd):
-    result = windtune.write_report("odd", storage=odd)
-    (warning,) = result["warnings"]
+def test_a_sampler_is_not_tested_on_trials_from_stock_optuna(odd):
+    comparison = comparison_of("odd", odd, by="seconds")
+    (warning,) = comparison.warnings
     assert warning.startswith("1 trial in the studies of sa came from outside windtune")
-    assert warning in result["answer"]
+    assert [row["better"] for row in comparison.rows if row["sampler"] == "sa"] == [None]
+
+
+def test_the_summary_says_why_trials_failed(capsys):
+    def objective(trial):
+        if trial.number:
+            raise LookupError("no such price" if trial.number < 3 else "no such hour")
+        return 1.0
+
+    windtune.submit(objective="sphere", search={"trials": 4})
+    InlineWorker(None).finish(objective)
+    printing.results(windtune.write_report("sphere"), None, json=False)
+    assert (
+        "3 of 4 trials failed, 2 of them with: LookupError: no such price"
+        in capsys.readouterr().out
+    )
 
 
 def test_one_trial(odd, capsys):
@@ -150,7 +148,7 @@ def test_the_terminal_has_a_row_for_each_sampler(capsys):
     assert [row["significant"] for row in result["samplers"]] == [False, True]
     assert "tpe is worse than sa" in result["answer"][0]
     with pytest.raises(windtune.InputError, match="Did you mean 'tpe'"):
-        windtune.submit(objective="sphere", name="many", search={"reference": "tep"})
+        windtune.submit(objective="sphere", search={"samplers": "sa,tpe", "reference": "tep"})
 
 
 def test_printed_output_keeps_its_start_and_its_end(capsys):

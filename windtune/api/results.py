@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from windtune.errors import InputError
@@ -12,7 +11,7 @@ from windtune.runtime.user_code import Plugins
 from windtune.service.database import catalog
 from windtune.service.database.connection import Database
 from windtune.service.experiments import status as progress
-from windtune.service.experiments.results_folder import results_folder
+from windtune.service.experiments.results_folder import Owner, claim
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +65,7 @@ def write_report(
     'page'
     """
     with Database(storage) as db:
-        return written(report_of(db, name), results_folder(out, name))
+        return report_of(db, name).write(out)
 
 
 def report_of(db: Database, name: str) -> Report:
@@ -76,11 +75,8 @@ def report_of(db: Database, name: str) -> Report:
     return Report(db.read(lambda tx: load_results(tx, name)))
 
 
-def written(report: Report, folder: Path) -> dict[str, Any]:
-    from windtune.report.notebook import Result
-
-    report.write(folder)
-    return Result(report.summary(), out=str(folder))
+def written(report: Report, folder: StrPath | None) -> dict[str, Any]:
+    return report.write(folder)
 
 
 def compare(
@@ -90,6 +86,7 @@ def compare(
     reference: str | None = None,
     by: str | None = None,
     samplers: str | Sequence[str] | None = None,
+    models: bool = False,
 ) -> dict[str, Any]:
     """Rank and test the samplers over several experiments, and write a page, tables and figures.
 
@@ -103,30 +100,48 @@ def compare(
         by: The budget that is held equal: ``"trials"`` or ``"seconds"``. The default is seconds if
             the experiments have ``study_seconds``.
         samplers: The samplers to compare. The default is all of them.
+        models: Compare the experiments' best networks instead, on the test cases that they must
+            share. ``reference`` is then an experiment, by default the best on validation, and
+            the default folder is ``results/models``.
 
     Returns:
         Each sampler's mean rank in ``ranks``, Friedman's p-value as ``friedman_p``, the tests of
-        all ``pairs``, and a summary as ``answer``. The manual's page on results lists every field.
+        all ``pairs``, and a summary as ``answer``. With ``models``, the rows of their table as
+        ``models``. The manual's page on results lists every field.
 
     Raises:
-        InputError: An experiment does not exist, or the experiments cannot be compared.
+        InputError: An experiment does not exist, the experiments cannot be compared, or a file in
+            ``out`` is not from an earlier comparison.
 
     >>> compare("sphere", out="paper")["ranks"]
     {'auto': 1.0, 'random': 2.0}
     """
-    from windtune.report.comparison_page import ComparisonPage
-    from windtune.report.queries import load_search
+    from windtune.report import tables
+    from windtune.report.model_comparison import ModelComparison, load_models
+    from windtune.report.queries import load_searches
+    from windtune.report.sampler_comparison import SamplerComparison
 
-    listed = [name for given in names for name in ([given] if isinstance(given, str) else given)]
+    listed = []
+    for given in names:
+        listed += [given] if isinstance(given, str) else given
     if not listed or len(set(listed)) < len(listed):
         raise InputError("Name each experiment that is to be compared, and each only once.")
+    if models and (by or samplers):
+        raise InputError("--by and --sampler are for samplers. Leave them out with --models.")
     if isinstance(samplers, str):
         samplers = [sampler.strip() for sampler in samplers.split(",")]
-    folder = results_folder(out, "comparison")
+    page: SamplerComparison | ModelComparison
     with Database(storage) as db:
-        searches = db.read(lambda tx: [load_search(tx, name) for name in listed])
-    page = ComparisonPage(searches, samplers=samplers, reference=reference, by=by)
-    return {**page.write(folder), "out": str(folder)}
+        if models:
+            page = ModelComparison(db.read(lambda tx: load_models(tx, listed)), reference)
+        else:
+            searches = db.read(lambda tx: load_searches(tx, listed, samplers))
+            page = SamplerComparison(searches, samplers=samplers, reference=reference, by=by)
+    files = page.files()
+    owner = Owner("models" if models else "comparison", ",".join(sorted(listed)))
+    folder = claim(out, owner, files)
+    tables.write_files(folder, files)
+    return {**page.summary(), "out": str(folder)}
 
 
 def query(view: str, name: str | None = None, *, storage: str | None = None) -> pd.DataFrame:
@@ -196,8 +211,8 @@ def trial(
     Returns:
         The fields ``experiment``, ``study``, ``sampler``, ``repeat``, ``number``, ``state``,
         ``value``, ``params``, ``curve`` (a list of ``step`` and ``value``), ``attributes``,
-        ``output`` and ``traceback``. With ``out``, ``model`` is the file's path, and ``retrained``
-        says whether it was retrained.
+        ``leaks``, ``output`` and ``traceback``. With ``out``, ``model`` is the file's path, and
+        ``retrained`` says whether it was retrained.
 
     Raises:
         InputError: There is no such study or trial, or ``out`` is given and it has no network.
@@ -212,7 +227,7 @@ def trial(
         details = db.read(lambda tx: trial_details.read(tx, study, number))
         if out is not None:
             with Plugins.given(plugins, {})[0].active():
-                details |= trial_details.write_model(db, details, results_folder(out, study))
+                details |= trial_details.write_model(db, details, out)
     return details
 
 
@@ -225,6 +240,9 @@ def dashboard(
     trusted_proxy: str | None = None,
 ) -> None:
     """Serve optuna-dashboard for the database. This blocks until it is interrupted.
+
+    It prints its address with a random token, which keeps the machine's other users out. A
+    password in ``WINDTUNE_DASHBOARD_PASSWORD`` takes the token's place.
 
     Args:
         storage: The database's URL. The default is ``WINDTUNE_STORAGE``, or else ``windtune.db``.

@@ -12,7 +12,8 @@ from typing import Any, Self
 
 from windtune.runtime.user_code import flags_for, is_reference
 
-_LINE_SECONDS = 10
+_LINE_SECONDS = 10  # between two lines of progress in a log
+_LEAKS = "These scores leak: a real forecast will be worse."
 _SCORES = {"pinball": "pinball", "rmse": "RMSE", "mae": "MAE", "skill": "skill"}
 
 
@@ -26,11 +27,9 @@ def command(*words: str, storage: str | None = None) -> str:
 
     from windtune.service.database import urls
 
-    program = (
-        "windtune"
-        if shutil.which("windtune") or Path(sys.argv[0]).stem != "windtune"
-        else sys.argv[0]
-    )
+    program = "windtune"
+    if Path(sys.argv[0]).stem == program and not shutil.which(program):
+        program = sys.argv[0]
     flags = ["--storage", urls.shown(urls.parse(storage))] if storage else []
     return shlex.join([program, *words, *flags])
 
@@ -38,7 +37,13 @@ def command(*words: str, storage: str | None = None) -> str:
 def cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.5g}" if abs(value) < 1e5 else f"{value:,.0f}"
-    return "-" if value is None else "".join(c if c.isprintable() else "?" for c in str(value))
+    if value is None:
+        return "-"
+    return "".join(character if character.isprintable() else "?" for character in str(value))
+
+
+def p_value(p: float | None) -> str | None:
+    return None if p is None else f"{p:.2g}"
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -85,18 +90,29 @@ def _state(summary: dict[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def scores(title: str, by_model: dict[str, dict[str, Any]]) -> None:
-    """A table of the main metrics: the forecaster, and then the others from the best on."""
+def scores(title: str, by_model: dict[str, dict[str, Any]], network: str | None = None) -> None:
+    """A table of the main metrics: the forecaster, and then the others from the best on.
+
+    Args:
+        network: The label of the best network. If that is the user's own, it comes first.
+    """
     shown = [metric for metric in by_model["forecaster"] if is_reference(metric)]  # the user's own
     shown += [metric for metric in _SCORES if metric in by_model["forecaster"]]
+    leading = ["forecaster"]
+    names = {"network": "best network alone"}
+    if network and network != "network":
+        names["network"] = network
+        if is_reference(network.split()[0]):
+            leading.insert(0, "network")
 
-    def rank(model: str) -> tuple[bool, float]:
-        return model != "forecaster", by_model[model].get(shown[0]) or math.inf
+    def error(model: str) -> float:
+        value = by_model[model].get(shown[0])
+        return math.inf if value is None else value
 
-    named = {"network": "best network alone"}
+    models = dict.fromkeys([*leading, *sorted(by_model, key=error)])
     table(
         [title, *(_SCORES.get(metric, metric) for metric in shown)],
-        ([named.get(m, m), *map(by_model[m].get, shown)] for m in sorted(by_model, key=rank)),
+        ([names.get(model, model), *map(by_model[model].get, shown)] for model in models),
     )
 
 
@@ -120,31 +136,48 @@ def _samplers(result: dict[str, Any]) -> None:
     for study in result["studies"]:
         studies.setdefault(study["sampler"], []).append(study)
     repeated = any(len(own) > 1 for own in studies.values())
-    value = f"best validation {result['metric']}" if result["metric"] != "value" else "best value"
+    heading = "best value" if result["metric"] == "value" else f"best validation {result['metric']}"
+    if repeated:
+        heading = f"median {heading}"
     compared = {row["sampler"]: row for row in result.get("samplers", ())}
     rows = []
     for sampler in dict.fromkeys([*compared, *studies] if repeated else studies):
         own = studies[sampler]
-        best = [study["best_value"] for study in own if study["best_value"] is not None]
         row: dict[str, Any] = {"sampler": sampler, "repeats": len(own) if repeated else None}
         for state in ("complete", "infeasible", "pruned", "failed", "running"):
-            counted = any(study.get(state) for study in result["studies"])
-            row[state] = sum(study[state] for study in own) if counted else None
-        row[f"median {value}" if repeated else value] = statistics.median(best) if best else None
-        if repeated and len(compared) > 1:
+            occurs = any(study.get(state) for study in result["studies"])
+            row[state] = sum(study[state] for study in own) if occurs else None
+        row[heading] = _median_best(own, result["direction"])
+        if len(compared) > 1:
             found = compared.get(sampler, {})
-            row["mean rank"] = f"{found['rank']:.2f}" if found else None
-            row[f"p against {result['reference']}"] = found.get("p") and f"{found['p']:.2g}"
+            row[heading] = found.get("median")  # at the equal budget, as the ranks are
+            if repeated:
+                row["mean rank"] = f"{found['rank']:.2f}" if found else None
+                row[f"p against {result['reference']}"] = p_value(found.get("p"))
         rows.append(row)
     keys = [key for key in next(iter(rows), ()) if any(row[key] is not None for row in rows)]
     if keys:
         table(keys, ([row[key] for key in keys] for row in rows))
 
 
+def _median_best(studies: list[dict[str, Any]], direction: str) -> float | None:
+    """Of the studies that have ended a trial. One without a result counts as the worst."""
+    worst = math.inf if direction == "minimize" else -math.inf
+    values = [
+        worst if study["best_value"] is None else study["best_value"]
+        for study in studies
+        if study["complete"] or study["pruned"] or study["failed"]
+    ]
+    median = statistics.median(values or [worst])
+    return median if math.isfinite(median) else None
+
+
 def trial(result: dict[str, Any]) -> None:
     """What `windtune.trial` returns."""
     value = "" if result["value"] is None else f", with the value {cell(result['value'])}"
     print(f"Trial {result['number']} of {cell(result['study'])} is {result['state']}{value}.\n")
+    if result["leaks"]:
+        print(_LEAKS + "\n")
     attributes = dict(result["attributes"])
     metrics = attributes.pop("metrics") if isinstance(attributes.get("metrics"), dict) else {}
     for header, rows in (
@@ -166,20 +199,25 @@ def trial(result: dict[str, Any]) -> None:
 
 def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     if json:
-        return as_json(result)
+        as_json(result)
+        return
     print(f"{result['name']} is {result['state']}: {_state(result)}. {result['reason'] or ''}\n")
-    if result["leaks"]:
-        print("The split is shuffled, so all these scores leak.\n")
+    if result["leaks"] and "answer" not in result:  # which says so, with the reasons
+        print(_LEAKS + "\n")
     _samplers(result)
     if result["workers"]:
         table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
     if best := _best(result):
-        settings = (f"{k}={None if v is None else cell(v)}" for k, v in best["best_params"].items())
+        settings = (
+            f"{name}={'None' if value is None else cell(value)}"
+            for name, value in best["best_params"].items()
+        )
         print(f"Best settings: {', '.join(settings)}\n")
     if test := result.get("test"):
-        scores("test period", test)
+        title = "test period (leaks)" if result["leaks"] else "test period"
+        scores(title, test | result.get("ablations", {}), result.get("network_label"))
     for sentence in result.get("answer", ()):
-        print(sentence + "\n")
+        print(cell(sentence) + "\n")
     if any(result["stored_bytes"].values()) and "out" not in result:
         sizes = (f"{part} {_size(count)}" for part, count in result["stored_bytes"].items())
         print(f"Stored: {', '.join(sizes)}")
@@ -188,7 +226,6 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
         if test:
             _forecaster_commands(result, Path(out, "forecaster"))
         print(f"Dashboard:  {command('dashboard', storage=storage)}")
-    return None
 
 
 def overview(experiments: list[dict[str, Any]]) -> None:
@@ -244,7 +281,8 @@ class ProgressDisplay:
             print("Interrupted. Run the same command to resume.", file=sys.stderr)
 
     def __call__(self, summary: dict[str, Any]) -> None:
-        name, line = summary["name"], f"{summary['name']}: {_state(summary)}"
+        name = summary["name"]
+        line = f"{name}: {_state(summary)}"
         self._bar.update(self._starting, visible=False)
         if name not in self._tasks:
             self._tasks[name] = self._bar.add_task(line)

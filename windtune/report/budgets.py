@@ -1,130 +1,131 @@
-"""Cuts an experiment's studies to an equal budget, of trials or of training time.
-
-The view ``windtune_repeats`` applies the same rules in SQL, and a test checks that they agree.
-"""
+"""An experiment's studies as far as their equal budget, which `equal_budgets` defines in SQL."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Axis = Literal["trials", "seconds"]
+from windtune.arrays import Array
+from windtune.report.wording import counted
+from windtune.service.database.equal_budgets import Axis
+
+_ENDED = ("complete", "pruned", "failed")
 
 
 @dataclass(frozen=True, kw_only=True)
 class EqualBudget:
-    """The studies of an experiment, each as far as all have come."""
+    """The studies of an experiment, each as far as all have come.
+
+    A cost is a value signed so that lower is better. It is NaN where a study has no result.
+    """
 
     by: Axis
     amount: float
     """The trials or the seconds that each study is given."""
     repeats: list[int]
+    trials: pd.DataFrame
+    """The trials that ended within the budget."""
     cost: dict[str, Array]
-    """By sampler, the least cost so far: (repeats, trials). It is NaN before the first feasible
-    trial. A study with fewer trials keeps its last value."""
+    """By sampler, the least cost so far: (repeats, trials). A shorter study keeps its last."""
     seconds: dict[str, Array]
     """The training time spent by then, in the same shape."""
+    final: dict[str, Array]
+    """By sampler, the cost of each repeat that the tests use: on fresh seeds, if all have one."""
+    test: dict[str, Array]
+    """The same trainings' costs on the test period. Empty without scores on fresh seeds."""
 
     @property
     def has_results(self) -> bool:
         return any(np.isfinite(cost).any() for cost in self.cost.values())
 
+    @property
+    def out_of_trials(self) -> int:
+        """How many studies had no trials left before their time was spent."""
+        if self.by == "trials":
+            return 0
+        studies = self.trials.groupby("study")
+        has_none_left = studies.size() >= studies["budget"].max()
+        had_time_left = studies["seconds"].sum() < self.amount * (1 - 1e-9)  # sums round
+        return int((has_none_left & had_time_left).sum())
+
     def __str__(self) -> str:
         if self.by == "trials":
-            return f"{self.amount:.0f} trials"
+            return counted(int(self.amount), "trial")
         amount = f"{self.amount:.3g}" if self.amount < 1000 else f"{self.amount:,.0f}"
+        if self.out_of_trials:
+            most = self.trials["budget"].max()
+            return f"{amount} seconds of training or {most} trials, whichever came first"
         return f"{amount} seconds of training"
 
 
 def equal_budget(
-    trials: pd.DataFrame,
-    samplers: list[str],
-    sign: int,
-    *,
-    study_seconds: float | None = None,
-    by: Axis | None = None,
+    studies: pd.DataFrame, trials: pd.DataFrame, samplers: list[str], sign: int, by: Axis
 ) -> EqualBudget | None:
-    """Cut each study where the one that has come least far ends.
-
-    Samplers and repeats that are less than half as far as the first are left out, so that a study
-    which has just been added does not cut the others short.
+    """The curves and results of the studies that are compared, or None if there are none yet.
 
     Args:
-        trials: Rows of the view ``windtune_trials``, in the order of their numbers. A column
-            ``budget`` may give the number of trials that each one's study is allowed.
+        studies: The rows of `equal_budgets.compared_studies`.
+        trials: Rows of the view ``windtune_trials`` in the order of their numbers, with the
+            ``budget`` of each one's study.
+        samplers: Gives the samplers their order.
         sign: 1 if lower values are better, else -1.
-        study_seconds: The experiment's budget of training time for each study, if it has one.
-        by: By default seconds if there is such a budget, and else trials.
-
-    Returns:
-        None if no repeat has enough trials yet.
     """
-    ended = trials[trials["state"].isin(["complete", "pruned", "failed"])]
-    if ended.empty:
+    if studies.empty:
         return None
-    counts = (ended["state"] == "complete") & (ended["feasible"] == 1)
-    ended = ended.assign(
-        cost=(sign * ended["value"]).where(counts),
-        seconds=ended["seconds"].fillna(0.0),
-        budget=ended.get("budget", np.inf),
+    key = ["sampler", "repeat"]
+    studies = studies.set_index(key).sort_index()
+    ended = trials[trials["state"].isin(_ENDED)]
+    allowed = ended.join(studies["trials"], on=key)["trials"]
+    within = ended[ended.groupby(key).cumcount() < allowed]
+
+    counts = (within["state"] == "complete") & (within["feasible"] == 1)
+    steps = within.assign(
+        step=within.groupby(key).cumcount(), cost=(sign * within["value"]).where(counts)
     )
-    own_axis: Axis = "trials" if study_seconds is None else "seconds"
-    by = by or own_axis
-    kept = _without_laggards(_progress(ended, own_axis, study_seconds), samplers)
-    if kept.empty:
-        return None
-    amount = float(_progress(ended, by, study_seconds).loc[kept.index, kept.columns].min(axis=None))
-    studies = dict(list(ended.groupby(["sampler", "repeat"])))
-    runs = {
-        sampler: [_cut(studies[sampler, repeat], by, amount) for repeat in kept.index]
-        for sampler in kept.columns
-    }
-    length = max(run.shape[1] for own in runs.values() for run in own)
-    padded = {
-        sampler: np.array(
-            [np.pad(run, [(0, 0), (0, length - run.shape[1])], "edge") for run in own]
-        )
-        for sampler, own in runs.items()
-    }
+    length = max(studies["trials"].max(), 1)
+
+    def by_step(column: str) -> pd.DataFrame:
+        """A row for each study, and a column for each of its trials."""
+        wide = steps.pivot(index=key, columns="step", values=column)
+        return wide.reindex(index=studies.index, columns=range(length)).astype(float)
+
+    def by_sampler(table: pd.DataFrame | pd.Series) -> dict[str, Array]:
+        compared = [name for name in samplers if name in studies.index]
+        return {name: table.loc[name].to_numpy(float) for name in compared}
+
     return EqualBudget(
         by=by,
-        amount=amount,
-        repeats=kept.index.tolist(),
-        cost={sampler: both[:, 0] for sampler, both in padded.items()},
-        seconds={sampler: both[:, 1] for sampler, both in padded.items()},
+        amount=float(studies["amount"].iloc[0]),
+        repeats=studies.index.unique("repeat").tolist(),
+        trials=within,
+        cost=by_sampler(by_step("cost").cummin(axis=1).ffill(axis=1)),
+        seconds=by_sampler(by_step("seconds").fillna(0.0).cumsum(axis=1)),
+        final=by_sampler(sign * studies["value"]),
+        test=by_sampler(sign * studies["test"]) if studies["fresh"].all() else {},
     )
 
 
-def _progress(ended: pd.DataFrame, by: Axis, study_seconds: float | None) -> pd.DataFrame:
-    """How far each study has come, by repeat and sampler. NaN if it has not begun."""
-    studies = ended.groupby(["repeat", "sampler"]).agg(
-        trials=("cost", "size"),
-        seconds=("seconds", lambda own: np.cumsum(own.to_numpy())[-1]),  # rounded as in `_cut`
-        budget=("budget", "max"),
-    )
-    progress, used_its_trials = studies[by].astype(float), studies["trials"] >= studies["budget"]
-    if by == "seconds" and study_seconds is not None:
-        progress = progress.mask(used_its_trials, study_seconds).clip(upper=study_seconds)
-    elif by == "trials":  # a grid with fewer points than the others have trials cuts no one short
-        is_exhausted = used_its_trials & (studies["budget"] < studies["budget"].max())
-        progress = progress.mask(is_exhausted, progress.groupby("repeat").transform("max"))
-    return progress.unstack()
+def costs_at(budget: EqualBudget, sampler: str, spent: Array, by: Axis) -> Array:
+    """Each repeat's least cost once so many trials or seconds were ``spent``: (repeats, spent)."""
+    costs = budget.cost[sampler]
+    ends = budget.seconds[sampler]
+    if by == "trials":
+        ends = np.broadcast_to(np.arange(1, costs.shape[1] + 1), costs.shape)
+    limits = spent * (1 + 1e-12)  # so that rounding drops no last trial
+    rows = []
+    for cost, own_ends in zip(costs, ends, strict=True):
+        ended = np.searchsorted(own_ends, limits, side="right")
+        rows.append(np.append(np.nan, cost)[ended])
+    return np.array(rows)
 
 
-def _without_laggards(progress: pd.DataFrame, samplers: list[str]) -> pd.DataFrame:
-    half = progress.max(axis=None) / 2
-    progress = progress[[s for s in samplers if s in progress and progress[s].max() >= half]]
-    least = progress.min(axis=1, skipna=False)
-    return progress[least >= least.max() / 2]
+def quartiles(costs: Array) -> Array:
+    """The three quartiles over the repeats, which are the first axis.
 
-
-def _cut(study: pd.DataFrame, by: Axis, amount: float) -> Array:
-    """Two rows, the least cost and the time so far, for the trials that ended within ``amount``."""
-    run = np.array(
-        [np.fmin.accumulate(study["cost"].to_numpy()), study["seconds"].to_numpy().cumsum()]
-    )
-    run = run[:, : int(amount)] if by == "trials" else run[:, run[1] <= amount]
-    return run if run.size else np.array([[np.nan], [0.0]])
+    A repeat without a result counts as the worst. A quartile that falls on one is NaN.
+    """
+    levels = [0.25, 0.5, 0.75]
+    is_missing = np.isnan(costs)
+    worst = np.max(costs, where=~is_missing, initial=np.finfo(float).min)
+    found = np.quantile(np.where(is_missing, worst, costs), levels, axis=0)
+    return np.where(np.quantile(is_missing.astype(float), levels, axis=0) > 0, np.nan, found)

@@ -5,15 +5,17 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from windtune.errors import InputError, unknown_name
-from windtune.report.budgets import Axis
 from windtune.report.comparison import DEFAULT_REFERENCE, Comparison
 from windtune.report.queries import Search
 from windtune.report.wording import listed
+from windtune.service.database.equal_budgets import Axis
+
+_STATES = {"open": "is still running", "failed": "has failed", "stopped": "was stopped"}
 
 
 def common_samplers(searches: Sequence[Search], wanted: Sequence[str] | None) -> list[str]:
     """The samplers to compare: those wanted, or else all. Every experiment must have each."""
-    own = {search.row.name: search.experiment.search.samplers for search in searches}
+    own = {search.row.name: search.experiment.search.labels for search in searches}
     known = list(dict.fromkeys(sampler for samplers in own.values() for sampler in samplers))
     for sampler in wanted or ():
         if sampler not in known:
@@ -42,7 +44,9 @@ def common_axis(searches: Sequence[Search], by: str | None) -> Axis:
         )
     if by not in (None, "trials", "seconds"):
         raise unknown_name("budget for --by", str(by), ["trials", "seconds"])
-    return "seconds" if by == "seconds" or (by is None and timed) else "trials"
+    if by is None:
+        return "seconds" if timed else "trials"
+    return "seconds" if by == "seconds" else "trials"
 
 
 def common_reference(searches: Sequence[Search], samplers: list[str], wanted: str | None) -> str:
@@ -59,13 +63,14 @@ def common_reference(searches: Sequence[Search], samplers: list[str], wanted: st
     return next(s for s in (*named, DEFAULT_REFERENCE, *samplers) if s in samplers)
 
 
-def complete_comparison(search: Search, samplers: list[str], by: Axis) -> Comparison:
-    """The experiment's comparison, provided that it has all of ``samplers`` and some result."""
-    name, comparison = search.row.name, search.comparison(by, samplers)
+def complete_comparison(search: Search, by: Axis) -> Comparison:
+    """The experiment's comparison, provided that it has all its samplers and some result."""
+    name = search.row.name
+    comparison = search.comparison(by)
     if comparison is None or not comparison.budget.has_results:
         within = f" within {comparison.budget}" if comparison else ""
         raise InputError(f"{name} has no complete trial{within}, so there is nothing to compare.")
-    if lagging := [sampler for sampler in samplers if sampler not in comparison.final]:
+    if lagging := [sampler for sampler in search.samplers if sampler not in comparison.budget.cost]:
         raise InputError(
             f"In {name}, there are too few trials of {listed(lagging)} to compare yet. "
             "Let it run, or leave them out with --sampler."
@@ -74,44 +79,35 @@ def complete_comparison(search: Search, samplers: list[str], by: Axis) -> Compar
 
 
 def warnings(searches: Sequence[Search], comparisons: Mapping[str, Comparison]) -> list[str]:
-    """What weakens the comparison without making it wrong."""
+    """What limits the meaning of the comparison without making it wrong."""
     found = []
     problems: dict[tuple[str | None, ...], list[str]] = defaultdict(list)
-    draws: dict[str, list[str]] = defaultdict(list)
     options: dict[str, set[str]] = defaultdict(set)
     for search in searches:
-        row, comparison, settings = (
-            search.row,
-            comparisons[search.row.name],
-            search.experiment.search,
-        )
-        notes = list(comparison.warnings)
-        if row.state != "finished":
-            state = {"open": "is still running", "failed": "has failed"}.get(
-                row.state, "was stopped"
-            )
-            notes.append(f"It {state}, and is compared after {comparison.budget}.")
-        if (used := len(comparison.budget.repeats)) < settings.repeats:
-            notes.append(f"Only {used} of its {settings.repeats} repeats have enough trials.")
-        if row.leaks:
-            notes.append("Its split is shuffled, so its scores leak.")
-        found += [f"{row.name}: {note}" for note in notes]
+        row = search.row
+        settings = search.experiment.search
+        found += [f"{row.name}: {note}" for note in _notes(search, comparisons[row.name])]
         problems[row.objective, row.data_hash, row.metric].append(row.name)
-        if space := search.experiment.space:
-            draws[json.dumps([settings.seed, space], sort_keys=True)].append(row.name)
-        for sampler in comparison.final.keys() - {"grid"}:  # whose option is the space itself
-            options[sampler].add(json.dumps(settings.options.get(sampler, {}), sort_keys=True))
+        for label in search.samplers:
+            if settings.name_of(label) != "grid":  # whose option is the space itself
+                sampler = [settings.name_of(label), settings.options.get(label, {})]
+                options[label].add(json.dumps(sampler, sort_keys=True))
     found += [
-        f"{listed(names)} have the same data or objective, but the tests take them as independent."
+        f"{listed(names)} have the same data or objective, so the result says less about other "
+        "problems than their number suggests."
         for names in problems.values()
         if len(names) > 1
     ]
-    found += [
-        f"{listed(names)} have the same space and seed, so a sampler's lucky first draws count in "
-        "each of them. Give each experiment a search.seed of its own."
-        for names in draws.values()
-        if len(names) > 1
-    ]
-    if varied := sorted(sampler for sampler, own in options.items() if len(own) > 1):
+    if varied := sorted(label for label, own in options.items() if len(own) > 1):
         found.append(f"The options of {listed(varied)} differ between the experiments.")
     return found
+
+
+def _notes(search: Search, comparison: Comparison) -> list[str]:
+    notes = list(comparison.warnings)
+    if search.row.state != "finished":
+        notes.append(f"It {_STATES[search.row.state]}, and is compared after {comparison.budget}.")
+    used = len(comparison.budget.repeats)
+    if used < (planned := search.experiment.search.repeats):
+        notes.append(f"Only {used} of its {planned} repeats have enough trials.")
+    return notes

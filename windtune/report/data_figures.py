@@ -79,17 +79,20 @@ def correlations(panel: Panel) -> go.Figure | None:
 
 def power_curve(panel: Panel) -> go.Figure | None:
     """Against the first wind speed, or else against that of the last pair of components."""
-    plan, rows = panel.plan, measured(panel)
-    speed, power = (
-        next((c for c in plan.columns if c.kind == kind), None) for kind in ("speed", "power")
-    )
-    power = power if plan.target.kind == "speed" else plan.target
+    plan = panel.plan
+    rows = measured(panel)
+    speed = next((column for column in plan.columns if column.kind == "speed"), None)
+    power = next((column for column in plan.columns if column.kind == "power"), None)
+    if plan.target.kind != "speed":
+        power = plan.target
     if power is None or (speed is None and not plan.components):
         return None
     if speed is None:
         u, v = plan.components[-1]
-        wind, label = np.hypot(rows[u], rows[v]), f"Wind speed from {u} and {v}"
+        wind = np.hypot(rows[u], rows[v])
+        label = f"Wind speed from {u} and {v}"
     else:
-        wind, label = rows[speed.name], column_label(speed)
+        wind = rows[speed.name]
+        label = column_label(speed)
     figure = sampled_scatter(wind.to_numpy(), rows[power.name].to_numpy())
     return styled(figure, label, column_label(power), _HEIGHT)

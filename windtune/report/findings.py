@@ -1,18 +1,23 @@
 """What the report says in words and tables about the search."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from windtune.report.queries import Results
-from windtune.report.wording import number
+from windtune.report.wording import counted, number
+from windtune.sampler.pareto import pareto_front
 
 _MIN_FOR_IMPORTANCE = 12
 
 
 def on_bounds(results: Results) -> list[str]:
     """A sentence for each best value that sits at an end of its range."""
-    best, found = results.best_study, []
-    for name, value in (best["best_params"] if best else {}).items():
+    if results.best_study is None:
+        return []
+    found = []
+    for name, value in results.best_study["best_params"].items():
         kind = results.distributions[name]
         if "low" not in kind or kind["high"] - kind["low"] <= 2 * (kind["step"] or 0):
             continue
@@ -49,6 +54,45 @@ def importances(results: Results) -> dict[str, float]:
     return dict(sorted(shares, key=lambda item: -item[1]))
 
 
-def failures(results: Results) -> list[tuple[str, int]]:
+def failures(results: Results) -> list[tuple[Any, int]]:
+    """The commonest reasons why trials failed, each with its count."""
     failed = results.trials[results.trials["state"] == "failed"]
     return list(failed["error"].fillna("No reason was recorded.").value_counts().head(10).items())
+
+
+def why_trials_failed(results: Results) -> list[str]:
+    """A sentence with the commonest reason, if any trial failed."""
+    reasons = failures(results)
+    if not reasons:
+        return []
+    reason, count = reasons[0]
+    states = results.trials["state"]
+    failed = int((states == "failed").sum())
+    ended = int(states.isin(["complete", "pruned", "failed"]).sum())
+    how_many = "" if count == failed else f", {count} of them"
+    return [f"{failed} of {counted(ended, 'trial')} failed{how_many} with: {reason}"]
+
+
+def front(results: Results) -> pd.DataFrame:
+    """The rows of ``results.objectives`` that no other beats in every objective, the best first."""
+    table = results.objectives
+    assert table is not None
+    costs = table.assign(value=results.sign * table["value"])
+    return table.iloc[pareto_front(costs.to_numpy(float))]
+
+
+def front_rows(results: Results) -> list[dict[str, Any]]:
+    """The `front` as plain data: each trial's study, number, objectives and parameters."""
+    best = front(results)
+    trials = results.trials.loc[best.index].to_dict("records")
+    rows = []
+    for trial, values in zip(trials, best.to_dict("records"), strict=True):
+        params = {
+            str(name).removeprefix("param_"): value
+            for name, value in trial.items()
+            if str(name).startswith("param_") and not pd.isna(value)
+        }
+        rows.append(
+            {"study": trial["study"], "number": trial["number"], "values": values, "params": params}
+        )
+    return rows

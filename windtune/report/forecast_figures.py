@@ -15,6 +15,7 @@ from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.io.durations import duration
 from windtune.models.plain import Floats
 from windtune.objectives.metrics import METRICS
+from windtune.report.model_table import model_label
 from windtune.report.style import (
     BLUE,
     INK,
@@ -28,7 +29,7 @@ from windtune.report.style import (
     text,
     thinned,
 )
-from windtune.report.wording import column_label, metric_label, model_name
+from windtune.report.wording import column_label, interval_name, metric_label
 
 _SHOWN_STEPS = 200
 _MIN_SHOWN_STEPS = 24
@@ -38,7 +39,7 @@ _FAN_COLOURS = ("#dcebf5", "#a5cce6", "#68a8d4")  # from the widest band to the 
 _MAX_OFFERED_SERIES = 200  # each adds to the page; of more, some from the best to the worst
 _MAX_NAMED_SERIES = 30  # more names overlap, and are left to the pointer
 _MAX_CASES_FOR_RELIABILITY = 5000
-_NOT_DRAWN = ("mean", "network")  # far above the others, and on top of the forecaster
+_NOT_DRAWN = ("mean",)  # it is far above the others
 
 
 def headline_metric(evaluation: Evaluation) -> str:
@@ -48,7 +49,8 @@ def headline_metric(evaluation: Evaluation) -> str:
 
 def _lines(evaluation: Evaluation) -> dict[str, dict[str, str | float]]:
     """Each model's colour and width, the same in every figure."""
-    own, others = {"forecaster": BLUE, "persistence": MUTED}, itertools.cycle(PALETTE[1:])
+    own = {"forecaster": BLUE, "persistence": MUTED}
+    others = itertools.cycle(PALETTE[1:])
     return {
         model: {
             "color": own.get(model) or next(others),
@@ -66,11 +68,12 @@ def _error_label(panel: Panel, evaluation: Evaluation) -> str:
 def by_lead(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     if len(panel.plan.leads) == 1:
         return None
-    figure, metric = go.Figure(), headline_metric(evaluation)
+    figure = go.Figure()
+    metric = headline_metric(evaluation)
     for model, line in _lines(evaluation).items():
         errors = [scores[metric] for scores in evaluation.test_by_lead[model]]
         figure.add_scatter(
-            x0=evaluation.first_lead, y=errors, name=text(model_name(model)), line=line
+            x0=evaluation.first_lead, y=errors, name=text(model_label(evaluation, model)), line=line
         )
     step = duration(panel.plan.step)
     return styled(figure, f"Lead (steps of {step})", _error_label(panel, evaluation))
@@ -79,11 +82,17 @@ def by_lead(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
 def by_month(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     if len(evaluation.test_by_month) < 2:
         return None
-    figure, metric, months = go.Figure(), headline_metric(evaluation), evaluation.test_by_month
+    figure = go.Figure()
+    metric = headline_metric(evaluation)
+    months = evaluation.test_by_month
     for model, line in _lines(evaluation).items():
         errors = [scores[model][metric] for scores in months.values()]
         figure.add_scatter(
-            x=list(months), y=errors, name=text(model_name(model)), mode="lines+markers", line=line
+            x=list(months),
+            y=errors,
+            name=text(model_label(evaluation, model)),
+            mode="lines+markers",
+            line=line,
         )
     return styled(figure, None, _error_label(panel, evaluation)).update_xaxes(type="category")
 
@@ -106,13 +115,18 @@ def _relative_errors(data: Dataset, evaluation: Evaluation) -> pd.DataFrame:
 
 def by_series(data: Dataset, evaluation: Evaluation) -> go.Figure | None:
     """Errors relative to capacity, since a large farm's are larger however good its forecast."""
-    errors, figure = _relative_errors(data, evaluation), go.Figure()
+    errors = _relative_errors(data, evaluation)
     if len(errors) < 2:
         return None
+    figure = go.Figure()
     names = list(map(text, errors.index))
     for model, line in _lines(evaluation).items():
         figure.add_scatter(
-            x=names, y=errors[model], name=text(model_name(model)), mode="markers", line=line
+            x=names,
+            y=errors[model],
+            name=text(model_label(evaluation, model)),
+            mode="markers",
+            line=line,
         )
     figure.update_traces(marker_size=13, selector={"name": "forecaster"})
     figure.update_xaxes(type="category", showticklabels=len(errors) <= _MAX_NAMED_SERIES)
@@ -141,21 +155,30 @@ def _over_time(figure: go.Figure, panel: Panel) -> go.Figure:
     return styled(figure, f"Time ({zone})" if zone else "Time", column_label(panel.plan.target))
 
 
+def _measured_and_forecast(evaluation: Evaluation) -> list[tuple[Array, str, str]]:
+    """The values, the name and the colour of both lines."""
+    return [
+        (evaluation.truth, "measured", INK),
+        (evaluation.result.forecast.point, "forecast", BLUE),
+    ]
+
+
 def steps(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
     """The first lead, over the first stretch of the test period that has no gap, or the longest."""
     if panel.plan.config.issue_at and len(panel.plan.leads) > 1:
         return None
-    (cases, own), arrays = _shown_cases(panel, evaluation, series), evaluation.arrays
+    cases, own = _shown_cases(panel, evaluation, series)
     runs = np.split(own, np.flatnonzero(np.diff(cases.origins[own]) > 1) + 1)
     shown = max(runs, key=lambda run: min(len(run), _SHOWN_STEPS))
     shown = (shown if len(shown) >= _MIN_SHOWN_STEPS else own)[:_SHOWN_STEPS]
     time = _times(panel, cases.rows[shown, 0])
-    low, high = (np.repeat(arrays[end][shown, 0], 2)[:-1] for end in ("lower", "upper"))
-    name = f"{evaluation.level:.0%} interval"
+    low = np.repeat(evaluation.result.lower[shown, 0], 2)[:-1]
+    high = np.repeat(evaluation.result.upper[shown, 0], 2)[:-1]
+    name = interval_name(evaluation.level)
     figure = go.Figure(band(np.repeat(time, 2)[1:], low, high, BLUE, name=name, showlegend=True))
-    for key, name, colour in (("truth", "measured", INK), ("forecaster", "forecast", BLUE)):
+    for values, name, colour in _measured_and_forecast(evaluation):
         line = {"color": colour, "shape": "hv", "width": 1.4}
-        figure.add_scatter(x=time, y=arrays[key][shown, 0], name=name, mode="lines", line=line)
+        figure.add_scatter(x=time, y=values[shown, 0], name=name, mode="lines", line=line)
     return _over_time(figure, panel)
 
 
@@ -179,7 +202,8 @@ def fan(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
     leads = len(cases.leads)
     if leads == 1 or not len(own):
         return None
-    figure, shown = go.Figure(), [int(own[0])]
+    figure = go.Figure()
+    shown = [int(own[0])]
     # A day-ahead forecast has leads beyond its day, which only a day of another length needs.
     delivered = panel.delivered(cases.origins)
     first_rows = np.where(delivered, cases.rows, cases.rows.max()).min(axis=1)
@@ -197,18 +221,16 @@ def fan(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
         figure.add_scatter(
             x=_joined_with_gaps([np.concatenate([time, time[::-1]]) for time in times], None),
             y=_joined_with_gaps(outlines, np.nan),
-            name=f"{width:.0%} interval",
+            name=interval_name(width),
             fill="toself",
             fillcolor=_FAN_COLOURS[place],
             mode="none",
             hoverinfo="skip",
         )
-    for key, name, colour in (("truth", "measured", INK), ("forecaster", "forecast", BLUE)):
+    for values, name, colour in _measured_and_forecast(evaluation):
         figure.add_scatter(
             x=_joined_with_gaps(times, None),
-            y=_joined_with_gaps(
-                [evaluation.arrays[key][case, delivered[case]] for case in shown], np.nan
-            ),
+            y=_joined_with_gaps([values[case, delivered[case]] for case in shown], np.nan),
             name=name,
             mode="lines",
             line={"color": colour, "width": 1.4},
@@ -237,8 +259,10 @@ def reliability(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
         return None
     cases = evaluation.cases(panel.plan.leads)
     sample = cases.thinned(_MAX_CASES_FOR_RELIABILITY)
-    places, levels = sample.places_in(cases), evaluation.levels
-    forecast, truth = evaluation.result.forecast[places], evaluation.arrays["truth"][places]
+    places = sample.places_in(cases)
+    levels = evaluation.levels
+    forecast = evaluation.result.forecast[places]
+    truth = evaluation.truth[places]
     rounding = 1e-6 * np.nanmax(np.abs(truth))
     errors = ((truth - forecast.at([level])[..., 0])[sample.mask] for level in levels)
     below, at_most = np.array([[(e < -rounding).mean(), (e <= rounding).mean()] for e in errors]).T
@@ -252,12 +276,11 @@ def reliability(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
 
 
 def against_actual(panel: Panel, evaluation: Evaluation) -> go.Figure:
-    measured, label = (
-        np.isfinite(evaluation.arrays["truth"]),
-        column_label(panel.plan.target),
-    )
-    truth, forecast = (evaluation.arrays[key][measured] for key in ("truth", "forecaster"))
-    figure, ends = sampled_scatter(truth, forecast), [truth.min(), truth.max()]
+    measured = np.isfinite(evaluation.truth)
+    truth = evaluation.truth[measured]
+    figure = sampled_scatter(truth, evaluation.result.forecast.point[measured])
+    ends = [truth.min(), truth.max()]
+    label = column_label(panel.plan.target)
     figure.add_scatter(
         x=ends, y=ends, mode="lines", line={"color": INK, "width": 1}, showlegend=False
     )

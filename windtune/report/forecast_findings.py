@@ -1,81 +1,140 @@
 """What the report says in words about the forecaster's test."""
 
-import math
+from collections.abc import Iterable
 
 import numpy as np
 
+from windtune.arrays import Array
 from windtune.data.panel import Panel
+from windtune.forecaster import model_tests
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.objectives.metrics import METRICS
 from windtune.report import statistics
 from windtune.report.forecast_figures import headline_metric
-from windtune.report.wording import model_name, number
+from windtune.report.model_table import model_label
+from windtune.report.wording import number
 
-_OURS = ("forecaster", "network")
-
-
-def _errors(evaluation: Evaluation) -> dict[str, float]:
-    metric, scores = headline_metric(evaluation), evaluation.test | evaluation.controls
-    return {name: row[metric] or 0.0 for name, row in scores.items()}
+_FORECASTER = "forecaster"
+_NETWORK = model_tests.BEST_NETWORK
 
 
-def p_values(panel: Panel, evaluation: Evaluation) -> dict[str, float]:
-    """Of the forecaster against each baseline, by Diebold and Mariano's test.
+def _error(evaluation: Evaluation, model: str) -> float:
+    scores = (evaluation.test | evaluation.controls)[model]
+    error = scores[headline_metric(evaluation)]
+    return np.nan if error is None else error
 
-    The losses are squared errors, or pinball losses if there are quantiles. A fleet's are averaged
-    at each time of issue, since neighbours err together.
-    """
-    arrays = evaluation.arrays
-    origins, place, counts = np.unique(arrays["origins"], return_inverse=True, return_counts=True)
 
-    def loss(name: str) -> np.ndarray:
-        if evaluation.levels:
-            return np.bincount(place, arrays[f"pinball {name}"]) / counts
-        return (
-            np.bincount(place, np.nanmean((arrays[name] - arrays["truth"]) ** 2, axis=1)) / counts
-        )
+def _with_role(evaluation: Evaluation, role: str) -> list[str]:
+    return [name for name in evaluation.test if evaluation.forecast_of(name).role == role]
 
-    overlap = math.ceil(panel.horizon / np.median(np.diff(origins))) if len(origins) > 1 else 1
-    others = [name for name in evaluation.test if name not in _OURS]
-    return statistics.holm(
-        {n: statistics.diebold_mariano(loss("forecaster"), loss(n), overlap)[1] for n in others}
-    )
+
+def _losses(evaluation: Evaluation, model: str) -> Array:
+    """A row for each case: its squared errors, or its pinball loss if there are quantiles."""
+    seeds = [own for own in evaluation.forecasts if own.model == model]
+    if evaluation.levels:
+        return np.mean([np.asarray(own.pinball) for own in seeds], axis=0)[:, None]
+    return model_tests.squared_errors(seeds, evaluation.truth)
+
+
+def _p_values(evaluation: Evaluation, pairs: Iterable[tuple[str, str]]) -> dict[str, float]:
+    """Diebold and Mariano's test of each pair, by its second model, with Holm's correction."""
+    last_lead = evaluation.first_lead + evaluation.truth.shape[1] - 1
+    raw = {}
+    for ours, theirs in pairs:
+        differences = _losses(evaluation, ours) - _losses(evaluation, theirs)
+        _, p = model_tests.diebold_mariano(differences, evaluation.origins, last_lead)
+        raw[theirs] = 1.0 if p is None else p
+    return statistics.holm(raw)
+
+
+def p_values(evaluation: Evaluation) -> dict[str, float]:
+    """Of the forecaster against each baseline, and against each rival on the rival's own values."""
+    pairs = [(_FORECASTER, name) for name in _with_role(evaluation, "baseline")]
+    pairs += [(ours, rival) for rival, ours in evaluation.rivals.items()]
+    return _p_values(evaluation, pairs)
 
 
 def _compared(ours: float, theirs: float) -> str:
-    change = ours / theirs - 1 if theirs else 0.0
-    size = f"{abs(change):.1%}"
-    return "level with" if size == "0.0%" else f"{size} {'below' if change < 0 else 'above'}"
+    if ours == theirs:
+        return "level with"
+    direction = "below" if ours < theirs else "above"
+    if not theirs:
+        return direction
+    size = f"{abs(ours / theirs - 1):.1%}"
+    return "level with" if size == "0.0%" else f"{size} {direction}"
 
 
-def answer(panel: Panel, evaluation: Evaluation) -> str:
-    """The forecaster's error, beside those of the best rival, persistence and the best baseline."""
-    errors, doubts = _errors(evaluation), p_values(panel, evaluation)
+def _against(
+    evaluation: Evaluation, ours: str, theirs: str, p: float | None, name: str = ""
+) -> str:
+    """Such as ``3.1% below that of ridge (251.3; not statistically significant)``."""
+    their_error = _error(evaluation, theirs)
+    compared = _compared(_error(evaluation, ours), their_error)
+    doubt = ""
+    if p is None:
+        doubt = "; not tested"
+    elif p >= statistics.LEVEL:
+        doubt = "; not statistically significant"
+    name = name or model_label(evaluation, theirs)
+    return f"{compared} that of {name} ({number(their_error)}{doubt})"
 
-    def against(name: str, title: str = "") -> str:
-        doubt = "" if doubts[name] < statistics.LEVEL else "; not statistically significant"
-        return (
-            f"{_compared(errors['forecaster'], errors[name])} that of {title}{model_name(name)} "
-            f"({number(errors[name])}{doubt})"
-        )
 
-    is_blind = not panel.plan.config.past_target
-    baselines = [name for name in doubts if name not in evaluation.rivals]
-    best = min((n for n in baselines if n != "persistence" or not is_blind), key=errors.__getitem__)
-    value = f"{number(errors['forecaster'])} {panel.plan.target.unit}".strip()
-    sentences = [f"On the test period the forecaster's {_metric_name(evaluation)} is {value}."]
-    if evaluation.rivals:
-        sentences.append(f"That is {against(min(evaluation.rivals, key=errors.__getitem__))}.")
-    subject = "It is" if evaluation.rivals else "That is"
+def _against_baselines(panel: Panel, evaluation: Evaluation, ours: str, p: dict[str, float]) -> str:
+    """Against persistence, and against the best baseline that sees no more than we do."""
+    baselines = _with_role(evaluation, "baseline")
+    if not panel.plan.config.past_target:
+        baselines.remove("persistence")
+    best = min(baselines, key=lambda name: _error(evaluation, name))
+    persistence = _against(evaluation, ours, "persistence", p["persistence"])
     if best == "persistence":
-        sentences.append(f"{subject} {against(best)}, the best baseline.")
-    else:
-        sentences.append(
-            f"{subject} {against('persistence')}, and {against(best, 'the best baseline, ')}."
-        )
-    if is_blind:
+        return f"{persistence}, the best baseline"
+    title = f"the best baseline, {model_label(evaluation, best)}"
+    return f"{persistence}, and {_against(evaluation, ours, best, p[best], title)}"
+
+
+def _value(panel: Panel, evaluation: Evaluation, model: str) -> str:
+    return f"{number(_error(evaluation, model))} {panel.plan.target.unit}".strip()
+
+
+def network_answer(panel: Panel, evaluation: Evaluation) -> str:
+    """The error of the best network alone, beside those of persistence and the best baseline."""
+    pairs = [(_NETWORK, name) for name in _with_role(evaluation, "baseline")]
+    baselines = _against_baselines(panel, evaluation, _NETWORK, _p_values(evaluation, pairs))
+    return (
+        f"On the test period the {_metric_name(evaluation)} of {evaluation.network_label} is "
+        f"{_value(panel, evaluation, _NETWORK)}. That is {baselines}."
+    )
+
+
+def answer(panel: Panel, evaluation: Evaluation, *, name_members: bool = False) -> str:
+    """The forecaster's error, beside those of persistence, the best baseline and the best rival."""
+    p = p_values(evaluation)
+    value = _value(panel, evaluation, _FORECASTER)
+    sentences = [f"On the test period the forecaster's {_metric_name(evaluation)} is {value}."]
+    if name_members:
+        members = ", ".join(dict.fromkeys(member.label for member in evaluation.members))
+        sentences = [
+            f"The forecaster is a blend of these: {members}.",
+            f"Its {_metric_name(evaluation)} is {value}.",
+        ]
+    sentences.append(f"That is {_against_baselines(panel, evaluation, _FORECASTER, p)}.")
+    if not panel.plan.config.past_target:
         sentences.append("Persistence sees past values, which this forecaster may not.")
+    if evaluation.rivals:
+        sentences.append(_against_the_closest_rival(evaluation, p))
     return " ".join(sentences)
+
+
+def _against_the_closest_rival(evaluation: Evaluation, p: dict[str, float]) -> str:
+    def relative_error(rival: str) -> float:
+        return _error(evaluation, rival) / (_error(evaluation, evaluation.rivals[rival]) or 1.0)
+
+    rival = min(evaluation.rivals, key=relative_error)
+    ours = evaluation.rivals[rival]
+    against = _against(evaluation, ours, rival, p[rival])
+    if ours == _FORECASTER:
+        return f"It is {against}."
+    return f"On the values that {rival} has, it is {number(_error(evaluation, ours))}, {against}."
 
 
 def _metric_name(evaluation: Evaluation) -> str:
@@ -85,23 +144,28 @@ def _metric_name(evaluation: Evaluation) -> str:
 
 def gains(evaluation: Evaluation) -> list[str]:
     """What the search gained for the forecaster and its best network, and what networks added."""
-    errors, metric, sentences = _errors(evaluation), _metric_name(evaluation), []
-    if "no_search" in errors:
-        sentences.append(
-            f"With the search, the forecaster's test {metric} is "
-            f"{_compared(errors['forecaster'], errors['no_search'])} that of one built from every "
-            f"learner's usual settings ({number(errors['no_search'])})."
-        )
-    if "first_trial" in errors:
-        sentences.append(
-            f"The search's best network has a test {metric} "
-            f"{_compared(errors['network'], errors['first_trial'])} that of its first trial "
-            f"({number(errors['network'])} against {number(errors['first_trial'])})."
-        )
-    if "without_networks" in errors:
-        sentences.append(
-            f"The forecaster's {metric} is "
-            f"{_compared(errors['forecaster'], errors['without_networks'])} that of the best blend "
-            f"without networks ({number(errors['without_networks'])})."
-        )
-    return sentences
+    metric = _metric_name(evaluation)
+    comparisons = {
+        "no_search": (
+            _FORECASTER,
+            f"With the search, the forecaster's test {metric} is",
+            "one built from every learner's default settings",
+        ),
+        "first_trial": (
+            _NETWORK,
+            f"The search's best network has a test {metric}",
+            "its first trial",
+        ),
+        "without_networks": (
+            _FORECASTER,
+            f"The forecaster's {metric} is",
+            "the best blend without networks",
+        ),
+    }
+    with_forecasts = {own.model for own in evaluation.forecasts} & comparisons.keys()
+    p = _p_values(evaluation, [(comparisons[name][0], name) for name in sorted(with_forecasts)])
+    return [
+        f"{start} {_against(evaluation, ours, control, p.get(control), name)}."
+        for control, (ours, start, name) in comparisons.items()
+        if control in evaluation.controls
+    ]

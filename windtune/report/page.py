@@ -1,5 +1,6 @@
-"""Writes the page, the CSV and JSON beside it, and the figures that the dashboard shows."""
+"""An experiment's report: the page, the files beside it, and the figures of the dashboard."""
 
+import html
 import json
 from pathlib import Path
 from typing import Any
@@ -17,60 +18,112 @@ from windtune.report import (
     findings,
     forecast_figures,
     forecast_findings,
-    pareto,
     search_figures,
+    tables,
     wording,
 )
+from windtune.report.model_table import ModelTable, model_label
 from windtune.report.queries import Results
 from windtune.report.style import bars, line_of
-from windtune.report.templating import template
-from windtune.runtime.files import write_atomically
-from windtune.runtime.spreadsheets import spreadsheet_safe
+from windtune.runtime.files import StrPath
+from windtune.runtime.user_code import is_reference
 from windtune.service.database.connection import Database
+from windtune.service.experiments.results_folder import Owner, claim
 from windtune.service.studies.dashboard_figures import publish_figures
+
+_FORECASTER_FOLDER = "forecaster"
+_FRAME_HEIGHT = 900  # pixels: the answer and the first figure, and the rest by scrolling
+_EVALUATION_IN_JSON = {
+    "network_label",
+    "controls",
+    "ablations",
+    "test_by_series",
+    "test_by_month",
+    "without_source",
+    "fitted_until",
+    "unseen_steps",
+}
+
+
+class Result(dict[str, Any]):
+    """The plain dictionary that ``run`` and ``write_report`` return, which Jupyter can draw."""
+
+    def _repr_html_(self) -> str | None:
+        """The report in a frame of its own, whose styles and scripts stay inside it."""
+        try:
+            page = Path(self["out"], "report.html").read_text(encoding="utf-8")
+        except OSError:
+            return None  # Jupyter then shows the dictionary
+        summary = f"{self['name']} is {self['state']}: {self['done']}/{self['budget']} trials."
+        sentences = "".join(f"<p>{html.escape(text)}</p>" for text in [summary, *self["answer"]])
+        return (
+            f'{sentences}<iframe sandbox="allow-scripts" title="The report" width="100%" '
+            f'height="{_FRAME_HEIGHT}" style="border: 0" srcdoc="{html.escape(page)}"></iframe>'
+        )
 
 
 class Report:
+    """What one experiment has found, in words, figures and files."""
+
     def __init__(self, results: Results) -> None:
         self._results = results
-        self._label = wording.metric_label(results.summary["metric"], results.unit)
-        self.comparison = results.search.comparison()
-        self.answer: list[str] = []
+        self._label = results.search.label
+        self._leaks: bool = results.summary["leaks"]
+        self._comparison = results.search.comparison()
+        self._front = None if results.objectives is None else findings.front_rows(results)
+        self._answer = self._findings()
+
+    def _findings(self) -> list[str]:
+        results = self._results
+        sentences = []
         if results.dataset and results.evaluation:
-            self.answer.append(forecast_findings.answer(results.dataset.panel, results.evaluation))
-        if self.comparison and self.comparison.verdict:
-            self.answer.append(self.comparison.verdict)
-        if self.comparison:
-            self.answer += self.comparison.warnings
-        self.front = None
-        if results.objectives is not None:
-            self.front = pareto.front_rows(results.trials, results.objectives, results.sign)
+            tested = results.dataset.panel, results.evaluation
+            is_own = any(map(is_reference, results.experiment.model.networks))
+            if is_own:
+                sentences.append(forecast_findings.network_answer(*tested))
+            sentences.append(forecast_findings.answer(*tested, name_members=is_own))
+        if self._comparison:
+            sentences += filter(None, [self._comparison.verdict, *self._comparison.warnings])
+        return sentences + findings.why_trials_failed(results)
+
+    def _leak_reasons(self) -> list[str]:
+        return list(self._results.dataset.panel.plan.leaks) if self._results.dataset else []
 
     def summary(self) -> dict[str, Any]:
-        rows = self.comparison.rows if self.comparison else []
-        data, evaluation = self._results.dataset, self._results.evaluation
-        parts = {"controls", "test_by_series", "test_by_month", "rivals", "without_source"}
-        parts |= {"fitted_until", "unseen_steps"}
-        return {
-            **self._results.summary,
-            "answer": self.answer,
-            **({} if self.front is None else {"pareto_front": self.front}),
-            "samplers": rows,
-            "warnings": [
-                *(data.warnings if data else []),
-                *(self.comparison.warnings if self.comparison else []),
-            ],
-            "reference": self.comparison and self.comparison.reference,
-            **(evaluation.model_dump(include=parts) if evaluation else {}),
+        """What ``--json`` prints."""
+        results = self._results
+        comparison = self._comparison
+        summary = {
+            **results.summary,
+            "answer": self._answer,
+            "samplers": comparison.rows if comparison else [],
+            "warnings": [],
+            "reference": comparison.reference if comparison else None,
         }
+        if self._leaks:
+            summary["answer"] = [
+                " ".join([wording.LEAK_MARK, *self._leak_reasons()]),
+                *self._answer,
+            ]
+        if results.dataset:
+            summary["warnings"] += results.dataset.warnings
+        if comparison:
+            summary["warnings"] += comparison.warnings
+        if self._front is not None:
+            summary["pareto_front"] = self._front
+        if results.evaluation:
+            summary |= results.evaluation.model_dump(include=_EVALUATION_IN_JSON)
+            summary["rivals"] = list(results.evaluation.rivals)
+        return summary
 
-    def figures(self) -> dict[str, Any]:
-        results, data, evaluation = self._results, self._results.dataset, self._results.evaluation
-        figures = {}
-        if self.comparison:
+    def _figures(self) -> dict[str, go.Figure]:
+        results = self._results
+        data = results.dataset
+        figures: dict[str, go.Figure | None] = {}
+        if self._comparison:
             for name, by_time in (("by_trials", False), ("by_time", True)):
                 figures[name] = search_figures.best_so_far(
-                    self.comparison, results.samplers, self._label, by_time=by_time
+                    self._comparison, results.samplers, self._label, by_time=by_time
                 )
             panels = search_figures.parameters(results).values()
             figures |= {f"parameter_{place}": panel for place, panel in enumerate(panels)}
@@ -78,8 +131,8 @@ class Report:
             figures["pareto_front"] = search_figures.pareto_front(results, self._label)
             if shares := findings.importances(results):
                 figures["importance"] = bars(shares, "Share of the variation explained")
-        if data and evaluation:
-            figures |= _forecast_figures(data, evaluation)
+        if data and results.evaluation:
+            figures |= _forecast_figures(data, results.evaluation)
         if data:
             figures["histogram"] = data_figures.histogram(data.panel)
             figures["boxes"] = data_figures.boxes(data)
@@ -87,29 +140,36 @@ class Report:
             figures["power_curve"] = data_figures.power_curve(data.panel)
         return {name: figure for name, figure in figures.items() if figure is not None}
 
-    def html(self) -> str:
+    def _html(self, models: ModelTable | None, files: list[str]) -> str:
         results = self._results
-        page = template(
+        evaluation = results.evaluation
+        page = wording.template(
             "report.html",
-            metric=lambda name: wording.metric_label(name, results.unit),
+            metric=lambda name: wording.metric_label(name, results.search.unit),
+            label=lambda name: evaluation and model_label(evaluation, name),
             duration=duration,
             setting=wording.setting,
             percentages=wording.percentages,
+            interval=wording.interval_name,
         )
         fans = {}
-        if results.dataset and results.evaluation:
-            fans = forecast_figures.fans(results.dataset, results.evaluation)
+        if results.dataset and evaluation:
+            fans = forecast_figures.fans(results.dataset, evaluation)
+        figures = self._figures()
         return page.render(
             fans=[(name, json.loads(fan.to_json())["data"]) for name, fan in fans.items()],
             parameters=search_figures.shown_parameters(results),
             line_of=lambda sampler: line_of(sampler, results.samplers),
             results=results,
             summary=results.summary,
+            leak_reasons=self._leak_reasons(),
             data=results.dataset,
-            evaluation=results.evaluation,
-            comparison=self.comparison,
-            answer=self.answer,
-            front=self.front,
+            evaluation=evaluation,
+            models=models and models.table,
+            files=files,
+            comparison=self._comparison,
+            answer=self._answer,
+            front=self._front,
             label=self._label,
             findings=findings,
             plan=results.dataset and results.dataset.panel.plan,
@@ -118,35 +178,68 @@ class Report:
             data_figures=data_figures,
             metrics=list(METRICS),
             mape_floor=MAPE_FLOOR,
-            figures={name: json.loads(figure.to_json()) for name, figure in self.figures().items()},
+            figures={name: json.loads(figure.to_json()) for name, figure in figures.items()},
             plotly=get_plotlyjs(),
         )
 
-    def write(self, out: Path) -> None:
-        write_atomically(out / "report.html", self.html().encode(errors="replace"))
-        write_atomically(
-            out / "trials.csv", spreadsheet_safe(self._results.trials).to_csv(index=False).encode()
-        )
-        write_atomically(out / "report.json", json.dumps(self.summary(), indent=1).encode())
-        write_atomically(out / "report.toml", self._results.experiment.to_toml().encode())
-        if self._results.dataset and self._results.evaluation:
-            table = self._results.evaluation.table(self._results.dataset.panel)
-            write_atomically(out / "forecasts.parquet", table.to_parquet(index=False))
-        if self._results.forecaster:
-            unpack(self._results.forecaster, out / "forecaster")
+    def _paper_files(self) -> dict[str, bytes]:
+        """What `compare` writes, if there are several studies to compare or to average."""
+        comparison = self._comparison
+        if comparison is None or not comparison.budget.has_results:
+            return {}
+        samplers = list(comparison.budget.cost)
+        if len(samplers) * len(comparison.budget.repeats) == 1:
+            return {}
+        from windtune.report.paper import Paper  # Matplotlib is slow to import
+
+        search = self._results.search
+        reference = comparison.reference if comparison.reference in samplers else samplers[0]
+        return Paper([search], {search.row.name: comparison}, reference).files()
+
+    def write(self, out: StrPath | None) -> Result:
+        """Write all the files to ``out``, or else to the experiment's own folder.
+
+        Raises:
+            InputError: That would replace a file which is not from this experiment's results.
+        """
+        results = self._results
+        files: dict[str, tables.Content] = {
+            "trials.csv": tables.csv(results.trials),
+            "report.toml": results.experiment.to_toml().encode(),
+            **results.repeat_files,
+            **self._paper_files(),
+        }
+        models = None
+        if results.dataset and results.evaluation:
+            panel = results.dataset.panel
+            models = ModelTable.of_experiment(panel, results.evaluation, leaks=self._leaks)
+            files["forecasts.parquet"] = results.evaluation.tables(panel)
+            files |= models.files()
+        summary = self.summary()
+        files["report.html"] = self._html(models, list(files)).encode(errors="replace")
+        files["report.json"] = json.dumps(summary, indent=1).encode()
+        names = {Path(name).parts[0] for name in files}
+        if results.forecaster:
+            names.add(_FORECASTER_FOLDER)
+        folder = claim(out, Owner.of(results.search.row), sorted(names))
+        if results.forecaster:
+            unpack(results.forecaster, folder / _FORECASTER_FOLDER)
+        tables.write_files(folder, files)
+        return Result(summary, out=str(folder))
 
     def publish(self, db: Database) -> None:
         """Put the comparison and the forecast in the dashboard, on each sampler's first study."""
-        results, figures = self._results, {}
-        if self.comparison:
+        results = self._results
+        figures = {}
+        if self._comparison:
             figures["Samplers"] = search_figures.best_so_far(
-                self.comparison, results.samplers, self._label, by_time=False
+                self._comparison, results.samplers, self._label, by_time=False
             )
         if results.dataset and results.evaluation:
             series = forecast_figures.shown_series(results.dataset, results.evaluation)
             shown = results.dataset.panel, results.evaluation, series
             figures["Forecast"] = forecast_figures.steps(*shown) or forecast_figures.fan(*shown)
-        leaks = " (shuffled split: leaks)" if results.summary["leaks"] else ""
+        leaks = " (leaks)" if self._leaks else ""
         for title, figure in figures.items():
             figure.update_layout(
                 title={"text": title + leaks, "x": 0.02}, margin={"t": 90}, height=450
@@ -156,7 +249,8 @@ class Report:
 
 
 def _forecast_figures(data: Dataset, evaluation: Evaluation) -> dict[str, go.Figure | None]:
-    panel, series = data.panel, forecast_figures.shown_series(data, evaluation)
+    panel = data.panel
+    series = forecast_figures.shown_series(data, evaluation)
     names = ("input_attention", "time_attention")
     return {
         "steps": forecast_figures.steps(panel, evaluation, series),

@@ -1,22 +1,25 @@
 """One comparison of samplers over several experiments, by the procedure of Demšar (2006).
 
 The tests need independent blocks, in each of which every sampler has one cost. Over several
-experiments, a block is an experiment and the cost is the median of its repeats. Within a single
-experiment, a block is a repeat.
+experiments, a block is an experiment and the cost is the median of its repeats. Experiments that
+share a seed share their lucky draws, so together they are one block. If that leaves only one, a
+block is a repeat.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from windtune.arrays import Array
 from windtune.report import statistics
-from windtune.report.budgets import Array
+from windtune.report.budgets import EqualBudget, costs_at
 from windtune.report.comparison import NO_RESULT, Comparison, findings
 from windtune.report.wording import counted, listed, p_value, sampler_name
 
@@ -35,21 +38,24 @@ class Ranking:
     costs: pd.DataFrame
     """What is tested: a row for each block, and a column for each sampler from the best on."""
     reference: str
+    untested: dict[str, str] = field(default_factory=dict)
+    """The samplers that are ranked but enter no test, each with a sentence that says why."""
+    merged: list[list[str]] = field(default_factory=list)
+    """The experiments that count as one, because they share a seed."""
 
     @property
     def mean_ranks(self) -> pd.Series:
         return self.costs.rank(axis=1).mean()
 
-    @property
+    @functools.cached_property
     def friedman_p(self) -> float | None:
         """Friedman's test of whether the samplers differ at all. It needs three, and two blocks."""
-        if len(self.costs) < 2 or self.costs.shape[1] < 3:
+        costs = self.costs.drop(columns=list(self.untested))
+        if len(costs) < 2 or costs.shape[1] < 3:
             return None
-        if (self.costs.nunique(axis=1) == 1).all():
-            return 1.0
-        return float(stats.friedmanchisquare(*self.costs.to_numpy().T).pvalue)
+        return statistics.friedman_p(costs.to_numpy())
 
-    @property
+    @functools.cached_property
     def critical_difference(self) -> float:
         """The least difference of two mean ranks that Nemenyi's test finds significant."""
         blocks, samplers = self.costs.shape
@@ -58,7 +64,8 @@ class Ranking:
 
     def groups(self) -> list[list[str]]:
         """The largest sets of samplers whose mean ranks lie within the critical difference."""
-        ranks, limit = self.mean_ranks, self.critical_difference
+        ranks = self.mean_ranks
+        limit = self.critical_difference
         groups: list[list[str]] = []
         for rank in ranks:
             group = ranks.index[(rank <= ranks) & (ranks < rank + limit)].tolist()
@@ -66,17 +73,21 @@ class Ranking:
                 groups.append(group)
         return groups
 
+    @functools.cached_property
     def against_reference(self) -> list[Test]:
         rivals = self.costs.columns.drop(self.reference)
         return self._tests([(sampler, self.reference) for sampler in rivals])
 
+    @functools.cached_property
     def all_pairs(self) -> list[Test]:
         return self._tests(list(itertools.combinations(self.costs, 2)))
 
-    def _tests(self, pairs: list[tuple[str, str]]) -> list[Test]:
+    def _tests(self, pairs: list[tuple[Any, Any]]) -> list[Test]:
         """Wilcoxon's signed-rank tests, with Holm's correction for these pairs."""
-        raw = {(a, b): statistics.paired_p(self.costs[a], self.costs[b]) for a, b in pairs}
-        corrected, tests = statistics.holm(raw), []
+        tested = [pair for pair in pairs if not self.untested.keys() & pair]
+        raw = {(a, b): statistics.paired_p(self.costs[a], self.costs[b]) for a, b in tested}
+        corrected = statistics.holm(raw)
+        tests = []
         for a, b in pairs:
             differences = (self.costs[a] - self.costs[b]).to_numpy()
             tests.append(
@@ -86,51 +97,96 @@ class Ranking:
                     "wins": int(np.sum(differences < 0)),
                     "ties": int(np.sum(differences == 0)),
                     "losses": int(np.sum(differences > 0)),
-                    "better": statistics.leans_lower(differences),
-                    "p_uncorrected": raw[a, b],
-                    "p": corrected[a, b],
-                    "significant": corrected[a, b] < statistics.LEVEL,
+                    "better": statistics.leans_lower(differences) if (a, b) in raw else None,
+                    "p_uncorrected": raw.get((a, b)),
+                    "p": corrected.get((a, b)),
+                    "significant": corrected.get((a, b), 1.0) < statistics.LEVEL,
                 }
             )
         return tests
 
     def answer(self) -> list[str]:
         """What the ranks and tests say, in sentences."""
-        (blocks, samplers), ranks = self.costs.shape, self.mean_ranks
-        over, name = counted(blocks, self.block), sampler_name(self.reference)
-        leaders = ranks.index[ranks == ranks.iloc[0]].tolist()
-        verb = "has" if len(leaders) == 1 else "share"
         sentences = [
-            f"Over {over}, {listed(leaders)} {verb} the best mean rank, {ranks.iloc[0]:.2f}."
+            f"{listed(names)} share a seed, and so a sampler's lucky draws. They count as one "
+            "experiment, unless you run each with a search.seed of its own."
+            for names in self.merged
         ]
-        if blocks == 1:
-            sentences = ["One repeat cannot rank the samplers."]
+        sentences += self._lead()
         if (p := self.friedman_p) is not None:
             verb = "shows" if p < statistics.LEVEL else "does not show"
             shown = p_value(p) if p < 0.001 else f"= {p_value(p)}"
             sentences.append(f"Friedman's test {verb} that the samplers differ (p {shown}).")
-        if blocks < (needed := statistics.fewest_pairs(samplers - 1)):
+        sentences += self.untested.values()
+        tests = [test for test in self.against_reference if test["p"] is not None]
+        name = sampler_name(self.reference)
+        if not tests:
+            sentences.append(f"No sampler is tested against {name}.")
+        elif len(self.costs) < (needed := statistics.fewest_pairs(len(tests))):
             sentences.append(
                 f"There are too few {self.block}s to tell any one sampler from {name}: with fewer "
                 f"than {needed}, even winning all of them is not significant in the paired tests."
             )
         else:
-            found = findings(self.against_reference(), self.reference)
+            found = findings(tests, self.reference)
             sentences.append(f"At the {statistics.LEVEL:.0%} level, {found}.")
         return sentences
 
+    def _lead(self) -> list[str]:
+        if len(self.costs) == 1:
+            return ["One repeat cannot rank the samplers."]
+        ranks = self.mean_ranks
+        leaders = ranks.index[ranks == ranks.iloc[0]].tolist()
+        if self.untested.keys() & leaders or len(ranks) - len(self.untested) < 2:
+            return []
+        over = counted(len(self.costs), self.block)
+        verb = "has" if len(leaders) == 1 else "share"
+        return [f"Over {over}, {listed(leaders)} {verb} the best mean rank, {ranks.iloc[0]:.2f}."]
 
-def rank(comparisons: Mapping[str, Comparison], reference: str) -> Ranking:
-    """Rank the samplers of these experiments, which must all have the same ones."""
-    tables = {name: pd.DataFrame(own.final) for name, own in comparisons.items()}
+
+def rank(
+    comparisons: Mapping[str, Comparison], seeds: Mapping[str, list[int]], reference: str
+) -> Ranking:
+    """Rank the samplers of these experiments, which must all have the same ones.
+
+    Args:
+        seeds: For each experiment, the seed of each repeat that is compared.
+    """
+    tables = {
+        name: pd.DataFrame(own.budget.final, index=seeds[name]) for name, own in comparisons.items()
+    }
+    groups = _sharing_a_seed(seeds)
     if len(tables) == 1:
-        (table,) = tables.values()
-        block, costs = "repeat", table.fillna(NO_RESULT)
+        (costs,) = tables.values()
+        costs = costs.fillna(NO_RESULT)
+    elif len(groups) == 1:
+        scaled = [_scaled(table.fillna(np.inf), table) for table in tables.values()]
+        costs = pd.concat(scaled).groupby(level=0).mean()
     else:
-        block = "experiment"
-        costs = pd.DataFrame({name: scaled_medians(table) for name, table in tables.items()}).T
+        medians = pd.DataFrame({name: scaled_medians(table) for name, table in tables.items()}).T
+        costs = pd.DataFrame([medians.loc[group].mean() for group in groups])
     order = costs.rank(axis=1).mean().sort_values(kind="stable").index
-    return Ranking(block=block, costs=costs[order], reference=reference)
+    untested: dict[str, str] = {}
+    for name, own in comparisons.items():
+        for sampler, reason in own.untested.items():
+            untested.setdefault(sampler, f"In {name}, {reason}" if len(tables) > 1 else reason)
+    return Ranking(
+        block="repeat" if len(groups) == 1 else "experiment",
+        costs=costs[order],
+        reference=reference,
+        untested=untested,
+        merged=[group for group in groups if len(group) > 1],
+    )
+
+
+def _sharing_a_seed(seeds: Mapping[str, list[int]]) -> list[list[str]]:
+    """The experiments in groups, of which no two have a seed in common."""
+    groups: list[list[str]] = []
+    for name, own in seeds.items():
+        linked = [group for group in groups if any(set(own) & set(seeds[n]) for n in group)]
+        groups = [group for group in groups if group not in linked]
+        groups.append([*itertools.chain(*linked), name])
+    return groups
 
 
 def scaled_medians(costs: pd.DataFrame) -> pd.Series:
@@ -139,29 +195,25 @@ def scaled_medians(costs: pd.DataFrame) -> pd.Series:
     Experiments have different units, and Wilcoxon's test compares the sizes of their differences.
     A repeat without a result counts as worse than any other.
     """
-    best, worst = costs.min(axis=None), costs.max(axis=None)
-    scaled = (costs.fillna(np.inf).median() - best) / (worst - best or 1.0)
-    return scaled.clip(upper=_WORSE_THAN_ANY)
+    return _scaled(costs.fillna(np.inf).median(), costs)
 
 
-def regret_curves(comparison: Comparison, shares: Array) -> dict[str, Array]:
+def _scaled(values: Any, costs: pd.DataFrame) -> Any:
+    best = costs.min(axis=None)
+    spread = costs.max(axis=None) - best
+    return ((values - best) / (spread or 1.0)).clip(upper=_WORSE_THAN_ANY)
+
+
+def regret_curves(budget: EqualBudget, shares: Array) -> dict[str, Array]:
     """By sampler, the normalised regret of each repeat at these shares of the budget.
 
     It is the best cost so far, on a scale from the best that any study found, 0, to the worst
     that any began with, 1. A study that has no result yet is at 1.
     """
-    budget = comparison.budget
     every = pd.Series(np.ravel(list(budget.cost.values())))
-    best, scale = every.min(), every.max() - every.min() or 1.0
+    spread = every.max() - every.min()
     curves = {}
-    for sampler, costs in budget.cost.items():
-        spent = budget.seconds[sampler]
-        if budget.by == "trials":
-            spent = np.broadcast_to(np.arange(1, costs.shape[1] + 1), costs.shape)
-        limits = shares * budget.amount * (1 + 1e-12)  # so that rounding drops no last trial
-        runs = [
-            np.append(np.nan, cost)[np.searchsorted(own, limits, side="right")]
-            for cost, own in zip(costs, spent, strict=True)
-        ]
-        curves[sampler] = np.nan_to_num((np.array(runs) - best) / scale, nan=1.0)
+    for sampler in budget.cost:
+        costs = costs_at(budget, sampler, shares * budget.amount, budget.by)
+        curves[sampler] = np.nan_to_num((costs - every.min()) / (spread or 1.0), nan=1.0)
     return curves

@@ -1,26 +1,19 @@
 """Figures of the samplers and the search."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from windtune.report import pareto
+from windtune.report import findings
+from windtune.report.budgets import costs_at, quartiles
 from windtune.report.comparison import Comparison
 from windtune.report.queries import Results
-from windtune.report.style import band, line_of, styled, text, thinned
+from windtune.report.style import band, is_vast, late_range, line_of, styled, text, thinned
 
 _MAX_POINTS = 3000
 _MAX_PARAMETERS = 18
-_WITHOUT_POPULATION = ("sa", "guided-sa", "auto", "bayes")
-
-
-def _is_vast(values: Any) -> bool:
-    """Whether values need a log axis."""
-    known = np.asarray(values)[np.isfinite(values)]
-    return bool(len(known)) and 0 < 30 * known.min() < known.max()
 
 
 def best_so_far(
@@ -28,30 +21,19 @@ def best_so_far(
 ) -> go.Figure:
     """The median over the repeats, in the band of their middle half."""
     figure = go.Figure()
-    for sampler, best in comparison.best.items():
-        seconds = comparison.budget.seconds[sampler]
+    budget = comparison.budget
+    for sampler, costs in budget.cost.items():
         if by_time:
-            x = np.linspace(0, seconds[:, -1].max(), 200)
-            done = [np.searchsorted(spent, x, side="right") for spent in seconds]
-            values = np.array(
-                [np.append(np.nan, row)[n] for row, n in zip(best, done, strict=True)]
-            )
+            x = np.linspace(0, budget.seconds[sampler][:, -1].max(), 200)
         else:
-            x = thinned(best.shape[1], 400) + 1
-            values = best[:, x - 1]
-        with warnings.catch_warnings(action="ignore"):
-            low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
+            x = thinned(costs.shape[1], 400) + 1
+        so_far = costs_at(budget, sampler, x, "seconds" if by_time else "trials")
+        low, middle, high = comparison.sign * quartiles(so_far)
         line = line_of(sampler, samplers)
-        if len(best) > 1:
+        if len(costs) > 1:
+            opacity = min(3 / len(budget.cost), 1)
             figure.add_trace(
-                band(
-                    x,
-                    low,
-                    high,
-                    line["color"],
-                    legendgroup=sampler,
-                    opacity=min(3 / len(comparison.best), 1),
-                )
+                band(x, low, high, line["color"], legendgroup=sampler, opacity=opacity)
             )
         figure.add_scatter(
             x=x,
@@ -61,15 +43,11 @@ def best_so_far(
             mode="lines",
             line={**line, "shape": "hv"},
         )
-    every = np.concatenate(list(comparison.best.values()))
-    late = every[:, every.shape[1] // 6 :]
-    if _is_vast(every):
+    every = comparison.sign * np.concatenate(list(budget.cost.values()))
+    if is_vast(every):
         figure.update_yaxes(type="log")
-    elif np.isfinite(late).all() and 0 < 3 * np.ptp(late) < np.nanmax(every) - np.nanmin(every):
-        # The first few trials are far off, and would flatten the part that tells samplers apart.
-        room = np.ptp(late) / 20
-        ends = np.quantile(late, [0, 0.97] if comparison.sign > 0 else [0.03, 1])
-        figure.update_yaxes(range=[ends[0] - room, ends[1] + room])
+    elif ends := late_range(every, comparison.sign):
+        figure.update_yaxes(range=ends)
     return styled(
         figure, "Training time (s)" if by_time else "Trials", f"Best so far: {label}", 380
     )
@@ -102,13 +80,17 @@ def shown_parameters(results: Results) -> list[str]:
 
 def parameters(results: Results) -> dict[str, go.Figure]:
     """A small figure for each parameter, so that the page can lay them out for any width."""
-    trials, figures = results.trials.iloc[thinned(len(results.trials), _MAX_POINTS)], {}
+    trials = results.trials.iloc[thinned(len(results.trials), _MAX_POINTS)]
+    figures = {}
     for name in shown_parameters(results):
-        figure = figures[name] = styled(go.Figure(), "Trial", height=170)
-        kind, values = results.distributions[name], trials[f"param_{name}"].dropna()
+        figure = styled(go.Figure(), "Trial", height=170)
+        figures[name] = figure
+        kind = results.distributions[name]
+        values = trials[f"param_{name}"].dropna()
         scale = "log" if kind.get("log") else "linear"
         if "choices" in kind:
-            scale, values = "category", values.map(_choice)
+            scale = "category"
+            values = values.map(_choice)
             figure.update_yaxes(categoryarray=list(map(_choice, kind["choices"])))
         if scale == "linear" and kind.get("step") == 1 and kind["high"] - kind["low"] < 6:
             figure.update_yaxes(dtick=1)
@@ -131,7 +113,8 @@ def pareto_front(results: Results, label: str) -> go.Figure | None:
     table = results.objectives
     if table is None or table.empty:
         return None
-    name, front = table.columns[1], pareto.front(table, results.sign)
+    name = table.columns[1]
+    front = findings.front(results)
     shown = table.iloc[thinned(len(table), _MAX_POINTS)]
     figure = go.Figure()
     trials = results.trials.loc[shown.index].assign(further=shown[name])
@@ -141,14 +124,16 @@ def pareto_front(results: Results, label: str) -> go.Figure | None:
         x=front[name], y=front["value"], name="Pareto front", mode="markers", marker=ring
     )
     styled(figure, text(name), label)
-    figure.update_xaxes(type="log" if _is_vast(shown[name]) else "linear")
-    return figure.update_yaxes(type="log" if _is_vast(shown["value"]) else "linear")
+    figure.update_xaxes(type="log" if is_vast(shown[name]) else "linear")
+    return figure.update_yaxes(type="log" if is_vast(shown["value"]) else "linear")
 
 
 def generations(results: Results, label: str) -> go.Figure | None:
     """The first repeat's populations. Annealing, Bayesian search and Optuna's have none."""
-    trials = results.trials.dropna(subset=["generation", "value"])
-    trials = trials[(trials["repeat"] == 0) & ~trials["sampler"].isin(_WITHOUT_POPULATION)]
+    trials = results.trials[results.trials["repeat"] == 0].dropna(subset=["generation", "value"])
+    later = trials[trials["generation"] > 0]
+    with_population = later.loc[later.duplicated(["sampler", "generation"]), "sampler"]
+    trials = trials[trials["sampler"].isin(with_population)]
     if trials["generation"].nunique() < 2:
         return None
     trials = trials.iloc[thinned(len(trials), _MAX_POINTS)].copy()
@@ -157,5 +142,5 @@ def generations(results: Results, label: str) -> go.Figure | None:
     figure = go.Figure()
     _markers(figure, results.samplers, trials, "generation", trials["value"], True)
     return styled(figure, "Generation", label).update_yaxes(
-        type="log" if _is_vast(trials["value"]) else "linear"
+        type="log" if is_vast(trials["value"]) else "linear"
     )

@@ -9,11 +9,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 LEVEL = 0.05
 POWER = 0.8
 
 _MAX_EXACT = 50  # repeats; above that SciPy's test also takes the normal approximation
+_FEW_BLOCKS = 10  # Demšar (2006) trusts Friedman's approximation from about this many on
 _SIMULATED_RUNS = 4000  # which puts the stated power within about a point of the true one
 _EFFICIENCY = 3 / math.pi  # of Wilcoxon's test beside the t-test, for normal differences
 
@@ -29,9 +31,42 @@ class Difference(NamedTuple):
 
 
 def paired_p(ours: ArrayLike, theirs: ArrayLike) -> float:
-    """Wilcoxon's signed-rank test. Best values are skewed, which rules out a t-test."""
+    """Wilcoxon's signed-rank test. Best values are skewed, which rules out a t-test.
+
+    Ties are dropped first. SciPy would count them towards its normal approximation, which makes a
+    few wins look significant.
+
+    >>> paired_p([1, 2, 3, 4, 5] + 9 * [0], 14 * [0])
+    0.0625
+    """
     differences = np.subtract(ours, theirs)
-    return float(stats.wilcoxon(differences).pvalue) if differences.any() else 1.0
+    differences = differences[differences != 0]
+    return float(stats.wilcoxon(differences).pvalue) if len(differences) else 1.0
+
+
+def friedman_p(costs: NDArray[np.float64]) -> float:
+    """Friedman's test of whether the columns differ. Each row is a block.
+
+    With ties in a few blocks, the usual approximation is far too small, so the ranks are permuted.
+
+    >>> round(friedman_p(np.array(3 * [[1, 2, 2]])), 3)  # the approximation gives 0.050
+    0.111
+    """
+    ranks = stats.rankdata(costs, axis=1)
+    ranks = ranks[np.ptp(ranks, axis=1) > 0]
+    if len(ranks) < 2:
+        return 1.0
+    has_ties = any(len(set(block)) < len(block) for block in ranks)
+    if not has_ties or len(ranks) >= _FEW_BLOCKS:
+        return float(stats.friedmanchisquare(*ranks.T).pvalue)
+
+    def spread(*columns: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
+        return np.sum(np.sum(columns, axis=axis) ** 2, axis=0)
+
+    test = stats.permutation_test(
+        tuple(ranks.T), spread, permutation_type="samples", alternative="greater", rng=0
+    )
+    return float(test.pvalue)
 
 
 def leans_lower(differences: NDArray[np.float64]) -> bool:
@@ -46,12 +81,14 @@ def fewest_pairs(comparisons: int) -> int:
 
 
 def holm(p_values: Mapping[Key, float]) -> dict[Key, float]:
-    """Holm's correction for making several tests."""
-    corrected, largest = {}, 0.0
-    for place, name in enumerate(sorted(p_values, key=p_values.__getitem__)):
-        largest = max(largest, (len(p_values) - place) * p_values[name])
-        corrected[name] = min(largest, 1.0)
-    return corrected
+    """Holm's correction for making several tests.
+
+    Call it once for a whole table. statsmodels collects garbage in each call, for about 0.1 s.
+    """
+    if len(p_values) < 2:
+        return dict(p_values)
+    corrected = multipletests(list(p_values.values()), method="holm")[1]
+    return dict(zip(p_values, corrected.tolist(), strict=True))
 
 
 def paired_difference(ours: ArrayLike, theirs: ArrayLike, comparisons: int) -> Difference:
@@ -65,8 +102,10 @@ def paired_difference(ours: ArrayLike, theirs: ArrayLike, comparisons: int) -> D
     differences = np.asarray(ours, float) - np.asarray(theirs, float)
     averages = np.sort(_walsh_averages(differences))
     count = _significant_rank_sums(len(differences), comparisons)
-    low, high = (averages[count - 1], averages[-count]) if count else (-math.inf, math.inf)
-    return Difference(float(np.median(averages)), float(low), float(high))
+    estimate = float(np.median(averages))
+    if not count:
+        return Difference(estimate, -math.inf, math.inf)
+    return Difference(estimate, float(averages[count - 1]), float(averages[-count]))
 
 
 @functools.cache
@@ -101,7 +140,8 @@ def _walsh_averages(differences: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _significant_rank_sums(repeats: int, comparisons: int) -> int:
     """How many of the lowest rank sums 0, 1, 2 and so on are significant."""
-    tail, most = LEVEL / comparisons / 2, repeats * (repeats + 1) // 2
+    tail = LEVEL / comparisons / 2
+    most = repeats * (repeats + 1) // 2
     if repeats > _MAX_EXACT:
         deviation = math.sqrt(most * (2 * repeats + 1) / 12)
         return math.floor(stats.norm.ppf(tail, most / 2, deviation)) + 1
@@ -109,23 +149,3 @@ def _significant_rank_sums(repeats: int, comparisons: int) -> int:
     for rank in range(1, repeats + 1):  # each rank is in the sum with a chance of a half
         chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
     return int(np.sum(np.cumsum(chances) < tail))
-
-
-def diebold_mariano(ours: ArrayLike, theirs: ArrayLike, horizon: int) -> tuple[float, float]:
-    """The statistic and its p-value for two series of losses; negative means that ours is lower.
-
-    Overlapping forecasts and lasting weather correlate the differences, so their variance is
-    Newey and West's, over twice the horizon or the cube root of their number if that is more.
-    """
-    d = np.subtract(ours, theirs)
-    n = len(d)
-    lags = min(max(2 * horizon, round(n ** (1 / 3))), n - 1)
-    centred = d - d.mean()
-    weighted = sum(
-        2 * (1 - k / (lags + 1)) * centred[k:] @ centred[:-k] for k in range(1, lags + 1)
-    )
-    variance = (centred @ centred + weighted) / n
-    if variance <= 0:
-        return 0.0, 1.0
-    statistic = float(d.mean() / np.sqrt(variance / n))
-    return statistic, float(2 * stats.t.sf(abs(statistic), n - 1))

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
-INK, MUTED, BLUE, ORANGE = "#1c2530", "#7b8794", "#0072B2", "#D55E00"
+INK = "#1c2530"
+MUTED = "#7b8794"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
 # Okabe and Ito's palette, and two of Paul Tol's, which stay apart for colour-blind readers.
 PALETTE = [BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#999933"]
 _MAX_POINTS = 2500
@@ -104,5 +107,27 @@ def sampled_scatter(x: np.ndarray, y: np.ndarray) -> go.Figure:
     )
 
 
+def is_vast(values: Any) -> bool:
+    """Whether values need a log axis."""
+    known = np.asarray(values)[np.isfinite(values)]
+    return bool(len(known)) and 0 < 30 * known.min() < known.max()
+
+
+def late_range(curves: np.ndarray, sign: int) -> tuple[float, float] | None:
+    """The range of these rows of best values without their start, if that would flatten the rest.
+
+    The first few trials are far off, and only the later ones tell samplers apart.
+    """
+    late = curves[:, curves.shape[1] // 6 :]
+    if not np.isfinite(late).all():
+        return None
+    if not 0 < 3 * np.ptp(late) < np.nanmax(curves) - np.nanmin(curves):
+        return None
+    room = np.ptp(late) / 20
+    low, high = np.quantile(late, [0, 0.97] if sign > 0 else [0.03, 1])
+    return low - room, high + room
+
+
 def thinned(length: int, most: int) -> Any:
+    """At most so many places among ``length``, evenly spread from the first to the last."""
     return np.unique(np.linspace(0, length - 1, min(most, length)).astype(int))

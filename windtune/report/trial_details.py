@@ -1,62 +1,33 @@
 """All that is stored of one trial, and its model."""
 
-import json
-from pathlib import Path
 from typing import Any
 
-from windtune.errors import InputError, SearchFailed, unknown_name
-from windtune.runtime.files import write_atomically
+from windtune.errors import InputError, SearchFailed
+from windtune.runtime.files import StrPath, write_atomically
 from windtune.service.database import blobs, catalog
 from windtune.service.database.connection import Database, log
 from windtune.service.database.transaction import Transaction
-from windtune.service.studies import optuna_rows
+from windtune.service.experiments import results_folder
+from windtune.service.studies import optuna_rows, optuna_studies, trial_queries
 from windtune.service.workers import printed_output
+
+_MODEL_FILE = "model.keras"
 
 
 def read(tx: Transaction, study: str, number: int) -> dict[str, Any]:
-    """What `windtune.trial` returns. Numbers that are not finite become None, as JSON needs."""
-    trial_id = _trial_id(tx, study, number)
-    # Not from the views, which leave out the studies of trees and ridge.
-    row = tx.one(
-        f"""SELECT w.experiment, w.name AS study, w.sampler, w.repeat, t.number, t.state, v.value
-        FROM {catalog.ALL_TRIALS} LEFT JOIN trial_values v ON v.trial_id = t.trial_id
-        WHERE t.trial_id = :id""",
-        id=trial_id,
-    )
-    sql = """SELECT step, intermediate_value AS value FROM trial_intermediate_values
-        WHERE trial_id = :id ORDER BY step"""
-    curve = tx.rows(sql, id=trial_id)
-    sql = "SELECT key, value_json FROM trial_user_attributes WHERE trial_id = :id ORDER BY key"
-    attributes = {name: _finite(text) for name, text in tx.rows(sql, id=trial_id)}
-    traceback = attributes.pop("traceback", None)
+    """What `windtune.trial` returns."""
+    trial_id = trial_queries.trial_id_of(tx, study, number)
+    details = trial_queries.details(tx, trial_id)
+    traceback = details["attributes"].pop("traceback", None)
     return {
-        **row._mapping,
-        "state": "failed" if row.state == "FAIL" else row.state.lower(),
-        "params": _finite(json.dumps(optuna_rows.get_params(tx, trial_id))),
-        "curve": [dict(point._mapping) for point in curve],
-        "attributes": attributes,
+        **details,
+        "leaks": bool(catalog.get(tx, details["experiment"]).leaks),
         "output": optuna_rows.get_attribute(tx, trial_id, "system", printed_output.ATTRIBUTE, ""),
         "traceback": traceback and str(traceback),
     }
 
 
-def _finite(text: str) -> Any:
-    return json.loads(text, parse_constant=lambda word: None)
-
-
-def _trial_id(tx: Transaction, study: str, number: int) -> int:
-    studies = tx.column("SELECT name FROM wt_studies ORDER BY experiment, place")
-    if study not in studies:
-        raise unknown_name("study", study, studies)
-    sql = f"SELECT t.number, t.trial_id FROM {catalog.ALL_TRIALS} WHERE w.name = :study"
-    ids = dict(map(tuple, tx.rows(sql, study=study)))
-    if number not in ids:
-        known = f"Its trials are 0 to {max(ids)}." if ids else "It has no trials yet."
-        raise InputError(f"{study} has no trial {number}. {known}")
-    return ids[number]
-
-
-def write_model(db: Database, trial: dict[str, Any], folder: Path) -> dict[str, Any]:
+def write_model(db: Database, trial: dict[str, Any], out: StrPath) -> dict[str, Any]:
     """Write the network of a trial that `read` returned, and say where it is."""
     experiment = db.read(lambda tx: catalog.get(tx, trial["experiment"]))
     if experiment.objective is not None:
@@ -64,7 +35,7 @@ def write_model(db: Database, trial: dict[str, Any], folder: Path) -> dict[str, 
             f"{experiment.name} has an objective of its own, so its trials have no model to write. "
             "Leave out --out."
         )
-    studies = db.read(lambda tx: catalog.studies(tx, experiment.name))
+    studies = db.read(lambda tx: optuna_studies.of_experiment(tx, experiment.name))
     if any(study.learner for study in studies if study.name == trial["study"]):
         raise InputError(
             f"{trial['study']} trains no network, so it has no model. Leave out --out."
@@ -73,19 +44,21 @@ def write_model(db: Database, trial: dict[str, Any], folder: Path) -> dict[str, 
         raise InputError(
             f"Trial {trial['number']} is still {trial['state']}, and has no model yet."
         )
-    kept = db.read(lambda tx: _kept_model(tx, _trial_id(tx, trial["study"], trial["number"])))
-    file = folder / "model.keras"
-    write_atomically(file, kept or _trained_again(db, experiment, trial))
+    results_folder.checked_folder(out, trial["study"], [_MODEL_FILE])  # before any training
+    kept = db.read(lambda tx: _kept_model(tx, trial))
+    content = kept or _trained_again(db, experiment, trial)
+    owner = results_folder.Owner(trial["study"], f"{experiment.created:.3f}/{trial['number']}")
+    file = results_folder.claim(out, owner, [_MODEL_FILE]) / _MODEL_FILE
+    write_atomically(file, content)
     return {"model": str(file), "retrained": kept is None}
 
 
-def _kept_model(tx: Transaction, trial_id: int) -> bytes | None:
+def _kept_model(tx: Transaction, trial: dict[str, Any]) -> bytes | None:
     from windtune.service.workers import kept_models
 
-    sql = """SELECT m.artifact FROM wt_models m JOIN trial_system_attributes a
-        ON a.key = 'artifacts:' || m.artifact WHERE a.trial_id = :id"""
-    artifact = tx.value(sql, id=trial_id)
-    return artifact and kept_models.load(tx, artifact)
+    trial_id = trial_queries.trial_id_of(tx, trial["study"], trial["number"])
+    artifact = trial_queries.kept_model(tx, trial_id)
+    return kept_models.load(tx, artifact) if artifact else None
 
 
 def _trained_again(db: Database, row: catalog.ExperimentRow, trial: dict[str, Any]) -> bytes:
@@ -93,10 +66,11 @@ def _trained_again(db: Database, row: catalog.ExperimentRow, trial: dict[str, An
 
     from windtune.data import dataset_file
     from windtune.objectives.objective import ForecastObjective
-    from windtune.service.experiments.submission import stored_experiment
+    from windtune.service.experiments.definition import Experiment
 
     log.info("The trial's model was not kept, so it is trained again.")
-    experiment, data = stored_experiment(row), db.read(lambda tx: blobs.get(tx, row.data))
+    experiment = Experiment.stored(row)
+    data = db.read(lambda tx: blobs.get(tx, row.data))
     if data is None:
         raise SearchFailed(f"The data of {row.name} is missing from the database.")
     objective = ForecastObjective(

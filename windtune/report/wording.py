@@ -1,14 +1,20 @@
-"""Numbers and names as the report writes them."""
+"""Numbers and names as the report writes them, and the templates of its pages."""
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import jinja2
 
 from windtune.data.cleaning import Column
 from windtune.objectives.metrics import METRICS
 from windtune.runtime.user_code import is_reference
 
+LEAK_MARK = "These scores leak: a real forecast will be worse."
+UNTESTED_NOTE = "† Not tested: it had not begun, or others added trials."
+
+_MOST_DECIMALS = 5  # beyond that, an exponent is easier to read
 _MODELS = {
     "network": "best single network",
     "arima": "ARIMA",
@@ -26,6 +32,20 @@ def number(value: Any, digits: int = 4) -> str:
         return str(value)
     real = float(value)
     return f"{real:,.0f}" if 10**digits <= abs(real) < 1e12 else f"{real:.{digits}g}"
+
+
+def mean_and_deviation(mean: float, deviation: float) -> str:
+    """Both with the same decimals, which give the deviation two digits.
+
+    >>> mean_and_deviation(247.123, 1.5), mean_and_deviation(247.123, math.nan)
+    ('247.1 ± 1.5', '247.1')
+    """
+    if not deviation > 0:
+        return number(mean)
+    decimals = max(1 - math.floor(math.log10(deviation)), 0)
+    if decimals > _MOST_DECIMALS:
+        return f"{number(mean)} ± {number(deviation, 2)}"
+    return f"{mean:,.{decimals}f} ± {deviation:,.{decimals}f}"
 
 
 def setting(value: Any) -> str:
@@ -48,7 +68,18 @@ def percentages(shares: Sequence[float]) -> list[int]:
 
 
 def p_value(value: float | None) -> str:
-    return "–" if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}"
+    if value is None or math.isnan(value):
+        return "–"
+    return "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def interval_name(level: float) -> str:
+    """It is not rounded, since no interval holds 100%.
+
+    >>> interval_name(0.8), interval_name(0.999)
+    ('80% interval', '99.9% interval')
+    """
+    return f"{100 * level:g}% interval"
 
 
 def listed(names: Sequence[str]) -> str:
@@ -82,5 +113,23 @@ def metric_label(name: str, unit: str) -> str:
     if name not in METRICS:
         return name if is_reference(name) else "Objective value"
     metric = METRICS[name]
-    shown = metric.unit.replace("target", unit) if unit or "target" not in metric.unit else ""
-    return f"{metric.label} ({shown})" if shown else metric.label
+    if not metric.unit or ("target" in metric.unit and not unit):
+        return metric.label
+    return f"{metric.label} ({metric.unit.replace('target', unit)})"
+
+
+def template(name: str, **filters: Callable[..., Any]) -> jinja2.Template:
+    """A file of ``templates``, with these further filters. Whatever is put into it is escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("windtune.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {
+        "number": number,
+        "p": p_value,
+        "model": model_name,
+        "sampler": sampler_name,
+        **filters,
+    }
+    return environment.get_template(name)
