@@ -72,6 +72,19 @@ def test_a_sampler_object_that_holds_a_lock():
     assert windtune.run(objective="sphere", search=search, workers=1)["studies"][0]["complete"] == 5
 
 
+def test_a_trial_whose_constraint_is_broken_or_cannot_be_worked_out_is_not_the_best():
+    def constraints(trial):
+        return [{1: 0.5, 2: 0.0, 3: -1.0}[trial.number]]  # which raises for trial 0
+
+    def sampler(seed):
+        return optuna.samplers.TPESampler(seed=seed, constraints_func=constraints)
+
+    search = {"samplers": [sampler], "trials": 4}
+    result = windtune.run(objective=lambda trial: trial.number, name="c", search=search, workers=1)
+    assert windtune.query("trials")["state"].tolist() == ["failed", *["complete"] * 3]
+    assert result["studies"][0]["best_value"] == 2
+
+
 def test_sys_exit_in_a_trial_fails_it_with_its_reason_which_is_said_at_once(caplog):
     def cost(trial):
         return sys.exit("The licence has run out.") if trial.number else 1.0

@@ -11,7 +11,9 @@ import pytest
 
 import windtune
 from tests.support import toy_forecasting
+from tests.support.inline_worker import InlineWorker
 from windtune.runtime import devices
+from windtune.service.scheduling import leases
 
 GB = 1024**3
 
@@ -73,6 +75,21 @@ def test_more_processes_than_a_machine_can_run_are_refused_before_anything_is_st
     with pytest.raises(windtune.InputError, match="swamp this machine, which may run 64"):
         windtune.run(objective="sphere", **flags)
     assert list(Path().iterdir()) == []
+
+
+def test_two_computers_may_not_share_an_sqlite_file_but_containers_on_one_may():
+    def work_beside(machine):
+        sql = "UPDATE wt_leases SET machine = :machine, host = 'node7', heartbeat = {now} + 600"
+        other.db.write(lambda tx: tx.run(sql, machine=machine))
+        return windtune.work(workers=1)
+
+    windtune.submit(objective="sphere", search={"trials": 1})
+    other = InlineWorker()
+    other.db.write(other.identity.register)
+    with pytest.raises(windtune.InputError, match="worker on node7 is using this SQLite file"):
+        work_beside("node7 pid:[1] another-boot")
+    (result,) = work_beside(f"container pid:[1] {leases.machine().split()[-1]}")
+    assert result["state"] == "finished"
 
 
 def test_the_cores_take_over_from_a_gpu_that_tensorflow_cannot_use(monkeypatch, caplog):

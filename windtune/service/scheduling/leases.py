@@ -46,6 +46,13 @@ def machine() -> str:
     return " ".join(parts).strip()
 
 
+def is_another_computer(other: str) -> bool:
+    """Whether that `machine` has another name and, unlike a container, another kernel."""
+    theirs = other.split()
+    ours = machine().split()
+    return bool(theirs) and theirs[0] != ours[0] and theirs[-1] != ours[-1]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Lease:
     """One claim of a trial or of a step of a final fit, as the worker that made it holds it."""

@@ -19,7 +19,8 @@ class StoredMemo:
     """The trainings of one repeat of an experiment, as JSON records by their settings."""
 
     def __init__(self, db: Database, lease: Lease, experiment: str, repeat: int) -> None:
-        self._db, self._lease = db, lease
+        self._db = db
+        self._lease = lease
         self._where = {"experiment": experiment, "repeat": repeat}
 
     def get(self, key: str) -> "Record | None":

@@ -316,6 +316,8 @@ class Supervisor:
         for worker in awake:  # one row a transaction, so that it never holds two locks
             db.write(functools.partial(leases.beat, worker=worker))
         current = db.read(leases.current)
+        if db.is_sqlite:
+            _refuse_shared_file(current)
         # After an outage everybody looks silent, so the others get time to come back.
         healthy = time.monotonic() - db.healthy_since
         here = leases.machine()
@@ -345,3 +347,13 @@ class Supervisor:
         may_retry = lease.may_retry_if_hung
         if db.write(lambda tx: leases.revoke(tx, child.id, fault, may_retry=may_retry)):
             log.warning("%s", fault)
+
+
+def _refuse_shared_file(workers: list[WorkerRow]) -> None:
+    """SQLite's locks do not reach from one computer to another, so both would damage the file."""
+    for worker in workers:
+        if worker.silent < 2 * _BEAT_SECONDS and leases.is_another_computer(worker.machine):
+            raise InputError(
+                f"A worker on {worker.host} is using this SQLite file, and two machines would "
+                "damage it. Give workers on several machines a PostgreSQL URL as --storage."
+            )

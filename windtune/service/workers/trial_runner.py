@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import optuna
@@ -133,11 +132,23 @@ class ExperimentRunner:
         trial_id = claim.trial_id
         study, storage = self._study(claim.study)
         with printed_output.recording() as output, ending_in(claim.time_left.for_search):
-            state, value, model = self._evaluate(study, storage, claim)
+            trial, state, value = self._evaluate(study, storage, claim)
         stops_experiment = asked_to_stop(study)
-        is_exhausted = (
-            self._tell_sampler(study, storage, claim, state, value) and not stops_experiment
-        )
+        model = None
+        try:
+            self._tell_sampler(study, storage, claim, state, value)
+            if trial is not None and value is not None:
+                model = self._model_to_keep(trial, value)
+        except DatabaseFault:
+            raise
+        except (Exception, SystemExit) as problem:
+            # A trial whose constraints could not be worked out must not pass for a feasible one.
+            if state != TrialState.FAIL:
+                self._note_failure(storage, claim, problem)
+                state = TrialState.FAIL
+                value = None
+        # A sampler stops only its own study, as when it has no more points to try.
+        is_exhausted = asked_to_stop(study) and not stops_experiment
 
         frozen = storage.own_trial()
         duration = time.perf_counter() - clock
@@ -174,33 +185,34 @@ class ExperimentRunner:
 
     def _evaluate(
         self, study: optuna.Study, storage: LeasedStorage, claim: TrialClaim
-    ) -> tuple[TrialState, float | None, NewModel | None]:
-        """Call the objective. A fault of the database is the worker's, and fails no trial."""
+    ) -> tuple[optuna.Trial | None, TrialState, float | None]:
+        """Call the objective, and return the trial if it is complete, its state and its value.
+
+        A fault of the database is the worker's, and fails no trial.
+        """
         storage.begin(study, claim.trial_id, claim.lease)
-
-        def set_attribute(key: str, value: object) -> None:
-            storage.set_trial_user_attr(claim.trial_id, key, value)
-
-        set_attribute("seed", self._experiment.seed(claim.study.repeat))
+        seed = self._experiment.seed(claim.study.repeat)
+        storage.set_trial_user_attr(claim.trial_id, "seed", seed)
         try:
             trial = optuna.Trial(study, claim.trial_id)  # which calls the sampler's before_trial
-            value = _as_number(self._objective(claim)(trial))
-            return TrialState.COMPLETE, value, self._model_to_keep(trial, value)
+            return trial, TrialState.COMPLETE, _as_number(self._objective(claim)(trial))
         except optuna.TrialPruned:
             steps = storage.own_trial().intermediate_values
             last = steps[max(steps)] if steps else math.nan
-            return TrialState.PRUNED, None if math.isnan(last) else last, None
+            return None, TrialState.PRUNED, None if math.isnan(last) else last
         except DatabaseFault:
             raise
         except (Exception, SystemExit) as error:
-            summary = storable(f"{type(error).__name__}: {error}", self._db.url)
-            set_attribute("error", summary[:_MAX_ERROR_CHARACTERS])
-            set_attribute("traceback", failure_text(error, self._db.url))
-            self._say_why(error)
-            return TrialState.FAIL, None, None
+            self._note_failure(storage, claim, error)
+            return None, TrialState.FAIL, None
 
-    def _say_why(self, error: BaseException) -> None:
-        """Tell the user at once of a mistake, which other trials are likely to repeat."""
+    def _note_failure(
+        self, storage: LeasedStorage, claim: TrialClaim, error: BaseException
+    ) -> None:
+        """Store why the trial failed. A mistake is also said, since others may repeat it."""
+        summary = storable(f"{type(error).__name__}: {error}", self._db.url)
+        storage.set_trial_user_attr(claim.trial_id, "error", summary[:_MAX_ERROR_CHARACTERS])
+        storage.set_trial_user_attr(claim.trial_id, "traceback", failure_text(error, self._db.url))
         if isinstance(error, InputError):
             cause = str(error)
         elif self._row.objective or user_code.place_in_own_code(error):
@@ -216,20 +228,24 @@ class ExperimentRunner:
         claim: TrialClaim,
         state: TrialState,
         value: float | None,
-    ) -> bool:
-        """Call the sampler's ``after_trial``. True if it has stopped the study, as a grid does."""
+    ) -> None:
+        """Call the sampler's ``after_trial``, which is where a ``constraints_func`` runs."""
         if self._experiment.search.name_of(claim.study.sampler) == "grid":
-            return False  # its budget is already its number of points
+            return  # it would stop its study, whose budget is already its number of points
         values = None if value is None else [value]
-        with self._warning_if_it_fails(f"The sampler {claim.study.sampler}"):
-            study.sampler.after_trial(study, storage.own_trial(), state, values)
-        return asked_to_stop(study)
+        study.sampler.after_trial(study, storage.own_trial(), state, values)
 
     def _call_back(self, study: optuna.Study, storage: LeasedStorage, claim: TrialClaim) -> None:
         """Give the finished trial to each callback, and then end the lease."""
         for name, callback in self._callbacks.items():
-            with self._warning_if_it_fails(f"The callback {name}"):
+            try:
                 callback(study, storage.own_trial())
+            except DatabaseFault:
+                raise
+            except (Exception, SystemExit) as error:
+                cause = storable(user_code.described(error), self._db.url)
+                text = f"The callback {name} failed after a trial, whose result is kept"
+                log.warning("%s: %s", text, cause)
 
         def release(tx: Transaction) -> None:
             claim.lease.confirm(tx, release=True)
@@ -237,16 +253,6 @@ class ExperimentRunner:
                 request_stop(tx, self._row.name)
 
         self._db.write(release)
-
-    @contextlib.contextmanager
-    def _warning_if_it_fails(self, what: str) -> Iterator[None]:
-        try:
-            yield
-        except DatabaseFault:
-            raise
-        except (Exception, SystemExit) as error:
-            cause = storable(user_code.described(error), self._db.url)
-            log.warning("%s failed after a trial, whose result is kept: %s", what, cause)
 
     def _objective(self, claim: TrialClaim) -> Objective:
         if self._forecasting is None:
