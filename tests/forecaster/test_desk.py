@@ -149,6 +149,19 @@ def test_a_series_that_began_after_training_is_served_like_a_similar_one(park):
     np.testing.assert_allclose(young, 3 * host, rtol=0.05)
 
 
+def test_a_series_that_training_never_saw_is_served_like_a_similar_one(park):
+    _, forecaster, frame = park
+    new = frame[frame["farm"] == "10"].assign(farm="12", power=lambda f: f["power"] / 2, size=200)
+    table = forecaster.predict(pd.concat([frame, new]), strict=True).set_index("series")
+    np.testing.assert_allclose(
+        table.loc["12", "forecast"], table.loc["10", "forecast"] / 2, rtol=0.05
+    )
+    assert (set(table.loc["12", "status"]), set(table.loc["10", "status"])) == (
+        {"degraded"},
+        {"ok"},
+    )
+
+
 @pytest.mark.parametrize("oddity", ["sparse", "one row", "empty", "twice", "a stray stamp"])
 def test_an_odd_series_does_not_stop_the_preparation(oddity):
     odd = ODDITIES[oddity](POWER[POWER["farm"] == "b"])
@@ -180,7 +193,7 @@ def test_a_running_outage_goes_on_and_a_plant_may_grow(park):
 
 def test_an_update_says_what_it_loses_and_keeps_a_young_series(park):
     fit, _, frame = park
-    with pytest.raises(InputError, match="give it the whole history"):
+    with pytest.raises(InputError, match="has a history of 6 d"):
         windtune.update(fit.folder, frame[frame["time"] > "2024-02-14"], out="short", strict=True)
     with pytest.raises(InputError, match="older file"):
         windtune.update(fit.folder, frame[frame["time"] < "2024-02-05"], overwrite=True)
@@ -196,6 +209,15 @@ def test_the_delivery_day_is_that_of_the_scheduled_issue(desk, hours):
     table = desk.forecaster.predict(rows, RUNS_BY_NOW)
     assert set(table["issued"]) == {NOW} and len(table) == 4 * 24
     assert set(table["time"]) == set(pd.date_range("2024-02-16", periods=24, freq="h"))
+
+
+def test_weather_runs_keep_the_delivery_day_when_the_measurements_are_late(desk):
+    def without_the_last(hours):
+        return POWER[POWER["time"] <= NOW - pd.Timedelta(hours=hours)]
+
+    assert set(desk.forecaster.predict(without_the_last(15), RUNS_BY_NOW)["issued"]) == {NOW}
+    with pytest.raises(InputError, match="--issued"):
+        desk.forecaster.predict(without_the_last(72), RUNS_BY_NOW)
 
 
 def test_the_forecast_is_the_backtests_and_its_median(desk):

@@ -87,6 +87,19 @@ def test_quantiles_that_are_too_narrow_are_stretched():
     assert result.forecast.at([0.05, 0.7])[0, 0] == pytest.approx([-2.467, 0.787], rel=0.02)
 
 
+def test_tying_quantiles_to_the_median_does_not_lift_those_that_are_at_rest():
+    panel = panel_of(np.ones(3))
+    quantiles = np.tile(np.maximum(100 + 100 * normal_scores(ANCHORS), 0), (3, 1, 1))
+    forecast = Forecast(np.full((3, 1), 130.0), quantiles)
+    intervals = Intervals(level=0.98, median=True)
+    from_zero = UNBOUNDED.model_copy(update={"low": np.zeros(1)})
+    result = intervals.around(
+        forecast, panel, intervals.recent(panel, panel.issuable, 1), from_zero
+    )
+    assert result.forecast.at([0.5])[0, 0] == pytest.approx(130)
+    assert not result.lower.any()
+
+
 def test_intervals_adapt_to_errors_that_have_doubled():
     truth = noise(8000) * np.repeat([1, 2], 4000)
     forecast, panel = standard_normal(8000), panel_of(truth)

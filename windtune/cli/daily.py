@@ -153,5 +153,5 @@ def score(
     ):
         if rows:
             printing.table([title, *keys], ([n, *map(own.get, keys)] for n, own in rows.items()))
-    for reason, count in result.get("left_out", {}).items():
+    for reason, count in result["left_out"].items():
         print(f"Left out, {reason}: {count:,} values.")

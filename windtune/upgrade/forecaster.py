@@ -49,7 +49,7 @@ def upgraded(index: Record, files: Files) -> tuple[Record, Files]:
     if index["version"] == 1:
         index, members = _members_of_format_1(index, files, plan, stored_plan)
         intervals = _intervals_of_format_1(index, stored_plan)
-        profile = {"columns": [{}]}
+        profile: Record = {"columns": [{}]}
     else:
         members = _members_of_formats_2_and_3(index, files)
         intervals = json.loads(files[_INTERVALS])
@@ -94,7 +94,7 @@ def _members_of_format_1(
     """The index with its blend described as format 2 does it, and the members' files."""
     panel_plan = PanelPlan.model_validate(plan)
     members = []
-    new_files = {}
+    new_files: Files = {}
     for member in index["members"]:
         content = files[member["file"]]
         learner, own = models.member_from_1(member["kind"], content, panel_plan, stored_plan)
@@ -106,7 +106,7 @@ def _members_of_format_1(
 
 
 def _members_of_formats_2_and_3(index: Record, files: Files) -> Files:
-    new_files = {}
+    new_files: Files = {}
     for member in index["members"]:
         own = {
             PurePath(name).suffix: content

@@ -63,9 +63,6 @@ class Fallback:
         result = intervals.around(forecast, self.panel, recent, self.blend.target)
         return self._widened(result, intervals.level)
 
-    def widened(self, result: IntervalForecast, level: float) -> tuple[IntervalForecast]:
-        return (result,)  # BRIDGE
-
     @functools.cached_property
     def _incomplete(self) -> Array:
         return ~is_complete(self.panel, self.cases)

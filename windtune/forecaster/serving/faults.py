@@ -41,10 +41,11 @@ _GOOD_WIND = 0.8  # of the speed at part load; in less, a plant may well give ne
 # median, and in nine rows of ten. Knots are 1.9 times m/s, and km/h 3.6 times. Curtailment moves
 # the median too, but leaves some rows on the curve.
 _OFF_THE_CURVE = ((DAY, 2.6, 2.0), (_WEEK, 1.65, 1.15))
+_MIN_CORRELATION = 0.5  # of the speed with the curve's; power that is capped does not follow it
 _ON_THE_SLOPE = (0.1, 0.85)  # of the peak power
-# No day's mean speed is over twice the highest speed in training. Nor is it over both that highest
+# No day's mean speed is half again the highest speed in training. Nor is it over both that highest
 # speed and a strong gale's, in m/s.
-_OF_THE_HIGHEST_SPEED = (1.1, 2.0)
+_OF_THE_HIGHEST_SPEED = (1.1, 1.5)
 _GALE = 22.0
 
 
@@ -77,7 +78,7 @@ def find_faults(
     ):
         for fault in faults:
             if fault.rows.any():
-                values[np.ix_(fault.rows, fault.places)] = np.nan
+                values[np.flatnonzero(fault.rows)[:, None], fault.places] = np.nan
                 found.append(fault)
     return found
 
@@ -163,31 +164,35 @@ def _other_speeds(
         means = pd.Series(signal.values).rolling(day, min_periods=day // 2).mean()
         rows = _in_windows(means.to_numpy() > windiest_day, day)
         if profile.part_load:
-            rows |= _off_the_curve(plan, signal.values / (profile.part_load * curve))
+            rows |= _off_the_curve(plan, signal.values, profile.part_load * curve)
         yield Fault(signal.name, signal.places, rows & np.isfinite(signal.values), _OTHER_SPEED)
 
 
 def _load(plan: PanelPlan, values: Floats, profiles: Mapping[str, ColumnProfile]) -> Floats:
-    """(rows,), the power as a share of its peak: as measured, or else as a rival forecasts it."""
+    """(rows,), the power as a share of its peak: as measured, or as a rival forecasts it."""
     load = np.full(len(values), np.nan)
     for signal, profile in _profiled(plan, values, profiles):
         if signal.name in (plan.target.name, *plan.rivals) and profile.high > 0:
-            load = np.where(np.isnan(load), signal.values / profile.high, load)
+            load = np.fmax(load, signal.values / profile.high)  # since either may be curtailed
     return load
 
 
-def _off_the_curve(plan: PanelPlan, ratios: Floats) -> Array:
-    """The rows of the windows in which these ratios of a speed to the curve's are far from 1."""
+def _off_the_curve(plan: PanelPlan, speeds: Floats, expected: Floats) -> Array:
+    """The rows of the windows in which ``speeds`` follow the curve's, but at another scale."""
+    ratios = speeds / expected
     rows = np.zeros(len(ratios), bool)
-    known = np.isfinite(ratios)
     for seconds, in_the_median, in_most_rows in _OFF_THE_CURVE:
         length = _rows_in(seconds, plan)
-        count = trailing_count(known, length)
-        has_evidence = count >= max(length // 4, _MIN_ROWS)
+        count = trailing_count(np.isfinite(ratios), length)
+        is_off = np.zeros(len(ratios), bool)
         for factors in (ratios, 1 / np.maximum(ratios, 1e-9)):
-            is_off = trailing_count(factors > in_the_median, length) > 0.5 * count
-            is_off &= trailing_count(factors > in_most_rows, length) > 0.9 * count
-            rows |= _in_windows(is_off & has_evidence, length)
+            in_half = trailing_count(factors > in_the_median, length) > 0.5 * count
+            is_off |= in_half & (trailing_count(factors > in_most_rows, length) > 0.9 * count)
+        is_off &= count >= max(length // 4, _MIN_ROWS)
+        if is_off.any():
+            windows = pd.Series(speeds).rolling(length, min_periods=_MIN_ROWS)
+            follows = windows.corr(pd.Series(expected)).to_numpy() > _MIN_CORRELATION
+            rows |= _in_windows(is_off & follows, length)
     return rows
 
 

@@ -18,7 +18,7 @@ from windtune.forecaster.serving import indexed_files, packing
 from windtune.forecaster.serving.indexed_files import INDEX, Index
 from windtune.forecaster.serving.packing import INTERVALS_FILE, PLAN_FILE, PROFILE_FILE, Saved
 from windtune.runtime.files import StrPath
-from windtune.runtime.user_code import is_reference
+from windtune.runtime.user_code import flags_for, is_reference
 from windtune.upgrade import forecaster as upgrade
 
 log = logging.getLogger("windtune")
@@ -159,22 +159,31 @@ def undo(folder: Path) -> Path:
     return folder / _UNDONE
 
 
-def takes_weather(folder: Path) -> list[str]:
-    """What to write after each ``--weather`` for this forecaster. Nothing, if it is unreadable."""
+def flags_needed(folder: Path) -> tuple[list[str], list[str]]:
+    """The words that ``predict`` and ``update`` need for this forecaster, beside the data's file.
+
+    There are none if it cannot be read.
+    """
     try:
-        sources = read(folder).plan.config.sources
+        saved = read(folder)
     except InputError:
-        return []
-    return [f"{name}=FILE" if name else "WEATHER_FILE" for name in sources]
+        return [], []
+    weather = []
+    for name in saved.plan.config.sources:
+        weather += ["--weather", f"{name}=FILE" if name else "WEATHER_FILE"]
+    parts = saved.blend.parts.values()
+    transforms = [code for part in parts if (code := part.predictor.transform_reference)]
+    networks = [part.learner for part in parts if is_reference(part.learner)]
+    return weather + flags_for(transforms), weather + flags_for(transforms + networks)
 
 
-def own_networks(folder: Path) -> list[str]:
-    """The users' networks in this forecaster, as ``module:name``. Nothing, if it is unreadable."""
-    try:
-        parts = read(folder).blend.parts
-    except InputError:
-        return []
-    return [part.learner for part in parts.values() if is_reference(part.learner)]
+def takes_weather(folder: Path) -> list[str]:  # BRIDGE
+    return [word for word in flags_needed(folder)[0] if word.endswith("FILE")]
+
+
+def own_networks(folder: Path) -> list[str]:  # BRIDGE
+    words = flags_needed(folder)[1]
+    return [f"{word}:_" for word in words if not word.startswith("--") and "FILE" not in word]
 
 
 def _stored(folder: Path) -> tuple[Index, dict[str, bytes]]:
@@ -269,6 +278,3 @@ def _check_names_free(folder: Path, names: Iterable[str]) -> None:
             f"{folder / taken[0]} belongs to no forecaster, and the new one needs that name. Move "
             "it, or choose another place with --out."
         )
-
-
-pack, SavedPart = packing.pack, packing.SavedPart  # BRIDGE

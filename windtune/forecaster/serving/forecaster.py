@@ -339,8 +339,3 @@ def predict(
     [1, 2]
     """
     return Forecaster.load(forecaster, plugins=plugins).predict(data, weather, **options)
-
-
-def finished_forecast(blend, intervals, panel, cases, fallback=None):  # BRIDGE  # noqa: ANN001, ANN201
-    fallback = fallback or Fallback(blend, [], panel, cases, np.zeros(len(cases)))
-    return fallback.forecast(intervals)[0]

@@ -40,7 +40,7 @@ def without_faults(
         profiles = profile.columns[series] if series < len(profile.columns) else {}
         faults = _faults(assembled, series, origins[-1], profiles)
         for fault in faults:
-            faulty[series][np.ix_(np.flatnonzero(fault.rows), fault.places)] = True
+            faulty[series][np.flatnonzero(fault.rows)[:, None], fault.places] = True
         for touched, text in _problems(panel, series, origins, faults, profiles, history):
             findings.problem(about(panel.names[series]) + text)
             degraded[own] |= touched
@@ -171,8 +171,3 @@ def _blanked(panel: Panel, cells: Array) -> Panel:
         runs = Runs(values=vintages, known_from=known_from)
     target = np.where(cells[:, :, 0], np.nan, panel.target)
     return dataclasses.replace(panel, target=target, values=values, runs=runs)
-
-
-def findings(assembled: Assembled, cases: Cases, profile: Profile, history: int) -> list[str]:
-    refuse_other_units(assembled, profile)  # BRIDGE
-    return []

@@ -50,10 +50,6 @@ class Saved:
     profile: Profile
     id: str
 
-    def __iter__(self):  # BRIDGE  # noqa: ANN204
-        rows = {"measured_rows": max(self.profile.measured_rows) or 1}
-        return iter((self.plan, self.blend, self.intervals, self.profile.model_copy(update=rows)))
-
 
 def pack(
     plan: PanelPlan,

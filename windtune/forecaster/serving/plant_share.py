@@ -41,7 +41,7 @@ def expected_share(
     is_open = ~sees_ahead | (latest == seen[series, -1])
     carried = is_open & (latest >= np.maximum(measured - plan.config.fill_limit, 0))
     share = np.where(carried | (latest == cases.rows), panel.availability[series, latest], 1.0)
-    if not findings:
+    if findings is None:
         return size * share
     assumed = (share < 1) & (latest < cases.rows) & panel.delivered(cases.origins)
     for place in np.unique(cases.series[assumed.any(axis=1)]):
@@ -65,13 +65,13 @@ def at_trained_size(
     sizes = np.ones(panel.target.shape)
     for series in np.unique(cases.series) if plan.config.past_target else ():
         origin = cases.origins[cases.series == series][-1]
-        limit = blend.target.high[series]
+        limit = float(blend.target.high[series])
         target = panel.target[series, : origin + 1]
         over = np.flatnonzero(target > _OF_THE_LIMIT * limit)
         lately = over[over > origin - recent_steps(plan.step)]
         if limit <= 0 or len(lately) < _MIN_VALUES_OVER:
             continue
-        peak = np.sort(target[lately])[-_MIN_VALUES_OVER]
+        peak = np.sort(target[lately])[-_MIN_VALUES_OVER].item()
         sizes[series, over[0] :] = peak / limit
         size = _best_size(blend, panel, sizes, series, over[0], origin)
         sizes[series, over[0] :] = size
@@ -108,17 +108,3 @@ def _divided(panel: Panel, sizes: Floats) -> Panel:
     values = panel.values.copy(order="K")
     values[:, :, 0] /= sizes
     return dataclasses.replace(panel, target=panel.target / sizes, values=values)
-
-
-# BRIDGE
-def known_share(panel: Panel, cases: Cases) -> Floats:
-    """(cases, leads), the plant's size, times its availability if ``known_ahead`` lists that.
-
-    A backtest scales both the forecasts and the targets by it.
-    """
-    where = cases.series[:, None], cases.rows
-    share = np.ones(cases.mask.shape) if panel.size is None else panel.size[where]
-    column = panel.plan.availability
-    if column and column.role == "ahead" and panel.availability is not None:
-        share = share * np.nan_to_num(panel.availability[where], nan=1.0)
-    return share

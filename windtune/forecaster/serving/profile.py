@@ -23,10 +23,6 @@ class Signal(NamedTuple):
     kind: str
     values: Floats
 
-    @property
-    def place(self) -> int:  # BRIDGE
-        return self.places[0]
-
 
 def signals(plan: PanelPlan, values: Floats) -> Iterator[Signal]:
     """From (rows, the plan's columns). The target is the first."""
@@ -83,10 +79,6 @@ class Profile(PlainData):
     columns: list[dict[str, ColumnProfile]]
     regressions: list[Regression | None]
     measured_rows: list[int]
-
-    @property
-    def relations(self) -> list[Regression | None]:  # BRIDGE
-        return self.regressions
 
     @classmethod
     def of(cls, panel: Panel, rows: int) -> Self:

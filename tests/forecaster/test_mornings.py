@@ -1,0 +1,195 @@
+"""What an unattended forecast makes of input that is wrong, late or new."""
+
+import json
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+from tests.support.fitting import fitted
+from windtune import InputError
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+RATED = 3000
+ISSUED = pd.Timestamp("2022-04-20 09:00", tz="UTC")
+TOMORROW = pd.date_range("2022-04-21", periods=24, freq="h", tz="UTC")
+SMALL = {"training": {"epochs": 1}, "forecaster": {"tree_trials": 0, "baselines": ["ridge"]}}
+
+
+def power_curve(speed):
+    return RATED * np.clip((speed**3 - 27) / (11.5**3 - 27), 0, 1)
+
+
+def site(days=115):
+    """Power and measured wind, and two forecasts whose errors are their own."""
+    rng = np.random.default_rng(3)
+    stamps = pd.date_range("2022-01-01", periods=24 * days, freq="h", tz="UTC", name="time")
+    wind = np.abs(8 + lfilter([1], [1, -0.93], rng.normal(0, 1, len(stamps))))
+    errors = rng.normal(0, 1, (3, len(stamps)))
+    columns = {
+        "power": power_curve(wind + 0.2 * errors[0]),
+        "wind_speed": wind,
+        "wind_direction": rng.uniform(0, 360, len(stamps)),
+        "forecast_wind_speed": np.abs(wind + errors[1]),
+        "vendor": power_curve(wind + errors[2]),
+    }
+    return pd.DataFrame(columns, stamps)
+
+
+SITE = site()
+MEASURED = ["power", "wind_speed", "wind_direction"]
+
+
+def morning(measured_until=ISSUED, forecast_until=TOMORROW[-1]):
+    frame = SITE[:forecast_until].copy()
+    frame.loc[frame.index > measured_until, MEASURED] = np.nan
+    return frame
+
+
+@pytest.fixture(scope="module")
+def bidder():
+    """A day-ahead forecaster that is fitted to the data up to March."""
+    options = {"issue_at": "09:00", "delivery": "next-day", "rivals": ["vendor"]}
+    known_ahead = ["forecast_wind_speed", "vendor"]
+    return fitted(SITE[:"2022-04-10"], known_ahead=known_ahead, **options, **SMALL).forecaster
+
+
+@pytest.fixture(scope="module")
+def hourly():
+    """Two hours ahead, from measurements alone."""
+    return fitted(SITE[MEASURED][:"2022-04-10"], **SMALL).forecaster
+
+
+def changed(frame, column, rows, change):
+    frame = frame.copy()
+    frame.loc[rows, column] = change(frame.loc[rows, column])
+    return frame
+
+
+def numbers(table):
+    return table[["forecast", "lower", "upper"]].to_numpy()
+
+
+def test_a_sound_morning_is_ok_and_names_its_forecaster(bidder):
+    table = bidder.predict(morning(), strict=True)
+    assert table["time"].tolist() == TOMORROW.tolist()
+    assert set(table["status"]) == {"ok"}
+    assert table["forecaster"].str.fullmatch(r"202203\d\d-[0-9a-f]{8}").all()
+
+
+@pytest.mark.parametrize(
+    ("column", "change"),
+    [
+        ("vendor", lambda values: values / 1000),
+        ("vendor", lambda values: values * 1000),
+        ("vendor", lambda values: 0 * values - 8123),
+        ("forecast_wind_speed", lambda values: 0 * values + 77),
+        ("forecast_wind_speed", lambda values: 0 * values),
+        ("forecast_wind_speed", lambda values: values * 3.6),
+    ],
+    ids=["MW", "W", "a negative code", "a code", "zeros", "km/h"],
+)
+def test_a_wrong_input_for_tomorrow_is_as_good_as_a_blank_one(bidder, column, change):
+    spoiled = changed(morning(), column, TOMORROW, change)
+    blank = changed(morning(), column, TOMORROW, lambda values: np.nan)
+    table = bidder.predict(spoiled)
+    # A few sound hours before the fault may be left out with it.
+    np.testing.assert_allclose(numbers(table), numbers(bidder.predict(blank)), atol=0.1 * RATED)
+    assert set(table["status"]) == {"degraded"}
+    with pytest.raises(InputError, match=f"{column} is left out"):
+        bidder.predict(spoiled, strict=True)
+
+
+def test_without_the_vendor_the_forecast_follows_the_wind_forecast(bidder):
+    table = bidder.predict(changed(morning(), "vendor", TOMORROW, lambda values: np.nan))
+    by_the_wind = power_curve(SITE.loc[TOMORROW, "forecast_wind_speed"])
+    assert np.corrcoef(table["forecast"], by_the_wind)[0, 1] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("column", "factor"),
+    [("power", 0.001), ("wind_speed", 3.6), ("wind_speed", 1.944), ("wind_direction", np.pi / 180)],
+)
+def test_a_column_in_another_unit_is_as_good_as_a_blank_one(hourly, column, factor):
+    frame = SITE[MEASURED][:ISSUED]
+    table = hourly.predict(frame.assign(**{column: factor * frame[column]}))
+    blank = hourly.predict(frame.assign(**{column: np.nan}))
+    np.testing.assert_allclose(numbers(table), numbers(blank), atol=0.01 * RATED)
+    assert set(table["status"]) == {"fallback" if column == "power" else "degraded"}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda power: 0 * power,
+        lambda power: np.random.default_rng(0).normal(-3, 1, len(power)),
+        lambda power: np.minimum(power, np.random.default_rng(0).normal(400, 20, len(power))),
+        lambda power: power / 2,
+    ],
+    ids=["an outage", "standby load", "curtailment", "half of the plant"],
+)
+def test_what_a_plant_may_really_do_for_ten_days_is_no_fault(hourly, change):
+    frame = SITE[MEASURED][:ISSUED]
+    frame = changed(frame, "power", frame.index[-240:], change)
+    assert set(hourly.predict(frame, strict=True)["status"]) == {"ok"}
+
+
+def test_a_fault_of_last_week_does_not_touch_this_morning(hourly):
+    frame = SITE[MEASURED][:ISSUED]
+    frame = changed(frame, "power", frame.index[-240:-190], lambda power: power / 1000)
+    assert set(hourly.predict(frame, strict=True)["status"]) == {"ok"}
+
+
+def test_a_plant_that_has_doubled_is_forecast_at_twice_its_size(hourly):
+    at_full_power = SITE.index[SITE["power"].rolling(3).min() == RATED][-1]
+    frame = SITE[MEASURED][:at_full_power]
+    grown = changed(frame, "power", frame.index[-300:], lambda power: 2 * power)
+    table = hourly.predict(grown)
+    np.testing.assert_allclose(table["forecast"], 2 * hourly.predict(frame)["forecast"], rtol=0.08)
+    assert set(table["status"]) == {"degraded"}
+
+
+def test_the_hours_that_the_models_were_fitted_to_are_marked(hourly):
+    frame = SITE[MEASURED]
+    table = hourly.predict(frame, issued=frame["2022-03-01":"2022-04-05"].index)
+    fitted_day = pd.Timestamp(table["forecaster"][0][:8], tz="UTC")
+    last_marked = table.loc[table["status"] == "in-sample", "time"].max()
+    assert last_marked.floor("D") == fitted_day
+    assert ((table["status"] == "in-sample") == (table["time"] <= last_marked)).all()
+
+
+@pytest.mark.parametrize("hours_late", [2, 13, 20])
+def test_late_measurements_do_not_move_the_delivery_day(bidder, hours_late):
+    table = bidder.predict(morning(ISSUED - pd.Timedelta(hours=hours_late)))
+    assert table["time"].tolist() == TOMORROW.tolist()
+
+
+@pytest.mark.parametrize("hours_late", [24, 40, 72])
+def test_an_old_file_that_fits_several_delivery_days_is_refused(bidder, hours_late):
+    with pytest.raises(InputError, match="--issued"):
+        bidder.predict(morning(ISSUED - pd.Timedelta(hours=hours_late)))
+
+
+@pytest.mark.parametrize("hours_late", [0, 24, 72])
+@pytest.mark.parametrize("minutes_after", [-30, 5, 600])
+def test_for_a_recent_file_the_clock_decides(bidder, monkeypatch, hours_late, minutes_after):
+    monkeypatch.setattr(time, "time", lambda: ISSUED.timestamp() + 60 * minutes_after)
+    frame = morning(ISSUED - pd.Timedelta(hours=hours_late), forecast_until=SITE.index[-1])
+    assert bidder.predict(frame)["time"].tolist() == TOMORROW.tolist()
+
+
+def test_without_a_schedule_a_forecast_that_is_already_over_is_a_problem(hourly, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: ISSUED.timestamp() + 3 * 86400)
+    with pytest.raises(InputError, match="all of this forecast is over"):
+        hourly.predict(SITE[MEASURED][:ISSUED], strict=True)
+
+
+def test_a_forecaster_that_leaks_says_so():
+    frame = SITE[MEASURED][:600]
+    fit = fitted(frame, shuffle=True, **SMALL)
+    assert json.loads((fit.folder / "forecaster.json").read_text())["leaks"] is True
+    with pytest.warns(UserWarning, match="This forecaster leaks.*shuffled"):
+        fit.forecaster.predict(frame)
