@@ -9,8 +9,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
-from windtune.api.results import report_of, written
+from windtune.api.results import report_of
 from windtune.errors import InputError, SearchFailed
+from windtune.report.files import RESULT_FILES
 from windtune.runtime.files import StrPath
 from windtune.runtime.user_code import (
     Plugins,
@@ -21,7 +22,7 @@ from windtune.runtime.user_code import (
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
 from windtune.service.experiments import status as progress
-from windtune.service.experiments.results_folder import results_folder
+from windtune.service.experiments.results_folder import checked_folder
 from windtune.service.workers import children
 
 if TYPE_CHECKING:
@@ -150,8 +151,8 @@ def run(
         The experiment's results, as from `write_report`.
 
     Raises:
-        InputError: The data, a setting or your code is wrong, or an experiment of that name has
-            other settings or other code.
+        InputError: The data, a setting or your code is wrong, an experiment of that name has
+            other settings or other code, or the results would replace a file of another's.
         SearchFailed: No trial completed, or the final fit failed.
 
     >>> run(objective="ackley", search={"trials": 5}, workers=1)["state"]
@@ -169,7 +170,7 @@ def run(
     given, frames = load_experiment(source, tables)
     name = given.name
     _refuse_code_not_allowed(given, allowed, "A file")
-    results_folder(out, name)  # refused now, and not after the search
+    checked_folder(out, name, RESULT_FILES)  # refused now, and not after the search
     with contextlib.ExitStack() as stack:
         trains = given.objective is None
         supervisor = stack.enter_context(
@@ -191,7 +192,7 @@ def run(
             raise SearchFailed(f"{name} was deleted while it ran.")
         report = report_of(db, name)
         report.publish(db)
-    return _unless_failed(written(report, results_folder(out, name)))
+    return _unless_failed(report.write(out))
 
 
 def demo(**options: Any) -> dict[str, Any]:

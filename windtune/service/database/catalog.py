@@ -11,12 +11,6 @@ from windtune.service.database.transaction import Transaction
 
 State = Literal["open", "finished", "stopped", "failed"]
 
-ALL_TRIALS = """wt_studies w JOIN studies s ON s.study_name = w.name
-    JOIN trials t ON t.study_id = s.study_id"""
-"""For a FROM clause: each trial ``t`` with its study, as Optuna's ``s`` and as windtune's ``w``."""
-TRIALS = f"{ALL_TRIALS} AND w.learner IS NULL"
-"""Likewise, but without the trials that tune trees and ridge: those of the samplers alone."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class SearchLimits:
@@ -118,14 +112,6 @@ def get(tx: Transaction, name: str) -> ExperimentRow:
     if known := names(tx):
         raise unknown_name("experiment", name, known)
     raise InputError("There are no experiments yet.")
-
-
-def studies(tx: Transaction, name: str, *, lock: bool = False) -> list[StudyRow]:
-    """The experiment's studies that still exist."""
-    sql = f"""SELECT w.name, sampler, repeat, budget, study_id, learner FROM wt_studies w
-        JOIN studies s ON s.study_name = w.name WHERE w.experiment = :name
-        ORDER BY w.place {"{lock}" if lock else ""}"""
-    return [StudyRow(**row._mapping) for row in tx.rows(sql, name=name)]
 
 
 def close(tx: Transaction, name: str, state: State, reason: str | None) -> None:

@@ -126,7 +126,3 @@ def _move_aside(folder: Path, names: list[str]) -> None:
     for name in names:
         (folder / name).rename(aside / name)
     log.warning("%s held earlier results under the same name. They are now in %s.", folder, aside)
-
-
-def results_folder(out: StrPath | None, name: str) -> Path:
-    return checked_folder(out, name, [])

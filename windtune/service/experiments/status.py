@@ -26,11 +26,6 @@ class StoredBytes(TypedDict):
     """With its evaluation, and the results of a final fit that is under way."""
 
 
-def experiment_row(tx: Transaction, name: str) -> ExperimentRow:
-    """An experiment, or an `InputError` with the names that exist."""
-    return catalog.get(tx, name)
-
-
 def summaries(
     tx: Transaction, names: Iterable[str], *, brief: bool = False
 ) -> list[dict[str, Any]]:

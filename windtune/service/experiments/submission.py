@@ -85,10 +85,6 @@ def store(
     db.write_alone(write)
 
 
-def stored_experiment(row: ExperimentRow) -> Experiment:
-    return Experiment.stored(row)
-
-
 def _stored(name: str, storage: str | None) -> tuple[ExperimentRow | None, Dataset | None]:
     """The experiment of this name and its data, if there is one. No database is made for that."""
 
