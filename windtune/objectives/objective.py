@@ -22,7 +22,6 @@ from windtune.models.learners.network import diverged
 from windtune.objectives import own_code
 from windtune.objectives.metrics import Scores, metric_named
 from windtune.objectives.out_of_fold import OutOfFold
-from windtune.objectives.own_code import network_shape as network_shape
 from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
 from windtune.runtime import deadline
