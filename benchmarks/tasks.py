@@ -51,7 +51,7 @@ def day_ahead_tasks(folder: Path) -> dict[str, dict[str, Any]]:
         "gefcom2012-2010": {
             "path": str(folder / "gefcom2012_power.csv"),
             "target": [f"wp{farm}" for farm in range(1, 8)],
-            "weather": {"path": str(folder / "gefcom2012_forecasts_farm*.csv")},
+            "weather": {"path": str(folder / "gefcom2012_forecasts_farm*.csv"), "delay": "0h"},
             "horizon": 48,
             "issue_at": ["00:00", "12:00"],
             "end": "2011-01-01T00:00",

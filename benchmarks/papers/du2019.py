@@ -12,7 +12,8 @@ _CELL = ("space.compression", "space.coupled", "space.peepholes", "space.carry")
 
 def check(paper: Paper) -> None:
     power = {"path": paper.data / "wind_toolkit_power_2010.csv", "start": "2010-07-01"}
-    data = power | {"weather": {"path": paper.data / "rap_forecasts_2010.csv"}}
+    as_in_the_paper = {"path": paper.data / "rap_forecasts_2010.csv", "delay": "0h"}
+    data = power | {"weather": as_in_the_paper}
     short = {"training": {"epochs": 8}, "forecaster": {"baselines": ["ridge"], "refit": False}}
     once = {"search": ONE_TRIAL, **short}
     lstm = {"model": {"name": "lstm"}, "space": _FIXED | {"layers": 1}, **once}

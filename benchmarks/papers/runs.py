@@ -11,7 +11,7 @@ from typing import Any
 import windtune
 from benchmarks.common import places
 from windtune.report.wording import number
-from windtune.service.experiments.definition import merged
+from windtune.service.experiments.experiment_file import merged
 
 ONE_TRIAL = {"samplers": ["random"], "trials": 1}
 OURS = ("model", "space", "training", "forecaster", "search")

@@ -13,6 +13,7 @@ _FIXED = {"batch_size": 256, "learning_rate": 0.003, "lookback": 4, "dropout": 0
 def check(paper: Paper) -> None:
     for inputs, known in (("forecast", []), ("same instant", _SAME_INSTANT)):
         data = {"path": paper.data / "turkey_scada_2018.csv", "known_ahead": known}
+        data["allow"] = ["leaks"]
         short = {"data": data, "training": {"epochs": 10}}
         space = {"batch_size": 256, "layers": 1, "lookback": {"low": 1, "high": 8}}
         quick = {"baselines": ["ridge"], "refit": False}

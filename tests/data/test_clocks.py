@@ -6,6 +6,9 @@ import pytest
 
 from tests.support.series import prepared, turbine
 from windtune import InputError
+from windtune.data.findings import Findings
+from windtune.data.loading import read_new_data
+from windtune.data.splits import refit_interval
 from windtune.io import read_fleet
 from windtune.io.options import Reading
 
@@ -33,9 +36,55 @@ def test_the_dates_and_the_times_of_issue_are_local(own_zone):
     assert set(data.panel.stamps(data.split.test.origins).hour) == {10}
 
 
-def test_offsets_without_a_zone_draw_a_warning():
-    counting("2023-01-01", 500, zone="Asia/Tokyo").to_csv("tokyo.csv")
-    assert "are in UTC" in " ".join(prepared("tokyo.csv", issue_at="10:00").warnings)
+def test_stamps_with_one_offset_are_on_that_clock():
+    counting("2023-01-01", 500, zone="Asia/Kolkata").to_csv("india.csv")
+    data = prepared("india.csv", issue_at="10:00", start="2023-01-03")
+    assert data.panel.stamps([0])[0].isoformat() == "2023-01-03T00:00:00+05:30"
+    assert set(data.panel.stamps(data.split.test.origins).strftime("%R%z")) == {"10:00+0530"}
+
+
+def test_issue_at_needs_the_zone_of_stamps_with_several_offsets():
+    counting("2023-03-15", 500, zone=BERLIN).to_csv("berlin.csv")
+    with pytest.raises(InputError, match="Set timezone"):
+        prepared("berlin.csv", issue_at="10:00")
+    assert not prepared("berlin.csv").warnings
+
+
+@pytest.mark.parametrize("end", ["2023-01-20", "20230120", "2023-01-20T23:00"])
+def test_an_end_date_keeps_its_whole_day(end):
+    panel = prepared(counting("2023-01-01", 900), end=end).panel
+    assert written(panel, [-1]) == ["2023-01-20 23:00"]
+
+
+@pytest.mark.parametrize("text", ["1M", "1MS", "ME", "2m"])
+def test_a_month_of_pandas_is_no_minute(text):
+    with pytest.raises(InputError, match="1mo"):
+        refit_interval(text)
+
+
+def test_a_row_for_an_interval_is_known_at_its_end():
+    frame = counting("2023-01-01", 500).reset_index()
+    ends = (frame["time"] + pd.Timedelta("1h")).dt.strftime(" - %F %R")
+    panel = prepared(frame.assign(time=frame["time"].dt.strftime("%F %R") + ends)).panel
+    assert written(panel, [10]) == ["2023-01-01 10:00"] and panel.target[0, 10] == 10
+    assert panel.plan.stamp(panel.issue_time[10]) == "2023-01-01T11:00:00"
+
+
+@pytest.mark.parametrize(
+    ("data_zone", "weather_zone", "key"), [(None, "UTC", "data"), (BERLIN, None, "data.weather")]
+)
+def test_two_clocks_are_not_paired_by_a_guess(data_zone, weather_zone, key):
+    power = turbine(300)[["power"]].tz_localize(data_zone)
+    weather = turbine(300)[["nwp"]].tz_localize(weather_zone)
+    with pytest.raises(InputError, match=rf"Set timezone in \[{key}\]"):
+        prepared(power, weather)
+
+
+def test_later_weather_that_changes_its_clock_is_refused():
+    power, weather = turbine(300)[["power"]], turbine(300)[["nwp"]]
+    plan = prepared(power, weather).panel.plan
+    with pytest.raises(InputError, match="cannot be paired"):
+        read_new_data(plan, power, weather.tz_localize("UTC"), {}, Findings(), needs_target=True)
 
 
 @pytest.mark.parametrize(("stamps", "mean"), [("start", 41.5), ("end", 38.5)])
@@ -98,7 +147,7 @@ def test_a_repeated_hour_with_gaps_is_told_by_its_neighbours(clock, minutes):
     assert ((table.time - pd.Timestamp("2023-10-28 23:00").timestamp()) / 60).tolist() == minutes
 
 
-def test_shuffled_rows_around_a_repeated_hour_draw_a_warning():
+def test_shuffled_rows_around_a_repeated_hour_are_left_out():
     frame = counting("2023-10-28", 72, zone=BERLIN).tz_localize(None).sample(frac=1, random_state=0)
     (table,) = read_fleet(frame, Reading(timezone=BERLIN)).values()
-    assert len(set(table.time)) == 72 and "may be swapped" in table.warnings[0]
+    assert len(set(table.time)) == 70 and "left out" in table.warnings[0]

@@ -7,8 +7,6 @@ import pytest
 import windtune
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError
-from windtune.data.config import DataConfig
-from windtune.data.loading import load
 from windtune.data.splits import refit_rows
 
 POWER, RUNS = fleet(30)
@@ -100,22 +98,6 @@ def test_calendar_steps_keep_their_dates_and_lose_no_row(stamps):
     np.testing.assert_allclose(panel.target[0], frame["power"])
 
 
-def test_a_measurement_that_poses_as_a_forecast_draws_a_warning():
-    farm = POWER[POWER["farm"] == "a"].set_index("time")
-    _, warning = prepared(farm[["power"]], farm[["wind_speed"]]).warnings
-    assert "'wind_speed'" in warning and "If it is measured" in warning
-    smooth = farm["wind_speed"].rolling(7, center=True, min_periods=1).mean()
-    noisy = smooth + np.random.default_rng(1).normal(0, 1, len(farm))
-    forecast = prepared(farm[["power"]], noisy.abs().to_frame())
-    assert not any("known-ahead column" in text for text in forecast.warnings)
-
-
-def test_a_known_ahead_copy_of_the_target_draws_a_warning():
-    frame = turbine()
-    (warning,) = prepared(frame.assign(plan=frame["power"] / 999), known_ahead="plan").warnings
-    assert "'plan' all but equals the target" in warning
-
-
 @pytest.mark.parametrize(
     ("frame", "data", "message"),
     [
@@ -140,13 +122,3 @@ def test_a_fault_that_series_share_is_told_once():
 def test_several_series_in_one_word_are_shown_how_to_be_listed():
     with pytest.raises(InputError, match=r"write series = \['a', 'c'\] under \[data\]"):
         prepared(POWER, series="a, c")
-
-
-def test_weather_without_times_of_issue_is_flagged_and_runs_are_not():
-    hourly = turbine(30 * 24)[["nwp"]]
-    told = prepared(POWER, hourly, series="all", horizon=12).warnings
-    assert any("known 12 h before" in text and "reanalysis" in text for text in told)
-    assert not any("reanalysis" in text for text in prepared(POWER, RUNS, series="all").warnings)
-    hourly.to_csv("nwp.csv")
-    confirmed = {"series": "all", "target": "power", "weather": {"known_ahead": True}}
-    assert not load(DataConfig.parse(confirmed), POWER, "nwp.csv").warnings

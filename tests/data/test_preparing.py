@@ -144,7 +144,9 @@ def test_columns_that_name_leads_are_not_known_ahead():
     weather = pd.DataFrame(
         {"forecast 0-gust": frame["nwp"], "forecast 1-gust": frame["wind_speed"]}
     )
-    assert not prepared(frame[["power"]], weather).panel.plan.places("ahead")
+    panel = prepared(frame[["power"]], weather, weather_options={}).panel
+    assert not panel.plan.places("ahead")
+    assert panel.values[0, 7:, 1] == approx(frame["nwp"].to_numpy()[:-7], abs=1e-5)
 
 
 def test_splits_by_date_and_ordered_folds():
@@ -159,7 +161,7 @@ def test_a_shuffled_split_is_marked():
     data = prepared(turbine(), shuffle=True)
     assert data.leaks
     assert data.split.test.origins.min() < data.split.train.origins.max()
-    assert "LEAKS" in data.warnings[-1]
+    assert "LEAKS" in data.warnings[0] and "shuffled" in data.panel.plan.leaks[0]
 
 
 def test_a_stray_stamp_builds_no_grid():
@@ -199,6 +201,7 @@ def test_other_forms_of_forecast_runs_give_the_same_inputs(form):
         "timedelta": {"time": issued, "step": lead},
         "epochs": {name: t.dt.as_unit("s").astype(int) for name, t in epoch.items()},
     }[form]
+    frame = frame.tz_localize("UTC")
     ours = prepared(frame, pd.DataFrame({**other, "u": table["u"]}))
     np.testing.assert_array_equal(ours.panel.runs.values, prepared(frame, table).panel.runs.values)
 

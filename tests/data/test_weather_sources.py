@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.signal import lfilter
 
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError
@@ -13,7 +12,7 @@ from windtune.cli.options import weather_by_source
 from windtune.data.cleaning import wind_components
 from windtune.models.learners import LEARNERS
 from windtune.objectives.task import ForecastTask
-from windtune.service.experiments.definition import load_experiment
+from windtune.service.experiments.experiment_file import load_experiment
 
 FRAME = turbine(480)[["power"]]
 START = FRAME.index[0]
@@ -43,9 +42,18 @@ def test_leads_that_thin_out_are_interpolated_within_their_run():
     assert (found["valid"], found["run"], found["wind direction"] % 360) == (35, 24, 2)
 
 
-def test_runs_without_a_delay_and_forecasts_without_weather_draw_warnings():
-    said = " ".join(prepared(FRAME, runs(range(13)), weather_options={"columns": "valid"}).warnings)
-    assert "Set delay" in said and "8% of the forecasts are left out" in said
+def test_runs_without_a_delay_are_known_after_seven_hours():
+    data = prepared(FRAME, runs(range(49)), weather_options={"columns": "run"})
+    assert [seen(data.panel, origin, 1)["run"] for origin in (30, 31)] == [12, 24]
+    assert "7h after" in data.warnings[0]
+
+
+def test_forecasts_that_no_run_reaches_are_counted_or_refused():
+    options = {"columns": "valid", "delay": "0h"}
+    (warning,) = prepared(FRAME, runs(range(13)), weather_options=options).warnings
+    assert "8% of the forecasts are left out" in warning
+    with pytest.raises(InputError, match=r"100% of the forecasts .* delay of 7h"):
+        prepared(FRAME, runs(range(13)), weather_options={"columns": "valid"}, horizon=12)
 
 
 def test_each_source_is_known_after_its_own_delay():
@@ -89,24 +97,11 @@ def test_the_spreads_of_components_are_no_wind():
     assert wind_components(["u100", "v100", "u100_spread", "v100_spread"]) == [("u100", "v100")]
 
 
-@pytest.mark.parametrize("centred", [True, False])
-def test_a_smoothed_measurement_is_no_forecast(centred):
-    farm = fleet(30, sizes=[1000])[0].set_index("time")[["power", "wind_speed"]]
-    farm["wind_speed"] = farm["wind_speed"].rolling(3, center=centred, min_periods=1).mean()
-    assert "If it is measured" in " ".join(prepared(farm, known_ahead="wind_speed").warnings)
-
-
-def test_a_good_forecast_of_a_load_is_no_measurement():
-    random, hours = np.random.default_rng(0), np.arange(1500)
-    forecast = 1000 + 200 * np.sin(hours / 24 * 2 * np.pi) + random.normal(0, 5, 1500).cumsum()
-    load = forecast + lfilter([1], [1, -0.9], random.normal(0, 6, 1500))
-    frame = pd.DataFrame({"power": load, "published": forecast}, turbine(1500).index)
-    assert frame.corr().iloc[0, 1] > 0.99 and not prepared(frame, known_ahead="published").warnings
-
-
 def test_the_search_may_leave_a_source_out():
     weather = {"a": turbine(480)[["nwp"]], "b": turbine(480, seed=1)[["nwp"]]}
-    data = prepared(FRAME, weather, weather_options=[{"name": "a"}, {"name": "b"}])
+    data = prepared(
+        FRAME, weather, weather_options=[{"name": name, "known_ahead": True} for name in "ab"]
+    )
     task = ForecastTask().resolved(data)
     assert task.space["without_source"] == {"choices": ["(none)", "a", "b"]}
     params = ForecastTask.parse(task.model_dump()).first_trial(data)

@@ -47,5 +47,8 @@ def fleet(days=60, seed=0, sizes=(1000, 2500, 400), leads=36):
 
 
 def prepared(frame, weather=None, *, weather_options=None, **options):
+    """Unless ``weather_options`` says otherwise, the weather is a forecast without a delay."""
+    if weather is not None and weather_options is None:
+        weather_options = {"known_ahead": True, "delay": "0h"}
     config = {"target": "power", "horizon": 2, "weather": weather_options, **options}
     return load(DataConfig.parse(config), frame, weather)

@@ -1,7 +1,6 @@
 """What each used column is, and its possible values on the grid."""
 
 import re
-from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -20,6 +19,9 @@ MIN_AVAILABILITY = 0.25
 # Power beyond these multiples is a code or a fault, and no gust or standby load.
 OF_CAPACITY = (-0.5, 1.5)
 _OF_USUAL_PEAK = 10
+# A few days may have been calm throughout, and then say little about full power.
+_ROWS_FOR_A_PEAK = 100
+_OF_A_SHORT_PEAK = 100
 # The spreads of two components are no wind of their own.
 _SPREAD = re.compile(r"\b(spread|sprd|std|stdev|stddev|sd|sigma|var|variance|iqr)\b")
 _COMPONENT_WORDS = {
@@ -70,22 +72,26 @@ class Column(pydantic.BaseModel):
         """The names of what a model sees of it."""
         return [f"{self.name} sin", f"{self.name} cos"] if self.kind == "direction" else [self.name]
 
-    def with_limits(self, samples: Iterable[Array], capacity: float | None) -> "Column":
+    def with_limits(self, samples: list[Array], capacity: float | None) -> "Column":
         """A copy whose limits allow for each series' training values in ``samples``."""
         low, high = possible_range(self.kind, self.unit)
         if self.role == "target" and capacity:
-            low, high = max(low, OF_CAPACITY[0] * capacity), min(high, OF_CAPACITY[1] * capacity)
+            low = max(low, OF_CAPACITY[0] * capacity)
+            high = min(high, OF_CAPACITY[1] * capacity)
         elif (self.kind == "power" or self.role == "target") and np.isinf(high):
-            limit = _OF_USUAL_PEAK * max(map(_usual_peak, samples), default=0.0) or np.inf
-            low, high = max(low, -limit), limit
+            is_short = max(map(len, samples), default=0) < _ROWS_FOR_A_PEAK
+            factor = _OF_A_SHORT_PEAK if is_short else _OF_USUAL_PEAK
+            high = factor * max(map(peak_of, samples), default=0.0) or np.inf
+            low = max(low, -high)
         limits = {"low": low, "high": high}
         return self.model_copy(update={k: v if np.isfinite(v) else None for k, v in limits.items()})
 
 
-def _usual_peak(values: Array) -> float:
+def peak_of(values: Array) -> float:
+    """The largest size, but for a few spikes; or 0 if there is no value."""
     known = values[np.isfinite(values)]
     sample = known[:: len(known) // 100_000 + 1]
-    return float(np.quantile(np.abs(sample), 0.99)) if len(known) else 0.0
+    return float(np.quantile(np.abs(sample), 0.99, method="lower")) if len(known) else 0.0
 
 
 def describe(

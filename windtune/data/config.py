@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -50,6 +50,7 @@ class DataConfig(Reading):
     split: list[float] | list[Moment] = [0.6, 0.2, 0.2]
     folds: Annotated[int, Field(strict=True, ge=1, le=20)] | Literal["auto"] = "auto"
     shuffle: bool = False
+    allow: list[Literal["leaks", "stuck", "impossible"]] = []
     fill: Literal["last", "neighbours", "knn"] = "last"
     fill_limit: Annotated[int, Field(strict=True, ge=0, le=200)] = 3
     scaling: Literal["zscore", "minmax", "zscore-max"] = "zscore"
@@ -113,6 +114,11 @@ class DataConfig(Reading):
             return {str(name): size(value) for name, value in given.items()}
         is_column = isinstance(given, str) and not re.fullmatch(r"[-+\d.eE\s]*", given)
         return given if given is None or is_column else size(given)
+
+    @field_validator("allow", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: Any) -> Any:
+        return [word.strip() for word in given.split(",")] if isinstance(given, str) else given
 
     @field_validator("target")
     @classmethod
@@ -194,8 +200,13 @@ class DataConfig(Reading):
         times = map(datetime.time.fromisoformat, self.issue_at or ())
         return [3600 * time.hour + 60 * time.minute for time in times]
 
+    def with_sources(self, sources: Iterable[WeatherConfig]) -> Self:
+        """A copy with these in place of its `sources`."""
+        listed = list(sources)
+        weather = listed if isinstance(self.weather, list) else next(iter(listed), None)
+        return self.model_copy(update={"weather": weather})
+
     def without_paths(self) -> Self:
         """A copy for a forecaster to keep, which is given its files anew each time."""
-        sources = [source.model_copy(update={"path": None}) for source in self.sources.values()]
-        weather = sources if isinstance(self.weather, list) else next(iter(sources), None)
-        return self.model_copy(update={"path": None, "weather": weather})
+        sources = (source.model_copy(update={"path": None}) for source in self.sources.values())
+        return self.with_sources(sources).model_copy(update={"path": None})

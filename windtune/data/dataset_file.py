@@ -42,10 +42,6 @@ def to_bytes(dataset: Dataset) -> bytes:
 def from_bytes(content: bytes) -> Dataset:
     """The inverse of `to_bytes`."""
     record, arrays = archive.unpack(content)
-    if "version" in record:  # BRIDGE: until the migration converts data sets
-        import importlib
-
-        return from_bytes(importlib.import_module("windtune.upgrade.dataset").upgraded(content))
     panel = panel_of(PanelPlan.model_validate(record["plan"]), arrays)
     train, validation, test, known, *others = (_as_cases(panel, flags) for flags in arrays["cases"])
     return Dataset(

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from windtune.arrays import Array
 from windtune.data.checks.curtailment import idle_stretches
-from windtune.data.checks.tables import changing_step, repeated_stamps
+from windtune.data.checks.tables import changing_step, describe_repeats, repeated_stamps, repeats_in
+from windtune.data.config import DataConfig
+from windtune.data.findings import Findings
 from windtune.data.grid import stray_stamps
 from windtune.errors import InputError
 from windtune.io import Table, read, read_fleet
@@ -17,8 +18,7 @@ from windtune.io.options import Reading
 from windtune.io.table import commonest, stamp, step_of
 
 _ROWS_SHOWN = 5
-_STUCK_STEPS = 12
-_STUCK_SECONDS = 6 * 3600
+_GAP = 1.5  # steps
 
 
 def inspect(source: Any, *, target: str | None = None, **options: Any) -> dict[str, Any]:
@@ -96,31 +96,11 @@ def _summary(table: Table, target: str | None, options: Reading) -> dict[str, An
     target = target and find(target, table.numbers)
     step = step_of(table.time)
     distances = np.diff(table.time)
-    gaps = distances[distances > 1.5 * step]
-    repeats = 0 if table.lead is not None else int(np.sum(distances == 0))
-    columns = {name: _column(table, name, step) for name in table.numbers}
+    columns = {name: _column(table, name) for name in table.numbers}
 
-    warnings = [
-        *table.warnings,
-        *filter(None, [stray_stamps(table.time, table.zone), changing_step(table)]),
-    ]
-    if len(gaps):
-        longest = stamp(table.time[np.argmax(distances)], table.zone)
-        warnings.append(
-            f"Gaps: {len(gaps):,}. The longest, after {longest}, is {duration(gaps.max() - step)}."
-        )
-    if text := repeated_stamps(table, options.duplicates):
-        warnings.append(text)
-    for name, column in columns.items():
-        if not column["count"]:
-            warnings.append(f"{name} has no values.")
-        if column["impossible"]:
-            warnings.append(
-                f"{name}: {column['impossible']:,} values are impossible for a {column['kind']}."
-            )
-        if column["stuck"]:
-            warnings.append(f"{name}: {column['stuck']:,} values are stuck, unchanged for hours.")
-    warnings += filter(None, [_idling(table, columns, step, target)])
+    findings = Findings()
+    _check_stamps(table, options, findings)
+    _check_values(table.without_duplicates(options.duplicates), columns, target, findings)
     return {
         "rows": len(table.time),
         "start": stamp(table.time[0]),
@@ -129,14 +109,52 @@ def _summary(table: Table, target: str | None, options: Reading) -> dict[str, An
         "utc": table.utc,
         "timezone": table.zone,
         "target": target,
-        "gaps": len(gaps),
-        "duplicates": repeats,
+        "gaps": int(np.sum(distances > _GAP * step)),
+        "duplicates": int(np.sum(distances == 0)) if table.lead is None else 0,
         "columns": columns,
         "text_columns": list(table.labels),
         "first_rows": _first_rows(table),
         "read_as": table.plan.summary(),
-        "warnings": warnings,
+        "warnings": findings.messages,
     }
+
+
+def _check_stamps(table: Table, options: Reading, findings: Findings) -> None:
+    for text in (*table.warnings, stray_stamps(table.time, table.zone), changing_step(table)):
+        if text:
+            findings.note(text)
+    step = step_of(table.time)
+    distances = np.diff(table.time)
+    if gaps := int(np.sum(distances > _GAP * step)):
+        after = stamp(table.time[np.argmax(distances)], table.zone)
+        length = duration(distances.max() - step)
+        findings.note(f"Gaps: {gaps:,}. The longest, after {after}, is {length}.")
+    if text := repeated_stamps(table, options.duplicates):
+        findings.note(text)
+
+
+def _check_values(
+    table: Table, columns: dict[str, dict[str, Any]], target: str | None, findings: Findings
+) -> None:
+    """Say what training would make missing, and count the stuck values in ``columns``."""
+    for name, column in columns.items():
+        if not column["count"]:
+            findings.note(f"{name} has no values.")
+        if count := column["impossible"]:
+            findings.note(f"{name}: {count:,} values are impossible for a {column['kind']}.")
+    if table.lead is not None:
+        return
+
+    step = step_of(table.time)
+    powers = [name for name, column in columns.items() if column["kind"] == "power"]
+    # Without a target, the first power is checked as if it were that.
+    config = DataConfig(target=target or next(iter(powers), ""))
+    for repeats in repeats_in(config, "", table, step, None):
+        if repeats.reason == "stuck":
+            columns[repeats.column]["stuck"] = len(repeats.time)
+        findings.note(f"{describe_repeats([repeats], table.zone)}.")
+    if text := _idling(table, columns, step, target):
+        findings.note(text)
 
 
 def _first_rows(table: Table) -> list[dict[str, str | float | None]]:
@@ -158,8 +176,6 @@ def _idling(
     table: Table, columns: dict[str, dict[str, Any]], step: int, target: str | None
 ) -> str | None:
     """A warning about good wind and no power, judged by the speed that follows the power best."""
-    if table.lead is not None:
-        return None
     powers, speeds = (
         [name for name, column in columns.items() if column["kind"] == kind and column["count"]]
         for kind in ("power", "speed")
@@ -185,32 +201,22 @@ def _idling(
     )
 
 
-def _column(table: Table, name: str, step: int) -> dict[str, Any]:
-    values, unit = table.numbers[name], table.units[name]
-    known, kind = values[np.isfinite(values)], kind_of(name, unit, values)
+def _column(table: Table, name: str) -> dict[str, Any]:
+    values = table.numbers[name]
+    unit = table.units[name]
+    kind = kind_of(name, unit, values)
     low, high = possible_range(kind, unit)
-    summary: dict[str, Any] = {"mean": np.mean, "min": np.min, "max": np.max}
+    is_counted = np.isfinite(values)
+    if table.lead is None and np.any(np.diff(table.time) == 0):  # a row given twice counts once
+        is_counted &= ~pd.MultiIndex.from_arrays([table.time, values]).duplicated()
+    known = values[is_counted]
     return {
         "count": len(known),
-        **{
-            key: float(function(known)) if len(known) else None for key, function in summary.items()
-        },
+        "mean": float(known.mean()) if len(known) else None,
+        "min": float(known.min()) if len(known) else None,
+        "max": float(known.max()) if len(known) else None,
         "unit": unit,
         "kind": kind,
         "impossible": int(np.sum((known < low) | (known > high))),
-        "stuck": _stuck(known, step)
-        if kind in ("speed", "direction", "power", "temperature")
-        else 0,
+        "stuck": 0,
     }
-
-
-def _stuck(values: Array, step: int) -> int:
-    """Values in long unchanging runs. Calm, idling and full power do not count."""
-    if not len(values):
-        return 0
-    starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-    lengths = np.diff(starts, append=len(values))
-    inside = (values[starts] > 0) & (values[starts] < 0.98 * values.max())
-    return int(
-        lengths[inside & (lengths >= _STUCK_STEPS) & (lengths * step >= _STUCK_SECONDS)].sum()
-    )

@@ -1,8 +1,8 @@
 """The doors through which the user's data comes in, one for each kind of command.
 
-Behind them is one path, in `windtune.data.building`: files are read into checked tables, a plan
-is made for those, and the panel is assembled as it says. The checks are in `windtune.data.checks`,
-and all that they have to say goes into one `Findings`.
+Behind them is one path: `reading` turns files into checked tables, `building.planning` makes a plan
+for those, and `building.to_panel` assembles the panel as it says. The checks are in `checks`, and
+all that they have to say goes into one `Findings`.
 
 ==========================  ==================================================================
 `load`                      ``run``, ``submit`` and ``ForecastObjective``
@@ -21,12 +21,13 @@ from typing import Any
 
 import numpy as np
 
-from windtune.data import splits
-from windtune.data.building import learnable, planning, reading
-from windtune.data.building.reading import read_later as read_new_data
+from windtune.data import reading, splits
+from windtune.data.building import learnable, planning
+from windtune.data.building.column_roles import choose_columns
 from windtune.data.building.source_tables import (
     JOINT_TARGET,
     Source,
+    Tables,
     Weather,
     any_of,
     by_source,
@@ -34,14 +35,17 @@ from windtune.data.building.source_tables import (
 )
 from windtune.data.building.to_panel import Assembled, assemble
 from windtune.data.checks import panels as checks
-from windtune.data.checks import training_warnings
+from windtune.data.checks.leaks import checked_leaks
 from windtune.data.checks.same_data import has_same_values
+from windtune.data.checks.tables import note_blanked
+from windtune.data.checks.units import possible_actuals
 from windtune.data.cleaning import weather_file
 from windtune.data.config import DataConfig
 from windtune.data.dataset import Dataset
 from windtune.data.findings import Findings
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
+from windtune.data.reading import read_later as read_new_data
 from windtune.errors import InputError
 from windtune.io import Table
 from windtune.io.options import WeatherConfig
@@ -60,7 +64,6 @@ def load(
     config: DataConfig,
     source: Source | None = None,
     weather: Weather | None = None,
-    rules: int = 3,  # BRIDGE
 ) -> Dataset:
     """Read, check, clean and split an experiment's data.
 
@@ -78,27 +81,21 @@ def load(
         config = config.model_copy(update={"weather": WeatherConfig()})
     read = reading.read_first(config, *_files(config, source, weather), findings)
 
-    until = splits.boundaries(config, read.time, any_of(read.data).zone)[0]
+    until = _boundaries(config, read)[0]
     series = learnable.for_training(config, read, until, findings)
     tables = read.only(series)
-    starts = splits.boundaries(config, tables.time, any_of(tables.data).zone)
+    starts = _boundaries(config, tables)
     newcomers = [name for name in (*read.data, *read.unusable) if name not in series]
+    roles = choose_columns(config, tables, starts[0], findings)
+    leaks = checked_leaks(config, tables, roles, starts[0])
     plan = planning.first_plan(
-        config, tables, newcomers=newcomers, starts=starts, findings=findings
+        config, tables, roles, leaks=leaks, newcomers=newcomers, starts=starts, findings=findings
     )
 
     assembled = assemble(plan, tables)
     panel = assembled.panel
     first, second = np.searchsorted(panel.time, starts).tolist()
-    steps = checks.check_training(assembled, second, findings)
-    for text in (
-        *training_warnings.measured_as_known_ahead(panel, first),
-        *training_warnings.copied_periods(panel, (first, second)),
-        *training_warnings.unmarked_curtailment(panel),
-    ):
-        findings.note(text)
-    for reason in plan.leaks:
-        findings.note(f"The result LEAKS: its scores are no forecast's. {reason}")
+    steps = checks.check_training(assembled, tables, (first, second), findings)
 
     split = splits.split_cases(panel, panel.learnable(), (first, second))
     return Dataset(
@@ -177,7 +174,7 @@ def load_for_update(
     series = learnable.for_update(plan, tables, findings)
     new_plan = planning.plan_for_update(plan, tables, series, findings)
     assembled = assemble(new_plan, tables, beyond=beyond)
-    checks.check_update(assembled, findings)
+    checks.check_update(assembled, tables, findings)
     return UpdateData(as_before, assembled.panel)
 
 
@@ -191,12 +188,14 @@ def load_actuals(config: DataConfig, source: Source, findings: Findings) -> dict
         InputError: The files cannot be read, or lack the target.
     """
     tables = reading.read_measurements(config, source, findings)
+    blanked = [repeats for repeats in tables.blanked if repeats.is_target]
+    note_blanked(blanked, any_of(tables.data).zone, findings)
     actuals = {}
     for series, table in tables.data.items():
         name = target_column(config, table)
-        numbers = {JOINT_TARGET: table.numbers[name]}
+        values = possible_actuals(config, series, name, table, findings)
         units = {JOINT_TARGET: table.units[name]}
-        actuals[series] = dataclasses.replace(table, numbers=numbers, units=units)
+        actuals[series] = dataclasses.replace(table, numbers={JOINT_TARGET: values}, units=units)
     return actuals
 
 
@@ -219,6 +218,13 @@ def _files(
             )
         sources[name] = files
     return source, sources
+
+
+def _boundaries(config: DataConfig, tables: Tables) -> tuple[int, int]:
+    """When validation and test begin. Stuck and copied rows count for no period's share."""
+    if len(config.split) == 3:
+        return splits.boundaries_by_share(config, tables.sound_time)
+    return splits.boundaries_by_date(config, tables.time, any_of(tables.data).zone)
 
 
 def _digest(panel: Panel) -> str:

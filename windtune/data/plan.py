@@ -1,7 +1,6 @@
 """What was decided about the user's files, so that new files become a panel in the same way."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,6 @@ TOTAL = "total"
 """The name of the series that is a fleet's sum."""
 SHUFFLED = "The split is shuffled, so the models have seen the neighbours of each scored row."
 """The entry of `PanelPlan.leaks` for ``data.shuffle``."""
-RULES = 3  # BRIDGE
 
 
 class GridPlan(pydantic.BaseModel):
@@ -125,6 +123,8 @@ class PanelPlan(GridPlan):
         capacity_column: The column that says how large the plant is, if any.
         capacities: Each series' capacity, unless that is one number for all. With a column, it
             is the size at the end of training, to which the target is scaled.
+        peaks: Each series' usual largest target, at which it may rest without being stuck.
+        weather_utc: For each weather file, whether its stamps were known to be in UTC.
         interpolate_weather: Whether a run is interpolated between its leads, and coarser columns
             are filled. Otherwise a run's values are held from one lead to the next.
         power_curve: Whether models may turn the forecast wind into power, as a further input.
@@ -141,25 +141,11 @@ class PanelPlan(GridPlan):
     availability: Column | None
     capacity_column: Column | None
     capacities: dict[str, float]
+    peaks: dict[str, float]
+    weather_utc: dict[str, bool]
     interpolate_weather: bool
     power_curve: bool
     leaks: list[str]
-
-    # BRIDGE: until the folder converts plans and nothing reads `rules`.
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _bridge(cls, record: Any) -> Any:
-        if isinstance(record, dict) and "hints" in record:
-            import importlib
-
-            return importlib.import_module("windtune.upgrade.plan").upgraded(record, 3)
-        return record
-
-    @property
-    def rules(self) -> int:
-        return 3 if self.power_curve else 2
-
-    # END BRIDGE
 
     @property
     def target(self) -> Column:

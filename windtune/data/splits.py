@@ -44,12 +44,15 @@ class Split:
     known: Cases
 
 
-def boundaries(config: DataConfig, time: Array, zone: str | None) -> tuple[int, int]:
+def boundaries_by_share(config: DataConfig, time: Array) -> tuple[int, int]:
     """When validation and test begin. Shares count the file's stamps, so gaps empty no period."""
-    if len(config.split) == 3:
-        rows = np.minimum(np.cumsum(config.split[:2]) * len(time) + 1e-6, len(time) - 1)
-        first, second = time[rows.astype(int)]
-        return int(first), int(second)
+    rows = np.minimum(np.cumsum(config.split[:2]) * len(time) + 1e-6, len(time) - 1)
+    first, second = time[rows.astype(int)].tolist()
+    return first, second
+
+
+def boundaries_by_date(config: DataConfig, time: Array, zone: str | None) -> tuple[int, int]:
+    """When validation and test begin, if the split gives their dates on the clock of ``zone``."""
     first, second = (moment(str(date), zone) for date in config.split)
     if not time[0] < first < second <= time[-1]:
         raise InputError(
@@ -140,6 +143,8 @@ def refit_interval(text: str) -> pd.DateOffset:
     """``"1mo"`` as calendar months, or a duration such as ``"7d"``."""
     if months := re.fullmatch(r"\s*([1-9]\d*)?\s*mo(?:nths?)?\s*", text.lower()):
         return pd.DateOffset(months=int(months[1] or 1))
+    if re.fullmatch(r"\s*\d*\s*m[se]?\s*", text.lower()):  # a month to pandas, a minute to others
+        raise InputError(f"{text!r} is ambiguous. Write 1mo for a month, and 1min for a minute.")
     try:
         return pd.DateOffset(seconds=seconds(text))
     except InputError:

@@ -6,6 +6,7 @@ rules of the release that prepared the data, so that old and new trials are scor
 
 import dataclasses
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +23,9 @@ from windtune.upgrade import plan as plans
 
 Record = Mapping[str, Any]
 
+# What is refused or marked today drew only one of these warnings.
+_WARNS_OF_A_LEAK = re.compile("^The known-ahead column .* If it is measured|largely repeats its")
+
 
 def upgraded(content: bytes) -> bytes:
     """The data set as `windtune.data.dataset_file` stores it. One that is so already stays."""
@@ -34,8 +38,9 @@ def upgraded(content: bytes) -> bytes:
         panel, starts = _from_windows(preparation, arrays)
     else:
         preparation = record["preparation"]
-        plan = PanelPlan.model_validate(plans.upgraded(preparation, record["version"]))
-        panel = dataset_file.panel_of(plan, arrays)
+        plan = plans.upgraded(preparation, record["version"])
+        plan["leaks"] += [text for text in record["warnings"] if _WARNS_OF_A_LEAK.search(text)]
+        panel = dataset_file.panel_of(PanelPlan.model_validate(plan), arrays)
         starts = tuple(record["starts"])
 
     follows_release_3 = preparation.get("rules", 2) >= 3

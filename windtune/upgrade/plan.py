@@ -39,6 +39,8 @@ def upgraded(record: Mapping[str, Any], version: int) -> dict[str, Any]:
     plan["reading"] = {
         file: reading_plan(how, utc=record["utc"]) for file, how in record["hints"].items()
     }
+    plan["peaks"] = {}
+    plan["weather_utc"] = {}
     # An update by release 3.0 kept the rules of release 2.0 in a folder of format 3.
     follows_release_3 = record.get("rules", 2) >= 3
     plan["interpolate_weather"] = follows_release_3
@@ -48,10 +50,23 @@ def upgraded(record: Mapping[str, Any], version: int) -> dict[str, Any]:
 
 
 def _config(stored: Mapping[str, Any], version: int) -> dict[str, Any]:
-    config = dict(stored)
+    config = _with_minutes_in_lower_case(stored)
+    weather = config.get("weather")
+    if isinstance(weather, list):
+        config["weather"] = [_with_minutes_in_lower_case(source) for source in weather]
+    elif weather:
+        config["weather"] = _with_minutes_in_lower_case(weather)
     if version == 1:
         config["partial_cases"] = False  # a case counted only if all its leads were measured
     end = config.get("end")
     if end and len(end) != len("2024-01-31"):  # only that spelling stood for a whole day
         config["end"] = datetime.datetime.fromisoformat(end).isoformat()
     return config
+
+
+def _with_minutes_in_lower_case(table: Mapping[str, Any]) -> dict[str, Any]:
+    """``10M`` meant ten minutes, and is now refused since pandas means months by it."""
+    durations = {
+        key: table[key].lower() for key in ("step", "delay", "lead_unit") if table.get(key)
+    }
+    return {**table, **durations}

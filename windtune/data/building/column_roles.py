@@ -7,7 +7,14 @@ import numpy as np
 
 from windtune.arrays import Array
 from windtune.data.building.source_tables import Tables, any_of, target_column
-from windtune.data.cleaning import Column, Role, describe, why_useless, wind_components
+from windtune.data.cleaning import (
+    Column,
+    Role,
+    describe,
+    weather_file,
+    why_useless,
+    wind_components,
+)
 from windtune.data.config import DataConfig
 from windtune.data.findings import Findings
 from windtune.data.weather import names_leads
@@ -73,7 +80,7 @@ def choose_columns(
     # A panel keeps the vintages of its last columns, so those of known-ahead runs come last.
     for source in sorted(tables.weather, key=lambda name: _foresees_in_runs(config, tables, name)):
         options = config.sources[source]
-        roles |= _weather_roles(options, tables.weather[source], until, findings)
+        roles |= _weather_roles(options, tables.weather[source], ahead, until, findings)
         for name in rivals:
             if source_of.get(name) == source:
                 is_input = name in ahead or options.known_ahead or options.columns
@@ -114,7 +121,7 @@ def _foresees_in_runs(config: DataConfig, tables: Tables, source: str) -> bool:
 def _is_known_ahead(options: WeatherConfig, table: Table) -> bool:
     if options.known_ahead is not None:
         return options.known_ahead
-    return not names_leads(list(table.numbers))
+    return table.lead is not None
 
 
 def _useful_columns(
@@ -135,19 +142,43 @@ def _useful_columns(
 
 
 def _weather_roles(
-    options: WeatherConfig, tables: Mapping[str, Table], until: int, findings: Findings
+    options: WeatherConfig,
+    tables: Mapping[str, Table],
+    ahead: list[str],
+    until: int,
+    findings: Findings,
 ) -> dict[str, Role]:
+    """Weather without times of issue may be measured, so it is known ahead only on the user's word.
+
+    Args:
+        ahead: The columns that ``data.known_ahead`` names.
+    """
     table = any_of(tables)
     names = list(table.numbers)
-    known_ahead = _is_known_ahead(options, table)
-    if not known_ahead and options.known_ahead is None:
-        findings.note(
-            "The weather columns name several leads, so each row is taken as issued at its "
-            "timestamp, and no forecast sees a later row."
-        )
     if not options.columns:
-        names = _useful_columns(tables, names, until, findings)
-    return dict.fromkeys(names, "ahead" if known_ahead else "past")
+        useful = _useful_columns(
+            tables, [name for name in names if name not in ahead], until, findings
+        )
+        names = [name for name in names if name in useful or name in ahead]
+    if _is_known_ahead(options, table):
+        return dict.fromkeys(names, "ahead")
+    if table.lead is not None:
+        return dict.fromkeys(names, "past")
+
+    roles: dict[str, Role] = {name: "ahead" if name in ahead else "past" for name in names}
+    if options.known_ahead is None and names_leads(names):
+        findings.note(
+            "The weather columns name several leads, so each row is taken as a run that was issued "
+            "at its timestamp, and no forecast sees a later row."
+        )
+    elif options.known_ahead is None and "ahead" not in roles.values():
+        findings.problem(
+            f"The {weather_file(options.name or '')} has no times of issue. It may be measured, or "
+            "a reanalysis, so the models see only its past. If it is a forecast that was known "
+            "in advance, set known_ahead = true in [data.weather], or name its columns with "
+            "--known-ahead."
+        )
+    return roles
 
 
 def _check_count(config: DataConfig, count: int) -> None:

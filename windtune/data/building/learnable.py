@@ -4,7 +4,13 @@ import numpy as np
 
 from windtune.arrays import Array
 from windtune.data.building import odd_series
-from windtune.data.building.source_tables import Tables, about, has_any_value, target_column
+from windtune.data.building.source_tables import (
+    Tables,
+    about,
+    columns_named,
+    has_any_value,
+    target_column,
+)
 from windtune.data.cleaning import MIN_AVAILABILITY
 from windtune.data.config import DataConfig
 from windtune.data.findings import Findings
@@ -12,7 +18,6 @@ from windtune.data.plan import PanelPlan
 from windtune.data.splits import MIN_TRAINING_WINDOWS
 from windtune.errors import InputError
 from windtune.io import Table
-from windtune.io.columns import find, find_all
 from windtune.io.durations import seconds
 from windtune.io.table import stamp
 
@@ -79,16 +84,11 @@ def _can_be_scored(config: DataConfig, tables: Tables, series: str) -> Array:
     """For each of the series' rows, whether it has a target and what must be known ahead."""
     table = tables.data[series]
     usable = np.isfinite(table.numbers[target_column(config, table)])
-    if config.available:
-        usable &= ~(table.numbers[find(config.available, table.numbers)] < MIN_AVAILABILITY)
+    for name in columns_named([config.available] if config.available else [], table.numbers):
+        usable &= ~(table.numbers[name] < MIN_AVAILABILITY)
 
-    for name in config.known_ahead:
-        try:
-            columns = find_all([name], table.numbers)
-        except InputError:  # it is the weather's, or `choose_columns` will refuse it
-            continue
-        for column in columns:
-            usable &= _within_span(table.time, table.time[np.isfinite(table.numbers[column])])
+    for name in columns_named(config.known_ahead, table.numbers):
+        usable &= _within_span(table.time, table.time[np.isfinite(table.numbers[name])])
 
     for source in tables.weather:
         weather = tables.weather_of(source, series)

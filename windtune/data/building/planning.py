@@ -7,15 +7,16 @@ import numpy as np
 
 from windtune.arrays import Array
 from windtune.data.building import odd_series
-from windtune.data.building.column_roles import choose_columns
+from windtune.data.building.column_roles import ColumnRoles
 from windtune.data.building.source_tables import Tables, about, any_of, longest
-from windtune.data.cleaning import Column, possible_values, weather_file
+from windtune.data.cleaning import Column, peak_of, possible_values, weather_file
 from windtune.data.clock import DAY, CalendarStep, calendar_step, wall_clock
 from windtune.data.config import DataConfig
 from windtune.data.delivery import with_delivery_leads
 from windtune.data.findings import Findings
 from windtune.data.grid import phase_of
 from windtune.data.plan import SHUFFLED, GridPlan, PanelPlan
+from windtune.data.weather import names_leads
 from windtune.errors import InputError, unknown_name
 from windtune.io import Table
 from windtune.io.columns import find
@@ -23,13 +24,17 @@ from windtune.io.durations import duration, seconds
 from windtune.io.names import same_name
 from windtune.io.table import step_of
 
+USUAL_DELAY = "7h"
+"""Real runs arrive 1 to 7 hours after their time of issue. The longest cannot flatter a score."""
 _SELDOM = 0.95  # runs are older than this quantile only when one is late or missing
 
 
 def first_plan(
     config: DataConfig,
     tables: Tables,
+    roles: ColumnRoles,
     *,
+    leaks: list[str],
     newcomers: list[str],
     starts: tuple[int, int],
     findings: Findings,
@@ -37,21 +42,17 @@ def first_plan(
     """The plan for all the series of ``tables``.
 
     Args:
-        starts: The moments at which validation and test begin. Columns are judged by what came
-            before the first.
+        leaks: The reasons why the columns leak, if they do.
+        starts: The moments at which validation and test begin.
     """
-    timing = _grid_plan(config, tables, findings)
+    timing = _grid_plan(_with_timing_of_files(config, tables, findings), tables, findings)
     time = timing.grid(tables.data).time
-    roles = choose_columns(timing.config, tables, starts[0], findings)
-    reading = {"data": any_of(tables.data).plan}
-    for source, own in tables.weather.items():
-        file = weather_file(source)
-        reading[file] = any_of(own).plan
-        if any(column.file == file and column.role == "ahead" for column in roles.columns):
-            _check_when_known(timing.config, source, any_of(own), timing.step, findings)
+    weather = {weather_file(source): any_of(own) for source, own in tables.weather.items()}
+    files = {"data": any_of(tables.data), **weather}
+    _check_delays(timing.config, tables, roles.columns)
     return PanelPlan(
         **dict(timing),
-        reading=reading,
+        reading={file: table.plan for file, table in files.items()},
         series=list(tables.data),
         newcomers=newcomers,
         run_ages=_run_ages(timing, roles.columns, tables, time[time < starts[1]]),
@@ -61,9 +62,11 @@ def first_plan(
         availability=roles.availability,
         capacity_column=roles.capacity,
         capacities=_capacities(config, roles.capacity, tables.data, starts[0], findings),
+        peaks=_peaks(roles.columns[0], tables.data, starts[0]),
+        weather_utc={file: table.utc for file, table in weather.items()},
         interpolate_weather=True,
         power_curve=True,
-        leaks=[SHUFFLED] if config.shuffle else [],
+        leaks=[*leaks, SHUFFLED] if config.shuffle else leaks,
     )
 
 
@@ -110,9 +113,10 @@ def plan_for_update(
     if not set(series) <= set(old.series):  # a new series may be larger than the limits allow
         samples = [table.numbers[find(target.name, table.numbers)] for table in data.values()]
         target = target.with_limits(samples, old.config.one_capacity)
+    end = int(tables.time[-1]) + 1
     capacities = old.capacities
     if old.capacity_column:
-        capacities = _capacities_in(old.capacity_column, data, int(tables.time[-1]) + 1)
+        capacities = _capacities_in(old.capacity_column, data, end)
     time = timing.grid(data).time
     changes = {
         "series": series,
@@ -120,9 +124,34 @@ def plan_for_update(
         "run_ages": _run_ages(timing, old.columns, Tables(data, tables.weather), time),
         "columns": [target, *old.columns[1:]],
         "capacities": capacities,
+        "peaks": _peaks(target, data, end),
         "leaks": [reason for reason in old.leaks if reason != SHUFFLED],
     }
     return PanelPlan.model_validate(dict(old) | dict(timing) | changes)
+
+
+def _with_timing_of_files(config: DataConfig, tables: Tables, findings: Findings) -> DataConfig:
+    """``config`` with the ``stamps`` and the delays that keep each value unknown until it was."""
+    stamps = config.stamps
+    if any_of(tables.data).plan.interval and stamps != "start":
+        stamps = "start"
+        findings.note(
+            "Each timestamp is an interval. A row is stamped at its start, and known at its end."
+        )
+    sources = []
+    for name, options in config.sources.items():
+        table = any_of(tables.weather[name])
+        changes = {"stamps": "start"} if table.plan.interval else {}
+        has_run_in_each_row = options.known_ahead is None and names_leads(list(table.numbers))
+        if options.delay is None and (table.lead is not None or has_run_in_each_row):
+            changes["delay"] = USUAL_DELAY
+            findings.note(
+                f"Each run of the {weather_file(name)} counts as known {USUAL_DELAY} after its "
+                "time of issue, as the slowest weather models are. If yours arrive sooner, set "
+                "delay in [data.weather]."
+            )
+        sources.append(options.model_copy(update=changes))
+    return config.with_sources(sources).model_copy(update={"stamps": stamps})
 
 
 def _grid_plan(config: DataConfig, tables: Tables, findings: Findings) -> GridPlan:
@@ -184,18 +213,6 @@ def _calendar(config: DataConfig, table: Table, findings: Findings) -> CalendarS
     return calendar
 
 
-def with_offsets(plan: PanelPlan, data: Mapping[str, Table], warnings: list[str]) -> PanelPlan:
-    """BRIDGE"""
-    return plan.model_copy(update={"offsets": _offsets(plan, data, Findings(problems=warnings))})
-
-
-def capacities_of(
-    config: DataConfig, column: Any, data: Mapping[str, Table], until: int, _: list[str]
-) -> dict[str, float]:
-    """BRIDGE"""
-    return _capacities(config, column, data, until, Findings())
-
-
 def _offsets(plan: GridPlan, data: Mapping[str, Table], findings: Findings) -> dict[str, int]:
     """The `GridPlan.offsets` of these series. One that the ``plan`` lacks is a problem."""
     if plan.calendar_step or plan.step != plan.file_steps["data"] or plan.step >= DAY:
@@ -230,30 +247,26 @@ def _check_alike(
             )
 
 
-def _check_when_known(
-    config: DataConfig, source: str, weather: Table, step: int, findings: Findings
-) -> None:
-    """A warning if known-ahead weather may count as known before it really was."""
-    options, label = config.sources[source], weather_file(source)
-    if weather.lead is not None:
-        if options.delay is None:
-            findings.problem(
-                f"Each run of the {label} counts as known at its time of issue. Real runs arrive 1 "
-                "to 7 hours after their reference time, and then the scores are too good. Set "
-                'delay in [data.weather]; "0h" confirms that there is none.'
+def _check_delays(config: DataConfig, tables: Tables, columns: list[Column]) -> None:
+    """Refuse a delay for a forecast that does not say when it was issued."""
+    for column in columns:
+        if not column.from_weather or column.role != "ahead":
+            continue
+        has_runs = any_of(tables.weather[column.source]).lead is not None
+        if config.sources[column.source].delay_seconds and not has_runs:
+            raise InputError(
+                f"data.weather.delay needs runs with their times of issue, and this {column.file} "
+                "has one row for each time. Add a column of issue times or leads, or leave delay "
+                "out."
             )
-    elif options.delay_seconds:
-        raise InputError(
-            f"data.weather.delay needs runs with their times of issue, and this {label} has one "
-            "row for each time. Add a column of issue times or leads, or leave delay out."
-        )
-    elif not options.known_ahead:
-        findings.problem(
-            f"The {label} has no times of issue, so each value is taken as a forecast that was "
-            f"known {duration(config.horizon * step)} before. If it is measured, or a reanalysis, "
-            "the scores are too good. To confirm that it is a forecast, set known_ahead = true in "
-            "[data.weather]."
-        )
+
+
+def _peaks(target: Column, data: Mapping[str, Table], until: int) -> dict[str, float]:
+    """The `PanelPlan.peaks` before the moment ``until``."""
+    return {
+        name: peak_of(possible_values(target, table)[0][table.time < until])
+        for name, table in data.items()
+    }
 
 
 def _run_ages(

@@ -1,9 +1,10 @@
 """An experiment's files as one table for each series, and what is done to such tables."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,8 +30,8 @@ JOINT_TARGET = "target"
 
 
 @dataclass(frozen=True)
-class Blanked:
-    """Values of a series' column that were never measured, and so were made missing.
+class Repeats:
+    """Values of a series' column that only repeat earlier ones, and were never measured.
 
     Attributes:
         reason: They were ``stuck`` at one value, or ``copied`` from earlier rows.
@@ -39,6 +40,7 @@ class Blanked:
 
     series: str
     column: str
+    is_target: bool
     reason: Literal["stuck", "copied"]
     time: Array
 
@@ -50,17 +52,18 @@ class Tables:
     Attributes:
         data: Each series' measurements.
         weather: For each source, each series' weather, or that of all under `SHARED`.
-        blanked: What the checks have taken out of the measurements.
+        blanked: The values that were made missing in the measurements.
+        kept_copies: The copied values that stay, since ``data.allow`` says so.
         steps: What each step of reading did, and to how many rows.
         unusable: The series that have rows, but were left out for a fault.
     """
 
     data: dict[str, Table]
     weather: dict[str, dict[str, Table]]
-    blanked: list[Blanked] = dataclasses.field(default_factory=list)
+    blanked: list[Repeats] = dataclasses.field(default_factory=list)
+    kept_copies: list[Repeats] = dataclasses.field(default_factory=list)
     steps: list[tuple[str, int]] = dataclasses.field(default_factory=list)
     unusable: list[str] = dataclasses.field(default_factory=list)
-    faults: list[str] = dataclasses.field(default_factory=list)  # BRIDGE
 
     @property
     def time(self) -> Array:
@@ -69,9 +72,13 @@ class Tables:
         return each[0] if len(each) == 1 else np.unique(np.concatenate(each))
 
     @property
-    def warnings(self) -> list[str]:
-        """The readers' warnings about all the files. BRIDGE"""
-        return [text for own in (self.data, *self.weather.values()) for text in warnings_of(own)]
+    def sound_time(self) -> Array:
+        """Those of the stamps at which some series' target has not been `blanked`."""
+        each = {name: table.time for name, table in self.data.items()}
+        for repeats in self.blanked:
+            if repeats.is_target and repeats.series in each:
+                each[repeats.series] = np.setdiff1d(each[repeats.series], repeats.time)
+        return np.unique(np.concatenate(list(each.values())))
 
     def only(self, series: list[str]) -> "Tables":
         """With the measurements of these series alone."""
@@ -140,20 +147,28 @@ def longest(tables: Mapping[str, Table]) -> Table:
     return max(tables.values(), key=lambda table: len(table.time))
 
 
-def warnings_of(tables: Mapping[str, Table]) -> list[str]:
-    return list(dict.fromkeys(text for table in tables.values() for text in table.warnings))
-
-
-def without_repeats(table: Table) -> Table:  # BRIDGE
-    return table.without_duplicates("last")
-
-
 def target_column(config: DataConfig, table: Table) -> str:
     """The column of ``table`` that is forecast."""
-    wanted = config.target if isinstance(config.target, str) else JOINT_TARGET
+    wanted = target_name(config)
     if wanted in table.labels:
         raise InputError(f"The target {wanted!r} holds text, not numbers.")
     return find(wanted, table.numbers)
+
+
+def target_name(config: DataConfig) -> str:
+    """What the user calls the target, or `JOINT_TARGET`."""
+    return config.target if isinstance(config.target, str) else JOINT_TARGET
+
+
+def columns_named(names: Iterable[str], columns: Iterable[str]) -> list[str]:
+    """Those of the ``columns`` that the user means. Names that fit none are another file's."""
+    columns = list(columns)
+    found = []
+    for given in names:
+        for name in [given] if given in columns else given.split(","):
+            with contextlib.suppress(InputError):
+                found.append(find(name.strip(), columns))
+    return found
 
 
 def read_series(
@@ -163,7 +178,6 @@ def read_series(
     *,
     plan: ReadingPlan | None = None,
     needs_target: bool = True,
-    hints: Any = None,  # BRIDGE
 ) -> dict[str, Table]:
     """The measurements by series, with any repeated stamps.
 

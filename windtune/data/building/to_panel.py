@@ -24,6 +24,7 @@ from windtune.data.plan import PanelPlan
 from windtune.data.weather import Runs
 from windtune.errors import InputError
 from windtune.io import Table
+from windtune.io.columns import find
 from windtune.io.options import WeatherConfig
 
 _MAX_VALUES = 500_000_000  # 2 GB
@@ -75,7 +76,7 @@ def assemble(plan: PanelPlan, tables: Tables, *, beyond: int = 0) -> Assembled:
             for place, column in enumerate(plan.columns):
                 if column.file != file:
                     continue
-                possible, refused = _possible(plan, column, table, name)
+                possible, refused = possible_in(plan, column, table, name)
                 placed = on_grid(column, possible, placement)
                 values[series, :, place] = placed
                 np.add.at(impossible[series, :, place], placement.rows_where(refused), 1)
@@ -112,24 +113,18 @@ def assemble(plan: PanelPlan, tables: Tables, *, beyond: int = 0) -> Assembled:
     )
 
 
-def with_run_ages(panel: Panel, tables: Tables, rows: int) -> Panel:  # BRIDGE
-    import importlib
-
-    ages = importlib.import_module("windtune.data.building.planning")._run_ages
-    plan = panel.plan
-    found = ages(plan, plan.columns, tables, panel.time[:rows])
-    return dataclasses.replace(panel, plan=plan.model_copy(update={"run_ages": found}))
-
-
 def _stuck_cells(plan: PanelPlan, tables: Tables, grid: Grid) -> Array:
     """See `Assembled.stuck`."""
     stuck = np.zeros((len(plan.series), grid.length, len(plan.columns)), bool)
-    places = {column.name: place for place, column in enumerate(plan.columns)}
-    for blanked in tables.blanked:
-        if blanked.series in plan.series and blanked.column in places:
-            time = blanked.time + plan.offsets.get(blanked.series, 0)
-            rows = Placement(grid, time, plan.file_steps["data"]).rows
-            stuck[plan.series.index(blanked.series), rows, places[blanked.column]] = True
+    for repeats in tables.blanked:
+        if repeats.series not in plan.series or repeats.series not in tables.data:
+            continue
+        time = repeats.time + plan.offsets.get(repeats.series, 0)
+        rows = Placement(grid, time, plan.file_steps["data"]).rows
+        names = tables.data[repeats.series].numbers
+        for place, column in enumerate(plan.columns):
+            if column.file == "data" and find(column.name, names, partly=False) == repeats.column:
+                stuck[plan.series.index(repeats.series), rows, place] = True
     return stuck
 
 
@@ -162,7 +157,8 @@ def _is_forecast(plan: PanelPlan, file: str) -> bool:
     return any(column.file == file and column.role != "past" for column in plan.columns)
 
 
-def _possible(plan: PanelPlan, column: Column, table: Table, series: str) -> tuple[Array, Array]:
+def possible_in(plan: PanelPlan, column: Column, table: Table, series: str) -> tuple[Array, Array]:
+    """As `possible_values`, and with the limits that the series' own capacity sets."""
     try:
         values, refused = possible_values(column, table)
     except InputError as error:
@@ -246,7 +242,7 @@ def _runs(panel: Panel, tables: Tables, source: str, series: str) -> Runs:
         return Runs.empty(len(panel.time), len(columns))
     issued = table.time
     lead = np.round(table.lead).astype("int64")
-    values = np.stack([_possible(plan, column, table, series)[0] for column in columns], axis=1)
+    values = np.stack([possible_in(plan, column, table, series)[0] for column in columns], axis=1)
     lasts = lead_step(issued, lead)
     if plan.interpolate_weather:
         lead = lead + _restamping(plan, options) * min(lasts, plan.step)

@@ -3,35 +3,49 @@
 import numpy as np
 
 from windtune.data.building.learnable import MIN_TO_UPDATE
-from windtune.data.building.source_tables import about
+from windtune.data.building.source_tables import Tables, about
 from windtune.data.building.to_panel import Assembled
+from windtune.data.checks.curtailment import idle_stretches
+from windtune.data.checks.tables import note_blanked
+from windtune.data.checks.units import check_units
+from windtune.data.cleaning import peak_of
 from windtune.data.findings import Findings
 from windtune.data.panel import Panel
+from windtune.data.plan import PanelPlan
 from windtune.errors import InputError
 from windtune.io.durations import duration
 
+_MOSTLY = 20  # times as many as the rest, which then stands for nothing
+_OTHER_UNIT = 100  # a unit's prefix changes values by 1,000, and a calm season by under 10
+_MANY_LEVELS = 30  # a stopped plant's meter shows fewer different values
 _MANY_LOST = 0.02  # of the forecasts; a few at the weather's start and end are always lost
 
 
 def check_training(
-    assembled: Assembled, test_start: int, findings: Findings
+    assembled: Assembled, tables: Tables, starts: tuple[int, int], findings: Findings
 ) -> list[tuple[str, int]]:
-    """Check an experiment's panel, whose test period begins at the row ``test_start``.
+    """Check an experiment's panel, whose validation and test begin at the rows ``starts``.
 
     Returns:
         What each step of assembling did, and to how many rows or values.
 
     Raises:
-        InputError: A time of issue is not on the grid.
+        InputError: A time of issue is not on the grid, or the wrong rows would be scored.
     """
     panel = assembled.panel
     plan = panel.plan
     _check_issue_times(panel)
-    _note_untested_series(panel, test_start, findings)
+    check_units(plan, tables)
+    _check_periods(assembled, starts)
+    _note_untested_series(panel, starts[1], findings)
+    _note_curtailment(panel, findings)
+    for reason in plan.leaks:
+        findings.problem(f"The result LEAKS, so its scores are no forecast's. {reason}")
     unmeasured = int(np.isnan(panel.values[:, :, 0]).sum())
     unavailable = int(np.isnan(panel.target).sum()) - unmeasured
     directions = sum(column.kind == "direction" for column in plan.columns)
     return [
+        *_count_repeats(plan, tables, findings),
         (f"Rows on the grid of {duration(plan.step)}", panel.target.size),
         *_count_impossible(assembled, findings),
         ("Grid rows without a measured target", unmeasured),
@@ -42,20 +56,68 @@ def check_training(
     ]
 
 
-def check_update(assembled: Assembled, findings: Findings) -> None:
-    """Refuse a panel that is too short to update a forecaster with."""
+def check_update(assembled: Assembled, tables: Tables, findings: Findings) -> None:
+    """Refuse a panel that is too short to update a forecaster with, or is in another unit."""
     panel = assembled.panel
+    check_units(panel.plan, tables)
+    _count_repeats(panel.plan, tables, findings)
     most = np.bincount(panel.scorable(panel.issuable).series).max(initial=0)
-    if most >= MIN_TO_UPDATE:
+    if most < MIN_TO_UPDATE:
+        raise InputError(
+            f"Too few rows: there are {most} forecasts to learn from, and {MIN_TO_UPDATE} are "
+            "needed. Give the whole history."
+        )
+
+
+def _check_periods(assembled: Assembled, starts: tuple[int, int]) -> None:
+    """Refuse a scored period that has hardly a measurement left, or has another unit."""
+    panel = assembled.panel
+    name = panel.plan.target.name
+    first, second = starts
+    usual = peak_of(panel.target[:, :first].ravel())
+    for period, rows in {"validation": slice(first, second), "test": slice(second, None)}.items():
+        target = panel.target[:, rows]
+        if assembled.stuck[:, rows, 0].sum() > _MOSTLY * np.isfinite(target).sum():
+            raise InputError(
+                f"In the {period} period, nearly all values of {name} are stuck, or copies of "
+                "earlier rows. Choose another split, or leave them out with data.end."
+            )
+        produced = np.unique(target[target > 0])
+        if len(produced) >= _MANY_LEVELS and peak_of(produced) < usual / _OTHER_UNIT:
+            raise InputError(
+                f"In the {period} period, {name} stays under {peak_of(produced):g}, and in "
+                f"training it reaches {usual:g}. If its unit changes, convert it. If the plant "
+                "stands still, leave that out with data.end."
+            )
+
+
+def _count_repeats(plan: PanelPlan, tables: Tables, findings: Findings) -> list[tuple[str, int]]:
+    used = [column.name for column in plan.columns]
+    found = [own for own in tables.blanked if own.column in used and own.series in plan.series]
+    return note_blanked(found, plan.clock, findings)
+
+
+def _note_curtailment(panel: Panel, findings: Findings) -> None:
+    """Say if there is no availability, and the plant stood still in good measured wind."""
+    plan = panel.plan
+    speeds = [place for place in plan.places("past") if plan.columns[place].kind == "speed"]
+    if plan.availability or plan.target.kind == "speed" or not speeds:
         return
-    text = (
-        f"Too few rows: there are {most} forecasts to learn from, and {MIN_TO_UPDATE} are needed. "
-        "Give the whole history."
+    stretches = [
+        (end - start, start, name)
+        for name, values in zip(panel.names, panel.values, strict=True)
+        for start, end in idle_stretches(values[:, 0], values[:, speeds[0]], plan.step)
+    ]
+    if not stretches:
+        return
+    rows = sum(length for length, _, _ in stretches)
+    _, start, series = max(stretches)
+    where = f" in {series!r}" if series else ""
+    findings.note(
+        f"{plan.target.name} is near zero in good wind for {rows:,} rows, in {len(stretches)} "
+        f"stretches; the longest begins at {plan.stamp(panel.time[start])}{where}. If those are "
+        "outages or curtailment, name a column that marks them in data.available."
     )
-    if impossible := assembled.impossible[:, :, 0].sum():
-        name = panel.plan.target.name
-        text += f" {impossible:,} values of {name} are impossible: is its unit another?"
-    raise InputError(text)
 
 
 def _check_issue_times(panel: Panel) -> None:
@@ -101,8 +163,16 @@ def _count_lost_cases(panel: Panel, findings: Findings) -> list[tuple[str, int]]
     due = int((panel.has_recent_target & panel.scheduled)[:, : -panel.horizon].sum())
     lost = due - len(panel.at_issue_times(panel.issuable))
     if lost > max(_MANY_LOST * due, 2 * len(panel.names)):
-        findings.problem(
-            f"{lost / due:.0%} of the forecasts are left out, since a known-ahead value is missing "
-            "or no weather run that was known reaches their last lead."
+        text = (
+            f"{lost / due:.0%} of the forecasts are left out, since a known-ahead value is missing"
         )
+        if panel.runs:
+            delays = {source.delay for source in panel.plan.config.sources.values() if source.delay}
+            text += (
+                ", or no weather run reaches their last lead once its delay of "
+                f"{' or '.join(sorted(delays))} has passed. Check delay and horizon"
+            )
+        if lost > _MOSTLY * (due - lost):
+            raise InputError(f"{text}.")
+        findings.problem(f"{text}.")
     return [("Forecasts without all their known-ahead values, left out", lost)]

@@ -1,13 +1,16 @@
 """Checks of one file's tables, before they are put on the grid.
 
-A function whose name begins with ``check`` raises an `InputError` for one series. Its last two
-arguments are the series' name and table, which suits `windtune.data.building.odd_series.passing`.
+The checks whose last two arguments are a series' name and its table raise an `InputError` about
+that series alone, which suits `windtune.data.building.odd_series.passing`.
 """
+
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
-from windtune.data.building.source_tables import Tables
+from windtune.data.building.source_tables import Repeats, Tables, about, columns_named, target_name
+from windtune.data.checks.stuck import WATCHED_KINDS, copied_values, stuck_values
 from windtune.data.cleaning import check_shares, possible_values, shares, weather_file
 from windtune.data.clock import DAY
 from windtune.data.config import DataConfig
@@ -15,7 +18,7 @@ from windtune.data.findings import Findings
 from windtune.data.plan import PanelPlan
 from windtune.errors import InputError
 from windtune.io import Table
-from windtune.io.columns import find
+from windtune.io.columns import find, kind_of
 from windtune.io.durations import duration
 from windtune.io.options import Duplicates
 from windtune.io.table import commonest, stamp, step_of
@@ -25,14 +28,14 @@ _CLOCKS_CHANGE_BEFORE = 4 * 3600  # in the night, in all zones
 _WHAT_COUNTS = {"last": "last value", "first": "first value", "mean": "mean"}
 
 
-def repeated_stamps(table: Table, rule: Duplicates) -> str | None:
+def repeated_stamps(table: Table, rule: Duplicates | None) -> str | None:
     """A message if rows share a stamp."""
     repeated = table.time[1:][np.diff(table.time) == 0]
     if not len(repeated) or table.lead is not None:
         return None
     text = (
         f"Repeated timestamps: {len(repeated):,}, from {stamp(repeated[0], table.zone)}. "
-        f"Each column's {_WHAT_COUNTS[rule]} counts."
+        f"Each column's {_WHAT_COUNTS[rule or 'last']} counts."
     )
     if not table.utc and np.all(repeated % DAY < _CLOCKS_CHANGE_BEFORE):
         text += " That looks like a clock change, which --timezone would undo."
@@ -55,16 +58,122 @@ def changing_step(table: Table) -> str | None:
     )
 
 
-def note_unknown_clock(config: DataConfig, table: Table, findings: Findings) -> None:
+def repeats_in(
+    config: DataConfig, series: str, table: Table, step: int, plan: PanelPlan | None
+) -> list[Repeats]:
+    """The stuck values of a series' columns, and the copied ones of its target."""
+    targets = columns_named([plan.target.name if plan else target_name(config)], table.numbers)
+    settings = [name for name in (config.available, config.capacity) if isinstance(name, str)]
+    kinds = {name: kind_of(name, table.units[name], table.numbers[name]) for name in table.numbers}
+    for name in columns_named(settings, table.numbers):
+        kinds[name] = "other"
+    for name in targets:
+        kinds[name] = "speed" if kinds[name] == "speed" else "power"
+
+    stuck = {}
+    if "stuck" not in config.allow:
+        stuck = stuck_values(
+            {name: table.numbers[name] for name in kinds if kinds[name] in WATCHED_KINDS},
+            kinds,
+            step,
+            peaks={name: plan.peaks.get(series, 0.0) for name in targets} if plan else None,
+            forecasts=columns_named([*config.known_ahead, *(config.rivals or ())], table.numbers),
+        )
+    found = [
+        Repeats(series, name, name in targets, "stuck", table.time[rows])
+        for name, rows in stuck.items()
+    ]
+    for name in targets:
+        rows = copied_values(table.time, table.numbers[name])
+        found.append(Repeats(series, name, True, "copied", table.time[rows]))
+    return [repeats for repeats in found if len(repeats.time)]
+
+
+def describe_repeats(group: list[Repeats], zone: str | None) -> str:
+    """A sentence, without its full stop, on one column's repeats of one kind in these series."""
+    count = sum(len(repeats.time) for repeats in group)
+    first = stamp(min(repeats.time[0] for repeats in group), zone)
+    whose = about(*(repeats.series for repeats in group))
+    state = "stuck, unchanged for hours" if group[0].reason == "stuck" else "copies of earlier rows"
+    return f"{whose}{group[0].column}: {count:,} values are {state}, the first at {first}"
+
+
+def note_blanked(
+    blanked: list[Repeats], zone: str | None, findings: Findings
+) -> list[tuple[str, int]]:
+    """Say which values were made missing, and return a title and a count for each column."""
+    groups = defaultdict(list)
+    for repeats in blanked:
+        groups[repeats.column, repeats.reason].append(repeats)
+    steps = []
+    for (column, reason), group in groups.items():
+        word = "stuck" if reason == "stuck" else "leaks"
+        findings.note(
+            f"{describe_repeats(group, zone)}. They were made missing. To keep them, set "
+            f'allow = ["{word}"].'
+        )
+        count = sum(len(repeats.time) for repeats in group)
+        steps.append((f"{reason.title()} values of {column}, made missing", count))
+    return steps
+
+
+def check_clock_is_known(config: DataConfig, table: Table, findings: Findings) -> None:
     """Offsets say when each row was, and not what the user's clock will show at other times."""
-    if table.zone or not table.plan.local_offsets:
+    if config.timezone or not table.plan.local_offsets:
         return
     dates = [config.start, config.end, *(config.split if len(config.split) == 2 else ())]
-    if config.issue_at or any(date and pd.Timestamp(date).tz is None for date in dates):
+    if table.zone is None and config.issue_at:
+        raise InputError(
+            "The timestamps have several offsets from UTC and no zone, so the clock of issue_at "
+            'is unknown. Set timezone in [data], such as "Europe/Berlin" or "UTC".'
+        )
+    if table.zone is None and any(date and pd.Timestamp(date).tz is None for date in dates):
         findings.note(
-            "The timestamps have offsets from UTC but no zone, so issue_at, split, start and end "
+            "The timestamps have several offsets from UTC and no zone, so split, start and end "
             "are in UTC. To give them on your own clock, set timezone in [data]."
         )
+    if table.plan.fixed_offset and config.issue_at:
+        findings.note(
+            f"issue_at is on the clock of the timestamps, UTC{table.zone}, all year. If yours "
+            "changes in summer, set timezone in [data]."
+        )
+
+
+def check_same_clock(data: Table, weather: Table, file: str, findings: Findings) -> None:
+    """Refuse to pair two files of which only one says what its clock is.
+
+    Hours of difference would hand the models runs that had not been made yet.
+    """
+    if data.utc == weather.utc:
+        return
+    if weather.utc:
+        raise InputError(
+            f"The {file} has a time zone and the data has none, so their times cannot be paired. "
+            'Set timezone in [data], such as "Europe/Berlin" or "UTC".'
+        )
+    if data.zone not in (None, "UTC") or data.plan.local_offsets:
+        raise InputError(
+            f"The data has a time zone and the {file} has none, so their times cannot be paired. "
+            'Set timezone in [data.weather]. Weather models use "UTC".'
+        )
+    findings.note(f"The {file} has no time zone, and is taken to be in UTC as the data is.")
+
+
+def check_no_text(config: DataConfig, tables: list[Table]) -> None:
+    """Refuse settings that name a column of words."""
+    numbers = [name for table in tables for name in table.numbers]
+    labels = [name for table in tables for name in table.labels]
+    for key in ("known_ahead", "inputs", "rivals", "available", "capacity"):
+        value = getattr(config, key)
+        given = [value] if isinstance(value, str) else value
+        if not isinstance(given, list):
+            continue
+        for name in columns_named(given, [*numbers, *labels]):
+            if name not in numbers:
+                raise InputError(
+                    f"{key}: the column {name!r} holds text, and models need numbers. Replace it "
+                    "by a column of 0 and 1 for each of its words."
+                )
 
 
 def check_usable(config: DataConfig, _: str, table: Table) -> None:

@@ -4,18 +4,21 @@ The first reading guesses. A later one follows the plan that was made from the f
 checked against it. Both clean the tables with the same steps, in `_cleaned`.
 """
 
+import contextlib
 import dataclasses
+import datetime
 import functools
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from windtune.data.building import odd_series, source_tables
 from windtune.data.building.coarse_weather import with_coarse_values_held
 from windtune.data.building.source_tables import (
     WEATHER_PREFIX,
+    Repeats,
     Source,
     Tables,
     Weather,
@@ -50,12 +53,12 @@ def read_first(
     Raises:
         InputError: The files cannot be read, or do not fit ``config``.
     """
-    read = source_tables.read_series(source, config, config)
+    read = _with_own_clock(source_tables.read_series(source, config, config))
     _note_warnings(read, findings)
-    checks.note_unknown_clock(config, any_of(read), findings)
+    checks.check_clock_is_known(config, any_of(read), findings)
     kept = {name: _within_dates(config, table, table.zone) for name, table in read.items()}
     usable = odd_series.passing(kept, functools.partial(checks.check_usable, config), findings)
-    tables = _cleaned(usable, config, odd_series.usual_step(usable), findings)
+    tables = _cleaned(usable, config, findings)
     _note_faults_of_stamps(config, usable, findings)
     steps = [
         ("Rows read", _rows(read)),
@@ -69,13 +72,15 @@ def read_first(
         own = source_tables.read_weather(weather[name], options, list(data), None)
         covers = functools.partial(checks.check_weather_covers, Tables(data, {name: own}), name)
         data = odd_series.passing(data, covers, findings)
+        checks.check_same_clock(any_of(data), any_of(own), weather_file(name), findings)
         title = "W" + weather_file(name)[1:]
         _note_warnings(own, findings, f"{title}: ")
         steps.append((f"{title} rows read", _rows(own)))
         sources[name] = _chosen_weather(own, options, any_of(data))
 
+    checks.check_no_text(config, [any_of(own) for own in (data, *sources.values())])
     unusable = [name for name, table in kept.items() if len(table.time) and name not in data]
-    return Tables(data, sources, blanked=tables.blanked, steps=steps, unusable=unusable)
+    return dataclasses.replace(tables, data=data, weather=sources, steps=steps, unusable=unusable)
 
 
 def read_later(
@@ -115,7 +120,7 @@ def read_later(
     for name, files in given.items():
         options = plan.config.sources[name].model_copy(update={"start_date": None})
         try:
-            own = _later_weather(plan, options, files, list(tables.data), findings)
+            own = _later_weather(plan, options, files, tables.data, findings)
         except InputError as error:
             if needs_weather:
                 raise
@@ -144,30 +149,65 @@ def read_again(
     kept = {name: table for name, table in kept.items() if len(table.time)}
     if not kept:
         raise InputError("There are no rows from start to end.")
-    tables = _cleaned(kept, options, plan.file_steps["data"], findings)
+    tables = _cleaned(kept, options, findings)
     sources = {}
     for name, own in config.sources.items():
         if name not in weather:
             raise InputError(f"The {weather_file(name)} is not given.")
         own_options = own.model_copy(update=changes)
-        sources[name] = _later_weather(plan, own_options, weather[name], list(kept), findings)
+        sources[name] = _later_weather(plan, own_options, weather[name], kept, findings)
     return dataclasses.replace(tables, weather={name: own for name, own in sources.items() if own})
 
 
 def read_measurements(config: DataConfig, source: Source, findings: Findings) -> Tables:
     """The tables of measurements that no plan will be made from, and that may be very short."""
-    read = source_tables.read_series(source, config, config)
+    read = _with_own_clock(source_tables.read_series(source, config, config))
     _note_warnings(read, findings)
-    return _cleaned(read, config, odd_series.usual_step(read), findings)
+    return _cleaned(read, config, findings)
 
 
-def _cleaned(read: Mapping[str, Table], options: Reading, step: int, findings: Findings) -> Tables:
-    """The series with one row for each stamp, and with the same columns."""
-    distinct = {name: table.without_duplicates(options.duplicates) for name, table in read.items()}
-    data = odd_series.without_stray_rows(distinct, step, findings)
-    data = odd_series.with_usual_columns(data, findings)
+def _cleaned(
+    read: Mapping[str, Table], config: DataConfig, findings: Findings, plan: PanelPlan | None = None
+) -> Tables:
+    """The series with one row for each stamp, the same columns, and only what was measured.
+
+    A ``plan`` supplies what a short file cannot tell.
+    """
+    distinct = {name: table.without_duplicates(config.duplicates) for name, table in read.items()}
+    step = plan.file_steps["data"] if plan else odd_series.usual_step(distinct)
+    complete = odd_series.without_stray_rows(distinct, step, findings)
+    complete = odd_series.with_usual_columns(complete, findings)
+
+    data = {}
+    blanked = []
+    kept_copies = []
+    for name, table in complete.items():
+        data[name] = table
+        for repeats in checks.repeats_in(config, name, table, step, plan):
+            if repeats.reason == "copied" and "leaks" in config.allow:
+                kept_copies.append(repeats)
+            else:
+                data[name] = _without(data[name], repeats)
+                blanked.append(repeats)
     steps = [("Rows with a repeated timestamp, merged", _rows(read) - _rows(distinct))]
-    return Tables(data, {}, steps=steps)
+    return Tables(data, {}, blanked=blanked, kept_copies=kept_copies, steps=steps)
+
+
+def _without(table: Table, repeats: Repeats) -> Table:
+    values = table.numbers[repeats.column].copy()
+    values[np.searchsorted(table.time, repeats.time)] = np.nan
+    return dataclasses.replace(table, numbers={**table.numbers, repeats.column: values})
+
+
+def _with_own_clock(read: Mapping[str, Table]) -> dict[str, Table]:
+    """If all stamps have one offset from UTC and no zone is named, that is the user's clock."""
+    offsets = {table.plan.fixed_offset for table in read.values()}
+    offset = offsets.pop()
+    if offsets or not offset or any_of(read).zone:
+        return dict(read)
+    hours, minutes = divmod(abs(offset) // 60, 60)
+    zone = f"{'+' if offset > 0 else '-'}{hours:02}:{minutes:02}"
+    return {name: dataclasses.replace(table, zone=zone) for name, table in read.items()}
 
 
 def _within_dates(config: DataConfig, table: Table, zone: str | None) -> Table:
@@ -176,8 +216,9 @@ def _within_dates(config: DataConfig, table: Table, zone: str | None) -> Table:
         return table
     start = moment(config.start, zone) if config.start else table.time[0]
     end = moment(config.end, zone) if config.end else table.time[-1]
-    if len(config.end or "") == len("2024-01-31"):  # all of that day
-        end = moment(pd.Timestamp(str(config.end)) + pd.Timedelta(days=1), zone) - 1
+    with contextlib.suppress(ValueError):  # a date without a time stands for all of that day
+        next_day = datetime.date.fromisoformat(config.end or "") + datetime.timedelta(days=1)
+        end = moment(next_day.isoformat(), zone) - 1
     return table.take((table.time >= start) & (table.time <= end))
 
 
@@ -252,7 +293,7 @@ def _later_measurements(
         remedy = "Say this file's zone with --timezone." if plan.utc else "Write them the same way."
         raise InputError(f"The training timestamps {had} offsets from UTC, unlike these. {remedy}")
 
-    tables = _cleaned(read, options, plan.file_steps["data"], findings)
+    tables = _cleaned(read, config.model_copy(update=dict(options)), findings, plan)
     data = tables.data
     if not needs_target:
         data = {name: source_tables.with_column(data[name], plan.target.name) for name in data}
@@ -266,15 +307,21 @@ def _named_as(known: list[str], read: Mapping[str, Table]) -> dict[str, Table]:
 
 
 def _later_weather(
-    plan: PanelPlan, options: WeatherConfig, files: Source, series: list[str], findings: Findings
+    plan: PanelPlan,
+    options: WeatherConfig,
+    files: Source,
+    data: Mapping[str, Table],
+    findings: Findings,
 ) -> dict[str, Table]:
     file = weather_file(options.name or "")
-    names = list(dict.fromkeys([*plan.series, *series]))
+    names = list(dict.fromkeys([*plan.series, *data]))
     read = source_tables.read_weather(files, options, names, plan.reading[file])
     used = [column.name for column in plan.columns if column.file == file]
     if not used:
         return {}
     _note_warnings(read, findings)
+    if plan.weather_utc.get(file) not in (None, any_of(read).utc):
+        checks.check_same_clock(any_of(data), any_of(read), file, findings)
     taken = [name.removeprefix(WEATHER_PREFIX) for name in used if name.startswith(WEATHER_PREFIX)]
     tables = {}
     for name, table in read.items():
