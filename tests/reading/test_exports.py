@@ -9,8 +9,10 @@ import pytest
 
 import windtune
 from tests.support.reading import every, lists, said, stamps, table
-from windtune.io import files, read, read_fleet
+from windtune.io import read, read_fleet
 from windtune.io.options import Reading, WeatherConfig
+from windtune.io.reader import read_columns
+from windtune.runtime import devices
 
 HOURS = pd.date_range("2024-01-01", periods=48, freq="h")
 METERS = [570999000000012345, 570999000000012352]
@@ -78,11 +80,6 @@ def test_a_broken_compass_point_is_named():
     assert said(found) == "wd: no compass point, so read as missing: 'X' on line 5."
 
 
-def test_a_forecaster_of_release_2_still_leaves_compass_points_out():
-    found = table("time,power,wd", *((t, 1, "N") for t in HOURS), hints={"reader": 2})
-    assert list(found.numbers) == ["power"]
-
-
 @pytest.mark.parametrize(
     "head",
     [
@@ -132,9 +129,9 @@ def test_sheets_for_the_same_times_are_not_one_series():
 
 
 def test_a_packed_file_that_the_memory_cannot_hold_is_refused(monkeypatch):
-    monkeypatch.setattr(files, "_memory", lambda: 14 << 20)
+    monkeypatch.setattr(devices, "memory", lambda: devices.Limit(14 << 20, "the machine"))
     Path("big.gz").write_bytes(gzip.compress(b"2024-01-01,1\n" * 200_000))
-    with pytest.raises(windtune.InputError, match=r"over 2 MiB, .* of memory"):
+    with pytest.raises(windtune.InputError, match=r"over 2 MiB, .* of free memory"):
         windtune.inspect("big.gz")
 
 
@@ -144,3 +141,25 @@ def test_inspect_names_and_sums_the_target():
     assert found["target"] == "y (x)" and found["columns"]["y (x)"]["mean"] == 4
     with pytest.raises(windtune.InputError, match="Unknown column 'power'"):
         windtune.inspect(frame, series="sum", target="power")
+
+
+@pytest.mark.parametrize(
+    "saved", [{}, {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M"}, "workbook"]
+)
+def test_known_columns_come_back_as_they_were_from_a_spreadsheet(saved):
+    sent = pd.DataFrame({"issued": HOURS[22], "time": HOURS[[25, 23, 24]], "series": "07"})
+    sent["forecast"] = [-999, np.nan, 1.5]
+    if saved == "workbook":
+        path = workbook(one=pd.concat([sent, sent]))
+    else:
+        path = Path("sent.csv")
+        path.write_text(2 * sent.to_csv(index=False, **saved))
+    found = read_columns(path, times=["issued", "time"], texts=["series", "status"])
+    pd.testing.assert_frame_equal(
+        found, pd.concat([sent, sent], ignore_index=True), check_dtype=False
+    )
+
+
+def test_known_columns_of_a_file_without_rows_are_empty():
+    Path("sent.csv").write_text("issued,time,forecast\n")
+    assert read_columns("sent.csv", times=["time"], texts=[]).empty

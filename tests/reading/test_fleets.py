@@ -41,7 +41,7 @@ def test_a_long_form_file_in_natural_order_and_without_its_naming_column():
         fleet = read_fleet(source, ALL)
         assert levels(fleet) == [("T2", 2, 43), ("T10", 10, 48)]
         assert list(fleet["T2"].columns) == ["power"]
-        assert fleet["T2"].how["series_column"] == "unit"
+        assert fleet["T2"].plan.series_column == "unit"
 
 
 def test_a_column_names_series_that_never_overlap():
@@ -56,7 +56,7 @@ def test_files_are_named_by_their_id_column_or_else_by_their_stem():
     saved({"north.csv": series(1, height=80), "south.csv": series(2, height=100)})
     fleet = read_fleet("*th.csv", ALL)
     assert levels(fleet) == [("north", 1, 48), ("south", 2, 48)]
-    assert list(read_fleet("south.csv", ALL, hints=fleet["north"].how)) == ["south"]
+    assert list(read_fleet("south.csv", ALL, plan=fleet["north"].plan)) == ["south"]
 
 
 @pytest.mark.parametrize("pattern", ["{name}_{year}.csv", "{name}/{year}.csv"])

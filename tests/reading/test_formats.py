@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.reading import every, lists, stamps, table
 from windtune import InputError, inspect
-from windtune.io import json_shapes, json_text
+from windtune.io.formats import json_shapes, json_text
 
 TIMES = every("h", "2023-05-01", 5)
 SPEEDS = [7.5, None, 1.234, 9, 0]

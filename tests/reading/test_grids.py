@@ -2,6 +2,7 @@
 
 import gzip
 import importlib.util
+import os
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from tests.support import grids
 from tests.support.grids import PLACES
 from windtune import InputError, inspect
 from windtune.io import read, read_fleet
-from windtune.io.grids import assembly, child, process
+from windtune.io.grids import assembly, process
 from windtune.io.options import WeatherConfig
 
 ISSUED = pd.date_range("2024-01-01", periods=3, freq="12h")
@@ -33,7 +34,9 @@ def _in_this_process(request, monkeypatch):
     """Starting the child takes a second, so only the tests that are about it do."""
     if "child" not in request.node.name:
         monkeypatch.setattr(
-            process.GridProcess, "samples", lambda _, asked: child.answer(asked, lambda: None)
+            process.GridProcess,
+            "samples",
+            lambda _, asked: process.take_samples(asked, lambda: None),
         )
 
 
@@ -64,7 +67,7 @@ def test_a_file_for_each_run_gives_the_tables_of_the_equal_csv(form):
         assert_runs(table, place)
         assert table.numbers["v100"].tolist() == equal[place].numbers["v100 (m/s)"].tolist()
         assert (table.utc, table.units["u100"], table.warnings) == (True, "m/s", [])
-    assert found["north"].how["points"] == {"north": [55.0, -3.75], "south": [54.25, -3.0]}
+    assert found["north"].plan.points == {"north": [55.0, -3.75], "south": [54.25, -3.0]}
 
 
 @pytest.mark.parametrize("form", ["GRIB 2", "NetCDF 4"])
@@ -175,7 +178,7 @@ def test_the_child_reads_many_files_and_its_death_is_an_error(monkeypatch):
 
     def dying(self, request):
         if len(read_so_far) == 2:
-            self._child.kill()
+            self._pool.submit(os.abort)
         read_so_far.append(samples(self, request))
         return read_so_far[-1]
 
@@ -201,9 +204,19 @@ def test_hours_ahead_may_be_an_axis_that_is_named_like_a_time(axis):
     assert found.numbers["ws"].tolist() == wind.ravel().tolist()
 
 
-def test_a_long_axis_of_unknown_meaning_is_named():
+def test_a_long_axis_that_may_count_hours_ahead_is_refused_until_it_is_named():
     data = xr.Dataset({"ws": (("time", "n"), np.ones((3, 40)))}, {"time": ISSUED})
-    assert "'n' is read as levels" in " ".join(read(saved(data), WeatherConfig()).warnings)
+    with pytest.raises(InputError, match="'n' may count levels or hours ahead"):
+        read(saved(data), WeatherConfig())
+    assert len(read(saved(data.rename(n="level")), WeatherConfig()).numbers) == 40
+
+
+def test_a_later_file_corrects_an_earlier_one_but_its_gaps_hide_nothing():
+    for name, speeds in (("a.nc", [1.0, 2, 3]), ("b.nc", [5, np.nan, 6, 7])):
+        place = {"time": HOURS[: len(speeds)], "latitude": 55.0, "longitude": -3.75}
+        saved(xr.Dataset({"ws": ("time", speeds)}, place), name)
+    assert north("?.nc").numbers["ws"].tolist() == [5, 2, 6, 7]
+    assert north("?.nc", duplicates="first").numbers["ws"].tolist() == [1, 2, 3, 7]
 
 
 @pytest.mark.parametrize("kind", ["an", "fc"])
@@ -211,5 +224,6 @@ def test_steps_that_never_overlap_may_be_a_reanalysis(kind):
     variable = ("time", "step"), np.arange(36.0).reshape(3, 12), {"GRIB_dataType": kind}
     data = xr.Dataset({"ws": variable}, {"time": ISSUED, "step": range(1, 13)})
     found = read(saved(data), WeatherConfig())
-    assert "reanalysis" in " ".join(found.warnings) and (found.lead is None) == (kind == "an")
+    assert "reanalysis" in " ".join(found.warnings)
+    assert (found.lead is None) == found.plan.reanalysis == (kind == "an")
     assert found.numbers["ws"].tolist() == list(range(36))

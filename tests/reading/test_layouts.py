@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.reading import every, lists, said, stamps, table
+from windtune import InputError
 
 HOURS = range(1, 25)
 DAYS = ["2023-05-01", "2023-05-02", "2023-05-03", "2023-05-04"]
@@ -36,7 +37,7 @@ def test_intervals_within_hours():
     rows = [(day, hour, part, 5) for day in DAYS for hour in HOURS for part in range(1, 5)]
     found = table("Date,Hour,Interval,Wind", *rows)
     assert stamps(found) == every("15min", DAYS[0], 384)
-    morning = table("Date,Hour,Interval,Wind", *rows[:3], hints=found.how)
+    morning = table("Date,Hour,Interval,Wind", *rows[:3], plan=found.plan)
     assert stamps(morning) == every("15min", DAYS[0], 3)
 
 
@@ -44,7 +45,7 @@ def test_a_total_is_no_reading_and_a_later_file_is_unfolded_alike():
     found = table(*MATRIX)
     assert lists(found) == {"value": list(range(96))}
     assert "'Total'" in said(found)
-    assert stamps(table(*MATRIX[:2], hints=found.how)) == every("h", "2023-05-01 01:00", 24)
+    assert stamps(table(*MATRIX[:2], plan=found.plan)) == every("h", "2023-05-01 01:00", 24)
     assert len(table(*MATRIX, layout="table").numbers) == 25
 
 
@@ -88,7 +89,7 @@ def test_two_columns_name_a_series_together():
     ]
     found = table("date,farm,what,mw", *rows, series="Shore/Output")
     assert lists(found) == {"mw": [5.5] * 4}
-    later = table("date,farm,what,mw", *rows[2:4], series="Shore/Output", hints=found.how)
+    later = table("date,farm,what,mw", *rows[2:4], series="Shore/Output", plan=found.plan)
     assert lists(later) == {"mw": [5.5]}
 
 
@@ -112,10 +113,33 @@ def test_many_dropped_rows_and_a_storm_that_never_ends_are_doubted():
     assert "a mean of 83.5 m/s is too high" in said(found)
 
 
-def test_hints_of_release_1_keep_its_guesses():
-    hints = {"time": ["Date"], "decimal": "."}
-    assert len(table(*MATRIX, hints=hints).numbers) == 25
-    rows = [(t, -99.99 if n % 4 else n, n % 2 == 0) for n, t in enumerate(every("h", "2023", 100))]
-    assert lists(table("Date,p,ok", *rows, hints=hints)) == {"p": [row[1] for row in rows]}
-    by_wall_clock = table(*periods({"2023-10-29": 50, "2023-10-30": 48}), hints=hints)
-    assert len(set(by_wall_clock.time)) == 96
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize(
+    "entry",
+    ["[Channel {0}]\nslope=0.04{0}", "Slope {0}:,0.04", "Channel,{0},slope,0.04,offset,0.2"],
+)
+def test_a_table_may_stand_above_a_long_list_of_settings(entry, separator):
+    times = every("10min", DAYS[0], 144)
+    rows = ["time,power,speed", *(f"{time},{n},7.5" for n, time in enumerate(times))]
+    settings = [entry.format(n) for n in range(300)]
+    found = table(*(row.replace(",", separator) for row in rows), "", *settings)
+    assert stamps(found) == times and lists(found)["power"] == list(range(144))
+    assert said(found).startswith("Left out below the table: lines 146 to ")
+
+
+def test_a_last_line_that_broke_off_gives_no_half_number():
+    found = table(
+        "date,a,b,c", *((day, 1234, 1234, 1234) for day in DAYS[:3]), f"{DAYS[3]},1234,12"
+    )
+    assert lists(found) == {"a": [1234] * 4, "b": [1234] * 3 + [None], "c": [1234] * 3 + [None]}
+
+
+def test_turbines_that_are_numbered_like_hours_are_known_by_their_values():
+    rng = np.random.default_rng(0)
+    days = [f"{day:%F}" for day in every("D", "2023", 40)]
+    output = (rng.uniform(10, 40, (40, 1)) + rng.normal(size=(40, 24))).round(2)
+    wide = table(["date", *HOURS], *([day, *row] for day, row in zip(days, output, strict=True)))
+    assert lists(wide)["24"] == output[:, 23].tolist()
+    long = [(day, n, output[place, n - 1]) for place, day in enumerate(days) for n in HOURS]
+    with pytest.raises(InputError, match="24 series, told apart by 'nr'"):
+        table("date,nr,mwh", *long)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.reading import every, lists, said, table
-from windtune import inspect
+from windtune import InputError, inspect
 from windtune.io.columns import kind_of
 
 WAVE = (8 + 6 * np.sin(np.arange(300) / 9)).round(1).tolist()
@@ -29,7 +29,7 @@ def test_a_code_may_fill_most_of_a_column_beside_a_stray_reading(name, readings,
     found = column(name, [code if value is None else value for value in expected])
     assert lists(found) == {name: expected}
     assert f"{code} is read as missing" in said(found)
-    assert lists(column(name, [code], hints=found.how)) == {name: [None]}
+    assert lists(column(name, [code], plan=found.plan)) == {name: [None]}
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_a_reading_that_equals_a_code_stays(name, values):
 def test_a_column_of_nothing_but_its_neighbours_code_is_empty():
     rows = [(t, WAVE[n] if n % 9 else 99, 99) for n, t in enumerate(every("h", "2023", 90))]
     assert lists(table("time,WSPD,WVHT", *rows))["WVHT"] == [None] * 90
-    assert "--missing=99" in said(column("WVHT", [99] * 90))
+    assert lists(column("WVHT", [99] * 90))["WVHT"] == [99] * 90
 
 
 @pytest.mark.parametrize("words", [("True", "False"), ("WAHR", "FALSCH"), ("yes", "no")])
@@ -84,3 +84,22 @@ def test_inspect_shows_the_first_rows_and_mentions_what_is_left_out():
         {"time": "2023-01-13T07:00:00", "p": None},
     ]
     assert found["warnings"] == ["Text, and not used: 'site'."]
+
+
+@pytest.mark.parametrize("name", ["Pressure change (hPa)", "wind speed anomaly", "pressure_z"])
+def test_what_is_derived_from_a_quantity_may_be_negative(name):
+    column(name, [round(value - 8, 1) for value in WAVE])
+    found = inspect("data")["columns"][name]
+    assert (found["kind"], found["count"], found["impossible"]) == ("other", 300, 0)
+
+
+def test_a_code_among_the_few_rows_of_a_morning_is_missing():
+    plan = column("power", WAVE).plan
+    assert lists(column("power", [7.5, 9999, 8.1], plan=plan)) == {"power": [7.5, None, 8.1]}
+
+
+def test_a_point_between_semicolons_may_mark_thousands():
+    lines = ["time;power", "2024-01-01 00:00;1.234", "2024-01-01 01:00;2.500"]
+    with pytest.raises(InputError, match="--decimal"):
+        table(*lines)
+    assert lists(table(*lines, decimal=",")) == {"power": [1234, 2500]}

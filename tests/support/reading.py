@@ -8,11 +8,11 @@ from windtune.io import read
 from windtune.io.options import Reading
 
 
-def table(*lines, hints=(), **options):
+def table(*lines, plan=None, **options):
     """Each line is a text, or a sequence of cells."""
     texts = (line if isinstance(line, str) else ",".join(map(str, line)) for line in lines)
     Path("data").write_text("\n".join(texts), encoding="utf-8")
-    return read("data", Reading.parse(options), hints=dict(hints))
+    return read("data", Reading.parse(options), plan=plan)
 
 
 def stamps(found):

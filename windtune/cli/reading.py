@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from windtune.cli.flag import Flag
+from windtune.cli.options import Flag
 from windtune.cli.printing import cell, table
 
 READING = {
@@ -19,7 +19,11 @@ READING = {
     "series_column": Flag(
         "series_column", str, "The column that names each row's turbine or farm."
     ),
-    "encoding": Flag("encoding", str, "The text encoding, such as cp1250."),
+    "encoding": Flag(
+        "encoding",
+        str,
+        "The text encoding, if it is neither Unicode nor Windows-1252: cp1250, say.",
+    ),
     "separator": Flag("separator", str, "The column separator: one character, 'tab' or 'space'."),
     "decimal": Flag("decimal", str, "The decimal mark: '.' or ','."),
     "header_line": Flag("header_line", int, "The line number of the column names, or 0 for none."),
@@ -36,7 +40,7 @@ INSPECTING = {
     "target": Flag("target", str, "The column to forecast. It is checked for standstills.")
 }
 # Of use to a forecaster, and not to a person.
-_FOR_LATER = ("reader", "real_up_to", "summed_as", "local_offsets")
+_FOR_LATER = ("real_up_to", "summed_as", "local_offsets", "utc_by_name")
 _COLUMNS_SHOWN = 8  # as many as fit a terminal
 
 

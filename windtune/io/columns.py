@@ -9,8 +9,34 @@ import numpy as np
 from windtune.arrays import Array
 from windtune.errors import InputError, unknown_name
 
+TIME_WORDS = re.compile(
+    r"\b(date|time|datetime|timestamp|tmstamp|stamp|ts|epoch|unix|utc|mtu|datum|zeit\w*|uhrzeit"
+    r"|fecha|hora|data|heure|horodatage|tijd|dato|tid)\b|时间|日期|дата|время"
+)
+HOUR_WORDS = (
+    "hours?|hrs?|hh|h|he|hb|stunde|std|uhr|heures?|horas?|ora|ore|uur|timme|tim|tunti|godzina|godz"
+    "|hodina|óra|saat|час|година|ώρα|時|时|時間|时间|時刻|小时|시|시간|거래시간"
+)
+ISSUE_WORDS = re.compile(r"\b(issue\w*|init\w*|run|runtime|ref|reference|publish\w*|analysis)\b")
+HOURS_AHEAD = re.compile(r"valid (date ?)?time|hours? ahead")
+"""Names of leads only if the values are small numbers, as in the files of HEFTCom2024."""
+MAX_HOURS_AHEAD = 10_000  # over a year, and far below any date that is written as a number
+
+_LEAD = re.compile(
+    r"(forecast )?(lead|leadtime|hors?|horizon|step|fxx|fhr|fh|tau)\b.*|forecast hour"
+)
+_IDENTIFIER = re.compile(
+    r"(wind ?)?(turb|turbine|wtg|wt|wea|site|stations?|asset|farm|park|plant|zone|series|location"
+    r"|anlage|unique) ?(id|name|no|nr|number|code)?|(unit|item|device) ?(id|name)|id|name"
+)
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
-_SPREAD = r"\b(std|stdev|stddev|sd|sigma|variance|diff|delta|error|u|v|w|component|vertical)\b"
+# Derived from a quantity, so that they have neither its range nor its meaning.
+_DERIVED = re.compile(
+    r"\b(std|stdev|stddev|sd|sigma|variance|error|u|v|w|component|vertical|diff|differen\w+|delta"
+    r"|change|tendency|trend|gradient|anomaly|deviation|bias|residual|drop|gauge)\b| spread$"
+)
+_NEVER_NEGATIVE = ("speed", "humidity", "pressure")
+_SAMPLE = 50_000  # values, which are plenty to tell a column's kind
 _KINDS = (  # whole words and units come before abbreviations, which may be a turbine's name
     ("direction", r"direction|richtung|azimuth|winddir|direcci[oó]n|direzione|direção|风向"),
     ("temperature", r"temperatur|°c|\bdeg ?c\b|cel[sc]ius"),
@@ -24,7 +50,7 @@ _KINDS = (  # whole words and units come before abbreviations, which may be a tu
     ("speed", r"\b(ws|wspd|spd|wv|gust)\b"),
     ("humidity", r"\brh\b"),
 )
-# Looked at only if none of the above fits, so that what was known keeps its kind.
+# Rarer names, and bare units. They are looked at only if none of the above fits.
 _FURTHER_KINDS = (
     (
         "direction",
@@ -91,7 +117,15 @@ def find(name: str, columns: Iterable[str], *, partly: bool = True) -> str:
         if found:
             options = " or ".join(map(repr, found[:6]))
             raise InputError(f"The column {name!r} could be {options}. Give the whole name.")
-    raise unknown_name("column", name, columns)
+    message = str(unknown_name("column", name, columns))
+    if any(map(_is_garbled, columns)):
+        message += " If those names look garbled, give the file's code page with --encoding."
+    raise InputError(message)
+
+
+def _is_garbled(name: str) -> bool:
+    """Whether it may be from another code page, read as Windows-1252. Units have their signs."""
+    return bool(re.search("[\xa1-\xffŒœŠšŽžŸ]", re.sub("°|µ(?=[a-z])|(?<=m)[²³]", "", name)))
 
 
 def find_all(names: Iterable[str], columns: Iterable[str]) -> list[str]:
@@ -102,34 +136,51 @@ def find_all(names: Iterable[str], columns: Iterable[str]) -> list[str]:
 
 
 def unit_in(name: str) -> str:
+    """What stands in brackets at the end of a name."""
     match = _BRACKETS.search(unicodedata.normalize("NFKC", re.sub(r" #\d+$", "", name)))
     return match[1].strip() if match else ""
 
 
-def kind_of(name: str, unit: str, values: Array, *, further: bool = True) -> str:
+def is_identifier(name: str) -> bool:
+    """Whether the name alone says that the column names a turbine, a farm or a site."""
+    return bool(_IDENTIFIER.fullmatch(words(name)))
+
+
+def is_lead(name: str) -> bool:
+    """Whether the name says that the column holds the leads of forecast runs."""
+    return bool(_LEAD.fullmatch(words(name)))
+
+
+def kind_of(name: str, unit: str, values: Array) -> str:
     """What a column measures, by its name, its unit and its values.
 
     One of ``speed``, ``direction``, ``power``, ``temperature``, ``humidity``, ``pressure`` and
-    ``other``. Without ``further``, only the names that release 1.0 knew count.
+    ``other``.
 
     >>> kind_of("Wsp_70m", "", np.array([7.5]))
     'speed'
     """
-    text, bare = words(f"{name} {unit}"), words(_without_unit(name))
-    if further:
-        bare = re.sub(r"(?<=power) w$", "", bare)  # watts, and not the upward wind
-        if unit == "°" and bare == "wind":
-            return "direction"
-    spread = re.search(_SPREAD, bare) or (further and bare.endswith(" spread"))
-    if spread or re.search(r"std$", name, re.I):
+    text = words(f"{name} {unit}")
+    bare = words(_without_unit(name))
+    bare = re.sub(r"(?<=power) w$", "", bare)  # watts, and not the upward wind
+    if unit == "°" and bare == "wind":
+        return "direction"
+    if _DERIVED.search(bare) or name.lower().endswith("std"):
         return "other"
-    named = _first_kind(_KINDS, text)
-    if named is None and further and not re.search(_NOT_THE_WIND, bare):
-        named = _first_kind(_FURTHER_KINDS, text) or _first_kind(_FURTHER_KINDS, bare)
-        some = values[:50_000]
-        if named == "speed" and len(np.unique(some[some < 0])) > 10:
-            return "other"  # a component, whose negative values are real
-    return named or ("direction" if _wraps_around(values) else "other")
+    values = values[:_SAMPLE]
+    values = values[np.isfinite(values)]
+    negatives = values[values < 0]
+    has_negatives = len(np.unique(negatives)) > 10  # more than a few codes and glitches
+    if kind := _first_kind(_KINDS, text):
+        is_signed = has_negatives and len(negatives) > len(values) / 4
+        return "other" if is_signed and kind in _NEVER_NEGATIVE else kind
+    if not re.search(_NOT_THE_WIND, bare):
+        kind = _first_kind(_FURTHER_KINDS, text) or _first_kind(_FURTHER_KINDS, bare)
+    if kind == "speed" and has_negatives:
+        return "other"  # a component of the wind
+    if kind is None and _wraps_around(values):
+        return "direction"
+    return kind or "other"
 
 
 def _first_kind(kinds: Iterable[tuple[str, str]], text: str) -> str | None:
@@ -138,18 +189,20 @@ def _first_kind(kinds: Iterable[tuple[str, str]], text: str) -> str | None:
 
 def _wraps_around(values: Array) -> bool:
     """A compass direction fills 0 to 360, and jumps from end to end more often than halfway."""
-    values = values[:50_000][np.isfinite(values[:50_000])]
     if len(values) < 100 or np.mean((values < 0) | (values > 360)) > 0.02:
         return False
     jumps = np.abs(np.diff(values[(values >= 0) & (values <= 360)]))
-    across, halfway = np.sum(jumps > 300), np.sum((jumps > 150) & (jumps < 210))
+    across = np.sum(jumps > 300)
+    halfway = np.sum((jumps > 150) & (jumps < 210))
     return bool(across >= 3 and across > halfway)
 
 
 def possible_range(kind: str, unit: str) -> tuple[float, float]:
     """Values outside it cannot have been measured."""
+    # The strongest gust on record is 113 m/s. Other units are allowed as much in km/h.
+    fastest = {"": 120.0, "m/s": 120.0, "cm/s": 12_000.0}.get(unit.lower(), 430.0)
     return {
-        "speed": (0.0, {"": 120.0, "m/s": 120.0, "cm/s": 12_000.0}.get(unit.lower(), 430.0)),
+        "speed": (0.0, fastest),
         "direction": (-720.0, 720.0),
         "temperature": (100.0 if unit == "K" else -100.0, 1000.0),
         "humidity": (0.0, 110.0),

@@ -1,7 +1,7 @@
 """Reads many series at once: from a long-form file, or from a file for each."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,25 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from windtune.arrays import Array
 from windtune.errors import InputError, unknown_name
-from windtune.io.columns import find
-from windtune.io.hints import Hints
+from windtune.io.columns import find, is_identifier
 from windtune.io.joining import joined
 from windtune.io.long_form import (
     distinguishing_column,
-    is_identifier,
     refuse_shared_stamps,
+    split,
     stamps_repeat,
     tells_most_apart,
     with_compound_names,
-    with_leads,
 )
 from windtune.io.names import natural_order, paired, same_name
 from windtune.io.options import Reading
 from windtune.io.plan import ReadingPlan
-from windtune.io.reader import FileRows, about, read, read_parts, with_every_remedy
-from windtune.io.sanity_checks import with_sanity_warnings
+from windtune.io.reader import FileRows, about, read, read_parts, whole_of, with_every_remedy
+from windtune.io.remarks import with_remarks
 from windtune.io.table import Table
 
 _DATE_IN_NAME = re.compile(r"[-_ .]*(?<!\d)(19|20)\d\d([-_.T]?\d\d){0,5}(?!\d)")
@@ -40,7 +37,6 @@ def read_fleet(
     options: Reading,
     *,
     plan: ReadingPlan | None = None,
-    hints: Mapping[str, Any] = {},
     names: Sequence[str] | None = None,
 ) -> dict[str, Table]:
     """A table for each series, in the natural order of their names.
@@ -56,73 +52,61 @@ def read_fleet(
             and a series without weather is left out. Weather for all of them has the name ``""``.
     """
     if isinstance(options.series, str) and options.series != "all":
-        return {
-            "" if names is not None else options.series: read(
-                source, options, plan=plan, hints=hints
-            )
-        }
-    earlier = Hints.following(plan) if plan else Hints.of(hints)
+        name = options.series if names is None else ""
+        return {name: read(source, options, plan=plan)}
+    settled = plan or ReadingPlan()
 
     def attempt(options: Reading) -> dict[str, Table]:
-        parts = read_parts(source, options, earlier)
+        parts = read_parts(source, options, settled)
         with about(parts[-1].path):
-            fleet = _series_of(parts, options, earlier, is_weather=names is not None)
+            fleet = _series_of(parts, options, settled, is_weather=names is not None)
             return _chosen(fleet, options.series) if isinstance(options.series, list) else fleet
 
     fleet = with_every_remedy(attempt, options)
     if names is not None and "" not in fleet:
         pairs = paired(list(names), list(fleet))
         renamed = {ours: theirs for ours, theirs in pairs.items() if ours != theirs}
-        note = {"series_matched": renamed} if renamed else {}
-        fleet = {ours: fleet[theirs].noting(**note) for ours, theirs in pairs.items()}
+        fleet = {
+            ours: fleet[theirs].noting(series_matched=renamed) for ours, theirs in pairs.items()
+        }
+    if plan is None:
+        fleet = {name: with_remarks(table, options) for name, table in fleet.items()}
     return {name: fleet[name] for name in sorted(fleet, key=natural_order)}
 
 
 def _series_of(
-    parts: list[FileRows], options: Reading, hints: Hints, *, is_weather: bool
+    parts: list[FileRows], options: Reading, plan: ReadingPlan, *, is_weather: bool
 ) -> dict[str, Table]:
-    whole = with_leads(joined([part.table for part in parts]).in_order(), options)
-    whole = with_compound_names(whole, options, hints)
-    how = {**whole.how, **_all_codes(parts)}
-    column = _naming_column(whole, parts, options, hints, is_weather=is_weather)
+    """The series by name, all with the plan of the whole."""
+    whole = with_compound_names(whole_of(parts, options, plan), options, plan)
+    found = whole.plan
+    column = _naming_column(whole, parts, options, plan, is_weather=is_weather)
     if column is not None:
-        fleet = _split(whole, column)
-        how["series_column"] = column
-    elif by_file := _files_by_series(parts, options, hints):
-        how["series_from"], groups = by_file
-        fleet = {
-            name: with_leads(joined([part.table for part in group]).in_order(), options)
-            for name, group in groups.items()
-        }
+        fleet = _by_column(whole, column)
+        found = found.updated(series_column=column)
+    elif by_file := _files_by_series(parts, options, plan):
+        naming, groups = by_file
+        fleet = {name: whole_of(group, options, plan) for name, group in groups.items()}
+        found = found.updated(series_from=naming)
     else:
         fleet = {"": whole}
-    clashing = [name for name, table in fleet.items() if stamps_repeat(table)]
-    # In a few series that is a fault of theirs: the first row counts, with a warning later.
-    for name in clashing if len(clashing) > len(fleet) / 2 else ():
-        refuse_shared_stamps(fleet[name])
-    return {
-        name: with_sanity_warnings(replace(table, how=dict(how)), options, hints)
-        for name, table in fleet.items()
-    }
-
-
-def _all_codes(parts: list[FileRows]) -> dict[str, Any]:
-    codes: dict[str, list[float]] = {}
-    for part in parts:
-        for name, found in part.table.how.get("missing_codes", {}).items():
-            codes[name] = sorted({*codes.get(name, ()), *found})
-    return {"missing_codes": codes} if codes else {}
+    clashing = [table for table in fleet.values() if stamps_repeat(table)]
+    if len(clashing) > len(fleet) / 2:  # in fewer series, that is a fault of their own
+        for table in clashing:
+            refuse_shared_stamps(table, options)
+    return {name: replace(table, plan=found) for name, table in fleet.items()}
 
 
 def _naming_column(
-    whole: Table, parts: list[FileRows], options: Reading, hints: Hints, *, is_weather: bool
+    whole: Table, parts: list[FileRows], options: Reading, plan: ReadingPlan, *, is_weather: bool
 ) -> str | None:
+    """The column that names each row's series, if one does."""
     if options.series_column:
         return find(options.series_column, whole.columns)
-    for known in (whole.how.get("series_column"), hints.series_column):
+    for known in (whole.plan.series_column, plan.series_column):
         if known in whole.columns:
             return str(known)
-    if hints.series_from:
+    if plan.series_from:
         return None
     column = distinguishing_column(whole)
     if column is not None and is_identifier(column):
@@ -148,26 +132,25 @@ def _naming_column(
     return None
 
 
-def _split(table: Table, column: str) -> dict[str, Table]:
+def _by_column(table: Table, column: str) -> dict[str, Table]:
     codes, names = pd.factorize(table.names_in(column))
-    table = table.without(column)
-    order = np.argsort(codes, kind="stable")
-    rows = dict(zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
-    if "" in rows and len(rows) > 1:
-        unnamed = f"Left out for having no name in {column!r}: {len(rows.pop('')):,} rows."
-        table = replace(table, warnings=[*table.warnings, unnamed])
-    return {name: table.take(own) for name, own in rows.items()}
+    fleet = dict(zip(names, split(table.without(column), codes), strict=True))
+    if "" not in fleet or len(fleet) == 1:
+        return fleet
+    unnamed = fleet.pop("")
+    warning = f"Left out for having no name in {column!r}: {len(unnamed.time):,} rows."
+    return {name: replace(own, warnings=[*own.warnings, warning]) for name, own in fleet.items()}
 
 
 def _files_by_series(
-    parts: list[FileRows], options: Reading, hints: Hints
+    parts: list[FileRows], options: Reading, plan: ReadingPlan
 ) -> tuple[str, dict[str, list[FileRows]]] | None:
     """What names the series and each one's files, or None if they are all parts of one."""
     paths = [part.path for part in parts if part.path is not None]
-    if not paths or (len(paths) == 1 and not hints.series_from):
+    if not paths or (len(paths) == 1 and not plan.series_from):
         return None
-    tables = [with_leads(part.table.in_order(), options) for part in parts]
-    if not hints.series_from and not _collide(tables):
+    tables = [whole_of([part], options, plan) for part in parts]
+    if not plan.series_from and not _collide(tables):
         return None
     found = {}
     for label, naming in _NAMINGS.items():
@@ -180,7 +163,7 @@ def _files_by_series(
     if not found:
         return None
     # The fewest series that will do, so that a_2022.csv and a_2023.csv are one.
-    best = min(found, key=lambda label: (label != hints.series_from, len(found[label])))
+    best = min(found, key=lambda label: (label != plan.series_from, len(found[label])))
     return best, found[best]
 
 
@@ -201,12 +184,12 @@ def _collide(tables: list[Table]) -> bool:
     if len(tables) < 2:
         return False
     whole = joined(tables)
-    moments: list[Array] = [whole.time] if whole.lead is None else [whole.time, whole.lead]
     source = np.repeat(np.arange(len(tables)), [len(table.time) for table in tables])
-    frame = pd.DataFrame(dict(enumerate([*moments, *whole.numbers.values()])))
-    keys = list(range(len(moments)))
+    frame = pd.DataFrame(dict(enumerate([*whole.keys, *whole.numbers.values()])))
+    keys = list(range(len(whole.keys)))
     frame = frame[~frame[keys].assign(source=source).duplicated()]
-    shared, same = frame.duplicated(keys).sum(), frame.duplicated().sum()
+    shared = frame.duplicated(keys).sum()
+    same = frame.duplicated().sum()
     # Two sites in one cell of a weather model have equal files, and are two series even so.
     return bool(shared > 0.45 * len(frame) or shared - same > max(shared / 2, _BORDER_ROWS))
 

@@ -1,6 +1,7 @@
 """Joins the files that are parts of one table."""
 
 import contextlib
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from windtune.arrays import Array
 from windtune.errors import InputError
 from windtune.io.columns import find
+from windtune.io.plan import ReadingPlan
 from windtune.io.table import Table
 
 
@@ -16,7 +18,9 @@ def joined(tables: list[Table]) -> Table:
     first = tables[0]
     if len(tables) == 1:
         return first
-    if len({(table.utc, table.lead is None) for table in tables}) > 1:
+    if len({table.lead is None for table in tables}) > 1:
+        raise InputError("Only some of the files give the time at which their run was issued.")
+    if len({table.utc for table in tables}) > 1:
         raise InputError(
             "Only some of the files give offsets from UTC. Set --timezone for the rest."
         )
@@ -28,10 +32,8 @@ def joined(tables: list[Table]) -> Table:
             name = written
             with contextlib.suppress(InputError):
                 name = find(written, first.numbers, partly=False)
-            if units.setdefault(name, table.units[written]).lower() not in (
-                "",
-                table.units[written].lower(),
-            ):
+            unit = units.setdefault(name, table.units[written])
+            if unit and unit.lower() != table.units[written].lower():
                 raise InputError(f"The files give {name!r} in different units.")
             parts.setdefault(name, {})[place] = values
     if all(len(found) < len(tables) for found in parts.values()):
@@ -57,6 +59,9 @@ def joined(tables: list[Table]) -> Table:
             and name not in labels
         },
         units=units,
+        zone=next((table.zone for table in tables if table.zone), None),
+        plan=functools.reduce(ReadingPlan.joined, (table.plan for table in tables)),
         warnings=warnings,
+        remarks=[text for table in tables for text in table.remarks],
         lead=None if first.lead is None else np.concatenate([t.lead for t in tables]),
     )

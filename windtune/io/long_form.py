@@ -1,62 +1,25 @@
-"""Files in which stamps repeat: several turbines, or the leads of forecast runs."""
+"""Tables in which stamps repeat, because they hold several series or overlapping exports."""
 
+import itertools
 import re
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import reduce
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from windtune.arrays import Array
 from windtune.errors import InputError, unknown_name
-from windtune.io.columns import find, find_all, kind_of, possible_range, words
-from windtune.io.durations import seconds
-from windtune.io.hints import Hints
+from windtune.io.columns import find, find_all, is_identifier, kind_of, possible_range, words
 from windtune.io.names import same_name
-from windtune.io.numbers import sample_of
 from windtune.io.options import Reading, WeatherConfig
-from windtune.io.table import HOURS, Table, stamp
+from windtune.io.plan import ReadingPlan
+from windtune.io.table import Table, mean_direction, stamp
+from windtune.io.weather_runs import MANY_REPEATS
 
-_LEAD = re.compile(
-    r"(forecast )?(lead|leadtime|hors?|horizon|step|fxx|fhr|fh|tau)\b.*|forecast hour"
-)
-HOURS_AHEAD = re.compile(r"valid (date ?)?time|hours? ahead")
-"""Names of leads only if the values are small numbers, as in the files of HEFTCom2024."""
-MAX_HOURS_AHEAD = 10_000
 _HINTS_AT_SERIES = re.compile(r"turb|wtg|wea|\bid\b|name|unit|site|station|asset|farm|zone|area")
-_IDENTIFIER = re.compile(
-    r"(wind ?)?(turb|turbine|wtg|wt|wea|site|stations?|asset|farm|park|plant|zone|series|location"
-    r"|anlage|unique) ?(id|name|no|nr|number|code)?|(unit|item|device) ?(id|name)|id|name"
-)
 _MAX_LABELS = 6  # columns of text whose pairs are tried, each with a pass over all rows
-_MANY_REPEATS = 0.2  # of the rows; two series that overlap fully repeat half of them
-
-
-def may_name_series(name: str, column: Any, series_column: str | None) -> bool:
-    """Whether a column of numbers should be kept as it is written, too."""
-    if pa.types.is_integer(column.type):  # a float holds 15 digits, and a meter's number has 18
-        return len(str(pc.max(column).as_py())) > 15
-    if not pa.types.is_string(column.type):
-        return False
-    if series_column and words(series_column) in words(name):
-        return True
-    sample = sample_of(column, 100)
-    return is_identifier(name) or any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in sample)
-
-
-def is_identifier(name: str) -> bool:
-    """Whether the name alone says that the column names a turbine, a farm or a site."""
-    return bool(_IDENTIFIER.fullmatch(words(name)))
-
-
-def is_lead(name: str) -> bool:
-    """Whether the name says that the column holds the leads of forecast runs."""
-    return bool(_LEAD.fullmatch(words(name)))
+_REVISED = 0.1  # of the repeated stamps may have a corrected measurement
+_MOST_EXPORTS = 3  # overlap at a usual stamp; more rows than that divide a day or an hour
 
 
 def _repeats(*keys: Array) -> float:
@@ -66,149 +29,121 @@ def _repeats(*keys: Array) -> float:
     return float(pd.DataFrame(dict(enumerate(keys))).duplicated().mean())
 
 
-def _moments(table: Table) -> list[Array]:
-    """What the rows of one series never share."""
-    return [table.time] if table.lead is None else [table.time, table.lead]
+def stamps_repeat(table: Table) -> bool:
+    """Whether more stamps repeat than a clock change or a sloppy export explains."""
+    return _repeats(*table.keys) > MANY_REPEATS
 
 
 def distinguishing_column(table: Table) -> str | None:
     """The column that tells apart the rows of one stamp, or of one run and lead."""
-    columns, moments = {**table.columns, **table.written}, _moments(table)
-    repeats, length = _repeats(*moments), len(table.time)
+    repeats = _repeats(*table.keys)
     if not repeats:
         return None
 
     def unlikeliness(name: str) -> tuple[bool, bool]:
         return not is_identifier(name), not _HINTS_AT_SERIES.search(words(name))
 
+    columns = table.columns | table.written
     for name in sorted(columns, key=unlikeliness):
         values = columns[name]
-        whole = values.dtype == object or not np.any(values % 1)
-        most = length if is_identifier(name) else 3 / (1 - repeats)
-        if not whole:
+        if values.dtype != object and np.any(values % 1):
             continue
+        most = len(table.time) / 2
+        if not is_identifier(name):  # it should have about as many values as a stamp has rows
+            most = min(most, 3 / (1 - repeats))
         codes, distinct = pd.factorize(values)
-        if 1 < len(distinct) <= min(length / 2, most) and _repeats(*moments, codes) < repeats / 10:
+        if 1 < len(distinct) <= most and _repeats(*table.keys, codes) < repeats / 10:
             return name
     return None
 
 
 def tells_most_apart(table: Table, column: str) -> bool:
     """Whether over half of the rows that share a stamp differ in this column."""
-    moments = _moments(table)
-    return _repeats(*moments, table.names_in(column)) < _repeats(*moments) / 2
+    return _repeats(*table.keys, table.names_in(column)) < _repeats(*table.keys) / 2
 
 
-def with_compound_names(table: Table, options: Reading, hints: Hints) -> Table:
+def with_compound_names(table: Table, options: Reading, plan: ReadingPlan) -> Table:
     """If only two columns together tell series apart, the table with one column for both.
 
     It is called like ``Generator,Measurement``, and its cells like ``Hill/Output``.
     """
-    earlier = hints.series_column or ""
-    asked = options.series_column or (earlier * (set(earlier.split(",")) <= set(table.columns)))
+    asked = options.series_column or ""
+    if not asked and set((plan.series_column or "").split(",")) <= table.columns.keys():
+        asked = plan.series_column or ""
     if "," in asked and asked not in table.columns:
-        pairs: Iterable[Sequence[str]] = [find_all([asked], table.columns)]
-    elif not options.series_column and len(table.labels) > 1 and stamps_repeat(table):
-        varied = [name for name, cells in table.labels.items() if len(pd.unique(cells)) > 1]
-        pairs = [] if distinguishing_column(table) else combinations(varied[:_MAX_LABELS], 2)
-    else:
+        return _with_one_name(table, find_all([asked], table.columns), asked)
+    if options.series_column or len(table.labels) < 2 or not stamps_repeat(table):
         return table
-    for columns in pairs:
-        names = reduce(lambda one, other: one + "/" + other, map(table.names_in, columns))
-        few = len(pd.unique(names)) <= len(names) / 2
-        if "," in asked or (few and _repeats(*_moments(table), names) < _MANY_REPEATS / 10):
-            table = reduce(Table.without, columns, table)
-            return replace(
-                table, labels={asked if "," in asked else ",".join(columns): names, **table.labels}
-            )
+    if distinguishing_column(table):
+        return table
+    varied = [name for name, cells in table.labels.items() if len(pd.unique(cells)) > 1]
+    for pair in itertools.combinations(varied[:_MAX_LABELS], 2):
+        name = ",".join(pair)
+        named = _with_one_name(table, list(pair), name)
+        names = named.labels[name]
+        are_few = len(pd.unique(names)) <= len(names) / 2
+        if are_few and _repeats(*table.keys, names) < MANY_REPEATS / 10:
+            return named
     return table
 
 
-def stamps_repeat(table: Table) -> bool:
-    """Whether more stamps repeat than a clock change or a sloppy export explains."""
-    if table.lead is not None:
-        return _repeats(*_moments(table)) > _MANY_REPEATS
-    return bool(np.sum(np.diff(table.time) == 0) > _MANY_REPEATS * len(table.time))
+def _with_one_name(table: Table, columns: list[str], name: str) -> Table:
+    names = table.names_in(columns[0])
+    for column in columns[1:]:
+        names = names + "/" + table.names_in(column)
+    for column in columns:
+        table = table.without(column)
+    return replace(table, labels={name: names, **table.labels})
 
 
-def refuse_shared_stamps(table: Table) -> None:
-    """Let repeated stamps pass only if they are the same rows twice, as when exports overlap."""
-    moments = _moments(table)
-    if _repeats(*moments, *table.numbers.values()) <= 0.9 * _repeats(*moments):
+def refuse_shared_stamps(table: Table, options: Reading) -> None:
+    """Let many repeated stamps pass only if exports overlap, or if the user says what counts."""
+    if options.duplicates is None and not _are_exports_of_one_series(table):
         example = stamp(table.time[np.argmax(np.diff(table.time) == 0)])
         raise InputError(
-            f"Many rows share a timestamp, such as {example}. If other columns complete the time, "
-            "name them all with --time; if one tells series apart, name it with --series-column."
+            f"Many rows share a timestamp, such as {example}, and differ in their values. If other "
+            "columns complete the time, name them all with --time; if one tells series apart, name "
+            'it with --series-column; if later rows correct earlier ones, set duplicates = "last".'
         )
 
 
-def with_leads(table: Table, options: Reading) -> Table:
-    """If a column holds the leads of forecast runs, the table by time of issue and lead."""
-    repeated = np.sum(np.diff(table.time) == 0) > _MANY_REPEATS * len(table.time)
-    lead = options.lead and find(options.lead, table.numbers)
-    if not lead and (repeated or isinstance(options, WeatherConfig)):
-        hours_ahead = (
-            name
-            for name, values in table.numbers.items()
-            if HOURS_AHEAD.fullmatch(words(name)) and not np.any(values > MAX_HOURS_AHEAD)
-        )
-        lead = next(filter(is_lead, table.numbers), None) or next(hours_ahead, None)
-    if not lead:
-        return table
-    table = table.noting(lead=lead)
-    if table.lead is not None:
-        return table
-    named = (size for unit, size in (("min", 60), ("sec", 1)) if f" {unit}" in words(lead))
-    table = table.take(np.isfinite(table.numbers[lead]))
-    if not len(table.time):
-        raise InputError(f"The column of leads, {lead!r}, has no values.")
-    unit = 3600 if table.units[lead] == HOURS else next(named, seconds(options.lead_unit))
-    leads = table.numbers[lead] * unit
-    is_valid_time = re.search("valid|target", words(table.how["time"][0]))
-    issued = table.time - leads.astype("int64") if is_valid_time else table.time
-    return replace(table, time=issued, lead=leads).in_order()
+def _are_exports_of_one_series(table: Table) -> bool:
+    """Whether the rows of a stamp agree in what was measured, though forecasts may be revised."""
+    by_stamp = pd.DataFrame(table.numbers).groupby(table.keys)
+    rows = by_stamp.size()
+    conflicts = (by_stamp.nunique()[rows > 1] > 1).mean()
+    agreeing = {name for name in table.numbers if conflicts[name] < _REVISED}
+    if len(agreeing) == len(table.numbers):
+        return True
+    if rows.median() > _MOST_EXPORTS:
+        return False
+    # Two turbines may share their weather, or their rated power, but not their output.
+    varying = {name for name, values in table.numbers.items() if pd.Series(values).nunique() > 10}
+    powers = {n for n in varying if kind_of(n, table.units[n], table.numbers[n]) == "power"}
+    return bool(agreeing & (powers or varying))
 
 
-def one_series(table: Table, options: Reading, target: str | None, hints: Hints) -> Table:
+def one_series(table: Table, options: Reading, target: str | None, plan: ReadingPlan) -> Table:
     """The series that the options choose, or an error that says how to choose."""
-    table, wanted = with_leads(table, options), options.series
+    wanted = options.series
     if isinstance(wanted, list):
         raise InputError("One series is read here, but series is a list. Name one of them.")
-    repeated = stamps_repeat(table)
-    if not wanted and not repeated:
+    if not wanted and not stamps_repeat(table):
         return table
-    if not hints.version_1:
-        table = with_compound_names(table, options, hints)
-
-    key = find(options.series_column, table.columns) if options.series_column else None
-    key = key or (distinguishing_column(table) if repeated else None)
-    if key is None and wanted:
-        first = table.take(slice(1))
-        key = next((n for n in table.columns if same_name(wanted, first.names_in(n))), None)
-        key = key or next(filter(is_identifier, table.columns), None)
-        if key is None and not repeated:
-            raise InputError(f"No column holds the series {wanted!r}. Set --series-column.")
-    if key is None:
-        if table.lead is None:
-            refuse_shared_stamps(table)
+    table = with_compound_names(table, options, plan)
+    column = _series_column(table, wanted, options, plan)
+    if column is None:
+        if table.lead is None and stamps_repeat(table):
+            refuse_shared_stamps(table, options)
         if wanted:
             raise InputError(f"No column holds the series {wanted!r}. Set --series-column.")
         return table
-    names = table.names_in(key)
+    names = table.names_in(column)
     codes, found = pd.factorize(names)
     distinct = list(found)
-    if not wanted and isinstance(options, WeatherConfig):
-        raise InputError(
-            f"It holds weather for {len(distinct)} series, told apart by {key!r}, and one series "
-            f'is forecast. Choose its weather with series = "{distinct[0]}" in [data.weather]. For '
-            "the sum of a fleet, use --series all with --set forecaster.total=true."
-        )
     if not wanted:
-        raise InputError(
-            f"It holds {len(distinct)} series, told apart by {key!r}. Add --series {distinct[0]} "
-            "to choose one, --series sum to add them up, or --series all for a fleet."
-        )
-    table = replace(table.without(key), labels={}).noting(series_column=key)
+        raise _choice_needed(distinct, column, options)
+    table = replace(table.without(column), labels={}).noting(series_column=column)
     if (chosen := same_name(wanted, distinct)) is not None:
         return table.take(np.flatnonzero(codes == distinct.index(chosen)))
     several = [same_name(name.strip(), distinct) for name in wanted.split(",")]
@@ -221,36 +156,71 @@ def one_series(table: Table, options: Reading, target: str | None, hints: Hints)
         raise unknown_name("series", wanted, ["all", "sum", *distinct])
     if table.lead is not None:
         raise InputError("Forecast runs cannot be summed. Choose one series.")
-    return _summed(table, names, target and find(target, table.numbers), hints)
+    parts = [part.without_duplicates(options.duplicates) for part in split(table, codes)]
+    return _summed(parts, target and find(target, table.numbers), plan)
 
 
-def _summed(table: Table, names: Array, target: str | None, hints: Hints) -> Table:
+def split(table: Table, codes: Array) -> list[Table]:
+    """The rows of each series, by their numbers from 0 in ``codes``."""
+    order = np.argsort(codes, kind="stable")
+    return [table.take(rows) for rows in np.split(order, np.cumsum(np.bincount(codes))[:-1])]
+
+
+def _series_column(
+    table: Table, wanted: str | None, options: Reading, plan: ReadingPlan
+) -> str | None:
+    if options.series_column:
+        return find(options.series_column, table.columns)
+    if plan.series_column in table.columns:
+        return plan.series_column
+    if stamps_repeat(table) and (column := distinguishing_column(table)):
+        return column
+    if not wanted:
+        return None
+    first_row = table.take(slice(1))
+    holding = (name for name in table.columns if same_name(wanted, first_row.names_in(name)))
+    return next(holding, None) or next(filter(is_identifier, table.columns), None)
+
+
+def _choice_needed(names: list[str], column: str, options: Reading) -> InputError:
+    if isinstance(options, WeatherConfig):
+        return InputError(
+            f"It holds weather for {len(names)} series, told apart by {column!r}, and one series "
+            f'is forecast. Choose its weather with series = "{names[0]}" in [data.weather]. For '
+            "the sum of a fleet, use --series all with --set forecaster.total=true."
+        )
+    return InputError(
+        f"It holds {len(names)} series, told apart by {column!r}. Add --series {names[0]} "
+        "to choose one, --series sum to add them up, or --series all for a fleet."
+    )
+
+
+def _summed(series: list[Table], target: str | None, plan: ReadingPlan) -> Table:
     """Power is added up, and only where every series has it. Other columns are averaged."""
-    count = len(pd.unique(names))
-    table = table.take(~pd.DataFrame({"time": table.time, "name": names}).duplicated().to_numpy())
-    time, group = np.unique(table.time, return_inverse=True)
-
-    def total(values: Array) -> Any:
-        return np.bincount(group, np.nan_to_num(values))
-
-    numbers, kinds, warnings = {}, {}, list(table.warnings)
-    for name, values in table.numbers.items():
-        guess = kind_of(name, table.units[name], values, further=not hints.version_1)
-        kind = kinds[name] = hints.summed_as.get(name, guess)
-        present = total(np.isfinite(values))
+    first = series[0]
+    every_time = np.concatenate([table.time for table in series])
+    order = np.argsort(every_time, kind="stable")
+    time, group = np.unique(every_time[order], return_inverse=True)
+    numbers = {}
+    kinds = {}
+    warnings = list(first.warnings)
+    for name, unit in first.units.items():
+        values = np.concatenate([table.numbers[name] for table in series])[order]
+        kind = kinds[name] = plan.summed_as.get(name) or kind_of(name, unit, values)
+        if kind == "direction":
+            numbers[name] = mean_direction(values, [group])
+            continue
+        low, high = possible_range(kind, unit)
+        possible = (values >= low) & (values <= high)
+        total = np.bincount(group, np.where(possible, values, 0))
+        present = np.bincount(group, possible)
         if kind == "power" or (name == target and kind == "other"):
-            numbers[name] = np.where(present == count, total(values), np.nan)
-            if partial := np.sum((present > 0) & (present < count)):
+            numbers[name] = np.where(present == len(series), total, np.nan)
+            if partial := np.sum((present > 0) & (present < len(series))):
                 warnings.append(
                     f"{name}: no sum at {partial:,} timestamps at which a series lacks it."
                 )
-        elif kind == "direction":
-            angle = np.arctan2(total(np.sin(np.radians(values))), total(np.cos(np.radians(values))))
-            numbers[name] = np.where(present > 0, np.degrees(angle) % 360, np.nan)
         else:
-            low, high = possible_range(kind, table.units[name])
-            values = np.where((values >= low) & (values <= high), values, np.nan)
-            present = total(np.isfinite(values))
-            numbers[name] = total(values) / np.where(present > 0, present, np.nan)
-    summed = replace(table, time=time, numbers=numbers, written={}, warnings=warnings)
-    return summed.noting(summed=count, summed_as=kinds)
+            numbers[name] = total / np.where(present > 0, present, np.nan)
+    summed = replace(first, time=time, numbers=numbers, written={}, warnings=warnings)
+    return summed.noting(summed=len(series), summed_as=kinds)

@@ -8,17 +8,16 @@ import pyarrow as pa
 
 from windtune.arrays import Array
 from windtune.errors import InputError
-from windtune.io.coarse_dates import month_columns
-from windtune.io.columns import unit_in, words
-from windtune.io.dates import DAY, Stamps, clock
-from windtune.io.hints import Hints
-from windtune.io.long_form import is_identifier
-from windtune.io.numbers import blank_cells, sample_of
-from windtune.io.numeric_time import numbers_in
+from windtune.io.columns import HOUR_WORDS, is_identifier, unit_in, words
+from windtune.io.durations import DAY
 from windtune.io.options import Reading
-from windtune.io.periods import PERIODS_PER_DAY, period_stamps
+from windtune.io.plan import ReadingPlan
 from windtune.io.table import Cells, listed
-from windtune.io.time_of_day import HOUR_WORDS
+from windtune.io.times.numeric import month_columns
+from windtune.io.times.periods import PERIODS_PER_DAY, period_stamps, runs_as_time
+from windtune.io.times.stamps import Stamps
+from windtune.io.times.text import clock
+from windtune.io.values.numbers import blank_cells, numbers_in, sample_of
 
 _CLOCK = re.compile(
     r"(\d\d?)[:.h](\d\d)(?::00)?( ?[ap]m)?(?: ?[-–] ?\d\d?[:.h]\d\d(:00)?( ?[ap]m)?)?"
@@ -47,13 +46,13 @@ class _Group:
 
 
 def unfolded(
-    cells: Cells, stamps: Stamps, spent: list[str], options: Reading, hints: Hints
+    cells: Cells, stamps: Stamps, spent: list[str], options: Reading, plan: ReadingPlan
 ) -> tuple[Cells, Stamps] | None:
     """A row for each cell of the matrix and its stamp, or None if the table is no matrix.
 
     ``stamps`` are those of the rows, and ``spent`` the columns that they were read from.
     """
-    layout = options.layout or ((hints.layout or "table") if hints.repeated else None)
+    layout = options.layout or plan.layout
     names = [name for name in cells.columns if name not in spent]
     if layout == "table" or (len(names) < 4 and not layout):
         return None
@@ -62,7 +61,7 @@ def unfolded(
     groups = [group for group in groups if _is_numeric(cells, group.columns[0])]
     if options.layout == "matrix" and not groups:
         groups = [_in_file_order(cells, names, unit)]
-    if not groups or not (layout or _is_matrix(cells, groups[0], hints)):
+    if not groups or not (layout or _is_matrix(cells, groups[0])):
         return None
     first = groups[0]
     groups = [group for group in groups if np.array_equal(group.slots, first.slots)]
@@ -73,12 +72,14 @@ def unfolded(
     rest = [name for name in names if not any(name in group.columns for group in groups)]
     dates_repeat = len(np.unique(stamps.seconds)) < len(stamps.seconds)
     kept = [name for name in rest if _names_rows(cells, name, options, dates_repeat)]
-    if (dropped := [name for name in rest if name not in kept]) and not hints.repeated:
-        cells.warnings.append(f"Left out of the matrix, as no readings: {listed(dropped)}.")
+    if dropped := [name for name in rest if name not in kept]:
+        cells.remarks.append(f"Left out of the matrix, as no readings: {listed(dropped)}.")
 
     filled = np.any([~blank_cells(column) for column in values.values()], axis=0)
     slots = np.tile(first.slots, len(cells.lines))
     stamps = _stamps(stamps.take(rows), slots, first, filled, options, cells.warnings)
+    if re.search(r"\d ?[-–] ?\d\d?[:.h]\d", first.columns[0]):
+        stamps = replace(stamps, starts=True)
     # An empty cell for a time that does not exist, comes twice, or is yet to come, is no row.
     again = np.tile(_seen_before(first.slots), len(cells.lines))
     latest = np.fmax.reduce(stamps.seconds[filled], initial=-np.inf)
@@ -90,7 +91,7 @@ def unfolded(
         columns=columns,
         lines=cells.lines[rows],
         units=units,
-        how={**cells.how, "layout": "matrix"},
+        plan=cells.plan.updated(layout="matrix"),
     )
     return long.take(real), stamps.take(real)
 
@@ -100,23 +101,26 @@ def _span_of_rows(stamps: Stamps) -> str | None:
     if np.any(stamps.seconds % DAY):
         return None
     dates = stamps.seconds.astype("int64").astype("M8[s]")
-    several = len(np.unique(dates)) > 1
-    spans = (("year", "M8[Y]"), ("month", "M8[M]"))
-    coarse = (span for span, kind in spans if np.all(dates == dates.astype(kind)))
-    return next(coarse, "day") if several or stamps.coarse else "day"
+    if stamps.coarse or len(np.unique(dates)) > 1:
+        for span, kind in (("year", "M8[Y]"), ("month", "M8[M]")):
+            if np.all(dates == dates.astype(kind)):
+                return span
+    return "day"
 
 
 def _groups(names: list[str], span: str) -> list[_Group]:
+    """The families of columns that divide a row's day, month or year evenly."""
     if span == "year" and (columns := month_columns(names)):
         return [_Group("value", columns, np.arange(1.0, 13), "month", 12, True)]
     families: dict[tuple[str, bool], dict[str, float]] = {}
     for name in names:
         text = re.sub(r" #\d+$", "", name).casefold()
         if match := _CLOCK.search(text):
-            slot, is_clock = clock(f"{match[1]}:{match[2]}{match[3] or ''}")[0], True
+            is_clock = True
+            slot = clock(f"{match[1]}:{match[2]}{match[3] or ''}").seconds
         elif match := _NUMBER.search(text) or _ANY_NUMBER.search(text):
             is_clock = bool(match[2])
-            slot = clock(f"{match[1]}:00 {match[2]}")[0] if is_clock else float(match[1])
+            slot = clock(f"{match[1]}:00 {match[2]}").seconds if is_clock else float(match[1])
         else:
             continue
         rest = words(f"{text[: match.start()]} {text[match.end() :]}")
@@ -126,26 +130,32 @@ def _groups(names: list[str], span: str) -> list[_Group]:
 
 
 def _group(rest: str, is_clock: bool, columns: dict[str, float], span: str) -> _Group | None:
+    """``columns`` has each one's clock or number, and ``rest`` what else their names say."""
     slots = np.array(list(columns.values()))
     if len(slots) < 4 or not np.isfinite(slots).all() or _LEAD_WORDS.search(rest):
         return None
     name = " ".join(_SLOT_WORDS.sub("", rest).split())
-    name, named = name if len(name) > 1 else "value", bool(_SLOT_WORDS.search(rest))
+    if len(name) <= 1:
+        name = "value"
+    named = bool(_SLOT_WORDS.search(rest))
     if not is_clock and slots.max() >= 1800 and np.all(slots % 100 < 60):  # 0030 is a clock too
-        slots, is_clock = slots // 100 * 3600 + slots % 100 * 60, True
+        slots = slots // 100 * 3600 + slots % 100 * 60
+        is_clock = True
     if slots[-1] == 0 < slots[0]:  # the midnight that ends the day
         slots[-1] = DAY if is_clock else slots.max() + 1
     distinct = np.unique(slots)
     if len(distinct) < 4 or len(set(np.diff(distinct))) > 1:
         return None
-    step, count = distinct[1] - distinct[0], len(distinct)
+    step = distinct[1] - distinct[0]
+    count = len(distinct)
     if is_clock:
         whole_day = span == "day" and count * step == DAY
         return _Group(name, list(columns), slots, "second", count, True) if whole_day else None
     if step != 1 or distinct[0] > 1:
         return None
-    sizes = {"day": PERIODS_PER_DAY, "month": (31,), "year": (12,)}[span]
-    size = next((n for n in sizes if count in (n, n + n // 24 * (span == "day"))), None)
+    # A day may have further columns for the hour that the clock repeats.
+    days = {n: size for size in PERIODS_PER_DAY for n in (size, size + size // 24)}
+    size = {"day": days, "month": {31: 31}, "year": {12: 12}}[span].get(count)
     if size is None or (size > 24 and re.search(rf"\b(?!hh)({HOUR_WORDS})\b", rest)):
         return None  # 48 hours are the leads of a forecast
     if size == 24 and distinct[0] == 0:
@@ -172,30 +182,22 @@ def _in_file_order(cells: Cells, names: list[str], span: str | None) -> _Group:
     )
 
 
-def _is_matrix(cells: Cells, group: _Group, hints: Hints) -> bool:
-    """If the names leave it open, the values decide: time runs along a row and into the next."""
+def _is_matrix(cells: Cells, group: _Group) -> bool:
+    """If the names leave it open, the values decide. If those do too, bare numbers are times."""
     if group.certain:
         return True
-    values = np.array([numbers_in(cells.columns[name][:2000]) for name in group.columns]).T
-    values = values[:, : min(group.per_row, 28) if group.unit == "day" else group.per_row]
-
-    def distance(one: Array, other: Array) -> float:
-        apart = np.abs(one - other)
-        return float(np.nanmean(apart)) if np.isfinite(apart).any() else np.nan
-
-    half = values.shape[1] // 2
-    along = distance(values[:, 1:], values[:, :-1]) / (
-        distance(values[:, half:], values[:, :-half]) or 1
-    )
-    onward = distance(values[1:, 0], values[:-1, -1]), distance(values[:-1, 0], values[1:, -1])
-    runs_on = along < 0.75 and np.fmin(*onward) < 0.75 * distance(values[1:], values[:-1])
-    bare = not re.search(r"[^\W\d_]", group.columns[0])
-    if (bare or runs_on) and not (bare and runs_on) and not hints.repeated:
-        cells.warnings.append(
+    always_there = 28 if group.unit == "day" else group.per_row
+    values = [numbers_in(cells.columns[name][:2000]) for name in group.columns[:always_there]]
+    verdict = runs_as_time(np.array(values).T)
+    if verdict is not None:
+        return verdict
+    is_bare = not re.search(r"[^\W\d_]", group.columns[0])
+    if is_bare:
+        cells.remarks.append(
             f"The columns {group.columns[0]} to {group.columns[-1]} are read as times, which make "
             "one series. If each is a series of its own, add --layout table."
         )
-    return bool(bare or runs_on)
+    return is_bare
 
 
 def _is_numeric(cells: Cells, name: str) -> bool:
@@ -216,6 +218,7 @@ def _names_rows(cells: Cells, name: str, options: Reading, dates_repeat: bool) -
 
 
 def _row_by_row(cells: Cells, names: list[str]) -> pa.Array:
+    """The cells of these columns as one column, the first row's first."""
     columns = [cells.columns[name] for name in names]
     if any(pa.types.is_string(column.type) for column in columns):
         columns = [column.cast(pa.string()).fill_null("") for column in columns]

@@ -51,8 +51,9 @@ def paired(wanted: list[str], names: list[str]) -> dict[str, str]:
 
 def _own_words(names: list[str]) -> Callable[[str], str]:
     """Takes off the words that all the names share: ``weather_north`` becomes ``north``."""
-    shared = set.intersection(*(set(_loosely(name).split()) for name in names)) if names else set()
-    shared = shared if len(names) > 1 else set()
+    shared: set[str] = set()
+    if len(names) > 1:
+        shared = set.intersection(*(set(_loosely(name).split()) for name in names))
     return lambda name: " ".join(word for word in _loosely(name).split() if word not in shared)
 
 

@@ -79,8 +79,8 @@ class Reading(Settings):
     missing: Texts | None = None
     series: Names | None = None
     series_column: str | None = None
-    duplicates: Duplicates = "last"
-    """Which value counts where rows share a stamp; see `Table.without_duplicates`."""
+    duplicates: Duplicates | None = None
+    """Which value counts where rows share a stamp: by default the last that is not empty."""
     lead: str | None = None
     lead_unit: str = "1h"
     coordinates: Coordinates | dict[str, Coordinates] | None = None

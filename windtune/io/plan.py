@@ -42,11 +42,13 @@ class ReadingPlan(pydantic.BaseModel):
     first_hour: int | None = None
     """0 or 1, where the hours are divided into numbered intervals."""
     interval: int | None = None
-    """The seconds that a stamp such as ``10:00 - 10:15`` spans. The row is stamped at its start."""
+    """If each row is stamped at the start of an interval such as ``10:00 - 10:15``, its seconds."""
     local_offsets: bool = False
     """Whether the file gives offsets from UTC other than zero."""
     fixed_offset: int | None = None
     """The seconds ahead of UTC, if the file gives one and the same offset for all its stamps."""
+    zone_names: dict[str, str] = {}
+    """The zone or the offset that each name in the stamps stands for, such as ``EST``."""
     utc_by_name: bool = False
     """Whether a column's name, such as ``HourUTC``, says that they are in UTC."""
     ignore_zone_names: bool = False
@@ -62,6 +64,10 @@ class ReadingPlan(pydantic.BaseModel):
     """The column that holds the leads."""
     issued: str | None = None
     """Where the times of issue come from, if the file does not give them."""
+    previous_days: bool | None = None
+    """Whether columns such as ``wind_previous_day1`` are read as earlier runs."""
+    reanalysis: bool = False
+    """Whether a grid says that it was made afterwards from measurements, and so is no forecast."""
     levels: dict[str, str] = {}
     """For a grid's variables, the level whose column has the variable's plain name."""
     points: dict[str, list[float]] = {}
@@ -94,14 +100,28 @@ class ReadingPlan(pydantic.BaseModel):
     @property
     def has_runs(self) -> bool:
         """Whether the source holds weather runs, each with its time of issue."""
-        return bool(self.lead or self.issue_and_valid)
+        return bool(self.lead or self.issue_and_valid or self.previous_days)
 
-    def with_(self, **answers: Any) -> Self:
+    def updated(self, **answers: Any) -> Self:
         """A copy in which these fields are replaced."""
-        return self.model_validate(self.model_dump() | answers)
+        return self.model_validate(dict(self) | answers)
+
+    def joined(self, later: Self) -> Self:
+        """The plan of two files that are read together. Where both answer, the first counts."""
+        codes = dict(self.missing_codes)
+        for name, found in later.missing_codes.items():
+            codes[name] = list(dict.fromkeys([*codes.get(name, []), *found]))
+        same_offset = self.fixed_offset == later.fixed_offset
+        answers = self.model_dump(exclude_defaults=True) | {
+            "missing_codes": codes,
+            "zone_names": self.zone_names | later.zone_names,
+            "local_offsets": self.local_offsets or later.local_offsets,
+            "fixed_offset": self.fixed_offset if same_offset else None,
+        }
+        return later.updated(**answers)
 
     def summary(self) -> dict[str, Any]:
         """What is worth telling: the fields that are settled, and not in the ordinary way."""
-        ordinary = {"layout": "table", "transposed": False}
+        ordinary = {"layout": "table", "transposed": False, "previous_days": False}
         settled = self.model_dump(exclude_defaults=True)
         return {key: value for key, value in settled.items() if value != ordinary.get(key)}

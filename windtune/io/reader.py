@@ -3,27 +3,32 @@
 import contextlib
 import glob
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from windtune.errors import InputError
-from windtune.io.dates import DateMissing
-from windtune.io.files import open_cells
-from windtune.io.formats import GridFile
+from windtune.io.formats.files import open_cells
+from windtune.io.formats.signatures import GridFile
+from windtune.io.formats.typed import cells_of_frame
 from windtune.io.grids.assembly import Grids
-from windtune.io.hints import Hints
-from windtune.io.interpreting import table_of
+from windtune.io.interpreting import as_labels, table_of
 from windtune.io.joining import joined
 from windtune.io.long_form import one_series
 from windtune.io.options import Reading
 from windtune.io.plan import ReadingPlan
-from windtune.io.sanity_checks import with_sanity_warnings
-from windtune.io.table import Table
-from windtune.io.typed import cells_of_frame
+from windtune.io.remarks import with_remarks
+from windtune.io.table import Cells, NoRows, Table
+from windtune.io.times.finder import TimeFinder
+from windtune.io.times.stamps import DateMissing
+from windtune.io.times.zones import in_utc
+from windtune.io.values.numbers import NumberReader
+from windtune.io.weather_runs import with_leads
 
 T = TypeVar("T")
 
@@ -36,27 +41,24 @@ class FileRows(NamedTuple):
 
 
 def read(
-    source: Any,
-    options: Reading,
-    *,
-    target: str | None = None,
-    plan: ReadingPlan | None = None,
-    hints: Mapping[str, Any] = {},
+    source: Any, options: Reading, *, target: str | None = None, plan: ReadingPlan | None = None
 ) -> Table:
-    """Read one series from a path, a pattern, several paths, or a DataFrame.
+    """Read one series.
 
-    ``target`` names a column that ``series = "sum"`` adds up even if it is not known as power.
-    ``plan`` is the `Table.plan` of the first reading, which this file then follows.
+    Args:
+        source: A path, a pattern, several paths, or a DataFrame.
+        options: What the user says about it.
+        target: A column that ``series = "sum"`` adds up even if it is not known as power.
+        plan: The `Table.plan` of the first reading, which this one then follows. Without it, this
+            is a first reading, whose warnings also say what was guessed.
     """
-    earlier = Hints.following(plan) if plan else Hints.of(hints)
+    settled = plan or ReadingPlan()
 
     def attempt(options: Reading) -> Table:
-        parts = read_parts(source, options, earlier)
+        parts = read_parts(source, options, settled)
         with about(parts[-1].path):
-            whole = joined([part.table for part in parts]).in_order()
-            return with_sanity_warnings(
-                one_series(whole, options, target, earlier), options, earlier
-            )
+            table = one_series(whole_of(parts, options, settled), options, target, settled)
+        return table if plan else with_remarks(table, options)
 
     return with_every_remedy(attempt, options)
 
@@ -77,27 +79,95 @@ def with_every_remedy(attempt: Callable[[Reading], T], options: Reading) -> T:
         raise
 
 
-def read_parts(source: Any, options: Reading, hints: Hints) -> list[FileRows]:
-    """Each file's rows. What the first file settles is a hint for the others."""
+def read_parts(source: Any, options: Reading, plan: ReadingPlan) -> list[FileRows]:
+    """Each file's rows. What ``plan`` leaves open, a file settles for those after it."""
+    if options.timezone:
+        plan = plan.updated(ignore_zone_names=False)
     if isinstance(source, pd.DataFrame):
         with about(None):
-            return [FileRows(None, table_of(cells_of_frame(source), options, hints))]
-    paths, parts = paths_of(source), list[FileRows]()
-    with contextlib.closing(Grids(options, hints)) as grids:
+            return [FileRows(None, table_of(cells_of_frame(source), options, plan))]
+    paths = paths_of(source)
+    parts = []
+    with contextlib.closing(Grids(options, plan)) as grids:
         for path in paths:
             with about(path):
-                for found in open_cells(path, options, hints):
+                for found in open_cells(path, options, plan):
                     if isinstance(found, GridFile):
                         grids.add(path / found.member, found)
                         continue
-                    settled = hints.after(parts[0].table.how) if parts else hints
-                    table = table_of(found, options, settled)
+                    table = table_of(found, options, plan)
+                    # The files may be of different turbines, whose readings reach differently far.
+                    plan = plan.joined(table.plan).updated(real_up_to=plan.real_up_to)
                     if len(paths) > 1:
-                        named = [f"{path.name}: {text}" for text in table.warnings]
-                        table = replace(table, warnings=named)
+                        table = _naming_its_file(table, path)
                     parts.append(FileRows(path / found.member, table))
     with about(paths[-1]):
         return parts + [FileRows(path, table) for path, table in grids.tables()]
+
+
+def _naming_its_file(table: Table, path: Path) -> Table:
+    return replace(
+        table,
+        warnings=[f"{path.name}: {text}" for text in table.warnings],
+        remarks=[f"{path.name}: {text}" for text in table.remarks],
+    )
+
+
+def whole_of(parts: list[FileRows], options: Reading, plan: ReadingPlan) -> Table:
+    """The files as one table in the order of time, or of runs."""
+    return with_leads(joined([part.table for part in parts]).in_order(), options, plan)
+
+
+def read_columns(source: Any, *, times: Collection[str], texts: Collection[str]) -> pd.DataFrame:
+    """One file or DataFrame whose columns are known, however a spreadsheet has saved it.
+
+    The rows keep their order, and no number is taken for a code. Repeated headers are dropped.
+
+    Args:
+        source: A path or a DataFrame.
+        times: The columns of stamps. They are in UTC if they have offsets, and otherwise naive.
+        texts: The columns of text. All others are numbers, with NaN for a cell that is none.
+    """
+    options = Reading(missing=[])
+    is_frame = isinstance(source, pd.DataFrame)
+    with about(None if is_frame else Path(source)):
+        try:
+            if is_frame:
+                opened: list[Cells | GridFile] = [cells_of_frame(source)]
+            else:
+                opened = list(open_cells(Path(source), options, ReadingPlan()))
+        except NoRows:
+            return pd.DataFrame()
+        cells = opened[0]
+        if len(opened) > 1 or isinstance(cells, GridFile):
+            raise InputError("It is not one table.")
+        first_name, first_column = next(iter(cells.columns.items()))
+        cells = cells.take(as_labels(first_column) != first_name)
+        columns = _stamp_columns(cells, [name for name in cells.columns if name in times])
+        columns |= {name: as_labels(cells.columns[name]) for name in texts if name in cells.columns}
+        others = [name for name in cells.columns if name not in columns]
+        reader = NumberReader(cells, others, options, ReadingPlan())
+        for name in others:
+            values = reader.read(name)
+            columns[name] = np.full(len(cells.lines), np.nan) if values is None else values
+    return pd.DataFrame({name: columns[name] for name in cells.columns})
+
+
+def _stamp_columns(cells: Cells, names: list[str]) -> dict[str, Any]:
+    """The columns are read as one, so that any of them can settle the order of day and month."""
+    if not names:
+        return {}
+    parts = [cells.columns[name] for name in names]
+    if len({part.type for part in parts}) > 1:
+        parts = [part.cast(pa.string()).fill_null("") for part in parts]
+    stacked = Cells(
+        columns={"time": pa.concat_arrays(parts)}, lines=np.tile(cells.lines, len(names))
+    )
+    stamps = TimeFinder(stacked, Reading(), ReadingPlan()).of_column("time")
+    placed = in_utc(stamps, ["time"], stacked, Reading(), ReadingPlan())
+    moments = np.split(placed.time.astype("M8[s]"), len(names))
+    zone = "UTC" if placed.utc else None
+    return {name: pd.DatetimeIndex(own, tz=zone) for name, own in zip(names, moments, strict=True)}
 
 
 @contextlib.contextmanager
@@ -114,7 +184,9 @@ def paths_of(source: Any) -> list[Path]:
     given = list(source) if isinstance(source, list | tuple) else [source]
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
         raise InputError("Give the data as a path, a list of paths or a DataFrame.")
-    matches = ([] if Path(path).exists() else sorted(glob.glob(str(path))) for path in given)  # noqa: PTH207
-    # Tools leave an index beside each GRIB file, which a pattern such as gfs* would take in.
-    matches = ([name for name in found if not name.endswith(".idx")] for found in matches)
-    return [Path(p) for path, found in zip(given, matches, strict=True) for p in found or [path]]
+    paths = []
+    for path in given:
+        matches = [] if Path(path).exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
+        # Tools leave an index beside each GRIB file, which a pattern such as gfs* would take in.
+        paths += [Path(name) for name in matches if not name.endswith(".idx")] or [Path(path)]
+    return paths

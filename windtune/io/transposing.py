@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from windtune.io.dates import is_date
-from windtune.io.layout import check_width, classify, distinct_names
-from windtune.io.table import Cells, listed
+from windtune.io.formats.header import classify
+from windtune.io.table import Cells, check_width, distinct_names, listed
+from windtune.io.times.text import is_date
 
 _MIN_DATES = 4  # fewer may be readings that are named after their day of export
 
@@ -34,7 +34,7 @@ def with_dates_down(cells: Cells) -> Cells | None:
     return replace(
         cells,
         columns=dict(zip(labels, columns, strict=True)),
-        lines=np.full(len(dates), cells.how.get("header_line", 1)),
+        lines=np.full(len(dates), cells.plan.header_line or 1),
         units={},
-        how={**cells.how, "transposed": True},
+        plan=cells.plan.updated(transposed=True),
     )

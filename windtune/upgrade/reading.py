@@ -16,6 +16,7 @@ def reading_plan(how: Mapping[str, Any], *, utc: bool) -> dict[str, Any]:
     reader = plan.pop("reader", 1)  # release 1.0 wrote no number
     plan.setdefault("layout", "table")
     plan.setdefault("transposed", False)
+    plan["previous_days"] = False  # its model was trained on them as columns
     plan["keep_tenths"] = reader < 3
     plan["ignore_zone_names"] = not utc
     return plan

@@ -10,7 +10,7 @@ from windtune.arrays import Array
 from windtune.errors import InputError, unknown_name
 from windtune.io.columns import kind_of
 from windtune.io.durations import seconds
-from windtune.io.formats import GridFile
+from windtune.io.formats.signatures import GridFile
 from windtune.io.grids.points import NEAR_KM
 from windtune.io.grids.process import GridProcess
 from windtune.io.grids.samples import (
@@ -21,11 +21,10 @@ from windtune.io.grids.samples import (
     SampleRequest,
     Samples,
 )
-from windtune.io.hints import Hints
-from windtune.io.layout import check_width
-from windtune.io.numbers import codes_for
 from windtune.io.options import Reading, WeatherConfig
-from windtune.io.table import Table, listed, stamp
+from windtune.io.plan import ReadingPlan
+from windtune.io.table import Table, check_width, listed, stamp
+from windtune.io.values.numbers import codes_for
 
 _ROW = ["issued", "valid", "series"]
 _FIRST_TIME = "each file's first time"
@@ -35,11 +34,14 @@ _LATEST = 1e10  # seconds from 1970, either way: three centuries
 class Grids:
     """The grid files of one reading. `add` each, then take the `tables`, and `close`."""
 
-    def __init__(self, options: Reading, hints: Hints) -> None:
-        self._options, self._hints = options, hints
+    def __init__(self, options: Reading, plan: ReadingPlan) -> None:
+        self._options = options
+        self._plan = plan
         given = options.coordinates
         self._places = {LONE: given} if isinstance(given, list) else given or {}
-        self._columns = options.columns or [] if isinstance(options, WeatherConfig) else []
+        self._columns = []
+        if isinstance(options, WeatherConfig) and options.columns:
+            self._columns = options.columns
         self._process = GridProcess()
         self._files: list[tuple[Path, Samples]] = []
         self._formats: set[str] = set()
@@ -53,11 +55,8 @@ class Grids:
             columns=self._columns,
             lead_seconds=seconds(self._options.lead_unit),
             room=self._room,
-            reader=self._hints.reader,
         )
         samples = self._process.samples(request)
-        if samples.contents.error is not None:
-            raise InputError(samples.contents.error)
         self._room -= len(samples.rows)
         self._files.append((path, samples))
         self._formats.add(file.format.split()[0])
@@ -71,84 +70,89 @@ class Grids:
             return []
         self._check_found([samples for _, samples in self._files])
         files = [(path, samples) for path, samples in self._files if len(samples.rows)]
-        sites = {samples.contents.points.get(LONE) for _, samples in files}
+        sites = {samples.points.get(LONE) for _, samples in files}
         if not self._places and (len(sites) > 1 or _have_same_fields([s for _, s in files])):
             return [(path, self._table([samples])) for path, samples in files]
         return [(files[-1][0], self._table([samples for _, samples in files]))]
 
     def _check_found(self, files: list[Samples]) -> None:
-        unread = [name for file in files for name in file.contents.unread]
-        found = {name for file in files for name in file.contents.series}
+        unread = sorted({name for file in files for name in file.unread})
+        found = {name for file in files for name in file.series}
         if unread and not found and not self._places:
-            raise unknown_name("column", self._columns[0], dict.fromkeys(unread))
-        if not any(file.contents.has_times for file in files):
+            raise unknown_name("column", self._columns[0], unread)
+        if not any(file.has_times for file in files):
             raise InputError(
                 "It has no variable with a time, in units like 'hours since 2024-1-1'."
             )
         for name, (latitude, longitude) in self._places.items():
             if name not in found:
-                hint = f", and columns: it also has {listed(sorted(set(unread)))}" if unread else ""
+                hint = f", and columns: it also has {listed(unread)}" if unread else ""
+                label = f" ({name})" if name else ""
                 raise InputError(
-                    f"It has no values at latitude {latitude:g}, longitude {longitude:g}"
-                    f"{f' ({name})' * bool(name)}. Check that the place lies on the grid, and "
-                    f"that the latitude comes first{hint}."
+                    f"It has no values at latitude {latitude:g}, longitude {longitude:g}{label}. "
+                    f"Check that the place lies on the grid, and that the latitude comes "
+                    f"first{hint}."
                 )
         if not found:
             raise InputError("It holds no series of numbers.")
+        unexplained = sorted({name for file in files for name in file.unexplained})
+        if unexplained and not self._plan.time:
+            raise InputError(
+                f"The dimension {listed(unexplained)} may count levels or hours ahead, which would "
+                "be known at other times. Rename it to 'level' or to 'step'."
+            )
 
     def _table(self, files: list[Samples]) -> Table:
         warnings: list[str] = []
-        how: dict[str, object] = {"format": " and ".join(sorted(self._formats))}
-        fields = list(dict.fromkeys(field for file in files for field in file.contents.fields))
-        names, levels = _column_names(fields, self._hints)
+        fields = list(dict.fromkeys(field for file in files for field in file.fields))
+        names, levels = _column_names(fields, self._plan)
         units = _units(names)
-        series = list(dict.fromkeys(name for file in files for name in file.contents.series))
+        series = list(dict.fromkeys(name for file in files for name in file.series))
         points = _nearest_of_all(files)
+        remarks = _remarks(files, points)
         frame = _frame(files, names, list(units), series, points)
-        if frame["issued"].isna().all() and (self._hints.issued or _overlap_as_runs(frame)):
+        plan = ReadingPlan(
+            format=" and ".join(sorted(self._formats)),
+            time=["time"],
+            series_column=None if series == [LONE] else self._options.series_column or "series",
+            points={name or "point": list(point[:2]) for name, point in points.items()},
+            levels=levels,
+        )
+        if frame["issued"].isna().all() and (self._plan.issued or _overlap_as_runs(frame)):
             frame["issued"] = frame.groupby("file")["valid"].transform("min")
-            how["issued"] = _FIRST_TIME
-            warnings.append(
+            plan = plan.updated(issued=_FIRST_TIME)
+            remarks.append(
                 "The files name no time of issue, so each is taken as issued at its first time. "
                 "If a run is known later than that, set delay in [data.weather]."
             )
-        in_runs = _is_in_runs(frame, self._hints)
-        if in_runs and not self._hints.issue_and_valid and not self._hints.before_version_3:
-            in_runs = not self._is_reanalysis(frame, files, warnings)
-        if not in_runs:
+        in_runs = _is_in_runs(frame, self._plan)
+        if in_runs and not self._plan.has_runs and self._is_reanalysis(frame, files, remarks):
+            in_runs = False
+            plan = plan.updated(reanalysis=True)
+        if in_runs:
+            plan = plan.updated(time=["issued"], issue_and_valid=["issued", "valid"])
+        else:
             frame["issued"] = frame["valid"]
-        wide, units = _by_row(_without_repeats(frame, warnings), units)
+        wide, units = _by_row(_without_repeats(frame, self._options, warnings), units)
         issued, valid, which = (wide.index.get_level_values(key).to_numpy() for key in _ROW)
         numbers = {name: wide[name].to_numpy(float, copy=True) for name in units}
-        codes = codes_for(self._options, self._hints, warnings)
+        codes = codes_for(self._options, self._plan, warnings)
         for name, values in numbers.items():
             codes.blank(name, units[name], values, single_precision=True)
-        column = None if series == [LONE] else self._options.series_column or "series"
-        how |= {
-            "reader": self._hints.reader,
-            "time": ["issued" if in_runs else "time"],
-            "issue_and_valid": ["issued", "valid"] * in_runs,
-            "series_column": column,
-            "points": {name or "point": [*map(float, point[:2])] for name, point in points.items()},
-            "levels": levels,
-            **codes.how,
-        }
-        if not self._hints.repeated:
-            warnings += _remarks(files, points)
+        labels = {plan.series_column: np.array(series, object)[which]} if plan.series_column else {}
         return Table(
             time=issued.astype("int64"),
             utc=True,
             numbers=numbers,
-            labels={column: np.array(series, object)[which]} if column else {},
+            labels=labels,
             units=units,
-            how={key: value for key, value in how.items() if value},
+            plan=plan.updated(**codes.answers),
             warnings=warnings,
+            remarks=remarks,
             lead=valid - issued if in_runs else None,
         )
 
-    def _is_reanalysis(
-        self, frame: pd.DataFrame, files: list[Samples], warnings: list[str]
-    ) -> bool:
+    def _is_reanalysis(self, frame: pd.DataFrame, files: list[Samples], remarks: list[str]) -> bool:
         """ERA5-Land stores each day as 00 UTC plus steps. Unlike runs, those never overlap.
 
         The files' own mark is not enough, since converters leave it on real forecasts too.
@@ -157,15 +161,15 @@ class Grids:
         if steps["valid"].duplicated().any():
             return False
         several = steps["issued"].nunique() > 1
-        is_marked = any(file.contents.is_reanalysis for file in files)
-        if is_marked and (several or self._hints.repeated):
-            warnings.append(
+        # One run alone shows no overlap, but the plan may say that the source has no runs.
+        if any(file.is_reanalysis for file in files) and (several or self._plan.time):
+            remarks.append(
                 "This is a reanalysis, which is made afterwards from measurements. Its steps are "
                 "no forecasts, so each is read for its valid time."
             )
             return True
-        if several and not self._hints.repeated:
-            warnings.append(
+        if several:
+            remarks.append(
                 "Each run ends where the next begins, as in a reanalysis such as ERA5-Land. If "
                 "these are no real forecasts, the scores are too good."
             )
@@ -176,13 +180,15 @@ def _have_same_fields(files: list[Samples]) -> bool:
     """Whether two files hold the same variables and times, as for two farms in one cell."""
     keys = ["field", "series", "member", "issued", "valid"]
     return any(
-        (one.contents.fields, one.contents.series) == (other.contents.fields, other.contents.series)
+        (one.fields, one.series) == (other.fields, other.series)
         and all(np.array_equal(one.rows[key], other.rows[key], equal_nan=True) for key in keys)
         for one, other in itertools.pairwise(files)
     )
 
 
-def _column_names(fields: list[Field], hints: Hints) -> tuple[dict[Field, str], dict[str, str]]:
+def _column_names(
+    fields: list[Field], plan: ReadingPlan
+) -> tuple[dict[Field, str], dict[str, str]]:
     """Each field's column, and the level of those that have their variable's plain name.
 
     A variable at several levels has a column for each, such as ``u_80m`` and ``u_100m``.
@@ -194,7 +200,7 @@ def _column_names(fields: list[Field], hints: Hints) -> tuple[dict[Field, str], 
     # In another format, the same level may go by another name, or by none.
     plain |= {
         name: level
-        for name, level in hints.levels.items()
+        for name, level in plan.levels.items()
         if name in levels and (name not in plain or _differ(level, plain[name]))
     }
     names = {
@@ -219,7 +225,7 @@ def _units(names: dict[Field, str]) -> dict[str, str]:
 
 
 def _nearest_of_all(files: list[Samples]) -> dict[str, Point]:
-    found = [item for file in files for item in file.contents.points.items()]
+    found = [item for file in files for item in file.points.items()]
     return dict(sorted(found, key=lambda item: -item[1].km))
 
 
@@ -230,16 +236,16 @@ def _frame(
     series: list[str],
     points: dict[str, Point],
 ) -> pd.DataFrame:
-    """All samples, numbered alike. Those from the points nearest to their places come first."""
+    """All samples, numbered alike. ``farther`` marks those from any but the nearest point."""
     column_of = {field: columns.index(name) for field, name in names.items()}
     number_of = {name: place for place, name in enumerate(series)}
     parts = []
     for file in files:
-        rows, own = file.rows.copy(), file.contents
-        farther = np.array([own.points.get(name) != points.get(name) for name in own.series])
+        rows = file.rows.copy()
+        farther = np.array([file.points.get(name) != points.get(name) for name in file.series])
         is_farther = farther[rows["series"]]
-        rows["field"] = np.array([column_of[field] for field in own.fields])[rows["field"]]
-        rows["series"] = np.array([number_of[name] for name in own.series])[rows["series"]]
+        rows["field"] = np.array([column_of[field] for field in file.fields])[rows["field"]]
+        rows["series"] = np.array([number_of[name] for name in file.series])[rows["series"]]
         parts.append((rows, is_farther))
     frame = pd.DataFrame(np.concatenate([rows for rows, _ in parts]))
     frame["file"] = np.repeat(np.arange(len(files), dtype="i4"), [len(f.rows) for f in files])
@@ -247,7 +253,7 @@ def _frame(
     frame = frame[(frame["valid"].abs() < _LATEST) & ~(frame["issued"].abs() >= _LATEST)]
     if frame.empty:
         raise InputError("None of its times is a date within three centuries of today.")
-    return frame.sort_values("farther", kind="stable") if frame["farther"].any() else frame
+    return frame
 
 
 def _overlap_as_runs(frame: pd.DataFrame) -> bool:
@@ -256,10 +262,10 @@ def _overlap_as_runs(frame: pd.DataFrame) -> bool:
     return len(spans) > 1 and bool(np.mean(spans.to_numpy()[:-1] > spans.index[1:]) > 0.5)
 
 
-def _is_in_runs(frame: pd.DataFrame, hints: Hints) -> bool:
+def _is_in_runs(frame: pd.DataFrame, plan: ReadingPlan) -> bool:
     ahead = frame["valid"] > frame["issued"]
     if not ahead.any():
-        return bool(hints.issue_and_valid) and bool(frame["issued"].notna().all())
+        return bool(plan.issue_and_valid) and bool(frame["issued"].notna().all())
     if frame["issued"].isna().any():
         raise InputError("Only some of the files give the time at which their run was issued.")
     # A reanalysis has its wind for every hour, and its gusts from two short runs a day.
@@ -270,24 +276,29 @@ def _is_in_runs(frame: pd.DataFrame, hints: Hints) -> bool:
     return not is_reanalysis
 
 
-def _without_repeats(frame: pd.DataFrame, warnings: list[str]) -> pd.DataFrame:
+def _without_repeats(frame: pd.DataFrame, options: Reading, warnings: list[str]) -> pd.DataFrame:
+    """One value of each field for each row and member, from the nearest point that has one."""
     keys = [*_ROW, "field", "member"]
     if not frame.duplicated(keys).any():
         return frame
-    frame = frame.iloc[np.argsort(frame["value"].isna().to_numpy(), kind="stable")]
+    rule = "first" if options.duplicates == "first" else "last"
+    frame = frame if rule == "first" else frame[::-1]
+    frame = frame.assign(empty=frame["value"].isna()).sort_values(["empty", "farther"])
     repeated = frame.duplicated(keys)
-    differs = repeated & ~frame.duplicated([*keys, "value"]) & frame["value"].notna()
-    if (differs := differs & ~frame["farther"]).any():
+    differs = repeated & ~frame.duplicated([*keys, "value"]) & ~frame["empty"] & ~frame["farther"]
+    if differs.any():
         warnings.append(
             f"{differs.sum():,} values are given twice and differ, such as for "
-            f"{stamp(frame['valid'][differs].iloc[0])}. The first counts."
+            f"{stamp(frame['valid'][differs].iloc[0])}. The {rule} counts."
         )
     return frame[~repeated]
 
 
 def _by_row(frame: pd.DataFrame, units: dict[str, str]) -> tuple[pd.DataFrame, dict[str, str]]:
     """A column for each field, and another for an ensemble's spread; and their units."""
-    names, columns, all_units = list(units), dict[str, pd.Series](), dict[str, str]()
+    names = list(units)
+    columns: dict[str, pd.Series] = {}
+    all_units: dict[str, str] = {}
     for number, rows in frame.groupby("field"):
         name = names[int(str(number))]
         values = rows.set_index(_ROW)["value"]
@@ -314,15 +325,10 @@ def _mean_and_spread(members: pd.Series, kind: str) -> tuple[pd.Series, pd.Serie
 
 def _remarks(files: list[Samples], points: dict[str, Point]) -> list[str]:
     remarks = [
-        f"The nearest point{f' to {name}' * bool(name)} is {point.km:.0f} km away."
+        f"The nearest point to {name or 'the place'} is {point.km:.0f} km away."
         for name, point in points.items()
         if point.km > NEAR_KM
     ]
-    if left_out := sorted({name for file in files for name in file.contents.left_out}):
+    if left_out := sorted({name for file in files for name in file.left_out}):
         remarks.append(f"Left out, as no series of numbers: {listed(left_out)}.")
-    if unexplained := sorted({name for file in files for name in file.contents.unexplained}):
-        remarks.append(
-            f"The dimension {listed(unexplained)} is read as levels, with a column for each. If it "
-            "counts the hours ahead, rename it to 'step'."
-        )
     return remarks

@@ -9,9 +9,8 @@ import xarray as xr
 
 from windtune.arrays import Array
 from windtune.errors import InputError
-from windtune.io.columns import words
+from windtune.io.columns import HOURS_AHEAD, MAX_HOURS_AHEAD, is_identifier, words
 from windtune.io.grids.samples import SampleRequest
-from windtune.io.long_form import HOURS_AHEAD, MAX_HOURS_AHEAD, is_identifier
 
 _ISSUED = re.compile(
     r"\b(ref|reftime|reference|init\w*|issue\w*|run|runtime|analysis|base|cycle)\b"
@@ -92,7 +91,7 @@ def axes_of(dataset: xr.Dataset, name: str, request: SampleRequest) -> Axes | No
         for role, test in _ROLES.items()
     }
     times = {key: v for key, v in beside.items() if _is_time(key, v)}
-    if found["lead"] is None and times and request.reader >= 3:
+    if found["lead"] is None and times:
         axes = (v for key, v in beside.items() if key in dims and _counts_hours_ahead(key, v))
         found["lead"] = next(axes, None)
     lead = None if found["lead"] is None else _lead_seconds(found["lead"], request.lead_seconds)
@@ -128,12 +127,13 @@ def _valid_and_issued(
     issues = list(filter(says_issue, times))
     if not issues and {"time", "valid_time"} <= times.keys():
         issues = ["time"]  # as ECMWF names them
-    issued, valid = fullest(issues), fullest([key for key in times if key not in issues])
+    issued = fullest(issues)
+    valid = fullest([key for key in times if key not in issues])
     if lead is not None and valid is not None and issued is None:
         # A time that has a dimension of leads beside it is the run's.
         if set(lead.dims) <= set(valid.dims):
             return valid, valid - lead
-        issued, valid = valid, None
+        return valid + lead, valid
     if issued is None:
         return valid, xr.Variable((), np.nan)
     if lead is not None and (valid is None or not set(lead.dims) <= set(valid.dims)):

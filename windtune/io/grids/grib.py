@@ -1,7 +1,7 @@
 """Takes samples from GRIB, editions 1 and 2, one message at a time.
 
-This calls ecCodes itself and not through xarray's cfgrib, which either unpickles an index beside
-the file or scans the whole file again for each variable.
+This calls ecCodes itself, and not through xarray's cfgrib. That opens only fields of one kind of
+level at a time, scans the whole file again for each kind, and skips a message that was cut short.
 """
 
 import datetime
@@ -48,7 +48,7 @@ def _add(message: Any, request: SampleRequest, collector: Collector) -> None:
     if not collector.wants(field.variable):
         return
     if _get(message, "gridType") == "sh":  # spherical harmonics, which have no points
-        collector.leave_out(field.variable)
+        collector.found.left_out.add(field.variable)
         return
     size = _get(message, "numberOfDataPoints", int)
     check_size(max(size, eccodes.codes_get_size(message, "values")))
@@ -60,10 +60,11 @@ def _add(message: Any, request: SampleRequest, collector: Collector) -> None:
         return
     eccodes.codes_set(message, "missingValue", _MISSING)
     values = eccodes.codes_get_values(message)[[index for index, _ in located.values()]]
-    collector.contents.points |= {name: point for name, (_, point) in located.items()}
-    issued, valid = _moment(message, "data"), _moment(message, "validity")
+    collector.found.points |= {name: point for name, (_, point) in located.items()}
+    issued = _moment(message, "data")
+    valid = _moment(message, "validity")
     if valid > issued and marks_a_reanalysis(_get(message, "dataType"), _get(message, "marsClass")):
-        collector.contents.is_reanalysis = True
+        collector.found.is_reanalysis = True
     collector.add(
         field,
         list(located),
@@ -85,9 +86,12 @@ def _field(message: Any) -> Field:
     if variable is None:  # of a centre's own tables
         keys = ("discipline", "parameterCategory", "parameterNumber", "indicatorOfParameter")
         variable = "_".join(["parameter", *filter(None, (_get(message, key) for key in keys))])
-    kind, height = _get(message, "typeOfLevel"), _get(message, "level", float) or 0
-    level = f"{height:g}{_LEVEL_UNITS[kind]}" if kind in _LEVEL_UNITS else f"{kind}{height or '':}"
-    level = level.removesuffix(".0")
+    kind = _get(message, "typeOfLevel")
+    height = _get(message, "level", float) or 0
+    if kind in _LEVEL_UNITS:
+        level = f"{height:g}{_LEVEL_UNITS[kind]}"
+    else:
+        level = f"{kind}{height or ''}".removesuffix(".0")
     # A mean over the step, or an ensemble's own spread, has the name of the plain variable.
     if (statistic := _get(message, "stepType")) not in (None, "instant"):
         level += f"_{statistic}"

@@ -21,7 +21,7 @@ from windtune.io.grids.samples import (
     marks_a_reanalysis,
     plain_unit,
 )
-from windtune.io.layout import check_width
+from windtune.io.table import check_width
 
 _VERSIONS = "expver"  # ERA5's final and preliminary data, of which each time has one
 _MANY_LEVELS = 10  # more than a wind forecast has heights
@@ -44,15 +44,15 @@ def collect(request: SampleRequest, collector: Collector) -> None:
             axes = axes_of(data, name, request) if numeric else None
             if axes is None or not variable.dims:
                 if variable.dims and variable.dtype.kind in "iufb":
-                    collector.leave_out(name)
+                    collector.found.left_out.add(name)
                 continue
             if variable.dims not in located:
                 located[variable.dims] = _selections(axes, request, collector)
             if located[variable.dims] is None:
-                collector.leave_out(name)
+                collector.found.left_out.add(name)
             for selection in located[variable.dims] or ():
                 _add(data, name, axes, selection, collector)
-    collector.contents.has_times = bool(located or collector.contents.unread)
+    collector.found.has_times = bool(located or collector.found.unread)
     if located and all(selections is None for selections in located.values()):
         raise InputError("It gives no latitudes and longitudes. Leave out the coordinates.")
 
@@ -93,13 +93,14 @@ def _selections(
         np.asarray(axis.to_base_variable().set_dims(sizes).values) for axis in (latitude, longitude)
     )
     found = nearest_points(north, east, request.places)
-    collector.contents.points |= {name: point for name, (_, point) in found.items()}
+    collector.found.points |= {name: point for name, (_, point) in found.items()}
     return [([name], dict(zip(sizes, at, strict=True))) for name, (at, _) in found.items()]
 
 
 def _add(
     data: xr.Dataset, name: str, axes: Axes, selection: _Selection, collector: Collector
 ) -> None:
+    """Add a variable's values at one selection, as a field for each of its levels."""
     series, indices = selection
     variable = data.variables[name].isel(indices)
     collector.make_room(variable.size)
@@ -107,9 +108,8 @@ def _add(
         key: getattr(axes, key).isel(indices, missing_dims="ignore")
         for key in ("issued", "valid", "member")
     }
-    first = [
-        dim for dim in (() if axes.stations is None else axes.stations.dims) if dim not in indices
-    ]
+    station_dims = () if axes.stations is None else axes.stations.dims
+    first = [dim for dim in station_dims if dim not in indices]
     spanned = {_VERSIONS, *first}.union(*(axis.dims for axis in coordinates.values()))
     levels = [str(dim) for dim in variable.dims if dim not in spanned]
     if len(long := [dim for dim in levels if variable.sizes[dim] > 1]) > 1:
@@ -118,12 +118,12 @@ def _add(
             "longitudes. Add them, or cut out one point."
         )
     check_width(math.prod(variable.sizes[dim] for dim in levels))
-    collector.contents.unexplained += [
+    collector.found.unexplained |= {
         dim for dim in long if variable.sizes[dim] > _MANY_LEVELS and not is_level(dim)
-    ]
+    }
     keys = (variable.attrs.get(f"GRIB_{key}") for key in ("dataType", "marsClass"))  # of cfgrib
     if marks_a_reanalysis(*keys) and (coordinates["valid"] > coordinates["issued"]).any():
-        collector.contents.is_reanalysis = True
+        collector.found.is_reanalysis = True
     rest = [dim for dim in variable.dims if dim not in levels and dim not in first]
     loaded = xr.Variable(variable.dims, _measured(variable)).transpose(*levels, *first, *rest)
     sizes = {dim: variable.sizes[dim] for dim in (*first, *rest)}
@@ -144,10 +144,15 @@ def _add(
 
 def _measured(variable: xr.Variable) -> Array:
     """The unpacked values, with two kinds of missing value that xarray leaves in blanked."""
-    values, attrs, encoding = variable.values.astype(float), variable.attrs, variable.encoding
+    values = variable.values.astype(float)
+    attrs = variable.attrs
+    encoding = variable.encoding
     stored = np.dtype(encoding.get("dtype", variable.dtype))
-    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-    packed = np.round((values - offset) / scale) if stored.kind in "iu" else values
+    packed = values
+    if stored.kind in "iu":
+        packed = np.round(
+            (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+        )
     # Cells that were never written hold the library's default, which bytes are too small to spare.
     if encoding.get("_FillValue") is None and stored.itemsize > 1:
         values[packed == stored.type(netCDF4.default_fillvals[stored.str[1:]])] = np.nan

@@ -41,7 +41,8 @@ def nearest_points(
         band = np.flatnonzero((np.abs(latitudes - latitude) < _BAND) & np.isfinite(longitudes))
         if not len(band):
             continue
-        north, east = latitudes.flat[band].astype(float), longitudes.flat[band].astype(float)
+        north = latitudes.flat[band].astype(float)
+        east = longitudes.flat[band].astype(float)
         distances = _km(north, east, latitude, longitude)
         best = int(np.argmin(distances))
         around = np.sort(_km(north, east, north[best], east[best]))[1 : _NEIGHBOURS + 1]
@@ -57,7 +58,8 @@ def _point(latitude: float, longitude: float, km: float) -> Point:
 
 def _km(latitudes: Array, longitudes: Array, latitude: float, longitude: float) -> Array:
     """Distances along the surface, by the haversine formula."""
-    ours, theirs = np.radians(latitude), np.radians(latitudes)
+    ours = np.radians(latitude)
+    theirs = np.radians(latitudes)
     across = np.sin(np.radians(longitudes - longitude) / 2) ** 2
     haversine = np.sin((theirs - ours) / 2) ** 2 + np.cos(ours) * np.cos(theirs) * across
     return 2 * _EARTH_KM * np.arcsin(np.sqrt(np.clip(haversine, 0, 1)))

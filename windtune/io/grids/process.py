@@ -5,48 +5,46 @@ a download that broke off. In a child, that becomes an error that names the file
 """
 
 import contextlib
+import faulthandler
+import functools
+import importlib
 import importlib.util
-import os
-import subprocess
-import sys
+from collections.abc import Callable
+from pathlib import Path
 
-import numpy as np
+import psutil
 
 from windtune.errors import InputError
-from windtune.io.grids.samples import SAMPLE, Contents, SampleRequest, Samples
+from windtune.io.grids.samples import Collector, SampleRequest, Samples
+from windtune.runtime.pool import Pool, ProcessDied
 
 PATIENCE = 60.0  # seconds for one read, on top of a time that grows with the file's size
+_SLOWEST_READ = 2e6  # bytes a second; one point of a compressed grid may take unpacking all of it
+_MAX_MEMORY = 4 * 1024**3  # bytes, beyond what the child has when it starts
 
 
 class GridProcess:
     """Starts the child for the first file, and keeps it for the others until `close`."""
 
     def __init__(self) -> None:
-        self._child: subprocess.Popen[bytes] | None = None
+        self._pool: Pool | None = None
 
     def samples(self, request: SampleRequest) -> Samples:
+        """What `take_samples` gives in the child."""
         _require_extra(request.format)
-        child = self._child = self._child or _start()
-        assert child.stdin and child.stdout
-        with contextlib.suppress(OSError):  # it has ended, as the empty answer will show
-            child.stdin.write(request.model_dump_json().encode() + b"\n")
-            child.stdin.flush()
-        if (answer := child.stdout.readline()).endswith(b"\n"):
-            contents = Contents.model_validate_json(answer)
-            rows = child.stdout.read(contents.count * SAMPLE.itemsize)
-            if len(rows) == contents.count * SAMPLE.itemsize:
-                return Samples(contents, np.frombuffer(rows, SAMPLE))
-        self.close()
-        raise InputError(
-            f"The library that reads {request.format} crashed or hung on it, so it is probably "
-            "damaged. Fetch it again."
-        )
+        if self._pool is None:
+            self._pool = Pool(1, quiet=True)
+        try:
+            return self._pool.submit(functools.partial(_guarded, request, PATIENCE)).result()
+        except ProcessDied:
+            raise InputError(
+                f"The library that reads {request.format} crashed or hung on it, so it is probably "
+                "damaged. Fetch it again."
+            ) from None
 
     def close(self) -> None:
-        if child := self._child:
-            self._child = None
-            child.kill()
-            child.communicate()
+        if self._pool is not None:
+            self._pool.close()
 
 
 def _require_extra(form: str) -> None:
@@ -58,11 +56,52 @@ def _require_extra(form: str) -> None:
         )
 
 
-def _start() -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", f"{__package__}.child", str(PATIENCE)],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-    )
+def _guarded(request: SampleRequest, patience: float) -> Samples:
+    """Run in the child, which ends at once if a read takes ``patience`` seconds too long."""
+
+    def reset_watchdog() -> None:
+        allowed = patience + Path(request.path).stat().st_size / _SLOWEST_READ
+        faulthandler.dump_traceback_later(allowed, exit=True)
+
+    _limit_memory()
+    try:
+        return take_samples(request, reset_watchdog)
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+
+
+@functools.cache  # once is enough
+def _limit_memory() -> None:
+    with contextlib.suppress(ImportError, ValueError, OSError):  # not every system can
+        import resource
+
+        most = psutil.Process().memory_info().vms + _MAX_MEMORY
+        resource.setrlimit(resource.RLIMIT_AS, (most, most))
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
+def take_samples(request: SampleRequest, progress: Callable[[], None]) -> Samples:
+    """The file's samples. ``progress`` is called before each read."""
+    try:
+        module = "grib" if request.format == "GRIB" else "netcdf"
+        reader = importlib.import_module(f"{__package__}.{module}")
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"The library that reads {request.format} cannot be loaded: {error}"
+        ) from None
+    try:
+        progress()
+        collector = Collector(request, progress)
+        reader.collect(request, collector)
+        return collector.samples()
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError(
+            "Reading it takes over the limit of 4 GiB of memory. It may be damaged."
+        ) from None
+    except Exception as error:  # the libraries raise every kind for a damaged file
+        said = " ".join(str(error).split())[:200].encode(errors="replace").decode()
+        raise InputError(
+            f"The {request.format} file cannot be read, and may be damaged: {said}"
+        ) from None

@@ -1,17 +1,16 @@
 """What is asked of a grid file, and the values that are taken from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import pydantic
 from numpy.typing import ArrayLike
 
 from windtune.arrays import Array
 from windtune.errors import InputError
 from windtune.io.columns import words
-from windtune.io.formats import GridFormat
+from windtune.io.formats.signatures import GridFormat
 
 MAX_VALUES = 20_000_000  # joining that many takes a few GB
 MAX_POINTS = 50_000_000  # the finest global models have half as many
@@ -22,8 +21,8 @@ LONE = ""
 
 SAMPLE = np.dtype(
     [
-        ("field", "i4"),  # a place in Contents.fields
-        ("series", "i4"),  # a place in Contents.series
+        ("field", "i4"),  # a place in Samples.fields
+        ("series", "i4"),  # a place in Samples.series
         ("member", "i4"),
         ("issued", "f8"),  # seconds since 1970; NaN if the file names no run
         ("valid", "f8"),
@@ -32,7 +31,8 @@ SAMPLE = np.dtype(
 )
 
 
-class SampleRequest(pydantic.BaseModel):
+@dataclass(frozen=True, kw_only=True)
+class SampleRequest:
     """A file, and what to take from it.
 
     Attributes:
@@ -41,7 +41,6 @@ class SampleRequest(pydantic.BaseModel):
         columns: The variables to read; all, if it is empty.
         lead_seconds: The unit of leads for which the file gives none.
         room: How many values the files before this one have left of `MAX_VALUES`.
-        reader: The version of the guesses; see `windtune.io.hints.VERSION`.
     """
 
     path: str
@@ -50,7 +49,6 @@ class SampleRequest(pydantic.BaseModel):
     columns: list[str]
     lead_seconds: int
     room: int
-    reader: int
 
 
 class Field(NamedTuple):
@@ -69,39 +67,33 @@ class Point(NamedTuple):
     km: float
 
 
-class Contents(pydantic.BaseModel):
-    """What a file's samples refer to, or why it has none."""
+@dataclass
+class Samples:
+    """One file's values, and what they refer to."""
 
-    fields: list[Field] = []
-    series: list[str] = []
-    points: dict[str, Point] = {}
-    unread: list[str] = []
+    rows: Array = field(default_factory=lambda: np.empty(0, SAMPLE))
+    fields: list[Field] = field(default_factory=list)
+    series: list[str] = field(default_factory=list)
+    points: dict[str, Point] = field(default_factory=dict)
+    unread: set[str] = field(default_factory=set)
     """The variables that were not asked for."""
-    left_out: list[str] = []
+    left_out: set[str] = field(default_factory=set)
     """The variables that are no series of numbers."""
+    unexplained: set[str] = field(default_factory=set)
+    """Long dimensions that were read as levels, though their names do not say so."""
     has_times: bool = True
     is_reanalysis: bool = False
     """Whether it says that its steps are no forecasts."""
-    unexplained: list[str] = []
-    """Long dimensions that were read as levels, though their names do not say so."""
-    count: int = 0
-    error: str | None = None
-
-
-@dataclass(frozen=True)
-class Samples:
-    """One file's values, as an array of `SAMPLE`."""
-
-    contents: Contents
-    rows: Array
 
 
 class Collector:
     """Gathers one file's samples within the limit. ``progress`` is called after each read."""
 
     def __init__(self, request: SampleRequest, progress: Callable[[], None]) -> None:
-        self.contents = Contents()
-        self._request, self._progress = request, progress
+        self.found = Samples()
+        self._request = request
+        self._progress = progress
+        self._count = 0
         self._fields: dict[Field, int] = {}
         self._series: dict[str, int] = {}
         self._rows = [np.empty(0, SAMPLE)]
@@ -113,17 +105,12 @@ class Collector:
         theirs = [f" {words(part)} " for name in self._request.columns for part in name.split(",")]
         if not theirs or any(name in ours or ours in name for name in theirs):
             return True
-        if variable not in self.contents.unread:
-            self.contents.unread.append(variable)
+        self.found.unread.add(variable)
         return False
-
-    def leave_out(self, variable: str) -> None:
-        if variable not in self.contents.left_out:
-            self.contents.left_out.append(variable)
 
     def make_room(self, count: int) -> None:
         """Refuse ``count`` more values before they are read, if that is too many."""
-        if self.contents.count + count > self._request.room:
+        if self._count + count > self._request.room:
             raise InputError(
                 f"The limit is {MAX_VALUES:,} values from all grid files together. Choose "
                 "variables with columns in [data.weather], or give fewer files or places."
@@ -145,14 +132,18 @@ class Collector:
         rows = np.empty(values.shape, SAMPLE)
         rows["field"] = self._fields.setdefault(field, len(self._fields))
         rows["series"] = np.reshape(numbers, (-1,) + (1,) * (values.ndim - 1))
-        rows["member"], rows["issued"], rows["valid"], rows["value"] = member, issued, valid, values
+        rows["member"] = member
+        rows["issued"] = issued
+        rows["valid"] = valid
+        rows["value"] = values
         self._rows.append(rows.ravel())
-        self.contents.count += rows.size
+        self._count += rows.size
         self._progress()
 
     def samples(self) -> Samples:
-        self.contents.fields, self.contents.series = list(self._fields), list(self._series)
-        return Samples(self.contents, np.concatenate(self._rows))
+        """All that was added."""
+        rows = np.concatenate(self._rows)
+        return replace(self.found, rows=rows, fields=list(self._fields), series=list(self._series))
 
 
 def marks_a_reanalysis(data_type: str | None, mars_class: str | None) -> bool:

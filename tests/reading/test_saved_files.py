@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 from windtune import InputError, inspect
-from windtune.io import files, read
+from windtune.io import read
+from windtune.io.formats import files
 from windtune.io.options import Reading
 
 TIMES = pd.date_range("2023-03-14 22:30", periods=14, freq="30min")
@@ -179,13 +180,20 @@ def test_other_containers():
         assert_right(read(source, Reading()))
 
 
-def test_a_legacy_code_page_in_another_script():
-    found = table(
-        CSV.replace("Power (kW)", "Активная мощность")
-        .replace("Temp", "Температура")
-        .encode("cp1251")
-    )
-    assert "Активная мощность" in found.numbers
+def test_a_code_page_in_another_script_needs_its_name_once():
+    text = CSV.replace("Power (kW)", "Активная мощность").replace("Temp", "Температура")
+    with pytest.raises(InputError, match="--encoding"):
+        table(text.encode("cp1251"))
+    found = table(text.encode("cp1251"), encoding="cp1251")
+    assert found.numbers["Активная мощность"].tolist() == POWER
+    assert "Активная мощность" in read("data.csv", Reading(), plan=found.plan).numbers
+
+
+def test_a_column_that_a_wrong_code_page_has_garbled_points_to_the_flag():
+    Path("data.csv").write_bytes(CSV.replace("Power", "Prędkość").encode("cp1250"))
+    with pytest.raises(InputError, match=r"Unknown column.*--encoding"):
+        inspect("data.csv", target="Prędkość")
+    assert inspect("data.csv", target="Prędkość", encoding="cp1250")["target"] == "Prędkość (kW)"
 
 
 @pytest.mark.parametrize("cell", ["NA", "n/e", "", "-999", "-9999.0", "NaN", "-"])

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from windtune.arrays import Array
-from windtune.io.dates import DAY
+from windtune.io.durations import DAY
 from windtune.io.table import Cells, stamp
 
 # A column that names series has about as many values as a stamp has rows. Series that begin or
@@ -19,33 +19,39 @@ _VALUES_PER_ROW_OF_A_STAMP = 5
 _IN_ORDER = 0.8  # of the steps from row to row; overlapping exports jump back now and then
 
 
-def second_passes(local: Array, twice: Array, cells: Cells) -> Array:
-    """Which rows are in the second pass of a repeated hour.
+def in_their_passes(local: Array, first: Array, second: Array, cells: Cells) -> Array:
+    """Each row's moment in UTC; NaN where the order of the rows does not tell the pass.
 
     Args:
         local: Each row's stamp on the local clock, in seconds.
-        twice: Which of those stamps the clock shows twice.
+        first: The first moment at which the clock shows that stamp.
+        second: The last such moment, which is later only in the repeated hour.
         cells: The rows' columns. A warning is added if their order settles nothing.
     """
-    second = np.zeros(len(local), bool)
+    time = first.copy()
+    twice = first < second
     repeated = np.unique(local[twice])
     for change in repeated[np.diff(repeated, prepend=-np.inf) > DAY]:
         near = np.flatnonzero(np.abs(local - change) <= DAY)
         series = _series_codes(cells, near, local[near], twice[near])
-        in_order = True
         for places in pd.Series(series).groupby(series).indices.values():
             rows = near[places]
             steps = np.diff(local[rows][~twice[rows]])
-            forward, backward = np.sum(steps > 0), np.sum(steps < 0)
-            in_order &= max(forward, backward) >= _IN_ORDER * (forward + backward)
-            rows = rows[::-1] if backward > _IN_ORDER * (forward + backward) else rows
-            second[rows] = _in_one_series(local[rows], twice[rows])
-        if not in_order:
+            forward = np.sum(steps > 0)
+            backward = np.sum(steps < 0)
+            if max(forward, backward) < _IN_ORDER * (forward + backward):
+                time[rows[twice[rows]]] = np.nan
+                continue
+            if backward > forward:
+                rows = rows[::-1]
+            later = rows[_in_second_pass(local[rows], twice[rows])]
+            time[later] = second[later]
+        if np.isnan(time[near[twice[near]]]).any():
             cells.warnings.append(
                 f"The clock shows {stamp(change)} twice, and the rows are not in the order of "
-                "time, so the two hours may be swapped. Write the timestamps with their offsets."
+                "time, so those two hours are left out. Write the timestamps with their offsets."
             )
-    return second
+    return time
 
 
 def _series_codes(cells: Cells, rows: Array, local: Array, twice: Array) -> Array:
@@ -64,8 +70,9 @@ def _series_codes(cells: Cells, rows: Array, local: Array, twice: Array) -> Arra
         finer = pd.factorize(codes * (column.max() + 1) + column)[0]
         if column.max() < most and repeats(column) == 0:
             return column  # it needs no help from those before, one of which may be a status
-        if finer.max() < most and (fewer := repeats(finer)) < left:
-            codes, left = finer, fewer
+        if finer.max() < most and repeats(finer) < left:
+            codes = finer
+            left = repeats(finer)
     return codes
 
 
@@ -75,9 +82,10 @@ def _codes(column: pa.Array) -> Array:
     return column.dictionary_encode(null_encoding="encode").indices.to_numpy().astype(int)
 
 
-def _in_one_series(local: Array, twice: Array) -> Array:
-    """`second_passes` for the rows of one series around one change, the oldest first."""
-    second, rows = np.zeros(len(local), bool), np.flatnonzero(twice)
+def _in_second_pass(local: Array, twice: Array) -> Array:
+    """Which rows of one series around one change, the oldest first, are in the second pass."""
+    second = np.zeros(len(local), bool)
+    rows = np.flatnonzero(twice)
     if not len(rows):
         return second
     if len(np.unique(local[rows])) == len(rows) and np.all(np.diff(local[rows]) > 0):

@@ -53,6 +53,7 @@ class GridFile:
 
 
 def grid_format(head: bytes) -> GridFormat | None:
+    """The format of a file that begins so, if it is NetCDF or GRIB."""
     found = (form for mark, form in _GRIDS.items() if re.match(mark, head[:HEAD_BYTES], re.DOTALL))
     return next(found, None)
 

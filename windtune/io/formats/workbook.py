@@ -8,16 +8,16 @@ import numpy as np
 import pyarrow as pa
 
 from windtune.errors import InputError, unknown_name
-from windtune.io.hints import Hints
-from windtune.io.layout import classify
-from windtune.io.long_form import is_identifier
+from windtune.io.columns import is_identifier
+from windtune.io.formats.header import classify
+from windtune.io.formats.rows import cells_of_rows
+from windtune.io.formats.typed import cell_text
 from windtune.io.options import Reading
+from windtune.io.plan import ReadingPlan
 from windtune.io.table import Cells
-from windtune.io.text import cells_of_rows
-from windtune.io.typed import cell_text
 
 
-def cells_of_workbook(content: bytes, options: Reading, hints: Hints) -> Cells:
+def cells_of_workbook(content: bytes, options: Reading, plan: ReadingPlan) -> Cells:
     """The longest sheet's table, with those of the sheets that continue it.
 
     Raises:
@@ -36,13 +36,13 @@ def cells_of_workbook(content: bytes, options: Reading, hints: Hints) -> Cells:
 
     def cells_of(sheet: python_calamine.CalamineSheet) -> Cells:
         rows = [list(map(cell_text, row)) for row in sheet.to_python(skip_empty_area=False)]
-        return cells_of_rows(rows, options, hints)
+        return cells_of_rows(rows, options, plan)
 
     longest = sheets[0]
     parts = {longest.name: cells_of(longest)}
     for sheet in sheets[1:]:
         is_table = sheet.height > longest.height / 10 + 10
-        if sheet.height and (is_table or not hints.before_version_3):
+        if sheet.height:
             with contextlib.suppress(InputError):  # such as a sheet of notes
                 if _continues(list(parts.values()), cells := cells_of(sheet)):
                     parts[sheet.name] = cells
@@ -79,7 +79,8 @@ def _joined(parts: dict[str, Cells]) -> Cells:
             for name in first.columns
         },
         lines=np.concatenate([part.lines for part in parts.values()]),
-        how={**first.how, "sheet": " and ".join(parts)},
+        plan=first.plan.updated(sheet=" and ".join(parts)),
         warnings=list(dict.fromkeys(text for part in parts.values() for text in part.warnings)),
+        remarks=list(dict.fromkeys(text for part in parts.values() for text in part.remarks)),
         dropped=sum(part.dropped for part in parts.values()),
     )

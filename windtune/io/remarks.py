@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from windtune.io.columns import kind_of, possible_range
-from windtune.io.dates import DAY
-from windtune.io.hints import Hints
+from windtune.io.durations import DAY
 from windtune.io.options import Reading
 from windtune.io.table import Table, listed, step_of
 
@@ -18,14 +17,12 @@ _MIN_SPEEDS = 100  # fewer may all be from one storm
 _SAMPLE = 5000  # rows, which are plenty for a mean
 
 
-def with_sanity_warnings(table: Table, options: Reading, hints: Hints) -> Table:
-    """The table with a warning for each sign, and for the columns that are not used."""
-    if hints.repeated:
-        return table
-    doubts = [*_numbered_columns(table, options), *_high_speeds(table)]
+def with_remarks(table: Table, options: Reading) -> Table:
+    """After a first reading: the table with its remarks, and each such sign, among its warnings."""
+    remarks = [*table.remarks, *_numbered_columns(table, options), *_high_speeds(table)]
     if table.labels:
-        doubts.append(f"Text, and not used: {listed(list(table.labels))}.")
-    return replace(table, warnings=[*table.warnings, *doubts]) if doubts else table
+        remarks.append(f"Text, and not used: {listed(list(table.labels))}.")
+    return replace(table, warnings=[*table.warnings, *remarks], remarks=[])
 
 
 def _numbered_columns(table: Table, options: Reading) -> list[str]:
@@ -35,7 +32,7 @@ def _numbered_columns(table: Table, options: Reading) -> list[str]:
     if options.layout or len(table.numbers) < 12:
         return []
     step = step_of(table.time)
-    if step >= 365 * DAY and len(table.numbers) >= 12:
+    if step >= 365 * DAY:
         return [
             f"It has {len(table.numbers)} columns and a row for each year. If the columns are the "
             "months, add --layout matrix; if they are series, --layout table."
@@ -51,7 +48,8 @@ def _numbered_columns(table: Table, options: Reading) -> list[str]:
 def _high_speeds(table: Table) -> list[str]:
     doubts = []
     for name, values in table.numbers.items():
-        unit, some = table.units[name], values[:: len(values) // _SAMPLE + 1]
+        unit = table.units[name]
+        some = values[:: len(values) // _SAMPLE + 1]
         some = some[np.isfinite(some)]
         if len(some) < min(_MIN_SPEEDS, len(values) / 2) or kind_of(name, unit, some) != "speed":
             continue

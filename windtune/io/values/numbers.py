@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 
 from windtune.arrays import Array
 from windtune.errors import InputError
-from windtune.io.codes import Codes
 from windtune.io.columns import unit_in
-from windtune.io.hints import Hints
 from windtune.io.options import Reading
+from windtune.io.plan import ReadingPlan
 from windtune.io.table import Cells
+from windtune.io.values.codes import Codes
 
 MISSING = {"", "-", "--", "---", "?", ".", "–", "—"}
 MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "n/e", "<na>", "\\n"}
@@ -32,12 +32,14 @@ TENTHS = re.compile(
     r"|m/s ?[*x] ?10\b|\bdm/s"
 )
 """Weather services store wind speeds as whole tenths of a metre a second."""
+_LARGEST = 1e20  # above any count of nanoseconds, and far from overflowing
 _UNSURE = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LEDGER_NEGATIVE = re.compile(r"^\((\d[\d., ]*)\)$|^(\d[\d., ]*)-$")
 _SUFFIX = re.compile(r"(?<=\d)\s*((?:[^\W\d_]|[%°])[^\d\s]{0,7})$")
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
+    """A number with this decimal mark, and perhaps the other one between its thousands."""
     mark = "[ '’" + ".,".replace(decimal, "") + "]"
     whole = rf"(\d*|[1-9]\d{{0,2}}({mark}\d{{3}})+)"
     return re.compile(rf"[-+]?(?=.*\d){whole}([{decimal}]\d*)?((?<=[\d{decimal}])[eE][-+]?\d+)?")
@@ -48,16 +50,28 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 def sample_of(column: Any, size: int = 600) -> list[str]:
     """Cells from all over a column of text, without the missing ones."""
+
+    def filled(cells: Any) -> list[str]:
+        return [cell for cell in map(tidy, cells.to_pylist()) if cell.casefold() not in MISSING]
+
     rows = np.unique(np.linspace(0, len(column) - 1, size).astype(int))
-    cells = [tidy(cell) for cell in column.take(rows).to_pylist()]
-    found = [cell for cell in cells if cell.casefold() not in MISSING]
-    if len(found) < size / 20 < len(column) / 20:  # a sparse column
-        cells = map(tidy, column.unique()[:size].to_pylist())  # type: ignore[assignment]
-        return [cell for cell in cells if cell.casefold() not in MISSING]
-    return found
+    found = filled(column.take(rows))
+    is_sparse = len(found) < size / 20 and len(column) > size
+    return filled(column.unique()[:size]) if is_sparse else found
+
+
+def numbers_in(column: Any) -> Array:
+    """The plain, unsigned numbers of a column, such as count the time. Other cells are NaN."""
+    if pa.types.is_string(column.type):
+        text = pc.replace_substring(pc.utf8_trim_whitespace(column), ",", ".")
+        is_plain = pc.match_substring_regex(text, r"^\d+(\.\d*)?([eE][-+]?\d+)?$")
+        column = pc.if_else(is_plain, text, None)
+    values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 def tidy(cell: str) -> str:
+    """Without padding, with plain digits, and with a minus in front for ``(3.2)`` or ``3.2-``."""
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
     return _LEDGER_NEGATIVE.sub(r"-\1\2", text)
 
@@ -82,8 +96,10 @@ def _plain(column: Any) -> Array | None:
 class NumberReader:
     """Reads the numeric columns of one table, which help each other to settle the decimal mark."""
 
-    def __init__(self, cells: Cells, names: list[str], options: Reading, hints: Hints) -> None:
-        self._cells, self._options, self._hints = cells, options, hints
+    def __init__(self, cells: Cells, names: list[str], options: Reading, plan: ReadingPlan) -> None:
+        self._cells = cells
+        self._options = options
+        self._plan = plan
         text = [name for name in names if pa.types.is_string(cells.columns[name].type)]
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             quick = pool.map(_plain, (cells.columns[name] for name in text))
@@ -92,33 +108,16 @@ class NumberReader:
         self._samples = {n: [_SUFFIX.sub("", c) for c in self._written[n]] for n in text}
         self._votes = {name: _votes(sample) for name, sample in self._samples.items()}
         overall = sum(self._votes.values(), Counter[str]()).most_common(1)
-        self.decimal = options.decimal or (overall[0][0] if overall else hints.decimal)
-        self._codes = codes_for(options, hints, cells.warnings)
+        self._decimal = options.decimal or (overall[0][0] if overall else plan.decimal)
+        self._codes = codes_for(options, plan, cells.warnings)
         self._true_false: list[str] = []
+        self._tenths: list[str] = []
 
     @property
-    def how(self) -> dict[str, object]:
-        return {"decimal": self.decimal, **self._codes.how, "true_false": self._true_false or None}
-
-    def _decimal_of(self, name: str) -> str:
-        if self._options.decimal is None and self._votes[name]:
-            return self._votes[name].most_common(1)[0][0]
-        sample = self._samples[name]
-        unsure = list(filter(_UNSURE.fullmatch, sample))
-        # 987 beside 1.234 looks like thousands, where a column of 0.987 and 1.234 does not.
-        mixed = len(unsure) >= 3 and any(re.fullmatch(r"\d{2,3}", cell) for cell in sample)
-        if self.decimal is None and (mixed or any("," in cell for cell in unsure)):
-            raise InputError(
-                f"In the column {name!r}, {unsure[0]} could have a decimal mark or a thousands "
-                "mark. Settle it with --decimal . or --decimal ,"
-            )
-        in_semicolons = self._cells.how.get("separator") == ";"
-        if self.decimal is None and in_semicolons and len(unsure) == len(sample) > 0:
-            self._cells.warnings.append(
-                f"{name}: {unsure[0]} is read with a decimal point. If that marks thousands, add "
-                "--decimal ,"
-            )
-        return self.decimal or "."
+    def answers(self) -> dict[str, Any]:
+        """The fields of the plan that the columns read so far have settled."""
+        found = {"decimal": self._decimal, "true_false": self._true_false, "tenths": self._tenths}
+        return found | self._codes.answers
 
     def read(self, name: str, *, is_name: bool = False) -> Array | None:
         """The column's numbers, or None if it is text. A turbine's number is never a code."""
@@ -131,19 +130,43 @@ class NumberReader:
             values[infinite] = np.nan
         if not is_name:
             single = pa.types.is_float32(self._cells.columns[name].type)
-            self._codes.blank(name, self._written_unit(name), values, single_precision=single)
-        return values / 10 if self._in_tenths(name) else values
+            self._codes.blank(name, self.unit(name), values, single_precision=single)
+        if self._is_in_tenths(name):
+            self._tenths.append(name)
+            return values / 10
+        return values
 
     def unit(self, name: str) -> str:
         """The unit of what `read` gave."""
-        return "m/s" if self._in_tenths(name) else self._written_unit(name)
-
-    def _written_unit(self, name: str) -> str:
+        if name in self._tenths:
+            return "m/s"
         return unit_in(name) or self._cells.units.get(name, "")
 
-    def _in_tenths(self, name: str) -> bool:
-        said = f"{name} {self._cells.units.get(name, '')}"
-        return not self._hints.before_version_3 and bool(TENTHS.search(said))
+    def _is_in_tenths(self, name: str) -> bool:
+        if self._plan.keep_tenths:
+            return False
+        if TENTHS.search(f"{name} {self._cells.units.get(name, '')}"):
+            return True
+        return name in self._plan.tenths and not self.unit(name)  # it has lost its legend
+
+    def _decimal_of(self, name: str) -> str:
+        if self._options.decimal is None and self._votes[name]:
+            return self._votes[name].most_common(1)[0][0]
+        if self._decimal is not None:
+            return self._decimal
+        sample = self._samples[name]
+        unsure = list(filter(_UNSURE.fullmatch, sample))
+        has_comma = any("," in cell for cell in unsure)
+        # 987 beside 1.234 looks like thousands, where a column of 0.987 and 1.234 does not.
+        beside_whole = len(unsure) >= 3 and any(re.fullmatch(r"\d{2,3}", cell) for cell in sample)
+        # Semicolons are used where the point marks thousands.
+        in_semicolons = self._cells.plan.separator == ";" and len(unsure) == len(sample) > 0
+        if has_comma or beside_whole or in_semicolons:
+            raise InputError(
+                f"In the column {name!r}, {unsure[0]} could have a decimal mark or a thousands "
+                "mark. Settle it with --decimal . or --decimal ,"
+            )
+        return "."
 
     def _values(self, name: str) -> Array | None:
         column = self._cells.columns[name]
@@ -154,9 +177,10 @@ class NumberReader:
         if (truth := self._truth(name)) is not None:
             return truth
         sample = self._samples[name]
-        numeric = sum(any(p.fullmatch(cell) for p in _PATTERNS.values()) for cell in sample)
-        other = {c for c in sample if not any(p.fullmatch(c) for p in _PATTERNS.values())}
-        if numeric < len(sample) / 2 and (len(other) > 3 or not numeric):
+        other = [c for c in sample if not any(p.fullmatch(c) for p in _PATTERNS.values())]
+        numeric = len(sample) - len(other)
+        # A few distinct words among some numbers are markers, such as "fault".
+        if numeric < len(sample) / 2 and (len(set(other)) > 3 or not numeric):
             return None
         return self._parse(name, column, self._decimal_of(name))
 
@@ -166,13 +190,13 @@ class NumberReader:
         meanings = _TRUE_FALSE | _YES_NO
         said = [cell for cell in sample if cell in meanings]
         plain = len(said) + sum(cell in ("0", "1") for cell in sample)
-        if not said or plain < 0.9 * len(sample) or self._hints.version_1:
+        if not said or plain < 0.9 * len(sample):
             return None
         encoded = self._cells.columns[name].dictionary_encode()
         texts = [tidy(text).casefold() for text in encoded.dictionary.to_pylist()]
         numbers = np.array([(meanings | {"1": 1, "0": 0}).get(t, np.nan) for t in texts], float)
         # NO alone may be Norway, and Y a flag of quality.
-        sure = said[0] in _TRUE_FALSE or {0, 1} <= set(numbers) or name in self._hints.true_false
+        sure = said[0] in _TRUE_FALSE or {0, 1} <= set(numbers) or name in self._plan.true_false
         if not sure:
             return None
         index = encoded.indices.to_numpy()
@@ -220,9 +244,10 @@ class NumberReader:
         return usual or unit_in(name)
 
 
-def codes_for(options: Reading, hints: Hints, warnings: list[str]) -> Codes:
+def codes_for(options: Reading, plan: ReadingPlan, warnings: list[str]) -> Codes:
+    """What blanks the codes for a missing value: the user's own, or else those that it finds."""
     given = None if options.missing is None else [_number(m, ".") for m in options.missing]
-    return Codes(given, hints, warnings)
+    return Codes(given, plan, warnings)
 
 
 def blank_cells(column: Any) -> Array:

@@ -7,13 +7,14 @@ from typing import Any
 import pyarrow as pa
 
 from windtune.errors import InputError, unknown_name
-from windtune.io.columns import words
-from windtune.io.json_shapes import JsonTable, name_of, tables_in, too_deep
-from windtune.io.layout import classify
+from windtune.io.columns import ISSUE_WORDS, words
+from windtune.io.durations import DAY
+from windtune.io.formats.header import classify
+from windtune.io.formats.json_shapes import JsonTable, name_of, tables_in, too_deep
+from windtune.io.formats.rows import one_offset
+from windtune.io.formats.typed import cell_text, typed_cells
 from windtune.io.options import Reading, WeatherConfig
-from windtune.io.stamps import ISSUE_WORDS
 from windtune.io.table import Cells, listed
-from windtune.io.typed import cell_text, typed_cells
 
 MAX_BYTES = 128 * 1024**2  # as Python's objects, JSON takes up to 25 times its size
 _START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|"[^"]*"\s*,))')  # but not "[Header]"
@@ -46,7 +47,7 @@ def cells_of_json(content: bytes, options: Reading) -> Cells | None:
         lists = sorted(_whole(name_of(keys)) for keys in table.left_out)
         cells.warnings.append(f"Left out, as lists within a record: {listed(lists)}.")
     cells.units = _units(about, table, list(cells.columns))
-    cells.how = {"format": "JSON", "sheet": _whole(".".join(table.path)) or None}
+    cells.note(format="JSON", sheet=_whole(".".join(table.path)) or None)
     cells.offset = _offset(document)
     return cells
 
@@ -60,7 +61,9 @@ def _is_table_below_json(content: bytes) -> bool:
 
 def _parsed(text: str) -> Any:
     """The document, or a list of them if several follow one another."""
-    decoder, documents, place = json.JSONDecoder(), [], 0
+    decoder = json.JSONDecoder()
+    documents = []
+    place = 0
     try:
         while (place := _SPACE.match(text, place).end()) < len(text):  # type: ignore[union-attr]
             document, place = decoder.raw_decode(text, place)
@@ -122,12 +125,8 @@ def _units(about: dict[str, Any], table: JsonTable, names: list[str]) -> dict[st
 def _offset(document: Any) -> float | None:
     """Open-Meteo's stamps are local, with one offset for them all."""
     sites = document if isinstance(document, list) else [document]
-    offsets = [site.get("utc_offset_seconds") for site in sites if isinstance(site, dict)]
-    if not offsets or not isinstance(offsets[0], int) or abs(offsets[0]) >= 86400:
-        return None
-    if any(offset != offsets[0] for offset in offsets):
-        raise InputError("Its sites have different offsets from UTC. Ask the service for UTC.")
-    return float(offsets[0])
+    stated = [site.get("utc_offset_seconds") for site in sites if isinstance(site, dict)]
+    return one_offset({value for value in stated if isinstance(value, int) and abs(value) < DAY})
 
 
 def _whole(text: str) -> str:

@@ -1,12 +1,17 @@
-"""Finds the tables in a JSON document, in the shapes in which services answer."""
+"""Finds the tables in a JSON document, in the shapes in which services answer.
+
+``pandas.json_normalize`` covers only one of them, a list of records whose place is known. It also
+rounds long names of meters, and fills any number of cells for records with ever new keys.
+"""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from windtune.errors import InputError
-from windtune.io.layout import check_width, classify
+from windtune.io.formats.header import classify
+from windtune.io.table import check_width
 
 MAX_DEPTH = 32  # services nest less than ten deep
 MAX_CELLS = 50_000_000  # records with ever new keys would fill far more cells than the file has
@@ -37,10 +42,16 @@ class JsonTable:
         """The first column that looks like stamps."""
         return next((keys for keys, cells in self.columns.items() if _is_stamp(cells[-1])), None)
 
+    def under(self, *keys: str) -> Self:
+        """The table as seen from further up, where these keys lead to it."""
+        return replace(self, path=(*keys, *self.path))
+
 
 def name_of(keys: Keys) -> str:
     """``("data", "wind", "speed")`` as ``wind.speed``."""
-    return ".".join(key for key in keys if key not in _WRAPPERS) or (keys or ("value",))[-1]
+    if telling := [key for key in keys if key not in _WRAPPERS]:
+        return ".".join(telling)
+    return keys[-1] if keys else "value"
 
 
 def too_deep() -> InputError:
@@ -48,6 +59,7 @@ def too_deep() -> InputError:
 
 
 def tables_in(node: Any, depth: int = 0) -> list[JsonTable]:
+    """Every table at or below a node. A plain array is a table of one column."""
     if depth > MAX_DEPTH:
         raise too_deep()
     if not node or not isinstance(node, dict | list):
@@ -78,9 +90,7 @@ def _in_object(node: dict[str, Any], depth: int) -> list[JsonTable]:
         key = "time" if _is_stamp(next(iter(node))) else "row"
         return [replace(rows, columns={(key,): list(node), **rows.columns})]
     inner = [
-        replace(table, path=(key, *table.path))
-        for key, value in node.items()
-        for table in tables_in(value, depth + 1)
+        table.under(key) for key, value in node.items() for table in tables_in(value, depth + 1)
     ]
     return _side_by_side([_with_header(table, node) for table in inner])
 
@@ -96,20 +106,16 @@ def _in_list(node: list[Any], depth: int) -> list[JsonTable]:
         return _stacked(node, depth)
     if inner and not has_own_time and (len(node) == 1 or inner[0].rows > 3):
         # Named arrays, which run beside an array of stamps further up.
-        return _side_by_side(
-            [
-                replace(
-                    table,
-                    path=(*([_label(item) or str(place)] if len(node) > 1 else []), *table.path),
-                )
-                for place, item in enumerate(node)
-                for table in tables_in(item, depth + 1)
-            ]
-        )
+        named = []
+        for place, item in enumerate(node):
+            keys = (_label(item) or str(place),) if len(node) > 1 else ()
+            named += [table.under(*keys) for table in tables_in(item, depth + 1)]
+        return _side_by_side(named)
     return [_records(node, depth)]
 
 
 def _rows(rows: list[list[Any]]) -> JsonTable:
+    """From an array for each row, of which the first may be a header."""
     width = max(map(len, rows))
     _check_size(len(rows), width)
     if len({len(row) for row in rows}) > 1:
@@ -117,22 +123,21 @@ def _rows(rows: list[list[Any]]) -> JsonTable:
     names = [f"column_{place + 1}" for place in range(width)]
     is_header = all(isinstance(cell, str) and classify(cell) == "text" for cell in rows[0])
     if is_header and len(set(rows[0])) == width:
-        names, rows = rows[0], rows[1:]
+        names, *rows = rows
     return JsonTable({(name,): [row[place] for row in rows] for place, name in enumerate(names)})
 
 
 def _with_header(table: JsonTable, parent: dict[str, Any]) -> JsonTable:
     """Rows without names take them from a list such as ``columns`` beside them."""
-    if ("column_1",) in table.columns:
-        for key in ("columns", "fields", "header", "headers", "names", "column_names"):
-            given = parent.get(key)
-            if isinstance(given, list) and len(given) == len(table.columns):
-                names = [(item if isinstance(item, str) else _label(item) or "",) for item in given]
-                if len(set(names)) == len(names):
-                    columns: dict[Keys, list[Any]] = dict(
-                        zip(names, table.columns.values(), strict=True)
-                    )
-                    return replace(table, columns=columns)
+    if ("column_1",) not in table.columns:
+        return table
+    for key in ("columns", "fields", "header", "headers", "names", "column_names"):
+        given = parent.get(key)
+        if not isinstance(given, list):
+            continue
+        names: list[Keys] = [(n if isinstance(n, str) else _label(n) or "",) for n in given]
+        if len(set(names)) == len(names) == len(table.columns):
+            return replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
     return table
 
 
@@ -157,7 +162,8 @@ def _index_of(table: JsonTable) -> Keys | None:
 
 
 def _line_up(one: JsonTable, other: JsonTable) -> bool:
-    ours, theirs = _index_of(one), _index_of(other)
+    ours = _index_of(one)
+    theirs = _index_of(other)
     if ours is None or theirs is None:
         return one.rows == other.rows
     return one.columns[ours] == other.columns[theirs]
@@ -183,7 +189,8 @@ def _stacked(items: list[Any], depth: int) -> list[JsonTable]:
         for table in tables_in(item, depth + 1):
             own = dict(_cells(item, (), depth, into_lists=False)) if len(items) > 1 else {}
             own = {keys: cell for keys, cell in own.items() if "units" not in "".join(keys)}
-            _check_size(cells := cells + table.rows * len(own), 1)
+            cells += table.rows * len(own)
+            _check_size(cells, 1)
             constant = {k: [cell] * table.rows for k, cell in own.items() if k not in table.columns}
             by_path.setdefault(table.path, []).append(
                 replace(table, columns=table.columns | constant)
@@ -201,6 +208,7 @@ def _stacked(items: list[Any], depth: int) -> list[JsonTable]:
 
 
 def _records(items: list[Any], depth: int) -> JsonTable:
+    """From an object for each row."""
     columns: dict[Keys, list[Any]] = {}
     left_out = set()
     for row, item in enumerate(items):

@@ -1,6 +1,7 @@
 """Cells from sources whose columns have types: DataFrames, Parquet and JSON."""
 
 import datetime
+import io
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,35 @@ import pandas as pd
 import pyarrow as pa
 
 from windtune.errors import InputError
-from windtune.io.layout import check_width, distinct_names
-from windtune.io.table import HOURS, Cells
+from windtune.io.table import HOURS, Cells, NoRows, check_width, distinct_names
+
+_MAX_CELLS = 300_000_000  # 2.4 GB as numbers, however small the Parquet file is
 
 
 def cell_text(value: Any) -> str:
+    """A value of any type, as text from which it is read back unchanged."""
     if isinstance(value, datetime.datetime):  # a spreadsheet's stamps are a hair off the second
         return (value + datetime.timedelta(seconds=0.5)).isoformat(" ", "seconds")
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    # The exponent tells the reader of numbers that this point is no thousands mark.
-    return (
-        f"{value:.17e}" if isinstance(value, float) and value % 1 else str(value).removesuffix(".0")
-    )
+    if isinstance(value, float) and value % 1:
+        return f"{value:.17e}"  # the exponent shows that this point is no thousands mark
+    return str(value).removesuffix(".0")
+
+
+def cells_of_parquet(content: bytes) -> Cells:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        if file.metadata.num_rows * file.metadata.num_columns > _MAX_CELLS:
+            raise InputError(f"It has over {_MAX_CELLS:,} cells. Export fewer columns or years.")
+        table = file.read()
+    except pa.ArrowException as error:
+        raise InputError(f"The Parquet file cannot be read: {error}") from None
+    names = ["time" if name == "__index_level_0__" else name for name in table.column_names]
+    return typed_cells(names, [column.combine_chunks() for column in table.columns])
 
 
 def cells_of_frame(frame: pd.DataFrame) -> Cells:
@@ -41,14 +57,16 @@ def cells_of_frame(frame: pd.DataFrame) -> Cells:
 
 
 def typed_cells(names: list[str], arrays: list[Any]) -> Cells:
+    """Arrow arrays as stamps, numbers or text."""
     check_width(len(names))
     if not arrays or not len(arrays[0]):
-        raise InputError("It has no rows.")
+        raise NoRows("It has no rows.")
     cells = Cells(columns={}, lines=np.arange(1, len(arrays[0]) + 1))
     for name, array in zip(distinct_names(names, cells.warnings), arrays, strict=True):
         kind = array.type
         if pa.types.is_dictionary(kind):
-            array, kind = array.dictionary_decode(), kind.value_type
+            array = array.dictionary_decode()
+            kind = array.type
         if pa.types.is_timestamp(kind) or pa.types.is_integer(kind) or pa.types.is_floating(kind):
             cells.columns[name] = array
         elif pa.types.is_boolean(kind) or pa.types.is_decimal(kind):

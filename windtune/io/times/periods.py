@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from windtune.arrays import Array
-from windtune.io.dates import DAY, Stamps
+from windtune.io.durations import DAY
 from windtune.io.table import stamp
+from windtune.io.times.stamps import Stamps
 from windtune.io.zone_names import zone_named
 
 PERIODS_PER_DAY = (24, 48, 96, 144, 288)
@@ -40,9 +41,10 @@ def period_stamps(
         ending: Stamp each period's end, as is usual for the hours 1 to 24.
         filled: The rows that hold a value, if a matrix has cells for periods that do not exist.
     """
+    days = replace(days, starts=not ending)
     length = DAY / per_day
     elapsed = (number - 1 + ending) * length
-    known = np.isfinite(days.seconds + number) & (np.abs(days.seconds) < 9e9)
+    known = days.known & np.isfinite(number)
     rows = pd.DataFrame({"day": days.seconds, "number": number})
     rows = rows[known if filled is None else known & filled]
     has_offset = days.offset is not None and bool(np.isfinite(days.offset).any())
@@ -104,3 +106,29 @@ def _changes_seen(rows: pd.DataFrame, last: pd.Series, per_day: int) -> dict[flo
     short = (extra == -_HOUR) & gapless & (last.index < last.index[-1])
     long = (extra == _HOUR) & ((extra == _HOUR).sum() <= 1 + len(last) / 100)
     return dict(extra[possible & (short | long)])
+
+
+def runs_as_time(values: Array) -> bool | None:
+    """Whether the columns of a row for each day are its periods, and not turbines.
+
+    Time runs along a row and on into the next, so that neighbours are alike. Turbines are alike
+    all along a row, and unlike those of the next day. None means that the values show neither.
+    """
+
+    def distance(one: Array, other: Array) -> float:
+        apart = np.abs(one - other)
+        return float(np.nanmean(apart)) if np.isfinite(apart).any() else np.nan
+
+    if values.size == 0 or values.shape[1] < 4:
+        return None
+    half = values.shape[1] // 2
+    neighbours = distance(values[:, 1:], values[:, :-1])
+    far_apart = distance(values[:, half:], values[:, :-half])
+    day_apart = distance(values[1:], values[:-1])
+    onward = distance(values[1:, 0], values[:-1, -1])
+    backward = distance(values[:-1, 0], values[1:, -1])  # if the newest day comes first
+    over_midnight = np.fmin(onward, backward)
+    if neighbours < 0.75 * far_apart:
+        return True if over_midnight < 0.75 * day_apart else None
+    has_enough_days = len(values) >= 10  # for the mean step over midnight to be telling
+    return False if has_enough_days and over_midnight > 2 * neighbours > 0 else None

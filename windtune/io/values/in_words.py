@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from windtune.arrays import Array
 from windtune.io.columns import kind_of
-from windtune.io.numbers import blank_cells, sample_of, tidy
 from windtune.io.table import HOURS, Cells
+from windtune.io.values.numbers import blank_cells, sample_of, tidy
 
-_MAX_CELLS = 0.9  # of a column; the others are broken
+_READABLE = 0.9  # of a column's cells must be; the others are broken
 _DURATION = re.compile(
     r"\d+ days?(,? \+?\d\d?:\d\d:\d\d(\.\d+)?)?|P(?=.*\d)(\d+D)?(T(\d+H)?(\d+M)?(\d+S)?)?"
 )
@@ -29,8 +29,9 @@ def leads_as_hours(cells: Cells, is_lead: Callable[[str], bool]) -> None:
     for name, column in cells.columns.items():
         if is_lead(name) and pa.types.is_string(column.type):
             sample = sample_of(column, 100)
-            if np.isfinite(list(map(_hours, sample))).sum() >= _MAX_CELLS * len(sample) > 0:
-                cells.columns[name], cells.units[name] = _converted(column, _hours), HOURS
+            if np.isfinite(list(map(_hours, sample))).sum() >= _READABLE * len(sample) > 0:
+                cells.columns[name] = _converted(column, _hours)
+                cells.units[name] = HOURS
 
 
 def compass_points_as_degrees(cells: Cells) -> None:
@@ -87,4 +88,4 @@ def _holds_compass_points(name: str, column: pa.Array) -> bool:
         return False
     pointing = [cell for cell in sample_of(column, 100) if not _NO_DIRECTION.fullmatch(cell)]
     known = sum(any(np.isfinite(_degrees(cell, o)) for o in "EW") for cell in pointing)
-    return known >= _MAX_CELLS * len(pointing) > 0
+    return known >= _READABLE * len(pointing) > 0

@@ -1,0 +1,1 @@
+"""From the bytes of a file to its `Cells`, with a module for each format."""

@@ -1,0 +1,1 @@
+"""From the other cells to numbers."""
