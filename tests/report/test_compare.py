@@ -19,6 +19,7 @@ import windtune
 from tests.support.browser import browser_page
 from tests.support.processes import cli
 from tests.support.stored_results import comparison_of, store_results
+from windtune.cli import printing
 from windtune.report import ranking
 from windtune.report.queries import load_searches
 from windtune.report.sampler_comparison import SamplerComparison
@@ -201,6 +202,24 @@ def test_a_sampler_that_had_not_begun_in_one_experiment_enters_no_test():
     assert [(t["sampler"], t["against"]) for t in result["pairs"] if t["p"]] == [("ga", "tpe")]
     assert result["friedman_p"] is None
     assert result["answer"][0].startswith("In short, sa had not begun")
+
+
+def test_a_leak_is_marked_in_every_table_and_figure(capsys):
+    for name in ("sound", "leaky"):
+        store_results(name, {"sa": [[1]], "tpe": [[2]]})
+    with Database(None) as db:
+        db.write(lambda tx: tx.run("UPDATE wt_catalog SET leaks = 1 WHERE name = 'leaky'"))
+    result = windtune.compare("sound", "leaky")
+    assert result["answer"][0].endswith("That holds for leaky.")
+    assert [own["leaks"] for own in result["experiments"]] == [False, True]
+    out = Path(result["out"])
+    for file in [*out.glob("*.tex"), *out.glob("*.svg"), out / "compare.html"]:
+        assert "These scores leak" in file.read_text(), file
+    assert all(pd.read_csv(file)["leaks"].any() for file in out.glob("*.csv"))
+    assert pd.read_csv(out / "values.csv")["leaks"].tolist() == [0, 1]
+    printing.results(windtune.status("leaky"), None, json=False)
+    printing.trial(windtune.trial("leaky/sa/0", 0))
+    assert capsys.readouterr().out.count("These scores leak") == 2
 
 
 def test_no_file_of_the_users_or_of_another_experiment_is_replaced():

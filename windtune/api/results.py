@@ -75,10 +75,6 @@ def report_of(db: Database, name: str) -> Report:
     return Report(db.read(lambda tx: load_results(tx, name)))
 
 
-def written(report: Report, folder: StrPath | None) -> dict[str, Any]:
-    return report.write(folder)
-
-
 def compare(
     *names: str | Sequence[str],
     storage: str | None = None,

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
-from windtune.runtime.user_code import flags_for, is_reference
+from windtune.runtime.user_code import is_reference
 
 _LINE_SECONDS = 10  # between two lines of progress in a log
 _LEAKS = "These scores leak: a real forecast will be worse."
@@ -117,16 +117,15 @@ def scores(title: str, by_model: dict[str, dict[str, Any]], network: str | None 
 
 
 def _forecaster_commands(result: dict[str, Any], forecaster: Path) -> None:
-    from windtune.forecaster.serving.folder import own_networks, takes_weather
+    from windtune.forecaster.serving.folder import flags_needed
 
-    weather = [word for value in takes_weather(forecaster) for word in ("--weather", value)]
-    arguments = [str(forecaster), "FILE", *weather]
-    print(f"Forecast:   {command('predict', *arguments)}")
+    for_predict, for_update = flags_needed(forecaster)
+    print(f"Forecast:   {command('predict', str(forecaster), 'FILE', *for_predict)}")
     if until := result.get("fitted_until"):
         print(f"            It is fitted to the data up to {until}.")
     if steps := result.get("unseen_steps"):
-        flags = ["--overwrite", *flags_for(own_networks(forecaster))]
-        print(f"Update:     {command('update', *arguments, *flags)}")
+        update = command("update", str(forecaster), "FILE", *for_update, "--overwrite")
+        print(f"Update:     {update}")
         print(f"            The data goes on for {steps:,} more steps, which this adds.")
 
 
@@ -151,6 +150,7 @@ def _samplers(result: dict[str, Any]) -> None:
         if len(compared) > 1:
             found = compared.get(sampler, {})
             row[heading] = found.get("median")  # at the equal budget, as the ranks are
+            row["on fresh seeds"] = found.get("fresh_validation")
             if repeated:
                 row["mean rank"] = f"{found['rank']:.2f}" if found else None
                 row[f"p against {result['reference']}"] = p_value(found.get("p"))

@@ -69,9 +69,10 @@ def _not_begun(budget: EqualBudget) -> dict[str, str]:
     is_start = trials["role"].isin(_NOT_STEERED) | (trials["generation"] == 0)
     never_left = is_start.groupby([trials["sampler"], trials["repeat"]]).all()
     shares = never_left.groupby("sampler").mean()
+    consequence = ", so it is called neither better nor worse" if len(budget.cost) > 1 else ""
     return {
         sampler: f"{sampler_name(sampler)} had not begun after {budget}: it never left its random "
-        "start or first generation, so it is called neither better nor worse."
+        f"start or first generation{consequence}."
         for sampler in budget.cost
         if shares.get(sampler, 0) > 0.5
     }

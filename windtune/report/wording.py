@@ -41,7 +41,7 @@ def mean_and_deviation(mean: float, deviation: float) -> str:
     ('247.1 ± 1.5', '247.1')
     """
     if not deviation > 0:
-        return number(mean)
+        return f"{mean:#.4g}" if abs(mean) < 1000 else number(mean)  # 210.0, beside 208.7
     decimals = max(1 - math.floor(math.log10(deviation)), 0)
     if decimals > _MOST_DECIMALS:
         return f"{number(mean)} ± {number(deviation, 2)}"
