@@ -78,6 +78,7 @@ def test_jobs_are_shared_and_outlive_kills_and_restarts(storage):
     assert windtune.query("scores", storage=storage)["value"].tolist() == [TOTAL]
     by_series = windtune.query("series_scores", storage=storage)
     assert dict(by_series[["series", "value"]].to_numpy()) == {"north'; --": 1, "south": 2}
+    assert windtune.query("model_tests", storage=storage)["p"].tolist() == [0.25]
 
 
 def test_a_job_that_raises_crashes_or_hangs_fails_the_experiment_until_it_is_mended(monkeypatch):

@@ -47,6 +47,10 @@ def score_rows(evaluation):
     ]
 
 
+def model_test_rows(evaluation):
+    return [{"model": "ridge", "against": "network", "lead": None, "difference": 0.5, "p": 0.25}]
+
+
 class Evaluation:
     winners = ()
 

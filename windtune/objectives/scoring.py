@@ -168,14 +168,3 @@ class Scorer:
                 "training.metric."
             )
         return cost
-
-
-class HeldOut:
-    """Goes once objective.py has moved to `Scorer`."""
-
-    def __init__(self, dataset: Dataset, cases: Cases, task: ForecastTask) -> None:
-        self.cases, self._scorer = cases, Scorer.of(dataset, cases, task)
-        self.cost, self.score = self._scorer.cost, self._scorer.scores
-
-    def validation(self, watch: Callable[[Epoch], None] = lambda epoch: None) -> Validation:
-        return self._scorer.validation(self.cases, watch)

@@ -185,16 +185,6 @@ class Evaluation(Explanation):
                 table = with_totals(table, totals)
             yield table
 
-    def table(self, panel: Panel) -> pd.DataFrame:  # goes once the report has moved
-        return pd.concat(self.tables(panel), ignore_index=True)
-
-    @property
-    def arrays(self) -> dict[str, Any]:  # goes once the report has moved
-        found = {"origins": self.origins, "series": self.series, "truth": self.truth}
-        found |= {"lower": self.result.lower, "upper": self.result.upper}
-        found |= {own.model: own.point for own in self.forecasts}
-        return found | {f"pinball {own.model}": own.pinball for own in self.forecasts}
-
     def to_bytes(self) -> bytes:
         record = {"version": FORMAT_VERSION, **self.model_dump(), "forecasts": []}
         arrays = {"series": self.series, "origins": self.origins, "truth": self.truth}

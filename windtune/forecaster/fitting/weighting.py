@@ -13,7 +13,7 @@ from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.blend import weighted_mean
 from windtune.forecaster.serving.drift import drift_factor
-from windtune.forecaster.serving.intervals import recent_steps
+from windtune.forecaster.serving.recent import recent_steps
 from windtune.models.quantiles import Forecast
 from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask

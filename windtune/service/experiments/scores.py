@@ -28,6 +28,14 @@ def replace_winners(tx: Transaction, experiment: str, rows: Sequence[Mapping[str
     tx.insert("wt_winners", [{"experiment": experiment, **row} for row in rows])
 
 
+def replace_model_tests(
+    tx: Transaction, experiment: str, rows: Sequence[Mapping[str, object]]
+) -> None:
+    """Store the tests of the models against the best network. A row is a ``ModelTest``."""
+    tx.run("DELETE FROM wt_model_tests WHERE experiment = :name", name=experiment)
+    tx.insert("wt_model_tests", [{"experiment": experiment, **row} for row in rows])
+
+
 def on_test_period(tx: Transaction, experiment: str) -> dict[str, dict[str, float | None]]:
     """Each model's scores by metric, over all series and leads."""
     sql = """SELECT model, metric, value FROM wt_scores

@@ -17,7 +17,7 @@ from windtune.service.scheduling.leases import Lease
 from windtune.service.scheduling.scheduler import FitClaim
 from windtune.service.workers import kept_models
 from windtune.service.workers.error_text import failure_text
-from windtune.service.workers.forecasting import FinalFit, Forecasting, score_rows
+from windtune.service.workers.forecasting import FinalFit, Forecasting, model_test_rows, score_rows
 from windtune.service.workers.kept_models import BestTrial
 
 _RESULTS_HELD = 4  # most steps read the same few, and with quantiles one can have 500 MB
@@ -27,7 +27,8 @@ class _Results(Mapping[str, bytes]):
     """The results of the jobs that are done. Each is fetched only when it is asked for."""
 
     def __init__(self, keys: Mapping[str, str], fetch: Callable[[str], bytes]) -> None:
-        self._keys, self._fetch = keys, fetch
+        self._keys = keys
+        self._fetch = fetch
 
     def __getitem__(self, job: str) -> bytes:
         return self._fetch(self._keys[job])
@@ -50,13 +51,16 @@ class FitRunner:
     """The keys of the results that the current step can read."""
 
     def __init__(self, db: Database, forecasting: Forecasting) -> None:
-        self._db, self._forecasting = db, forecasting
+        self._db = db
+        self._forecasting = forecasting
         self._built: dict[str, FinalFit] = {}
         self._fetch = functools.lru_cache(_RESULTS_HELD)(self._download)
 
     def run(self, claim: FitClaim) -> None:
         """Run the step. One that raises fails the experiment, and keeps the others' results."""
-        step, self._lease, self._inputs = claim.step, claim.lease, {}
+        step = claim.step
+        self._lease = claim.lease
+        self._inputs = {}
         try:
             self._run(step, claim.time_left)
         except DatabaseFault:
@@ -72,8 +76,10 @@ class FitRunner:
         self._inputs = self._db.read(lambda tx: job_queue.result_keys(tx, step.fit))
         results = _Results(self._inputs, self._fetch)
         if step.job is not None:
-            job, result = step.job, fit.run(step.job, results, time_left)
-            uploads = {(key := blobs.new_key(result)): result}
+            job = step.job
+            result = fit.run(job, results, time_left)
+            key = blobs.new_key(result)
+            uploads = {key: result}
             self._deliver(step, lambda tx: job_queue.save_result(tx, step.fit, job, key), uploads)
         elif step.kind == "plan":
             jobs = fit.pending(results)
@@ -85,7 +91,9 @@ class FitRunner:
 
     def _finish(self, step: FitStep, fit: FinalFit, results: _Results) -> None:
         content, evaluation = fit.finish(results)
-        name, rows = step.experiment.name, score_rows(evaluation)
+        name = step.experiment.name
+        rows = score_rows(evaluation)
+        tests = model_test_rows(evaluation)
         contents = {"forecaster": content, "evaluation": evaluation.to_bytes()}
         keys = {column: blobs.new_key(value) for column, value in contents.items()}
 
@@ -98,6 +106,7 @@ class FitRunner:
             tx.run(sql, name=name, fit=step.fit, **keys)
             scores.replace(tx, name, rows)
             scores.replace_winners(tx, name, [winner.model_dump() for winner in evaluation.winners])
+            scores.replace_model_tests(tx, name, tests)
             job_queue.drop(tx, name)
 
         self._deliver(step, save, {keys[column]: contents[column] for column in keys})

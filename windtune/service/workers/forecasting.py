@@ -9,6 +9,7 @@ from windtune.forecaster.fitting.comparisons import Winner
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.fitting.weighting import NETWORK
+from windtune.forecaster.model_tests import model_tests
 from windtune.models.learner import Hyperparameters
 from windtune.objectives.metrics import Scores
 from windtune.objectives.objective import ForecastObjective, Memo, training_key
@@ -40,7 +41,8 @@ class Forecasting:
     def __init__(
         self, experiment: Experiment, data: bytes, forecasts: Callable[[int, str], bytes | None]
     ) -> None:
-        self._experiment, self._forecasts = experiment, forecasts
+        self._experiment = experiment
+        self._forecasts = forecasts
         self._dataset = dataset_file.from_bytes(data)
         self._objective = ForecastObjective(self._dataset, task=experiment)
         self._network_space = experiment.search_space(self._dataset)
@@ -148,3 +150,8 @@ def score_rows(evaluation: Evaluation) -> list[ScoreRow]:
         for series, by_model in evaluation.test_by_series.items():
             found += rows(model, "test", by_model[model], series=series)
     return found
+
+
+def model_test_rows(evaluation: Evaluation) -> list[dict[str, object]]:
+    """The rows of the view ``windtune_model_tests``."""
+    return [test._asdict() for test in model_tests(evaluation)]
