@@ -10,11 +10,13 @@ from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.fitting.records import Failure, Fitted
 from windtune.forecaster.serving.folder import unpack
 from windtune.models.learner import Goal
-from windtune.models.learners import LEARNERS
+from windtune.models.learners import LEARNERS, learner_named
 from windtune.models.learners import network as network_learner
+from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
 from windtune.runtime.deadline import TimeLeft
+from windtune.runtime.user_code import Plugins
 
 pytestmark = pytest.mark.xdist_group("tensorflow")
 TASK = ForecastTask.parse(
@@ -116,7 +118,7 @@ def test_without_a_refit_the_network_that_is_tested_is_the_trials_own(data):
 def test_a_known_ahead_rival_that_is_better_than_the_models_takes_over_the_blend():
     frame = turbine(600)[["power"]]
     frame["vendor"] = frame["power"] + np.random.default_rng(0).normal(0, 20, len(frame))
-    data = prepared(frame, horizon=2, rivals="vendor", known_ahead="vendor")
+    data = prepared(frame, horizon=2, rivals="vendor", known_ahead="vendor", allow="leaks")
     task = with_forecaster(blend=False)
     task = task.model_copy(update={"space": task.space | {"path": "none"}})
     content, evaluation, _ = finished(data, [Candidate(task.first_trial(data), 0)], task=task)
@@ -155,3 +157,29 @@ def test_a_seed_without_a_result_leaves_its_weight_to_the_others(data):
     weights = {member.name: member.weight for member in evaluation.members}
     assert weights == pytest.approx({"network_1": 0.5, "network_1_seed_3": 0.5})
     assert "The forecaster is without network_1_seed_2, since time ran out." in evaluation.notes
+
+
+def test_a_network_that_has_gained_a_hyperparameter_since_its_trial_is_trained_again(data):
+    has_gained = False
+
+    def network(trial, shape):
+        from keras import Input, Sequential, layers
+
+        hidden = [layers.Dense(trial.suggest_int("width", 2, 6))] if has_gained else []
+        window = Input((shape.steps, shape.features))
+        return Sequential([window, layers.Flatten(), *hidden, layers.Dense(shape.outputs)])
+
+    options = {"blend": False, "tree_trials": 0}
+    tables = {"model": {"name": network}, "training": {"epochs": 1}, "forecaster": options}
+    plugins, tables = Plugins.given(None, tables)
+    task = ForecastTask.parse(tables)
+    with plugins.active():
+        settings = task.with_training(task.search_space(data).settings(task.first_trial(data)), 0)
+        old = learner_named(task.model.name).fit(data.panel, data.split.train, settings)
+        trial = Candidate(task.first_trial(data), 0, old.save()[".keras"])
+        has_gained = True
+        content, _, results = finished(data, [trial], task=task)
+    new = NetworkPredictor.load(Fitted.from_bytes(results["validate network_1"]).files)
+    assert len(new.weights) > len(old.weights)
+    unpack(content, Path("forecaster"))
+    assert windtune.predict("forecaster", turbine())["forecast"].notna().all()

@@ -13,7 +13,7 @@ FRAME = FRAME.assign(high=FRAME["power"] + 30, low=FRAME["power"] - 10)
 
 
 def test_a_rival_is_no_input_unless_it_is_known_ahead():
-    plan = prepared(FRAME, rivals=["high", "low"], known_ahead="low").panel.plan
+    plan = prepared(FRAME, rivals=["high", "low"], known_ahead="low", allow="leaks").panel.plan
     roles = {column.name: column.role for column in plan.columns}
     assert roles == {"power": "target", "low": "ahead", "high": "rival"}
 
@@ -35,7 +35,7 @@ def test_a_rival_with_gaps_is_scored_on_its_own_values_and_so_is_the_forecaster_
 
 
 def test_known_ahead_rivals_get_the_weights_that_cancel_their_errors():
-    data = prepared(FRAME, rivals=["high", "low"], known_ahead=["high", "low"])
+    data = prepared(FRAME, rivals=["high", "low"], known_ahead=["high", "low"], allow="leaks")
     assert Rivals().fit(data.panel, data.split.train).weights == pytest.approx([0.25, 0.75], 1e-3)
 
 
@@ -43,7 +43,12 @@ def test_a_known_ahead_rival_is_a_member_of_the_blend_and_is_scored_beside_it():
     frame = FRAME[["power"]].assign(
         vendor=FRAME["power"] + np.random.default_rng(1).normal(size=600)
     )
-    options = {"rivals": "vendor", "known_ahead": "vendor", "training": {"epochs": 1}}
+    options = {
+        "rivals": "vendor",
+        "known_ahead": "vendor",
+        "allow": "leaks",
+        "training": {"epochs": 1},
+    }
     fit = fitted(frame, forecaster={"baselines": [], "blend": False}, **options)
     test = fit.evaluation.test
     assert fit.evaluation.rivals == {"vendor": "forecaster"}

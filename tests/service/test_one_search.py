@@ -88,7 +88,7 @@ def test_with_recency_a_model_learns_the_latest_level(learner):
     wind = np.random.default_rng(0).uniform(5, 10, len(time))
     power = wind * np.where(np.arange(len(time)) < 1600, 200, 100)
     frame = pd.DataFrame({"power": power, "wind": wind}, time)
-    data = prepared(frame, horizon=1, known_ahead="wind", past_target=False)
+    data = prepared(frame, horizon=1, known_ahead="wind", allow="leaks", past_target=False)
     train, test = data.split.known, data.split.test
     weights = recency_weights(data.panel, train, 2.0)
     assert weights[[-1, -1462]] == pytest.approx([1, 0.25], rel=0.01)  # a year has 1,461 steps
