@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests.support.series import turbine
 from windtune import InputError, score
 
 HEADER = "series,issued,time,lead,forecast,lower,upper,q0.9\n"
@@ -72,6 +73,33 @@ def test_empty_cells_and_in_sample_forecasts_are_left_out():
     sent.assign(status="in-sample").to_csv("sent.csv", index=False)
     with pytest.raises(InputError, match="they are in-sample"):
         berlin("sent.csv")
+
+
+@pytest.mark.parametrize(
+    ("separator", "decimal", "stamp"),
+    [(";", ",", "%d.%m.%Y %H:%M"), (",", ".", "%m/%d/%Y %I:%M %p"), ("\t", ".", "%Y-%m-%d %H:%M")],
+)
+def test_forecasts_that_a_spreadsheet_saved_again_get_the_same_scores(separator, decimal, stamp):
+    sent = pd.read_csv(io.StringIO(HEADER + SENT.replace("+01:00", "")), parse_dates=[1, 2])
+    sent = sent.assign(series=sent["series"].replace("08", "8"), forecast=sent["forecast"] + 0.0)
+    options = {"sep": separator, "decimal": decimal, "date_format": stamp}
+    sent.to_csv("sent.csv", index=False, encoding="utf-8-sig", lineterminator="\r\n", **options)
+    sent.to_excel("sent.xlsx", index=False)
+    for file in ("sent.csv", "sent.xlsx"):
+        found = score(file, ACTUALS, target="power")["scores"]
+        assert (found["rmse"], found["pinball"]) == pytest.approx(((25 / 3) ** 0.5, 0.8))
+
+
+def test_impossible_and_frozen_measurements_are_not_scored():
+    frame = turbine(400).reset_index()
+    times = frame["time"][300:]
+    sent = pd.DataFrame({"issued": times - pd.Timedelta("1h"), "time": times, "lead": 1})
+    sent["forecast"] = frame["power"][300:] + 10
+    frame.loc[310, "power"] = 4.2e6
+    frame.iloc[351:380, 1:] = frame.iloc[350, 1:]
+    with pytest.warns(UserWarning, match="power"):
+        found = score(sent, frame, target="power")
+    assert (found["scores"]["rmse"], found["unmeasured"]) == (pytest.approx(10), 30)
 
 
 def test_a_total_is_not_scored_against_only_some_of_its_series():

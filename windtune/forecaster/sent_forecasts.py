@@ -1,14 +1,13 @@
 """Reads the saved output of `predict` back, for `score`."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 
 from windtune.data.building.source_tables import Source
 from windtune.data.findings import Findings
 from windtune.errors import InputError
-from windtune.io.reader import about, paths_of
+from windtune.io.reader import about, paths_of, read_columns
 from windtune.models.levels import level_in
 
 _NEEDED = ("issued", "time", "lead", "forecast")
@@ -92,28 +91,3 @@ def _refuse_contradictions(rows: pd.DataFrame) -> None:
         f"{where} different forecasts for the same time, issued at the same time. Score each on "
         "its own."
     )
-
-
-def read_columns(
-    source: Path | pd.DataFrame, *, times: list[str], texts: list[str]
-) -> pd.DataFrame:
-    """Goes once the reader has it."""
-    frame = source
-    if not isinstance(frame, pd.DataFrame):
-        try:
-            is_parquet = frame.suffix == ".parquet"
-            frame = pd.read_parquet(frame) if is_parquet else pd.read_csv(frame, dtype=str)
-        except pd.errors.EmptyDataError:
-            return pd.DataFrame()
-        except (OSError, ValueError) as error:
-            raise InputError(f"It cannot be read: {error}") from None
-    if "issued" not in frame or "time" not in frame:
-        return frame
-    frame = frame[frame["time"].astype(str) != "time"].copy()
-    for name in frame:
-        if name in times:
-            utc = pd.Timestamp(frame[name].iloc[0]).tz is not None
-            frame[name] = pd.to_datetime(frame[name], utc=utc, format="ISO8601")
-        else:
-            frame[name] = frame[name].astype(str if name in texts else float)
-    return frame
