@@ -19,6 +19,7 @@ import windtune
 from tests.support.inline_worker import InlineWorker
 from windtune.data import dataset_file
 from windtune.forecaster.fitting.evaluation import Evaluation
+from windtune.runtime import archive
 from windtune.service.database import blobs, catalog
 from windtune.service.database.connection import Database
 from windtune.service.experiments.definition import Experiment
@@ -171,6 +172,19 @@ def test_all_that_a_database_holds_is_converted_once(version, caplog):
     assert "forecaster" in Evaluation.from_bytes(scores).test
     with zipfile.ZipFile(io.BytesIO(packed)) as folder:
         assert json.loads(folder.read("forecaster.json"))["version"] == FORMAT_VERSION
+
+
+def test_a_leak_that_was_only_warned_of_is_marked():
+    changed_fixture("v3", "")
+    with contextlib.closing(sqlite3.connect("windtune.db")) as connection, connection:
+        sql = "SELECT content FROM wt_blobs WHERE id = (SELECT data FROM wt_catalog)"
+        record, arrays = archive.unpack(connection.execute(sql).fetchone()[0])
+        record["warnings"].append("The test period largely repeats its training period.")
+        connection.execute("INSERT INTO wt_blobs VALUES ('x', ?)", [archive.pack(record, arrays)])
+        connection.execute("UPDATE wt_catalog SET data = 'x'")
+    assert windtune.status("old")["leaks"]
+    for view in ("studies", "trials", "scores", "repeats", "curves", "attributes"):
+        assert set(windtune.query(view)["leaks"]) == {1}
 
 
 def test_an_old_experiment_keeps_its_rules_and_its_forecaster_when_it_is_submitted_again():

@@ -141,9 +141,3 @@ class Experiment(ForecastTask):
     def to_toml(self) -> str:
         """An experiment file that repeats this experiment."""
         return tomli_w.dumps({"version": FORMAT_VERSION, **self.tables()})
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("load_experiment", "merged"):
-        raise AttributeError(name)
-    return getattr(__import__(f"{__package__}.experiment_file", fromlist=[name]), name)

@@ -23,7 +23,7 @@ from windtune.service.experiments.experiment_file import Frames
 from windtune.service.experiments.pruners import create_pruner
 
 _SEEDS = 10**9  # which leaves room for all repeats' seeds below 2**31
-_OTHER_DATA = "the data's hash: its values are not those that the experiment was submitted with"
+_OTHER_DATA = "the data's hash: the files hold other values than those that were stored"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -132,10 +132,14 @@ def _convert_definition(name: str, stored: str) -> None:
 
 def _convert_blobs() -> None:
     """The conversions are imported only here, since a new database needs none of them."""
+    from windtune.data import dataset_file
     from windtune.upgrade import dataset, evaluation, forecaster
 
     _convert_kept_networks()  # first, since they need the data as it was
-    _convert_column("data", dataset.upgraded)
+    for key in _convert_column("data", dataset.upgraded):
+        # Some leaks that drew only a warning are now marked in the data set.
+        if dataset_file.from_bytes(_content(key)).leaks:
+            _run("UPDATE wt_catalog SET leaks = 1 WHERE data = :key", key=key)
     _convert_column("evaluation", evaluation.upgraded)
     _convert_column("forecaster", forecaster.upgraded_archive)
 
@@ -161,8 +165,9 @@ def _convert_kept_networks() -> None:
         _run(sql, checksum=_checksum(content), key=key)
 
 
-def _convert_column(column: str, convert: Callable[[bytes], bytes]) -> None:
-    """Convert the blobs whose keys are in this column of ``wt_catalog``. Several may share one."""
+def _convert_column(column: str, convert: Callable[[bytes], bytes]) -> list[str]:
+    """Convert the blobs that this column of ``wt_catalog`` names, and return their new keys."""
+    new_keys = []
     rows = _run(
         f"""SELECT {column} AS old_key, MIN(name) AS name FROM wt_catalog
         WHERE {column} IS NOT NULL GROUP BY {column}"""
@@ -181,6 +186,8 @@ def _convert_column(column: str, convert: Callable[[bytes], bytes]) -> None:
         _run(sql, key=key, content=content)
         sql = f"UPDATE wt_catalog SET {column} = :key WHERE {column} = :old_key"
         _run(sql, key=key, old_key=row.old_key)
+        new_keys.append(key)
+    return new_keys
 
 
 def _converted(

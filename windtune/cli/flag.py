@@ -1,3 +1,0 @@
-"""Moved."""
-
-from windtune.cli.options import Flag as Flag
