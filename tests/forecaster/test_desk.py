@@ -264,6 +264,13 @@ def test_a_source_that_is_gone_is_named_and_widens_the_intervals(desk):
         desk.forecaster.predict(KNOWN, {"fine": RUNS_BY_NOW["fine"]}, strict=True)
 
 
+def test_weather_runs_that_have_gone_flat_are_left_out(desk):
+    runs = RUNS_BY_NOW["fine"].copy()
+    runs.loc[runs["issued"] == NOW.floor("D"), ["u100", "v100"]] = [6.0, 7.0]
+    with pytest.raises(InputError, match=r"fine u100 with fine v100 is left out .* is stuck"):
+        desk.forecaster.predict(KNOWN, RUNS_BY_NOW | {"fine": runs}, strict=True)
+
+
 def test_with_nothing_left_the_forecast_is_climatology(desk):
     table, said = said_by(desk.forecaster.predict, KNOWN[KNOWN["time"] < "2024-02-10"], issued=NOW)
     learned = POWER.loc[(POWER["farm"] == "b") & (POWER["time"] < "2024-02-10"), "power"]

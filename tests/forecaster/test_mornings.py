@@ -1,5 +1,6 @@
 """What an unattended forecast makes of input that is wrong, late or new."""
 
+import dataclasses
 import json
 import time
 
@@ -9,7 +10,13 @@ import pytest
 from scipy.signal import lfilter
 
 from tests.support.fitting import fitted
+from tests.support.series import prepared
 from windtune import InputError
+from windtune.data.findings import Findings
+from windtune.data.loading import read_new_data
+from windtune.forecaster.serving.input_checks import to_learn_from
+from windtune.forecaster.serving.issuing import request
+from windtune.forecaster.serving.profile import Profile
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -86,11 +93,12 @@ def test_a_sound_morning_is_ok_and_names_its_forecaster(bidder):
         ("vendor", lambda values: values / 1000),
         ("vendor", lambda values: values * 1000),
         ("vendor", lambda values: 0 * values - 8123),
+        ("vendor", lambda values: 0 * values + values.iloc[0]),
         ("forecast_wind_speed", lambda values: 0 * values + 77),
         ("forecast_wind_speed", lambda values: 0 * values),
         ("forecast_wind_speed", lambda values: values * 3.6),
     ],
-    ids=["MW", "W", "a negative code", "a code", "zeros", "km/h"],
+    ids=["MW", "W", "a negative code", "flat", "a code", "zeros", "km/h"],
 )
 def test_a_wrong_input_for_tomorrow_is_as_good_as_a_blank_one(bidder, column, change):
     spoiled = changed(morning(), column, TOMORROW, change)
@@ -137,10 +145,37 @@ def test_what_a_plant_may_really_do_for_ten_days_is_no_fault(hourly, change):
     assert set(hourly.predict(frame, strict=True)["status"]) == {"ok"}
 
 
+def test_the_value_at_which_a_logger_froze_two_days_ago_does_not_matter(hourly):
+    def frozen_at(speed):
+        frame = SITE[MEASURED][:ISSUED].copy()
+        frame.iloc[-48:] = [power_curve(speed), speed, 200]
+        return hourly.predict(frame)
+
+    low, high = frozen_at(6), frozen_at(10)
+    np.testing.assert_allclose(numbers(low), numbers(high), atol=0.03 * RATED)
+    assert set(low["status"]) == {"fallback"} and set(low["issued"]) == {ISSUED}
+
+
 def test_a_fault_of_last_week_does_not_touch_this_morning(hourly):
     frame = SITE[MEASURED][:ISSUED]
     frame = changed(frame, "power", frame.index[-240:-190], lambda power: power / 1000)
     assert set(hourly.predict(frame, strict=True)["status"]) == {"ok"}
+
+
+def test_an_update_learns_from_a_larger_plant_and_not_from_another_unit():
+    def learned(last_rows, factor):
+        values = old.values.copy()
+        values[0, -last_rows:, 0] *= factor
+        new = dataclasses.replace(old, target=values[..., 0], values=values)
+        return to_learn_from(new, old.plan, profile, Findings()).target[0]
+
+    old = prepared(SITE[MEASURED]).panel
+    profile = Profile.of(old, 1000)
+    np.testing.assert_allclose(learned(300, 4)[-300:], 4 * SITE["power"][-300:], rtol=1e-6)
+    in_megawatts = learned(300, 0.001)
+    assert np.isnan(in_megawatts[-300:-2]).all() and np.isfinite(in_megawatts[:-330]).all()
+    with pytest.raises(InputError, match="Most of power is far smaller"):
+        learned(2000, 0.001)
 
 
 def test_a_plant_that_has_doubled_is_forecast_at_twice_its_size(hourly):
@@ -179,6 +214,17 @@ def test_for_a_recent_file_the_clock_decides(bidder, monkeypatch, hours_late, mi
     monkeypatch.setattr(time, "time", lambda: ISSUED.timestamp() + 60 * minutes_after)
     frame = morning(ISSUED - pd.Timedelta(hours=hours_late), forecast_until=SITE.index[-1])
     assert bidder.predict(frame)["time"].tolist() == TOMORROW.tolist()
+
+
+@pytest.mark.parametrize("hours_off", [-8, 0, 8])
+def test_stamps_without_a_zone_allow_for_a_machine_in_another_one(monkeypatch, hours_off):
+    frame = SITE[MEASURED][:ISSUED].tz_localize(None)
+    plan = prepared(frame, issue_at="09:00").panel.plan
+    tables = read_new_data(plan, frame[:-30], None, {}, Findings(), needs_target=True)
+    now = time.mktime(frame.index[-1].timetuple()) + 3600 * hours_off
+    monkeypatch.setattr(time, "time", lambda: now)
+    asked = request(plan, tables, None, Findings(), history=1, all_series=False)
+    assert asked.assembled.panel.stamps(asked.cases.origins).tolist() == [frame.index[-1]]
 
 
 def test_without_a_schedule_a_forecast_that_is_already_over_is_a_problem(hourly, monkeypatch):

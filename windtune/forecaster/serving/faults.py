@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from windtune.arrays import Array
+from windtune.data.checks.stuck import WATCHED_KINDS, stuck_values
 from windtune.data.clock import DAY
 from windtune.data.plan import PanelPlan
 from windtune.forecaster.serving.profile import ColumnProfile, Signal, signals
@@ -28,6 +29,7 @@ _MIN_ROWS = 6  # in any window, however long a step is
 # A value is out of range if it is this many widths of training's range beyond it. A season that
 # training lacked stays within two, unless the column is mostly zero, as rain is.
 _WIDTHS = 2
+_WIDTHS_TO_LEARN_FROM = 10
 _WIDTHS_IF_MOSTLY_ZERO = 100
 _MOSTLY_ZERO = 0.05  # the mean, as a share of the range
 
@@ -57,9 +59,18 @@ class Fault(NamedTuple):
     rows: Array
     reason: str
 
+    def mark(self, cells: Array, value: float = True) -> None:
+        """Set its cells in an array of (rows, the plan's columns)."""
+        cells[np.flatnonzero(self.rows)[:, None], self.places] = value
+
 
 def find_faults(
-    plan: PanelPlan, values: Floats, impossible: Array, profiles: Mapping[str, ColumnProfile]
+    plan: PanelPlan,
+    values: Floats,
+    impossible: Array,
+    profiles: Mapping[str, ColumnProfile],
+    *,
+    to_learn_from: bool = False,
 ) -> list[Fault]:
     """The faults of one series.
 
@@ -67,18 +78,21 @@ def find_faults(
         values: (rows, the plan's columns), as they were known at the time of issue.
         impossible: Like ``values``: where a value was impossible, and is missing already.
         profiles: The series' columns in training.
+        to_learn_from: Let through a range that has widened, so that it can be learned.
     """
+    widths = _WIDTHS_TO_LEARN_FROM if to_learn_from else _WIDTHS
     values = values.copy()
     found: list[Fault] = []
     # Each check relies on other columns only as far as those before it have left them.
     for faults in (
-        _out_of_range(plan, values, profiles, impossible),
+        _out_of_range(plan, values, profiles, impossible, widths),
+        _flat_forecasts(plan, values, profiles),
         _tiny(plan, values, profiles),
         _other_speeds(plan, values, profiles),
     ):
         for fault in faults:
             if fault.rows.any():
-                values[np.flatnonzero(fault.rows)[:, None], fault.places] = np.nan
+                fault.mark(values, np.nan)
                 found.append(fault)
     return found
 
@@ -92,14 +106,20 @@ def _profiled(
 
 
 def _out_of_range(
-    plan: PanelPlan, values: Floats, profiles: Mapping[str, ColumnProfile], impossible: Array
+    plan: PanelPlan,
+    values: Floats,
+    profiles: Mapping[str, ColumnProfile],
+    impossible: Array,
+    widths: int,
 ) -> Iterator[Fault]:
     """Codes, and units that are far larger. Of the latter, the calm hours look possible."""
     for signal, profile in _profiled(plan, values, profiles):
         if len(signal.places) > 1:
             continue
-        widths = _WIDTHS_IF_MOSTLY_ZERO if _is_mostly_zero(profile) else _WIDTHS
-        margin = np.inf if signal.kind == "direction" else widths * (profile.high - profile.low)
+        margin = profile.high - profile.low
+        margin *= _WIDTHS_IF_MOSTLY_ZERO if _is_mostly_zero(profile) else widths
+        if signal.kind == "direction":  # which a short training may have seen from one side only
+            margin = np.inf
         wrong = (signal.values < profile.low - margin) | (signal.values > profile.high + margin)
         wrong |= impossible[:, signal.places[0]] & np.isnan(signal.values)
         if not wrong.any():
@@ -108,6 +128,31 @@ def _out_of_range(
         mostly_wrong = _in_windows(trailing_count(wrong, day) > day / 2, day)
         between_wrong = (trailing_count(wrong, day) > 0) & _in_windows(wrong, day)
         yield Fault(signal.name, signal.places, wrong | mostly_wrong & between_wrong, _OUT_OF_RANGE)
+
+
+def _flat_forecasts(
+    plan: PanelPlan, values: Floats, profiles: Mapping[str, ColumnProfile]
+) -> Iterator[Fault]:
+    """Weather and known-ahead columns that are stuck. Reading a file checks what is measured."""
+    if "stuck" in plan.config.allow:
+        return
+    for signal, profile in _profiled(plan, values, profiles):
+        column = plan.columns[signal.places[0]]
+        if not column.from_weather and column.role != "ahead":
+            continue
+        known = signal.values[np.isfinite(signal.values)]
+        is_continuous = signal.kind == "other" and 2 * len(np.unique(known)) > len(known)
+        kind = "power" if is_continuous or signal.name in plan.rivals else signal.kind
+        if kind in WATCHED_KINDS:
+            name = signal.name
+            stuck = stuck_values(
+                {name: signal.values},
+                {name: kind},
+                plan.step,
+                peaks={name: profile.high},
+                forecasts=[name],
+            )
+            yield Fault(name, signal.places, stuck[name], STUCK)
 
 
 def _tiny(

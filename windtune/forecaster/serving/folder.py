@@ -177,15 +177,6 @@ def flags_needed(folder: Path) -> tuple[list[str], list[str]]:
     return weather + flags_for(transforms), weather + flags_for(transforms + networks)
 
 
-def takes_weather(folder: Path) -> list[str]:  # BRIDGE
-    return [word for word in flags_needed(folder)[0] if word.endswith("FILE")]
-
-
-def own_networks(folder: Path) -> list[str]:  # BRIDGE
-    words = flags_needed(folder)[1]
-    return [f"{word}:_" for word in words if not word.startswith("--") and "FILE" not in word]
-
-
 def _stored(folder: Path) -> tuple[Index, dict[str, bytes]]:
     """The index and the files as they lie in the folder, before any conversion."""
     upgrade.check_version(json.loads((folder / INDEX).read_bytes()), str(folder))

@@ -14,6 +14,7 @@ from windtune.data.building.to_panel import Assembled
 from windtune.data.cases import Cases
 from windtune.data.findings import Findings
 from windtune.data.panel import Panel
+from windtune.data.plan import PanelPlan
 from windtune.data.weather import Runs
 from windtune.errors import InputError
 from windtune.forecaster.serving.faults import STUCK, Fault, find_faults, trailing_count
@@ -40,30 +41,44 @@ def without_faults(
         profiles = profile.columns[series] if series < len(profile.columns) else {}
         faults = _faults(assembled, series, origins[-1], profiles)
         for fault in faults:
-            faulty[series][np.flatnonzero(fault.rows)[:, None], fault.places] = True
+            fault.mark(faulty[series])
         for touched, text in _problems(panel, series, origins, faults, profiles, history):
             findings.problem(about(panel.names[series]) + text)
             degraded[own] |= touched
     return _blanked(panel, faulty), degraded
 
 
-def refuse_other_units(assembled: Assembled, profile: Profile) -> None:
-    """Refuse data to learn from in which most of a column is in another unit than in training.
+def to_learn_from(panel: Panel, old: PanelPlan, profile: Profile, findings: Findings) -> Panel:
+    """The panel of an update, without the values that the old forecaster's profile shows wrong.
 
-    The panel's series must be those of the profile.
+    Raises:
+        InputError: Most of a column is wrong, so it is in another unit.
     """
-    panel = assembled.panel
-    last_origin = len(panel.time) - 1 - panel.horizon
-    for series, profiles in enumerate(profile.columns):
-        for fault in _faults(assembled, series, last_origin, profiles):
-            place = fault.places[0]
-            given = np.isfinite(panel.values[series, :, place])
-            given |= assembled.impossible[series, :, place] > 0
-            if fault.reason != STUCK and 2 * np.sum(fault.rows & given) > given.sum():
+    plan = panel.plan
+    profiles = dict(zip(old.series, profile.columns, strict=True))
+    faulty = np.zeros(panel.values.shape, bool)
+    for series, name in enumerate(panel.names):
+        values = _as_known(panel, series, len(panel.time) - 1 - panel.horizon)
+        none = np.zeros(values.shape, bool)
+        for fault in find_faults(plan, values, none, profiles.get(name, {}), to_learn_from=True):
+            given = np.isfinite(values[:, fault.places[0]])
+            rows = np.flatnonzero(fault.rows & given)
+            if 2 * len(rows) > given.sum():
                 raise InputError(
-                    f"{about(panel.names[series])}Most of {fault.name} {fault.reason} Convert it "
-                    "to the unit of training, or run a new experiment."
+                    f"{about(name)}Most of {fault.name} {fault.reason} Convert it to the unit of "
+                    "training, or run a new experiment."
                 )
+            fault.mark(faulty[series])
+            findings.problem(
+                f"{about(name)}{fault.name} is left out in {len(rows):,} steps between "
+                f"{plan.stamp(panel.time[rows[0]])} and {plan.stamp(panel.time[rows[-1]])}: it "
+                f"{fault.reason}"
+            )
+    return _blanked(panel, faulty)
+
+
+def refuse_other_units(assembled: Assembled, profile: Profile) -> None:  # BRIDGE
+    to_learn_from(assembled.panel, assembled.panel.plan, profile, Findings())
 
 
 def _faults(
@@ -72,20 +87,25 @@ def _faults(
     """Those that reading the file has found, and those that the profiles show."""
     panel = assembled.panel
     values = _as_known(panel, series, origin)
+    if not panel.plan.config.past_target:  # so it must not change the forecast in this way either
+        values[:, 0] = np.nan
     impossible = assembled.impossible[series, : len(values)] > 0
     stuck = [
         Fault(column.name, [place], assembled.stuck[series, : len(values), place], STUCK)
         for place, column in enumerate(panel.plan.columns)
     ]
-    return stuck + find_faults(panel.plan, values, impossible, profiles)
+    faults = stuck + find_faults(panel.plan, values, impossible, profiles)
+    for number, fault in enumerate(faults):
+        # A frozen logger's first value was measured, but a flat forecast's may be a code too.
+        if fault.reason == STUCK and fault.places[0] in panel.plan.places("ahead"):
+            faults[number] = fault._replace(rows=fault.rows | np.append(fault.rows[1:], False))
+    return faults
 
 
 def _as_known(panel: Panel, series: int, origin: int) -> Floats:
     """(rows, columns): the rows up to ``origin``, and the horizon with what is known ahead."""
     values = panel.values[series, : origin + 1 + panel.horizon].astype(float)
     values[:, 0] = panel.target[series, : len(values)]  # a plant that is down may report anything
-    if not panel.plan.config.past_target:
-        values[:, 0] = np.nan
     values[origin + 1 :] = np.nan
     if ahead := panel.plan.places("ahead"):
         leads = np.arange(1, panel.horizon + 1)

@@ -68,11 +68,13 @@ class Present:
         if not plan.config.issue_at or not len(due):
             self._check_not_past(panel, end, clock, findings)
             return end
-        origin = _nearest(panel, due, measured_until)
         if clock is None:
+            origin = _nearest(panel, due, measured_until)
             origin = self._by_the_inputs(panel, due, origin, measured_until)
-        else:
-            origin = max(origin, _by_the_clock(panel, due, clock))
+        elif plan.utc:
+            origin = _due_at(panel, due, clock)
+        else:  # the nearest allows for a clock that is off by up to half of the time between issues
+            origin = _nearest(panel, due, clock)
         if origin != end:
             gap = duration(abs(origin - end) * plan.step)
             findings.note(
@@ -82,12 +84,14 @@ class Present:
         return origin
 
     def _clock_after(self, plan: PanelPlan, measured_until: int) -> int | None:
-        """The clock, or the data's end where an unknown zone may explain the difference."""
+        """The time now, which is no earlier than the last measurement. None for old files."""
         if self.clock is None or self.clock < measured_until - _MAX_UTC_OFFSET:
             return None
-        if not plan.utc and self.clock < measured_until + _MAX_UTC_OFFSET:
+        is_daily = len(plan.config.issue_at or ()) == 1
+        zone_may_explain = self.clock < measured_until + _MAX_UTC_OFFSET
+        if not plan.utc and not is_daily and zone_may_explain:
             return measured_until
-        return self.clock
+        return max(self.clock, measured_until)
 
     def _check_not_past(
         self, panel: Panel, origin: int, clock: int | None, findings: Findings
@@ -115,7 +119,7 @@ class Present:
         raise InputError(
             f"The measurements end at {plan.stamp(measured_until)}, and the forecast inputs go on "
             "as for a later day, so the delivery day is not clear. Give the time of issue with "
-            f"--issued, such as --issued {panel.plan.stamps(panel.issue_time[[origin]])[0]:%FT%R} "
+            f"--issued, such as --issued {plan.stamps(panel.issue_time[[origin]])[0]:%FT%R} "
             "if the measurements are up to date."
         )
 
@@ -140,10 +144,10 @@ def _nearest(panel: Panel, due: Array, moment: int) -> int:
     return int(latest_first[np.argmin(np.abs(panel.issue_time[latest_first] - moment))])
 
 
-def _by_the_clock(panel: Panel, due: Array, clock: int) -> int:
+def _due_at(panel: Panel, due: Array, clock: int) -> int:
     """The issue that is about to be due, or else the last that was."""
     not_too_early = due[panel.issue_time[due] <= clock + _LEEWAY]
-    return _nearest(panel, not_too_early, clock) if len(not_too_early) else 0
+    return _nearest(panel, not_too_early if len(not_too_early) else due, clock)
 
 
 def _a_day_later(panel: Panel, due: Array, origin: int | None) -> int | None:
