@@ -26,6 +26,7 @@ def test_a_users_network_and_metric_go_from_a_search_to_an_update_and_a_forecast
     files = ["farms.csv", "--weather", "runs.csv"]
     flags = ["--target", "power", "--series", "all", "--horizon", 3, "--quantiles", "0.1,0.9"]
     flags += ["--model", named("network"), "--metric", named("worst_tenth"), "--refit-every", "4d"]
+    flags += ["--set", "data.weather.delay=0h"]
     result = cli_json("run", *files, *flags, "--trials", 2, "--epochs", 2, *ALONE)
     assert {"units", "convolve", "lookback"} <= result["studies"][0]["best_params"].keys()
     assert set(windtune.query("trials")["device"]) == {"gpu:0"}

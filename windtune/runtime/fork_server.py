@@ -19,7 +19,7 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import NoReturn, TypedDict
 
@@ -93,7 +93,7 @@ class _ForkServer:
         os.dup2(output, sys.stderr.fileno())
         os.close(output)
 
-    def _reap(self, readable: list[object]) -> None:
+    def _reap(self, readable: Sequence[object]) -> None:
         """Report the processes that have ended, and kill those whose client has let go of them."""
         for pid, status in list(self._running.items()):
             has_ended, result = os.waitpid(pid, os.WNOHANG)

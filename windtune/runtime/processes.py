@@ -47,7 +47,9 @@ _SERVER_EXIT_SECONDS = 0.05  # an idle one needs a millisecond to kill its proce
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Importing scikit-learn sets these in the caller, which is no reason for a new server.
 _SET_ON_IMPORT = ("KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK")
-_LOCK_MAKERS = {type(make()): make for make in (threading.Lock, threading.RLock)}
+_LOCK_MAKERS: dict[type, object] = {
+    type(make()): make for make in (threading.Lock, threading.RLock)
+}
 
 
 def cuda_variables(gpu: str | None) -> dict[str, str]:
