@@ -187,6 +187,39 @@ def test_channels_first_in_keras_json_changes_no_built_in_network():
     np.testing.assert_allclose(stock, expected, atol=0.01)
 
 
+class Shifted(keras.layers.Layer):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.table = tf.constant([[0.1], [0.5], [-0.3]])
+
+    def call(self, window):
+        return window + self.table
+
+
+class Subclassed(keras.Model):
+    def __init__(self, outputs, **options):
+        super().__init__(**options)
+        self.steps = [Shifted(), layers.Conv1D(2, 2), layers.Flatten(), layers.Dense(outputs)]
+
+    def call(self, x):
+        for step in self.steps:
+            x = step(x)
+        return x
+
+
+def test_a_subclass_with_a_constant_convolves_over_time_whatever_keras_json_says():
+    keras.config.set_image_data_format("channels_first")
+    try:
+        with Plugins(objects={"mine:net": lambda trial, shape: Subclassed(shape.outputs)}).active():
+            fitted = learner_named("mine:net").fit(PANEL, CASES, SETTINGS)
+            expected = fitted.predict(PANEL, CASES).point
+            served = fitted.for_serving(PANEL, CASES)
+    finally:
+        keras.config.set_image_data_format("channels_last")
+    assert fitted.keras_network.layers[1].steps[1].kernel.shape == (2, fitted.shape.features, 2)
+    np.testing.assert_allclose(served.predict(PANEL, CASES).point, expected, atol=0.01)
+
+
 def test_keras_on_pytorch_is_named_as_the_cause(monkeypatch):
     on_pytorch = SimpleNamespace(backend=SimpleNamespace(backend=lambda: "torch"))
     monkeypatch.setitem(sys.modules, "keras", on_pytorch)

@@ -53,6 +53,8 @@ def test_nothing_after_t_changes_a_forecast_issued_at_t(
     options = {"fill": fill, "fill_limit": limit, "step": step, "horizon": 1, "pca": pca}
     if join:
         options["weather_options"] = {"known_ahead": join == "runs"}
+    if join == "runs":
+        options["weather_options"]["delay"] = "0h"
 
     before = prepared(frame, weather, **options)
     for origin in rng.integers(0.65 * len(before.panel.time), len(before.panel.time) - 2, 3):

@@ -54,3 +54,19 @@ def uncompiled(model: Any) -> Iterator[None]:
     finally:
         for layer in compiled:
             layer.compiled = True
+
+
+@contextlib.contextmanager
+def channels_last() -> Iterator[None]:
+    """Within this block, new layers take (steps, channels), whatever ``keras.json`` says.
+
+    That is how windows are laid out, and every machine must build the same model from one code.
+    """
+    from windtune.models._tensorflow import keras
+
+    before = keras.config.image_data_format()
+    keras.config.set_image_data_format("channels_last")
+    try:
+        yield
+    finally:
+        keras.config.set_image_data_format(before)

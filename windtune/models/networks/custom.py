@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from windtune.models import own_code
-from windtune.models.keras_layers import layers_of
+from windtune.models.keras_layers import channels_last, layers_of
 from windtune.models.learner import Hyperparameters
 from windtune.models.networks.base import COMMON_SPACE, LayerFactory, Network, Shape, Tensor
 from windtune.runtime import user_code
@@ -110,7 +110,7 @@ def _apply(
     from windtune.models._tensorflow import keras
 
     refusal = functools.partial(own_code.refusal, "network", reference)
-    with own_code.seeded(seed):
+    with own_code.seeded(seed), channels_last():
         model = own_code.call("network", reference, trial, shape)
         if not isinstance(model, keras.Model):
             raise refusal(f"must return a Keras model, and returned {type(model).__name__}.")

@@ -6,9 +6,10 @@ from windtune.models.learner import Hyperparameters
 from windtune.models.networks.custom import AS_COMPILED, compiled_within
 
 # Keras's names are listed, since loading Keras to check an experiment file would take seconds.
+# ScheduleFreeAdamW must be compiled: its first state is one model's weights, and cannot be shared.
 OPTIMIZERS = (
     *("adam", "rmsprop", "sgd", "adamw", "nadam", "adamax", "adagrad", "adadelta", "adafactor"),
-    *("ftrl", "lamb", "lion", "muon", "schedulefreeadamw"),
+    *("ftrl", "lamb", "lion", "muon"),
 )
 LOSSES = (
     *("mse", "mae", "pinball", "huber", "log_cosh", "mape", "msle", "poisson", "kl_divergence"),
