@@ -120,8 +120,8 @@ def main() -> None:
                 print(path, case[1], traceback.format_exc(limit=-3), flush=True)
             slowest = max(slowest, (time.perf_counter() - started, seed))
         print(f"{kind}: {dict(counts)}, the slowest in {slowest[0]:.1f} s (seed {slowest[1]})")
-    for who, name in ((resource.RUSAGE_SELF, "reader"), (resource.RUSAGE_CHILDREN, "child")):
-        print(f"The {name}'s peak memory: {resource.getrusage(who).ru_maxrss / 1024:.0f} MB")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"Peak memory, without the child that reads grids: {peak:.0f} MB")
     sys.exit(failed)
 
 

@@ -21,12 +21,13 @@ def power():
 
 def forecasts(path, **options):
     """The test forecasts, and the saved forecaster's from the end of the data."""
-    fit = fitted(power(), path, target=list(grids.PLACES), horizon=4, weather_options=options)
+    weather = {"delay": "0h", **options}
+    fit = fitted(power(), path, target=list(grids.PLACES), horizon=4, weather_options=weather)
     return fit.forecasts, fit.forecaster.predict(power(), path)
 
 
 def test_the_datas_coordinates_serve_the_weather(tmp_path):
-    weather = {"path": grids.write_netcdf(RUNS, tmp_path)}
+    weather = {"path": grids.write_netcdf(RUNS, tmp_path), "delay": "0h"}
     data = prepared(
         power(), weather_options=weather, target="north", coordinates=grids.PLACES["north"]
     )

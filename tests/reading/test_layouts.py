@@ -116,13 +116,23 @@ def test_many_dropped_rows_and_a_storm_that_never_ends_are_doubted():
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
 @pytest.mark.parametrize(
     "entry",
-    ["[Channel {0}]\nslope=0.04{0}", "Slope {0}:,0.04", "Channel,{0},slope,0.04,offset,0.2"],
+    [
+        "[Channel {0}]\nslope=0.04{0}",
+        "Slope {0}:,0.04",
+        "[Ch {0}]\nset=2023-01-05\nserial: 12345678",
+        "Channel,{0},slope,0.04,offset,0.2",
+    ],
 )
 def test_a_table_may_stand_above_a_long_list_of_settings(entry, separator):
     times = every("10min", DAYS[0], 144)
     rows = ["time,power,speed", *(f"{time},{n},7.5" for n, time in enumerate(times))]
     settings = [entry.format(n) for n in range(300)]
-    found = table(*(row.replace(",", separator) for row in rows), "", *settings)
+    found = table(
+        *(row.replace(",", separator) for row in rows),
+        "",
+        *settings,
+        "Exported,2024-05-01 10:00,by hand",
+    )
     assert stamps(found) == times and lists(found)["power"] == list(range(144))
     assert said(found).startswith("Left out below the table: lines 146 to ")
 
@@ -132,6 +142,8 @@ def test_a_last_line_that_broke_off_gives_no_half_number():
         "date,a,b,c", *((day, 1234, 1234, 1234) for day in DAYS[:3]), f"{DAYS[3]},1234,12"
     )
     assert lists(found) == {"a": [1234] * 4, "b": [1234] * 3 + [None], "c": [1234] * 3 + [None]}
+    ragged = table("date,a,b", *((day, 1, 2) for day in DAYS[:3]), f"{DAYS[3]},1", "")
+    assert lists(ragged) == {"a": [1] * 4, "b": [2, 2, 2, None]}
 
 
 def test_turbines_that_are_numbered_like_hours_are_known_by_their_values():

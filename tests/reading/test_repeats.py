@@ -30,6 +30,11 @@ def test_an_empty_cell_hides_no_value_of_another_export(order):
     assert merged([EXPORT.assign(power=np.nan), EXPORT][::order])["power"] == POWER.tolist()
 
 
+def test_a_week_of_daily_exports_may_each_revise_the_forecast():
+    exports = [EXPORT.assign(vendor=POWER + day + 0.25) for day in range(7)]
+    assert merged(exports)["vendor"] == (POWER + 6.25).tolist()
+
+
 def test_a_sum_takes_each_series_value_from_whichever_export_has_it():
     early = EXPORT.assign(turbine="a", power=np.nan)
     frames = [early, EXPORT.assign(turbine="a"), EXPORT.assign(turbine="b")]
@@ -45,7 +50,7 @@ def test_two_turbines_without_names_are_not_taken_for_one():
 
 def test_dates_that_lack_their_hours_are_not_taken_for_repeats():
     days = pd.date_range("2024-01-01", periods=20).repeat(24)
-    frame = pd.DataFrame({"date": days, "price": days.day + 0.5, "output (x)": np.arange(480) / 7})
+    frame = pd.DataFrame({"date": days, "price": days.day + 0.5, "reading": np.arange(480) / 7})
     with pytest.raises(InputError, match="Many rows share a timestamp"):
         read(frame, Reading())
 

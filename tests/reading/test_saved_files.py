@@ -320,7 +320,7 @@ def test_inspect_finds_gaps_repeats_stuck_and_impossible_values():
         1,
         1,
     ]
-    assert [found["columns"]["wind speed"][key] for key in ("stuck", "impossible")] == [30, 1]
+    assert [found["columns"]["wind speed"][key] for key in ("stuck", "impossible")] == [29, 1]
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def test_a_series_keeps_its_leading_zero(name):
 
 
 KINDS = {
-    "speed": ["Wsp_70m", "풍속(m/s)", "ff", "Prędkość wiatru", "A1 [km/h]"],
+    "speed": ["Wsp_70m", "풍속(m/s)", "ff", "Prędkość wiatru", "A1 [km/h]", "bias_corrected_ws"],
     "direction": ["Wdir_70m", "풍향(deg)", "Vindriktning", "DD"],
     "power": ["Puissance", "발전량", "Generation"],
     "other": ["ugrd (m/s)", "rotor speed", "u100_spread", "power factor"],

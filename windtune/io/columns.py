@@ -33,7 +33,7 @@ _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 # Derived from a quantity, so that they have neither its range nor its meaning.
 _DERIVED = re.compile(
     r"\b(std|stdev|stddev|sd|sigma|variance|error|u|v|w|component|vertical|diff|differen\w+|delta"
-    r"|change|tendency|trend|gradient|anomaly|deviation|bias|residual|drop|gauge)\b| spread$"
+    r"|change|tendency|trend|gradient|anomaly|deviation|drop|gauge)\b| (spread|bias)$"
 )
 _NEVER_NEGATIVE = ("speed", "humidity", "pressure")
 _SAMPLE = 50_000  # values, which are plenty to tell a column's kind

@@ -115,12 +115,11 @@ def _are_exports_of_one_series(table: Table) -> bool:
     agreeing = {name for name in table.numbers if conflicts[name] < _REVISED}
     if len(agreeing) == len(table.numbers):
         return True
-    if rows.median() > _MOST_EXPORTS:
-        return False
     # Two turbines may share their weather, or their rated power, but not their output.
     varying = {name for name, values in table.numbers.items() if pd.Series(values).nunique() > 10}
-    powers = {n for n in varying if kind_of(n, table.units[n], table.numbers[n]) == "power"}
-    return bool(agreeing & (powers or varying))
+    if powers := {n for n in varying if kind_of(n, table.units[n], table.numbers[n]) == "power"}:
+        return bool(agreeing & powers)
+    return bool(agreeing & varying) and rows.median() <= _MOST_EXPORTS
 
 
 def one_series(table: Table, options: Reading, target: str | None, plan: ReadingPlan) -> Table:

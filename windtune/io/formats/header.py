@@ -57,6 +57,8 @@ def weight(row: Row) -> int:
         return DATED if "number" in kinds or len(row) > 2 else ENTRY
     if "number" not in kinds:
         return 0
+    if kinds.count("number") > 1 and re.fullmatch(r"\d{8,19}", row[0].strip()):
+        return DATED  # by compact digits, or by the seconds since 1970
     return NUMERIC if kinds.count("number") > 1 or kinds[0] == "number" else ENTRY
 
 

@@ -34,7 +34,7 @@ def footer_length(from_the_end: Iterable[Row], layout: Layout) -> int:
     """How many of the last rows are a list of something else, such as a logger's settings."""
     footer = []
     for row in from_the_end:
-        if weight(row) == DATED or (len(row) > 1 and layout.body.is_data(row)):
+        if len(row) > 1 and layout.body.is_data(row):
             break
         footer.append(row)
     else:
@@ -42,6 +42,8 @@ def footer_length(from_the_end: Iterable[Row], layout: Layout) -> int:
     filled = list(filter(is_filled, footer))
     if len(filled) <= SHORT_FOOTER:
         return 0
+    if sum(weight(row) == DATED for row in filled) > len(filled) / 2:
+        return 0  # a second table, which is refused later
     is_set_apart = not is_filled(footer[-1])
     lacks_only_stamps = sum(map(layout.body.holds_readings, filled)) > len(filled) / 2
     return len(footer) if is_set_apart or not lacks_only_stamps else 0
@@ -112,8 +114,6 @@ def _fitting(rows: dict[int, Row], layout: Layout, cells: Cells) -> dict[int, Ro
         cells.warnings.append(f"Left out for having too many cells: {lines(broken)}.")
     if short:
         cells.warnings.append(f"Too few cells, so values are missing: {lines(short)}.")
-    if short == [len(cells.lines) - 1]:  # the file broke off, perhaps within a number
-        rows[short[0]].pop()
     for place in broken:
         del rows[place]
     cells.dropped = len(broken)

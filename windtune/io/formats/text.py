@@ -31,8 +31,10 @@ _STAMPED = re.compile(r"\d[-/. ]\w+[-/. ]\d|\d:\d\d|\d{8}")
 
 def cells_of_text(content: bytes, options: Reading, plan: ReadingPlan) -> Cells:
     """The table in a text of UTF-8."""
-    content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\n\x1a")
-    content = _one_line_a_row(content)
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    has_last_line_end = content.endswith(b"\n")
+    content = _one_line_a_row(content.rstrip(b"\n\x1a"))
     head = _head(content, options)
     separator = _separator(head, options)
     delimiter = separator
@@ -56,6 +58,9 @@ def cells_of_text(content: bytes, options: Reading, plan: ReadingPlan) -> Cells:
     last_rows = (_split(line.decode(errors="ignore"), delimiter) for line in last_lines)
     footer = footer_length(last_rows, layout)
     columns, others = _parse(body.rsplit(b"\n", footer)[0], delimiter, len(layout.names))
+    last = len(columns[0])  # the place of the last row, if it is the only odd one
+    if not has_last_line_end and list(others) == [last] and len(others[last]) < len(columns):
+        others[last][-1:] = [""]  # the file broke off, perhaps within a number
     if separator in _GAPS:  # a blank cell leaves no trace, so the others cannot be placed
         others |= {n: [*row[:1], ""] for n, row in others.items() if len(row) < len(layout.names)}
     cells = cells_of_body(layout, columns, others, footer, plan)
@@ -69,10 +74,10 @@ def _one_line_a_row(content: bytes) -> bytes:
     Any parser would let a stray quote swallow the rows up to the next one. Empty lines make up for
     the joined ones, so that every row keeps its line's number.
     """
-    if b'"' not in content:
+    unpaired = deque(_lines_with_odd_quotes(content))
+    if not unpaired:
         return content
     lines = content.split(b"\n")
-    unpaired = deque(place for place, line in enumerate(lines) if line.count(b'"') % 2)
     while unpaired:
         first = unpaired.popleft()
         opening = _OPEN_QUOTE.search(lines[first])
@@ -88,6 +93,14 @@ def _one_line_a_row(content: bytes) -> bytes:
         else:
             lines[first] = lines[first][: opening.start()] + b"'" + opening[1]
     return b"\n".join(lines)
+
+
+def _lines_with_odd_quotes(content: bytes) -> list[int]:
+    if b'"' not in content:
+        return []
+    all_others = bytes(set(range(256)) - set(b'"\n'))
+    unpaired = content.translate(None, all_others).replace(b'""', b"")
+    return [place for place, quote in enumerate(unpaired.split(b"\n")) if quote]
 
 
 def _ends_cell(lines: list[bytes]) -> bool:
@@ -121,8 +134,9 @@ def _separator(head: list[str], options: Reading) -> str:
         separator = declared[1]
     else:
         lines = [line for line in head if line.strip(" \t,;")]
-        # The table is at the end of the head, unless a long footer follows it.
+        # The table is at the end of the head, or else its rows are the richest in numbers.
         stamped = [line for line in lines if _STAMPED.search(line[:200])]
+        stamped.sort(key=lambda line: len(re.findall(r"\d+", line[:200])))
         samples = {tuple(lines[-30:]), tuple(stamped[-30:])}
         return max(_SEPARATORS, key=lambda one: max(_plausibility(s, one) for s in samples))
     if separator not in _GAPS and (len(separator.encode()) != 1 or separator in '"\n\r'):

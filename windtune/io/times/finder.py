@@ -83,9 +83,8 @@ class TimeFinder:
         elif set(plan.time) <= cells.columns.keys():
             self._told = plan.time
         self.dates = [name for name in self._names if self._holds_dates(name)]
-        clocks = [name for name in self._names if self._holds(name, _is_clock)]
-        self._clock = clocks[0] if clocks else None
-        self.spent = [*self.dates, *clocks]
+        self._clocks = [name for name in self._names if self._holds(name, _is_clock)]
+        self.spent = [*self.dates, *self._clocks]
         self._parts = self._named_parts()
         self.spent += self._parts.values()
 
@@ -224,7 +223,7 @@ class TimeFinder:
 
     def _from_months(self) -> Found | None:
         """From months, quarters or years, in a table that has no days."""
-        if self._clock or self._parts.keys() - {"year", "month", "period"}:
+        if self._clocks or self._parts.keys() - {"year", "month", "period"}:
             return None
         if {"year", "month"} <= self._parts.keys():
             months = months_in(self._cells.columns[self._parts["month"]])
@@ -241,7 +240,7 @@ class TimeFinder:
 
     def _from_start_date(self) -> Found:
         """From numbered days or mere times of day, which count from ``start_date``."""
-        if not self._clock and not self._parts.keys() & {"day", "day of year", "hour", "period"}:
+        if not self._clocks and not self._parts.keys() & {"day", "day of year", "hour", "period"}:
             raise InputError(
                 f"No time was found in the columns {', '.join(self._names[:12])}. Name its column "
                 "with --time, and its form with --time-format."
@@ -274,7 +273,9 @@ class TimeFinder:
 
     def _in_format(self, form: str) -> Found:
         """From text in the user's format."""
-        used = self._names if self._options.time else (self.spent or self._names)[:1]
+        used = self._names
+        if not self._options.time:
+            used = (self._told or self.dates or self._clocks or self._names)[:1]
         self.spent += used
         texts = [pc.utf8_trim_whitespace(self._cells.columns[n].cast(pa.string())) for n in used]
         joined = pc.binary_join_element_wise(*texts, " ").to_pandas()
@@ -293,7 +294,7 @@ class TimeFinder:
 
     def _has_time_beside(self, date: str) -> bool:
         """Whether some column of hours, whatever its name, stands beside a column of dates."""
-        if self._clock or self._parts.keys() & {"hour", "period"}:
+        if self._clocks or self._parts.keys() & {"hour", "period"}:
             return True
         column = self._cells.columns[date]
         if len(column[:200].unique()) > len(column[:200]) / 4:
@@ -304,12 +305,12 @@ class TimeFinder:
     def _with_time_of_day(self, days: Stamps, used: list[str]) -> Found:
         if days.has_clock:
             return days, used
-        if self._clock and "hour" not in self._parts:
-            encoded = self._cells.columns[self._clock].dictionary_encode()
+        if self._clocks and "hour" not in self._parts:
+            encoded = self._cells.columns[self._clocks[0]].dictionary_encode()
             ends = [_interval_ends(text) for text in encoded.dictionary.to_pylist()]
             stamps = with_clocks(days, [pair[0] for pair in ends], encoded.indices.to_numpy())
             starts = np.mean([len(pair) > 1 for pair in ends]) > 0.5
-            return replace(stamps, starts=bool(starts)), [*used, self._clock]
+            return replace(stamps, starts=bool(starts)), [*used, self._clocks[0]]
         stamps, added = self._day_parts().added_to(days)
         self.spent += added
         return stamps, [*used, *added]

@@ -44,7 +44,8 @@ def in_utc(
     the column's name, the file's preamble, and last the user's ``timezone``.
     """
     local = np.round(np.where(stamps.known, stamps.seconds, np.nan))
-    zone = options.timezone or _zone_of_type(cells, columns)
+    typed_zone = _zone_of_type(cells, columns)
+    zone = options.timezone or typed_zone
     stamps = _with_zone_of_column(stamps, columns, cells, options, plan)
     time = np.full(len(local), np.nan)
     stated = np.zeros(len(local), bool)
@@ -67,7 +68,7 @@ def in_utc(
     bare = np.isfinite(local) & ~stated
     if stated.any():
         offsets = pd.unique((local - time)[stated & np.isfinite(time)])
-        is_fixed = len(offsets) == 1 and not (options.timezone and bare.any())
+        is_fixed = len(offsets) == 1 and not typed_zone and not (options.timezone and bare.any())
         cells.note(
             local_offsets=bool(offsets.any()), fixed_offset=int(offsets[0]) if is_fixed else None
         )
