@@ -12,7 +12,7 @@ from tests.support.inline_worker import InlineWorker
 from tests.support.stored_results import comparison_of, store_results
 from windtune.forecaster.model_tests import diebold_mariano
 from windtune.report import statistics
-from windtune.report.comparison import paired_tests
+from windtune.report.comparison import against_reference
 from windtune.service.database.connection import Database
 from windtune.service.experiments import scores
 
@@ -91,7 +91,7 @@ def simulated_rows(effect, repeats, runs):
         values = rng.normal(0, 0.5**0.5, (3, repeats)) + rng.normal(0, 5, repeats)
         values[0] += effect
         with mock.patch("gc.collect"):  # on which statsmodels would spend 0.1 s in each run
-            tests = paired_tests(dict(zip(names, values, strict=True)), 1, "tpe", set())
+            tests = against_reference(dict(zip(names, values, strict=True)), 1, "tpe", set())
         yield tests["a"], tests["b"]
 
 

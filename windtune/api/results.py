@@ -117,7 +117,7 @@ def compare(
     from windtune.report.queries import load_searches
     from windtune.report.sampler_comparison import SamplerComparison
 
-    listed = []
+    listed: list[str] = []
     for given in names:
         listed += [given] if isinstance(given, str) else given
     if not listed or len(set(listed)) < len(listed):

@@ -1,6 +1,7 @@
 """Compares the samplers of an experiment at an equal budget."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,7 +107,7 @@ def _rows(budget: EqualBudget, sign: int, reference: str, untested: dict[str, st
     """A row for each sampler, by the mean rank of its final costs. Not finite becomes None."""
     ranked = {sampler: _worst_if_none(own) for sampler, own in budget.final.items()}
     ranks = stats.rankdata(list(ranked.values()), axis=0).mean(axis=1)
-    tests = paired_tests(budget.final, sign, reference, set(untested))
+    tests = against_reference(budget.final, sign, reference, untested)
     rows = []
     for sampler, rank in zip(ranked, ranks, strict=True):
         costs = budget.cost[sampler]
@@ -137,41 +138,25 @@ def _finite_or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def paired_tests(
-    final: dict[str, Array], sign: int, reference: str, untested: set[str]
+def against_reference(
+    final: dict[str, Array], sign: int, reference: str, untested: Container[str]
 ) -> dict[str, Row]:
     """Each sampler's wins, difference and test against the reference. Empty if there is none."""
     if reference not in final or len(final) < 2:
         return {}
     ranked = {sampler: _worst_if_none(own) for sampler, own in final.items()}
-    rivals = _rivals(list(final), reference, untested)
-    p_values = {}
-    if rivals and len(final[reference]) >= statistics.fewest_pairs(len(rivals)):
-        raw = {name: statistics.paired_p(ranked[name], ranked[reference]) for name in rivals}
-        p_values = statistics.holm(raw)
-    tests = {}
-    for sampler in final:
-        differences = ranked[sampler] - ranked[reference]
-        test: Row = {
-            "p": p_values.get(sampler),
-            "significant": p_values.get(sampler, 1.0) < statistics.LEVEL,
-            "wins": int(np.sum(differences < 0)),
-            "better": None,
-            **dict.fromkeys(_DIFFERENCES),
-        }
-        if not untested & {sampler, reference}:
-            test["better"] = statistics.leans_lower(differences)
-        if sampler in rivals:
-            test |= _difference(sign * final[sampler], sign * final[reference], len(rivals))
-        tests[sampler] = test
-    return tests
-
-
-def _rivals(samplers: list[str], reference: str, untested: set[str]) -> list[str]:
-    """The samplers that are tested against the reference."""
-    if reference in untested or reference not in samplers:
-        return []
-    return [name for name in samplers if name != reference and name not in untested]
+    pairs = [(sampler, reference) for sampler in final if sampler != reference]
+    tests = statistics.paired_tests(ranked, pairs, untested)
+    count = sum(test["p"] is not None for test in tests)
+    rows: dict[str, Row] = {reference: {"wins": 0, "better": False, **dict.fromkeys(_DIFFERENCES)}}
+    for test in tests:
+        row = rows[reference] | {key: test[key] for key in ("wins", "better", "significant")}
+        if test["p"] is not None:
+            row |= _difference(sign * final[test["sampler"]], sign * final[reference], count)
+            if len(final[reference]) >= statistics.fewest_pairs(count):
+                row["p"] = test["p"]
+        rows[test["sampler"]] = row
+    return rows
 
 
 def _trials_to_reach(cost: Array, reference: Array) -> float:
@@ -201,8 +186,7 @@ def _verdict(
         sentences.append("Add tpe to the samplers, or set search.reference, to test them.")
     if reference in untested:
         sentences.append(f"No sampler is tested against {sampler_name(reference)}.")
-    tested = _rivals(list(budget.cost), reference, set(untested))
-    rivals = [row for row in rows if row["sampler"] in tested]
+    rivals = [row for row in rows if row["sampler"] != reference and row.get("better") is not None]
     if not rivals:
         return sentences
     repeats = len(budget.repeats)

@@ -25,6 +25,7 @@ from windtune.report.style import (
     band,
     bars,
     sampled_scatter,
+    stepped,
     styled,
     text,
     thinned,
@@ -172,10 +173,8 @@ def steps(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None
     shown = max(runs, key=lambda run: min(len(run), _SHOWN_STEPS))
     shown = (shown if len(shown) >= _MIN_SHOWN_STEPS else own)[:_SHOWN_STEPS]
     time = _times(panel, cases.rows[shown, 0])
-    low = np.repeat(evaluation.result.lower[shown, 0], 2)[:-1]
-    high = np.repeat(evaluation.result.upper[shown, 0], 2)[:-1]
-    name = interval_name(evaluation.level)
-    figure = go.Figure(band(np.repeat(time, 2)[1:], low, high, BLUE, name=name, showlegend=True))
+    corners = stepped(time, evaluation.result.lower[shown, 0], evaluation.result.upper[shown, 0])
+    figure = go.Figure(band(*corners, BLUE, name=interval_name(evaluation.level), showlegend=True))
     for values, name, colour in _measured_and_forecast(evaluation):
         line = {"color": colour, "shape": "hv", "width": 1.4}
         figure.add_scatter(x=time, y=values[shown, 0], name=name, mode="lines", line=line)

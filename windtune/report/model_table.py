@@ -130,7 +130,7 @@ class ModelTable:
         leads = np.setdiff1d(scores["lead"].to_numpy(int), [_ALL_LEADS])
         shown = leads[thinned(len(leads), _MAX_LEADS)].tolist() if len(leads) > 1 else []
         cells = scores.set_index(["model", "lead"]).to_dict("index")
-        rows = []
+        rows: list[list[str]] = []
         bold = set()
         for name, label in self.labels.items():
             row = [f"{label}†" if name in with_gaps else label, str(len(self.models[name]))]

@@ -86,9 +86,6 @@ class Report:
             sentences += filter(None, [self._comparison.verdict, *self._comparison.warnings])
         return sentences + findings.why_trials_failed(results)
 
-    def _leak_reasons(self) -> list[str]:
-        return list(self._results.dataset.panel.plan.leaks) if self._results.dataset else []
-
     def summary(self) -> dict[str, Any]:
         """What ``--json`` prints."""
         results = self._results
@@ -100,11 +97,9 @@ class Report:
             "warnings": [],
             "reference": comparison.reference if comparison else None,
         }
-        if self._leaks:
-            summary["answer"] = [
-                " ".join([wording.LEAK_MARK, *self._leak_reasons()]),
-                *self._answer,
-            ]
+        if self._leaks and results.dataset:
+            leak = " ".join([wording.LEAK_MARK, *results.dataset.panel.plan.leaks])
+            summary["answer"] = [leak, *self._answer]
         if results.dataset:
             summary["warnings"] += results.dataset.warnings
         if comparison:
@@ -161,18 +156,12 @@ class Report:
             parameters=search_figures.shown_parameters(results),
             line_of=lambda sampler: line_of(sampler, results.samplers),
             results=results,
-            summary=results.summary,
-            leak_reasons=self._leak_reasons(),
-            data=results.dataset,
-            evaluation=evaluation,
             models=models and models.table,
             files=files,
             comparison=self._comparison,
             answer=self._answer,
             front=self._front,
-            label=self._label,
             findings=findings,
-            plan=results.dataset and results.dataset.panel.plan,
             forecast_findings=forecast_findings,
             forecast_figures=forecast_figures,
             data_figures=data_figures,

@@ -106,7 +106,9 @@ class Search:
         search = self.experiment.search
         own_axis: Axis = "trials" if search.study_seconds is None else "seconds"
         budget = self.budgets[by or own_axis]
-        return budget and compare(budget, self.samplers, self.row.sign, search.reference)
+        if budget is None:
+            return None
+        return compare(budget, self.samplers, self.row.sign, search.reference)
 
 
 def load_search(

@@ -25,9 +25,6 @@ from windtune.report.wording import counted, listed, p_value, sampler_name
 
 _WORSE_THAN_ANY = 2.0  # on the scale from the best result, 0, to the worst, 1
 
-Test = dict[str, Any]
-"""One test of two samplers, as the JSON has it."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class Ranking:
@@ -74,36 +71,14 @@ class Ranking:
         return groups
 
     @functools.cached_property
-    def against_reference(self) -> list[Test]:
-        rivals = self.costs.columns.drop(self.reference)
-        return self._tests([(sampler, self.reference) for sampler in rivals])
+    def against_reference(self) -> list[statistics.Test]:
+        pairs = [(name, self.reference) for name in self.costs if name != self.reference]
+        return statistics.paired_tests(self.costs, pairs, self.untested)
 
     @functools.cached_property
-    def all_pairs(self) -> list[Test]:
-        return self._tests(list(itertools.combinations(self.costs, 2)))
-
-    def _tests(self, pairs: list[tuple[Any, Any]]) -> list[Test]:
-        """Wilcoxon's signed-rank tests, with Holm's correction for these pairs."""
-        tested = [pair for pair in pairs if not self.untested.keys() & pair]
-        raw = {(a, b): statistics.paired_p(self.costs[a], self.costs[b]) for a, b in tested}
-        corrected = statistics.holm(raw)
-        tests = []
-        for a, b in pairs:
-            differences = (self.costs[a] - self.costs[b]).to_numpy()
-            tests.append(
-                {
-                    "sampler": a,
-                    "against": b,
-                    "wins": int(np.sum(differences < 0)),
-                    "ties": int(np.sum(differences == 0)),
-                    "losses": int(np.sum(differences > 0)),
-                    "better": statistics.leans_lower(differences) if (a, b) in raw else None,
-                    "p_uncorrected": raw.get((a, b)),
-                    "p": corrected.get((a, b)),
-                    "significant": corrected.get((a, b), 1.0) < statistics.LEVEL,
-                }
-            )
-        return tests
+    def all_pairs(self) -> list[statistics.Test]:
+        pairs = list(itertools.combinations(self.costs, 2))
+        return statistics.paired_tests(self.costs, pairs, self.untested)
 
     def answer(self) -> list[str]:
         """What the ranks and tests say, in sentences."""

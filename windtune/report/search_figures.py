@@ -10,7 +10,7 @@ from windtune.report import findings
 from windtune.report.budgets import costs_at, quartiles
 from windtune.report.comparison import Comparison
 from windtune.report.queries import Results
-from windtune.report.style import band, is_vast, late_range, line_of, styled, text, thinned
+from windtune.report.style import band, is_vast, late_range, line_of, stepped, styled, text, thinned
 
 _MAX_POINTS = 3000
 _MAX_PARAMETERS = 18
@@ -32,9 +32,8 @@ def best_so_far(
         line = line_of(sampler, samplers)
         if len(costs) > 1:
             opacity = min(3 / len(budget.cost), 1)
-            figure.add_trace(
-                band(x, low, high, line["color"], legendgroup=sampler, opacity=opacity)
-            )
+            steps = stepped(x, low, high)
+            figure.add_trace(band(*steps, line["color"], legendgroup=sampler, opacity=opacity))
         figure.add_scatter(
             x=x,
             y=middle,

@@ -3,8 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
-from typing import NamedTuple, TypeVar
+from collections.abc import Container, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +20,9 @@ _SIMULATED_RUNS = 4000  # which puts the stated power within about a point of th
 _EFFICIENCY = 3 / math.pi  # of Wilcoxon's test beside the t-test, for normal differences
 
 Key = TypeVar("Key")
+Pair = tuple[Any, Any]
+Test = dict[str, Any]
+"""One test of two samplers, as the JSON has it."""
 
 
 class Difference(NamedTuple):
@@ -69,7 +72,36 @@ def friedman_p(costs: NDArray[np.float64]) -> float:
     return float(test.pvalue)
 
 
-def leans_lower(differences: NDArray[np.float64]) -> bool:
+def paired_tests(costs: Any, pairs: list[Pair], untested: Container[str]) -> list[Test]:
+    """Wilcoxon's test of each pair of samplers, with Holm's correction for those that are tested.
+
+    Args:
+        costs: Gives each sampler's costs by its name, one for each block.
+        untested: Samplers whose pairs have their wins counted, and no more.
+    """
+    tested = [(a, b) for a, b in pairs if a not in untested and b not in untested]
+    raw = {(a, b): paired_p(costs[a], costs[b]) for a, b in tested}
+    corrected = holm(raw)
+    tests = []
+    for a, b in pairs:
+        differences = np.asarray(costs[a] - costs[b])
+        tests.append(
+            {
+                "sampler": a,
+                "against": b,
+                "wins": int(np.sum(differences < 0)),
+                "ties": int(np.sum(differences == 0)),
+                "losses": int(np.sum(differences > 0)),
+                "better": _leans_lower(differences) if (a, b) in raw else None,
+                "p_uncorrected": raw.get((a, b)),
+                "p": corrected.get((a, b)),
+                "significant": corrected.get((a, b), 1.0) < LEVEL,
+            }
+        )
+    return tests
+
+
+def _leans_lower(differences: NDArray[np.float64]) -> bool:
     """The direction of Wilcoxon's test: whether the negative differences have the larger ranks."""
     differences = differences[differences != 0]
     return bool(np.sum(np.sign(differences) * stats.rankdata(np.abs(differences))) < 0)

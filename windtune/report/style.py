@@ -63,6 +63,11 @@ def band(x: Any, low: Any, high: Any, colour: str, **options: Any) -> go.Scatter
     )
 
 
+def stepped(x: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
+    """The corners of a `band` whose ends keep each value until the next ``x``."""
+    return np.repeat(x, 2)[1:], np.repeat(low, 2)[:-1], np.repeat(high, 2)[:-1]
+
+
 def styled(
     figure: go.Figure, x: str | None = None, y: str | None = None, height: int = 340
 ) -> go.Figure:

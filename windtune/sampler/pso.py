@@ -1,11 +1,11 @@
 """Particle swarm optimisation, as Sun, Wang and Yang (2022) give it in equations 1 and 2."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from windtune.sampler._history import History
-from windtune.sampler._options import check, check_size
+from windtune.sampler._options import check
 from windtune.sampler._outcome import FAILED
 from windtune.sampler._space import Array
 from windtune.sampler._turn import Moves, Turn
@@ -50,20 +50,10 @@ class SwarmSampler(MetaheuristicSampler):
 
     _published_population: ClassVar[int | None] = _PUBLISHED_POPULATION
 
-    def __init__(
-        self,
-        *,
-        n_trials: int,
-        seed: int | None,
-        guided: bool,
-        population_size: int | None,
-        max_velocity: float,
-        as_published: bool = False,
-    ) -> None:
-        super().__init__(n_trials=n_trials, seed=seed, guided=guided, as_published=as_published)
-        if as_published and population_size is None:
-            population_size = self._published_population
-        self._population_size = check_size("population_size", population_size, 2)
+    def __init__(self, *, max_velocity: float, as_published: bool, **options: Any) -> None:
+        super().__init__(as_published=as_published, **options)
+        if as_published and self._population_size is None:
+            self._population_size = self._published_population
         self._max_velocity = check("max_velocity", max_velocity, 1e-9)
 
     def _swarm_best(self, past: History, turn: Turn) -> Array:
