@@ -115,3 +115,24 @@ def test_a_column_of_words_is_refused_as_such(key):
     frame = FARM.assign(mode=np.resize(["normal", "quiet", "boost"], len(FARM)))
     with pytest.raises(InputError, match=f"{key}: the column 'mode' holds text"):
         prepared(frame, **{key: "mode"})
+
+
+def previous_days():
+    """Each value is 1000 times its run's age in days, plus the hour that it is for."""
+    hours = np.arange(len(FARM))
+    ages = {"": 0, "_previous_day1": 1, "_previous_day2": 2}
+    return pd.DataFrame({f"x{name}": 1000 * age + hours for name, age in ages.items()}, FARM.index)
+
+
+def test_open_meteos_previous_runs_are_used_once_they_were_made():
+    options = {"delay": "4h", "known_ahead": True}
+    panel = prepared(FARM, previous_days(), weather_options=options, horizon=24).panel
+    found = panel.known_ahead(0, np.array([100]), np.array([0, 20, 21]))
+    assert found[:, 0].tolist() == [1100, 1120, 2121]
+
+
+def test_previous_runs_in_the_data_file_must_be_older_than_the_horizon():
+    frame = FARM.join(previous_days())
+    assert not prepared(frame, known_ahead="x_previous_day2", horizon=24).leaks
+    with pytest.raises(InputError, match="'x', 'x_previous_day1' come from runs after"):
+        prepared(frame, known_ahead=["x", "x_previous_day1", "x_previous_day2"], horizon=24)

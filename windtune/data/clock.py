@@ -29,16 +29,14 @@ def moment(value: Any, zone: str | None = None) -> int:
 
     Without a zone, that is the panel's own clock.
     """
+    refusal = InputError(f"{value!r} is not a time. Write it like 2024-01-31 or 2024-01-31T06:00.")
     try:
-        stamp = pd.Timestamp(
-            datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
-        )
-        if isinstance(value, int | float) or pd.isna(stamp):
-            raise ValueError
+        parsed = datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
+        stamp = pd.Timestamp(parsed)
     except (ValueError, TypeError):
-        raise InputError(
-            f"{value!r} is not a time. Write it like 2024-01-31 or 2024-01-31T06:00."
-        ) from None
+        raise refusal from None
+    if isinstance(value, int | float) or pd.isna(stamp):
+        raise refusal
     seconds = int(stamp.timestamp())
     return seconds if stamp.tz else int(from_wall_clock(np.array([seconds]), zone)[0])
 
@@ -80,14 +78,16 @@ class CalendarStep(pydantic.BaseModel):
 
     def stamps(self, first: int, count: int) -> Array:
         """``count`` stamps, from the one that is nearest to ``first``."""
-        start, steps = int(wall_clock(np.array([first]), self.zone)[0]), np.arange(count)
+        start = int(wall_clock(np.array([first]), self.zone)[0])
+        steps = np.arange(count)
         if self.days:
             days = round((start - self.time_of_day) / DAY) + self.days * steps
         else:
             near_mid_month = start + (15 - self.day_of_month) * DAY
             months = np.datetime64(near_mid_month, "s").astype("M8[M]") + self.months * steps
-            firsts, nexts = (m.astype("M8[D]").astype("int64") for m in (months, months + 1))
-            days = np.minimum(firsts + self.day_of_month, nexts) - 1
+            first_days = months.astype("M8[D]").astype("int64")
+            next_first_days = (months + 1).astype("M8[D]").astype("int64")
+            days = np.minimum(first_days + self.day_of_month, next_first_days) - 1
         return from_wall_clock(days * DAY + self.time_of_day, self.zone)
 
 
@@ -107,7 +107,8 @@ def calendar_step(time: Array, step: int, *, utc: bool, zone: str | None) -> Cal
         dates = pd.DatetimeIndex(local.astype("M8[s]"))
         day = 31 if dates.is_month_end.mean() > 0.9 else commonest(dates.day.to_numpy())
         # Means over a month are often stamped at its middle, which moves by a day or two.
-        if day == 31 or np.mean(np.abs(dates.day - day) <= (2 if 13 < day < 18 else 0)) > 0.9:
+        leeway = 2 if 13 < day < 18 else 0
+        if day == 31 or np.mean(np.abs(dates.day - day) <= leeway) > 0.9:
             return CalendarStep(months=months, day_of_month=day, time_of_day=time_of_day, zone=zone)
     if zone is not None:
         return CalendarStep(days=round(step / DAY), time_of_day=time_of_day, zone=zone)

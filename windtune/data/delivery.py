@@ -28,10 +28,12 @@ def next_day_leads(config: DataConfig, time: Array, step: int, zone: str | None)
     times_of_day = np.array(config.issue_seconds)
     issued = from_wall_clock((days + times_of_day).ravel(), zone)
     origin = issued - step if config.stamps == "start" else issued
-    start, end = (
-        from_wall_clock(np.repeat(days + n * DAY, len(times_of_day)), zone) for n in (1, 2)
-    )
-    return np.column_stack([-((origin - start) // step), (end - 1 - origin) // step])
+    midnights = np.repeat(days, len(times_of_day))
+    start = from_wall_clock(midnights + DAY, zone)
+    end = from_wall_clock(midnights + 2 * DAY, zone)
+    first_leads = -((origin - start) // step)  # rounded up
+    last_leads = (end - 1 - origin) // step
+    return np.column_stack([first_leads, last_leads])
 
 
 def with_delivery_leads(

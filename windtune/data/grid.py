@@ -21,10 +21,12 @@ def stray_stamps(time: Array, zone: str | None = None) -> str | None:
     if len(time) < 3:
         return None
     cut = int(np.argmax(np.diff(time))) + 1
-    gap, fewer = time[cut] - time[cut - 1], min(cut, len(time) - cut)
+    gap = time[cut] - time[cut - 1]
+    fewer = min(cut, len(time) - cut)
     if gap < max(365 * DAY, 3 * np.median(np.diff(time[:1000]))) or fewer > max(len(time) / 100, 1):
         return None
-    before, after = stamp(time[cut - 1], zone), stamp(time[cut], zone)
+    before = stamp(time[cut - 1], zone)
+    after = stamp(time[cut], zone)
     flag = f"--start {after}" if cut == fewer else f"--end {before}"
     return (
         f"There is nothing between {before} and {after}, and only {fewer} of the rows lie beyond "

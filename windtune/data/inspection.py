@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from windtune.data.checks.curtailment import idle_stretches
+from windtune.data.checks.curtailment import note_standstills
 from windtune.data.checks.tables import changing_step, describe_repeats, repeated_stamps, repeats_in
 from windtune.data.config import DataConfig
 from windtune.data.findings import Findings
@@ -136,7 +136,10 @@ def _check_stamps(table: Table, options: Reading, findings: Findings) -> None:
 def _check_values(
     table: Table, columns: dict[str, dict[str, Any]], target: str | None, findings: Findings
 ) -> None:
-    """Say what training would make missing, and count the stuck values in ``columns``."""
+    """Say what training would make missing, and count the stuck values in ``columns``.
+
+    Without a ``target``, the first column of power is checked as if it were that.
+    """
     for name, column in columns.items():
         if not column["count"]:
             findings.note(f"{name} has no values.")
@@ -145,60 +148,32 @@ def _check_values(
     if table.lead is not None:
         return
 
-    step = step_of(table.time)
-    powers = [name for name, column in columns.items() if column["kind"] == "power"]
-    # Without a target, the first power is checked as if it were that.
-    config = DataConfig(target=target or next(iter(powers), ""))
-    for repeats in repeats_in(config, "", table, step, None):
+    filled = [name for name, column in columns.items() if column["count"]]
+    powers = [name for name in filled if columns[name]["kind"] == "power"]
+    speeds = [name for name in filled if columns[name]["kind"] == "speed"]
+    target = target or next(iter(powers), "")
+    for repeats in repeats_in(DataConfig(target=target), "", table, step_of(table.time), None):
         if repeats.reason == "stuck":
             columns[repeats.column]["stuck"] = len(repeats.time)
         findings.note(f"{describe_repeats([repeats], table.zone)}.")
-    if text := _idling(table, columns, step, target):
-        findings.note(text)
+    if target and target not in speeds:
+        note_standstills({"": table}, target, speeds, findings)
 
 
 def _first_rows(table: Table) -> list[dict[str, str | float | None]]:
     """The rows as they were understood, for the user to compare with the file."""
-    time = "time" if table.lead is None else "issued"
+    time = "time"
+    columns = table.numbers
+    if table.lead is not None:
+        time = "issued"
+        columns = {"lead (h)": table.lead / 3600} | columns
     if time in table.numbers:
         time += " (read)"
-    columns = (
-        table.numbers if table.lead is None else {"lead (h)": table.lead / 3600} | table.numbers
-    )
     return [
         {time: stamp(table.time[row])}
         | {name: float(v[row]) if np.isfinite(v[row]) else None for name, v in columns.items()}
         for row in range(min(_ROWS_SHOWN, len(table.time)))
     ]
-
-
-def _idling(
-    table: Table, columns: dict[str, dict[str, Any]], step: int, target: str | None
-) -> str | None:
-    """A warning about good wind and no power, judged by the speed that follows the power best."""
-    powers, speeds = (
-        [name for name, column in columns.items() if column["kind"] == kind and column["count"]]
-        for kind in ("power", "speed")
-    )
-    if target:
-        powers = [] if target in speeds else [target]
-    if not powers or not speeds:
-        return None
-    # A sample will do to choose among the speeds.
-    frame = pd.DataFrame({n: table.numbers[n][:20_000] for n in (powers[0], *speeds)})
-    speed = str(frame.corr("spearman")[powers[0]][speeds].fillna(0).idxmax())
-    stretches = idle_stretches(table.numbers[powers[0]], table.numbers[speed], step)
-    if not stretches:
-        return None
-    rows = sum(end - start for start, end in stretches)
-    start, end = max(stretches, key=lambda stretch: stretch[1] - stretch[0])
-    return (
-        f"{powers[0]}: good wind ({speed}) and no power in {len(stretches):,} "
-        f"stretch{'es' * (len(stretches) > 1)}, {rows / len(table.time):.1%} of the rows. The "
-        f"longest, from {stamp(table.time[start], table.zone)}, is "
-        f"{duration((end - start) * step)}. If that is curtailment or an outage, name a column "
-        "that marks it in data.available."
-    )
 
 
 def _column(table: Table, name: str) -> dict[str, Any]:

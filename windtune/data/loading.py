@@ -45,7 +45,7 @@ from windtune.data.dataset import Dataset
 from windtune.data.findings import Findings
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
-from windtune.data.reading import read_later as read_new_data
+from windtune.data.reading import read_new_data
 from windtune.errors import InputError
 from windtune.io import Table
 from windtune.io.options import WeatherConfig
@@ -77,8 +77,7 @@ def load(
         InputError: The files cannot be read, do not fit ``config``, or would give wrong scores.
     """
     findings = Findings()
-    if weather is not None and config.weather is None:
-        config = config.model_copy(update={"weather": WeatherConfig()})
+    config = _with_source_for(weather, config)
     read = reading.read_first(config, *_files(config, source, weather), findings)
 
     until = _boundaries(config, read)[0]
@@ -124,9 +123,7 @@ def holds_same_data(
         InputError: No files are given.
     """
     plan = stored.panel.plan
-    if weather is not None and config.weather is None:
-        config = config.model_copy(update={"weather": WeatherConfig()})
-    source, sources = _files(config, source, weather)
+    source, sources = _files(_with_source_for(weather, config), source, weather)
     try:
         tables = reading.read_again(plan, source, sources, exactly=stored.replays_exactly)
         if not set(plan.series) <= set(tables.data) <= {*plan.series, *plan.newcomers}:
@@ -197,6 +194,13 @@ def load_actuals(config: DataConfig, source: Source, findings: Findings) -> dict
         units = {JOINT_TARGET: table.units[name]}
         actuals[series] = dataclasses.replace(table, numbers={JOINT_TARGET: values}, units=units)
     return actuals
+
+
+def _with_source_for(weather: Weather | None, config: DataConfig) -> DataConfig:
+    """Weather that is handed over needs no table of its own."""
+    if weather is None or config.weather is not None:
+        return config
+    return config.model_copy(update={"weather": WeatherConfig()})
 
 
 def _files(

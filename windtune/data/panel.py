@@ -103,22 +103,15 @@ class Panel:
         seen = last_seen(np.isfinite(self.target))
         return np.where(seen >= 0, np.take_along_axis(self.target, seen, axis=1), np.nan)
 
-    def foreseen(self, series: int, origins: Array, lead: Array | int, places: list[int]) -> Array:
-        """(origins, places), columns of forecasts ``lead`` steps on, as known at each origin."""
-        rows: Array = origins + lead
-        vintage = self.runs.latest(series, rows, origins) if self.runs else 0
-        return self.vintage(series, rows, vintage, places)
-
     def published(self, cases: Cases, columns: list[str]) -> Array:
         """(cases, leads, columns), these columns of forecasts as known at each case's origin."""
         names = [column.name for column in self.plan.columns]
+        places = [names.index(name) for name in columns]
         values = np.empty((*cases.mask.shape, len(columns)))
         for series in np.unique(cases.series):
             own = cases.series == series
             origins, leads = np.broadcast_arrays(cases.origins[own, None], cases.leads)
-            found = self.foreseen(
-                series, origins.ravel(), leads.ravel(), [*map(names.index, columns)]
-            )
+            found = self._as_known(series, origins.ravel(), leads.ravel(), places)
             values[own] = found.reshape(*leads.shape, -1)
         return values
 
@@ -135,7 +128,13 @@ class Panel:
 
     def known_ahead(self, series: int, origins: Array, lead: Array | int) -> Array:
         """(origins, columns), the known-ahead columns ``lead`` steps on, as known at origin."""
-        return self.foreseen(series, origins, lead, self.plan.places("ahead"))
+        return self._as_known(series, origins, lead, self.plan.places("ahead"))
+
+    def _as_known(self, series: int, origins: Array, lead: Array | int, places: list[int]) -> Array:
+        """(origins, places), columns of forecasts ``lead`` steps on, as known at each origin."""
+        rows: Array = origins + lead
+        vintage = self.runs.latest(series, rows, origins) if self.runs else 0
+        return self.vintage(series, rows, vintage, places)
 
     @functools.cached_property
     def has_recent_target(self) -> Array:
@@ -186,7 +185,8 @@ class Panel:
 
     def cases(self, series: Array, origins: Array) -> Cases:
         """The forecasts of ``series[i]`` from ``origins[i]``, for the experiment's leads."""
-        leads, measured = self.plan.leads, np.isfinite(self.target)
+        leads = self.plan.leads
+        measured = np.isfinite(self.target)
         mask = np.stack([measured[series, origins + lead] for lead in leads], axis=1)
         return Cases(
             series=series, origins=origins, leads=leads, mask=mask & self.delivered(origins)

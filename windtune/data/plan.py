@@ -79,7 +79,7 @@ class GridPlan(pydantic.BaseModel):
         """The grid that covers these series' measurements, and ``beyond`` rows more."""
         each = [table.time + self.offsets.get(name, 0) for name, table in data.items()]
         return Grid.covering(
-            each[0] if len(each) == 1 else np.unique(np.concatenate(each)),
+            np.unique(np.concatenate(each)),
             step=self.step,
             phase=self.phase,
             file_step=self.file_steps["data"],

@@ -73,7 +73,7 @@ def read_first(
         covers = functools.partial(checks.check_weather_covers, Tables(data, {name: own}), name)
         data = odd_series.passing(data, covers, findings)
         checks.check_same_clock(any_of(data), any_of(own), weather_file(name), findings)
-        title = "W" + weather_file(name)[1:]
+        title = f"Weather {name}".strip()
         _note_warnings(own, findings, f"{title}: ")
         steps.append((f"{title} rows read", _rows(own)))
         sources[name] = _chosen_weather(own, options, any_of(data))
@@ -83,7 +83,7 @@ def read_first(
     return dataclasses.replace(tables, data=data, weather=sources, steps=steps, unusable=unusable)
 
 
-def read_later(
+def read_new_data(
     plan: PanelPlan,
     source: Source,
     weather: Weather | None,

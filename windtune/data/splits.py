@@ -23,7 +23,8 @@ _MIN_KEPT_CASES = 100  # however long the horizon, fewer forecasts rank nothing
 _USUAL_FOLDS = 3  # with the usual split, each block is then as long as the validation period
 # A fold that learns from less favours other settings than the whole data does. With under six
 # months, it made the forecaster up to 4% worse than the validation period alone.
-_MIN_FOLD_SECONDS, _MIN_FOLD_CASES = 200 * DAY, 1000
+_MIN_FOLD_SECONDS = 200 * DAY
+_MIN_FOLD_CASES = 1000
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from windtune.io.columns import words
 
 EARLIER_RUNS = 3
 """How many runs before the latest a model may see. Older ones add little."""
+USUAL_DELAY = "7h"
+"""Real runs arrive 1 to 7 hours after their time of issue. The longest cannot flatter a score."""
 _NO_RUN = -(2**30)
 _MAX_VALUES = 200_000_000  # 800 MB for one series
 
@@ -76,15 +78,14 @@ class Runs:
         if not len(usable):
             return cls.empty(len(time), values.shape[1])
         order = usable[np.lexsort((-issued[usable], valid[usable]))]
-        repeated = (np.diff(valid[order]) == 0) & (np.diff(issued[order]) == 0)
-        order = np.delete(order, 1 + np.flatnonzero(repeated))
         arrival = issued[order] + delay
         known_from = np.searchsorted(issue_time, arrival)
         # Rows before the grid count too, so that a run's age does not depend on the file's start.
         known_from -= np.maximum(issue_time[0] - arrival, 0) // step
 
         # For each grid row, the entries of the latest valid time up to it, as a range of `order`.
-        moments, rows = np.unique(valid), np.arange(len(time))
+        moments = np.unique(valid)
+        rows = np.arange(len(time))
         held = moments[np.maximum(np.searchsorted(moments, time, side="right") - 1, 0)]
         first = np.searchsorted(valid[order], held)
         end = np.searchsorted(valid[order], held, side="right")
@@ -100,9 +101,8 @@ class Runs:
         for vintage in vintages[-2::-1]:  # a column that a run lacks keeps its earlier forecast
             lacking = np.isnan(placed[:, vintage])
             placed[:, vintage][lacking] = placed[:, vintage + 1][lacking]
-        return cls(
-            values=placed[None], known_from=np.append(known_from, _NO_RUN).astype("i4")[entry][None]
-        )
+        known_from = np.append(known_from, _NO_RUN).astype("i4")[entry]
+        return cls(values=placed[None], known_from=known_from[None])
 
     @classmethod
     def empty(cls, rows: int, columns: int) -> "Runs":
@@ -161,7 +161,8 @@ def check_size(values: int) -> None:
 
 def _first_known(known_from: Array, first: Array, end: Array, by_row: Array) -> Array:
     """In each range of entries, newest first, the first one that was known ``by_row``."""
-    padded, found = np.append(known_from, _NO_RUN), first.copy()
+    padded = np.append(known_from, _NO_RUN)
+    found = first.copy()
     while (late := (found < end) & (padded[found] > by_row)).any():
         found += late
     return found

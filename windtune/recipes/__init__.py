@@ -8,6 +8,7 @@ from typing import Any
 
 from windtune.errors import InputError, unknown_name
 from windtune.runtime.files import StrPath
+from windtune.upgrade import FORMAT_VERSION
 
 _FOLDER = Path(__file__).parent
 
@@ -18,10 +19,12 @@ def _toml(value: Any) -> str:
 
 
 def recipe_titles() -> dict[str, str]:
-    files = sorted(_FOLDER.glob("*.toml"))
-    return {
-        f.stem: f.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for f in files
-    }
+    """Each recipe's first line, by its name."""
+    titles = {}
+    for file in sorted(_FOLDER.glob("*.toml")):
+        first_line = file.read_text(encoding="utf-8").splitlines()[0]
+        titles[file.stem] = first_line.removeprefix("# ")
+    return titles
 
 
 def recipe(name: str, *, data: StrPath | None = None, weather: StrPath | None = None) -> str:
@@ -88,12 +91,13 @@ def init(source: Any, *, target: str | None = None, folder: StrPath = ".", **opt
 
     found = inspect(source, **options)
     columns = {name: column for name, column in found["columns"].items() if column["count"]}
-    likely = [n for kind in ("power", "speed") for n in columns if columns[n]["kind"] == kind]
-    likely.sort(key=lambda name: "wind" not in name.lower() or columns[name]["kind"] != "power")
-    chosen = find(target, columns) if target else next(iter([*likely, *columns]), "")
-    paths = [
-        os.path.relpath(path, folder) for path in (source if isinstance(source, list) else [source])
-    ]
+    powers = [name for name in columns if columns[name]["kind"] == "power"]
+    wind_powers = [name for name in powers if "wind" in name.lower()]
+    speeds = [name for name in columns if columns[name]["kind"] == "speed"]
+    likeliest = next(iter([*wind_powers, *powers, *speeds, *columns]), "")
+    chosen = find(target, columns) if target else likeliest
+    sources = source if isinstance(source, list) else [source]
+    paths = [os.path.relpath(path, folder) for path in sources]
     environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
     environment.filters["toml"] = _toml
     return environment.from_string((_FOLDER / "init.jinja").read_text(encoding="utf-8")).render(
@@ -105,5 +109,6 @@ def init(source: Any, *, target: str | None = None, folder: StrPath = ".", **opt
         guessed=target is None,
         inputs=[name for name in columns if name != chosen],
         options=options,
+        version=FORMAT_VERSION,
         space=ForecastTask().search_space().entries,
     )

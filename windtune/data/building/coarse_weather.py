@@ -32,17 +32,19 @@ def runs_on_grid(
     Returns:
         The same three, with a row for each run and stamp.
     """
-    lasts, leads = lead_step(issued, lead), np.unique(lead)
+    lasts = lead_step(issued, lead)
+    leads = np.unique(lead)
     longest_gap = max(_LONGEST_STEP, np.diff(leads).max(initial=0))
     # One rising key orders all rows by run and lead, with a wide gap between runs.
     runs, run = np.unique(issued, return_inverse=True)
     width = int(np.ptp(leads) + lasts + 2 * longest_gap)
     keys, rows = np.unique(run * width + lead, return_index=True)
 
-    first, end = (np.searchsorted(time, runs + reach) for reach in (leads[0], leads[-1] + lasts))
-    check_size(int(np.sum(end - first)) * values.shape[1])
-    of_run = np.repeat(np.arange(len(runs)), end - first)
-    places = np.arange(len(of_run)) + (end - np.cumsum(end - first))[of_run]
+    first = np.searchsorted(time, runs + leads[0])
+    counts = np.searchsorted(time, runs + leads[-1] + lasts) - first
+    check_size(int(counts.sum()) * values.shape[1])
+    of_run = np.repeat(np.arange(len(runs)), counts)
+    places = first[of_run] + _counting_up(counts)
     new_lead = time[places] - runs[of_run]
     wanted = of_run * width + new_lead
     columns = [
@@ -55,12 +57,14 @@ def runs_on_grid(
 def _interpolated(
     keys: Array, values: Array, wanted: Array, longest_gap: int, lasts: int, *, is_direction: bool
 ) -> Array:
-    keys, values = keys[np.isfinite(values)], values[np.isfinite(values)]
+    keys = keys[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     if not len(keys):
         return np.full(len(wanted), np.nan)
     before = np.maximum(np.searchsorted(keys, wanted, side="right") - 1, 0)
     after = np.minimum(before + 1, len(keys) - 1)
-    since, gap = wanted - keys[before], keys[after] - keys[before]
+    since = wanted - keys[before]
+    gap = keys[after] - keys[before]
     between = (gap > 0) & (gap <= longest_gap)
     change = values[after] - values[before]
     if is_direction:
@@ -90,7 +94,8 @@ def with_coarse_values_held(table: Table, step: int) -> Table:
 
 def _held(time: Array, values: Array, step: int) -> tuple[Array, Array]:
     """The stamps to add to one column, and their values."""
-    time, values = time[np.isfinite(values)], values[np.isfinite(values)]
+    time = time[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     gaps = np.diff(time)
     if len(gaps) < 2:
         return time[:0], values[:0]
@@ -98,5 +103,13 @@ def _held(time: Array, values: Array, step: int) -> tuple[Array, Array]:
     regular = (gaps == np.roll(gaps, 1)) | (gaps == np.append(gaps[1:], 0))
     counts = np.where(regular & (gaps <= _LONGEST_STEP), np.maximum(gaps // step - 1, 0), 0)
     row = np.repeat(np.arange(len(time)), counts)
-    steps_on = 1 + np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
-    return time[row] + steps_on * step, values[row]
+    return time[row] + (1 + _counting_up(counts)) * step, values[row]
+
+
+def _counting_up(counts: Array) -> Array:
+    """The ranges of these lengths, one after the other.
+
+    >>> _counting_up(np.array([2, 0, 3])).tolist()
+    [0, 1, 0, 1, 2]
+    """
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

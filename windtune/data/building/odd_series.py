@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from windtune.data.building.source_tables import about, with_column
+from windtune.data.clock import DAY
 from windtune.data.findings import Findings
 from windtune.data.grid import offset_from
 from windtune.errors import InputError
@@ -46,7 +47,8 @@ def passing(
 
 def is_regular(table: Table) -> bool:
     """Whether the table has a step of its own, and not just scattered rows."""
-    step, gaps = step_of(table.time), np.diff(table.time)
+    step = step_of(table.time)
+    gaps = np.diff(table.time)
     return len(gaps) > 2 and bool(np.mean(np.abs(gaps - step) <= step / 10) >= _REGULAR)
 
 
@@ -62,8 +64,10 @@ def usual_step(tables: Mapping[str, Table]) -> int:
     return step_of(typical(tables, lambda table: step_of(table.time)).time)
 
 
-def offsets(tables: Mapping[str, Table], step: int, phase: int) -> dict[str, int]:
+def offsets(tables: Mapping[str, Table], step: int, phase: int, file_step: int) -> dict[str, int]:
     """By how much each series' stamps come before the grid's, as those at half past do."""
+    if step != file_step or step >= DAY:
+        return {}
     found = {
         name: offset_from(phase, table.time, step)
         for name, table in tables.items()

@@ -16,7 +16,7 @@ from windtune.data.delivery import with_delivery_leads
 from windtune.data.findings import Findings
 from windtune.data.grid import phase_of
 from windtune.data.plan import SHUFFLED, GridPlan, PanelPlan
-from windtune.data.weather import names_leads
+from windtune.data.weather import USUAL_DELAY, names_leads
 from windtune.errors import InputError, unknown_name
 from windtune.io import Table
 from windtune.io.columns import find
@@ -24,8 +24,6 @@ from windtune.io.durations import duration, seconds
 from windtune.io.names import same_name
 from windtune.io.table import step_of
 
-USUAL_DELAY = "7h"
-"""Real runs arrive 1 to 7 hours after their time of issue. The longest cannot flatter a score."""
 _SELDOM = 0.95  # runs are older than this quantile only when one is late or missing
 
 
@@ -46,6 +44,7 @@ def first_plan(
         starts: The moments at which validation and test begin.
     """
     timing = _grid_plan(_with_timing_of_files(config, tables, findings), tables, findings)
+    _report_offsets(timing.offsets, {}, findings)
     time = timing.grid(tables.data).time
     weather = {weather_file(source): any_of(own) for source, own in tables.weather.items()}
     files = {"data": any_of(tables.data), **weather}
@@ -101,13 +100,9 @@ def plan_for_update(
         settings["target"] = [*series, *newcomers]
     elif isinstance(old.config.series, list):
         settings["series"] = [*series, *newcomers]
-    timing = GridPlan.model_validate(
-        dict(old)
-        | {
-            "config": old.config.model_copy(update=settings),
-            "offsets": _offsets(old, tables.data, findings),
-        }
-    )
+    config = old.config.model_copy(update=settings)
+    offsets = _offsets(old, tables.data, findings)
+    timing = GridPlan.model_validate(dict(old) | {"config": config, "offsets": offsets})
 
     target = old.target
     if not set(series) <= set(old.series):  # a new series may be larger than the limits allow
@@ -184,17 +179,16 @@ def _grid_plan(config: DataConfig, tables: Tables, findings: Findings) -> GridPl
         own_step = step_of(longest(own).time) or step
         follows_calendar = calendar and abs(own_step - step) < step / 10
         file_steps[weather_file(source)] = step if follows_calendar else own_step
-    on_grid = {
-        "config": config.without_paths(),
-        "utc": model.utc,
-        "zone": zone,
-        "step": step,
-        "phase": phase,
-        "calendar_step": calendar,
-        "file_steps": file_steps,
-    }
-    aligned = GridPlan.model_validate(on_grid | {"offsets": {}})
-    return GridPlan.model_validate(on_grid | {"offsets": _offsets(aligned, tables.data, findings)})
+    return GridPlan(
+        config=config.without_paths(),
+        utc=model.utc,
+        zone=zone,
+        step=step,
+        phase=phase,
+        calendar_step=calendar,
+        file_steps=file_steps,
+        offsets={} if calendar else odd_series.offsets(tables.data, step, phase, file_step),
+    )
 
 
 def _step_and_phase(table: Table) -> tuple[int, int]:
@@ -214,18 +208,22 @@ def _calendar(config: DataConfig, table: Table, findings: Findings) -> CalendarS
 
 
 def _offsets(plan: GridPlan, data: Mapping[str, Table], findings: Findings) -> dict[str, int]:
-    """The `GridPlan.offsets` of these series. One that the ``plan`` lacks is a problem."""
-    if plan.calendar_step or plan.step != plan.file_steps["data"] or plan.step >= DAY:
+    """The `GridPlan.offsets` of these series on the ``plan``'s grid."""
+    if plan.calendar_step:
         return {}
-    offsets = odd_series.offsets(data, plan.step, plan.phase)
+    offsets = odd_series.offsets(data, plan.step, plan.phase, plan.file_steps["data"])
+    _report_offsets(offsets, plan.offsets, findings)
+    return offsets
+
+
+def _report_offsets(offsets: dict[str, int], known: dict[str, int], findings: Findings) -> None:
     for name, offset in offsets.items():
-        if plan.offsets.get(name) != offset:
+        if known.get(name) != offset:
             findings.problem(
                 f"{about(name)}Its timestamps lie {duration(offset)} before those of the "
                 "forecaster's grid. Its forecasts keep its own times, and use the weather of the "
                 "next step."
             )
-    return offsets
 
 
 def _check_alike(
@@ -277,6 +275,8 @@ def _run_ages(
     issued = issued[timing.is_scheduled(issued)]
     usual = {}
     for source in {column.source for column in columns if column.from_weather}:
+        if source not in tables.weather or any_of(tables.weather[source]).plan.previous_days:
+            continue  # such a file shows a run for every hour, and not when the real ones came
         each = []
         for name in tables.data:
             arrivals = tables.arrivals(source, name, timing.config.sources[source].delay_seconds)

@@ -1,6 +1,5 @@
 """An experiment's files as one table for each series, and what is done to such tables."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -68,8 +67,7 @@ class Tables:
     @property
     def time(self) -> Array:
         """All distinct stamps of the measurements."""
-        each = [table.time for table in self.data.values()]
-        return each[0] if len(each) == 1 else np.unique(np.concatenate(each))
+        return np.unique(np.concatenate([table.time for table in self.data.values()]))
 
     @property
     def sound_time(self) -> Array:
@@ -130,10 +128,11 @@ def by_source(config: DataConfig, weather: Weather | None) -> dict[str, Source]:
                 f"like --weather {names[0]}=FILE."
             )
         return {names[0]: weather}
-    for name in (name for name in weather if name not in names):
-        if names == [""]:
-            raise InputError(f"The weather has no name, such as {name!r}. Give only its file.")
-        raise unknown_name("weather source", str(name), names)
+    unknown = [name for name in weather if name not in names]
+    if unknown and names == [""]:
+        raise InputError(f"The weather has no name, such as {unknown[0]!r}. Give only its file.")
+    if unknown:
+        raise unknown_name("weather source", str(unknown[0]), names)
     return {name: weather[name] for name in names if weather.get(name) is not None}
 
 
@@ -164,10 +163,11 @@ def columns_named(names: Iterable[str], columns: Iterable[str]) -> list[str]:
     """Those of the ``columns`` that the user means. Names that fit none are another file's."""
     columns = list(columns)
     found = []
-    for given in names:
-        for name in [given] if given in columns else given.split(","):
-            with contextlib.suppress(InputError):
-                found.append(find(name.strip(), columns))
+    for name in names:
+        try:
+            found.append(find(name, columns))
+        except InputError:
+            found += columns_named(name.split(","), columns) if "," in name else []
     return found
 
 
@@ -214,14 +214,13 @@ def _by_target(table: Table, targets: list[str], required: bool) -> dict[str, Ta
     }
     unit = next((table.units[column] for column in columns.values()), "")
     blank = np.full(len(table.time), np.nan)
-    return {
-        target: dataclasses.replace(
-            table,
-            numbers={JOINT_TARGET: table.numbers.get(columns.get(target, ""), blank), **others},
-            units={**table.units, JOINT_TARGET: unit},
-        )
-        for target in targets
-    }
+    tables = {}
+    for target in targets:
+        values = table.numbers[columns[target]] if target in columns else blank
+        numbers = {JOINT_TARGET: values, **others}
+        units = {**table.units, JOINT_TARGET: unit}
+        tables[target] = dataclasses.replace(table, numbers=numbers, units=units)
+    return tables
 
 
 def read_weather(

@@ -26,6 +26,7 @@ from windtune.errors import InputError
 from windtune.io import Table
 from windtune.io.columns import find
 from windtune.io.options import WeatherConfig
+from windtune.io.table import step_of
 
 _MAX_VALUES = 500_000_000  # 2 GB
 
@@ -244,7 +245,10 @@ def _runs(panel: Panel, tables: Tables, source: str, series: str) -> Runs:
     lead = np.round(table.lead).astype("int64")
     values = np.stack([possible_in(plan, column, table, series)[0] for column in columns], axis=1)
     lasts = lead_step(issued, lead)
-    if plan.interpolate_weather:
+    if table.plan.previous_days:  # leads are days apart, and other runs have the times between
+        lasts = step_of(np.unique(issued + lead)) or plan.step
+        lead = lead + _restamping(plan, options) * min(lasts, plan.step)
+    elif plan.interpolate_weather:
         lead = lead + _restamping(plan, options) * min(lasts, plan.step)
         directions = [column.kind == "direction" for column in columns]
         issued, lead, values = runs_on_grid(panel.time, issued, lead, values, directions)

@@ -1,8 +1,16 @@
 """Finds stretches of good wind and no power: curtailment, faults and maintenance."""
 
+from collections.abc import Mapping
+
 import numpy as np
+import pandas as pd
 
 from windtune.arrays import Array
+from windtune.data.building.source_tables import longest
+from windtune.data.findings import Findings
+from windtune.io import Table
+from windtune.io.durations import duration
+from windtune.io.table import stamp, step_of
 
 _MIN_ROWS = 100  # fewer give no power curve
 _SPEED_BINS = 20
@@ -11,6 +19,34 @@ _GOOD_POWER = 0.2  # of full power: what the plant usually gives in a good wind,
 _STORM_SHARE = 0.01  # the strongest winds, in which turbines shut down to protect themselves
 _SHORTEST_SECONDS = 2 * 3600  # restarts and the untwisting of cables take less
 _SHORTEST_ROWS = 3
+_SAMPLE = 20_000  # rows, which are plenty to choose among the speeds
+
+
+def note_standstills(
+    tables: Mapping[str, Table], power: str, speeds: list[str], findings: Findings
+) -> None:
+    """Say if any series stood still in good wind, by the speed that follows the power best."""
+    if not speeds:
+        return
+    model = longest(tables)
+    step = step_of(model.time)
+    sample = pd.DataFrame({name: model.numbers[name][:_SAMPLE] for name in (power, *speeds)})
+    speed = str(sample.corr("spearman")[power][speeds].fillna(0).idxmax())
+    stretches = [
+        (end - start, int(table.time[start]), series)
+        for series, table in tables.items()
+        for start, end in idle_stretches(table.numbers[power], table.numbers[speed], step)
+    ]
+    if not stretches:
+        return
+    share = sum(rows for rows, _, _ in stretches) / sum(len(own.time) for own in tables.values())
+    rows, start, series = max(stretches)
+    where = f" in {series!r}" if series else ""
+    findings.note(
+        f"{power}: good wind ({speed}) and no power in {share:.1%} of the rows. The longest "
+        f"stretch, from {stamp(start, model.zone)}{where}, is {duration(rows * step)}. If that is "
+        "curtailment or an outage, name a column that marks it in data.available."
+    )
 
 
 def idle_stretches(power: Array, speed: Array, step: int) -> list[tuple[int, int]]:
@@ -31,7 +67,8 @@ def idle_stretches(power: Array, speed: Array, step: int) -> list[tuple[int, int
     if known.sum() < _MIN_ROWS:
         return []
     every = known.sum() // 100_000 + 1  # a sample draws the curve as well
-    some_power, some_speed = power[known][::every], speed[known][::every]
+    some_power = power[known][::every]
+    some_speed = speed[known][::every]
     full = float(np.quantile(some_power, 0.99))
     if full <= 0:
         return []
@@ -48,7 +85,8 @@ def idle_stretches(power: Array, speed: Array, step: int) -> list[tuple[int, int
 def _good_wind(share: Array, speed: Array) -> tuple[float, float]:
     """The speeds between which the plant usually gives a good share of its power."""
     order = np.argsort(speed)
-    share, speed = share[order], speed[order]
+    share = share[order]
+    speed = speed[order]
     bins = np.array_split(np.arange(len(speed)), _SPEED_BINS)
     good = [rows for rows in bins if np.median(share[rows]) >= _GOOD_POWER]
     if not good:

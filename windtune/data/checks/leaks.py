@@ -10,12 +10,15 @@ import pandas as pd
 from windtune.arrays import Array
 from windtune.data.building.column_roles import ColumnRoles
 from windtune.data.building.source_tables import Tables
-from windtune.data.cleaning import Column, possible_values
+from windtune.data.cleaning import Column, possible_values, weather_file
 from windtune.data.clock import DAY
 from windtune.data.config import DataConfig
+from windtune.data.weather import USUAL_DELAY
 from windtune.errors import InputError
 from windtune.io import Table
+from windtune.io.durations import seconds
 from windtune.io.table import listed, step_of
+from windtune.io.weather_runs import PREVIOUS_DAY
 
 _MIN_ROWS = 100
 _MAX_ROWS = 20_000  # the latest of training; more would only take longer
@@ -68,20 +71,21 @@ def checked_leaks(
 
     series = max(tables.data, key=measured_rows)
     data = tables.data[series]
+    files = {weather_file(source): tables.weather_of(source, series) for source in tables.weather}
     found = []
-    for source in [None, *tables.weather]:
-        table = data if source is None else tables.weather_of(source, series)
+    for file, table in {"data": data, **files}.items():
         if table is None or table.lead is not None:  # runs say when they were known
             continue
+        columns = [own for own in roles.columns if own.file == file and own.name in table.numbers]
+        found += _made_too_late(config, table, columns, step_of(data.time))
+
         step = max(step_of(data.time), step_of(table.time))
         last = int(data.time[data.time < until][-1])
         count = min((last - int(data.time[0])) // step + 1, _MAX_ROWS)
         truth = _step_means(target, data, last, step, count)
         inputs: dict[str, dict[str, Array]] = {"ahead": {}, "past": {}}
-        for column in roles.columns:
-            is_own = (column.source if column.from_weather else None) == source
-            is_judged = column.role in inputs and column.kind != "direction"
-            if is_own and is_judged and column.name in table.numbers:
+        for column in columns:
+            if column.role in inputs and column.kind != "direction":
                 inputs[column.role][column.name] = _step_means(column, table, last, step, count)
         found += _measured_columns(inputs["ahead"], roles.components, truth, step)
         found += _derived_columns(inputs["past"], truth, step)
@@ -94,6 +98,32 @@ def checked_leaks(
             'are marked as leaking, set allow = ["leaks"] in [data].'
         )
     return [reason for reason, _ in found]
+
+
+def _made_too_late(
+    config: DataConfig, table: Table, columns: list[Column], data_step: int
+) -> list[tuple[str, str]]:
+    """A reason and a remedy for known-ahead columns of which the file says that they were not."""
+    ahead = [column.name for column in columns if column.role == "ahead"]
+    if ahead and table.plan.reanalysis:
+        reason = f"The known-ahead columns {listed(ahead)} are a reanalysis, made afterwards."
+        return [(reason, "Use archived forecasts, or leave known_ahead out.")]
+
+    # Open-Meteo's plain column is the newest run for its hour, if it has older ones beside it.
+    reach = config.horizon * (seconds(config.step) if config.step else data_step)
+    if config.delivery:
+        reach = 2 * DAY - config.issue_seconds[0]
+    with_ages = {PREVIOUS_DAY.sub("", name) for name in table.numbers if PREVIOUS_DAY.search(name)}
+    late = []
+    for name in ahead:
+        age = PREVIOUS_DAY.search(name)
+        days = int(age[1]) if age else 0
+        if PREVIOUS_DAY.sub("", name) in with_ages and days * DAY < reach + seconds(USUAL_DELAY):
+            late.append(name)
+    if not late:
+        return []
+    reason = f"The known-ahead columns {listed(late)} come from runs after the time of issue."
+    return [(reason, "Give their file as [data.weather], where each is used once it was made.")]
 
 
 def _copies(tables: Tables, until: int) -> list[tuple[str, str]]:

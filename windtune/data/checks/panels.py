@@ -5,7 +5,7 @@ import numpy as np
 from windtune.data.building.learnable import MIN_TO_UPDATE
 from windtune.data.building.source_tables import Tables, about
 from windtune.data.building.to_panel import Assembled
-from windtune.data.checks.curtailment import idle_stretches
+from windtune.data.checks.curtailment import note_standstills
 from windtune.data.checks.tables import note_blanked
 from windtune.data.checks.units import check_units
 from windtune.data.cleaning import peak_of
@@ -38,7 +38,10 @@ def check_training(
     check_units(plan, tables)
     _check_periods(assembled, starts)
     _note_untested_series(panel, starts[1], findings)
-    _note_curtailment(panel, findings)
+    if not plan.availability and plan.target.kind != "speed":
+        measured = [own for own in plan.columns if own.role == "past" and not own.from_weather]
+        speeds = [column.name for column in measured if column.kind == "speed"]
+        note_standstills(tables.data, plan.target.name, speeds, findings)
     for reason in plan.leaks:
         findings.problem(f"The result LEAKS, so its scores are no forecast's. {reason}")
     unmeasured = int(np.isnan(panel.values[:, :, 0]).sum())
@@ -97,29 +100,6 @@ def _count_repeats(plan: PanelPlan, tables: Tables, findings: Findings) -> list[
     return note_blanked(found, plan.clock, findings)
 
 
-def _note_curtailment(panel: Panel, findings: Findings) -> None:
-    """Say if there is no availability, and the plant stood still in good measured wind."""
-    plan = panel.plan
-    speeds = [place for place in plan.places("past") if plan.columns[place].kind == "speed"]
-    if plan.availability or plan.target.kind == "speed" or not speeds:
-        return
-    stretches = [
-        (end - start, start, name)
-        for name, values in zip(panel.names, panel.values, strict=True)
-        for start, end in idle_stretches(values[:, 0], values[:, speeds[0]], plan.step)
-    ]
-    if not stretches:
-        return
-    rows = sum(length for length, _, _ in stretches)
-    _, start, series = max(stretches)
-    where = f" in {series!r}" if series else ""
-    findings.note(
-        f"{plan.target.name} is near zero in good wind for {rows:,} rows, in {len(stretches)} "
-        f"stretches; the longest begins at {plan.stamp(panel.time[start])}{where}. If those are "
-        "outages or curtailment, name a column that marks them in data.available."
-    )
-
-
 def _check_issue_times(panel: Panel) -> None:
     plan = panel.plan
     if not plan.config.issue_at:
@@ -140,9 +120,9 @@ def _note_untested_series(panel: Panel, test_start: int, findings: Findings) -> 
             f"{about(*panel.plan.newcomers)}Not in the test. Until `windtune update` finds enough "
             "data, `predict` serves it with the model of the series that is most like it."
         )
-    is_tested = np.isfinite(panel.target[:, test_start:]).any(axis=1)
+    is_tested = [np.isfinite(target[test_start:]).any() for target in panel.target]
     ended = [name for name, tested in zip(panel.names, is_tested, strict=True) if not tested]
-    if ended and is_tested.any():
+    if ended and any(is_tested):
         findings.note(f"{about(*ended)}It has no value in the test period.")
 
 
