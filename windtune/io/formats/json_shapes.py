@@ -6,7 +6,7 @@ rounds long names of meters, and fills any number of cells for records with ever
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from windtune.errors import InputError
@@ -30,8 +30,6 @@ class JsonTable:
 
     columns: dict[Keys, list[Any]]
     path: Keys = ()
-    left_out: set[Keys] = field(default_factory=set)
-    """Lists within records, which fit no cell."""
 
     @property
     def rows(self) -> int:
@@ -178,7 +176,7 @@ def _joined(group: list[JsonTable]) -> JsonTable:
         own = _index_of(table)
         columns |= {(*prefix, *keys): cells for keys, cells in table.columns.items() if keys != own}
     _check_size(group[0].rows, len(columns))
-    return JsonTable(columns, left_out=set().union(*(table.left_out for table in group)))
+    return JsonTable(columns)
 
 
 def _stacked(items: list[Any], depth: int) -> list[JsonTable]:
@@ -203,30 +201,26 @@ def _stacked(items: list[Any], depth: int) -> list[JsonTable]:
             keys: [cell for part in parts for cell in part.columns.get(keys, [None] * part.rows)]
             for keys in names
         }
-        found.append(JsonTable(columns, path, set().union(*(part.left_out for part in parts))))
+        found.append(JsonTable(columns, path))
     return found
 
 
 def _records(items: list[Any], depth: int) -> JsonTable:
     """From an object for each row."""
     columns: dict[Keys, list[Any]] = {}
-    left_out = set()
     for row, item in enumerate(items):
         for keys, cell in _cells(item, (), depth):
-            if isinstance(cell, list):
-                left_out.add(keys)
-                continue
             if keys not in columns:
                 _check_size(len(items), len(columns) + 1)
                 columns[keys] = [None] * len(items)
             columns[keys][row] = cell
-    return JsonTable(columns, left_out=left_out)
+    return JsonTable(columns)
 
 
 def _cells(
     node: Any, keys: Keys, depth: int, *, into_lists: bool = True
 ) -> Iterator[tuple[Keys, Any]]:
-    """A record's values, however they are nested. A list that fits no cell comes as it is."""
+    """A record's values, however they are nested. A list that fits no cell is an empty one."""
     if depth > MAX_DEPTH:
         raise too_deep()
     if isinstance(node, dict):
@@ -247,7 +241,7 @@ def _cells(
         elif len(node) == 1:
             yield from _cells(node[0], keys, depth + 1)
         else:
-            yield keys, node
+            yield keys, None
 
 
 def _label(item: Any) -> str | None:

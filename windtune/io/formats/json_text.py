@@ -21,7 +21,6 @@ _START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|"[^"]*"\s*,))')  # but not "[
 _REMARKS = re.compile(rb"((//|```).*\n)+")  # a comment, or the fence of a pasted block
 _SPACE = re.compile(r"[\s,]*")
 _DOT_NET_DATE = re.compile(r"/Date\((-?\d{1,14})([-+]\d{4})?\)/")  # milliseconds in UTC
-_HALF_A_PAIR = re.compile("[\ud800-\udfff]")  # JSON can spell these, and UTF-8 cannot
 
 
 def cells_of_json(content: bytes, options: Reading) -> Cells | None:
@@ -41,13 +40,10 @@ def cells_of_json(content: bytes, options: Reading) -> Cells | None:
         columns += [
             (key, [time] * table.rows) for key, time in _times_of_issue(about, dict(columns))
         ]
-    cells = typed_cells([_whole(name) for name, _ in columns], [_array(c) for _, c in columns])
+    cells = typed_cells([name for name, _ in columns], [_array(c) for _, c in columns])
     cells.warnings += warnings
-    if table.left_out:
-        lists = sorted(_whole(name_of(keys)) for keys in table.left_out)
-        cells.warnings.append(f"Left out, as lists within a record: {listed(lists)}.")
     cells.units = _units(about, table, list(cells.columns))
-    cells.note(format="JSON", sheet=_whole(".".join(table.path)) or None)
+    cells.note(format="JSON", sheet=".".join(table.path) or None)
     cells.offset = _offset(document)
     return cells
 
@@ -68,6 +64,10 @@ def _parsed(text: str) -> Any:
         while (place := _SPACE.match(text, place).end()) < len(text):  # type: ignore[union-attr]
             document, place = decoder.raw_decode(text, place)
             documents.append(document)
+        if re.search(r"(?i)\\ud[89a-f]", text):  # JSON can spell half a character; UTF-8 cannot
+            documents = json.loads(
+                json.dumps(documents, ensure_ascii=False).encode(errors="replace")
+            )
     except RecursionError:
         raise too_deep() from None
     except ValueError as error:
@@ -83,7 +83,7 @@ def _chosen(
     if not tables:
         said = json.dumps(document)[:150]  # a service's own error, as often as not
         raise InputError(f"The JSON holds neither records nor arrays of equal length: {said}")
-    names = [_whole(".".join(table.path)) for table in tables]
+    names = [".".join(table.path) for table in tables]
     if key is not None and len(tables) > 1:
         if key not in names:
             raise unknown_name("key in the JSON", key, names)
@@ -119,7 +119,7 @@ def _times_of_issue(about: dict[str, Any], columns: dict[str, Any]) -> list[tupl
 def _units(about: dict[str, Any], table: JsonTable, names: list[str]) -> dict[str, str]:
     given = about.get(f"{'.'.join(table.path)}_units") or about.get("units")
     known = given if isinstance(given, dict) else {}
-    return {name: _whole(known[name]) for name in names if isinstance(known.get(name), str)}
+    return {name: known[name] for name in names if isinstance(known.get(name), str)}
 
 
 def _offset(document: Any) -> float | None:
@@ -127,10 +127,6 @@ def _offset(document: Any) -> float | None:
     sites = document if isinstance(document, list) else [document]
     stated = [site.get("utc_offset_seconds") for site in sites if isinstance(site, dict)]
     return one_offset({value for value in stated if isinstance(value, int) and abs(value) < DAY})
-
-
-def _whole(text: str) -> str:
-    return _HALF_A_PAIR.sub("\ufffd", text)
 
 
 def _array(cells: list[Any]) -> pa.Array:
@@ -142,6 +138,6 @@ def _array(cells: list[Any]) -> pa.Array:
     if kinds in ({int}, {bool}, {str}, {float}, {int, float}):
         try:
             return pa.array(cells)
-        except (pa.ArrowException, OverflowError, UnicodeError):
+        except (pa.ArrowException, OverflowError):
             pass
-    return pa.array(["" if cell is None else _whole(cell_text(cell)) for cell in cells])
+    return pa.array(["" if cell is None else cell_text(cell) for cell in cells])

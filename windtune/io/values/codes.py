@@ -23,7 +23,6 @@ _CODES = (*_SIZES, *-_SIZES, -888, -7777, *_SMALL_CODES)
 _FILL_VALUES = 1e36  # NetCDF's default and the largest 32-bit number lie above it
 _PERCENT = re.compile(r"%|\b(percent|pct|avail\w*|humid\w*|rh)\b")  # these do reach 99
 _MIN_OTHERS = 20  # fewer say little about a column's range
-_BLOCK = 65_536  # rows that are searched at a time, so that a long column can be left early
 _STRAYS = 0.01  # the share of a column's readings that may be spikes
 
 
@@ -102,18 +101,6 @@ def _first_half(values: Array) -> Array:
     return values[: max(len(values) // 2, 100)]
 
 
-def _has_nearby_readings(rows: Array, code: float, strays: float) -> bool:
-    """Whether more readings than a few strays lie within a fifth of the code."""
-    low, high = sorted((0.8 * code, 1.2 * code))
-    found = 0
-    for start in range(0, len(rows), _BLOCK):
-        block = rows[start : start + _BLOCK]
-        found += int(np.sum(~np.isin(np.abs(block[(block > low) & (block < high)]), _SIZES)))
-        if found > max(strays, _MIN_OTHERS):
-            return True
-    return False
-
-
 def _is_code(values: Array, code: float, is_speed: bool) -> bool:
     """Whether a value stands apart from the column's readings.
 
@@ -127,9 +114,6 @@ def _is_code(values: Array, code: float, is_speed: bool) -> bool:
         alone = np.count_nonzero((rows < 0) & (rows > -99)) == count and np.any(rows >= 0)
         return bool(count >= 3 and alone)
     strays = 1 + _STRAYS * (np.count_nonzero(np.isfinite(rows)) - count)
-    is_rare = count < max(10, len(rows) / 100)
-    if code > -999 and is_rare and _has_nearby_readings(rows, code, strays):
-        return False  # the usual case, settled before the dearer tests
     # As a share of the code, so that 1 is the code, whatever its sign.
     others = rows[np.isfinite(rows) & ~at_code & ~np.isin(np.abs(rows), _SIZES)] / code
     if code <= -999 and np.sum((others > 0.5) & (others < 1.5)) < 5:
@@ -149,5 +133,5 @@ def _is_code(values: Array, code: float, is_speed: bool) -> bool:
     close = int(np.sum(others > 0.8))
     is_isolated = close <= strays and count >= 5 * max(close, 1) and len(np.unique(others)) >= 10
     _, neighbours = np.unique(others[np.abs(others - 1) < 0.1], return_counts=True)
-    stands_out = not is_rare and count >= 10 * neighbours.max(initial=0)
+    stands_out = count >= max(10, len(rows) / 100, 10 * neighbours.max(initial=0))
     return is_isolated or stands_out or near <= 2

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -101,9 +100,6 @@ class NumberReader:
         self._options = options
         self._plan = plan
         text = [name for name in names if pa.types.is_string(cells.columns[name].type)]
-        with ThreadPoolExecutor(pa.cpu_count()) as pool:
-            quick = pool.map(_plain, (cells.columns[name] for name in text))
-        self._plain = dict(zip(text, quick, strict=True))
         self._written = {name: sample_of(cells.columns[name]) for name in text}
         self._samples = {n: [_SUFFIX.sub("", c) for c in self._written[n]] for n in text}
         self._votes = {name: _votes(sample) for name, sample in self._samples.items()}
@@ -210,7 +206,7 @@ class NumberReader:
         return numbers[index]
 
     def _parse(self, name: str, column: Any, decimal: str) -> Array:
-        if decimal == "." and (values := self._plain[name]) is not None:
+        if decimal == "." and (values := _plain(column)) is not None:
             return values
         column = pc.utf8_trim_whitespace(column)
         plain = pc.match_substring_regex(column, rf"^-?\d+([{decimal}]\d+)?([eE][-+]?\d+)?$")
