@@ -49,7 +49,8 @@ def test_processes_share_a_server_and_have_their_own_folder_and_random_numbers(
     assert first[0] == second[0] != os.getpid() and first[2] != second[2]
     assert [first[1], second[1]] == [Path.cwd().parent, Path.cwd()]
     assert answer(lambda: os.environ["NEW"], environment | {"NEW": "yes"}) == "yes"
-    assert answer(lambda: sys.path, environment) == sys.path
+    with_more = environment | {"PYTHONPATH": "/added"}
+    assert answer(lambda: sys.path, with_more) == ["/added", *sys.path]
 
 
 def test_nothing_is_loaded_before_the_fork_of_a_process_for_a_gpu(environment):

@@ -38,9 +38,9 @@ def write_atomically(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-def write_to_disk(path: Path, content: bytes, *, like: Path | None = None) -> None:
+def write_to_disk(path: Path, content: bytes, *, like: Path) -> None:
     """Write a draft that the caller will rename, with the permissions of ``like`` if it exists."""
-    with _new_file(path, like=like or path) as file:
+    with _new_file(path, like=like) as file:
         file.write(content)
 
 

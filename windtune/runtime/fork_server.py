@@ -27,6 +27,7 @@ _LOOK_SECONDS = 0.02  # how late the end of a process, or of the client, may be 
 # Keras and LightGBM import these if they can, for features that windtune does not use. That takes
 # a third of the loading time. They can still be imported afterwards.
 _OPTIONAL = ("matplotlib", "scipy.signal", "sklearn")
+_OWN_SEARCH_PATH = list(sys.path)
 
 
 class Request(TypedDict):
@@ -127,7 +128,9 @@ class _ForkServer:
 
 
 def _preload(request: Request) -> None:
-    sys.path[:] = request["search_path"]
+    # The client may have added to PYTHONPATH since it started, for the sake of its processes.
+    added = [folder for folder in _OWN_SEARCH_PATH if folder not in request["search_path"]]
+    sys.path[:] = added + request["search_path"]
     hidden = []
     if not request["runs_users_code"]:
         hidden = [name for name in _OPTIONAL if name not in sys.modules]

@@ -1,5 +1,6 @@
 """Runs functions in other processes: on several cores, on a GPU, or where they may crash."""
 
+import contextlib
 import pickle
 import queue
 import traceback
@@ -12,8 +13,6 @@ from windtune.errors import SearchFailed
 from windtune.runtime.processes import Process, cause_of_death, environment_for, pickled
 
 T = TypeVar("T")
-
-_PARTING_SECONDS = 3  # for users' code to write its buffers and run its exit handlers
 
 
 class ProcessDied(SearchFailed):
@@ -40,7 +39,6 @@ class Pool:
         gpu: str | None = None,
         quiet: bool = False,
     ) -> None:
-        self._runs_users_code = runs_users_code
         self._threads = ThreadPoolExecutor(size)
         self._processes: list[Process] = []
         self._idle = queue.SimpleQueue[Process]()
@@ -58,12 +56,8 @@ class Pool:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        try:
-            if error_type is None and self._runs_users_code:
-                self._let_idle_ones_end()
-        finally:
-            self.close()
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def submit(self, job: Callable[[], T]) -> Future[T]:
         """The future raises what ``job`` does, or `ProcessDied`."""
@@ -78,13 +72,6 @@ class Pool:
         for process in self._processes:
             process.wait()
             process.connection.close()
-
-    def _let_idle_ones_end(self) -> None:
-        if self._idle.qsize() == len(self._processes):
-            for process in self._processes:
-                process.connection.close()
-            for process in self._processes:
-                process.ends_within(_PARTING_SECONDS)
 
     def _run(self, job: Callable[[], T]) -> T:
         process = self._idle.get()
@@ -103,12 +90,9 @@ class Pool:
 
 
 def _serve(caller: Connection) -> None:
-    while True:
-        try:
-            job = caller.recv_bytes()
-        except (EOFError, ConnectionError):
-            return
-        caller.send_bytes(_outcome(job))
+    with contextlib.suppress(EOFError, ConnectionError):  # the caller has gone
+        while True:
+            caller.send_bytes(_outcome(caller.recv_bytes()))
 
 
 def _outcome(job: bytes) -> bytes:

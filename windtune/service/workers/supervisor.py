@@ -201,7 +201,7 @@ class Supervisor:
 
     def _bury(self, child: Child, fault: str | None) -> None:
         child.reap()
-        self._gone.setdefault(child.id, fault)
+        self._gone[child.id] = fault
 
     def _warn(self, text: str, *, every: float = _REPEAT_SECONDS) -> None:
         gist = text.partition(": ")[0]
