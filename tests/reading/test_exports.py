@@ -160,6 +160,12 @@ def test_known_columns_come_back_as_they_were_from_a_spreadsheet(saved):
     )
 
 
+def test_known_columns_take_the_order_of_an_ambiguous_date():
+    Path("sent.csv").write_text("time,forecast\n1/2/2024 06:00,1.5\n")
+    found = read_columns("sent.csv", times=["time"], texts=[], date_order="mdy")
+    assert found["time"].tolist() == [pd.Timestamp("2024-01-02 06:00")]
+
+
 def test_known_columns_of_a_file_without_rows_are_empty():
     Path("sent.csv").write_text("issued,time,forecast\n")
     assert read_columns("sent.csv", times=["time"], texts=[]).empty

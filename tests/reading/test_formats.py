@@ -71,7 +71,9 @@ def test_limits_of_json(monkeypatch, module, limit):
 
 
 def test_a_list_within_a_record_and_half_a_character_cost_no_value():
-    records = [{"time": f"{t:%FT%TZ}", "ws": v, "flags": [1, 2], "by": "\ud83d"} for t, v in ROWS]
+    records = [
+        {"time": f"{t:%FT%TZ}", "ws": v, "flags": [1, 2], "by": "Jo \ud83d"} for t, v in ROWS
+    ]
     found = table(json.dumps(records))
     assert lists(found) == {"ws": SPEEDS}
     assert found.warnings == ["Text, and not used: 'flags', 'by'."]

@@ -118,7 +118,9 @@ def whole_of(parts: list[FileRows], options: Reading, plan: ReadingPlan) -> Tabl
     return with_leads(joined([part.table for part in parts]).in_order(), options, plan)
 
 
-def read_columns(source: Any, *, times: Collection[str], texts: Collection[str]) -> pd.DataFrame:
+def read_columns(
+    source: Any, *, times: Collection[str], texts: Collection[str], date_order: str | None = None
+) -> pd.DataFrame:
     """One file or DataFrame whose columns are known, however a spreadsheet has saved it.
 
     The rows keep their order, and no number is taken for a code. Repeated headers are dropped.
@@ -127,8 +129,9 @@ def read_columns(source: Any, *, times: Collection[str], texts: Collection[str])
         source: A path or a DataFrame.
         times: The columns of stamps. They are in UTC if they have offsets, and otherwise naive.
         texts: The columns of text. All others are numbers, with NaN for a cell that is none.
+        date_order: As in `Reading`, for dates that could be read in two ways.
     """
-    options = Reading(missing=[])
+    options = Reading.parse({"missing": [], "date_order": date_order})
     is_frame = isinstance(source, pd.DataFrame)
     with about(None if is_frame else Path(source)):
         try:
@@ -143,7 +146,7 @@ def read_columns(source: Any, *, times: Collection[str], texts: Collection[str])
             raise InputError("It is not one table.")
         first_name, first_column = next(iter(cells.columns.items()))
         cells = cells.take(as_labels(first_column) != first_name)
-        columns = _stamp_columns(cells, [name for name in cells.columns if name in times])
+        columns = _stamp_columns(cells, [name for name in cells.columns if name in times], options)
         columns |= {name: as_labels(cells.columns[name]) for name in texts if name in cells.columns}
         others = [name for name in cells.columns if name not in columns]
         reader = NumberReader(cells, others, options, ReadingPlan())
@@ -153,7 +156,7 @@ def read_columns(source: Any, *, times: Collection[str], texts: Collection[str])
     return pd.DataFrame({name: columns[name] for name in cells.columns})
 
 
-def _stamp_columns(cells: Cells, names: list[str]) -> dict[str, Any]:
+def _stamp_columns(cells: Cells, names: list[str], options: Reading) -> dict[str, Any]:
     """The columns are read as one, so that any of them can settle the order of day and month."""
     if not names:
         return {}
@@ -163,8 +166,8 @@ def _stamp_columns(cells: Cells, names: list[str]) -> dict[str, Any]:
     stacked = Cells(
         columns={"time": pa.concat_arrays(parts)}, lines=np.tile(cells.lines, len(names))
     )
-    stamps = TimeFinder(stacked, Reading(), ReadingPlan()).of_column("time")
-    placed = in_utc(stamps, ["time"], stacked, Reading(), ReadingPlan())
+    stamps = TimeFinder(stacked, options, ReadingPlan()).of_column("time")
+    placed = in_utc(stamps, ["time"], stacked, options, ReadingPlan())
     moments = np.split(placed.time.astype("M8[s]"), len(names))
     zone = "UTC" if placed.utc else None
     return {name: pd.DatetimeIndex(own, tz=zone) for name, own in zip(names, moments, strict=True)}

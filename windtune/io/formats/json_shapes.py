@@ -220,7 +220,7 @@ def _records(items: list[Any], depth: int) -> JsonTable:
 def _cells(
     node: Any, keys: Keys, depth: int, *, into_lists: bool = True
 ) -> Iterator[tuple[Keys, Any]]:
-    """A record's values, however they are nested. A list that fits no cell is an empty one."""
+    """A record's values, however they are nested. A list that fits no cell becomes a text."""
     if depth > MAX_DEPTH:
         raise too_deep()
     if isinstance(node, dict):
@@ -241,7 +241,7 @@ def _cells(
         elif len(node) == 1:
             yield from _cells(node[0], keys, depth + 1)
         else:
-            yield keys, None
+            yield keys, "(a list)"
 
 
 def _label(item: Any) -> str | None:
