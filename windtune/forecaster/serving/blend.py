@@ -58,6 +58,6 @@ def weighted_mean(forecasts: Mapping[str, Forecast], weights: Mapping[str, float
     return Forecast(np.asarray(point), np.asarray(sum(weighted_quantiles)))
 
 
-def equal_weights(names: list[str], total: float = 1.0) -> dict[str, float]:
-    """Weights that are all the same, and add up to ``total``."""
-    return {name: total / len(names) for name in names}
+def equal_weights(names: list[str]) -> dict[str, float]:
+    """Weights that are all the same, and add up to 1."""
+    return {name: 1 / len(names) for name in names}

@@ -39,11 +39,11 @@ _TINY = ((0.002, 6 * _HOUR), (0.02, _WEEK))
 _TINY_DIRECTION = ((0.02, 12 * _HOUR),)
 _GOOD_WIND = 0.8  # of the speed at part load; in less, a plant may well give next to nothing
 
-# A window in seconds, and the factors by which a speed in it must be off the power curve: in the
-# median, and in nine rows of ten. Knots are 1.9 times m/s, and km/h 3.6 times. Curtailment moves
-# the median too, but leaves some rows on the curve.
-_OFF_THE_CURVE = ((DAY, 2.6, 2.0), (_WEEK, 1.65, 1.15))
-_MIN_CORRELATION = 0.5  # of the speed with the curve's; power that is capped does not follow it
+# A window in seconds; the factors by which a speed in it must be off the power curve, in the median
+# and in nine rows of ten; and its least correlation with the curve's speed. Knots are 1.9 times
+# m/s, and km/h 3.6 times. Curtailment moves the median too, but it leaves some rows on the curve,
+# and power that is capped does not follow the wind.
+_OFF_THE_CURVE = ((DAY, 2.6, 2.0, 0.5), (_WEEK, 1.65, 1.15, 0.3))
 _ON_THE_SLOPE = (0.1, 0.85)  # of the peak power
 # No day's mean speed is half again the highest speed in training. Nor is it over both that highest
 # speed and a strong gale's, in m/s.
@@ -182,9 +182,8 @@ def _tiny(
 def _runs(values: Floats, limit: float, least: int) -> list[Array]:
     """The rows of each run of at least ``least`` values within ``limit`` of 0, apart from gaps."""
     known = np.flatnonzero(np.isfinite(values))
-    is_small = np.abs(values[known]) <= limit
-    edges = np.flatnonzero(np.diff(is_small, prepend=False, append=False)).reshape(-1, 2)
-    return [known[start:end] for start, end in edges if end - start >= least]
+    small = spells(np.abs(values[known]) <= limit)
+    return [known[start:end] for start, end in small if end - start >= least]
 
 
 def _moves(values: Floats) -> bool:
@@ -226,7 +225,7 @@ def _off_the_curve(plan: PanelPlan, speeds: Floats, expected: Floats) -> Array:
     """The rows of the windows in which ``speeds`` follow the curve's, but at another scale."""
     ratios = speeds / expected
     rows = np.zeros(len(ratios), bool)
-    for seconds, in_the_median, in_most_rows in _OFF_THE_CURVE:
+    for seconds, in_the_median, in_most_rows, least_correlation in _OFF_THE_CURVE:
         length = _rows_in(seconds, plan)
         count = trailing_count(np.isfinite(ratios), length)
         is_off = np.zeros(len(ratios), bool)
@@ -236,7 +235,7 @@ def _off_the_curve(plan: PanelPlan, speeds: Floats, expected: Floats) -> Array:
         is_off &= count >= max(length // 4, _MIN_ROWS)
         if is_off.any():
             windows = pd.Series(speeds).rolling(length, min_periods=_MIN_ROWS)
-            follows = windows.corr(pd.Series(expected)).to_numpy() > _MIN_CORRELATION
+            follows = windows.corr(pd.Series(expected)).to_numpy() > least_correlation
             rows |= _in_windows(is_off & follows, length)
     return rows
 
@@ -247,6 +246,11 @@ def _is_mostly_zero(profile: ColumnProfile) -> bool:
 
 def _rows_in(seconds: int, plan: PanelPlan) -> int:
     return max(seconds // plan.step, _MIN_ROWS)
+
+
+def spells(mask: Array) -> Array:
+    """(spells, 2), the row at which each run of true values starts, and the one after it."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def trailing_count(mask: Array, length: int) -> Array:

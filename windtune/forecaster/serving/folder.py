@@ -25,6 +25,9 @@ log = logging.getLogger("windtune")
 
 _PREVIOUS = "previous"
 _UNDONE = "undone"
+_LATER_RELEASE = "is from a later release"
+_UPDATE = "is an update of the experiment's"
+_ANOTHER = "is from another fit"
 _SIGNS_OF_DAMAGE = (OSError, AttributeError, KeyError, TypeError, ValueError, zipfile.BadZipFile)
 
 
@@ -56,22 +59,22 @@ def unpack(content: bytes, folder: Path) -> None:
     Raises:
         InputError: The folder cannot be written to, or other files have the names that are needed.
     """
-    index, files = upgrade.upgraded(*packing.unzipped(content))
+    index, files = packing.unzipped(content)
     _check_writable(folder)
     with indexed_files.locked(folder):
-        if why := _why_to_keep(folder, index, files):
+        present = _present(folder, index, files)
+        if present in (_LATER_RELEASE, _UPDATE):
             log.warning(
                 "The forecaster in %s %s, so it was kept. To get the experiment's own, run "
                 "`windtune report` with another --out.",
                 folder,
-                why,
+                present,
             )
             return
         _check_names_free(folder, files)
-        present = _present(folder)
-        if present and present[0]["lineage"] != index["lineage"]:
+        if present == _ANOTHER:
             _copy(folder, folder / _PREVIOUS)
-            log.warning("The forecaster that was in %s is now in %s.", folder, folder / _PREVIOUS)
+            log.warning("The forecaster in %s %s, and moves to %s/.", folder, present, _PREVIOUS)
         indexed_files.replace(folder, index, files)
 
 
@@ -215,22 +218,16 @@ def _unless_damaged() -> Iterator[None]:
         return
 
 
-def _present(folder: Path) -> tuple[Index, dict[str, bytes]] | None:
-    """The index and the files of the folder's forecaster, if it has a sound one."""
-    with _unless_damaged():
-        return upgrade.upgraded(*_stored(folder))
-    return None
-
-
-def _why_to_keep(folder: Path, new_index: Index, new_files: Mapping[str, bytes]) -> str | None:
-    """Why the forecaster that is in the folder must not give way to an experiment's, if so."""
+def _present(folder: Path, new_index: Index, new_files: Mapping[str, bytes]) -> str | None:
+    """What the folder's forecaster is to an experiment's. None if the same, absent or damaged."""
     with _unless_damaged():
         if upgrade.is_from_later_release(json.loads((folder / INDEX).read_bytes())):
-            return "is from a later release"
-        index, files = upgrade.upgraded(*_stored(folder))
-        is_updated = index["updates"] or _fitted_until(files) > _fitted_until(new_files)
-        if is_updated and index["lineage"] == new_index["lineage"]:
-            return "is an update of the experiment's"
+            return _LATER_RELEASE
+        index, files = upgrade.upgraded(*indexed_files.read(folder))
+        if index["lineage"] != new_index["lineage"]:
+            return _ANOTHER
+        if index["updates"] or _fitted_until(files) > _fitted_until(new_files):
+            return _UPDATE
     return None
 
 

@@ -17,7 +17,7 @@ from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
 from windtune.data.weather import Runs
 from windtune.errors import InputError
-from windtune.forecaster.serving.faults import STUCK, Fault, find_faults, trailing_count
+from windtune.forecaster.serving.faults import STUCK, Fault, find_faults, spells, trailing_count
 from windtune.forecaster.serving.profile import ColumnProfile, Profile
 from windtune.models.plain import Floats
 
@@ -130,8 +130,9 @@ def _problems(
         touched = _touched(panel, fault, origins, history)
         if touched.any() and inputs.issuperset(fault.places):
             inputs -= set(fault.places)
-            first, last = _spell(fault.rows, origins[touched][0] + 1 - history)
-            spell = f"from {plan.stamp(panel.time[first])} to {plan.stamp(panel.time[last])}"
+            first_read = origins[touched][0] - max(history, plan.config.fill_limit + 1)
+            start, end = next(spell for spell in spells(fault.rows) if spell[1] > first_read)
+            spell = f"from {plan.stamp(panel.time[start])} to {plan.stamp(panel.time[end - 1])}"
             yield touched, f"{fault.name} is left out {spell}: it {fault.reason}"
     for place in sorted(inputs - set(plan.places("ahead"))):
         name = plan.columns[place].name
@@ -150,13 +151,6 @@ def _touched(panel: Panel, fault: Fault, origins: Array, history: int) -> Array:
         coming = fault.rows[origins[:, None] + plan.leads] & panel.delivered(origins)
         touched |= coming.any(axis=1)
     return np.asarray(touched)
-
-
-def _spell(faulty: Array, since: int) -> tuple[int, int]:
-    """The first and the last row of the first run of faulty rows that reaches row ``since``."""
-    edges = np.flatnonzero(np.diff(faulty, prepend=False, append=False)).reshape(-1, 2)
-    start, end = edges[np.argmax(edges[:, 1] > since)]
-    return int(start), int(end) - 1
 
 
 def _gaps(

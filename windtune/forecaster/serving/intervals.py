@@ -85,13 +85,10 @@ class Intervals(PlainData):
     def _ends(self) -> list[float]:
         return [(1 - self.level) / 2, (1 + self.level) / 2]
 
-    def adapts(self, panel: Panel) -> bool:
-        """A forecaster that may not see the target's past may not see its errors either."""
-        return self.fitted_until is not None and panel.plan.config.past_target
-
     def recent(self, panel: Panel, cases: Cases, lookback: int) -> Recent:
         """What the intervals of ``cases`` adapt to, for a blend that reads ``lookback`` steps."""
-        if self.fitted_until is None or not self.adapts(panel):
+        # A forecaster that may not see the target's past may not see its errors either.
+        if self.fitted_until is None or not panel.plan.config.past_target:
             return Recent.without_history(cases)
         return Recent.of(
             panel, cases, lookback=lookback, fitted_until=self.fitted_until, drift=self.drift
