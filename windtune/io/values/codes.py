@@ -109,7 +109,7 @@ def _is_code(values: Array, code: float, is_speed: bool) -> bool:
     at_code = values == code
     rows = values[: max(len(_first_half(values)), int(np.argmax(at_code)) + 100)]
     at_code = at_code[: len(rows)]
-    count = np.count_nonzero(at_code)
+    count = int(at_code.sum())
     if code in _SMALL_CODES:
         alone = np.count_nonzero((rows < 0) & (rows > -99)) == count and np.any(rows >= 0)
         return bool(count >= 3 and alone)
@@ -120,8 +120,8 @@ def _is_code(values: Array, code: float, is_speed: bool) -> bool:
         return True
     near = int(np.sum(others > 0.5))
     if len(others) < _MIN_OTHERS and not near:
-        signs = np.count_nonzero([count >= 10, code >= 999, len(others) > 0])
-        return is_speed or code < 0 or bool(signs >= 2)
+        signs = [count >= 10, code >= 999, len(others) > 0]  # in so few rows, it takes two
+        return is_speed or code < 0 or sum(signs) >= 2
     if not near or (near <= strays and (is_speed or count >= 3 * near)):
         return True
     # Readings climb to a plateau such as rated power, while a code begins and ends with a jump.
@@ -134,4 +134,4 @@ def _is_code(values: Array, code: float, is_speed: bool) -> bool:
     is_isolated = close <= strays and count >= 5 * max(close, 1) and len(np.unique(others)) >= 10
     _, neighbours = np.unique(others[np.abs(others - 1) < 0.1], return_counts=True)
     stands_out = count >= max(10, len(rows) / 100, 10 * neighbours.max(initial=0))
-    return is_isolated or stands_out or near <= 2
+    return bool(is_isolated or stands_out or near <= 2)
