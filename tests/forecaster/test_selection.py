@@ -36,7 +36,7 @@ def selected(data, errors, defaults=(), most_networks=5):
             for fold, error in zip(data.folds, pair, strict=True)
         )
         model = Model(learner="lstm" if "network" in name else name, settings={"seed": 0})
-        more = {"seconds": 0, "share_used": 1, "history": 1}
+        more = {"share_used": 1, "history": 1}
         fitted[name] = Fitted(model=model, forecast=Forecast(last), earlier=earlier, **more)
     kinds = {name: name.split("_")[0] for name in fitted}
     defaults = [*defaults, "ridge", "persistence"]
@@ -67,7 +67,7 @@ def test_weights_follow_all_blocks_and_spare_places_go_to_seeds(data):
     assert choice.weights == pytest.approx(
         {"network_2": 0.25, "network_2_seed_2": 0.25, "network_2_seed_3": 0.25, "network_3": 0.25}
     )
-    assert choice.source_of("network") == "network_2"
+    assert choice.best_network == "network_1"  # the best trial, whose settings are reported
     assert len({choice.members[name].seed for name in choice.weights}) == 4
 
 

@@ -1,6 +1,6 @@
 """`score`: how good the forecasts were that `predict` really gave."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypedDict
 
 import numpy as np
@@ -24,7 +24,7 @@ from windtune.io.table import commonest, stamp, step_of
 from windtune.models.levels import level_in
 from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
-from windtune.objectives.metrics import Scores
+from windtune.objectives.metrics import Scores, pinball_loss
 from windtune.objectives.scoring import Scorer
 
 _MEASURED = ["actual", "previous", "persistence", "capacity"]
@@ -232,38 +232,29 @@ def _measured(rows: pd.DataFrame, time: Array, values: Array) -> dict[str, Array
     }
 
 
-class _SentForecast(Forecast):
-    """A forecast whose quantiles are those that were sent, and so already at the scored levels."""
-
-    def at(self, levels: Sequence[float]) -> Floats:
-        assert self.quantiles is not None
-        return self.quantiles
-
-
 def _scores(rows: pd.DataFrame) -> Scores:
     """Each row is a case with one lead. Intervals and quantiles count where a row has them."""
 
     def column(name: str) -> Floats:
         return rows[[name]].to_numpy(float)
 
-    # Files may differ in their levels, and then only those that they share are scored.
-    quantiles = rows[[name for name in rows if level_in(name)]]
-    has_quantiles = quantiles.notna().any(axis=1).to_numpy()
-    quantiles = quantiles.loc[:, quantiles[has_quantiles].notna().all()]
+    forecast = Forecast(column("forecast"))
     scorer = Scorer(
         truth=column("actual"),
         previous=column("previous"),
         persistence=column("persistence"),
         capacity=column("capacity"),
-        levels=[level for name in quantiles if (level := level_in(name))],
     )
-    scores = scorer.scores(Forecast(column("forecast")))
-    if has_quantiles.any() and scorer.levels:
-        sent = _SentForecast(column("forecast"), quantiles.to_numpy(float)[:, None])
-        scores["pinball"] = scorer[has_quantiles].score(sent[has_quantiles], "pinball")
+    scores = scorer.scores(forecast)
+    # Files may differ in their levels, and then only those that they share are scored.
+    quantiles = rows[[name for name in rows if level_in(name)]].dropna(how="all").dropna(axis=1)
+    if quantiles.size:
+        levels = [level for name in quantiles if (level := level_in(name))]
+        truth = rows["actual"][quantiles.index].to_numpy()
+        scores["pinball"] = float(pinball_loss(quantiles.to_numpy(), truth, levels).mean())
     if "lower" in rows and "upper" in rows:
         lower, upper = column("lower"), column("upper")
         truth = np.where(np.isfinite(upper - lower), scorer.truth, np.nan)
-        result = IntervalForecast(forecast=Forecast(column("forecast")), lower=lower, upper=upper)
+        result = IntervalForecast(forecast=forecast, lower=lower, upper=upper)
         scores["coverage"] = result.coverage(truth) if np.isfinite(truth).any() else None
     return scores | {"count": len(rows)}

@@ -41,13 +41,13 @@ def read_sent(source: Source, findings: Findings) -> SentForecasts:
     """
     parts, with_offsets = [], set()
     for path in [None] if isinstance(source, pd.DataFrame) else paths_of(source):
+        frame = read_columns(source if path is None else path, times=_TIMES, texts=_TEXTS)
+        if frame.empty:  # what a failed job leaves behind
+            findings.note(f"{path or 'The DataFrame'} holds no forecast.")
+            continue
         with about(path):
-            frame = read_columns(source if path is None else path, times=_TIMES, texts=_TEXTS)
-            if frame.empty:  # what a failed job leaves behind
-                findings.note(f"{path or 'The DataFrame'} holds no forecast.")
-                continue
             parts.append(_checked(frame).assign(file=str(path or "the DataFrame")))
-            with_offsets.add(frame["time"].dt.tz is not None)
+        with_offsets.add(frame["time"].dt.tz is not None)
     if not parts:
         raise InputError("There are no forecasts.")
     if len(with_offsets) > 1:
@@ -65,8 +65,8 @@ def _checked(frame: pd.DataFrame) -> pd.DataFrame:
     for name in _NEEDED:
         if name not in frame:
             raise InputError(f"It is not an output of `predict`: it has no column {name!r}.")
-        if name != "forecast" and frame[name].isna().any():
-            raise InputError(f"It is not as `predict` wrote it: the column {name!r} has a gap.")
+    if frame[["issued", "time", "lead"]].isna().any(axis=None):
+        raise InputError("A cell of its columns issued, time and lead is empty or cannot be read.")
     numbers = [n for n in frame if n in ("forecast", "lower", "upper") or level_in(str(n))]
     rows = frame[numbers].assign(lead=frame["lead"].astype(int))
     for name in _TIMES:

@@ -53,7 +53,7 @@ def _record_from_3(record: dict[str, Any]) -> dict[str, Any]:
         "ablations": {},
         "rivals": dict.fromkeys(record["rivals"], "forecaster"),
         "network_label": "network",
-        "members": [{"params": {}, "label": own["name"], **own} for own in record["members"]],
+        "members": [{"label": own["name"], **own} for own in record["members"]],
     }
 
 

@@ -104,6 +104,8 @@ class Backtest:
     Attributes:
         fits: For each member that has a result in all steps, those results, without forecasts.
         failures: For each of the other members, why it has none.
+        has_compared: Whether there was time for all the networks on fresh seeds.
+        models: By name, the seeds of each model that can be scored, the forecaster first.
         share: `forecast_share` of the test cases. All forecasts given here are scaled by it.
     """
 
@@ -120,6 +122,10 @@ class Backtest:
         self.failures: dict[str, Failure] = {}
         for name in self.selection.members:
             self._collect(name)
+        self.has_compared = Failure.NO_TIME not in map(self.failures.get, self.selection.fresh)
+        self.models = self._with_results(self.selection.scored)
+        if self.has_compared:
+            self.models |= self._with_results(self.selection.compared)
 
     def _collect(self, name: str) -> None:
         fits = []
@@ -132,7 +138,14 @@ class Backtest:
             fits.append(dataclasses.replace(self.results.fitted(job), forecast=nothing))
         self.fits[name] = fits
 
-    def weights(self, model: ScoredModel) -> Weights | None:
+    def _with_results(self, models: list[ScoredModel]) -> dict[str, list[ScoredModel]]:
+        found = defaultdict(list)
+        for model in models:
+            if weights := self._weights(model):
+                found[model.name].append(model.model_copy(update={"weights": weights}))
+        return dict(found)
+
+    def _weights(self, model: ScoredModel) -> Weights | None:
         """Its weights among the members that have results, or None if it cannot be scored.
 
         A seed without a result leaves its weight to the other seeds of the same network.
@@ -161,10 +174,8 @@ class Backtest:
     @functools.cached_property
     def forecaster(self) -> FittedForecaster:
         """That of the last step, which is the one that is saved."""
-        weights = self.weights(self.selection.scored[0])
-        assert weights is not None
         parts = {}
-        for name, weight in weights.items():
+        for name, weight in self.models["forecaster"][0].weights.items():
             fitted = self.fits[name][-1]
             parts[name] = SavedPart(fitted.model.learner, weight, fitted.files)
         return FittedForecaster(
@@ -182,12 +193,14 @@ class Backtest:
         )
         return weighted_mean(forecasts, weights)
 
-    def plain(self, weights: Weights) -> Forecast:
-        """The weighted mean of these members' forecasts of the test cases."""
+    def forecast(self, model: ScoredModel) -> Forecast:
+        """Of the test cases."""
+        if model.is_calibrated:
+            return self.calibrated(model.weights).forecast
         parts = []
         for number, step in enumerate(self.steps):
             places = step.test.places_in(step.to_forecast(self.dataset.panel, self.selection))
-            parts.append(self._mean(weights, number)[places])
+            parts.append(self._mean(model.weights, number)[places])
         return Forecast.joined(parts).times(self.share)
 
     def calibrated(self, weights: Weights) -> IntervalForecast:

@@ -86,14 +86,12 @@ def _variants(
     validator: Validator,
     winners: Sequence[Winner],
 ) -> list[_Variant]:
-    best = selection.source_of(NETWORK)
-    assert best is not None
-    settings = validator.settings(best)
-    seed = validator.candidates[best].seed
+    settings = validator.settings(selection.best_network)
+    seed = validator.candidates[selection.best_network].seed
     variants = [_Variant(NETWORK, "network", settings, seed)]
     for name in task.ablations:
         variants.append(_Variant(name, "ablation", task.ablated(settings, name), seed))
-    if first := selection.source_of(FIRST_TRIAL):
+    if first := selection.first_trial:
         variants.append(_Variant(FIRST_TRIAL, "control", validator.settings(first), seed))
     space = task.search_space(dataset)
     for place, winner in enumerate(winners):

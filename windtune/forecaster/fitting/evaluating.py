@@ -1,7 +1,7 @@
 """Scores every model on the test period, and says in plain words how they were fitted."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,28 +21,22 @@ from windtune.forecaster.fitting.records import Failure, Job, ScoredModel
 from windtune.forecaster.fitting.rivals import rival_forecast
 from windtune.forecaster.fitting.score_tables import ScoreTables, mean_scores
 from windtune.forecaster.fitting.sources import describe_sources, scores_without_sources
-from windtune.forecaster.fitting.weighting import NETWORK
-from windtune.models.learner import Hyperparameters
 from windtune.models.networks import label
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import metric_named
 from windtune.objectives.scoring import Scorer
 
 
-def evaluate(
-    backtest: Backtest,
-    explanation: Explanation,
-    networks: Mapping[str, Hyperparameters],
-    winners: Sequence[Winner],
-) -> Evaluation:
-    """The record of a finished final fit. ``networks`` has each candidate network's settings."""
+def evaluate(backtest: Backtest, explanation: Explanation, winners: Sequence[Winner]) -> Evaluation:
+    """The record of a finished final fit."""
     panel, cases = backtest.dataset.panel, backtest.dataset.split.test
     selection = backtest.selection
+    (forecaster,), *others = backtest.models.values()
     scoring = _Scoring(backtest)
-    result = backtest.calibrated({name: p.weight for name, p in backtest.forecaster.parts.items()})
+    result = backtest.calibrated(forecaster.weights)
     total = scoring.tables.add_forecaster(scoring.scorer, result)
     scoring.keep("forecaster", "forecaster", result.forecast)
-    for seeds in _other_models(backtest):
+    for seeds in others:
         scoring.add_model(seeds)
     for column in panel.plan.rivals:
         scoring.add_rival(column, result.forecast)
@@ -51,8 +45,6 @@ def evaluate(
     notes = [*selection.notes, *_notes_on_fits(backtest), *scoring.notes]
     if total is not None:
         notes.append(_note_on_total(scoring.tables.by_series[TOTAL], selection.intervals.level))
-    best_network = selection.source_of(NETWORK)
-    assert best_network is not None
     last_row = backtest.steps[-1].train.last_row
     return Evaluation(
         **dict(explanation),
@@ -64,18 +56,20 @@ def evaluate(
         test_by_month=scoring.tables.by_month,
         controls=scoring.by_role["control"],
         ablations=scoring.by_role["ablation"],
-        winners=scoring.fresh_scores(winners) if _has_compared(backtest) else [],
+        winners=scoring.fresh_scores(winners) if backtest.has_compared else [],
         rivals=scoring.rivals,
         without_source=without_source,
-        network_label=label(networks[best_network]),
+        network_label=_label(backtest, selection.best_network),
         fitted_until=panel.stamps(np.array([last_row]))[0].isoformat(),
         unseen_steps=len(panel.time) - 1 - last_row,
-        members=_members(backtest, networks),
+        members=[
+            BlendMember(name=name, label=_label(backtest, name), weight=weight)
+            for name, weight in forecaster.weights.items()
+        ],
         notes=notes + describe_sources(without_source),
         level=selection.intervals.level,
         coverage=result.coverage(scoring.scorer.truth),
         levels=backtest.task.forecaster.levels,
-        seconds=selection.seconds + sum(f.seconds for own in backtest.fits.values() for f in own),
         series=cases.series,
         origins=cases.origins,
         truth=scoring.scorer.truth,
@@ -83,22 +77,6 @@ def evaluate(
         total=total,
         forecasts=scoring.forecasts,
     )
-
-
-def _has_compared(backtest: Backtest) -> bool:
-    """Networks are compared on fresh seeds only if there was time for all of them."""
-    return all(backtest.failures.get(name) != Failure.NO_TIME for name in backtest.selection.fresh)
-
-
-def _other_models(backtest: Backtest) -> list[list[ScoredModel]]:
-    """For each model but the forecaster, those of its seeds that have a result."""
-    selection = backtest.selection
-    models = {model.name: [model] for model in selection.scored[1:] if backtest.weights(model)}
-    on_fresh_seeds = defaultdict(list)
-    for model in selection.compared if _has_compared(backtest) else []:
-        if backtest.weights(model):
-            on_fresh_seeds[model.name].append(model)
-    return list((models | on_fresh_seeds).values())
 
 
 class _Scoring:
@@ -128,7 +106,7 @@ class _Scoring:
 
     def add_model(self, seeds: list[ScoredModel]) -> None:
         """One model, by the record of each of its seeds."""
-        forecasts = [self._forecast(model) for model in seeds]
+        forecasts = [self._backtest.forecast(model) for model in seeds]
         for model, forecast in zip(seeds, forecasts, strict=True):
             self.keep(model.name, model.role, forecast, model.seed)
             if model.role == "winner":
@@ -138,13 +116,6 @@ class _Scoring:
             self.tables.add(name, self.scorer, forecasts)
         elif role != "winner":
             self.by_role[role][name] = mean_scores(self.scorer, forecasts)
-
-    def _forecast(self, model: ScoredModel) -> Forecast:
-        weights = self._backtest.weights(model)
-        assert weights is not None
-        if model.is_calibrated:
-            return self._backtest.calibrated(weights).forecast
-        return self._backtest.plain(weights)
 
     def add_rival(self, column: str, ours: Forecast) -> None:
         """A rival on its own values and, if it has gaps, the forecaster on the same ones."""
@@ -201,15 +172,10 @@ class _Scoring:
         return scores
 
 
-def _members(backtest: Backtest, networks: Mapping[str, Hyperparameters]) -> list[BlendMember]:
-    members = []
-    for name, part in backtest.forecaster.parts.items():
-        settings = networks.get(backtest.selection.members[name].source, {})
-        own_label = label(settings) if settings else part.learner
-        members.append(
-            BlendMember(name=name, label=own_label, weight=part.weight, params=dict(settings))
-        )
-    return members
+def _label(backtest: Backtest, member: str) -> str:
+    model = backtest.fits[member][-1].model
+    is_network = backtest.selection.members[member].seed is not None
+    return label(model.settings) if is_network else model.learner
 
 
 def _note_on_total(scores: ScoresByModel, level: float) -> str:
@@ -234,11 +200,10 @@ def _notes_on_fits(backtest: Backtest) -> list[str]:
         )
     notes += _notes_on_refits(backtest)
     notes += _notes_on_failures(backtest)
-    for model in selection.scored:
-        if model.role == "baseline" and len(model.weights) == 1:
-            (member,) = model.weights
-            if (share := backtest.fits[member][-1].share_used) < 1:
-                notes.append(f"To save time, {model.name} learned from {share:.0%} of the cases.")
+    for name, (model, *_) in backtest.models.items():
+        share = min(backtest.fits[member][-1].share_used for member in model.weights)
+        if model.role == "baseline" and name != "average" and share < 1:
+            notes.append(f"To save time, {name} learned from {share:.0%} of the cases.")
     return notes
 
 
@@ -271,15 +236,15 @@ def _notes_on_failures(backtest: Backtest) -> list[str]:
         if name in backtest.failures
     ]
     models = selection.scored
-    if _has_compared(backtest):
+    if backtest.has_compared:
         models = models + selection.compared
     else:
         notes.append("The time limit left no time to compare networks on fresh seeds.")
     for model in models:
-        if backtest.weights(model) is None:
-            cause = next(backtest.failures[n] for n in model.weights if n in backtest.failures)
+        causes = [backtest.failures[name] for name in model.weights if name in backtest.failures]
+        if causes and model.seed not in [own.seed for own in backtest.models.get(model.name, [])]:
             seed = "" if model.seed is None else f" on seed {model.seed}"
-            notes.append(f"{model.name} is not scored{seed}, since {cause}.")
+            notes.append(f"{model.name} is not scored{seed}, since {causes[0]}.")
     calibrations = (Job("calibrate", step=number) for number in range(1, len(backtest.steps)))
     if count := sum(backtest.results.failure(job) is not None for job in calibrations):
         notes.append(

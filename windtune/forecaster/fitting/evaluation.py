@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -42,13 +42,11 @@ class BlendMember(pydantic.BaseModel):
     Attributes:
         name: That of its files, such as ``network_1``.
         label: What it is, such as ``lstm + ridge`` or ``gradient_boosting``.
-        params: A network's settings.
     """
 
     name: str
     label: str
     weight: float
-    params: dict[str, Any]
 
 
 class FreshScore(pydantic.BaseModel):
@@ -123,7 +121,6 @@ class Evaluation(Explanation):
         notes: Plain sentences on what was chosen, and what was left out.
         level, coverage: The share of test targets that the interval should hold, and did.
         levels: Those of the quantiles.
-        seconds: The time that the final fit's models took together.
         series, origins: Those of the test cases.
         truth: (cases, leads), what was measured, and NaN where nothing is scored.
         result: The forecaster's forecasts of the test cases, with intervals and quantiles.
@@ -152,7 +149,6 @@ class Evaluation(Explanation):
     level: float
     coverage: float
     levels: list[float]
-    seconds: float
     series: Annotated[Array, _IN_ARRAYS]
     origins: Annotated[Array, _IN_ARRAYS]
     truth: Annotated[Array, _IN_ARRAYS]

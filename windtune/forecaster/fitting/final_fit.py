@@ -10,12 +10,11 @@
 
 `FinalFit.finish` then scores the forecasts, and packs the last step's members as the forecaster.
 
-Under a time limit the jobs that matter most come first. An optional job that the deadline overtakes
-gives no result, and a member that cannot be refitted in time stays as it was validated.
+The jobs that matter most come first. Under a time limit, an optional job that the deadline
+overtakes gives no result, and a needed member that cannot be refitted stays as it was validated.
 """
 
 import functools
-import time
 from collections.abc import Mapping, Sequence
 
 from windtune.data.dataset import Dataset
@@ -87,7 +86,6 @@ class FinalFit:
         self._panel = dataset.panel
         self._task = task
         self._winners = winners
-        self._is_limited = is_limited
         self._validator = Validator(
             dataset, task, candidates, first_trial=first_trial, stored=stored, is_limited=is_limited
         )
@@ -124,9 +122,7 @@ class FinalFit:
         done = Results(results)
         tested = Backtest(self._dataset, self._task, self._steps(done.selection.refit), done)
         explanation = Explanation.model_validate_json(done[_EXPLAIN])
-        networks = [name for name, kind in self._kinds.items() if kind == NETWORK]
-        settings = {name: self._validator.settings(name) for name in networks}
-        return tested.forecaster.packed(), evaluate(tested, explanation, settings, self._winners)
+        return tested.forecaster.packed(), evaluate(tested, explanation, self._winners)
 
     def run_alone(self) -> tuple[bytes, Evaluation]:
         """`finish`, after all the jobs have run in this process."""
@@ -141,56 +137,31 @@ class FinalFit:
         if all(job in done for job in jobs):
             jobs.append(_CHOOSE)
         if _CHOOSE in done:
-            jobs += self._backtest_jobs(done.selection)
-            jobs += self._comparison_jobs(done)
-            jobs.insert(len(jobs) if self._is_limited else 0, _EXPLAIN)
+            jobs += [*self._backtest_jobs(done.selection), *self._comparison_jobs(done), _EXPLAIN]
         return jobs
 
     def _validation_jobs(self) -> list[Job]:
         """There is no forecaster or report without the best trial and the quick learners."""
         best_trial = next(name for name, kind in self._kinds.items() if kind == NETWORK)
         needed = (best_trial, *QUICK)
-        if self._is_limited:
-            defaults = self._validator.defaults
-            names = sorted(
-                self._kinds, key=lambda n: (n not in needed, n not in TREES, n not in defaults)
-            )
-        else:
-            names = sorted(self._kinds, key=self._slowest_first)
+        defaults = self._validator.defaults
+        names = sorted(
+            self._kinds, key=lambda n: (n not in needed, n not in TREES, n not in defaults)
+        )
         return [Job("validate", name, is_optional=name not in needed) for name in names]
-
-    def _slowest_first(self, name: str) -> tuple[bool, bool]:
-        """A key for sorting the validated models, so that workers end together."""
-        return self._kinds[name] != NETWORK, self._kinds[name] not in TREES
 
     def _backtest_jobs(self, selection: Selection) -> list[Job]:
         """The last step comes first, since it gives the forecaster that is saved."""
         steps = list(reversed(range(len(self._steps(selection.refit)))))
         sources = {
-            name: member.source
-            for name, member in selection.members.items()
-            if name not in selection.fresh
+            n: own.source for n, own in selection.members.items() if n not in selection.fresh
         }
-        needed = [
-            sources[name]  # and so not its further seeds
-            for model in selection.scored
-            for name in model.weights
-            if model.role != "control"
-        ]
-
-        def urgency(name: str) -> tuple[bool, ...]:
-            if not self._is_limited:
-                return self._slowest_first(sources[name])
-            is_quick = self._kinds[sources[name]] in QUICK
-            return not is_quick, name not in needed, name not in selection.weights
-
-        tests = [
-            Job("test", name, step, is_optional=name not in needed)
-            for name in sorted(sources, key=urgency)
-            for step in steps
-        ]
-        calibrations = [Job("calibrate", step=step, is_optional=True) for step in steps if step]
-        return tests + calibrations if self._is_limited else calibrations + tests
+        quick = [name for name, source in sources.items() if self._kinds[source] in QUICK]
+        # A further seed is not needed, and has another name than its source.
+        needed = [*quick, *(sources[name] for name in selection.weights), selection.best_network]
+        names = dict.fromkeys([*needed, *selection.weights, *sources])
+        tests = [Job("test", n, step, is_optional=n not in needed) for n in names for step in steps]
+        return tests + [Job("calibrate", step=step, is_optional=True) for step in steps if step]
 
     def _comparison_jobs(self, done: Results) -> list[Job]:
         steps = range(len(self._steps(done.selection.refit)))
@@ -214,9 +185,15 @@ class FinalFit:
     def _run(self, job: Job, done: Results) -> bytes:
         match job:
             case Job("validate", str(name)) if name in self._kinds:
-                return self._validate(name)
+                try:
+                    return self._validator.validate(name).to_bytes()
+                except Diverged:  # of the best trial too, since another network may do
+                    return Failure.DIVERGED.value
             case Job("validate", str(name)):
-                return self._validate_fresh(name, done.selection).to_bytes()
+                compared = done.selection.compared
+                is_winner = any(own.role == "winner" and name in own.weights for own in compared)
+                model = done.selection.fresh[name]
+                return self._validator.validate_fresh(model, on_all_folds=is_winner).to_bytes()
             case Job("choose"):
                 return self._choose(done).model_dump_json().encode()
             case Job("test", str(name), int(step)):
@@ -224,17 +201,9 @@ class FinalFit:
             case Job("calibrate", step=int(step)):
                 return self._calibrate(self._steps(done.selection.refit)[step], done)
             case _:
-                return self._explain(done).model_dump_json().encode()
-
-    def _validate(self, name: str) -> bytes:
-        try:
-            return self._validator.validate(name).to_bytes()
-        except Diverged:  # of the best trial too, since another network may do
-            return Failure.DIVERGED.value
-
-    def _validate_fresh(self, name: str, selection: Selection) -> Fitted:
-        is_winner = any(m.role == "winner" and name in m.weights for m in selection.compared)
-        return self._validator.validate_fresh(selection.fresh[name], on_all_folds=is_winner)
+                network = self._as_validated(done.selection.best_network, done)
+                assert isinstance(network, NetworkPredictor)
+                return explain(network, self._dataset).model_dump_json().encode()
 
     def _choose(self, done: Results) -> Selection:
         jobs = {name: Job("validate", name) for name in self._kinds}
@@ -270,7 +239,6 @@ class FinalFit:
         return self._validator.predictor(name, done.fitted(Job("validate", name)))
 
     def _test(self, name: str, number: int, done: Results, *, is_optional: bool) -> bytes:
-        start = time.perf_counter()
         selection = done.selection
         source = selection.members[name].source
         if failure := done.failure(Job("validate", source)):
@@ -298,7 +266,6 @@ class FinalFit:
             history=predictor.history,
             files=refitting.exported(predictor, self._panel, step.train) if is_saved else {},
             not_refitted=failure,
-            seconds=time.perf_counter() - start,
         ).to_bytes()
 
     def _calibrate(self, step: Step, done: Results) -> bytes:
@@ -314,10 +281,3 @@ class FinalFit:
                 intervals, self._panel, fold, forecasts, selection.weights
             )
         return intervals.model_dump_json().encode()
-
-    def _explain(self, done: Results) -> Explanation:
-        best = done.selection.source_of(NETWORK)
-        assert best is not None
-        network = self._as_validated(best, done)
-        assert isinstance(network, NetworkPredictor)
-        return explain(network, self._dataset)

@@ -87,7 +87,6 @@ class Fitted:
 
     model: Model
     forecast: Forecast
-    seconds: float
     share_used: float
     history: int
     files: Files = field(default_factory=dict)
@@ -104,9 +103,7 @@ class Fitted:
             arrays["quantiles"] = self.forecast.quantiles.astype(np.float32)
         if self.earlier is not None:
             arrays["earlier"] = self.earlier
-        record = {
-            name: getattr(self, name) for name in ("seconds", "share_used", "history", "cost")
-        }
+        record = {name: getattr(self, name) for name in ("share_used", "history", "cost")}
         record["model"] = self.model.model_dump()
         record["not_refitted"] = self.not_refitted and self.not_refitted.name
         return archive.pack(record, arrays, compress=False)
@@ -158,6 +155,8 @@ class Selection(PlainData):
 
     Attributes:
         members: All that are tested, by name.
+        best_network, first_trial: The validated models that are scored as ``network`` and, if the
+            search began with the default settings, as ``first_trial``.
         scored: The forecaster first, and then the best network, the baselines and the controls.
         compared: The networks on fresh seeds. They replace those of ``scored`` with their names.
         fresh: The sources of those networks, which are yet to be validated.
@@ -165,10 +164,11 @@ class Selection(PlainData):
         intervals: As calibrated on the validation blocks, for the first step of the backtest.
         lookback: The steps of history that the blend needs.
         notes: What the report should say of these choices.
-        seconds: What the ``validate`` jobs before it took together.
     """
 
     members: dict[str, Member]
+    best_network: str
+    first_trial: str | None
     scored: list[ScoredModel]
     compared: list[ScoredModel] = []
     fresh: dict[str, Model] = {}
@@ -177,17 +177,11 @@ class Selection(PlainData):
     lookback: int
     validation: ScoresByModel
     notes: list[str]
-    seconds: float
 
     @property
     def weights(self) -> Weights:
         """The forecaster's."""
         return self.scored[0].weights
-
-    def source_of(self, name: str) -> str | None:
-        """The validated model behind the scored model ``name``, if there is such a single model."""
-        members = (next(iter(model.weights)) for model in self.scored if model.name == name)
-        return next((self.members[member].source for member in members), None)
 
 
 class Results:

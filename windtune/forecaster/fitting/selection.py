@@ -74,32 +74,34 @@ class Selector:
         self._most_networks = most_networks
         self._has_time_to_refit = has_time_to_refit
         self._cases = validation_cases(dataset, task)
+        self._networks = validated.of_kind(NETWORK)  # the best trial comes first
+        self._first_trial = next((n for n in self._networks if n in validated.defaults), None)
+        self._refit = False
         self._notes: list[str] = []
         self._members: dict[str, Member] = {}
 
     def select(self) -> Selection:
         blends = self._blends()
         singles = self._singles()
-        refit = self._decide_refit()
-        scored = [self._blend("forecaster", "forecaster", blends["forecaster"], refit)]
+        self._refit = self._decide_refit()
+        scored = [self._blend("forecaster", "forecaster", blends["forecaster"])]
         for name, weights in singles.items():
-            role: Role = "network" if name == NETWORK else "baseline"
-            scored.append(self._single(name, role, weights, refit))
+            scored.append(self._single(name, "network" if name == NETWORK else "baseline", weights))
         for name in ("without_networks", "no_search"):
             if blends.get(name):
-                scored.append(self._blend(name, "control", blends[name], refit))
-        for name in self._validated.of_kind(NETWORK):
-            if name in self._validated.defaults:
-                scored.append(self._single(FIRST_TRIAL, "control", {name: 1.0}, refit))
+                scored.append(self._blend(name, "control", blends[name]))
+        if self._first_trial:
+            scored.append(self._single(FIRST_TRIAL, "control", {self._first_trial: 1.0}))
         return Selection(
             members=self._members,
+            best_network=self._networks[0],
+            first_trial=self._first_trial,
             scored=scored,
-            refit=refit,
+            refit=self._refit,
             intervals=self._calibrated(blends["forecaster"]),
             lookback=max(self._fitted[name].history for name in blends["forecaster"]),
             validation=self._scores(blends["forecaster"], singles),
             notes=self._notes,
-            seconds=sum(fitted.seconds for fitted in self._fitted.values()),
         )
 
     def _blends(self) -> dict[str, Weights]:
@@ -114,16 +116,15 @@ class Selector:
         chooser = Chooser(
             self._dataset, self._task, cases, forecasts, validated.kinds, self._most_networks
         )
-        networks = validated.of_kind(NETWORK)
+        networks = self._networks
         blends = {
             "forecaster": chooser.weights(pool),
             "without_networks": chooser.weights([name for name in pool if name not in networks]),
         }
         if blends["forecaster"].keys().isdisjoint(networks):
             self._notes.append("No network improved the blend on validation, so it holds none.")
-        defaults = [name for name in pool if name in validated.defaults]
-        if any(name in networks for name in defaults):
-            blends["no_search"] = chooser.weights(defaults)
+        if self._first_trial:
+            blends["no_search"] = chooser.weights([n for n in pool if n in validated.defaults])
         return blends
 
     def _pool(self) -> list[str]:
@@ -132,8 +133,7 @@ class Selector:
         blend = self._task.forecaster.blend
         others = ("ridge", *TREES) if blend else ()
         pool = validated.of_kind(NETWORK, "rivals", *others)
-        best_trial = validated.of_kind(NETWORK)[0]
-        if self._fitted[best_trial].earlier is not None:
+        if self._fitted[self._networks[0]].earlier is not None:
             # A trial that was cut short must not cost the others their earlier blocks.
             pool = [
                 n for n in pool if n in validated.defaults or self._fitted[n].earlier is not None
@@ -170,23 +170,17 @@ class Selector:
         return min(names, key=lambda name: scorer.cost(forecasts[name]))
 
     def _singles(self) -> dict[str, Weights]:
-        """The best network and each baseline, as weights of the validated models."""
+        """The best trial's network and each baseline, as weights of the validated models."""
         options = self._task.forecaster
-        best = {
-            kind: self._best(names)
-            for kind in (NETWORK, *options.all_baselines)
-            if (names := self._validated.of_kind(kind))
-        }
-        singles = {kind: {name: 1.0} for kind, name in best.items()}
-        if "average" in options.all_baselines:
-            learned = [
-                name for kind, name in best.items() if kind not in (NETWORK, *_WITHOUT_INPUTS)
-            ]
-            singles["average"] = equal_weights(learned)
         wanted = dict.fromkeys([*options.tuned_learners, *options.all_baselines])
-        missing = [
-            kind for kind in wanted if kind != "average" and not self._validated.of_kind(kind)
-        ]
+        by_kind = {kind: self._validated.of_kind(kind) for kind in wanted if kind != "average"}
+        best = {k: self._best(by_kind[k]) for k in options.all_baselines if by_kind.get(k)}
+        singles = {NETWORK: {self._networks[0]: 1.0}}
+        singles |= {kind: {name: 1.0} for kind, name in best.items()}
+        if "average" in options.all_baselines:
+            learned = [name for kind, name in best.items() if kind not in _WITHOUT_INPUTS]
+            singles["average"] = equal_weights(learned)
+        missing = [kind for kind, names in by_kind.items() if not names]
         if missing:
             self._notes.append(f"The time limit left no time to fit {', '.join(missing)}.")
         return singles
@@ -210,32 +204,30 @@ class Selector:
             return False
         return True
 
-    def _blend(self, name: str, role: Role, weights: Weights, refit: bool) -> ScoredModel:
+    def _blend(self, name: str, role: Role, weights: Weights) -> ScoredModel:
         """A blend as a forecaster has it. With a refit, spare places go to further seeds."""
-        networks = {
-            n: weight for n, weight in weights.items() if self._validated.kinds[n] == NETWORK
-        }
-        counts = _seed_counts(networks, self._most_networks if refit else 1)
+        networks = {n: weight for n, weight in weights.items() if n in self._networks}
+        counts = _seed_counts(networks, self._most_networks if self._refit else 1)
         shares = {}
         for source, weight in weights.items():
             count = counts.get(source, 1)
             for further in range(count):
-                shares[self._member(source, refit, further)] = weight / count
+                shares[self._member(source, further)] = weight / count
         return ScoredModel(name=name, role=role, weights=shares, is_calibrated=True)
 
-    def _single(self, name: str, role: Role, weights: Weights, refit: bool) -> ScoredModel:
-        shares = {self._member(source, refit): weight for source, weight in weights.items()}
+    def _single(self, name: str, role: Role, weights: Weights) -> ScoredModel:
+        shares = {self._member(source): weight for source, weight in weights.items()}
         seed = self._members[next(iter(shares))].seed
         return ScoredModel(name=name, role=role, weights=shares, seed=seed)
 
-    def _member(self, source: str, refit: bool, further: int = 0) -> str:
+    def _member(self, source: str, further: int = 0) -> str:
         """Adds the member with the settings of ``source`` and so many seeds before it; its name."""
-        networks = self._validated.of_kind(NETWORK)
         seed = None
-        if source in networks:
+        if source in self._networks:
             seed = self._fitted[source].model.settings["seed"] + _FURTHER_SEED_STEP * further
-            if refit and source not in self._validated.defaults:
-                seed += 1 + networks.index(source)  # a mean gains from variety, so none share one
+            if self._refit and source != self._first_trial:
+                # A mean gains from variety, so no two networks share a seed.
+                seed += 1 + self._networks.index(source)
         name = f"{source}_seed_{further + 1}" if further else source
         self._members[name] = Member(source=source, seed=seed)
         return name

@@ -98,8 +98,8 @@ def update(
     machine = Machine(workers=workers, gpus=gpus, plugins=_allowed(plugins, old.blend))
     findings = Findings()
     new = load_for_update(old.plan, data, weather, options, findings)
-    input_checks.refuse_other_units(new.as_before, old.profile)
-    panel, plan = new.panel, new.panel.plan
+    panel = input_checks.to_learn_from(new.panel, old.plan, old.profile, findings)
+    plan = panel.plan
     if old.intervals.total:
         check_total(plan)
     # As in a step of a backtest, no case reaches beyond the last measurement.

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -98,19 +97,13 @@ class Validator:
 
     def validate(self, name: str) -> Fitted:
         """A candidate's forecasts, from its trial's own network if that can serve."""
-        start = time.perf_counter()
         model = self._model(name)
-        kept = self._kept_network(name)
-        predictor = kept or self._fit(model, self._last_fold, self._task.forecast_goal)
-        fitted = self._described(model, predictor, is_saved=kept is None)
-        earlier = self._earlier_points(name, model)
-        return dataclasses.replace(fitted, earlier=earlier, seconds=time.perf_counter() - start)
+        fitted = self._on_last_fold(model, self._kept_network(name))
+        return dataclasses.replace(fitted, earlier=self._earlier_points(name, model))
 
     def validate_fresh(self, model: Model, *, on_all_folds: bool) -> Fitted:
         """A network on a fresh seed. ``on_all_folds``, it gets a ``cost`` as a trial would."""
-        start = time.perf_counter()
-        predictor = self._fit(model, self._last_fold, self._task.forecast_goal)
-        fitted = self._described(model, predictor, is_saved=True)
+        fitted = self._on_last_fold(model, None)
         cost = None
         if on_all_folds:
             folds = [*self._earlier_folds(), self._last_fold]
@@ -118,8 +111,7 @@ class Validator:
             costs = [self._scorer(f).cost(own) for f, own in zip(folds, forecasts, strict=True)]
             cost = float(np.mean(costs))
         without_quantiles = Forecast(fitted.forecast.point)  # it joins no blend
-        seconds = time.perf_counter() - start
-        return dataclasses.replace(fitted, forecast=without_quantiles, cost=cost, seconds=seconds)
+        return dataclasses.replace(fitted, forecast=without_quantiles, cost=cost)
 
     def predictor(self, name: str, fitted: Fitted) -> Predictor:
         """The model that was fitted when the validation of ``name`` gave ``fitted``."""
@@ -136,14 +128,14 @@ class Validator:
         validation = self._scorer(fold).validation(fold.validation)
         return model.fit(self._dataset.panel, fold.train, goal, validation)
 
-    def _described(self, model: Model, predictor: Predictor, *, is_saved: bool) -> Fitted:
+    def _on_last_fold(self, model: Model, kept: Predictor | None) -> Fitted:
+        predictor = kept or self._fit(model, self._last_fold, self._task.forecast_goal)
         return Fitted(
             model=Model(learner=model.learner, settings=predictor.settings),
             forecast=predictor.predict(self._dataset.panel, self._last_fold.validation),
             share_used=predictor.share_used,
             history=predictor.history,
-            files=predictor.save() if is_saved else {},
-            seconds=0,
+            files={} if kept else predictor.save(),
         )
 
     def _kept_network(self, name: str) -> Predictor | None:
