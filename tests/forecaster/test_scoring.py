@@ -90,6 +90,16 @@ def test_forecasts_that_a_spreadsheet_saved_again_get_the_same_scores(separator,
         assert (found["rmse"], found["pinball"]) == pytest.approx(((25 / 3) ** 0.5, 0.8))
 
 
+def test_the_date_order_that_an_error_asks_for_holds_for_the_forecasts():
+    Path("sent.csv").write_text("issued,time,lead,forecast\n1/2/2024 10:00,1/2/2024 11:00,1,5\n")
+    actuals = turbine(900).reset_index()
+    with pytest.raises(InputError, match="--date-order"):
+        score("sent.csv", actuals, target="power")
+    assert list(score("sent.csv", actuals, target="power", date_order="dmy")["by_month"]) == [
+        "2024-02"
+    ]
+
+
 def test_impossible_and_frozen_measurements_are_not_scored():
     frame = turbine(400).reset_index()
     times = frame["time"][300:]

@@ -58,6 +58,7 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
         target: The column that was forecast, or one for each series.
         **options: The keys that override how ``actuals`` is read, such as ``timezone``. Also
             ``capacity``, for NMAE and MAPE, which otherwise use the largest measurement.
+            ``date_order`` holds for the forecasts too.
 
     Returns:
         ``scores``: each metric, the intervals' ``coverage``, and the ``count`` of values. The same
@@ -74,7 +75,7 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
     2
     """
     findings = Findings()
-    sent = read_sent(forecasts, findings)
+    sent = read_sent(forecasts, options.get("date_order"), findings)
     is_fleet = bool((sent.rows["series"] != "").any())
     if is_fleet and isinstance(target, str):
         options = {"series": "all", **options}

@@ -33,15 +33,15 @@ class SentForecasts:
     replaced: int
 
 
-def read_sent(source: Source, findings: Findings) -> SentForecasts:
-    """The forecasts in some files or in a DataFrame.
+def read_sent(source: Source, date_order: str | None, findings: Findings) -> SentForecasts:
+    """The forecasts in some files or in a DataFrame, also if a spreadsheet has saved them again.
 
     Raises:
         InputError: There are none, they are no output of `predict`, or they contradict each other.
     """
     parts, with_offsets = [], set()
     for path in [None] if isinstance(source, pd.DataFrame) else paths_of(source):
-        frame = read_columns(source if path is None else path, times=_TIMES, texts=_TEXTS)
+        frame = read_columns(path or source, times=_TIMES, texts=_TEXTS, date_order=date_order)
         if frame.empty:  # what a failed job leaves behind
             findings.note(f"{path or 'The DataFrame'} holds no forecast.")
             continue
