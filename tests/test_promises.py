@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and what it stored still opens."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -112,3 +113,25 @@ def test_a_stored_experiment_keeps_its_objective(version):
     persistence = value / (1 - trial.user_attrs["metrics"]["skill"])
     assert persistence == pytest.approx(old["value"] / (1 - old["metric_skill"]))
     assert value == pytest.approx(old["value"], rel=0.01)
+
+
+def test_old_formats_come_in_only_by_the_doors():
+    """Other modules may stamp today's version on what they write, and know no other."""
+    source = Path(windtune.__file__).parent
+    doors = set()
+    for file in source.rglob("*.py"):
+        name = file.relative_to(source).as_posix()
+        if name.startswith("upgrade/"):
+            continue
+        text = file.read_text(encoding="utf-8")
+        assert not re.search(r"""(?i)\brelease \d|\[["']version["']\]|\.rules\b""", text), name
+        assert not re.search(r"(?i)(?<!_)version\s*(<|>|==|!=)|[<>=!]= FORMAT_VERSION", text), name
+        if re.search(r"from windtune.upgrade(?! import FORMAT_VERSION$)", text, re.MULTILINE):
+            doors.add(name)
+    assert doors == {
+        "forecaster/serving/folder.py",
+        "forecaster/serving/packing.py",
+        "service/database/schema.py",
+        "service/experiments/experiment_file.py",
+        "service/experiments/results_folder.py",
+    }

@@ -1,3 +1,3 @@
 """The release's number, where every layer can import it."""
 
-__version__ = "3.0.0"
+__version__ = "4.0.0"
