@@ -77,10 +77,6 @@ def to_learn_from(panel: Panel, old: PanelPlan, profile: Profile, findings: Find
     return _blanked(panel, faulty)
 
 
-def refuse_other_units(assembled: Assembled, profile: Profile) -> None:  # BRIDGE
-    to_learn_from(assembled.panel, assembled.panel.plan, profile, Findings())
-
-
 def _faults(
     assembled: Assembled, series: int, origin: int, profiles: Mapping[str, ColumnProfile]
 ) -> list[Fault]:
