@@ -72,6 +72,7 @@ def leaking_files(folder: Path) -> dict[str, dict[str, Any]]:
         "nrel, measured wind": sound["nrel"] | {"known_ahead": ["wind speed"]},
         "sdwpf, measured wind": sound["sdwpf"] | {"known_ahead": ["Wspd"]},
         "site01, measured power": sound["site01"] | {"known_ahead": ["ROUND(A.POWER,0)"]},
+        "site11, measured wind": sound["site11"] | {"known_ahead": ["ROUND(A.WS,1)"]},
         "turkey, capacity in MW": sound["turkey"] | {"capacity": 3.6},
     }
 

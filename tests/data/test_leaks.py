@@ -45,6 +45,13 @@ def test_a_measurement_is_no_forecast(column):
         prepared(frame[["power"]], frame[["nwp"]], weather_options={"known_ahead": True})
 
 
+def test_curtailment_does_not_hide_a_measured_wind():
+    farm = fleet(150, sizes=[1000])[0].set_index("time")[["power", "wind_speed"]]
+    farm["power"] *= np.where(np.random.default_rng(2).random(len(farm)) < 0.1, 0.2, 1)
+    with pytest.raises(InputError, match="'wind_speed' follows the target"):
+        prepared(farm, known_ahead="wind_speed")
+
+
 def test_a_measurement_is_found_before_it_is_averaged_over_days():
     with pytest.raises(InputError, match="'wind_speed'"):
         prepared(FARM, known_ahead="wind_speed", step="6h")

@@ -26,9 +26,14 @@ _MAX_ROWS = 20_000  # the latest of training; more would only take longer
 _NEARLY_EQUAL = 0.98
 _EQUAL = 0.9995  # a published load forecast comes to 0.995, and only a copy nearer
 _NOISE_PERSISTS = 0.5  # a sensor's errors come and go, and a forecast's last for hours
-# The share of a target's innovations that a column explains: at most 0.18 for the real forecasts of
-# GEFCom2014, Horns Rev and Elia, and from 0.77 up for two turbines' anemometers, however smoothed.
-_EXPLAINS_INNOVATIONS = 0.7
+# The share of a target's innovations that a column explains. At hourly steps it is at most 0.22 for
+# real forecasts, and from 0.77 up for anemometers, however smoothed. Shorter steps have more noise:
+# there it is at most 0.09 for forecasts, and 0.61 for the anemometer of a much curtailed farm.
+_EXPLAINS_HOURS = 0.7
+_EXPLAINS_MINUTES = 0.55
+# Curtailment makes jumps that no wind explains, and they would hide a measured one.
+_OUTLIERS = 0.2  # of the rows
+_ROWS_TO_TRIM = 1000  # with fewer, leaving rows out lets a regression explain too much
 # A load has a daily cycle, and a forecaster knows the holidays that its past cannot tell.
 _DAILY_CYCLE = 0.6
 _EXPLAINS_ALL = 0.95
@@ -151,7 +156,9 @@ def _measured_columns(
         if u in ahead and v in ahead:
             inputs[f"{u!r}, as a speed with {v!r},"] = np.hypot(ahead[u], ahead[v])
     day = max(DAY // step, 1)
-    too_much = _EXPLAINS_ALL if _has_daily_cycle(target, day) else _EXPLAINS_INNOVATIONS
+    too_much = _EXPLAINS_MINUTES if step < 3600 else _EXPLAINS_HOURS
+    if _has_daily_cycle(target, day):
+        too_much = _EXPLAINS_ALL
     found = []
     for name, values in inputs.items():
         level = _correlation(values, target)
@@ -281,7 +288,8 @@ def _explained_at_the_same_step(values: Array, target: Array, day: int) -> float
 
     is_judged = (pd.Series(at_part_load).rolling(3).sum() == 3).to_numpy()
     nearby = [_earlier(values, lag) for lag in range(-_STEPS_ON, _STEPS_BACK + 1)]
-    return _explained(np.where(is_judged, undone, np.nan), _own_past(undone, day), nearby)
+    judged = np.where(is_judged, undone, np.nan)
+    return _explained(judged, _own_past(undone, day), nearby, trimmed=True)
 
 
 def _own_past(target: Array, day: int) -> list[Array]:
@@ -291,8 +299,13 @@ def _own_past(target: Array, day: int) -> list[Array]:
     return [np.ones(len(target)), *(_earlier(target, lag) for lag in lags)]
 
 
-def _explained(target: Array, known: list[Array], added: list[Array]) -> float:
-    """The partial R² of the ``added`` regressors, adjusted for their number."""
+def _explained(
+    target: Array, known: list[Array], added: list[Array], *, trimmed: bool = False
+) -> float:
+    """The partial R² of the ``added`` regressors, adjusted for their number.
+
+    If ``trimmed``, each regression leaves out the rows that it fits worst.
+    """
     table = np.column_stack([*known, *added, target])
     table = table[np.isfinite(table).all(axis=1)]
     if len(table) < max(_MIN_ROWS, _ROWS_PER_COEFFICIENT * len(added)):
@@ -300,8 +313,13 @@ def _explained(target: Array, known: list[Array], added: list[Array]) -> float:
     truth = table[:, -1]
 
     def variance_left(count: int) -> float:
-        fitted = table[:, :count] @ np.linalg.lstsq(table[:, :count], truth)[0]
-        return float(np.sum((truth - fitted) ** 2)) / (len(truth) - count)
+        kept = np.ones(len(truth), bool)
+        for _ in range(3 if trimmed and len(truth) >= _ROWS_TO_TRIM else 1):
+            weights = np.linalg.lstsq(table[kept, :count], truth[kept])[0]
+            squares = (truth - table[:, :count] @ weights) ** 2
+            variance = squares[kept].sum() / (kept.sum() - count)
+            kept = squares <= np.quantile(squares, 1 - _OUTLIERS)
+        return float(variance)
 
     before = variance_left(len(known))
     if before <= 1e-9 * np.var(truth):  # a formula, whose innovations are only rounding
