@@ -95,9 +95,10 @@ def test_doctor_trains_and_changes_nothing(postgres):
 def test_doctor_gives_a_remedy_for_a_gpu_that_cannot_train(monkeypatch):
     Path("keras.py").write_text("raise SystemExit('CUDA driver version is insufficient')")
     monkeypatch.setenv("PYTHONPATH", f"{Path.cwd()}:{os.environ['PYTHONPATH']}")
+    monkeypatch.syspath_prepend(Path.cwd())  # a process takes its caller's path
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
     result = diagnosis.doctor(benchmark=True)
-    assert "0 with --per-gpu 1" in result["checks"][-1]["found"]
+    assert ", 0 with --per-gpu 1" in result["checks"][-1]["found"]
     assert result["checks"][-1]["status"] == "warning"
     (gpu,) = (check for check in result["checks"] if check["name"] == "gpu 0")
     assert (result["ok"], gpu["status"], bool(gpu["remedy"])) == (False, "failed", True)

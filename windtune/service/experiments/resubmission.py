@@ -192,6 +192,7 @@ def _plain(value: Any) -> Any:
 
 
 def _sole(entries: list[Any]) -> Any:
+    """The entry itself, if there is only one network."""
     return entries[0] if len(entries) == 1 else entries
 
 

@@ -98,17 +98,6 @@ class SearchConfig(Settings):
                 return sampler.name
         return label
 
-    def label_for(self, given: str) -> str:
-        """The label that a user means by ``given``, whose case does not matter.
-
-        Raises:
-            InputError: There is none.
-        """
-        for label in self.labels:
-            if label.casefold() == given.strip().casefold():
-                return label
-        raise unknown_name("sampler", given, self.labels)
-
     @model_validator(mode="before")
     @classmethod
     def _entries_apart(cls, table: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from windtune.data import dataset_file
 from windtune.data.dataset import Dataset
 from windtune.data.loading import holds_same_data, load
-from windtune.errors import InputError, unknown_name
+from windtune.errors import unknown_name
 from windtune.runtime.user_code import is_own_code
 from windtune.service.database import blobs, catalog
 from windtune.service.database.catalog import ExperimentRow
@@ -112,11 +112,10 @@ def _settled(row: ExperimentRow | None, given: Experiment, dataset: Dataset | No
     if row is None and len(search.samplers) > 1 and "seed" not in search.model_fields_set:
         decided["seed"] = _seed_of_the_problem(experiment, dataset)
     if search.reference:
-        try:
-            decided["reference"] = search.label_for(search.reference)
-        except InputError:
-            kind = "sampler as the reference"
-            raise unknown_name(kind, search.reference, search.labels) from None
+        labels = {label.casefold(): label for label in search.labels}
+        decided["reference"] = labels.get(search.reference.strip().casefold())
+        if decided["reference"] is None:
+            raise unknown_name("sampler as the reference", search.reference, search.labels)
     experiment = experiment.model_copy(update={"search": search.model_copy(update=decided)})
     return experiment.resolved(dataset) if dataset else experiment
 

@@ -62,31 +62,10 @@ DELETE FROM wt_fits;
 
 UPDATE wt_schema SET version = 4
 """
-# A worker checks the format only as it starts. But it stores nothing without a lease, and it must
-# state its format to get one. The constraint's name is what an older worker then prints.
-_NO_OLDER_WORKERS = "CONSTRAINT upgrade_windtune_to_use_this_database CHECK (format >= 4)"
-_LEASES = f"""CREATE TABLE wt_leases (
-    id TEXT PRIMARY KEY,
-    team TEXT NOT NULL,
-    host TEXT NOT NULL,
-    machine TEXT NOT NULL,
-    pid INTEGER NOT NULL,
-    device TEXT NOT NULL,
-    experiment TEXT,
-    task TEXT,
-    trial_id INTEGER,
-    trial_started TIMESTAMP,
-    fit TEXT,
-    job TEXT,
-    heartbeat DOUBLE PRECISION NOT NULL,
-    progress DOUBLE PRECISION NOT NULL,
-    format INTEGER NOT NULL DEFAULT 2,
-    {_NO_OLDER_WORKERS}
-)"""
 
 
 def upgrade() -> None:
-    _end_all_leases()
+    _lock_out_older_workers()
     for statement in _CHANGES.split(";\n"):
         op.execute(statement)
     for row in _run("SELECT name, definition FROM wt_catalog").all():
@@ -99,16 +78,23 @@ def _run(sql: str, **values: object) -> CursorResult[Any]:
     return op.get_bind().execute(text(sql), values)
 
 
-def _end_all_leases() -> None:
-    """Running trials are then without a lease, so the next worker puts them back in the queue."""
-    if op.get_bind().dialect.name == "sqlite":  # which cannot add a constraint to a table
-        op.execute("DROP TABLE wt_leases")
-        op.execute(_LEASES)
-    else:
+def _lock_out_older_workers() -> None:
+    """A worker checks the format only as it starts, but it stores nothing without a lease.
+
+    So all leases end, and a new one must state this format. Running trials are then without a
+    lease, and the next worker puts them back in the queue.
+    """
+    if op.get_bind().dialect.name == "postgresql":
         op.execute("LOCK TABLE wt_leases, wt_catalog")  # in the order in which workers lock them
-        op.execute("DELETE FROM wt_leases")
-        op.execute(f"ALTER TABLE wt_leases ADD {_NO_OLDER_WORKERS}")
         op.execute("DROP FUNCTION IF EXISTS wt_dismiss(), wt_dismiss_format_2() CASCADE")
+    else:
+        op.execute("DROP TRIGGER IF EXISTS wt_dismiss_format_2")
+    op.execute("DELETE FROM wt_leases")
+    # SQLite adds a constraint only together with a column. An older worker prints its name.
+    op.execute(
+        """ALTER TABLE wt_leases ADD COLUMN unused INTEGER
+        CONSTRAINT upgrade_windtune_to_use_this_database CHECK (format >= 4)"""
+    )
     # Releases 2.0 and 3.0 left these two, and the triggers, if workers ran during their upgrade.
     op.execute("DROP VIEW IF EXISTS wt_experiments")
     op.execute("DROP TABLE IF EXISTS wt_workers")
