@@ -1,4 +1,4 @@
-"""A forecaster in daily use: a year with monthly updates, a fall in output, and curtailment.
+"""A forecaster in daily use: a year with monthly updates, and curtailment.
 
 Each forecaster comes from the usual settings, with no search, and has one network.
 """
@@ -26,7 +26,6 @@ from windtune.objectives.task import ForecastTask
 _TASK = ForecastTask.parse({"training": {"epochs": 8}})
 _YEARS = {"haute-borne": 2015, "nrel": 2011}
 _YEARS |= {f"farm{n}-{kind}": 2010 for n in (1, 2, 3) for kind in ("weather", "power")}
-_LEFT_AFTER_FALL = 0.6
 _CURTAILED_SHARE, _CURTAILED_HOURS = 0.1, 12
 
 
@@ -76,18 +75,6 @@ def year(plant: Plant, year: int, folder: Path) -> Iterator[str]:
     yield f"covers {pd.concat(inside).mean():.1%}, by month {min(months):.0%} to {max(months):.0%}"
 
 
-def fall(plant: Plant, year: int, folder: Path) -> Iterator[str]:
-    """The output falls in May; the update is in August, and September is scored."""
-    old, scored = plant.fit(_before(plant.rows, f"{year}-05"), folder / "old"), f"{year}-09"
-    fallen = plant.rows.copy()
-    fallen.loc[f"{year}-05" :, plant.target] *= _LEFT_AFTER_FALL
-    windtune.update(old, _before(fallen, f"{year}-08"), out=folder / "new")
-    possible = _LEFT_AFTER_FALL * _rmse(plant.forecasts(old, plant.rows, scored))
-    stale, updated = (_rmse(plant.forecasts(f, fallen, scored)) for f in (old, folder / "new"))
-    yield f"RMSE {stale:.4g} stale, {updated:.4g} updated, {possible:.4g} had nothing changed"
-    yield f"the update removes {(stale - updated) / (stale - possible):.0%} of the added error"
-
-
 def curtailment(plant: Plant, year: int, folder: Path) -> Iterator[str]:
     """Half-days are marked at a half or at none of the plant, windy ones more often."""
     clean, rng = _before(plant.rows, f"{year}-07"), np.random.default_rng(0)
@@ -112,7 +99,7 @@ def curtailment(plant: Plant, year: int, folder: Path) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (year, fall, curtailment)}
+    parts = {part.__name__: part for part in (year, curtailment)}
     parser = arguments(__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--tasks", nargs="+", choices=list(_YEARS), default=list(_YEARS))

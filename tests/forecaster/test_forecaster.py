@@ -114,6 +114,8 @@ def test_the_test_period_steers_nothing_in_the_saved_forecaster(plain):
     ours, theirs = plain.evaluation, other.evaluation
     assert (ours.members, ours.validation) == (theirs.members, theirs.validation)
     assert ours.test != theirs.test
+    indexes = [json.loads((fit.folder / "forecaster.json").read_text()) for fit in (plain, other)]
+    assert indexes[0]["lineage"] == indexes[1]["lineage"]
     for file in plain.folder.glob("*.json"):
         if file.name != "forecaster.json":  # it has the hashes of archives, which hold a date
             assert file.read_bytes() == (other.folder / file.name).read_bytes(), file.name

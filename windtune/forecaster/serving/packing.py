@@ -70,13 +70,15 @@ def pack(
     for name, part in parts.items():
         members.append({"name": name, "learner": part.learner, "weight": part.weight})
         files |= {name + suffix: content for suffix, content in part.files.items()}
+    # A network's files hold a date, and so differ for equal fits. The intervals tell its errors.
+    reproducible = [content for name, content in files.items() if name.endswith(".json")]
     index = {
         "windtune": __version__,
         "leaks": bool(plan.leaks),
         "members": members,
         "goal": goal.model_dump(),
         "target": target.model_dump(),
-        "lineage": digest(b"".join(files.values())),
+        "lineage": digest(b"".join(reproducible)),
         "updates": 0,
     }
     buffer = io.BytesIO()

@@ -66,12 +66,12 @@ def at_trained_size(
     for series in np.unique(cases.series) if plan.config.past_target else ():
         origin = cases.origins[cases.series == series][-1]
         limit = float(blend.target.high[series])
-        target = panel.target[series, : origin + 1]
+        target: Floats = panel.target[series, : origin + 1]
         over = np.flatnonzero(target > _OF_THE_LIMIT * limit)
         lately = over[over > origin - recent_steps(plan.step)]
         if limit <= 0 or len(lately) < _MIN_VALUES_OVER:
             continue
-        peak = np.sort(target[lately])[-_MIN_VALUES_OVER].item()
+        peak = float(np.sort(target[lately])[-_MIN_VALUES_OVER])
         sizes[series, over[0] :] = peak / limit
         size = _best_size(blend, panel, sizes, series, over[0], origin)
         sizes[series, over[0] :] = size
