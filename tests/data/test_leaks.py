@@ -7,6 +7,8 @@ from scipy.signal import butter, filtfilt, lfilter
 
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError
+from windtune.data.findings import Findings
+from windtune.data.loading import load_for_update
 
 FARM = fleet(40, sizes=[1000])[0].set_index("time")[["power", "wind_speed"]]
 POWER = FARM["power"]
@@ -62,6 +64,12 @@ def test_a_leak_that_is_allowed_is_marked_with_its_reason():
     (reason,) = data.panel.plan.leaks
     assert data.leaks and "'wind_speed' follows the target" in reason
     assert not prepared(FARM.assign(nwp=FORECAST), known_ahead="nwp", allow=["leaks"]).leaks
+
+
+def test_an_update_refuses_forecasts_that_were_overwritten_by_measurements():
+    plan = prepared(FARM.assign(nwp=FORECAST), known_ahead="nwp").panel.plan
+    with pytest.raises(InputError, match="known-ahead column 'nwp'"):
+        load_for_update(plan, FARM.assign(nwp=WIND), None, {}, Findings())
 
 
 def test_a_good_forecast_of_a_load_is_no_measurement():

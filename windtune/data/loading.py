@@ -161,7 +161,7 @@ def load_for_update(
         overrides: Reading options that differ from training's, for the data file.
 
     Raises:
-        InputError: The files do not fit the plan, or no series has enough data.
+        InputError: The files do not fit the plan or hold the future, or no series has enough.
     """
     tables = read_new_data(plan, source, weather, overrides, findings, needs_target=True)
     beyond = plan.config.horizon
@@ -169,7 +169,8 @@ def load_for_update(
     as_before = assemble(old_plan, tables, beyond=beyond)
 
     series = learnable.for_update(plan, tables, findings)
-    new_plan = planning.plan_for_update(plan, tables, series, findings)
+    leaks = checked_leaks(plan.config, tables.only(series), plan, int(tables.time[-1]) + 1)
+    new_plan = planning.plan_for_update(plan, tables, series, leaks, findings)
     assembled = assemble(new_plan, tables, beyond=beyond)
     checks.check_update(assembled, tables, findings)
     return UpdateData(as_before, assembled.panel)

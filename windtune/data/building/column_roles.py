@@ -80,7 +80,7 @@ def choose_columns(
     # A panel keeps the vintages of its last columns, so those of known-ahead runs come last.
     for source in sorted(tables.weather, key=lambda name: _foresees_in_runs(config, tables, name)):
         options = config.sources[source]
-        roles |= _weather_roles(options, tables.weather[source], ahead, until, findings)
+        roles |= _weather_roles(options, tables.weather[source], ahead, rivals, until, findings)
         for name in rivals:
             if source_of.get(name) == source:
                 is_input = name in ahead or options.known_ahead or options.columns
@@ -145,13 +145,14 @@ def _weather_roles(
     options: WeatherConfig,
     tables: Mapping[str, Table],
     ahead: list[str],
+    rivals: list[str],
     until: int,
     findings: Findings,
 ) -> dict[str, Role]:
     """Weather without times of issue may be measured, so it is known ahead only on the user's word.
 
     Args:
-        ahead: The columns that ``data.known_ahead`` names.
+        ahead, rivals: The columns that ``data.known_ahead`` and ``data.rivals`` name.
     """
     table = any_of(tables)
     names = list(table.numbers)
@@ -171,7 +172,7 @@ def _weather_roles(
             "The weather columns name several leads, so each row is taken as a run that was issued "
             "at its timestamp, and no forecast sees a later row."
         )
-    elif options.known_ahead is None and "ahead" not in roles.values():
+    elif options.known_ahead is None and not set(names) & {*ahead, *rivals}:
         findings.problem(
             f"The {weather_file(options.name or '')} has no times of issue. It may be measured, or "
             "a reanalysis, so the models see only its past. If it is a forecast that was known "

@@ -86,11 +86,11 @@ def plan_for_serving(
 
 
 def plan_for_update(
-    old: PanelPlan, tables: Tables, series: list[str], findings: Findings
+    old: PanelPlan, tables: Tables, series: list[str], leaks: list[str], findings: Findings
 ) -> PanelPlan:
     """The plan by which a forecaster learns these ``series`` anew, from all of ``tables``.
 
-    Their other series become newcomers.
+    Their other series become newcomers. ``leaks`` are those that were found in them.
     """
     data = {name: tables.data[name] for name in series}
     newcomers = [name for name in tables.data if name not in series]
@@ -120,7 +120,7 @@ def plan_for_update(
         "columns": [target, *old.columns[1:]],
         "capacities": capacities,
         "peaks": _peaks(target, data, end),
-        "leaks": [reason for reason in old.leaks if reason != SHUFFLED],
+        "leaks": leaks or [reason for reason in old.leaks if reason != SHUFFLED],
     }
     return PanelPlan.model_validate(dict(old) | dict(timing) | changes)
 

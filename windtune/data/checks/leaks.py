@@ -13,6 +13,7 @@ from windtune.data.building.source_tables import Tables
 from windtune.data.cleaning import Column, possible_values, weather_file
 from windtune.data.clock import DAY
 from windtune.data.config import DataConfig
+from windtune.data.plan import PanelPlan
 from windtune.data.weather import USUAL_DELAY
 from windtune.errors import InputError
 from windtune.io import Table
@@ -58,7 +59,7 @@ _MAX_COEFFICIENTS = 300
 def checked_leaks(
     config: DataConfig,
     tables: Tables,
-    roles: ColumnRoles,
+    roles: ColumnRoles | PanelPlan,
     until: int,
 ) -> list[str]:
     """The reasons why these columns leak the future, if ``data.allow`` lets them.
@@ -72,7 +73,7 @@ def checked_leaks(
 
     def measured_rows(name: str) -> int:
         table = tables.data[name]
-        return int(np.isfinite(table.numbers[target.name][table.time < until]).sum())
+        return int(np.isfinite(possible_values(target, table)[0][table.time < until]).sum())
 
     series = max(tables.data, key=measured_rows)
     data = tables.data[series]
@@ -81,7 +82,7 @@ def checked_leaks(
     for file, table in {"data": data, **files}.items():
         if table is None or table.lead is not None:  # runs say when they were known
             continue
-        columns = [own for own in roles.columns if own.file == file and own.name in table.numbers]
+        columns = [column for column in roles.columns if column.file == file]
         found += _made_too_late(config, table, columns, step_of(data.time))
 
         step = max(step_of(data.time), step_of(table.time))
@@ -100,7 +101,7 @@ def checked_leaks(
         text = "\n".join(f"{reason} {remedy}" for reason, remedy in found)
         raise InputError(
             f"{text}\nSo the scores would be too good. To go on all the same, with results that "
-            'are marked as leaking, set allow = ["leaks"] in [data].'
+            'are marked as leaking, run the experiment with allow = ["leaks"] in [data].'
         )
     return [reason for reason, _ in found]
 

@@ -132,7 +132,7 @@ def check_clock_is_known(config: DataConfig, table: Table, findings: Findings) -
             "The timestamps have several offsets from UTC and no zone, so split, start and end "
             "are in UTC. To give them on your own clock, set timezone in [data]."
         )
-    if table.plan.fixed_offset and config.issue_at:
+    if config.issue_at and (table.zone or "").startswith(("+", "-")):
         findings.note(
             f"issue_at is on the clock of the timestamps, UTC{table.zone}, all year. If yours "
             "changes in summer, set timezone in [data]."
