@@ -98,7 +98,7 @@ def _best_size(
     since = since.thinned(_CASES_FOR_SIZE[1])
     forecast = blend.predict(_divided(panel, sizes), since).point[since.mask]
     truth = panel.truth(since)[since.mask]
-    factor = forecast @ truth / max(forecast @ forecast, 1e-30)
+    factor = float(forecast @ truth) / max(float(forecast @ forecast), 1e-30)
     return float(np.clip(factor, 1, _OF_THE_LIMIT * sizes[series, last]))
 
 
