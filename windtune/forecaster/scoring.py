@@ -84,10 +84,10 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
     clock = any_of(tables)
     _check_same_clock(sent.utc, clock)
     rows = _with_measurements(sent.rows, tables, config, findings)
+    findings.warn()  # first, since they may be why nothing is left
     rows, left_out = _scorable(rows, clock)
     if sent.replaced:
         left_out["replaced by a later forecast in the same file"] = sent.replaced
-    findings.warn()
 
     def grouped(rows: pd.DataFrame, key: Any) -> dict[str, Scores]:
         return {str(name): _scores(own) for name, own in rows.groupby(key)}
