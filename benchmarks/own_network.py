@@ -22,7 +22,7 @@ _SPACE = {"path": "none", "measured": True, "lead": False, "season": False}
 
 
 def network(trial: Any, shape: Any) -> Any:
-    """The network of docs/tutorials/own-model.md."""
+    """An LSTM, with or without a convolution in front of it."""
     import keras
 
     model = keras.Sequential([keras.Input((shape.steps, shape.features))])

@@ -208,12 +208,13 @@ class Subclassed(keras.Model):
 
 
 def test_a_subclass_with_a_constant_convolves_over_time_whatever_keras_json_says():
+    """It is also saved, although it has no ``get_config``."""
     keras.config.set_image_data_format("channels_first")
     try:
         with Plugins(objects={"mine:net": lambda trial, shape: Subclassed(shape.outputs)}).active():
             fitted = learner_named("mine:net").fit(PANEL, CASES, SETTINGS)
             expected = fitted.predict(PANEL, CASES).point
-            served = fitted.for_serving(PANEL, CASES)
+            served = NetworkPredictor.load(fitted.for_serving(PANEL, CASES).save())
     finally:
         keras.config.set_image_data_format("channels_last")
     assert fitted.keras_network.layers[1].steps[1].kernel.shape == (2, fitted.shape.features, 2)

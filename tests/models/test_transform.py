@@ -74,7 +74,7 @@ def test_the_past_has_the_measured_columns_alone_and_ends_at_the_origin():
     assert max(seen) <= FRAME.index[TRAIN.last_row]
     expected = FRAME.drop(columns="nwp").iloc[85:101]
     pd.testing.assert_frame_equal(
-        seen[FRAME.index[100]],
+        seen[FRAME.index[100]].copy(),
         expected,
         check_names=False,
         check_freq=False,
@@ -139,6 +139,12 @@ def test_it_runs_once_for_each_origin_and_each_value_of_its_own_parameters():
     assert {cut for cut, _ in calls} == {2, 3}
 
 
+def test_a_column_is_found_without_its_unit():
+    data = prepared(FRAME.rename(columns={"power": "Power (kW)"}), known_ahead="nwp")
+    with allowed(bands):
+        assert "bands 2" in LEARNERS["lstm"].fit(data.panel, TRAIN, SMALL).features.names
+
+
 def test_a_sensor_that_is_dead_throughout_counts_as_a_missing_input():
     def strict(trial):
         return lambda past: np.asarray_chkfinite(past["wind_speed"])
@@ -158,7 +164,7 @@ def test_a_sensor_that_is_dead_throughout_counts_as_a_missing_input():
     ("function", "reason"),
     [
         (lambda trial: 3, "must return a function of the past, and returned int"),
-        (lambda trial: lambda past: past["pwer"], "line .*KeyError: 'pwer'"),
+        (lambda trial: lambda past: past["pwer"], "line .*Did you mean 'power'"),
         (lambda trial: lambda past: np.ones((3, 128)), r"shape \(3, 128\).*transpose"),
         (lambda trial: lambda past: np.ones((128, 1 + past.index[-1].hour)), "as many columns"),
         (lambda trial: lambda past: past * np.nan, "no number anywhere"),

@@ -1,7 +1,8 @@
 """Reaches the layers inside a Keras model, and changes how they run for a while."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 
@@ -11,49 +12,47 @@ def layers_of(model: Any) -> list[Any]:
 
 
 @contextlib.contextmanager
-def without_cudnn(model: Any) -> Iterator[None]:
+def replaced(attribute: str, values: Sequence[tuple[Any, Any]]) -> Iterator[None]:
+    """Within this block, each of these layers has that value as its ``attribute``."""
+    before = [(layer, getattr(layer, attribute)) for layer, _ in values]
+    for layer, value in values:
+        setattr(layer, attribute, value)
+    try:
+        yield
+    finally:
+        for layer, value in before:
+            setattr(layer, attribute, value)
+
+
+def without_cudnn(model: Any) -> contextlib.AbstractContextManager[None]:
     """Within this block, the model's recurrent layers run Keras's plain loop.
 
     With any GPU listed they would use cuDNN's op, even under ``tf.device("/CPU:0")``. That op has
     no kernel for the CPU, and no counterpart in ONNX.
     """
-    before = [(layer, layer.use_cudnn) for layer in layers_of(model) if hasattr(layer, "use_cudnn")]
-    for layer, _ in before:
-        layer.use_cudnn = False
-    try:
-        yield
-    finally:
-        for layer, value in before:
-            layer.use_cudnn = value
+    recurrent = [layer for layer in layers_of(model) if hasattr(layer, "use_cudnn")]
+    return replaced("use_cudnn", [(layer, False) for layer in recurrent])
 
 
-@contextlib.contextmanager
-def replaced_calls(calls: Sequence[tuple[Any, Callable[..., Any]]]) -> Iterator[None]:
-    """Within this block, each of these layers calls that function in place of its own ``call``."""
-    before = [(layer, layer.call) for layer, _ in calls]
-    for layer, call in calls:
-        layer.call = call
-    try:
-        yield
-    finally:
-        for layer, call in before:
-            layer.call = call
+def uncompiled(model: Any) -> contextlib.AbstractContextManager[None]:
+    """Within this block nothing counts as compiled, so a saved file needs no loss function."""
+    models = [layer for layer in layers_of(model) if hasattr(layer, "compiled")]
+    return replaced("compiled", [(inner, False) for inner in models])
 
 
-@contextlib.contextmanager
-def uncompiled(model: Any) -> Iterator[None]:
-    """Within this block no model within ``model`` counts as compiled.
+def with_configs(model: Any) -> contextlib.AbstractContextManager[None]:
+    """Within this block, a user's class that lacks ``get_config`` can be saved, by its name alone.
 
-    A file that is saved here therefore opens without the user's loss function.
+    Only Keras's own loader needs more. windtune builds the model again from the user's function.
     """
-    compiled = [layer for layer in layers_of(model) if getattr(layer, "compiled", False)]
-    for layer in compiled:
-        layer.compiled = False
-    try:
-        yield
-    finally:
-        for layer in compiled:
-            layer.compiled = True
+    lacking = []
+    for layer in layers_of(model):
+        if type(layer).__module__.partition(".")[0] != "keras":
+            try:
+                layer.get_config()
+            except NotImplementedError:
+                lacking.append((layer, functools.partial(dict, name=layer.name)))
+    return replaced("get_config", lacking)
 
 
 @contextlib.contextmanager

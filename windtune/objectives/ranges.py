@@ -120,12 +120,16 @@ def _checked(entry: Any, domain: _Domain) -> Any:
     return checked
 
 
-def checked_entry(name: str, entry: Any, default: Any) -> Any:
-    """The entry of the setting ``name`` in its one canonical form, or an `InputError`."""
+def _checked_as(name: str, entry: Any, domain: _Domain) -> Any:
     try:
-        return _checked(entry, _domain(name, default))
+        return _checked(entry, domain)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def checked_entry(name: str, entry: Any, default: Any) -> Any:
+    """The entry of the setting ``name`` in its one canonical form, or an `InputError`."""
+    return _checked_as(name, entry, _domain(name, default))
 
 
 def checked_own_entry(name: str, entry: Any) -> Any:
@@ -136,10 +140,7 @@ def checked_own_entry(name: str, entry: Any) -> Any:
     if len(entry) == 1 and isinstance(choices, list | tuple) and choices:
         return {"choices": list(dict.fromkeys(map(storable, choices)))}
     is_whole = all(type(entry.get(key, 1)) is int for key in ("low", "high", "step"))
-    try:
-        return _checked(entry, _Domain(int if is_whole else float, "a number"))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    return _checked_as(name, entry, _Domain(int if is_whole else float, "a number"))
 
 
 def in_place_of(name: str, given: Any, in_code: Mapping[str, Any]) -> Any:
@@ -164,10 +165,7 @@ def in_place_of(name: str, given: Any, in_code: Mapping[str, Any]) -> Any:
     if is_range and not given.keys() & {"log", "step"}:
         kept = {key: in_code[key] for key in ("log", "step") if key in in_code}
         given = {**given, **kept}
-    try:
-        return _checked(given, domain)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    return _checked_as(name, given, domain)
 
 
 def _require_among(name: str, values: list[Any], choices: list[Any]) -> None:

@@ -18,7 +18,12 @@ from windtune.models.features.fitted import Features
 from windtune.models.features.inputs import Inputs
 from windtune.models.learner import Files, Goal
 from windtune.models.learners import learner_named
-from windtune.models.learners.network_predictor import RECORD, NetworkPredictor, with_record
+from windtune.models.learners.network_predictor import (
+    RECORD,
+    NetworkPredictor,
+    with_entries,
+    with_record,
+)
 from windtune.models.learners.persistence import LastValue
 from windtune.models.learners.ridge import LinearPredictor
 from windtune.models.linear import Linear
@@ -37,12 +42,8 @@ def member_from_3(learner: str, files: Files) -> Files:
     """Today's files for a member of format 2 or 3, in which two fields had other names."""
     if learner_named(learner).predictor is not NetworkPredictor:
         return {**files, ".json": _renamed(json.loads(files[".json"]))}
-    content = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(files[".keras"])) as old, zipfile.ZipFile(content, "w") as new:
-        for entry in old.infolist():
-            data = old.read(entry)
-            new.writestr(entry, _renamed(json.loads(data)) if entry.filename == RECORD else data)
-    return {**files, ".keras": content.getvalue()}
+    record = _renamed(_record(files[".keras"]))
+    return {**files, ".keras": with_entries(files[".keras"], {RECORD: record})}
 
 
 def _renamed(record: dict[str, Any]) -> bytes:

@@ -13,6 +13,7 @@ import pandas as pd
 from windtune.arrays import Array
 from windtune.data.panel import Panel
 from windtune.errors import InputError
+from windtune.io.columns import find
 from windtune.models import own_code
 from windtune.models.learner import Hyperparameters
 from windtune.models.plain import Floats, PlainData
@@ -62,6 +63,17 @@ def function_of_the_past(reference: str, trial: own_code.OwnTrial) -> Callable[.
         reason = f"must return a function of the past, and returned {type(function).__name__}."
         raise own_code.refusal("transform", reference, reason)
     return function
+
+
+class _Past(pd.DataFrame):
+    """Finds a column as an experiment file does, so that ``power`` will do for ``Power (kW)``."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            key = find(key, self.columns)
+        elif isinstance(key, list) and all(isinstance(name, str) for name in key):
+            key = [find(name, self.columns) for name in key]
+        return super().__getitem__(key)
 
 
 class Transformed:
@@ -122,7 +134,7 @@ class Transformed:
         stamps = self._stamps[origin : origin + self._transform.history]
         np.random.seed(0)  # so that added noise, as in EEMD, is the same in every call
         try:
-            result = self._function(pd.DataFrame(past, stamps, self._columns))
+            result = self._function(_Past(past, stamps, self._columns))
         except Exception as error:
             if is_whole:  # else a sensor was dead throughout, and the inputs count as missing
                 raise self._refusal(f"raised an error: {user_code.described(error)}") from error

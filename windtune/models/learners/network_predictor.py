@@ -4,6 +4,7 @@ import functools
 import io
 import json
 import zipfile
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -185,13 +186,18 @@ class NetworkPredictor(Predictor):
 
 
 def with_record(keras_file: bytes, predictor: NetworkPredictor) -> bytes:
-    """A ``.keras`` file with the entries that `NetworkPredictor.load` reads, in place of any."""
+    """A ``.keras`` file with the entries that `NetworkPredictor.load` reads."""
+    weights = io.BytesIO()
+    np.save(weights, predictor.weights, allow_pickle=False)
+    record = predictor.model_dump_json().encode()
+    return with_entries(keras_file, {RECORD: record, _WEIGHTS: weights.getvalue()})
+
+
+def with_entries(keras_file: bytes, entries: Mapping[str, bytes]) -> bytes:
+    """A ``.keras`` file, which is a zip archive, with these entries in place of any so named."""
     content = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(keras_file)) as given, zipfile.ZipFile(content, "w") as archive:
-        for entry in given.infolist():
-            if entry.filename not in (RECORD, _WEIGHTS):
-                archive.writestr(entry, given.read(entry))
-        archive.writestr(zipfile.ZipInfo(RECORD), predictor.model_dump_json())
-        with archive.open(_WEIGHTS, "w") as file:
-            np.save(file, predictor.weights, allow_pickle=False)
+    with zipfile.ZipFile(io.BytesIO(keras_file)) as old, zipfile.ZipFile(content, "w") as new:
+        kept = {name: old.read(name) for name in old.namelist()}
+        for name, data in {**kept, **entries}.items():
+            new.writestr(zipfile.ZipInfo(name), data)
     return content.getvalue()

@@ -14,7 +14,7 @@ import numpy as np
 from windtune.errors import InputError
 from windtune.models._tensorflow import keras, tf
 from windtune.models.devices import on_cpu
-from windtune.models.keras_layers import uncompiled, without_cudnn
+from windtune.models.keras_layers import uncompiled, with_configs, without_cudnn
 from windtune.models.linear import Linear
 from windtune.models.networks import attention_lstm
 from windtune.models.networks.base import Tensor
@@ -73,6 +73,7 @@ def keras_file(model: Any, name: str) -> bytes:
         tempfile.TemporaryDirectory() as folder,
         warnings.catch_warnings(action="ignore"),
         uncompiled(model),
+        with_configs(model),
     ):
         try:
             model.save(file := Path(folder, "network.keras"))

@@ -16,7 +16,7 @@ import numpy as np
 from windtune.errors import InputError
 from windtune.models._tensorflow import keras, tf
 from windtune.models.devices import uses_gpu
-from windtune.models.keras_layers import layers_of, replaced_calls, without_cudnn
+from windtune.models.keras_layers import layers_of, replaced, without_cudnn
 from windtune.models.networks.base import Tensor
 from windtune.models.networks.blueprint import Blueprint, flattened, unflattened
 from windtune.models.plain import Floats
@@ -169,7 +169,7 @@ def _with_dropout_rates(model: Any, rates: Tensor) -> contextlib.AbstractContext
         return call
 
     layers = _dropout_layers(model)
-    return replaced_calls([(layer, dropping(layer, rates[k])) for k, layer in enumerate(layers)])
+    return replaced("call", [(layer, dropping(layer, rates[k])) for k, layer in enumerate(layers)])
 
 
 def _architecture(blueprint: Blueprint, model: Any, **options: bool) -> tuple[object, ...]:

@@ -9,7 +9,7 @@ import threadpoolctl
 
 from windtune.arrays import Array
 from windtune.models._tensorflow import keras
-from windtune.models.keras_layers import layers_of, replaced_calls, without_cudnn
+from windtune.models.keras_layers import layers_of, replaced, without_cudnn
 from windtune.models.networks.blueprint import Blueprint, flattened, unflattened
 from windtune.models.plain import Floats
 from windtune.models.training.cpu import chain, seq2seq
@@ -94,7 +94,7 @@ class CpuEngine:
         values = list(zip(self._variables, self._pieces(weights.copy()), strict=True))
         with (
             without_cudnn(model),
-            replaced_calls(calls),
+            replaced("call", calls),
             keras.StatelessScope(values, collect_losses=True),
         ):
             expected, has_losses = np.asarray(model(windows, training=training)), bool(model.losses)
