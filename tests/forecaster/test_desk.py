@@ -264,11 +264,14 @@ def test_a_source_that_is_gone_is_named_and_widens_the_intervals(desk):
         desk.forecaster.predict(KNOWN, {"fine": RUNS_BY_NOW["fine"]}, strict=True)
 
 
-def test_weather_runs_that_have_gone_flat_are_left_out(desk):
+def test_weather_runs_that_have_gone_flat_give_way_to_the_run_before(desk):
     runs = RUNS_BY_NOW["fine"].copy()
     runs.loc[runs["issued"] == NOW.floor("D"), ["u100", "v100"]] = [6.0, 7.0]
-    with pytest.raises(InputError, match=r"fine u100 with fine v100 is left out .* is stuck"):
-        desk.forecaster.predict(KNOWN, RUNS_BY_NOW | {"fine": runs}, strict=True)
+    table, said = said_by(desk.forecaster.predict, KNOWN, RUNS_BY_NOW | {"fine": runs})
+    assert "fine u100 with fine v100 is left out" in said
+    older = runs[runs["issued"] < NOW.floor("D")]
+    without = desk.forecaster.predict(KNOWN, RUNS_BY_NOW | {"fine": older})
+    np.testing.assert_allclose(table["forecast"], without["forecast"], rtol=0.05, atol=10)
 
 
 def test_with_nothing_left_the_forecast_is_climatology(desk):

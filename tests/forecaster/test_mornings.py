@@ -119,7 +119,13 @@ def test_without_the_vendor_the_forecast_follows_the_wind_forecast(bidder):
 
 @pytest.mark.parametrize(
     ("column", "factor"),
-    [("power", 0.001), ("wind_speed", 3.6), ("wind_speed", 1.944), ("wind_direction", np.pi / 180)],
+    [
+        ("power", 0.001),
+        ("power", 1 / 6),
+        ("wind_speed", 3.6),
+        ("wind_speed", 1.944),
+        ("wind_direction", np.pi / 180),
+    ],
 )
 def test_a_column_in_another_unit_is_as_good_as_a_blank_one(hourly, column, factor):
     frame = SITE[MEASURED][:ISSUED]
@@ -154,6 +160,19 @@ def test_the_value_at_which_a_logger_froze_two_days_ago_does_not_matter(hourly):
     low, high = frozen_at(6), frozen_at(10)
     np.testing.assert_allclose(numbers(low), numbers(high), atol=0.03 * RATED)
     assert set(low["status"]) == {"fallback"} and set(low["issued"]) == {ISSUED}
+
+
+@pytest.mark.parametrize("spike", [-0.3 * RATED, 2 * RATED])
+def test_a_spike_in_the_last_value_is_as_good_as_a_blank(hourly, spike):
+    frame = SITE[MEASURED][:ISSUED]
+    spiked, blank = (changed(frame, "power", [ISSUED], lambda _, v=v: v) for v in (spike, np.nan))
+    np.testing.assert_allclose(numbers(hourly.predict(spiked)), numbers(hourly.predict(blank)))
+
+
+def test_empty_rows_that_lie_in_the_future_do_not_move_the_time_of_issue(hourly, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: ISSUED.timestamp() + 300)
+    table = hourly.predict(morning()[MEASURED][:"2022-04-20"], strict=True)
+    assert set(table["issued"]) == {ISSUED}
 
 
 def test_a_fault_of_last_week_does_not_touch_this_morning(hourly):

@@ -32,10 +32,16 @@ _WIDTHS = 2
 _WIDTHS_TO_LEARN_FROM = 10
 _WIDTHS_IF_MOSTLY_ZERO = 100
 _MOSTLY_ZERO = 0.05  # the mean, as a share of the range
+# Power has physical limits, here as shares of its peak. With more spikes in a day, it has grown.
+_BELOW_STANDBY = 0.1
+_SPIKE = 1.3
+_MAX_SPIKES = 2
 
 # Shares of training's peak, and the seconds for which a column cannot stay under them while it
 # goes on moving. Megawatts for kilowatts are 0.1%, a share for a percentage 1%, and radians 1.7%.
+# Power is also written as the energy of a quarter of an hour, or as a percentage.
 _TINY = ((0.002, 6 * _HOUR), (0.02, _WEEK))
+_TINY_POWER = ((0.002, 2 * _HOUR), (0.02, _WEEK), (0.27, 4 * _WEEK))
 _TINY_DIRECTION = ((0.02, 12 * _HOUR),)
 _GOOD_WIND = 0.8  # of the speed at part load; in less, a plant may well give next to nothing
 
@@ -113,6 +119,7 @@ def _out_of_range(
     widths: int,
 ) -> Iterator[Fault]:
     """Codes, and units that are far larger. Of the latter, the calm hours look possible."""
+    day = _rows_in(DAY, plan)
     for signal, profile in _profiled(plan, values, profiles):
         if len(signal.places) > 1:
             continue
@@ -121,10 +128,14 @@ def _out_of_range(
         if signal.kind == "direction":  # which a short training may have seen from one side only
             margin = np.inf
         wrong = (signal.values < profile.low - margin) | (signal.values > profile.high + margin)
+        if signal.kind == "power":
+            wrong |= signal.values < profile.low - _BELOW_STANDBY * profile.high
+        if signal.kind == "power" and signal.places == [0] and widths == _WIDTHS:
+            is_over = signal.values > _SPIKE * profile.high
+            wrong |= is_over & (trailing_count(is_over, day) <= _MAX_SPIKES)
         wrong |= impossible[:, signal.places[0]] & np.isnan(signal.values)
         if not wrong.any():
             continue
-        day = _rows_in(DAY, plan)
         mostly_wrong = _in_windows(trailing_count(wrong, day) > day / 2, day)
         between_wrong = (trailing_count(wrong, day) > 0) & _in_windows(wrong, day)
         yield Fault(signal.name, signal.places, wrong | mostly_wrong & between_wrong, _OUT_OF_RANGE)
@@ -170,7 +181,8 @@ def _tiny(
             continue
         is_wind_forecast = signal.kind == "speed" and plan.columns[signal.places[0]].role == "ahead"
         rows = np.zeros(len(values), bool)
-        for share, seconds in _TINY_DIRECTION if signal.kind == "direction" else _TINY:
+        limits = {"power": _TINY_POWER, "direction": _TINY_DIRECTION}.get(signal.kind, _TINY)
+        for share, seconds in limits:
             for run in _runs(signal.values, share * profile.high, _rows_in(seconds, plan)):
                 if is_wind_forecast:  # no weather model is so still, so even zeros are a code
                     rows[run] = True

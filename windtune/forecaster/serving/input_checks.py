@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import pandas as pd
 
 from windtune.arrays import Array
 from windtune.data.building.source_tables import about
@@ -40,7 +41,12 @@ def without_faults(
         origins = cases.origins[own]
         profiles = profile.columns[series] if series < len(profile.columns) else {}
         faults = _faults(assembled, series, origins[-1], profiles)
-        for fault in faults:
+        remaining = faults
+        if of_runs := [f for f in faults if f.places[0] in panel.run_places and f.rows.any()]:
+            panel = _with_earlier_runs(panel, series, origins[-1], of_runs)
+            repaired = dataclasses.replace(assembled, panel=panel)
+            remaining = _faults(repaired, series, origins[-1], profiles)
+        for fault in remaining:
             fault.mark(faulty[series])
         for touched, text in _problems(panel, series, origins, faults, profiles, history):
             findings.problem(about(panel.names[series]) + text)
@@ -166,6 +172,25 @@ def _gaps(
     if is_late[first]:
         return touched, "has no recent value, so its training mean stands in."
     return touched, f"is missing in {counts[first]} of the last {steps[first]} steps."
+
+
+def _with_earlier_runs(panel: Panel, series: int, origin: int, faults: list[Fault]) -> Panel:
+    """The panel in which each faulty value of a weather run gives way to that of the run before."""
+    assert panel.runs is not None
+    shape = (len(panel.names), *panel.runs.values.shape[1:])
+    vintages = np.broadcast_to(panel.runs.values, shape).copy()
+    values = panel.values.copy(order="K")
+    known = _as_known(panel, series, origin)
+    for fault in faults:
+        rows = np.flatnonzero(fault.rows)
+        for place in fault.places:
+            column = panel.run_places.index(place)
+            newest_first = pd.DataFrame(vintages[series, rows, :, column])
+            earlier = newest_first.mask(newest_first == known[rows, place, None]).bfill(axis=1)
+            vintages[series, rows, :, column] = earlier
+            values[series, rows, place] = earlier[0]
+    runs = Runs(values=vintages, known_from=np.broadcast_to(panel.runs.known_from, shape[:3]))
+    return dataclasses.replace(panel, values=values, runs=runs)
 
 
 def _blanked(panel: Panel, cells: Array) -> Panel:

@@ -1,5 +1,6 @@
 """From new tables to the cases that `Forecaster.predict` forecasts: which series, and when."""
 
+import dataclasses
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -84,6 +85,9 @@ def request(
     panel = assembled.panel
 
     wanted = np.flatnonzero([all_series or name in tables.data for name in panel.names])
+    if present.clock is not None and plan.utc:  # an export may be padded to the end of the day
+        has_row = assembled.has_row & (panel.issue_time <= present.clock)
+        assembled = dataclasses.replace(assembled, has_row=has_row)
     ends = _ends(assembled, len(panel.time) - 1 - beyond, len(plan.series))
     if moments is not None:
         rows = np.unique(_rows_at(panel, moments))
