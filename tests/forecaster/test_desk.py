@@ -269,9 +269,12 @@ def test_weather_runs_that_have_gone_flat_give_way_to_the_run_before(desk):
     runs.loc[runs["issued"] == NOW.floor("D"), ["u100", "v100"]] = [6.0, 7.0]
     table, said = said_by(desk.forecaster.predict, KNOWN, RUNS_BY_NOW | {"fine": runs})
     assert "fine u100 with fine v100 is left out" in said
-    older = runs[runs["issued"] < NOW.floor("D")]
-    without = desk.forecaster.predict(KNOWN, RUNS_BY_NOW | {"fine": older})
-    np.testing.assert_allclose(table["forecast"], without["forecast"], rtol=0.05, atol=10)
+    before = runs[(runs["issued"] == NOW.floor("D") - pd.Timedelta("12h")) & (runs["lead"] > 12)]
+    again = before.assign(issued=NOW.floor("D"), lead=before["lead"] - 12)
+    repeated = pd.concat([runs[runs["issued"] < NOW.floor("D")], again])
+    expected = desk.forecaster.predict(KNOWN, RUNS_BY_NOW | {"fine": repeated})
+    morning = table["time"].dt.hour < 12  # the earlier run does not reach the evening
+    np.testing.assert_allclose(table["forecast"][morning], expected["forecast"][morning], rtol=5e-3)
 
 
 def test_with_nothing_left_the_forecast_is_climatology(desk):
