@@ -103,3 +103,12 @@ def test_a_point_between_semicolons_may_mark_thousands():
     with pytest.raises(InputError, match="--decimal"):
         table(*lines)
     assert lists(table(*lines, decimal=",")) == {"power": [1234, 2500]}
+
+
+@pytest.mark.parametrize(("value", "is_code"), [(-1000, True), (5000, True), (2000, False)])
+def test_a_round_value_far_beyond_the_readings_is_a_loggers_own_code(value, is_code):
+    power = [value if n % 17 == 0 else 6.5 * n for n in range(300)]
+    expected = [None if is_code and cell == value else cell for cell in power]
+    found = column("power", power)
+    assert lists(found) == {"power": expected}
+    assert lists(column("power", [value], plan=found.plan)) == {"power": expected[:1]}

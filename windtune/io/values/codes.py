@@ -85,7 +85,9 @@ class Codes:
             not_fitted = low == high and any(code in codes for codes in self._found.values())
             if not_fitted or _is_code(values, code, is_speed):
                 found.append(float(code))
-        return found
+        if not self._plan.time:  # a later file may be too short to show the readings' range
+            found += [float(end) for end in (low, high) if _is_own_code(values, end)]
+        return list(dict.fromkeys(found))
 
 
 def _usual_maximum(values: Array) -> float:
@@ -99,6 +101,20 @@ def _usual_maximum(values: Array) -> float:
 def _first_half(values: Array) -> Array:
     """So that the test period has no say in how the training period is read."""
     return values[: max(len(values) // 2, 100)]
+
+
+def _is_own_code(values: Array, end: float) -> bool:
+    """Whether a column's lowest or highest value is a round one that no reading comes near.
+
+    Loggers have codes of their own, such as -1000 or 5000. Rated power is round too, but readings
+    climb to it.
+    """
+    if end == 0 or end % 100 != 0:
+        return False
+    at_end = values == end
+    others = values[np.isfinite(values) & ~at_end]
+    recurs = 10 <= at_end.sum() < len(others)
+    return recurs and bool(np.all(others / end < 0.5)) and len(np.unique(others)) >= 100
 
 
 def _is_code(values: Array, code: float, is_speed: bool) -> bool:
