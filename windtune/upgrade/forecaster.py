@@ -163,6 +163,7 @@ def _profile(old: Record, plan: Record) -> Record:
         "columns": columns,
         "regressions": old.get("relations") or [None] * len(columns),
         "measured_rows": measured_rows,
+        "training_cases": [0] * len(columns),
     }
 
 

@@ -74,21 +74,25 @@ class Profile(PlainData):
         columns: By the names that `signals` gives. One that is absent is not checked.
         regressions: What imputes a missing input. None if it could not be fitted.
         measured_rows: The number of rows in which the target was measured, or 0 if unknown.
+        training_cases: The number of forecasts that there were to learn from, or 0 if unknown.
     """
 
     columns: list[dict[str, ColumnProfile]]
     regressions: list[Regression | None]
     measured_rows: list[int]
+    training_cases: list[int]
 
     @classmethod
     def of(cls, panel: Panel, rows: int) -> Self:
         """From the first ``rows`` rows."""
         cases = panel.at_issue_times(panel.issuable).within(0, rows)
         count = len(panel.names)
+        learned = panel.learnable().within(0, rows)
         return cls(
             columns=[_columns(panel.plan, values) for values in panel.values[:, :rows]],
             regressions=[Regression.fit(panel, cases, series, rows) for series in range(count)],
             measured_rows=np.isfinite(panel.target[:, :rows]).sum(axis=1).tolist(),
+            training_cases=np.bincount(learned.series, minlength=count).tolist(),
         )
 
 
