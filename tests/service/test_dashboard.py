@@ -61,7 +61,7 @@ def test_the_dashboard_works_behind_the_manuals_tls_proxy():
             link.request(method, path, body and json.dumps(body), headers)
             return link.getresponse()
 
-        assert ask("GET", "/").getheader("Location") == f"{site}/dashboard"
+        assert b"0 of 40 trials" in ask("GET", "/").read()
         note = {"body": "a note", "version": 2}
         assert ask("PUT", "/api/studies/1/note", note, "https://elsewhere.example").status == 403
         assert ask("PUT", "/api/studies/1/note", note).status == 204
@@ -125,8 +125,9 @@ def opened(path, *flags):
     port = free_port()
     with started("dashboard", "--port", port, *flags, log="log"), browser_page() as (page, _):
         page.goto(f"http://127.0.0.1:{port}/?token={dashboard_token('log')}")
-        assert page.url == f"http://127.0.0.1:{port}/dashboard"
-        page.goto(f"http://127.0.0.1:{port}/dashboard{path}")
+        assert page.url == f"http://127.0.0.1:{port}/"
+        if path:
+            page.goto(f"http://127.0.0.1:{port}/dashboard{path}")
         yield page
     assert "Traceback" not in Path("log").read_text()
 
@@ -134,6 +135,101 @@ def opened(path, *flags):
 def search(objective, storage=None):
     windtune.submit(objective="sphere", storage=storage, search={"samplers": "random", "trials": 3})
     InlineWorker(storage).finish(objective)
+
+
+def claim(worker, silent_for):
+    """Claim a trial, and date the worker's last heartbeat. A negative time keeps it alive."""
+    claimed = worker.claim()
+    sql = "UPDATE wt_leases SET heartbeat = heartbeat - :seconds WHERE id = :id"
+    worker.db.write(lambda tx: tx.run(sql, seconds=silent_for, id=worker.identity.id))
+    return claimed
+
+
+def test_the_live_page_follows_a_search_at_a_phones_width():
+    def objective(trial):
+        if trial.study.study_name == "sphere/random/0":
+            raise ValueError("<b>no</b>")
+        return 5 - trial.number if "tpe" in trial.study.study_name else 9
+
+    windtune.submit(objective="ackley", name="<i>a & b</i> #1")
+    windtune.submit(objective="sphere", search={"samplers": "random,sa,tpe", "trials": 2})
+    with opened("") as page:
+        page.set_viewport_size({"width": 360, "height": 700})
+        sphere = page.locator("section", has_text="sphere")
+        assert "0 of 6 trials" in sphere.inner_text()
+        assert "No worker is at work" in sphere.inner_text()
+        worker = InlineWorker()
+        for _ in range(5):
+            worker.run(worker.claim(), objective)
+        last = claim(worker, silent_for=-3600)
+        sphere.get_by_text("alive").wait_for()
+        assert "5 of 6 trials. About 0 s left" in sphere.inner_text()
+        worker.run(last, objective)
+        windtune.submit(objective="sphere", search={"samplers": "tpe", "trials": 3})
+        claim(InlineWorker(), silent_for=60)
+        sphere.get_by_text("silent for").wait_for()
+        assert "gone silent: 1." in sphere.inner_text()
+        rows = [row.split() for row in sphere.locator(".samplers tr").all_inner_texts()[1:]]
+        assert [row[:5] for row in rows] == [
+            ["tpe", "4", "2", "0", "0"],
+            ["sa", "9", "2", "0", "0"],
+            ["random", "–", "0", "0", "2"],
+        ]
+        assert "Trial 1 of sphere/random/0 failed: ValueError: <b>no</b>" in sphere.inner_text()
+        page.screenshot(path="/tmp/store_t/live.png", full_page=True)
+        assert sphere.evaluate("box => box.scrollWidth <= box.clientWidth")
+
+        page.locator("section", has_text="a & b").get_by_text("Report").click()
+        assert "<i>a & b</i> #1" in page.inner_text("h1")
+        page.go_back()
+        page.get_by_label("sphere/tpe/0").click()
+        page.get_by_text("sphere/tpe/0").first.wait_for()
+        page.get_by_role("link", name="Experiments").click()
+        sphere.wait_for()
+
+
+def test_trials_show_their_output_their_local_time_and_a_lost_worker():
+    def objective(trial):
+        print("a line of my own")
+        trial.set_user_attr("metrics", {f"metric {number}": 1 / 3 for number in range(20)})
+        return trial.suggest_float("x", 0, 1)
+
+    search(objective)
+    windtune.submit(objective="sphere", search={"samplers": "random", "trials": 5})
+    claim(InlineWorker(), silent_for=60)
+    claim(InlineWorker(), silent_for=-3600)
+    start = windtune.query("trials")["started"][0].tz_convert("Asia/Tokyo")
+    with opened("") as page:
+        zone = page.context.new_cdp_session(page)
+        zone.send("Emulation.setTimezoneOverride", {"timezoneId": "Asia/Tokyo"})
+        study = f"{page.url}dashboard/studies/1"
+        page.goto(f"{study}/trials?numbers=0,4")
+        page.wait_for_selector("text=a line of my own")
+        assert f"{start:%H:%M:%S} GMT+0900" in page.inner_text("main")
+        trials = page.request.get(study.replace("/dashboard/", "/api/")).json()["trials"]
+        assert [trial["state"] for trial in trials[3:]] == ["Waiting", "Running"]
+
+        page.get_by_role("button", name="Fail Trial").click()
+        page.wait_for_selector("text=Successfully updated trial")
+        assert windtune.query("trials")["state"][4] == "failed"
+        page.goto(f"{study}/smartSelection")
+        assert page.locator("tbody tr").first.bounding_box()["height"] < 100
+        page.screenshot(path="/tmp/store_t/table.png")
+
+
+def test_only_a_study_that_is_no_experiments_can_be_renamed():
+    windtune.submit(objective="sphere")
+    optuna.create_study(storage="sqlite:///windtune.db", study_name="plain")
+    with started("dashboard", "--port", port := free_port(), log="log"):
+        address = f"/api/studies/{{}}/rename?token={dashboard_token('log')}"
+        for study_id, status in ((1, 403), (2, 201)):
+            link = http.client.HTTPConnection("127.0.0.1", port)
+            body = json.dumps({"study_name": "new"})
+            link.request(
+                "POST", address.format(study_id), body, {"Content-Type": "application/json"}
+            )
+            assert link.getresponse().status == status
+    assert sorted(optuna.get_all_study_names("sqlite:///windtune.db")) == ["new", "sphere/auto/0"]
 
 
 def test_a_trials_page_fits_and_says_how_to_get_a_model_and_that_it_is_read_only():

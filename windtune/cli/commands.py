@@ -231,7 +231,7 @@ def dashboard(
         typer.Option(metavar="ADDRESS", help="Trust the X-Forwarded headers of this proxy."),
     ] = None,
 ) -> None:
-    """Serve optuna-dashboard, to browse the studies and trials."""
+    """Watch the experiments in a browser, and browse their studies and trials."""
     windtune.dashboard(
         storage=storage, host=host, port=port, read_only=read_only, trusted_proxy=trusted_proxy
     )

@@ -16,6 +16,7 @@ from windtune.errors import InputError
 from windtune.service.dashboard import login
 from windtune.service.database import urls
 from windtune.service.database.connection import Database, log
+from windtune.service.database.errors import DatabaseFault, Unreachable
 
 PASSWORD_VARIABLE = "WINDTUNE_DASHBOARD_PASSWORD"
 
@@ -44,24 +45,22 @@ def _refusal(request: WSGIEnvironment, read_only: bool) -> _Refusal | None:
     return None
 
 
-def _outage(request: WSGIEnvironment, refresh: Callable[[], None]) -> _Refusal | None:
-    """The database's fault in a sentence, where optuna-dashboard would print a traceback."""
-    if request["PATH_INFO"].startswith(("/api/", "/artifacts/", "/csv/")):
-        try:
-            refresh()
-        except InputError as fault:
-            return "503 Service Unavailable", str(fault)
-    return None
-
-
 def _guarded(
     app: WSGIApplication, refresh: Callable[[], None], *, read_only: bool
 ) -> WSGIApplication:
+    """A fault, such as the database's, is told in a sentence and not with a traceback."""
+
     def application(request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
-        refused = _refusal(request, read_only) or _outage(request, refresh)
-        if refused is None:
+        if refused := _refusal(request, read_only):
+            return login.refuse(respond, *refused)
+        try:
+            if request["PATH_INFO"].startswith(("/api/", "/artifacts/", "/csv/")):
+                refresh()
             return app(request, respond)
-        return login.refuse(respond, *refused)
+        except (Unreachable, DatabaseFault) as fault:
+            return login.refuse(respond, "503 Service Unavailable", str(fault))
+        except InputError as error:  # such as the report of an experiment that was deleted
+            return login.refuse(respond, "404 Not Found", str(error))
 
     return application
 
@@ -98,9 +97,15 @@ def _address(server: Any) -> str:
 
 
 def serve(
-    storage: str | None, *, host: str, port: int, read_only: bool, trusted_proxy: str | None
+    storage: str | None,
+    *,
+    host: str,
+    port: int,
+    read_only: bool,
+    trusted_proxy: str | None,
+    report_page: Callable[[str], str] = str,
 ) -> None:
-    """See `windtune.dashboard`."""
+    """See `windtune.dashboard`. ``report_page`` makes an experiment's report from its name."""
     password = os.environ.get(PASSWORD_VARIABLE)
     proxy = _proxy_options(trusted_proxy)
     if not password and (proxy or not is_loopback(host)):
@@ -117,7 +122,7 @@ def serve(
             raise InputError(f"There are no studies in {urls.shown(db.url)}.")
         db.read(optuna_tables.check)
         stock = DashboardApp(db)
-        extended = with_additions(stock, read_only=read_only)
+        extended = with_additions(stock, db, report_page, read_only=read_only)
         app = _guarded(extended, stock.refresh, read_only=read_only)
         token = login.new_token()
         app = login.with_password(app, password) if password else login.with_token(app, token)

@@ -56,7 +56,7 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     shares = study_time.shares_spent(tx, row)
     done = sum(min(ended[study.study], study.budget) for study in rows)
     budget = sum(_expected_trials(study.study, study.budget, ended, shares) for study in rows)
-    workers = _live_workers(tx, name)
+    workers, leases = _live_workers(tx, name)
     jobs_done, _ = job_queue.progress(tx, name)
     result = {
         "name": name,
@@ -68,7 +68,7 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
         "done": done,
         "budget": budget,
         "jobs_done": jobs_done,
-        "seconds_left": _seconds_left(tx, name, budget - done, len(workers)),
+        "seconds_left": _seconds_left(tx, name, budget - done, leases),
         "workers": workers,
         "studies": studies,
     }
@@ -82,10 +82,19 @@ def summary(tx: Transaction, name: str, *, brief: bool = False) -> dict[str, Any
     return result
 
 
-def _live_workers(tx: Transaction, name: str) -> list[dict[str, Any]]:
+def abandoned_trials(tx: Transaction, name: str) -> list[int]:
+    """The ids of the running trials whose workers have gone silent."""
+    heard_since = tx.value("SELECT {now}") - _LIVE_SECONDS
+    return trial_queries.running_without_lease(tx, name, heard_since=heard_since)
+
+
+def _live_workers(tx: Transaction, name: str) -> tuple[list[dict[str, Any]], int]:
+    """The processes at work, and their number of leases: one for each trial that they hold."""
     sql = f"""SELECT host, pid, device, task FROM wt_leases WHERE experiment = :name
         AND task IS NOT NULL AND heartbeat > {{now}} - {_LIVE_SECONDS} ORDER BY host, pid"""
-    return [dict(worker._mapping) for worker in tx.rows(sql, name=name)]
+    leases = tx.rows(sql, name=name)
+    workers = {(lease.host, lease.pid): dict(lease._mapping) for lease in leases}
+    return list(workers.values()), len(leases)
 
 
 def _expected_trials(
@@ -126,13 +135,13 @@ def _best_params(tx: Transaction, experiment: ExperimentRow) -> dict[str, dict[s
     return found
 
 
-def _seconds_left(tx: Transaction, name: str, trials: int, workers: int) -> float | None:
-    if not workers or not trials:
+def _seconds_left(tx: Transaction, name: str, trials: int, at_once: int) -> float | None:
+    if not at_once or not trials:
         return None
     ended = ["COMPLETE", "PRUNED", "FAIL"]
     recent = trial_queries.recent_seconds(tx, name, "duration", states=ended, most=_RECENT_TRIALS)
     durations = recent.get(None)
-    return trials * statistics.mean(durations) / workers if durations else None
+    return trials * statistics.mean(durations) / at_once if durations else None
 
 
 def request_stop(tx: Transaction, name: str) -> None:

@@ -37,8 +37,15 @@ def of_experiment(tx: Transaction, experiment: str, *, lock: bool = False) -> li
     return [StudyRow(**row._mapping) for row in tx.rows(sql, name=experiment)]
 
 
+def experiment_of(tx: Transaction, study_id: int) -> str | None:
+    """The name of the experiment that a study belongs to, if any."""
+    sql = """SELECT w.experiment FROM wt_studies w JOIN studies s ON s.study_name = w.name
+        WHERE s.study_id = :study"""
+    return tx.value(sql, study=study_id)
+
+
 def lost_studies_note(tx: Transaction, experiment: str) -> str | None:
-    """What to tell the user if a study was deleted or renamed, as the dashboard allows."""
+    """What to tell the user if a study was deleted or renamed, as other programs can."""
     sql = """SELECT name FROM wt_studies WHERE experiment = :name AND learner IS NULL
         AND name NOT IN (SELECT study_name FROM studies) ORDER BY place"""
     lost = tx.column(sql, name=experiment)

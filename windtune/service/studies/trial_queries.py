@@ -112,16 +112,29 @@ def same_run(trial_id: str, started: str) -> str:
         WHERE t.trial_id = {trial_id} AND t.datetime_start = {started})"""
 
 
-def running_without_lease(tx: Transaction, experiment: str) -> list[int]:
+def running_without_lease(tx: Transaction, experiment: str, *, heard_since: float = 0) -> list[int]:
     """The ids of the running trials that a worker claimed, and that no lease covers any more.
 
     Those without the attribute ``device`` belong to another program that uses the same study.
+
+    Args:
+        heard_since: A lease counts only if its latest heartbeat is after this time.
     """
     sql = f"""SELECT t.trial_id FROM {TRIALS} t
         JOIN trial_user_attributes a ON a.trial_id = t.trial_id AND a.key = 'device'
         WHERE t.experiment = :name AND t.state = 'RUNNING' AND NOT EXISTS (SELECT 1 FROM wt_leases l
-            WHERE l.trial_id = t.trial_id AND l.trial_started = t.started)"""
-    return tx.column(sql, name=experiment)
+            WHERE l.trial_id = t.trial_id AND l.trial_started = t.started
+            AND l.heartbeat >= :since)"""
+    return tx.column(sql, name=experiment, since=heard_since)
+
+
+def system_attribute(tx: Transaction, study_id: int, key: str) -> dict[int, Any]:
+    """By trial id, the value of this system attribute in each trial of the study that has it."""
+    sql = """SELECT a.trial_id, a.value_json FROM trial_system_attributes a
+        JOIN trials t ON t.trial_id = a.trial_id WHERE t.study_id = :study AND a.key = :key"""
+    return {
+        row.trial_id: json.loads(row.value_json) for row in tx.rows(sql, study=study_id, key=key)
+    }
 
 
 def recent_seconds(
