@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import shlex
 import time
 from collections.abc import Callable
@@ -183,6 +184,8 @@ def run(
         store(db, submission, fingerprints, accept_code=accept_code)
         if submission.experiment.search.time_limit:
             db.write(lambda tx: start_clock(tx, name, time.monotonic() - called))
+        if trains:  # now, while the workers load their libraries, and not after the last job
+            importlib.import_module("windtune.report.page")
         supervisor.run(
             db, name, wait=False, watch=lambda _: _report_progress(db, [name], on_progress)
         )

@@ -57,20 +57,22 @@ class LeasedStorage(BaseStorage):
     stores the result, and then call `end`. From `begin` on, the study can be read, given attributes
     and given new trials. Of the existing trials, only the current one can be changed, until `end`.
 
-    A write raises `LeaseLost` if the trial is no longer this worker's.
+    A write raises `LeaseLost` if the trial is no longer this worker's. Storages that are used in
+    turn, and never at the same moment, may share a ``mirror``.
     """
 
     _lease: TrialLease
     _own: FrozenTrial
 
-    def __init__(self, db: Database, study: StudyRow, direction: str) -> None:
+    def __init__(
+        self, db: Database, study: StudyRow, direction: str, mirror: StudyMirror | None = None
+    ) -> None:
         self._db = db
         self._study_id = study.study_id
         self._name = study.name
         self._direction = StudyDirection[direction.upper()]
-        self._mirror = StudyMirror(study.study_id)
+        self._mirror = mirror or StudyMirror(study.study_id)
         self._mirror_outages = db.outages
-        self._synced = 0.0
         self._is_running = False
         self._changes: list[Callable[[Transaction], None]] = []
         """All that the current trial has set. Each change can safely be written again."""
@@ -80,6 +82,8 @@ class LeasedStorage(BaseStorage):
 
     def begin(self, study: Study, trial_id: int, lease: TrialLease) -> None:
         """Make this the current trial."""
+        if self._is_running:  # the last trial's lease was lost
+            self._mirror.expect_change(self._own._trial_id)
         self._lease = lease
         self._is_running = False
         self._changes = []
@@ -91,6 +95,7 @@ class LeasedStorage(BaseStorage):
         if own is None or own.state != TrialState.RUNNING:  # deleted, or lost in a failover
             raise LeaseLost
         self._own = own
+        self._mirror.held.add(trial_id)
         self._is_running = True
         # As Study.optimize does, so that the objective may call study.stop().
         study._thread_local.cached_all_trials = None
@@ -112,7 +117,8 @@ class LeasedStorage(BaseStorage):
     def end(self, study: Study) -> None:
         """The trial's result is committed, so let the study show it as finished."""
         self._is_running = False
-        self._synced = 0.0
+        self._mirror.expect_change(self._own._trial_id)
+        self._mirror.synced = 0.0
         study._thread_local.cached_all_trials = None
         study._stop_flag = False
 
@@ -145,13 +151,12 @@ class LeasedStorage(BaseStorage):
                 self._mirror_outages = self._db.outages
             return self._mirror.read_changes(tx)
 
-        own_id = self._own._trial_id if self._is_running else None  # it is ahead of its rows
-        changed = self._db.read(read)
-        self._mirror.update(trial for trial in changed if trial._trial_id != own_id)
-        self._synced = time.monotonic()
+        changed = self._db.read(read)  # which may replace the mirror
+        self._mirror.update(changed)
+        self._mirror.synced = time.monotonic()
 
     def _fresh_mirror(self) -> StudyMirror:
-        if time.monotonic() - self._synced > _FRESH_SECONDS:
+        if time.monotonic() - self._mirror.synced > _FRESH_SECONDS:
             self._sync()
         return self._mirror
 
@@ -237,7 +242,7 @@ class LeasedStorage(BaseStorage):
         """Serves ``study.enqueue_trial`` and ``study.add_trial``."""
         if template_trial is None or template_trial.state == TrialState.RUNNING:
             _refuse("start a trial")
-        self._synced = 0.0
+        self._mirror.synced = 0.0
         return self._write_to_study(
             lambda tx: optuna_rows.add_trial(tx, self._study_id, template_trial)
         )
@@ -287,7 +292,7 @@ class LeasedStorage(BaseStorage):
         self._set_attribute(trial_id, "system", key, value)
         if not key.startswith("artifacts:"):
             self._flush()
-            self._synced = 0.0
+            self._mirror.synced = 0.0
 
     def _set_attribute(self, trial_id: int, kind: str, key: str, value: Any) -> None:
         stored = _as_stored(value)

@@ -15,11 +15,16 @@ class StudyMirror:
     Attributes:
         trials: All that have been read, in the order of their numbers.
         distributions: The latest distribution of each parameter.
+        held: The ids of the trials that this process runs. They are ahead of their rows, and so
+            are not read again.
+        synced: When it was last brought up to date, by `time.monotonic`. 0 asks for that anew.
     """
 
     def __init__(self, study_id: int) -> None:
         self.trials: list[FrozenTrial] = []
         self.distributions: dict[str, BaseDistribution] = {}
+        self.held: set[int] = set()
+        self.synced = 0.0
         self._study_id = study_id
         self._unfinished: set[int] = set()
         self._failed: set[int] = set()
@@ -29,11 +34,12 @@ class StudyMirror:
 
     def expect_change(self, trial_id: int) -> None:
         """Read this trial again, even if it was finished when it was last read."""
+        self.held.discard(trial_id)
         self._unfinished.add(trial_id)
 
     def read_changes(self, tx: Transaction) -> list[FrozenTrial]:
         """The new trials, the unfinished ones, and failed ones that have gone back in the queue."""
-        also = set(self._unfinished)
+        also = self._unfinished - self.held
         if self._failed:
             sql = "SELECT trial_id FROM trials WHERE study_id = :study AND state = 'FAIL'"
             also |= self._failed - set(tx.column(sql, study=self._study_id))
