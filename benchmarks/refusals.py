@@ -86,11 +86,11 @@ def outcome(table: dict[str, Any]) -> str:
     target = dataset.panel.plan.target.name
     counts = {"target": 0, "inputs": 0}
     for title, count in dataset.steps:
-        if title.startswith(("Stuck", "Copied")):
+        if title.startswith(("Stuck", "Interpolated", "Copied")):
             counts["target" if f" of {target}, " in title else "inputs"] += count
     kept = np.isfinite(dataset.panel.target).sum()
     return (
-        f"{kept:,} targets; stuck or copied: {counts['target']:,}, and {counts['inputs']:,} inputs"
+        f"{kept:,} targets; never measured: {counts['target']:,}, and {counts['inputs']:,} inputs"
     )
 
 

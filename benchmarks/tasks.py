@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from windtune.data import bundled_turbine
+from windtune.data.config import DataConfig
+from windtune.data.loading import load
 
 FARM_WEATHER = [f"{letter}{run}" for run in ("", 1, 2, 3) for letter in "abcd"]
 
@@ -32,6 +34,13 @@ def tasks(folder: Path) -> dict[str, dict[str, Any]]:
         found[f"farm{farm}-weather"] = table | {"past_target": False}
         found[f"farm{farm}-power"] = table
     return found | day_ahead_tasks(folder)
+
+
+def before_test(table: dict[str, Any]) -> dict[str, Any]:
+    """The task without its test period, split anew."""
+    data = load(DataConfig.parse(table))
+    end = data.panel.plan.stamp(data.panel.time[data.starts[1] - 1])
+    return table | {"end": end, "split": [0.5, 0.25, 0.25]}
 
 
 def day_ahead_tasks(folder: Path) -> dict[str, dict[str, Any]]:

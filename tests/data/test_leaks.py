@@ -36,8 +36,9 @@ def haar(values):
         WIND.rolling(3, center=True, min_periods=1).mean(),
         WIND.rolling(3, min_periods=1).mean(),
         POWER / 999,
+        POWER.groupby(POWER.index.date).transform("mean"),
     ],
-    ids=["measured", "centred mean", "trailing mean", "the target"],
+    ids=["measured", "centred mean", "trailing mean", "the target", "the day's mean"],
 )
 def test_a_measurement_is_no_forecast(column):
     frame = FARM[["power"]].assign(nwp=column)
@@ -66,6 +67,29 @@ def test_a_leak_that_is_allowed_is_marked_with_its_reason():
     assert not prepared(FARM.assign(nwp=FORECAST), known_ahead="nwp", allow=["leaks"]).leaks
 
 
+def test_a_leak_is_found_in_any_period_or_series():
+    farms = fleet(110, sizes=[1000, 500])[0]
+    forecast = (farms["wind_speed"] + np.random.default_rng(1).normal(0, 2, len(farms))).abs()
+    is_overwritten = (farms["farm"] == "b") & (farms["time"] >= "2024-03-29")
+    farms["nwp"] = forecast.mask(is_overwritten, farms["wind_speed"])
+    with pytest.raises(InputError, match=r"'b': The known-ahead column 'nwp' .* after the train"):
+        prepared(farms, series="all", known_ahead="nwp")
+
+
+def test_measurements_in_the_shape_of_runs_are_no_forecasts():
+    issued, lead = (grid.ravel() for grid in np.mgrid[0:930:12, 1:25])
+    runs = pd.DataFrame({"issued": FARM.index[issued], "lead": lead})
+    with pytest.raises(InputError, match="known-ahead column 'nwp'"):
+        prepared(FARM[["power"]], runs.assign(nwp=WIND.to_numpy()[issued + lead]))
+
+
+def test_a_target_that_was_interpolated_to_a_finer_step_is_refused():
+    finer = FARM[:300].resample("10min").interpolate()
+    with pytest.raises(InputError, match="power was interpolated"):
+        prepared(finer)
+    assert not prepared(finer, step="1h").leaks
+
+
 def test_an_update_refuses_forecasts_that_were_overwritten_by_measurements():
     plan = prepared(FARM.assign(nwp=FORECAST), known_ahead="nwp").panel.plan
     with pytest.raises(InputError, match="known-ahead column 'nwp'"):
@@ -89,11 +113,24 @@ def test_a_good_forecast_of_a_load_is_no_measurement():
         {"mode0": filtfilt(*butter(3, 0.3), POWER)},
         {"mode0": POWER.rolling(5, center=True).mean()},
         {"mode0": POWER.shift(-2)},
+        {"mode0": POWER.shift(-48)},
+        {"mode0": WIND.shift(-24)},
+        {"mode0": POWER.groupby(POWER.index.date).transform("mean")},
     ],
-    ids=["bands", "bands of the wind", "wavelets", "filter", "centred mean", "shifted"],
+    ids=[
+        "bands",
+        "bands of the wind",
+        "wavelets",
+        "filter",
+        "centred mean",
+        "shifted",
+        "a label",
+        "later wind",
+        "the day's mean",
+    ],
 )
 def test_inputs_that_were_computed_from_later_rows_are_refused(columns):
-    with pytest.raises(InputError, match="'mode0'"):
+    with pytest.raises(InputError, match=r"'mode\d'"):
         prepared(FARM.assign(**columns))
     assert not prepared(FARM.assign(**columns), inputs=["wind_speed"]).leaks
 
@@ -104,9 +141,16 @@ def test_inputs_that_were_computed_from_later_rows_are_refused(columns):
         FARM.assign(trend=POWER.ewm(span=6).mean(), rest=POWER - POWER.ewm(span=6).mean()),
         FARM.assign(before=POWER.shift(1), mean=WIND.rolling(6).mean()),
         FARM.assign(upwind=WIND.shift(-1)),
+        FARM.assign(meter=POWER * 0.99).resample("15min").ffill(),
         FARM.assign(power=POWER.rolling(2).mean() + np.random.default_rng(0).normal(0, 50, 960)),
     ],
-    ids=["causal parts", "lags", "an upwind mast", "wind at the end of each mean"],
+    ids=[
+        "causal parts",
+        "lags",
+        "an upwind mast",
+        "a second meter",
+        "wind at the end of each mean",
+    ],
 )
 def test_inputs_that_know_only_the_past_are_used(frame):
     plan = prepared(frame).panel.plan

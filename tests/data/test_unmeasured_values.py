@@ -44,8 +44,20 @@ def for_score(frame, **options):
         (changed(slice(700, 730), power=0, wind_speed=9.01), range(701, 730)),
         (changed(slice(700, 760), power=FARM["power"].to_numpy()[300:360]), range(700, 760)),
         (changed(slice(700, 701), power=4e6), [700]),
+        (changed(slice(700, 740), power=0, wind_speed=0), range(701, 740)),
+        (changed(slice(700, 731), power=np.linspace(100, 800, 31).round(1)), range(701, 730)),
+        (changed(slice(700, 730), power=np.resize([431.4, 431.45], 30)), range(701, 729)),
     ],
-    ids=["one column", "the logger", "the logger at rest", "a copy", "a spike"],
+    ids=[
+        "one column",
+        "the logger",
+        "the logger at rest",
+        "a copy",
+        "a spike",
+        "zeros",
+        "a line",
+        "a flicker",
+    ],
 )
 def test_every_command_leaves_out_the_same_rows(frame, lost):
     lost = list(lost)
@@ -73,16 +85,39 @@ def test_a_short_file_is_judged_by_the_peak_of_training():
     [
         changed(slice(700, 800), power=-2.5),
         changed(slice(700, 800), power=1000),
-        changed(slice(700, 800), power=0, wind_speed=0.215),
+        changed(slice(700, 720), power=0, wind_speed=0.215),
         changed(np.arange(1200) % 200 < 20, power=400),
         FARM.assign(power=np.round(FARM["power"] / 250), wind_speed=np.round(FARM["wind_speed"])),
         FARM.resample("10min").ffill(),
+        FARM.assign(power=-FARM["power"]),
+        changed(slice(700, 900), power=np.random.default_rng(0).normal(1, 1, 200)),
         FARM.assign(power=np.resize(FARM["power"].to_numpy()[:24], 1200)),
     ],
-    ids=["idle", "full power", "a calm", "a set point", "a coarse meter", "held", "a schedule"],
+    ids=[
+        "idle",
+        "full power",
+        "a calm",
+        "a set point",
+        "a coarse meter",
+        "held",
+        "a negative sign",
+        "noise at rest",
+        "a schedule",
+    ],
 )
 def test_values_that_may_well_repeat_are_kept(frame):
     assert not np.isnan(prepared(frame).panel.values).any()
+
+
+def test_a_forecasts_history_is_judged_by_what_was_known_then():
+    frame = changed(slice(700, 760), power=431.7)
+
+    def lost(row):
+        until = int(frame.index[row].timestamp())
+        tables = read_new_data(PLAN, frame, None, {}, Findings(), needs_target=True, until=until)
+        return missing(tables.data[""].numbers["power"])
+
+    assert lost(705) == [] and lost(710) == list(range(701, 711))
 
 
 def test_a_user_who_knows_better_keeps_stuck_values():
@@ -108,7 +143,12 @@ def test_a_padded_file_is_split_where_its_own_rows_are():
         (FARM, {"capacity": 1}, "Is the capacity, 1, in the same unit"),
         (FARM, {"capacity": 1e6}, "reaches only 0.10% of the capacity"),
         (changed(slice(1000, None), power=FARM["power"][1000:] * 1000), {}, "its unit change"),
-        (changed(slice(900, None), power=FARM["power"][900:] / 1000), {}, "its unit changes"),
+        (
+            changed(slice(1080, None), power=FARM["power"][1080:] / 1000),
+            {},
+            "From 2024-02-1.* its unit changes",
+        ),
+        (FARM, {"capacity": 650}, "Is the capacity, 650"),
         (
             FARM.assign(gust=FARM["wind_speed"].to_numpy()[::-1] * 10),
             {"known_ahead": "gust"},

@@ -1,11 +1,13 @@
 """Weather as services deliver it: with leads that thin out, late, and from several sources."""
 
+import urllib.parse
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from tests.support.manual import ROOT, blocks_of
 from tests.support.series import fleet, prepared, turbine
 from windtune import InputError
 from windtune.cli.options import weather_by_source
@@ -133,3 +135,26 @@ def test_runs_issued_in_a_gap_of_the_target_are_learned_from_and_never_scored():
         assert 24 in learned.origins % 96
     for scored in (data.split.test, *(fold.validation for fold in data.folds)):
         assert len(scored) and 24 not in scored.origins % 96
+
+
+def test_the_manuals_script_fetches_sources_that_reach_the_next_day(monkeypatch):
+    def answer(url, file):
+        """As Open-Meteo lays out its CSV. Each value is its age in days, and a little noise."""
+        (hourly,) = urllib.parse.parse_qs(urllib.parse.urlparse(url).query)["hourly"]
+        noise = np.random.default_rng(0).random(len(FRAME)) / 2
+        columns = {f"{name} (m/s)": int(name[-1]) + noise for name in hourly.split(",")[:3]}
+        rows = pd.DataFrame(columns, FRAME.index).to_csv(date_format="%Y-%m-%dT%H:%M")
+        head = "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation"
+        Path(file).write_text(f"{head}\n55.0,8.75,2.0,0,GMT,GMT\n\n{rows}")
+
+    blocks = blocks_of(ROOT / "docs/how-to/weather.md")
+    (script,) = (text for _, text in blocks if text.startswith("# open_meteo.py"))
+    monkeypatch.setattr("urllib.request.urlretrieve", answer)
+    monkeypatch.setattr("sys.argv", ["open_meteo.py", "54.98", "8.77", "2024-01-01"])
+    exec(script, {})
+
+    sources = [{"name": name, "path": f"{name}.csv"} for name in ("ecmwf", "gfs", "icon")]
+    next_day = {"timezone": "UTC", "stamps": "start", "issue_at": "05:00", "delivery": "next-day"}
+    data = prepared(FRAME, weather_options=sources, **next_day)
+    ages = data.panel.published(data.split.test, ["icon wind_speed_100m (m/s)"])[0, :, 0]
+    assert ages.astype(int).tolist() == [2] * 23 + [3]  # 23:00 is 42 hours on, and the delay 7

@@ -18,6 +18,8 @@ class Dataset:
         starts: The rows on which the validation and the test period begin.
         split: The cases of the three periods.
         earlier_folds: The folds that lie within the training period, in the order of time.
+        trials_use_all_folds: If not, trials are scored on the validation period alone, and only the
+            final fit's shortlist on the `earlier_folds`.
         latest_fold_first: The order in which a trial takes the `folds`, and numbers its steps.
         steps: What each step of preparing did, and to how many rows or values.
         warnings: What the checks of the data found.
@@ -30,6 +32,7 @@ class Dataset:
     starts: tuple[int, int]
     split: Split
     earlier_folds: list[Fold]
+    trials_use_all_folds: bool = True
     latest_fold_first: bool = True
     steps: list[tuple[str, int]]
     warnings: list[str]
@@ -40,6 +43,11 @@ class Dataset:
     def folds(self) -> list[Fold]:
         """The `earlier_folds`, and last the training and the validation period."""
         return [*self.earlier_folds, Fold(self.split.train, self.split.validation)]
+
+    @property
+    def trial_folds(self) -> list[Fold]:
+        """Those of the `folds` on which each trial is scored."""
+        return self.folds if self.trials_use_all_folds else self.folds[-1:]
 
     @functools.cached_property
     def capacity(self) -> Array:

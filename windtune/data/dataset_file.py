@@ -13,13 +13,21 @@ from windtune.data.splits import Fold, Split
 from windtune.data.weather import Runs
 from windtune.runtime import archive
 
-_PLAIN_FIELDS = ("starts", "latest_fold_first", "steps", "warnings", "digest", "replays_exactly")
+_PLAIN_FIELDS = (
+    "trials_use_all_folds",
+    "latest_fold_first",
+    "warnings",
+    "digest",
+    "replays_exactly",
+)
 
 
 def to_bytes(dataset: Dataset) -> bytes:
     """The dataset as the content of one file, without any pickle."""
     panel = dataset.panel
     record = {name: getattr(dataset, name) for name in _PLAIN_FIELDS}
+    record["starts"] = dataset.starts
+    record["steps"] = dataset.steps
     record["plan"] = panel.plan.model_dump(mode="json")
 
     arrays = {"time": panel.time, "target": panel.target, "values": panel.values.swapaxes(1, 2)}
@@ -49,11 +57,8 @@ def from_bytes(content: bytes) -> Dataset:
         starts=tuple(record["starts"]),
         split=Split(train=train, validation=validation, test=test, known=known),
         earlier_folds=[Fold(*pair) for pair in zip(others[::2], others[1::2], strict=True)],
-        latest_fold_first=record["latest_fold_first"],
         steps=[tuple(step) for step in record["steps"]],
-        warnings=record["warnings"],
-        digest=record["digest"],
-        replays_exactly=record["replays_exactly"],
+        **{name: record[name] for name in _PLAIN_FIELDS},
     )
 
 

@@ -53,6 +53,11 @@ def last_seen(observed: Array) -> Array:
     return np.maximum.accumulate(np.where(observed, np.arange(observed.shape[-1]), -1), axis=-1)
 
 
+def stretches(flags: Array) -> Array:
+    """(stretches, 2): the first row of each run of true values, and the row after its last."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Grid:
     """The stamps of a panel's rows.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from windtune.data.checks.curtailment import note_standstills
+from windtune.data.checks.curtailment import note_held_back
 from windtune.data.checks.tables import changing_step, describe_repeats, repeated_stamps, repeats_in
 from windtune.data.config import DataConfig
 from windtune.data.findings import Findings
@@ -157,7 +157,7 @@ def _check_values(
             columns[repeats.column]["stuck"] = len(repeats.time)
         findings.note(f"{describe_repeats([repeats], table.zone)}.")
     if target and target not in speeds:
-        note_standstills({"": table}, target, speeds, findings)
+        note_held_back({"": table}, target, speeds, findings)
 
 
 def _first_rows(table: Table) -> list[dict[str, str | float | None]]:

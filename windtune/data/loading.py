@@ -86,7 +86,7 @@ def load(
     starts = _boundaries(config, tables)
     newcomers = [name for name in (*read.data, *read.unusable) if name not in series]
     roles = choose_columns(config, tables, starts[0], findings)
-    leaks = checked_leaks(config, tables, roles, starts[0])
+    leaks = checked_leaks(config, tables, roles, starts)
     plan = planning.first_plan(
         config, tables, roles, leaks=leaks, newcomers=newcomers, starts=starts, findings=findings
     )
@@ -102,6 +102,7 @@ def load(
         starts=(first, second),
         split=split,
         earlier_folds=splits.earlier_folds(panel, split.train),
+        trials_use_all_folds=config.folds != "auto",
         steps=[*tables.steps, *steps],
         warnings=findings.messages,
         digest=_digest(panel),
@@ -169,7 +170,7 @@ def load_for_update(
     as_before = assemble(old_plan, tables, beyond=beyond)
 
     series = learnable.for_update(plan, tables, findings)
-    leaks = checked_leaks(plan.config, tables.only(series), plan, int(tables.time[-1]) + 1)
+    leaks = checked_leaks(plan.config, tables.only(series), plan, ())
     new_plan = planning.plan_for_update(plan, tables, series, leaks, findings)
     assembled = assemble(new_plan, tables, beyond=beyond)
     checks.check_update(assembled, tables, findings)

@@ -92,6 +92,7 @@ def read_new_data(
     *,
     needs_target: bool,
     needs_weather: bool = True,
+    until: int | None = None,
 ) -> Tables:
     """The tables of new files, read as the plan's were and checked against it.
 
@@ -101,6 +102,7 @@ def read_new_data(
         overrides: Reading options that differ from training's, for the data file.
         needs_target: If not, a file without the target's column gets an empty one.
         needs_weather: If not, a source that is unreadable, or named and absent, is a problem.
+        until: The latest time of issue. Whether a value is stuck is judged by the rows up to it.
 
     Raises:
         InputError: The files have another step, clock or make-up than in training.
@@ -112,7 +114,9 @@ def read_new_data(
         raise InputError(
             f"This forecaster needs {weather_file(absent[0])} from a second file ({flag})."
         )
-    tables = _later_measurements(plan, source, overrides, findings, needs_target=needs_target)
+    tables = _later_measurements(
+        plan, source, overrides, findings, needs_target=needs_target, until=until
+    )
     for name in absent:
         findings.problem(f"The {weather_file(name)} is not given.")
 
@@ -167,7 +171,11 @@ def read_measurements(config: DataConfig, source: Source, findings: Findings) ->
 
 
 def _cleaned(
-    read: Mapping[str, Table], config: DataConfig, findings: Findings, plan: PanelPlan | None = None
+    read: Mapping[str, Table],
+    config: DataConfig,
+    findings: Findings,
+    plan: PanelPlan | None = None,
+    until: int | None = None,
 ) -> Tables:
     """The series with one row for each stamp, the same columns, and only what was measured.
 
@@ -183,7 +191,7 @@ def _cleaned(
     kept_copies = []
     for name, table in complete.items():
         data[name] = table
-        for repeats in checks.repeats_in(config, name, table, step, plan):
+        for repeats in checks.repeats_in(config, name, table, step, plan, until):
             if repeats.reason == "copied" and "leaks" in config.allow:
                 kept_copies.append(repeats)
             else:
@@ -274,6 +282,7 @@ def _later_measurements(
     findings: Findings,
     *,
     needs_target: bool,
+    until: int | None,
 ) -> Tables:
     config = plan.config
     as_before = config.model_dump(include=set(Reading.model_fields) - {"start_date"})
@@ -293,7 +302,7 @@ def _later_measurements(
         remedy = "Say this file's zone with --timezone." if plan.utc else "Write them the same way."
         raise InputError(f"The training timestamps {had} offsets from UTC, unlike these. {remedy}")
 
-    tables = _cleaned(read, config.model_copy(update=dict(options)), findings, plan)
+    tables = _cleaned(read, config.model_copy(update=dict(options)), findings, plan, until)
     data = tables.data
     if not needs_target:
         data = {name: source_tables.with_column(data[name], plan.target.name) for name in data}

@@ -30,17 +30,17 @@ JOINT_TARGET = "target"
 
 @dataclass(frozen=True)
 class Repeats:
-    """Values of a series' column that only repeat earlier ones, and were never measured.
+    """Values of a series' column that only repeat or join others, and were never measured.
 
     Attributes:
-        reason: They were ``stuck`` at one value, or ``copied`` from earlier rows.
+        reason: They were ``stuck`` at one value, ``interpolated``, or ``copied`` from earlier rows.
         time: Their stamps.
     """
 
     series: str
     column: str
     is_target: bool
-    reason: Literal["stuck", "copied"]
+    reason: Literal["stuck", "interpolated", "copied"]
     time: Array
 
 

@@ -5,10 +5,9 @@ import numpy as np
 from windtune.data.building.learnable import MIN_TO_UPDATE
 from windtune.data.building.source_tables import Tables, about
 from windtune.data.building.to_panel import Assembled
-from windtune.data.checks.curtailment import note_standstills
+from windtune.data.checks.curtailment import note_held_back
 from windtune.data.checks.tables import note_blanked
 from windtune.data.checks.units import check_units
-from windtune.data.cleaning import peak_of
 from windtune.data.findings import Findings
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
@@ -16,8 +15,6 @@ from windtune.errors import InputError
 from windtune.io.durations import duration
 
 _MOSTLY = 20  # times as many as the rest, which then stands for nothing
-_OTHER_UNIT = 100  # a unit's prefix changes values by 1,000, and a calm season by under 10
-_MANY_LEVELS = 30  # a stopped plant's meter shows fewer different values
 _MANY_LOST = 0.02  # of the forecasts; a few at the weather's start and end are always lost
 
 
@@ -41,7 +38,7 @@ def check_training(
     if not plan.availability and plan.target.kind != "speed":
         measured = [own for own in plan.columns if own.role == "past" and not own.from_weather]
         speeds = [column.name for column in measured if column.kind == "speed"]
-        note_standstills(tables.data, plan.target.name, speeds, findings)
+        note_held_back(tables.data, plan.target.name, speeds, findings)
     for reason in plan.leaks:
         findings.problem(f"The result LEAKS, so its scores are no forecast's. {reason}")
     unmeasured = int(np.isnan(panel.values[:, :, 0]).sum())
@@ -73,24 +70,16 @@ def check_update(assembled: Assembled, tables: Tables, findings: Findings) -> No
 
 
 def _check_periods(assembled: Assembled, starts: tuple[int, int]) -> None:
-    """Refuse a scored period that has hardly a measurement left, or has another unit."""
+    """Refuse a scored period that has hardly a measurement left."""
     panel = assembled.panel
     name = panel.plan.target.name
     first, second = starts
-    usual = peak_of(panel.target[:, :first].ravel())
     for period, rows in {"validation": slice(first, second), "test": slice(second, None)}.items():
         target = panel.target[:, rows]
         if assembled.stuck[:, rows, 0].sum() > _MOSTLY * np.isfinite(target).sum():
             raise InputError(
                 f"In the {period} period, nearly all values of {name} are stuck, or copies of "
                 "earlier rows. Choose another split, or leave them out with data.end."
-            )
-        produced = np.unique(target[target > 0])
-        if len(produced) >= _MANY_LEVELS and peak_of(produced) < usual / _OTHER_UNIT:
-            raise InputError(
-                f"In the {period} period, {name} stays under {peak_of(produced):g}, and in "
-                f"training it reaches {usual:g}. If its unit changes, convert it. If the plant "
-                "stands still, leave that out with data.end."
             )
 
 

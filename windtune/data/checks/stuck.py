@@ -1,4 +1,4 @@
-"""Finds values that were never measured: those of a frozen logger, and copies of earlier rows.
+"""Finds values that were never measured: frozen, interpolated, or copied from earlier rows.
 
 This is the one detector for ``inspect``, training, ``update``, ``predict`` and ``score``.
 """
@@ -11,6 +11,7 @@ import pandas as pd
 from windtune.arrays import Array
 from windtune.data.cleaning import peak_of
 from windtune.data.clock import DAY
+from windtune.data.grid import stretches
 
 WATCHED_KINDS = ("power", "speed", "direction", "temperature")
 """What never stays quite the same for long. A humidity, a pitch or a status may."""
@@ -20,8 +21,10 @@ WATCHED_KINDS = ("power", "speed", "direction", "temperature")
 _ALONE = (8, 3 * 3600)
 _TOGETHER = (4, 3600)
 _FORECAST = (8, 12 * 3600)  # one is flat for hours if it is interpolated between two equal values
+_LONGEST_CALM = (24, DAY)  # an anemometer that reads just the same for longer is not turning
 _USUAL_RUNS = 0.9  # the quantile of the runs' lengths, which is above 1 for coarse or held values
 _NEAR_A_LIMIT = 0.05  # of the peak. Idling, a calm and full power may last for days.
+_STRAIGHT = 2e-4  # of the peak: the second difference of a straight line that was rounded
 _MIN_RETURNS = 3  # a level of power that is held so often is a set point
 
 # So many different values, none of them common, do not recur in one order by chance. A calm does,
@@ -61,6 +64,10 @@ def stuck_values(
         repeats[name][known[1:]] = np.diff(values[known]) == 0
         peak = max(peak_of(values), (peaks or {}).get(name, 0.0))
         moves[name] = np.isfinite(values) & ~_may_rest(values, repeats[name], kinds[name], peak)
+        if kinds[name] == "speed":
+            everywhere = np.ones(len(known), bool)
+            moves[name][known] |= _long_runs(repeats[name][known], everywhere, step, *_LONGEST_CALM)
+            moves[name] |= np.append(moves[name][1:] & repeats[name][1:], False)  # a run's first
         stuck[name] = np.zeros(len(values), bool)
         if kinds[name] == "direction":  # a nacelle rests, and some files know only a few bearings
             continue
@@ -78,6 +85,33 @@ def stuck_values(
         for name in has_value:
             stuck[name] |= frozen & has_value[name]
     return stuck
+
+
+def interpolated_values(values: Array, step: int) -> Array:
+    """Which values lie on a straight line for hours, as in a gap that was filled.
+
+    The line may also be level, and flicker in its last digit.
+    """
+    peak = peak_of(values)
+    is_straight = np.zeros(len(values), bool)
+    is_straight[1:-1] = np.abs(np.diff(values, 2)) <= _STRAIGHT * peak
+    is_exact = np.append(False, np.diff(values) == 0)
+    moves = np.isfinite(values) & ~_may_rest(values, is_exact, "power", peak)
+    # A line begins in the row before, which may be at rest: it is judged by its own first row.
+    on_lines = _long_runs(is_straight, moves & np.roll(moves, -1), step, *_ALONE)
+    return on_lines & ~(is_exact & np.roll(is_exact, -1) & np.roll(is_exact, 1))
+
+
+def share_interpolated(values: Array) -> float:
+    """The share of the changing rows that lie on a line between rows at which it bends sharply."""
+    tolerance = _STRAIGHT * peak_of(values)
+    bends = np.abs(np.diff(values, 2))[np.abs(np.diff(values))[1:] > 10 * tolerance]
+    is_straight = bends <= tolerance
+    is_sharp = bends > 10 * tolerance
+    # A smooth curve, or one long ramp, has no such corners.
+    if is_sharp.sum() < max(_COPIED_STEPS, np.sum(~is_straight) / 2):
+        return 0.0
+    return float(is_straight.mean())
 
 
 def _may_rest(values: Array, repeats: Array, kind: str, peak: float) -> Array:
@@ -116,8 +150,7 @@ def copied_values(time: Array, values: Array) -> Array:
         return copied
 
     for distance in _distances_of_repeats(values, is_rare):
-        is_equal = np.concatenate([[False], values[distance:] == values[:-distance], [False]])
-        starts, ends = (np.flatnonzero(np.diff(is_equal)) + distance).reshape(-1, 2).T
+        starts, ends = stretches(values[distance:] == values[:-distance]).T + distance
         is_long = ends - starts >= _COPIED_STEPS
         for start, end in zip(starts[is_long], ends[is_long], strict=True):
             if len(np.unique(values[start:end][is_rare[start:end]])) >= _COPIED_STEPS:

@@ -4,13 +4,19 @@ The checks whose last two arguments are a series' name and its table raise an `I
 that series alone, which suits `windtune.data.building.odd_series.passing`.
 """
 
+import dataclasses
 from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
 from windtune.data.building.source_tables import Repeats, Tables, about, columns_named, target_name
-from windtune.data.checks.stuck import WATCHED_KINDS, copied_values, stuck_values
+from windtune.data.checks.stuck import (
+    WATCHED_KINDS,
+    copied_values,
+    interpolated_values,
+    stuck_values,
+)
 from windtune.data.cleaning import check_shares, possible_values, shares, weather_file
 from windtune.data.clock import DAY
 from windtune.data.config import DataConfig
@@ -26,6 +32,11 @@ from windtune.io.table import commonest, stamp, step_of
 _MIN_ROWS = 3  # fewer show no step
 _CLOCKS_CHANGE_BEFORE = 4 * 3600  # in the night, in all zones
 _WHAT_COUNTS = {"last": "last value", "first": "first value", "mean": "mean"}
+_STATES = {
+    "stuck": "stuck, unchanged for hours",
+    "interpolated": "on a straight line for hours",
+    "copied": "copies of earlier rows",
+}
 
 
 def repeated_stamps(table: Table, rule: Duplicates | None) -> str | None:
@@ -59,9 +70,23 @@ def changing_step(table: Table) -> str | None:
 
 
 def repeats_in(
-    config: DataConfig, series: str, table: Table, step: int, plan: PanelPlan | None
+    config: DataConfig,
+    series: str,
+    table: Table,
+    step: int,
+    plan: PanelPlan | None,
+    until: int | None = None,
 ) -> list[Repeats]:
-    """The stuck values of a series' columns, and the copied ones of its target."""
+    """The stuck values of a series' columns, and the interpolated or copied ones of its target.
+
+    Measurements after the moment ``until`` are not looked at, since no forecast knew them.
+    """
+    forecasts = columns_named([*config.known_ahead, *(config.rivals or ())], table.numbers)
+    if until is not None:
+        is_known = table.time + (step if config.stamps == "start" else 0) <= until
+        measured = {name: values for name, values in table.numbers.items() if name not in forecasts}
+        known = {name: np.where(is_known, values, np.nan) for name, values in measured.items()}
+        table = dataclasses.replace(table, numbers=table.numbers | known)
     targets = columns_named([plan.target.name if plan else target_name(config)], table.numbers)
     settings = [name for name in (config.available, config.capacity) if isinstance(name, str)]
     kinds = {name: kind_of(name, table.units[name], table.numbers[name]) for name in table.numbers}
@@ -77,13 +102,16 @@ def repeats_in(
             kinds,
             step,
             peaks={name: plan.peaks.get(series, 0.0) for name in targets} if plan else None,
-            forecasts=columns_named([*config.known_ahead, *(config.rivals or ())], table.numbers),
+            forecasts=forecasts,
         )
     found = [
         Repeats(series, name, name in targets, "stuck", table.time[rows])
         for name, rows in stuck.items()
     ]
     for name in targets:
+        if name in stuck:
+            rows = interpolated_values(table.numbers[name], step) & ~stuck[name]
+            found.append(Repeats(series, name, True, "interpolated", table.time[rows]))
         rows = copied_values(table.time, table.numbers[name])
         found.append(Repeats(series, name, True, "copied", table.time[rows]))
     return [repeats for repeats in found if len(repeats.time)]
@@ -94,7 +122,7 @@ def describe_repeats(group: list[Repeats], zone: str | None) -> str:
     count = sum(len(repeats.time) for repeats in group)
     first = stamp(min(repeats.time[0] for repeats in group), zone)
     whose = about(*(repeats.series for repeats in group))
-    state = "stuck, unchanged for hours" if group[0].reason == "stuck" else "copies of earlier rows"
+    state = _STATES[group[0].reason]
     return f"{whose}{group[0].column}: {count:,} values are {state}, the first at {first}"
 
 
@@ -107,7 +135,7 @@ def note_blanked(
         groups[repeats.column, repeats.reason].append(repeats)
     steps = []
     for (column, reason), group in groups.items():
-        word = "stuck" if reason == "stuck" else "leaks"
+        word = "leaks" if reason == "copied" else "stuck"
         findings.note(
             f"{describe_repeats(group, zone)}. They were made missing. To keep them, set "
             f'allow = ["{word}"].'
