@@ -1,6 +1,7 @@
 """`windtune compare`, against SciPy on the views' values."""
 
 import csv
+import itertools
 import json
 import shutil
 import subprocess
@@ -62,6 +63,12 @@ def test_ranks_and_tests_match_scipy_on_the_view(url, result):
         raw = [stats.wilcoxon(medians[t["sampler"]], medians[t["against"]])[1] for t in result[key]]
         assert len(raw) == count
         assert [test["p"] for test in result[key]] == approx(multipletests(raw, method="holm")[1])
+    for test in result["against_reference"]:
+        d = (medians[test["sampler"]] - medians["tpe"]).to_numpy()
+        walsh = np.sort([(a + b) / 2 for a, b in itertools.combinations_with_replacement(d, 2)])
+        # Of 8 pairs, the rank sums 0 and 1 have a chance below 0.05 / 3 / 2 together.
+        found = [test[key] for key in ("difference_low", "difference", "difference_high")]
+        assert found == approx([walsh[1], np.median(walsh), walsh[-2]])
     assert "mpso is better than TPE and random is worse than TPE;" in result["answer"][-1]
     # Demšar's table 5 has q = 2.569 for four algorithms.
     assert result["critical_difference"] == approx(2.569 * (4 * 5 / (6 * 8)) ** 0.5, abs=1e-3)
@@ -113,7 +120,9 @@ def test_one_experiment_is_tested_over_its_repeats_as_in_its_report():
     result, report = windtune.compare("one"), windtune.write_report("one")
     rows = {row["sampler"]: row for row in report["samplers"]}
     assert result["repeat_ranks"] == {sampler: row["rank"] for sampler, row in rows.items()}
-    assert all(test["p"] == rows[test["sampler"]]["p"] for test in result["against_reference"])
+    for test in result["against_reference"]:
+        for key in ("p", "difference", "difference_low", "difference_high"):
+            assert test[key] == rows[test["sampler"]][key] is not None
     best = [own.min(axis=1) for own in values.values()]
     assert result["friedman_p"] == approx(stats.friedmanchisquare(*best).pvalue)
     for name in ("ranks.tex", "pairs.csv", "means.tex", "convergence_by_trials.pdf"):

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import types
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,12 @@ import windtune
 from tests.support.browser import browser_page
 from tests.support.inline_worker import InlineWorker
 from tests.support.series import prepared, turbine
+from tests.support.stored_results import comparison_of, store_results
 from windtune.cli import printing
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.quantiles import Forecast
-from windtune.report import forecast_figures
+from windtune.report import fan_figures, findings, search_figures
 
 pytestmark = pytest.mark.xdist_group("layout")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -57,7 +59,7 @@ def headings(result):
 
 def test_the_forecast_comes_first_unless_samplers_are_compared(fleet, tmp_path):
     assert headings(report_of("v1-weather", tmp_path))[:3] == ["Forecast", "Models", "Progress"]
-    assert headings(fleet)[:3] == ["Samplers", "Search", "Forecast"]
+    assert headings(fleet)[:3] == ["Samplers", "Forecast", "Models"]
 
 
 def test_errors_by_series_are_relative_to_capacity(fleet, browser):
@@ -75,12 +77,43 @@ def test_errors_by_series_are_relative_to_capacity(fleet, browser):
 def test_the_reader_picks_any_series_fan_chart_whose_bands_differ(fleet, browser):
     page, traces = opened(browser, fleet, 390), "document.getElementById('fan')._fullData"
     tested = pd.read_parquet(Path(fleet["out"], "forecasts.parquet"))
-    for place, (_, own) in enumerate(tested.groupby("series")):
-        page.select_option("#series", index=place)
+    titles = page.locator("#series option").all_text_contents()
+    assert [title.partition(" (")[2] for title in titles] == [
+        f"ranks {rank} of 2 by error)" for rank in (2, 1)
+    ]
+    for title in titles:
+        page.select_option("#series", label=title)
+        own = tested[tested["series"] == title.partition(" (")[0]]
         first = page.evaluate(f"{traces}.find(t => t.name == 'measured').y[0]")
         assert first == pytest.approx(own["actual"].iloc[0])
     colours = page.evaluate(f"{traces}.filter(t => t.fill == 'toself').map(t => t.fillcolor)")
     assert len(set(colours)) == len(colours) > 1
+
+
+def test_on_a_phone_a_swipe_scrolls_and_rows_keep_their_names(fleet, browser):
+    page = opened(browser, fleet, 390)
+    assert page.locator(".modebar-btn").count() == 0
+    touches = page.context.new_cdp_session(page)
+    touches.send("Emulation.setTouchEmulationEnabled", {"enabled": True})
+    page.locator("#by_lead").scroll_into_view_if_needed()
+    box, start = page.locator("#by_lead").bounding_box(), page.evaluate("scrollY")
+    axis = "document.getElementById('by_lead')._fullLayout.yaxis.range"
+    before = page.evaluate(axis)
+    for kind, rise in [("touchStart", 0), ("touchMove", 50), ("touchMove", 100), ("touchEnd", 0)]:
+        points = [] if kind == "touchEnd" else [{"x": 200, "y": box["y"] + 220 - rise}]
+        touches.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+    page.wait_for_function(f"scrollY > {start}")
+    assert page.evaluate(axis) == before
+    touches.send("Emulation.setTouchEmulationEnabled", {"enabled": False})
+    name = page.locator("table.scores td").first
+    left = name.bounding_box()["x"]
+    name.evaluate("cell => cell.closest('.scroll').scrollBy(99, 0)")
+    assert name.evaluate("cell => cell.closest('.scroll').scrollLeft") == 99
+    assert name.bounding_box()["x"] == pytest.approx(left, abs=1)
+
+
+def test_estimated_capacities_are_called_so(fleet, browser):
+    assert "estimated capacity" in opened(browser, fleet, 390).inner_text("body")
 
 
 def test_a_day_ahead_fan_chart_shows_every_hour_of_consecutive_days_once():
@@ -91,12 +124,13 @@ def test_a_day_ahead_fan_chart_shows_every_hour_of_consecutive_days_once():
     evaluation = Evaluation.model_construct(
         level=0.8,
         levels=[],
+        rivals={},
         series=cases.series,
         origins=cases.origins,
         truth=truth,
         result=perfect,
     )
-    figure = forecast_figures.fan(data.panel, evaluation, data.panel.names[0])
+    figure = fan_figures.fan(data.panel, evaluation, data.panel.names[0])
     (measured,) = figure.select_traces({"name": "measured"})
     times = pd.to_datetime([time for time in measured.x if time is not None])
     assert len(times) >= 48
@@ -129,9 +163,10 @@ def long_names(tmp_path_factory):
     return windtune.write_report("sphere", storage=storage, out=folder)
 
 
-@pytest.mark.parametrize(("results", "width"), [("fleet", 390), ("long_names", 640)])
+@pytest.mark.parametrize(("results", "width"), [("fleet", 390), ("long_names", 700)])
 def test_nothing_overlaps_or_is_cut_off_on_a_small_screen(results, width, browser, request):
     page = opened(browser, request.getfixturevalue(results), width)
+    page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") == width
     spilling = "all => all.filter(one => one.scrollWidth > one.clientWidth + 1).length"
     assert page.eval_on_selector_all("figure, figcaption", spilling) == 0
@@ -146,18 +181,38 @@ def test_nothing_overlaps_or_is_cut_off_on_a_small_screen(results, width, browse
 
 
 def test_no_chart_offers_an_upload(long_names, browser):
-    page = opened(browser, long_names, 640)
+    page = opened(browser, long_names, 700)
     titles = page.eval_on_selector_all(".modebar-btn", "all => all.map(b => b.dataset.title)")
     assert "Zoom" in titles
     assert not [title for title in titles if re.search("(?i)share|cloud|studio", title)]
 
 
 def test_a_choice_of_none_is_written_one_way(long_names, browser, capsys):
-    page = opened(browser, long_names, 640)
+    page = opened(browser, long_names, 700)
     assert "norm None" in page.inner_text(".chips")
     assert set(page.locator("#parameter_3 .ytick").all_text_contents()) == {"None", "batch"}
     printing.results(long_names, None, json=False)
     assert "norm=None" in capsys.readouterr().out
+
+
+def test_the_median_of_the_best_so_far_stays_in_its_band():
+    store_results("steps", {"sa": [[9, 1, 1], [8, 2, 1], [7, 3, 0]]})
+    band, median = search_figures.best_so_far(
+        comparison_of("steps"), ["sa"], "", by_time=False
+    ).data
+    low, high = np.split(np.column_stack([band.x, band.y]), 2)
+    assert (median.line.shape, list(median.y)) == ("hv", [8, 2, 1])
+    assert low.tolist() == [[1, 7.5], [2, 7.5], [2, 1.5], [3, 1.5], [3, 0.5]]
+    assert high[::-1].tolist() == [[1, 8.5], [2, 8.5], [2, 2.5], [3, 2.5], [3, 1]]
+
+
+def test_a_parameter_with_one_value_in_the_complete_trials_has_no_importance():
+    rng = np.random.default_rng(0)
+    trials = pd.DataFrame({"param_x": rng.random(30), "param_y": rng.random(30), "repeat": 0})
+    trials["param_size"] = np.repeat([8, 16], [20, 10])
+    trials["state"] = np.where(trials["param_size"] == 8, "complete", "pruned")
+    results = types.SimpleNamespace(trials=trials.assign(value=trials["param_x"]))
+    assert list(findings.importances(results)) == ["x", "y"]
 
 
 def test_a_rivals_column_is_listed_among_the_data():
@@ -165,3 +220,11 @@ def test_a_rivals_column_is_listed_among_the_data():
     windtune.submit(frame, name="bid", data={"target": "power", "rivals": ["vendor"]})
     page = Path(windtune.write_report("bid")["out"], "report.html").read_text()
     assert "<td>vendor</td><td>rival forecast</td>" in page
+
+
+def test_warnings_about_the_data_are_in_the_summary():
+    frame = turbine()
+    frame.iloc[100:140] = frame.iloc[100]
+    windtune.submit(frame, name="frozen", data={"target": "power"})
+    page = Path(windtune.write_report("frozen")["out"], "report.html").read_text()
+    assert "stuck" in page.partition('class="answer"')[2].partition("</section>")[0]

@@ -18,7 +18,7 @@ from windtune.cli import printing
 from windtune.forecaster.fitting.evaluation import BlendMember, Evaluation, ModelForecast
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.quantiles import Forecast
-from windtune.report import forecast_findings, tables
+from windtune.report import fan_figures, forecast_findings, tables
 from windtune.report.model_comparison import ModelComparison
 from windtune.report.model_table import ModelTable
 
@@ -198,3 +198,36 @@ def test_a_rival_with_gaps_is_compared_with_our_forecast_of_the_same_values(data
     ours, theirs = (evaluation.test[name]["rmse"] for name in ("beside", "vendor"))
     expected = f"it is {ours:.4g}, {ours / theirs - 1:.1%} above that of vendor ({theirs:.4g})."
     assert forecast_findings.answer(data.panel, evaluation).endswith(expected)
+
+
+def test_with_quantiles_the_summary_says_that_the_tuned_metric_lost(data):
+    evaluation = invented(data).evaluation
+    assert forecast_findings.tuned_metric(data.panel, evaluation, "rmse") == []
+    evaluation.levels = [0.1, 0.9]
+    (sentence,) = forecast_findings.tuned_metric(data.panel, evaluation, "rmse")
+    assert f"{evaluation.test['ridge']['rmse']:.4g} for ridge" in sentence
+    assert sentence.endswith("By that metric it lost to vendor.")
+
+
+@pytest.mark.parametrize(("member", "sentences"), [("ridge", 0), ("network_2", 1)])
+def test_networks_get_credit_only_in_a_blend_that_has_one(data, member, sentences):
+    evaluation = invented(data).evaluation
+    evaluation.members[0].name = member
+    evaluation.controls = {"without_networks": {"rmse": 99.0}}
+    assert len(forecast_findings.gains(evaluation)) == sentences
+
+
+def test_a_fleets_total_has_a_fan_chart_with_the_sum_of_the_vendors_forecasts():
+    frame = pd.concat([turbine().assign(farm="a"), (2 * turbine()).assign(farm="b")])
+    fleet = prepared(frame, horizon=3, series="all")
+    evaluation = invented(fleet).evaluation
+    sums = evaluation.truth[::2] + evaluation.truth[1::2]
+    evaluation.total = IntervalForecast(forecast=Forecast(sums + 1), lower=sums, upper=sums + 2)
+    evaluation.level = 0.8
+    evaluation.test_by_series = dict.fromkeys("ab", evaluation.test)
+    title, figure = next(iter(fan_figures.fans(fleet, evaluation).items()))
+    first = {trace.name: list(trace.y[:3]) for trace in figure.data}
+    assert title == "total"
+    assert first["measured"] == approx(sums[0])
+    assert first["forecast"] == approx(sums[0] + 1)
+    assert first["vendor"] == approx(evaluation.forecast_of("vendor").point[:2].sum(axis=0))

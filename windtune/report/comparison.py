@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from windtune.arrays import Array
@@ -15,9 +14,7 @@ from windtune.report.budgets import EqualBudget, quartiles
 from windtune.report.wording import counted, listed, number, sampler_name
 
 DEFAULT_REFERENCE = "tpe"
-NO_RESULT = np.finfo(float).max / 4  # the cost of a study without a feasible, complete trial
 _NOT_STEERED = ("initial", "enqueued", "warm start")  # the roles of trials that no result chose
-_DIFFERENCES = ("difference", "difference_low", "difference_high", "detectable")
 
 Row = dict[str, Any]
 """A sampler's entry under ``samplers`` in the report's JSON."""
@@ -100,7 +97,7 @@ def _unspent_time(budget: EqualBudget) -> list[str]:
 
 
 def _worst_if_none(costs: Array) -> Array:
-    return np.nan_to_num(costs, nan=NO_RESULT)
+    return np.nan_to_num(costs, nan=statistics.NO_RESULT)
 
 
 def _rows(budget: EqualBudget, sign: int, reference: str, untested: dict[str, str]) -> list[Row]:
@@ -144,36 +141,20 @@ def against_reference(
     """Each sampler's wins, difference and test against the reference. Empty if there is none."""
     if reference not in final or len(final) < 2:
         return {}
-    ranked = {sampler: _worst_if_none(own) for sampler, own in final.items()}
     pairs = [(sampler, reference) for sampler in final if sampler != reference]
-    tests = statistics.paired_tests(ranked, pairs, untested)
+    tests = statistics.paired_tests(final, pairs, untested, sign)
     count = sum(test["p"] is not None for test in tests)
-    rows: dict[str, Row] = {reference: {"wins": 0, "better": False, **dict.fromkeys(_DIFFERENCES)}}
-    for test in tests:
-        row = rows[reference] | {key: test[key] for key in ("wins", "better", "significant")}
-        if test["p"] is not None:
-            row |= _difference(sign * final[test["sampler"]], sign * final[reference], count)
-            if len(final[reference]) >= statistics.fewest_pairs(count):
-                row["p"] = test["p"]
-        rows[test["sampler"]] = row
-    return rows
+    shown = ["wins", "better", "significant", *statistics.SIZES]
+    if count and len(final[reference]) >= statistics.fewest_pairs(count):
+        shown.append("p")
+    rows = {test["sampler"]: {key: test[key] for key in shown} for test in tests}
+    return rows | {reference: {"wins": 0, "better": False, **dict.fromkeys(statistics.SIZES)}}
 
 
 def _trials_to_reach(cost: Array, reference: Array) -> float:
     """The median over the repeats of the trials after which a sampler has the reference's cost."""
     reached = cost <= _worst_if_none(reference)[:, None]
     return float(np.median(np.where(reached.any(axis=1), reached.argmax(axis=1) + 1, np.inf)))
-
-
-def _difference(ours: Array, theirs: Array, comparisons: int) -> Row:
-    """In the objective's units. There is none unless every repeat of both has a result."""
-    differences = ours - theirs
-    if not np.isfinite(differences).all():
-        return {}
-    deviation = float(pd.Series(differences).std()) or math.nan  # ties say nothing of the spread
-    detectable = deviation * statistics.detectable_effect(len(differences), comparisons)
-    found = statistics.paired_difference(ours, theirs, comparisons)
-    return dict(zip(_DIFFERENCES, (*found, detectable), strict=True))
 
 
 def _verdict(

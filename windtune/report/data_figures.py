@@ -1,5 +1,7 @@
 """Figures and tables of the data. A fleet's series are pooled."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
@@ -35,6 +37,12 @@ def periods(data: Dataset) -> list[tuple[str, str, str, int]]:
         start, end = ends.strftime("%Y-%m-%d %H:%M")
         rows.append((name.title(), start, end, len(cases)))
     return rows
+
+
+def estimated_capacities(data: Dataset) -> dict[Any, float]:
+    """The capacity of each series for which none is given."""
+    is_estimated = np.isnan(data.panel.plan.given_capacity)
+    return pd.Series(data.capacity, data.panel.names)[is_estimated].to_dict()
 
 
 def histogram(panel: Panel) -> go.Figure:

@@ -39,6 +39,7 @@ def importances(results: Results) -> dict[str, float]:
 
     done = results.trials[results.trials["state"] == "complete"].dropna(subset="value")
     params = done.filter(regex="^param_")
+    params = params.loc[:, params.nunique() > 1]  # nothing is known of one that never varied
     if len(done) < _MIN_FOR_IMPORTANCE or params.shape[1] < 2 or done["value"].nunique() < 2:
         return {}
     x = params.apply(

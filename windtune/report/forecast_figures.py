@@ -1,4 +1,4 @@
-"""Figures of the test period's forecasts. A fleet has as many as a lone series."""
+"""Figures of the test period's errors, and of the models. A fleet has as many as a lone series."""
 
 import itertools
 
@@ -7,13 +7,10 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from windtune.arrays import Array
-from windtune.data.cases import Cases
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.io.durations import duration
-from windtune.models.plain import Floats
 from windtune.objectives.metrics import METRICS
 from windtune.report.model_table import model_label
 from windtune.report.style import (
@@ -25,19 +22,11 @@ from windtune.report.style import (
     band,
     bars,
     sampled_scatter,
-    stepped,
     styled,
     text,
-    thinned,
 )
-from windtune.report.wording import column_label, interval_name, metric_label
+from windtune.report.wording import column_label, metric_label
 
-_SHOWN_STEPS = 200
-_MIN_SHOWN_STEPS = 24
-_MAX_FANS = 12
-_FAN_WIDTHS = (0.9, 0.5)
-_FAN_COLOURS = ("#dcebf5", "#a5cce6", "#68a8d4")  # from the widest band to the narrowest
-_MAX_OFFERED_SERIES = 200  # each adds to the page; of more, some from the best to the worst
 _MAX_NAMED_SERIES = 30  # more names overlap, and are left to the pointer
 _MAX_CASES_FOR_RELIABILITY = 5000
 _NOT_DRAWN = ("mean",)  # it is far above the others
@@ -48,17 +37,18 @@ def headline_metric(evaluation: Evaluation) -> str:
     return "pinball" if evaluation.levels else "rmse"
 
 
-def _lines(evaluation: Evaluation) -> dict[str, dict[str, str | float]]:
-    """Each model's colour and width, the same in every figure."""
+def model_colours(evaluation: Evaluation) -> dict[str, str]:
+    """Those of the models that are drawn, the same in every figure."""
     own = {"forecaster": BLUE, "persistence": MUTED}
     others = itertools.cycle(PALETTE[1:])
+    drawn = (model for model in evaluation.test if model not in _NOT_DRAWN)
+    return {model: own.get(model) or next(others) for model in drawn}
+
+
+def _lines(evaluation: Evaluation) -> dict[str, dict[str, str | float]]:
     return {
-        model: {
-            "color": own.get(model) or next(others),
-            "width": 3 if model == "forecaster" else 1.5,
-        }
-        for model in evaluation.test
-        if model not in _NOT_DRAWN
+        model: {"color": colour, "width": 3 if model == "forecaster" else 1.5}
+        for model, colour in model_colours(evaluation).items()
     }
 
 
@@ -98,7 +88,7 @@ def by_month(panel: Panel, evaluation: Evaluation) -> go.Figure | None:
     return styled(figure, None, _error_label(panel, evaluation)).update_xaxes(type="category")
 
 
-def _relative_errors(data: Dataset, evaluation: Evaluation) -> pd.DataFrame:
+def relative_errors(data: Dataset, evaluation: Evaluation) -> pd.DataFrame:
     """Each model's error as a share of capacity, with a row for each series from the best on."""
     metric = headline_metric(evaluation)
     errors = pd.DataFrame(
@@ -116,7 +106,7 @@ def _relative_errors(data: Dataset, evaluation: Evaluation) -> pd.DataFrame:
 
 def by_series(data: Dataset, evaluation: Evaluation) -> go.Figure | None:
     """Errors relative to capacity, since a large farm's are larger however good its forecast."""
-    errors = _relative_errors(data, evaluation)
+    errors = relative_errors(data, evaluation)
     if len(errors) < 2:
         return None
     figure = go.Figure()
@@ -133,123 +123,6 @@ def by_series(data: Dataset, evaluation: Evaluation) -> go.Figure | None:
     figure.update_xaxes(type="category", showticklabels=len(errors) <= _MAX_NAMED_SERIES)
     label = f"{METRICS[headline_metric(evaluation)].label} / capacity"
     return styled(figure, "Series", label).update_yaxes(tickformat=".1%")
-
-
-def shown_series(data: Dataset, evaluation: Evaluation) -> str:
-    """The one whose forecasts are drawn. It has the median error, so it does not flatter."""
-    ranked = _relative_errors(data, evaluation).index
-    return ranked[len(ranked) // 2] if len(ranked) else data.panel.names[0]
-
-
-def _shown_cases(panel: Panel, evaluation: Evaluation, series: str) -> tuple[Cases, Array]:
-    """All test cases, and the places of this series' among them."""
-    cases = evaluation.cases(panel.plan.leads)
-    return cases, np.flatnonzero(cases.series == panel.names.index(series))
-
-
-def _times(panel: Panel, rows: Array) -> Array:
-    return panel.stamps(rows).strftime("%Y-%m-%d %H:%M:%S").to_numpy(str)
-
-
-def _over_time(figure: go.Figure, panel: Panel) -> go.Figure:
-    zone = panel.stamps(np.array([0])).tz
-    return styled(figure, f"Time ({zone})" if zone else "Time", column_label(panel.plan.target))
-
-
-def _measured_and_forecast(evaluation: Evaluation) -> list[tuple[Array, str, str]]:
-    """The values, the name and the colour of both lines."""
-    return [
-        (evaluation.truth, "measured", INK),
-        (evaluation.result.forecast.point, "forecast", BLUE),
-    ]
-
-
-def steps(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
-    """The first lead, over the first stretch of the test period that has no gap, or the longest."""
-    if panel.plan.config.issue_at and len(panel.plan.leads) > 1:
-        return None
-    cases, own = _shown_cases(panel, evaluation, series)
-    runs = np.split(own, np.flatnonzero(np.diff(cases.origins[own]) > 1) + 1)
-    shown = max(runs, key=lambda run: min(len(run), _SHOWN_STEPS))
-    shown = (shown if len(shown) >= _MIN_SHOWN_STEPS else own)[:_SHOWN_STEPS]
-    time = _times(panel, cases.rows[shown, 0])
-    corners = stepped(time, evaluation.result.lower[shown, 0], evaluation.result.upper[shown, 0])
-    figure = go.Figure(band(*corners, BLUE, name=interval_name(evaluation.level), showlegend=True))
-    for values, name, colour in _measured_and_forecast(evaluation):
-        line = {"color": colour, "shape": "hv", "width": 1.4}
-        figure.add_scatter(x=time, y=values[shown, 0], name=name, mode="lines", line=line)
-    return _over_time(figure, panel)
-
-
-def _fan_bands(
-    evaluation: Evaluation, case: int, leads: Array
-) -> dict[float, tuple[Floats, Floats]]:
-    """The ends of each band by its width. None reaches past the quantiles that were asked for."""
-    result = evaluation.result
-    bands = {evaluation.level: (result.lower[case, leads], result.upper[case, leads])}
-    for width in _FAN_WIDTHS if evaluation.levels else ():
-        ends = [(1 - width) / 2, (1 + width) / 2]
-        if round(ends[0], 6) >= evaluation.levels[0]:
-            low, high = result.forecast[case : case + 1].at(ends)[0, leads].T
-            bands[width] = low, high
-    return dict(sorted(bands.items(), reverse=True))
-
-
-def fan(panel: Panel, evaluation: Evaluation, series: str) -> go.Figure | None:
-    """The first whole forecasts of the test period that follow each other without overlap."""
-    cases, own = _shown_cases(panel, evaluation, series)
-    leads = len(cases.leads)
-    if leads == 1 or not len(own):
-        return None
-    figure = go.Figure()
-    shown = [int(own[0])]
-    # A day-ahead forecast has leads beyond its day, which only a day of another length needs.
-    delivered = panel.delivered(cases.origins)
-    first_rows = np.where(delivered, cases.rows, cases.rows.max()).min(axis=1)
-    last_rows = np.where(delivered, cases.rows, 0).max(axis=1)
-    while len(shown) < np.clip(_SHOWN_STEPS // leads, 1, _MAX_FANS):
-        later = own[first_rows[own] > last_rows[shown[-1]]]
-        if not len(later) or first_rows[later[0]] > first_rows[shown[0]] + 2 * _SHOWN_STEPS:
-            break
-        shown.append(int(later[0]))
-    # One trace for each kind of line, in which NaN separates one forecast from the next.
-    times = [_times(panel, cases.rows[case, delivered[case]]) for case in shown]
-    bands = [_fan_bands(evaluation, case, delivered[case]) for case in shown]
-    for place, width in enumerate(bands[0]):
-        outlines = [np.concatenate([own[width][0], own[width][1][::-1]]) for own in bands]
-        figure.add_scatter(
-            x=_joined_with_gaps([np.concatenate([time, time[::-1]]) for time in times], None),
-            y=_joined_with_gaps(outlines, np.nan),
-            name=interval_name(width),
-            fill="toself",
-            fillcolor=_FAN_COLOURS[place],
-            mode="none",
-            hoverinfo="skip",
-        )
-    for values, name, colour in _measured_and_forecast(evaluation):
-        figure.add_scatter(
-            x=_joined_with_gaps(times, None),
-            y=_joined_with_gaps([values[case, delivered[case]] for case in shown], np.nan),
-            name=name,
-            mode="lines",
-            line={"color": colour, "width": 1.4},
-        )
-    return _over_time(figure, panel)
-
-
-def _joined_with_gaps(pieces: list[Array], gap: float | None) -> Array:
-    return np.concatenate([np.append(piece, np.array([gap])) for piece in pieces])
-
-
-def fans(data: Dataset, evaluation: Evaluation) -> dict[str, go.Figure]:
-    """For a fleet, the `fan` of each series, or its `steps` if there is only one lead."""
-    draw = fan if len(data.panel.plan.leads) > 1 else steps
-    scored = _relative_errors(data, evaluation).index
-    if len(scored) < 2:
-        return {}
-    offered = {*scored[thinned(len(scored), _MAX_OFFERED_SERIES)], shown_series(data, evaluation)}
-    names = [name for name in data.panel.names if name in offered]
-    return {name: figure for name in names if (figure := draw(data.panel, evaluation, name))}
 
 
 def reliability(panel: Panel, evaluation: Evaluation) -> go.Figure | None:

@@ -8,11 +8,11 @@ from windtune.arrays import Array
 from windtune.data.panel import Panel
 from windtune.forecaster import model_tests
 from windtune.forecaster.fitting.evaluation import Evaluation
-from windtune.objectives.metrics import METRICS
+from windtune.objectives.metrics import METRICS, metric_named
 from windtune.report import statistics
 from windtune.report.forecast_figures import headline_metric
 from windtune.report.model_table import model_label
-from windtune.report.wording import number
+from windtune.report.wording import listed, metric_label, number
 
 _FORECASTER = "forecaster"
 _NETWORK = model_tests.BEST_NETWORK
@@ -137,6 +137,40 @@ def _against_the_closest_rival(evaluation: Evaluation, p: dict[str, float]) -> s
     return f"On the values that {rival} has, it is {number(_error(evaluation, ours))}, {against}."
 
 
+def tuned_metric(panel: Panel, evaluation: Evaluation, metric: str) -> list[str]:
+    """The search's metric, if `answer` has another, beside the best baseline's and each rival's."""
+    if metric == headline_metric(evaluation):
+        return []
+    kind = metric_named(metric)
+    values = {model: scores.get(metric) for model, scores in evaluation.test.items()}
+
+    def cost(model: str) -> float:
+        value = values[model]
+        if value is None:
+            return np.inf
+        return kind.value_of(abs(value) if kind.signed else value)
+
+    best_baseline = min(_with_role(evaluation, "baseline"), key=cost)
+    others = []
+    lost_to = []
+    for theirs, ours in {best_baseline: _FORECASTER, **evaluation.rivals}.items():
+        name = model_label(evaluation, theirs)
+        where = "" if ours == _FORECASTER else f" (ours is {number(values[ours])} on its values)"
+        others.append(f"{number(values[theirs])} for {name}{where}")
+        if cost(theirs) < cost(ours):
+            lost_to.append(name)
+    sentence = (
+        f"The search tuned the {metric_label(metric, panel.plan.target.unit)}. The forecaster's is "
+        f"{number(values[_FORECASTER])}, against {listed(others)}."
+    )
+    return [f"{sentence} By that metric it lost to {listed(lost_to)}." if lost_to else sentence]
+
+
+def holds_networks(evaluation: Evaluation) -> bool:
+    """Whether the forecaster's blend has any."""
+    return any(member.name.startswith(_NETWORK) for member in evaluation.members)
+
+
 def _metric_name(evaluation: Evaluation) -> str:
     label = METRICS[headline_metric(evaluation)].label
     return label if label.isupper() else label.lower()
@@ -162,6 +196,8 @@ def gains(evaluation: Evaluation) -> list[str]:
             "the best blend without networks",
         ),
     }
+    if not holds_networks(evaluation):  # two blends without any differ only by chance
+        del comparisons["without_networks"]
     with_forecasts = {own.model for own in evaluation.forecasts} & comparisons.keys()
     p = _p_values(evaluation, [(comparisons[name][0], name) for name in sorted(with_forecasts)])
     return [

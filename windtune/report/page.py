@@ -1,7 +1,9 @@
 """An experiment's report: the page, the files beside it, and the figures of the dashboard."""
 
+import functools
 import html
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from windtune.io.durations import duration
 from windtune.objectives.metrics import MAPE_FLOOR, METRICS
 from windtune.report import (
     data_figures,
+    fan_figures,
     findings,
     forecast_figures,
     forecast_findings,
@@ -82,6 +85,7 @@ class Report:
             if is_own:
                 sentences.append(forecast_findings.network_answer(*tested))
             sentences.append(forecast_findings.answer(*tested, name_members=is_own))
+            sentences += forecast_findings.tuned_metric(*tested, results.search.row.metric)
         if self._comparison:
             sentences += filter(None, [self._comparison.verdict, *self._comparison.warnings])
         return sentences + findings.why_trials_failed(results)
@@ -135,7 +139,16 @@ class Report:
             figures["power_curve"] = data_figures.power_curve(data.panel)
         return {name: figure for name, figure in figures.items() if figure is not None}
 
-    def _html(self, models: ModelTable | None, files: list[str]) -> str:
+    @functools.cached_property
+    def _models(self) -> ModelTable | None:
+        results = self._results
+        if results.dataset is None or results.evaluation is None:
+            return None
+        panel = results.dataset.panel
+        return ModelTable.of_experiment(panel, results.evaluation, leaks=self._leaks)
+
+    def html(self, files: Collection[str] = ()) -> str:
+        """The page. It links to the ``files`` beside it, if there are any."""
         results = self._results
         evaluation = results.evaluation
         page = wording.template(
@@ -149,21 +162,20 @@ class Report:
         )
         fans = {}
         if results.dataset and evaluation:
-            fans = forecast_figures.fans(results.dataset, evaluation)
+            fans = fan_figures.fans(results.dataset, evaluation)
         figures = self._figures()
         return page.render(
             fans=[(name, json.loads(fan.to_json())["data"]) for name, fan in fans.items()],
             parameters=search_figures.shown_parameters(results),
             line_of=lambda sampler: line_of(sampler, results.samplers),
             results=results,
-            models=models and models.table,
+            models=self._models and self._models.table,
             files=files,
             comparison=self._comparison,
             answer=self._answer,
             front=self._front,
             findings=findings,
             forecast_findings=forecast_findings,
-            forecast_figures=forecast_figures,
             data_figures=data_figures,
             metrics=list(METRICS),
             mape_floor=MAPE_FLOOR,
@@ -198,14 +210,11 @@ class Report:
             **results.repeat_files,
             **self._paper_files(),
         }
-        models = None
-        if results.dataset and results.evaluation:
-            panel = results.dataset.panel
-            models = ModelTable.of_experiment(panel, results.evaluation, leaks=self._leaks)
-            files["forecasts.parquet"] = results.evaluation.tables(panel)
-            files |= models.files()
+        if self._models:
+            files["forecasts.parquet"] = self._models.evaluation.tables(self._models.panel)
+            files |= self._models.files()
         summary = self.summary()
-        files["report.html"] = self._html(models, list(files)).encode(errors="replace")
+        files["report.html"] = self.html(list(files)).encode(errors="replace")
         files["report.json"] = json.dumps(summary, indent=1).encode()
         names = {Path(name).parts[0] for name in files}
         if results.forecaster:
@@ -225,9 +234,9 @@ class Report:
                 self._comparison, results.samplers, self._label, by_time=False
             )
         if results.dataset and results.evaluation:
-            series = forecast_figures.shown_series(results.dataset, results.evaluation)
+            series, *_ = fan_figures.offered_series(results.dataset, results.evaluation)
             shown = results.dataset.panel, results.evaluation, series
-            figures["Forecast"] = forecast_figures.steps(*shown) or forecast_figures.fan(*shown)
+            figures["Forecast"] = fan_figures.steps(*shown) or fan_figures.fan(*shown)
         leaks = " (leaks)" if self._leaks else ""
         for title, figure in figures.items():
             figure.update_layout(
@@ -239,11 +248,11 @@ class Report:
 
 def _forecast_figures(data: Dataset, evaluation: Evaluation) -> dict[str, go.Figure | None]:
     panel = data.panel
-    series = forecast_figures.shown_series(data, evaluation)
+    series, *_ = fan_figures.offered_series(data, evaluation)
     names = ("input_attention", "time_attention")
     return {
-        "steps": forecast_figures.steps(panel, evaluation, series),
-        "fan": forecast_figures.fan(panel, evaluation, series),
+        "steps": fan_figures.steps(panel, evaluation, series),
+        "fan": fan_figures.fan(panel, evaluation, series),
         "by_lead": forecast_figures.by_lead(panel, evaluation),
         "by_series": forecast_figures.by_series(data, evaluation),
         "by_month": forecast_figures.by_month(panel, evaluation),

@@ -19,11 +19,12 @@ _MAX_POINTS = 200  # on a curve; more would not show in print
 _AXES: dict[Axis, str] = {"trials": "Trials", "seconds": "Training time (s)"}
 _HEADINGS = {
     "sampler": "Sampler",
-    "against": "Against",
     "rank": "Mean rank",
+    "against": "Against",
     "wins": "Wins",
     "ties": "Ties",
     "losses": "Losses",
+    "difference": "Difference",
     "p_uncorrected": "p",
     "p": "p (Holm)",
 }
@@ -100,17 +101,22 @@ class Paper:
         tests = tests.astype(dict.fromkeys(["wins", "ties", "losses"], "Int64"))
         formats = _FORMATS | {"sampler": self._shown, "against": self._shown}
 
-        def cell(column: str, value: Any) -> str:
-            return "–" if pd.isna(value) else formats.get(column, str)(value)
+        def cell(column: str, test: Mapping[Any, Any]) -> str:
+            if column == "difference":
+                return wording.difference(test)
+            return "–" if pd.isna(test[column]) else formats.get(column, str)(test[column])
 
-        columns = [str(column) for column in tests if column in _HEADINGS]
+        columns = [column for column in _HEADINGS if column in tests]
+        unit = "in the metric's units"
+        if len(self._searches) > 1:
+            unit = "as a share of each experiment's range, and negative is better"
         significant = np.flatnonzero(tests["significant"].eq(True))
         return Table(
             values=tests,
             header=[_HEADINGS[column] for column in columns],
-            rows=[[cell(c, test[c]) for c in columns] for test in tests.to_dict("records")],
+            rows=[[cell(c, test) for c in columns] for test in tests.to_dict("records")],
             bold={(int(row), columns.index("p")) for row in significant},
-            notes=self._notes(),
+            notes=[f"The difference is {unit}.", *self._notes()],
         )
 
     def _medians(self, costs: Mapping[str, Mapping[str, Array]]) -> Table:

@@ -20,7 +20,7 @@ from scipy import stats
 from windtune.arrays import Array
 from windtune.report import statistics
 from windtune.report.budgets import EqualBudget, costs_at
-from windtune.report.comparison import NO_RESULT, Comparison, findings
+from windtune.report.comparison import Comparison, findings
 from windtune.report.wording import counted, listed, p_value, sampler_name
 
 _WORSE_THAN_ANY = 2.0  # on the scale from the best result, 0, to the worst, 1
@@ -33,8 +33,11 @@ class Ranking:
     block: str
     """``experiment`` or ``repeat``."""
     costs: pd.DataFrame
-    """What is tested: a row for each block, and a column for each sampler from the best on."""
+    """What is tested: a row for each block, and a column for each sampler from the best on.
+    It is NaN where a study has no result."""
     reference: str
+    sign: int = 1
+    """Turns a single experiment's costs into its values. Several have scaled costs."""
     untested: dict[str, str] = field(default_factory=dict)
     """The samplers that are ranked but enter no test, each with a sentence that says why."""
     merged: list[list[str]] = field(default_factory=list)
@@ -42,7 +45,7 @@ class Ranking:
 
     @property
     def mean_ranks(self) -> pd.Series:
-        return self.costs.rank(axis=1).mean()
+        return _mean_ranks(self.costs)
 
     @functools.cached_property
     def friedman_p(self) -> float | None:
@@ -50,7 +53,7 @@ class Ranking:
         costs = self.costs.drop(columns=list(self.untested))
         if len(costs) < 2 or costs.shape[1] < 3:
             return None
-        return statistics.friedman_p(costs.to_numpy())
+        return statistics.friedman_p(costs.fillna(np.inf).to_numpy())
 
     @functools.cached_property
     def critical_difference(self) -> float:
@@ -73,12 +76,12 @@ class Ranking:
     @functools.cached_property
     def against_reference(self) -> list[statistics.Test]:
         pairs = [(name, self.reference) for name in self.costs if name != self.reference]
-        return statistics.paired_tests(self.costs, pairs, self.untested)
+        return statistics.paired_tests(self.costs, pairs, self.untested, self.sign)
 
     @functools.cached_property
     def all_pairs(self) -> list[statistics.Test]:
         pairs = list(itertools.combinations(self.costs, 2))
-        return statistics.paired_tests(self.costs, pairs, self.untested)
+        return statistics.paired_tests(self.costs, pairs, self.untested, self.sign)
 
     def answer(self) -> list[str]:
         """What the ranks and tests say, in sentences."""
@@ -131,16 +134,17 @@ def rank(
         name: pd.DataFrame(own.budget.final, index=seeds[name]) for name, own in comparisons.items()
     }
     groups = _sharing_a_seed(seeds)
+    sign = 1
     if len(tables) == 1:
         (costs,) = tables.values()
-        costs = costs.fillna(NO_RESULT)
+        (sign,) = (own.sign for own in comparisons.values())
     elif len(groups) == 1:
         scaled = [_scaled(table.fillna(np.inf), table) for table in tables.values()]
         costs = pd.concat(scaled).groupby(level=0).mean()
     else:
         medians = pd.DataFrame({name: scaled_medians(table) for name, table in tables.items()}).T
         costs = pd.DataFrame([medians.loc[group].mean() for group in groups])
-    order = costs.rank(axis=1).mean().sort_values(kind="stable").index
+    order = _mean_ranks(costs).sort_values(kind="stable").index
     untested: dict[str, str] = {}
     for name, own in comparisons.items():
         for sampler, reason in own.untested.items():
@@ -149,9 +153,14 @@ def rank(
         block="repeat" if len(groups) == 1 else "experiment",
         costs=costs[order],
         reference=reference,
+        sign=sign,
         untested=untested,
         merged=[group for group in groups if len(group) > 1],
     )
+
+
+def _mean_ranks(costs: pd.DataFrame) -> pd.Series:
+    return costs.rank(axis=1, na_option="bottom").mean()
 
 
 def _sharing_a_seed(seeds: Mapping[str, list[int]]) -> list[list[str]]:

@@ -74,7 +74,10 @@ def _markers(
 
 
 def shown_parameters(results: Results) -> list[str]:
-    return [n for n in results.distributions if f"param_{n}" in results.trials][:_MAX_PARAMETERS]
+    """Those that have had more than one value."""
+    counts = results.trials.filter(regex="^param_").nunique()
+    varied = [name for name in results.distributions if counts.get(f"param_{name}", 0) > 1]
+    return varied[:_MAX_PARAMETERS]
 
 
 def parameters(results: Results) -> dict[str, go.Figure]:
@@ -132,7 +135,8 @@ def generations(results: Results, label: str) -> go.Figure | None:
     trials = results.trials[results.trials["repeat"] == 0].dropna(subset=["generation", "value"])
     later = trials[trials["generation"] > 0]
     with_population = later.loc[later.duplicated(["sampler", "generation"]), "sampler"]
-    trials = trials[trials["sampler"].isin(with_population)]
+    # A pruned trial's value is of an earlier epoch or another fold, and so on another scale.
+    trials = trials[trials["sampler"].isin(with_population) & (trials["state"] == "complete")]
     if trials["generation"].nunique() < 2:
         return None
     trials = trials.iloc[thinned(len(trials), _MAX_POINTS)].copy()

@@ -13,6 +13,9 @@ from statsmodels.stats.multitest import multipletests
 
 LEVEL = 0.05
 POWER = 0.8
+NO_RESULT = np.finfo(float).max / 4  # the cost of a study without a feasible, complete trial
+SIZES = ("difference", "difference_low", "difference_high", "detectable")
+"""The fields of a `Test` that say how large a difference is, and could have been missed."""
 
 _MAX_EXACT = 50  # repeats; above that SciPy's test also takes the normal approximation
 _FEW_BLOCKS = 10  # Demšar (2006) trusts Friedman's approximation from about this many on
@@ -72,33 +75,49 @@ def friedman_p(costs: NDArray[np.float64]) -> float:
     return float(test.pvalue)
 
 
-def paired_tests(costs: Any, pairs: list[Pair], untested: Container[str]) -> list[Test]:
+def paired_tests(
+    costs: Any, pairs: list[Pair], untested: Container[str], sign: int = 1
+) -> list[Test]:
     """Wilcoxon's test of each pair of samplers, with Holm's correction for those that are tested.
 
     Args:
-        costs: Gives each sampler's costs by its name, one for each block.
+        costs: Gives each sampler's costs by its name, one for each block. NaN counts as the worst.
         untested: Samplers whose pairs have their wins counted, and no more.
+        sign: Turns costs into the values whose differences are given.
     """
+    ranked = {name: np.nan_to_num(costs[name], nan=NO_RESULT) for pair in pairs for name in pair}
     tested = [(a, b) for a, b in pairs if a not in untested and b not in untested]
-    raw = {(a, b): paired_p(costs[a], costs[b]) for a, b in tested}
+    raw = {(a, b): paired_p(ranked[a], ranked[b]) for a, b in tested}
     corrected = holm(raw)
     tests = []
     for a, b in pairs:
-        differences = np.asarray(costs[a] - costs[b])
-        tests.append(
-            {
-                "sampler": a,
-                "against": b,
-                "wins": int(np.sum(differences < 0)),
-                "ties": int(np.sum(differences == 0)),
-                "losses": int(np.sum(differences > 0)),
-                "better": _leans_lower(differences) if (a, b) in raw else None,
-                "p_uncorrected": raw.get((a, b)),
-                "p": corrected.get((a, b)),
-                "significant": corrected.get((a, b), 1.0) < LEVEL,
-            }
-        )
+        differences = ranked[a] - ranked[b]
+        test = {
+            "sampler": a,
+            "against": b,
+            "wins": int(np.sum(differences < 0)),
+            "ties": int(np.sum(differences == 0)),
+            "losses": int(np.sum(differences > 0)),
+            "better": _leans_lower(differences) if (a, b) in raw else None,
+            "p_uncorrected": raw.get((a, b)),
+            "p": corrected.get((a, b)),
+            "significant": corrected.get((a, b), 1.0) < LEVEL,
+            **dict.fromkeys(SIZES),
+        }
+        if (a, b) in raw:
+            test |= _sizes(sign * np.asarray(costs[a] - costs[b]), len(raw))
+        tests.append(test)
     return tests
+
+
+def _sizes(differences: NDArray[np.float64], comparisons: int) -> dict[str, float]:
+    """Those of the `SIZES` that are known. None is, unless both samplers always have a result."""
+    if not np.isfinite(differences).all():
+        return {}
+    sizes = [*paired_difference(differences, 0, comparisons), math.nan]
+    if np.ptp(differences):  # ties say nothing of the spread
+        sizes[-1] = differences.std(ddof=1) * detectable_effect(len(differences), comparisons)
+    return {key: float(size) for key, size in zip(SIZES, sizes, strict=True) if math.isfinite(size)}
 
 
 def _leans_lower(differences: NDArray[np.float64]) -> bool:

@@ -74,7 +74,8 @@ def styled(
     figure.update_layout(
         template="none",
         height=height,
-        margin={"l": 60, "r": 15, "t": 30, "b": 45},
+        margin={"l": 60, "r": 30, "t": 30, "b": 45},
+        modebar={"orientation": "v"},  # in the margin, where it covers no legend
         font={"family": "system-ui, sans-serif", "size": 12, "color": INK},
         legend={"orientation": "h", "y": 1.02, "yanchor": "bottom", "x": 0},
     )

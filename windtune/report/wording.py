@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jinja2
@@ -46,6 +46,15 @@ def mean_and_deviation(mean: float, deviation: float) -> str:
     if decimals > _MOST_DECIMALS:
         return f"{number(mean)} ± {number(deviation, 2)}"
     return f"{mean:,.{decimals}f} ± {deviation:,.{decimals}f}"
+
+
+def difference(test: Mapping[str, Any]) -> str:
+    """A test's estimate, with its interval if there were enough repeats for one."""
+    estimate = number(test["difference"], 3)
+    low = number(test["difference_low"], 3)
+    if low == number(None):
+        return estimate
+    return f"{estimate} ({low} to {number(test['difference_high'], 3)})"
 
 
 def setting(value: Any) -> str:
@@ -128,6 +137,7 @@ def template(name: str, **filters: Callable[..., Any]) -> jinja2.Template:
     environment.filters |= {
         "number": number,
         "p": p_value,
+        "difference": difference,
         "model": model_name,
         "sampler": sampler_name,
         **filters,
