@@ -109,7 +109,9 @@ def assert_table_follows_from_the_forecasts(folder, against):
         )
         assert found.against == against
         assert (found.difference, found.p) == approx((d.mean(), fit.pvalues[0]), rel=1e-5)
-    for _, family in table.dropna(subset="p").groupby(table["lead"].isna()):
+    for _, family in (
+        table.query("difference != 0").dropna(subset="p").groupby(table["lead"].isna())
+    ):
         assert family["p_holm"].tolist() == approx(multipletests(family["p"], method="holm")[1])
 
 
@@ -122,11 +124,19 @@ def test_seeds_and_gaps(data):
     lines = Path("models.tex").read_text().splitlines()
     cells = {line.split(" & ")[0]: line for line in lines}
     assert lines[5].startswith("mine:network & 2 & ")
-    assert cells[r"no\_dense \& 5\%"].count("{*}") == cells[r"no\_dense \& 5\%"].count(r"\pm") == 4
+    assert cells[r"no\_dense \& 5\%"].count("{*}") == 4
+    assert cells[r"no\_dense \& 5\%"].count(r"\pm") == 5
     assert "{*}" not in cells["ridge"]
     # The vendor's error is the lowest, but on other values.
     assert [name for name, line in cells.items() if "textbf" in line] == ["forecaster"]
     assert r"vendor$\dagger$" in cells
+
+
+def test_a_copy_of_the_best_network_does_not_weaken_the_other_tests(data):
+    table = invented(data)
+    models = {**table.models, "copy": table.models["network"]}
+    copied = dataclasses.replace(table, models=models, labels={name: name for name in models})
+    assert copied.scores["p_holm"].dropna().tolist() == table.scores["p_holm"].dropna().tolist()
 
 
 def test_a_real_fleet(tmp_path):

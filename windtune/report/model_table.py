@@ -17,6 +17,12 @@ from windtune.report.style import thinned
 from windtune.report.tables import Content, Table
 
 _MAX_LEADS = 6  # columns of leads that fit on a page; the CSV file has them all
+_LAST_COLUMNS = ("All leads", "p (Holm)", "MAE")
+_CONTROLS = {
+    "without_networks": "Without networks: the best blend of the other models.",
+    "no_search": "No search: a blend of models with their default settings.",
+    "first_trial": "First trial: the network that the search began with.",
+}
 _ALL_LEADS = 0  # stands for None while the rows are worked out, since pandas drops that key
 
 
@@ -85,8 +91,9 @@ class ModelTable:
         tests = pd.DataFrame(found, columns=list(model_tests.ModelTest._fields))
         tests = tests.astype({"lead": float, "p": float}).fillna({"lead": _ALL_LEADS})
         is_overall = tests["lead"] == _ALL_LEADS
-        corrected = statistics.holm(tests["p"][is_overall].dropna().to_dict())
-        corrected |= statistics.holm(tests["p"][~is_overall].dropna().to_dict())
+        p = tests["p"].mask(tests["difference"] == 0)  # a copy of the reference is no further test
+        corrected = statistics.holm(p[is_overall].dropna().to_dict())
+        corrected |= statistics.holm(p[~is_overall].dropna().to_dict())
         tests["p_holm"] = pd.Series(corrected, dtype=float)
         table = scores.merge(tests.astype({"lead": int}), how="left", on=["model", "lead"])
         return table.assign(lead=table["lead"].astype("Int64").replace(_ALL_LEADS, pd.NA))
@@ -139,17 +146,21 @@ class ModelTable:
                 if cell and cell["rmse"] == cell["lowest"]:
                     bold.add((len(rows), len(row)))
                 row.append(_cell_text(cell) if cell else "–")
-            rows.append([*row, wording.p_value(cells[name, _ALL_LEADS]["p_holm"])])
+            overall = cells[name, _ALL_LEADS]
+            row.append(wording.p_value(overall["p_holm"]))
+            row.append(wording.mean_and_deviation(overall["mae"], overall["mae_sd"]))
+            rows.append(row)
         metric = wording.metric_label("rmse", self.panel.plan.target.unit)
         notes = [
             "Mean ± SD over the seeds.",
             "* Differs from the first row: p < 0.05 by Diebold–Mariano, with Holm's correction.",
         ]
+        notes += [note for name, note in _CONTROLS.items() if name in self.models]
         if with_gaps:
             notes.append("† It has gaps, and is scored and tested on only its own values.")
         return Table(
             values=self.scores,
-            header=[metric, "Seeds", *(f"Lead {lead}" for lead in shown), "All leads", "p (Holm)"],
+            header=[metric, "Seeds", *(f"Lead {lead}" for lead in shown), *_LAST_COLUMNS],
             rows=rows,
             bold=bold,
             notes=notes,
