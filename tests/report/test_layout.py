@@ -18,7 +18,7 @@ from windtune.cli import printing
 from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.quantiles import Forecast
-from windtune.report import fan_figures, findings, search_figures
+from windtune.report import data_figures, fan_figures, findings, search_figures
 
 pytestmark = pytest.mark.xdist_group("layout")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -213,6 +213,20 @@ def test_a_parameter_with_one_value_in_the_complete_trials_has_no_importance():
     trials["state"] = np.where(trials["param_size"] == 8, "complete", "pruned")
     results = types.SimpleNamespace(trials=trials.assign(value=trials["param_x"]))
     assert list(findings.importances(results)) == ["x", "y"]
+
+
+def test_the_power_curve_marks_a_standstill():
+    frame = turbine()[["wind_speed"]]
+    frame["power"] = 2000 * np.clip((frame["wind_speed"] - 3) / 11, 0, 1) ** 3
+    stopped = frame.index[100:160]
+    frame.loc[stopped, "power"] = 0.0
+    figure = data_figures.power_curve(prepared(frame).panel)
+    marked, normal = figure.data
+    windy = np.sort(frame.loc[stopped, "wind_speed"][lambda wind: wind > 8])
+    assert marked.name == f"standstill ({len(marked.x) / len(frame):.1%})"
+    assert not marked.y.any()
+    np.testing.assert_allclose(np.sort(marked.x)[-len(windy) :], windy, rtol=1e-6)
+    assert len(marked.x) + len(normal.x) == len(frame)
 
 
 def test_a_rivals_column_is_listed_among_the_data():

@@ -235,7 +235,7 @@ def dashboard(
     read_only: bool = False,
     trusted_proxy: str | None = None,
 ) -> None:
-    """Serve optuna-dashboard for the database. This blocks until it is interrupted.
+    """Serve a live page of the experiments, and optuna-dashboard, until it is interrupted.
 
     It prints its address with a random token, which keeps the machine's other users out. A
     password in ``WINDTUNE_DASHBOARD_PASSWORD`` takes the token's place.
@@ -256,4 +256,15 @@ def dashboard(
     """
     from windtune.service.dashboard import serve
 
-    serve(storage, host=host, port=port, read_only=read_only, trusted_proxy=trusted_proxy)
+    def report_page(name: str) -> str:
+        with Database(storage, as_found=read_only) as db:
+            return report_of(db, name).html()
+
+    serve(
+        storage,
+        host=host,
+        port=port,
+        read_only=read_only,
+        trusted_proxy=trusted_proxy,
+        report_page=report_page,
+    )

@@ -7,6 +7,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from windtune.data.cases import Cases
+from windtune.data.checks.curtailment import suspect_rows
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.report.style import BLUE, sampled_scatter, styled, text, thinned
@@ -86,11 +87,17 @@ def correlations(panel: Panel) -> go.Figure | None:
 
 
 def power_curve(panel: Panel) -> go.Figure | None:
-    """Against the first wind speed, or else against that of the last pair of components."""
+    """Against the measured wind, with the rows that look held back in colours of their own.
+
+    Without one, it is against the first wind speed, or else that of the last pair of components.
+    """
     plan = panel.plan
     rows = measured(panel)
     speed = next((column for column in plan.columns if column.kind == "speed"), None)
     power = next((column for column in plan.columns if column.kind == "power"), None)
+    suspect = suspect_rows(panel)
+    if suspect.speed is not None:
+        speed = plan.columns[suspect.speed]
     if plan.target.kind != "speed":
         power = plan.target
     if power is None or (speed is None and not plan.components):
@@ -102,5 +109,12 @@ def power_curve(panel: Panel) -> go.Figure | None:
     else:
         wind = rows[speed.name]
         label = column_label(speed)
-    figure = sampled_scatter(wind.to_numpy(), rows[power.name].to_numpy())
+    kinds = {"standstill": suspect.standstill.ravel(), "curtailed": suspect.curtailed.ravel()}
+    measured_rows = np.isfinite(panel.target).sum()
+    marked = {
+        f"{kind} ({mask.sum() / measured_rows:.1%})": mask
+        for kind, mask in kinds.items()
+        if mask.any()
+    }
+    figure = sampled_scatter(wind.to_numpy(), rows[power.name].to_numpy(), marked)
     return styled(figure, label, column_label(power), _HEIGHT)

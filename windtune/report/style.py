@@ -2,7 +2,7 @@
 
 import colorsys
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -104,13 +104,24 @@ def bars(shares: dict[str, float], label: str) -> go.Figure:
     )
 
 
-def sampled_scatter(x: np.ndarray, y: np.ndarray) -> go.Figure:
-    """A scatter plot of at most a few thousand of the points."""
+def sampled_scatter(
+    x: np.ndarray, y: np.ndarray, marked: Mapping[str, np.ndarray] = {}
+) -> go.Figure:
+    """A scatter plot of at most a few thousand of the points.
+
+    Args:
+        marked: Masks of points that have a colour of their own, by their name in the legend.
+    """
     rows = thinned(len(x), _MAX_POINTS)
+    figure = go.Figure()
+    for (name, mask), colour in zip(marked.items(), (INK, ORANGE), strict=False):
+        own = rows[mask[rows]]
+        rows = rows[~mask[rows]]
+        marker = {"color": colour, "size": 4, "opacity": 0.7}
+        figure.add_scatter(x=x[own], y=y[own], mode="markers", marker=marker, name=name, zorder=1)
     marker = {"color": BLUE, "size": 3, "opacity": 0.35}
-    return go.Figure(
-        go.Scatter(x=x[rows], y=y[rows], mode="markers", marker=marker, showlegend=False)
-    )
+    figure.add_scatter(x=x[rows], y=y[rows], mode="markers", marker=marker, showlegend=False)
+    return figure.update_layout(showlegend=True, legend_itemsizing="constant")
 
 
 def is_vast(values: Any) -> bool:
