@@ -176,7 +176,6 @@ def test_the_live_page_follows_a_search_at_a_phones_width():
             ["random", "–", "0", "0", "2"],
         ]
         assert "Trial 1 of sphere/random/0 failed: ValueError: <b>no</b>" in sphere.inner_text()
-        page.screenshot(path="/tmp/store_t/live.png", full_page=True)
         assert sphere.evaluate("box => box.scrollWidth <= box.clientWidth")
 
         page.locator("section", has_text="a & b").get_by_text("Report").click()
@@ -214,7 +213,6 @@ def test_trials_show_their_output_their_local_time_and_a_lost_worker():
         assert windtune.query("trials")["state"][4] == "failed"
         page.goto(f"{study}/smartSelection")
         assert page.locator("tbody tr").first.bounding_box()["height"] < 100
-        page.screenshot(path="/tmp/store_t/table.png")
 
 
 def test_only_a_study_that_is_no_experiments_can_be_renamed():

@@ -103,7 +103,7 @@ def serve(
     port: int,
     read_only: bool,
     trusted_proxy: str | None,
-    report_page: Callable[[str], str] = str,
+    report_page: Callable[[str], str],
 ) -> None:
     """See `windtune.dashboard`. ``report_page`` makes an experiment's report from its name."""
     password = os.environ.get(PASSWORD_VARIABLE)
