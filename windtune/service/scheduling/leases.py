@@ -46,6 +46,16 @@ def machine() -> str:
     return " ".join(parts).strip()
 
 
+def id_of_place(process: str, place: int) -> str:
+    """A process has a row for each place of its batch."""
+    return f"{process}.{place}"
+
+
+def places_of(tx: Transaction, process: str) -> list[str]:
+    """The ids of a process's rows."""
+    return tx.column("SELECT id FROM wt_leases WHERE id LIKE :ids", ids=f"{process}.%")
+
+
 def is_another_computer(other: str) -> bool:
     """Whether that `machine` has another name and, unlike a container, another kernel."""
     theirs = other.split()
@@ -75,7 +85,7 @@ class Lease:
 
 @dataclass(frozen=True, kw_only=True)
 class Identity:
-    """One worker process."""
+    """One worker process, or one place of its batch."""
 
     id: str
     team: str
@@ -131,6 +141,11 @@ class WorkerRow:
     is_overdue: bool
     """Whether it runs a trial for which the time limit has no more room."""
 
+    @property
+    def process(self) -> str:
+        """The id that its supervisor knows it by."""
+        return self.id.partition(".")[0]
+
 
 def current(tx: Transaction) -> list[WorkerRow]:
     """All workers on all machines."""
@@ -170,8 +185,12 @@ def _patience(experiment: ExperimentRow, *, is_trial: bool) -> float:
     return min(limits.trial_timeout, max(_SILENT_SHARE * limits.time_limit, _MIN_SILENT_SECONDS))
 
 
-def beat(tx: Transaction, worker: str) -> None:
-    tx.run("UPDATE wt_leases SET heartbeat = {now} WHERE id = :id", id=worker)
+def beat(tx: Transaction, process: str) -> None:
+    """A row that is locked is skipped, since waiting for it with others in hand could deadlock."""
+    lock = "FOR UPDATE SKIP LOCKED" if tx.is_postgres else ""
+    sql = f"""UPDATE wt_leases SET heartbeat = {{now}}
+        WHERE id IN (SELECT id FROM wt_leases WHERE id LIKE :ids {lock})"""
+    tx.run(sql, ids=f"{process}.%")
 
 
 def release_all(tx: Transaction, experiment: str) -> None:

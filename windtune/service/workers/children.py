@@ -9,6 +9,7 @@ from multiprocessing.connection import Connection
 import psutil
 
 from windtune.runtime import processes
+from windtune.service.scheduling.lost_workers import process_status
 from windtune.service.workers.messages import Message, WorkerSettings
 
 _PRELOADED = ("windtune.service.workers.process",)
@@ -36,6 +37,7 @@ class Child:
         self.id = settings.id
         self.team = settings.team
         self.gpu = settings.gpu
+        self.batch_trials = settings.batch_trials
         self.is_ready = False
         self.fingerprints: dict[str, str] | None = None
         """Its answer to a `CodeCheck`."""
@@ -103,14 +105,3 @@ class Child:
     def is_paused(self) -> bool:
         pid = self.process.pid
         return pid is not None and process_status(pid) == psutil.STATUS_STOPPED
-
-
-def process_status(pid: int) -> str:
-    """One of psutil's statuses. A process that has ended is dead, reaped or not."""
-    try:
-        status = psutil.Process(pid).status()
-    except psutil.NoSuchProcess:
-        return psutil.STATUS_DEAD
-    except psutil.AccessDenied:
-        return psutil.STATUS_RUNNING
-    return psutil.STATUS_DEAD if status == psutil.STATUS_ZOMBIE else status

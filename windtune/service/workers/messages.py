@@ -21,6 +21,7 @@ class WorkerSettings:
     team: str
     gpu: str | None
     trains: bool
+    batch_trials: int
     plugins: bytes
     """From `packed`. The worker unpickles it only once it is ready to import users' code."""
     module_folders: dict[str, str]

@@ -1,8 +1,11 @@
 """Keeps what a trial prints, so that `windtune trial` can show it."""
 
 import contextlib
+import functools
 import sys
+import threading
 from collections.abc import Callable, Iterator
+from typing import TextIO
 
 ATTRIBUTE = "windtune:output"
 """The trial's system attribute that holds it."""
@@ -43,6 +46,11 @@ class PrintedOutput:
         return text[:_FIRST_CHARACTERS] + gap + text[-_LAST_CHARACTERS:]
 
 
+_recordings: dict[int, PrintedOutput] = {}
+"""By the thread of its trial. A batch has several."""
+_own_writes: dict[TextIO, Callable[[str], int]] = {}
+
+
 @contextlib.contextmanager
 def recording() -> Iterator[PrintedOutput]:
     """Record what Python code writes to standard output and error, and still print it.
@@ -51,21 +59,25 @@ def recording() -> Iterator[PrintedOutput]:
     was made with. What C code or another process prints is not recorded: redirecting the file
     descriptors would lose a crashing worker's last words.
     """
-    output = PrintedOutput()
-
-    def also_recording(write: Callable[[str], int]) -> Callable[[str], int]:
-        def write_and_record(piece: str) -> int:
-            written = write(piece)
-            output.add(piece)
-            return written
-
-        return write_and_record
-
-    writes = {stream: stream.write for stream in (sys.stdout, sys.stderr)}
-    for stream, write in writes.items():
-        vars(stream)["write"] = also_recording(write)
+    if not _recordings:
+        for stream in {sys.stdout, sys.stderr}:
+            _own_writes[stream] = stream.write
+            vars(stream)["write"] = functools.partial(_write_and_record, stream.write)
+    _recordings[threading.get_ident()] = output = PrintedOutput()
     try:
         yield output
     finally:
-        for stream, write in writes.items():
+        del _recordings[threading.get_ident()]
+        while _own_writes and not _recordings:
+            stream, write = _own_writes.popitem()
             vars(stream)["write"] = write
+
+
+def _write_and_record(write: Callable[[str], int], piece: str) -> int:
+    written = write(piece)
+    # What a thread of the trial's own prints is the trial's, unless there are several.
+    outputs = list(_recordings.values())
+    output = outputs[0] if len(outputs) == 1 else _recordings.get(threading.get_ident())
+    if output:
+        output.add(piece)
+    return written

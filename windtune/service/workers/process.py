@@ -1,14 +1,12 @@
-"""A worker process: it claims work, runs it, and claims more until its supervisor ends it."""
+"""A worker process, from its start to its end, and what it says to its supervisor."""
 
 import contextlib
-import functools
 import gc
 import logging
 import os
 import pickle
 import signal
 import threading
-import time
 import traceback
 import warnings
 from collections.abc import Callable
@@ -16,34 +14,22 @@ from multiprocessing.connection import Connection
 from typing import Any, NoReturn, TypeVar
 
 import optuna
-import psutil
 
 from windtune.errors import InputError
 from windtune.runtime import user_code
 from windtune.runtime.devices import GpuUnavailable
 from windtune.runtime.user_code import Plugins
 from windtune.service.database.connection import Database, log
-from windtune.service.database.errors import LeaseLost
 from windtune.service.database.transaction import Transaction
 from windtune.service.experiments import fingerprints
 from windtune.service.experiments.definition import Experiment
-from windtune.service.scheduling import job_queue
 from windtune.service.scheduling.leases import Identity
-from windtune.service.scheduling.scheduler import Claim, claim, open_experiments
 from windtune.service.workers import own_code
 from windtune.service.workers.messages import Kind, Message, Orders, WorkerSettings
-from windtune.service.workers.sources import Sources
-from windtune.service.workers.trial_runner import ExperimentRunner
+from windtune.service.workers.work_loop import WorkLoop
 
 T = TypeVar("T")
 
-_MAX_GROWTH = 500 * 1024**2  # some fifty compiled models, which a fresh process must compile again
-_EXPERIMENTS_HELD = 3  # each with its data in memory
-_LOOK_SECONDS = 0.1  # how often an idle worker looks for jobs of a final fit
-_LONGEST_PAUSE = 1.0  # between its claims, which take a lock
-# An idle worker gives up its connection this often. Where the server has too few, a busy worker or
-# a supervisor could otherwise wait for ever.
-_YIELD_SECONDS = 10
 
 _is_dismissed = threading.Event()
 
@@ -74,7 +60,7 @@ class _Supervisor(logging.Handler):
     def ask_for_replacement(self) -> NoReturn:
         self.send("replace me")
         while True:
-            time.sleep(_LOOK_SECONDS)
+            signal.pause()
 
 
 class _WorkersDatabase(Database):
@@ -131,7 +117,8 @@ def _work(settings: WorkerSettings, supervisor: _Supervisor) -> None:
         # Nothing more will come, so this only waits for the supervisor's death.
         threading.Thread(target=supervisor.receive, daemon=True).start()
         worker = Identity(id=settings.id, team=settings.team, device=device)
-        _serve_until_too_large(worker, orders, plugins, settings.script)
+        db = _WorkersDatabase(orders.storage, patient=True)
+        WorkLoop(db, worker, orders.name, plugins, settings).run_until_too_large()
     supervisor.ask_for_replacement()
 
 
@@ -149,6 +136,8 @@ def _device(settings: WorkerSettings, supervisor: _Supervisor) -> str:
         if gpu is not None and not has_gpu:
             supervisor.send("no gpu")
             gpu = None
+        if settings.batch_trials > 1:
+            raise InputError("--batch-trials needs Keras on JAX.")
     return "cpu" if gpu is None else f"gpu:{gpu}"
 
 
@@ -168,56 +157,3 @@ def _wait_for_orders(supervisor: _Supervisor) -> Orders:
         own_code.check(experiment, message["dataset"])
         supervisor.send("checked", fingerprints.of_experiment(experiment))
     return message
-
-
-def _serve_until_too_large(
-    worker: Identity, orders: Orders, plugins: Plugins, script: Sources
-) -> None:
-    """Claim work and run it. XLA never frees what it has compiled, so a process grows."""
-    db = _WorkersDatabase(orders.storage, patient=True)
-    db.write(worker.register)
-    runners: dict[tuple[str, float, int], ExperimentRunner] = {}  # the most recently used last
-    first_memory = 0
-    while True:
-        claimed = _next_claim(db, worker, orders.name, plugins)
-        row = claimed.experiment
-        key = (row.name, row.created, row.revision)  # a deleted experiment's name may be used again
-        with contextlib.suppress(LeaseLost):
-            runner = runners.pop(key, None) or ExperimentRunner(db, worker, row, script)
-            runners[key] = runner
-            if len(runners) > _EXPERIMENTS_HELD:
-                del runners[next(iter(runners))]
-            runner.run(claimed)
-        memory = psutil.Process().memory_info().rss
-        first_memory = first_memory or memory
-        if memory > first_memory + max(_MAX_GROWTH, first_memory // 2):
-            return
-
-
-def _next_claim(db: Database, worker: Identity, name: str | None, plugins: Plugins) -> Claim:
-    """Wait for work, and ask for it less and less often."""
-    pause = _LOOK_SECONDS / 2
-    held_since = time.monotonic()
-    while True:
-        names = db.read(lambda tx: open_experiments(tx, name, plugins))
-        for experiment in names:
-            if claimed := db.write(functools.partial(claim, worker=worker, name=experiment)):
-                return claimed
-        pause = min(pause * 1.3, _LONGEST_PAUSE)
-        if time.monotonic() - held_since > _YIELD_SECONDS:
-            db.disconnect()
-            time.sleep(_LONGEST_PAUSE)
-            held_since = time.monotonic()
-        else:
-            _sleep_until_jobs(db, names, pause)
-
-
-def _sleep_until_jobs(db: Database, experiments: list[str], seconds: float) -> None:
-    if not experiments:
-        time.sleep(seconds)
-        return
-    end = time.monotonic() + seconds
-    while (left := end - time.monotonic()) > 0:
-        time.sleep(min(left, _LOOK_SECONDS))
-        if db.read(lambda tx: job_queue.has_free_jobs(tx, experiments)):
-            return

@@ -15,8 +15,6 @@ import uuid
 from collections.abc import Callable
 from typing import Self
 
-import psutil
-
 from windtune.errors import InputError, SearchFailed
 from windtune.runtime import devices
 from windtune.runtime.processes import cause_of_death
@@ -24,11 +22,11 @@ from windtune.runtime.user_code import Plugins, flags_for, refuse_search_during_
 from windtune.service.database import catalog, urls
 from windtune.service.database.connection import Database, log
 from windtune.service.database.errors import Unreachable
-from windtune.service.scheduling import broken_workers, leases
+from windtune.service.scheduling import broken_workers, leases, lost_workers
 from windtune.service.scheduling.leases import WorkerRow
 from windtune.service.scheduling.scheduler import open_experiments
 from windtune.service.workers import sources
-from windtune.service.workers.children import Child, process_status
+from windtune.service.workers.children import Child
 from windtune.service.workers.error_text import storable
 from windtune.service.workers.messages import CodeCheck, Orders, WorkerSettings, packed
 
@@ -36,11 +34,10 @@ _TICK = 0.1  # a dead process is replaced within this time
 _LOOK_SECONDS = 0.3  # between two looks at the experiments' progress
 _LOOK_SHARE = 0.05  # of the time, where looks are slow
 _MAX_LOOK_SECONDS = 10  # a look that an outage held up says nothing about the next one
-_BEAT_SECONDS = 2.0  # many beats fit into the grace, so a few may be late
 _SIGNAL_SECONDS = 2.0  # the most between a scheduler's signals to the processes of one job
-_RETURN_SECONDS = 10  # that others get to reconnect after an outage
 _REPEAT_SECONDS = 30  # all processes meet the same outage, and one message is enough
 _MAX_MEMORY_SHARE = 0.85  # the rest is for this process, the libraries, and growth between looks
+_MAX_BATCH_TRIALS = 1024  # each has a thread, a sampler and a row in the database
 _MAX_FALSE_STARTS = 5  # for each process
 
 
@@ -77,7 +74,7 @@ class Supervisor:
     """Processes start loading on entry, so that this overlaps with preparing the data.
 
     Args:
-        workers, gpus, per_gpu: As the flags of these names.
+        workers, gpus, per_gpu, batch_trials: As the flags of these names.
         plugins: The code that the command line allows the processes to import.
         trains: Load TensorFlow at the start, and check that it can use each GPU.
     """
@@ -90,7 +87,11 @@ class Supervisor:
         per_gpu: int,
         plugins: Plugins,
         trains: bool,
+        batch_trials: int = 1,
     ) -> None:
+        if not 1 <= batch_trials <= _MAX_BATCH_TRIALS:
+            raise InputError(f"--batch-trials must be from 1 to {_MAX_BATCH_TRIALS:,}.")
+        self._batch_trials = batch_trials
         refuse_search_during_import()
         self._plan = devices.plan(workers, gpus, per_gpu)
         self._chooses_count = workers is None
@@ -169,7 +170,7 @@ class Supervisor:
                 self._revoke_gone(db)
                 if now >= next_beat:
                     self._beat(db)
-                    next_beat = now + min(self._grace / 6, _BEAT_SECONDS)
+                    next_beat = now + min(self._grace / 6, lost_workers.BEAT_SECONDS)
                 if now >= next_look:
                     names = db.read(lambda tx: open_experiments(tx, name, self._plugins))
                     watch(names)
@@ -189,6 +190,7 @@ class Supervisor:
                 team=f"{self._id} {gpu}",
                 gpu=gpu,
                 trains=self._trains,
+                batch_trials=self._batch_trials,
                 plugins=self._packed_plugins,
                 module_folders=self._plugins.imported_from(),
                 script=sources.of_script() if self._plugins.objects else {},
@@ -257,10 +259,19 @@ class Supervisor:
             if code > 0 or not child.is_ready:
                 self._false_starts += 1
             cause = child.fault or cause_of_death(code)
-            self._bury(child, cause)
+            if child.batch_trials > 1:
+                self._shrink_batches(child.batch_trials // 2, cause)
+            # In a batch, nobody knows which trial was at fault, so none loses a try.
+            self._bury(child, cause if child.batch_trials == 1 else None)
             if self._false_starts > _MAX_FALSE_STARTS * len(self._children):
                 raise SearchFailed(f"Workers keep dying before their first trial. {cause}")
             self._children[place] = self._spawn(child.gpu)
+
+    def _shrink_batches(self, size: int, cause: str) -> None:
+        """A smaller batch may fit the memory, and a batch of one shows which trial is at fault."""
+        if size < self._batch_trials:
+            self._batch_trials = size
+            log.warning("%s Its trials run again, and --batch-trials falls to %d.", cause, size)
 
     def _keep_within_memory(self) -> None:
         """Run fewer processes if they turn out larger than was assumed, as with a million rows.
@@ -284,13 +295,21 @@ class Supervisor:
             )
 
     def _revoke_gone(self, db: Database) -> None:
-        for worker, fault in list(self._gone.items()):
-            fault = fault and storable(fault, db.url)
-            if db.write(functools.partial(leases.revoke, worker=worker, fault=fault)):
-                self._false_starts = 0
-                if fault:
-                    log.warning("%s", fault)
-            del self._gone[worker]
+        for process, fault in list(self._gone.items()):
+            self._revoke(db, process, fault)
+            del self._gone[process]
+
+    def _revoke(
+        self, db: Database, process: str, fault: str | None, may_retry: bool = True
+    ) -> None:
+        fault = fault and storable(fault, db.url)
+        revoke = functools.partial(leases.revoke, fault=fault, may_retry=may_retry)
+        places = db.read(lambda tx: leases.places_of(tx, process))
+        had_work = [db.write(functools.partial(revoke, worker=place)) for place in places]
+        if any(had_work):
+            self._false_starts = 0
+            if fault:
+                log.warning("%s", fault)
 
     def _has_work(self, db: Database, names: list[str], *, wait: bool) -> bool:
         """Whether to go on. Each team that has stood down from an experiment is reported."""
@@ -313,30 +332,18 @@ class Supervisor:
 
     def _beat(self, db: Database) -> None:
         awake = {child.id: child for child in self._children if not child.is_paused()}
-        for worker in awake:  # one row a transaction, so that it never holds two locks
-            db.write(functools.partial(leases.beat, worker=worker))
+        for process in awake:
+            db.write(functools.partial(leases.beat, process=process))
         current = db.read(leases.current)
-        if db.is_sqlite:
-            _refuse_shared_file(current)
-        # After an outage everybody looks silent, so the others get time to come back.
-        healthy = time.monotonic() - db.healthy_since
-        here = leases.machine()
+        healthy = time.monotonic() - db.healthy_since  # no trial can report during an outage
         for lease in current:
-            if lease.id in awake:
+            if child := awake.get(lease.process):
                 if lease.is_overdue:
-                    awake[lease.id].dismiss()  # its trial waits for a later run
+                    child.dismiss()  # its trials wait for a later run
                 elif min(lease.stuck, healthy) > lease.patience:
-                    self._end_hung(db, awake[lease.id], lease)
-            elif lease.machine == here and process_status(lease.pid) == psutil.STATUS_DEAD:
-                if lease.silent > min(self._grace / 2, 1.5 * _BEAT_SECONDS):  # else its own will
-                    self._gone[lease.id] = "The worker died."
-            elif lease.silent > self._grace and healthy > min(self._grace, _RETURN_SECONDS):
-                fault = f"The worker on {lease.host} stopped answering."
-                db.write(
-                    functools.partial(
-                        leases.revoke, worker=lease.id, fault=fault, silent_for=self._grace
-                    )
-                )
+                    self._end_hung(db, child, lease)
+        others = [lease for lease in current if lease.process not in awake]
+        lost_workers.take_back(db, others, self._grace)
 
     def _end_hung(self, db: Database, child: Child, lease: WorkerRow) -> None:
         fault = f"It hung: nothing was reported for {lease.patience:g} s."
@@ -344,16 +351,7 @@ class Supervisor:
             fault += " If an epoch takes that long, raise time_limit or trial_timeout."
         child.fault = fault
         child.process.kill()
-        may_retry = lease.may_retry_if_hung
-        if db.write(lambda tx: leases.revoke(tx, child.id, fault, may_retry=may_retry)):
-            log.warning("%s", fault)
-
-
-def _refuse_shared_file(workers: list[WorkerRow]) -> None:
-    """SQLite's locks do not reach from one computer to another, so both would damage the file."""
-    for worker in workers:
-        if worker.silent < 2 * _BEAT_SECONDS and leases.is_another_computer(worker.machine):
-            raise InputError(
-                f"A worker on {worker.host} is using this SQLite file, and two machines would "
-                "damage it. Give workers on several machines a PostgreSQL URL as --storage."
-            )
+        if child.batch_trials > 1:  # halving would wait for the same hang again and again
+            self._shrink_batches(1, fault)
+        else:
+            self._revoke(db, child.id, fault, may_retry=lease.may_retry_if_hung)

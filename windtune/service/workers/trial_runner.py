@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import optuna
 from optuna.trial import TrialState
@@ -30,6 +31,7 @@ from windtune.service.scheduling.leases import Identity
 from windtune.service.scheduling.scheduler import Claim, TrialClaim
 from windtune.service.studies import optuna_rows, optuna_studies
 from windtune.service.studies.leased_storage import LeasedStorage, asked_to_stop
+from windtune.service.studies.study_mirror import StudyMirror
 from windtune.service.workers import kept_models, printed_output, sources
 from windtune.service.workers.error_text import failure_text, storable
 from windtune.service.workers.kept_models import NewModel
@@ -39,6 +41,7 @@ from windtune.service.workers.sources import Sources
 if TYPE_CHECKING:
     from windtune.service.workers.forecasting import Forecasting
 
+T = TypeVar("T")
 Objective = Callable[[optuna.Trial], Any]
 
 _MAX_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the rest
@@ -46,6 +49,8 @@ _MAX_ERROR_CHARACTERS = 500  # it is a cell in tables; the traceback has the res
 
 class ExperimentRunner:
     """One worker's view of one submission of an experiment: its data, studies and samplers.
+
+    Several claims may be in `run` at a time, as the jobs of one `batching.Batch`.
 
     Args:
         script: The files of the program that has passed objects for it, if one has.
@@ -64,7 +69,9 @@ class ExperimentRunner:
         if user_code.references_in(row.tables):
             self._record_code(script or {})
         self._callbacks = {n: user_code.load(n) for n in self._experiment.search.callbacks or ()}
-        self._studies: dict[int, tuple[optuna.Study, LeasedStorage]] = {}
+        self._mirrors: dict[int, StudyMirror] = {}
+        self._idle_studies: dict[int, list[tuple[optuna.Study, LeasedStorage]]] = {}
+        """By study id. Each trial in flight has a study object and a sampler to itself."""
         self._studies_since = db.outages
         self._forecasting: Forecasting | None = None
         if row.objective is None:
@@ -73,7 +80,8 @@ class ExperimentRunner:
             stored = functools.partial(stored_forecasts, db, row.name)
             self._forecasting = forecasting.Forecasting(self._experiment, self._data(), stored)
             self._model_file = forecasting.MODEL_FILE
-            self._fits = fit_runner.FitRunner(db, self._forecasting)
+            self._new_fit_runner = functools.partial(fit_runner.FitRunner, db, self._forecasting)
+            self._idle_fit_runners: list[fit_runner.FitRunner] = []
 
     def _record_code(self, script: Sources) -> None:
         versions = fingerprints.of_experiment(self._experiment)
@@ -86,10 +94,18 @@ class ExperimentRunner:
         self._db.write(record)
 
     def run(self, claim: Claim) -> None:
-        if isinstance(claim, TrialClaim):
-            self._trial(claim)
-        else:
-            self._fits.run(claim)
+        if not isinstance(claim, TrialClaim):
+            with _borrowed(self._idle_fit_runners, self._new_fit_runner) as fit_runner:
+                fit_runner.run(claim)
+            return
+        if self._studies_since != self._db.outages:
+            # What comes back after an outage may be a backup or a standby, with fewer trials.
+            self._mirrors = {}
+            self._idle_studies = {}
+            self._studies_since = self._db.outages
+        idle = self._idle_studies.setdefault(claim.study.study_id, [])
+        with _borrowed(idle, lambda: self._new_study(claim.study)) as (study, storage):
+            self._trial(claim, study, storage)
 
     def _data(self) -> bytes:
         content = self._db.read(lambda tx: blobs.get(tx, self._row.data))
@@ -103,42 +119,37 @@ class ExperimentRunner:
             )
         return content
 
-    def _study(self, row: StudyRow) -> tuple[optuna.Study, LeasedStorage]:
-        if self._studies_since != self._db.outages:
-            # What comes back after an outage may be a backup or a standby, with fewer trials.
-            self._studies = {}
-            self._studies_since = self._db.outages
-        if row.study_id not in self._studies:
-            experiment = self._experiment
-            storage = LeasedStorage(self._db, row, experiment.goal)
-            if row.learner:
-                assert self._forecasting
-                portfolio = self._forecasting.learner_spaces()[row.learner].portfolio()
-                sampler = create_sampler(
-                    row.sampler, n_trials=row.budget, seed=experiment.seed(0), warm_start=portfolio
-                )
-                pruner = create_pruner("median")
-            else:
-                borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
-                sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
-                steps = self._forecasting.reported_steps() if self._forecasting else None
-                seed = experiment.seed(row.repeat)
-                pruner = create_pruner(experiment.search.pruner, steps, seed=seed)
-            self._studies[row.study_id] = optuna.Study(row.name, storage, sampler, pruner), storage
-        return self._studies[row.study_id]
+    def _new_study(self, row: StudyRow) -> tuple[optuna.Study, LeasedStorage]:
+        experiment = self._experiment
+        mirror = self._mirrors.setdefault(row.study_id, StudyMirror(row.study_id))
+        storage = LeasedStorage(self._db, row, experiment.goal, mirror)
+        if row.learner:
+            assert self._forecasting
+            portfolio = self._forecasting.learner_spaces()[row.learner].portfolio()
+            sampler = create_sampler(
+                row.sampler, n_trials=row.budget, seed=experiment.seed(0), warm_start=portfolio
+            )
+            pruner = create_pruner("median")
+        else:
+            borrowed = self._db.read(lambda tx: warm_start.stored(tx, self._row.name))
+            sampler = experiment.sampler(row.sampler, row.repeat, borrowed)
+            steps = self._forecasting.reported_steps() if self._forecasting else None
+            seed = experiment.seed(row.repeat)
+            pruner = create_pruner(experiment.search.pruner, steps, seed=seed)
+        return optuna.Study(row.name, storage, sampler, pruner), storage
 
-    def _trial(self, claim: TrialClaim) -> None:
+    def _trial(self, claim: TrialClaim, study: optuna.Study, storage: LeasedStorage) -> None:
         clock = time.perf_counter()
         trial_id = claim.trial_id
-        study, storage = self._study(claim.study)
+        objective = self._objective(claim)
         with printed_output.recording() as output, ending_in(claim.time_left.for_search):
-            trial, state, value = self._evaluate(study, storage, claim)
+            trial, state, value = self._evaluate(objective, study, storage, claim)
         stops_experiment = asked_to_stop(study)
         model = None
         try:
             self._tell_sampler(study, storage, claim, state, value)
             if trial is not None and value is not None:
-                model = self._model_to_keep(trial, value)
+                model = self._model_to_keep(objective, trial, value)
         except DatabaseFault:
             raise
         except (Exception, SystemExit) as problem:
@@ -184,7 +195,7 @@ class ExperimentRunner:
             self._call_back(study, storage, claim)
 
     def _evaluate(
-        self, study: optuna.Study, storage: LeasedStorage, claim: TrialClaim
+        self, objective: Objective, study: optuna.Study, storage: LeasedStorage, claim: TrialClaim
     ) -> tuple[optuna.Trial | None, TrialState, float | None]:
         """Call the objective, and return the trial if it is complete, its state and its value.
 
@@ -195,7 +206,7 @@ class ExperimentRunner:
         storage.set_trial_user_attr(claim.trial_id, "seed", seed)
         try:
             trial = optuna.Trial(study, claim.trial_id)  # which calls the sampler's before_trial
-            return trial, TrialState.COMPLETE, _as_number(self._objective(claim)(trial))
+            return trial, TrialState.COMPLETE, _as_number(objective(trial))
         except optuna.TrialPruned:
             steps = storage.own_trial().intermediate_values
             last = steps[max(steps)] if steps else math.nan
@@ -261,7 +272,7 @@ class ExperimentRunner:
         memo = StoredMemo(self._db, claim.lease, self._row.name, claim.study.repeat)
         return self._forecasting.objective(claim.study, memo)
 
-    def _model_to_keep(self, trial: optuna.Trial, value: float) -> NewModel | None:
+    def _model_to_keep(self, objective: Any, trial: optuna.Trial, value: float) -> NewModel | None:
         if self._forecasting is None:
             return None
         most = self._forecasting.n_candidates
@@ -271,6 +282,16 @@ class ExperimentRunner:
             return None
         artifact = kept_models.attach(self._db, trial, self._model_file)
         return NewModel(artifact=artifact, content=content, cost=self._row.sign * value)
+
+
+@contextlib.contextmanager
+def _borrowed(idle: list[T], make: Callable[[], T]) -> Iterator[T]:
+    """The one that was used last, or a new one if all are in use."""
+    item = idle.pop() if idle else make()
+    try:
+        yield item
+    finally:
+        idle.append(item)
 
 
 def _as_number(value: Any) -> float:
