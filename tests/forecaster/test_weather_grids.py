@@ -23,7 +23,8 @@ def forecasts(path, **options):
     """The test forecasts, and the saved forecaster's from the end of the data."""
     weather = {"delay": "0h", **options}
     fit = fitted(power(), path, target=list(grids.PLACES), horizon=4, weather_options=weather)
-    return fit.forecasts, fit.forecaster.predict(power(), path)
+    # The forecaster's id depends on its reading plan, and so on the files' format.
+    return fit.forecasts, fit.forecaster.predict(power(), path).drop(columns="forecaster")
 
 
 def test_the_datas_coordinates_serve_the_weather(tmp_path):
