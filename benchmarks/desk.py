@@ -1,9 +1,11 @@
-"""What a trading desk needs: several weather sources, a lost one, totals, scenarios and rivals.
+"""What a trading desk needs: several weather sources, late input, totals, scenarios and rivals.
 
 Each forecaster comes from one trial with the usual settings, so no figure owes to a search.
 """
 
+import functools
 import logging
+import timeit
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +16,7 @@ import pandas as pd
 
 import windtune
 from benchmarks.common import arguments, places
+from benchmarks.refusals import sound_files
 from benchmarks.tasks import day_ahead_tasks
 
 _LEVELS = np.arange(1, 10) / 10
@@ -21,6 +24,9 @@ _COLUMNS = [f"q{level}" for level in _LEVELS]
 _KEYS = ["issued", "time"]
 _SCENARIOS = 100
 _RESAMPLES = 1000
+_VENDOR = "PREPOWER"
+_MEASURED = ["YD15", "ROUND(A.POWER,0)", "ROUND(A.WS,1)"]
+_CAPACITY = {"site01": 100_000, "site11": 201_000}  # in kW
 
 
 def _run(out: Path, name: str, data: dict[str, Any], **forecaster: Any) -> dict[str, Any]:
@@ -145,8 +151,78 @@ def rivals(folder: Path, out: Path) -> None:
         )
 
 
+def _rmse(table: pd.DataFrame) -> float:
+    return float(np.sqrt(np.mean((table["forecast"] - table["actual"]) ** 2)))
+
+
+def _quick_run(out: Path, name: str, data: dict[str, Any]) -> dict[str, Any]:
+    """Without quantiles and with few epochs, since a day has 96 leads here."""
+    return windtune.run(
+        **places(out, name),
+        data=data,
+        workers=1,
+        search={"trials": 1},
+        training={"epochs": 2},
+        forecaster={"tree_trials": 1},
+    )
+
+
+def _mornings(result: dict[str, Any], rows: pd.DataFrame, late: str) -> pd.DataFrame:
+    """The test period's forecasts, each from the file as it stood with measurements so late."""
+    tested = _backtest(result)[[*_KEYS, "actual"]]
+    forecaster = windtune.Forecaster.load(result["out"])
+    tables = [
+        forecaster.predict(_morning(rows, issued, late), issued=issued)
+        for issued in tested["issued"].unique()
+    ]
+    return pd.concat(tables).merge(tested)
+
+
+def _morning(rows: pd.DataFrame, issued: pd.Timestamp, late: str) -> pd.DataFrame:
+    age = issued.tz_localize(None) - rows["DATATIME"]
+    known = rows[age.between(pd.Timedelta("-2D"), pd.Timedelta("34D"))].copy()
+    known.loc[age <= pd.Timedelta(late), _MEASURED] = np.nan
+    return known
+
+
+def late(folder: Path, out: Path) -> None:
+    """Two day-ahead sites with late measurements or without their vendor, and --explain's time."""
+    for site in ("site11", "site01"):
+        data = sound_files(folder)[site]
+        rows = pd.read_csv(data["path"]).dropna(subset="DATATIME")
+        rows["DATATIME"] = pd.to_datetime(rows["DATATIME"], dayfirst=site == "site01")
+        whole = _quick_run(out, site, data)
+        on_time = _mornings(whole, rows, "0h")
+        for delay in ("45min", "1h", "6h", "24h"):
+            table = _mornings(whole, rows, delay)
+            moved = (table["forecast"] - on_time["forecast"]).abs() / _CAPACITY[site]
+            width = (table["upper"] - table["lower"]).sum()
+            print(
+                f"{site}, {delay} late: moves {moved.mean():.1%} of capacity, at most "
+                f"{moved.max():.1%}; RMSE {_rmse(table) / _rmse(on_time) - 1:+.1%}; width "
+                f"{width / (on_time['upper'] - on_time['lower']).sum() - 1:+.1%}",
+                flush=True,
+            )
+
+        inputs = [name for name in data["known_ahead"] if name != _VENDOR]
+        others = data | {"known_ahead": inputs}  # the vendor is still a rival, and so no input
+        trained = _backtest(_quick_run(out, f"{site}-no-vendor", others))
+        gone = _mornings(whole, rows.assign(**{_VENDOR: np.nan}), "0h").merge(trained[_KEYS])
+        change = _rmse(gone) / _rmse(trained.merge(gone[_KEYS])) - 1
+        print(f"  the vendor gone, against training without it: RMSE {change:+.1%}")
+
+        issued = on_time["issued"].iloc[-1]
+        forecaster = windtune.Forecaster.load(whole["out"])
+        ask = functools.partial(forecaster.predict, _morning(rows, issued, "0h"), issued=issued)
+        plain, explained = (
+            min(timeit.repeat(functools.partial(ask, explain=explain), number=1, repeat=7))
+            for explain in (False, True)
+        )
+        print(f"  --explain: {explained:.3f} s, against {plain:.3f} s", flush=True)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (sources, totals, rivals)}
+    parts = {part.__name__: part for part in (sources, totals, rivals, late)}
     parser = arguments(__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()

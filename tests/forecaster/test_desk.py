@@ -249,6 +249,16 @@ def test_scenarios_keep_the_quantiles_add_up_and_repeat(desk):
     pd.testing.assert_frame_equal(table, ask(quantiles="0.37,0.01"))
 
 
+def test_the_explanation_has_each_source_and_adds_up_to_the_total_too(desk):
+    table = desk.forecaster.predict(KNOWN, RUNS_BY_NOW, explain=True)
+    parts = table.filter(regex="^(base|from .*)$")
+    assert {"from weather fine", "from weather coarse", "from recent power"} < set(parts)
+    np.testing.assert_allclose(parts.sum(axis=1), table["forecast"], atol=1e-6)
+    # All that is corrected is drift, which is one factor for each farm.
+    corrected = (table["from corrections"] / table["forecast"])[table["series"] == "b"]
+    assert np.percentile(corrected, 75) - np.percentile(corrected, 25) < 1e-4
+
+
 def test_quantiles_need_a_forecaster_that_has_them(park):
     with pytest.raises(InputError, match="has no quantiles"):
         park[1].predict(park[2], quantiles=[0.5])

@@ -14,9 +14,14 @@ from tests.support.series import prepared
 from windtune import InputError
 from windtune.data.findings import Findings
 from windtune.data.loading import read_new_data
+from windtune.forecaster.serving.attribution import contributions, importances
+from windtune.forecaster.serving.blend import Blend, Part
 from windtune.forecaster.serving.input_checks import to_learn_from
 from windtune.forecaster.serving.issuing import request
 from windtune.forecaster.serving.profile import Profile
+from windtune.forecaster.serving.regression import imputed_measurements
+from windtune.models.learner import Goal
+from windtune.models.learners import LEARNERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -250,6 +255,66 @@ def test_without_a_schedule_a_forecast_that_is_already_over_is_a_problem(hourly,
     monkeypatch.setattr(time, "time", lambda: ISSUED.timestamp() + 3 * 86400)
     with pytest.raises(InputError, match="all of this forecast is over"):
         hourly.predict(SITE[MEASURED][:ISSUED], strict=True)
+
+
+@pytest.mark.parametrize(("minutes_after", "days_back"), [(0, 0), (1439, 0), (-1, 1)])
+def test_now_is_the_latest_scheduled_issue(bidder, monkeypatch, minutes_after, days_back):
+    monkeypatch.setattr(time, "time", lambda: ISSUED.timestamp() + 60 * minutes_after)
+    table = bidder.predict(morning(ISSUED - pd.Timedelta("20D")), issued="now")
+    assert set(table["issued"]) == {ISSUED - pd.Timedelta(days=days_back)}
+
+
+def test_without_a_schedule_now_is_the_last_whole_step(hourly, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: ISSUED.timestamp() + 1800)
+    assert set(hourly.predict(SITE[MEASURED], issued=["now"])["issued"]) == {ISSUED}
+
+
+def test_the_explanation_adds_up_and_credits_an_input_that_is_missing_with_nothing(bidder):
+    frame = morning().assign(wind_direction=np.nan)
+    table = bidder.predict(frame, explain=True)
+    parts = table.filter(regex="^(base|from .*)$")
+    groups = ["recent power", "wind_speed", "wind_direction", "vendor", "forecast_wind_speed"]
+    assert list(parts) == ["base", *(f"from {name}" for name in [*groups, "corrections"])]
+    np.testing.assert_allclose(parts.sum(axis=1), bidder.predict(frame)["forecast"])
+    assert not table["from wind_direction"].any()
+    by_forecasts = table["from vendor"] + table["from forecast_wind_speed"]
+    assert np.corrcoef(by_forecasts, table["forecast"])[0, 1] > 0.95
+
+
+def test_a_linear_models_contributions_are_its_terms():
+    frame = SITE[["forecast_wind_speed", "vendor"]].copy()
+    frame["power"] = 100 * frame["forecast_wind_speed"] + 0.2 * frame["vendor"]
+    options = {"known_ahead": list(frame)[:2], "past_target": False, "allow": ["leaks"]}
+    data = prepared(frame, calendar=[], **options)
+    panel = dataclasses.replace(
+        data.panel, plan=data.panel.plan.model_copy(update={"power_curve": False})
+    )
+    ridge = LEARNERS["ridge"].fit(panel, data.split.train, {"lookback": 1, "penalty": 1e-6})
+    blend = Blend(parts={"": Part("ridge", 1, ridge)}, goal=Goal(), target=ridge.target)
+    cases = data.split.test
+    centred = frame - frame[: data.split.train.last_row + 1].mean()
+    terms = {"forecast_wind_speed": 100, "vendor": 0.2}
+    terms = {name: weight * centred[name].to_numpy()[cases.rows] for name, weight in terms.items()}
+    for name, found in contributions(blend, panel, cases)[1].items():
+        np.testing.assert_allclose(found, terms[name], atol=2)
+    sizes = [np.abs(term).mean() for term in terms.values()]
+    shares = list(importances(blend, panel, cases).values())
+    np.testing.assert_allclose(shares, np.divide(sizes, sum(sizes)), atol=0.02)
+
+
+def test_late_measurements_are_imputed_so_that_they_still_agree():
+    rng = np.random.default_rng(0)
+    forecast = rng.normal(size=(400, 1))
+    power = 3 * forecast[:, 0] + rng.normal(size=400)
+    complete = np.column_stack([power, 2 * power + 1])
+    late = complete.copy()
+    late[390:, 0] = late[395:, 1] = np.nan
+    imputed = imputed_measurements(late, forecast, rows=400, memory=0.0)
+    np.testing.assert_allclose(imputed[:395], complete[:395], atol=0.05)
+    np.testing.assert_allclose(imputed[395:, 0], 3 * forecast[395:, 0], atol=0.25)
+    np.testing.assert_allclose(imputed[395:, 1], 2 * imputed[395:, 0] + 1)
+    held = imputed_measurements(late[:, 1:], forecast[:, :0], rows=400, memory=1.0)
+    np.testing.assert_allclose(held[395:, 0], complete[394, 1])
 
 
 def test_a_forecaster_that_leaks_says_so():

@@ -33,7 +33,7 @@ def predict(
     weather: Weather = None,
     issued: Annotated[
         list[str] | None,
-        typer.Option(metavar="TIME", help="Forecast as if it were this time. Repeatable."),
+        typer.Option(metavar="TIME", help="Forecast as if it were this time, or now. Repeatable."),
     ] = None,
     quantiles: Annotated[
         str | None,
@@ -42,6 +42,9 @@ def predict(
     scenarios: Annotated[
         int | None, typer.Option(metavar="N", help="Add N scenarios, as the columns s1 to sN.")
     ] = None,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Add what each group of inputs contributes.")
+    ] = False,
     strict: Strict = False,
 ) -> None:
     """Forecast from the end of the data, and print CSV."""
@@ -52,6 +55,7 @@ def predict(
         issued=issued,
         quantiles=quantiles,
         scenarios=scenarios,
+        explain=explain,
         strict=strict,
         **given,
     )

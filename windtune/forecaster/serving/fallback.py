@@ -1,8 +1,11 @@
 """Forecasts for which an input is late or gone.
 
-Missing weather is imputed from the weather that there is, and an old target from the weather and
-its last value. The models then forecast as always, and the intervals are widened by what the
-missing inputs would have explained. Where little is left, the last value fades into climatology.
+Missing weather is imputed from the weather that there is, and late measurements from the weather,
+each other and their last values. The models then forecast as always, and the intervals are widened
+by what the missing inputs would have explained. Where little is left, the last value fades into
+climatology.
+
+Training with inputs dropped at random did no better without an input, and up to 2% worse with all.
 """
 
 import dataclasses
@@ -16,13 +19,14 @@ from windtune.arrays import Array
 from windtune.data.cases import Cases
 from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
+from windtune.data.plan import PanelPlan
 from windtune.data.weather import Runs
 from windtune.forecaster.serving.blend import Blend
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.forecaster.serving.missing_inputs import is_complete
 from windtune.forecaster.serving.profile import Profile
-from windtune.forecaster.serving.regression import Regression, regressors
+from windtune.forecaster.serving.regression import Regression, imputed_measurements, regressors
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS, MEDIAN, Forecast
 
@@ -69,18 +73,32 @@ class Fallback:
 
     def _with_imputed_inputs(self, forecast: Forecast, among: Cases) -> Forecast:
         """``forecast``, which is of ``among``, with the cases that lack inputs forecast anew."""
-        lacking = self.cases[self._lacks_inputs()]
-        if not len(lacking) or not any(self.regressions):
+        if not any(self.regressions):
             return forecast
-        anew = self.blend.predict(self._imputed_panel(lacking.origins[0]), lacking)
-        places = lacking.places_in(among)
         point = forecast.point.copy()
-        point[places] = anew.point
-        if forecast.quantiles is None or anew.quantiles is None:
-            return Forecast(point)
-        quantiles = forecast.quantiles.copy()
-        quantiles[places] = anew.quantiles
+        quantiles = None if forecast.quantiles is None else forecast.quantiles.copy()
+        is_late = self._lacks_measurements()
+        # While the measurements are there, their earlier gaps stay as they are in a backtest.
+        for chosen, measurements in ((is_late, True), (self._lacks_inputs() & ~is_late, False)):
+            if not chosen.any():
+                continue
+            cases = self.cases[chosen]
+            panel = self._imputed_panel(cases.origins[0], measurements=measurements)
+            anew = self.blend.predict(panel, cases)
+            point[cases.places_in(among)] = anew.point
+            if quantiles is not None:
+                quantiles[cases.places_in(among)] = anew.quantiles
         return Forecast(point, quantiles)
+
+    def _lacks_measurements(self) -> Array:
+        """(cases,), whether a measured input has been missing for longer than a gap is filled."""
+        panel = self.panel
+        series = self.cases.series
+        origins = self.cases.origins
+        rows = np.maximum(origins[:, None] - np.arange(panel.plan.config.fill_limit + 1), 0)
+        latest = panel.values[series[:, None], rows][:, :, panel.plan.places("past")]
+        is_late = np.isnan(latest).all(axis=1).any(axis=1)
+        return np.asarray(is_late | ~panel.has_recent_target[series, origins])
 
     def _lacks_inputs(self) -> Array:
         """(cases,), whether each is incomplete, or its models read rows that have no weather."""
@@ -97,7 +115,7 @@ class Fallback:
             ]
         return lacking
 
-    def _imputed_panel(self, first_origin: int) -> Panel:
+    def _imputed_panel(self, first_origin: int, *, measurements: bool) -> Panel:
         panel = self.panel
         plan = panel.plan
         places = plan.places("ahead")
@@ -119,14 +137,12 @@ class Fallback:
             first = np.isfinite(values[series][:, places]).all(axis=1).argmax()
             if first <= first_origin:
                 values[series, :first][:, places] = values[series, first, places]
-            if regression and plan.config.past_target:
-                x = regressors(plan, values[series][:, places])
-                target[series] = regression.imputed_target(target[series], x)
+            if regression and measurements:
+                _impute_measurements(plan, regression, values[series], target[series], first_origin)
         runs = None
         if panel.runs:
             known_from = np.broadcast_to(panel.runs.known_from, vintages.shape[:3])
             runs = Runs(values=vintages, known_from=known_from)
-        target = np.where(panel.has_recent_target, panel.target, target)
         return dataclasses.replace(panel, target=target, values=values, runs=runs)
 
     def _widened(self, result: IntervalForecast, level: float) -> tuple[IntervalForecast, Array]:
@@ -207,3 +223,18 @@ class Fallback:
         if self.blend.goal.median:
             point = quantiles[..., MEDIAN]
         return point, quantiles
+
+
+def _impute_measurements(
+    plan: PanelPlan, regression: Regression, values: Floats, target: Floats, first_origin: int
+) -> None:
+    """Fill the gaps in one series' ``target`` and in the measured ones of its ``values``."""
+    x = regressors(plan, values[:, plan.places("ahead")])
+    directions = [place for place in plan.places("past") if plan.columns[place].kind == "direction"]
+    others = [place for place in plan.places("past") if place not in directions]
+    values[:, directions] = pd.DataFrame(values[:, directions]).ffill()
+    seen_target = target if plan.config.past_target else np.full(len(target), np.nan)
+    measured = np.column_stack([seen_target, values[:, others]])
+    measured = imputed_measurements(measured, x, first_origin + 1, regression.error_memory)
+    values[:, others] = measured[:, 1:]
+    target[:] = regression.imputed_target(measured[:, 0], x)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections import defaultdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from windtune.data.panel import Panel
 from windtune.errors import InputError
 from windtune.forecaster.serving import cold_start, input_checks, issuing, missing_inputs
 from windtune.forecaster.serving import folder as folders
+from windtune.forecaster.serving.attribution import explaining_columns
 from windtune.forecaster.serving.cold_start import SimilarSeries
 from windtune.forecaster.serving.dependence import whole_fleets
 from windtune.forecaster.serving.fallback import Fallback
@@ -56,6 +58,11 @@ class _Checked:
     similar: dict[int, SimilarSeries]
     degraded: Array
     overdue: Array
+
+    @property
+    def alike(self) -> Array:
+        """(cases,), the known series whose errors each case's are taken to follow."""
+        return np.array([self.similar[series].series for series in self.cases.series.tolist()])
 
 
 class Forecaster:
@@ -103,6 +110,7 @@ class Forecaster:
         issued: Any = None,
         quantiles: Any = None,
         scenarios: int | None = None,
+        explain: bool = False,
         strict: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
@@ -118,21 +126,24 @@ class Forecaster:
                 Give several sources by name, as in ``{"ecmwf": ..., "gfs": ...}``.
             issued: One issue time or a list of them, as text or timestamps. Each forecast uses
                 only what was known by then. A time between two steps counts as the earlier step.
+                ``"now"`` is the latest time of ``issue_at`` by the clock, or else the clock's time.
                 The default is the end of the data, or the time of ``issue_at`` that is due.
             quantiles: Levels such as ``[0.37, 0.5]``, or a number of evenly spaced levels, in
                 place of those that the forecaster was trained with.
             scenarios: The number of scenarios to add, as the columns ``s1``, ``s2`` and so on.
                 They keep the dependence between leads and series. The same input gives the same
                 scenarios.
+            explain: Add the columns ``base``, ``from NAME`` for each group of inputs, and ``from
+                corrections``, which add up to ``forecast``.
             strict: Raise `InputError` instead of warning about the input.
             **options: The keys that override how files are read, such as ``timezone``.
 
         Returns:
             A DataFrame with a row for each issue time, series and lead. Its columns are
             ``issued``, ``time``, ``lead``, ``forecast``, ``lower`` and ``upper``, then any
-            quantiles, such as ``q0.1``, and scenarios. For a fleet, ``series`` comes first. The
-            last are ``status``, which is ``ok``, ``degraded``, ``fallback`` or ``in-sample``, and
-            the id of the ``forecaster``, which changes with each update.
+            quantiles, such as ``q0.1``, scenarios and the explanation. For a fleet, ``series``
+            comes first. The last are ``status``, which is ``ok``, ``degraded``, ``fallback`` or
+            ``in-sample``, and the id of the ``forecaster``, which changes with each update.
 
         Raises:
             InputError: The data does not fit the forecaster, or does not show which delivery day
@@ -161,17 +172,20 @@ class Forecaster:
         )
         checked = self._checked(request, tables, findings)
         with self._plugins.active():
-            result, status = self._forecast(checked, findings)
+            result, status, explanation = self._forecast(checked, findings, explain=explain)
         if strict:
             findings.refuse_problems()
-        result = result.times(expected_share(checked.panel, checked.cases, request.end, findings))
+        share = expected_share(checked.panel, checked.cases, request.end, findings)
+        result = result.times(share)
+        summands = self._scenarios(checked, result, scenarios or 0)
+        summands |= {name: share * values for name, values in explanation.items()}
         for reason in saved.plan.leaks:
             findings.note(
                 f"This forecaster leaks, so its scores flatter it and its intervals are too "
                 f"narrow. {reason}"
             )
         findings.warn()
-        return self._table(checked, result, status, levels, scenarios or 0)
+        return self._table(checked, result, levels, summands, status)
 
     def _checked_levels(self, quantiles: Any, scenarios: int | None) -> list[float]:
         saved = self._saved
@@ -224,8 +238,10 @@ class Forecaster:
             panel=panel, cases=cases, similar=similar, degraded=degraded, overdue=overdue
         )
 
-    def _forecast(self, checked: _Checked, findings: Findings) -> tuple[IntervalForecast, Array]:
-        """The forecast for the whole plants, and (cases, leads), each value's `Status`."""
+    def _forecast(
+        self, checked: _Checked, findings: Findings, *, explain: bool
+    ) -> tuple[IntervalForecast, Array, dict[str, Floats]]:
+        """The forecast for the whole plants, each value's `Status`, and any explanation."""
         saved = self._saved
         cases = checked.cases
         known = len(saved.plan.series)
@@ -234,6 +250,7 @@ class Forecaster:
         # The known series are forecast together, under the number 0, and new ones one by one.
         batches = np.where(cases.series < known, 0, cases.series)
         parts = []
+        explanation: dict[str, Floats] = defaultdict(lambda: np.zeros(cases.mask.shape))
         for series in np.unique(batches).tolist():
             own = batches == series
             similar = checked.similar[series]
@@ -250,6 +267,10 @@ class Forecaster:
             parts.append(result.times(np.broadcast_to(size[:, None], asked.mask.shape)))
             status[np.flatnonzero(own)[size != 1]] = Status.DEGRADED
             status[own] = np.where(is_climate, Status.FALLBACK, status[own])
+            if explain:
+                columns = explaining_columns(saved.blend, panel, asked, result.forecast.point)
+                for name, values in columns.items():
+                    explanation[name][own] = size[:, None] * values
 
         for series in np.unique(cases.series[(status == Status.FALLBACK).any(axis=1)]):
             count = np.sum(status[cases.series == series] == Status.FALLBACK)
@@ -261,55 +282,52 @@ class Forecaster:
             is_fitted = checked.panel.time[cases.rows] <= saved.intervals.fitted_until
             status[is_fitted] = Status.IN_SAMPLE
         order_of_parts = np.argsort(batches, kind="stable")
-        return IntervalForecast.joined(parts)[np.argsort(order_of_parts)], status
+        return IntervalForecast.joined(parts)[np.argsort(order_of_parts)], status, explanation
 
     def _table(
         self,
         checked: _Checked,
         result: IntervalForecast,
-        status: Array,
         levels: list[float],
-        scenarios: int,
+        summands: dict[str, Floats],
+        status: Array,
     ) -> pd.DataFrame:
-        """With the fleet's total, if that is forecast."""
+        """With the fleet's total, if that is forecast. It has the sums of the ``summands``."""
         intervals = self._saved.intervals
         panel = checked.panel
         cases = checked.cases
-        # The known series whose errors each case's are taken to follow.
-        alike = np.array([checked.similar[series].series for series in cases.series.tolist()])
-        paths = self._scenarios(checked, result, alike, scenarios)
-        table = forecast_table(panel, cases, result, levels, _last_columns(paths, status))
+        more = summands | {"status": STATUS_WORDS[status]}
+        table = forecast_table(panel, cases, result, levels, more)
         if intervals.total and intervals.dependence:
             groups = whole_fleets(cases, len(np.unique(cases.series)))
-            total = intervals.dependence.total(result, groups, alike[groups[0]], intervals.level)
-            more = _last_columns(paths[groups].sum(axis=1), status[groups].max(axis=1))
+            alike = checked.alike[groups[0]]
+            total = intervals.dependence.total(result, groups, alike, intervals.level)
+            more = {name: values[groups].sum(axis=1) for name, values in summands.items()}
+            more["status"] = STATUS_WORDS[status[groups].max(axis=1)]
             totals = forecast_table(panel, total_cases(panel, cases, groups), total, levels, more)
             table = with_totals(table, totals)
         return table.assign(forecaster=self._saved.id)
 
     def _scenarios(
-        self, checked: _Checked, result: IntervalForecast, alike: Array, count: int
-    ) -> Floats:
-        """(cases, leads, count)."""
+        self, checked: _Checked, result: IntervalForecast, count: int
+    ) -> dict[str, Floats]:
+        """The columns of ``count`` scenarios, each (cases, leads)."""
         cases = checked.cases
         dependence = self._saved.intervals.dependence
+        if not count or dependence is None:
+            return {}
         if cases.mask.size * count > _MAX_SCENARIO_VALUES:
             raise InputError(
                 f"The scenarios would have over {_MAX_SCENARIO_VALUES:,} values. Ask for fewer, "
                 "or for fewer times of issue."
             )
         paths = np.empty((*cases.mask.shape, count))
-        if count and dependence:
-            for origin in np.unique(cases.origins):
-                own = cases.origins == origin
-                seed = abs(int(checked.panel.issue_time[origin]))
-                paths[own] = dependence.scenarios(result.forecast[own], alike[own], count, seed)
-        return paths
-
-
-def _last_columns(paths: Floats, status: Array) -> dict[str, Array]:
-    scenarios = {f"s{number + 1}": paths[..., number] for number in range(paths.shape[-1])}
-    return scenarios | {"status": STATUS_WORDS[status]}
+        alike = checked.alike
+        for origin in np.unique(cases.origins):
+            own = cases.origins == origin
+            seed = abs(int(checked.panel.issue_time[origin]))
+            paths[own] = dependence.scenarios(result.forecast[own], alike[own], count, seed)
+        return {f"s{number + 1}": paths[..., number] for number in range(count)}
 
 
 def predict(

@@ -51,7 +51,7 @@ def without_faults(
         for touched, text in _problems(panel, series, origins, faults, profiles, history):
             findings.problem(about(panel.names[series]) + text)
             degraded[own] |= touched
-    return _blanked(panel, faulty), degraded
+    return without_cells(panel, faulty), degraded
 
 
 def to_learn_from(panel: Panel, old: PanelPlan, profile: Profile, findings: Findings) -> Panel:
@@ -80,7 +80,7 @@ def to_learn_from(panel: Panel, old: PanelPlan, profile: Profile, findings: Find
                 f"{plan.stamp(panel.time[rows[0]])} and {plan.stamp(panel.time[rows[-1]])}: it "
                 f"{fault.reason}"
             )
-    return _blanked(panel, faulty)
+    return without_cells(panel, faulty)
 
 
 def _faults(
@@ -170,7 +170,7 @@ def _gaps(
     touched = is_late | (counts / steps > (1 + usually_missing) / 2)
     first = touched.argmax()
     if is_late[first]:
-        return touched, "has no recent value, so its training mean stands in."
+        return touched, "has no recent value, so an estimate stands in."
     return touched, f"is missing in {counts[first]} of the last {steps[first]} steps."
 
 
@@ -193,7 +193,7 @@ def _with_earlier_runs(panel: Panel, series: int, origin: int, faults: list[Faul
     return dataclasses.replace(panel, values=values, runs=runs)
 
 
-def _blanked(panel: Panel, cells: Array) -> Panel:
+def without_cells(panel: Panel, cells: Array) -> Panel:
     """The panel with these (series, rows, columns) missing, in every weather run too."""
     if not cells.any():
         return panel

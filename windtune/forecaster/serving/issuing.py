@@ -21,7 +21,7 @@ from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
 from windtune.errors import InputError
-from windtune.forecaster.serving.schedule import LOOKS_AHEAD, Present
+from windtune.forecaster.serving.schedule import LOOKS_AHEAD, NOW, Present, latest_issue
 from windtune.io.durations import duration
 
 _MAX_STEPS_PAST_THE_DATA = 100_000  # a time further on is a slip, and would fill the memory
@@ -127,6 +127,10 @@ def _moments(plan: PanelPlan, issued: Any, zone_of_data: str | None) -> Array:
     given = list(issued) if is_several else [issued]
     if not given:
         raise InputError("issued is empty. Give one or more times.")
+    if any(isinstance(value, str) and value == NOW for value in given):
+        if len(given) > 1:
+            raise InputError(f"Give {NOW!r} as the only time of issue.")
+        return np.array([latest_issue(plan, time.time())])
     moments = [moment(value, plan.clock or zone_of_data) for value in given]
     for value in given:
         if pd.Timestamp(value).tz is not None and not plan.utc:

@@ -20,6 +20,7 @@ from windtune.models.quantiles import ANCHORS
 
 _MAX_SAMPLES = 5000  # plenty for a few dozen coefficients
 _RIDGE = 1e-3  # of each variance, since some inputs all but repeat each other
+_ROWS_PER_COEFFICIENT = 10  # the usual rule for a regression that is not mostly noise
 _LAG = 3  # a wind's memory fades more slowly than its correlation over one step suggests
 
 
@@ -160,6 +161,39 @@ class Regression(PlainData):
         age = np.arange(len(target)) - seen
         guess = expected + last_error * self.error_memory**age
         return np.where(np.isnan(target), np.clip(guess, self.climate[0], self.climate[-1]), target)
+
+
+def imputed_measurements(measured: Floats, x: Floats, rows: int, memory: float) -> Floats:
+    """The ``measured`` columns with their gaps filled, so that they still agree with each other.
+
+    A gap gets the regression on the other columns and on the regressors ``x``, plus the last error
+    of that, which fades by ``memory`` in each step. The first ``rows`` rows give the coefficients.
+    If they are too few, the gaps stay.
+    """
+    both = np.column_stack([measured, x])
+    is_known = np.isfinite(both)
+    is_used = is_known[:rows].any(axis=0)
+    is_complete = is_known[:, is_used].all(axis=1)
+    sample = both[:rows][is_complete[:rows]][-_MAX_SAMPLES:, is_used]
+    if len(sample) < _ROWS_PER_COEFFICIENT * max(is_used.sum(), 1):
+        return measured
+    regression = Regression(
+        mean=sample.mean(axis=0), covariance=np.atleast_2d(np.cov(sample.T)), climate=[], memory=0
+    )
+    values = both[:, is_used]
+    last = last_seen(is_complete)
+    for gaps, given, coefficients in regression._by_pattern(values):
+        gaps = np.flatnonzero(gaps & (last >= 0) & ~is_complete)
+        before = values[last[gaps]]
+        expected, expected_before = (
+            regression.mean + (known[:, given] - regression.mean[given]) @ coefficients
+            for known in (values[gaps], before)
+        )
+        guess = expected + (before - expected_before) * memory ** (gaps - last[gaps])[:, None]
+        guess = np.clip(guess, sample.min(axis=0), sample.max(axis=0))
+        values[gaps] = np.where(np.isnan(values[gaps]), guess, values[gaps])
+    both[:, is_used] = values
+    return both[:, : measured.shape[1]]
 
 
 def _autocorrelation(values: Floats) -> float:

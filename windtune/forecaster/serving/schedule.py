@@ -1,4 +1,4 @@
-"""Which time of issue is meant if none is given. Late measurements must not move the delivery day.
+"""Which time of issue is meant by "now", or by none. Late data must not move the delivery day.
 
 The end of the measurements shows only that it is no earlier than that. For recent files the clock
 says the rest. For older ones the forecast inputs must agree with that end, or the user must choose.
@@ -12,13 +12,14 @@ import numpy as np
 
 from windtune.arrays import Array
 from windtune.data.building.source_tables import Tables
-from windtune.data.clock import DAY
+from windtune.data.clock import DAY, from_wall_clock, wall_clock
 from windtune.data.findings import Findings
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
 from windtune.errors import InputError
 from windtune.io.durations import duration
 
+NOW = "now"
 _HOUR = 3600
 LOOKS_AHEAD = 3 * DAY
 """How far past the data and the clock a panel must reach for `Present.origin`."""
@@ -44,7 +45,7 @@ class Present:
     @classmethod
     def of(cls, plan: PanelPlan, tables: Tables, now: float) -> Self:
         """``now`` is in seconds since 1970."""
-        clock = int(now) if plan.utc else int(now) + time.localtime(now).tm_gmtoff
+        clock = _on_the_datas_clock(plan, now)
         first, last = tables.time[[0, -1]]
         runs = [
             int(arrivals[-1])
@@ -136,6 +137,22 @@ class Present:
             np.isfinite(panel.known_ahead(series, origins, leads)).all(axis=0).any()
             for series in range(len(panel.names))
         )
+
+
+def latest_issue(plan: PanelPlan, now: float) -> int:
+    """The latest time of ``issue_at`` up to ``now``, or without such times, ``now`` itself."""
+    clock = _on_the_datas_clock(plan, now)
+    if not plan.config.issue_at:
+        return clock
+    midnight = wall_clock(np.array([clock]), plan.clock)[0] // DAY * DAY
+    times = np.add.outer([midnight - DAY, midnight], plan.config.issue_seconds).ravel()
+    issues = from_wall_clock(times, plan.clock)
+    return int(issues[issues <= clock].max())
+
+
+def _on_the_datas_clock(plan: PanelPlan, now: float) -> int:
+    """Stamps without a zone are taken to be in this machine's."""
+    return int(now) if plan.utc else int(now) + time.localtime(now).tm_gmtoff
 
 
 def _nearest(panel: Panel, due: Array, moment: int) -> int:
