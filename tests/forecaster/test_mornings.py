@@ -180,6 +180,14 @@ def test_empty_rows_that_lie_in_the_future_do_not_move_the_time_of_issue(hourly,
     assert set(table["issued"]) == {ISSUED}
 
 
+def test_a_logger_that_freezes_later_does_not_change_a_replay(hourly):
+    frame = SITE[MEASURED].copy()
+    frame.loc[ISSUED - pd.Timedelta("1h") :] = [power_curve(8), 8, 200]
+    np.testing.assert_array_equal(
+        numbers(hourly.predict(frame, issued=ISSUED)), numbers(hourly.predict(frame[:ISSUED]))
+    )
+
+
 def test_a_fault_of_last_week_does_not_touch_this_morning(hourly):
     frame = SITE[MEASURED][:ISSUED]
     frame = changed(frame, "power", frame.index[-240:-190], lambda power: power / 1000)

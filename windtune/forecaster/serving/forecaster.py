@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -153,6 +154,10 @@ class Forecaster:
         saved = self._saved
         levels = self._checked_levels(quantiles, scenarios)
         findings = Findings()
+        last_issue = None
+        if issued is not None:
+            issued = list(issued) if isinstance(issued, Iterator) else issued  # it is read twice
+            last_issue = int(issuing.moments_of(saved.plan, issued, options.get("timezone"))[-1])
         tables = read_new_data(
             saved.plan,
             data,
@@ -161,6 +166,7 @@ class Forecaster:
             findings,
             needs_target=saved.plan.config.past_target,
             needs_weather=not any(saved.profile.regressions),
+            until=last_issue,
         )
         request = issuing.request(
             saved.plan,

@@ -70,7 +70,7 @@ def request(
 
     last = int(tables.time[-1])
     present = Present.of(plan, tables, time.time())
-    moments = None if issued is None else _moments(plan, issued, any_of(tables.data).zone)
+    moments = None if issued is None else moments_of(plan, issued, any_of(tables.data).zone)
     latest = last
     if moments is not None:
         latest = moments[-1]
@@ -121,8 +121,8 @@ def _present_cases(
     return panel.cases(series[order], origins[order])
 
 
-def _moments(plan: PanelPlan, issued: Any, zone_of_data: str | None) -> Array:
-    """Sorted. A time without an offset is on the forecaster's clock, or else on the data's."""
+def moments_of(plan: PanelPlan, issued: Any, zone_of_data: str | None) -> Array:
+    """The times of issue, sorted. One without an offset is on the plan's clock, or the data's."""
     is_several = isinstance(issued, Iterable) and not isinstance(issued, str)
     given = list(issued) if is_several else [issued]
     if not given:
