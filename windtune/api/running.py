@@ -123,6 +123,7 @@ def run(
     workers: int | None = None,
     gpus: str | None = None,
     per_gpu: int = 1,
+    batch_trials: int = 1,
     on_progress: ProgressCallback | None = None,
     plugins: Any = None,
     accept_code: bool = False,
@@ -140,6 +141,8 @@ def run(
         workers: The number of processes. The default is one for each GPU, or else for each core.
         gpus: The GPUs to use: ``"all"``, ``"none"``, or a list such as ``"0,1"``.
         per_gpu: The number of processes for each GPU.
+        batch_trials: The most trials that one process trains in each call to its device. It needs
+            Keras on JAX.
         on_progress: A function that is called from time to time with an experiment's `status`.
         plugins: The names of the modules that an experiment file may use as ``module:name``. Code
             that ``tables`` names is allowed without this.
@@ -175,7 +178,14 @@ def run(
     with contextlib.ExitStack() as stack:
         trains = given.objective is None
         supervisor = stack.enter_context(
-            Supervisor(workers=workers, gpus=gpus, per_gpu=per_gpu, plugins=allowed, trains=trains)
+            Supervisor(
+                workers=workers,
+                gpus=gpus,
+                per_gpu=per_gpu,
+                batch_trials=batch_trials,
+                plugins=allowed,
+                trains=trains,
+            )
         )
         submission = checked(given, frames, storage)
         _refuse_code_not_allowed(submission.experiment, allowed, "A stored experiment")
@@ -239,6 +249,7 @@ def work(
     workers: int | None = None,
     gpus: str | None = None,
     per_gpu: int = 1,
+    batch_trials: int = 1,
     on_progress: ProgressCallback | None = None,
     plugins: Any = None,
 ) -> list[dict[str, Any]]:
@@ -252,6 +263,8 @@ def work(
         workers: The number of processes. The default is one for each GPU, or else for each core.
         gpus: The GPUs to use: ``"all"``, ``"none"``, or a list such as ``"0,1"``.
         per_gpu: The number of processes for each GPU.
+        batch_trials: The most trials that one process trains in each call to its device. It needs
+            Keras on JAX.
         on_progress: A function that is called from time to time with an experiment's `status`.
         plugins: The names of the modules that experiments may use as ``module:name``. An experiment
             that needs any other code is left to other workers.
@@ -288,7 +301,12 @@ def work(
                 aside.submit(_publish, storage, finished)  # heartbeats must go on meanwhile
 
         with Supervisor(
-            workers=workers, gpus=gpus, per_gpu=per_gpu, plugins=allowed, trains=trains
+            workers=workers,
+            gpus=gpus,
+            per_gpu=per_gpu,
+            batch_trials=batch_trials,
+            plugins=allowed,
+            trains=trains,
         ) as supervisor:
             supervisor.run(db, name, wait=wait, watch=watch)
         db.patient = True

@@ -123,6 +123,9 @@ MACHINE = {
     "workers": Flag("workers", int, "The number of processes. Default: one for each GPU or core."),
     "gpus": Flag("gpus", str, "The GPUs to use: all, none, or a list such as 0,1. Default: all."),
     "per_gpu": Flag("per_gpu", int, "The number of processes for each GPU. Default: 1."),
+    "batch_trials": Flag(
+        "batch_trials", int, "The trials that a process trains at once, on JAX. Default: 1."
+    ),
 }
 # The arguments of `windtune.run` that are no keys of an experiment file.
 _NOT_IN_A_FILE = ("source", "storage", "out", "on_progress", "plugins", "accept_code", *MACHINE)
