@@ -1,8 +1,6 @@
 """A loss and an optimiser, compiled or named, take the steps of ``model.fit``."""
 
-import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import optuna
@@ -10,7 +8,6 @@ import pytest
 
 from tests.support.series import prepared, turbine
 from windtune import ForecastObjective, InputError
-from windtune.models import _tensorflow
 from windtune.models._tensorflow import keras, tf
 from windtune.models.features.windows import windows_of
 from windtune.models.learner import Goal
@@ -155,7 +152,8 @@ def test_constants_that_the_code_draws_or_adapts_are_exported_as_they_were_train
         scaling = layers.Normalization()
         scaling.adapt(np.random.normal(1, 2, (9, shape.steps, shape.features)).astype("f4"))
         x = scaling(window) + tf.constant(np.random.normal(size=window.shape[1:]), "float32")
-        model = keras.Model(window, layers.Dense(shape.outputs)(layers.Flatten()(x)))
+        x = layers.Dense(3, "gelu")(layers.Flatten()(x))
+        model = keras.Model(window, layers.Dense(shape.outputs)(x))
         model.compile("adam", root_of_the_whole_batch)
         return model
 
@@ -219,10 +217,3 @@ def test_a_subclass_with_a_constant_convolves_over_time_whatever_keras_json_says
         keras.config.set_image_data_format("channels_last")
     assert fitted.keras_network.layers[1].steps[1].kernel.shape == (2, fitted.shape.features, 2)
     np.testing.assert_allclose(served.predict(PANEL, CASES).point, expected, atol=0.01)
-
-
-def test_keras_on_pytorch_is_named_as_the_cause(monkeypatch):
-    on_pytorch = SimpleNamespace(backend=SimpleNamespace(backend=lambda: "torch"))
-    monkeypatch.setitem(sys.modules, "keras", on_pytorch)
-    with pytest.raises(InputError, match=r"backend torch.*KERAS_BACKEND=tensorflow"):
-        _tensorflow._refuse_another_backend()

@@ -67,7 +67,7 @@ def test_a_training_that_finds_the_card_full_is_repeated_on_the_cpu(monkeypatch,
     monkeypatch.setattr(KerasEngine, "outputs", full)
     with caplog.at_level(logging.WARNING, "windtune"):
         fitted = LEARNERS["lstm"].fit(DATA.panel, DATA.split.train, SMALL)
-    assert "ran out of memory" in caplog.text and isinstance(fitted.evaluator.engine, CpuEngine)
+    assert error.message[:20] in caplog.text and isinstance(fitted.evaluator.engine, CpuEngine)
     np.testing.assert_array_equal(
         *(each.predict(DATA.panel, DATA.split.test).point for each in (fitted, expected))
     )

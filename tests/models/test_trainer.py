@@ -213,8 +213,7 @@ def test_rates_and_the_length_of_an_epoch_need_no_new_compiling():
         LEARNERS["dnn"].fit(data.panel, data.split.train, settings | more)
         for more in ({"dropout": 0.1}, {"dropout": 0.6, "epoch_size": 2.0, "learning_rate": 0.1})
     )
-    functions = [
-        keras_engine._training(each.blueprint, each.evaluator.model, xla=False, cudnn=False)
-        for each in (first, second)
-    ]
-    assert functions[0] is functions[1] and functions[0].run.experimental_get_tracing_count() == 1
+    engines = [each.evaluator.engine for each in (first, second)]
+    assert engines[0].kind_of_call == engines[1].kind_of_call
+    program = keras_engine._programs[engines[0].kind_of_call]
+    assert program.train(False).experimental_get_tracing_count() == 1

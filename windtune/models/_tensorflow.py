@@ -1,16 +1,33 @@
-"""The one place that starts TensorFlow, so that it always starts quietly and set up alike."""
+"""Starts TensorFlow quietly, and holds all that differs from `_jax`, which describes it.
+
+Here a call has one member, whose arrays have no axis for it.
+"""
 
 import contextlib
 import logging
 import os
+import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
-from windtune.errors import InputError
+import numpy as np
+
 from windtune.runtime.devices import GpuUnavailable
 
-__all__ = ["gpus", "keras", "tf"]
+__all__ = ["keras", "tf"]
+
+Tree = Any
+
+HAS_CUDNN = True
+# Beside ResourceExhaustedError, this is how TensorFlow, cuBLAS and cuDNN say that a card is full.
+# The last three also come from a card that this cuDNN does not support.
+_GPU_FAILURE = re.compile(
+    r"out.of.memory|\bOOM\b|ALLOC_FAILED|Dst tensor is not initialized|without BLAS support"
+    r"|Failed to call (Then|Do)Rnn|Fail to find the dnn|DNN library init",
+    re.IGNORECASE,
+)
 
 
 @contextlib.contextmanager
@@ -61,17 +78,102 @@ def gpus() -> list[str]:
     return [device.name for device in tf.config.get_visible_devices("GPU")]
 
 
-def _refuse_another_backend() -> None:
-    """Keras chooses its back end once, as it is first imported."""
-    loaded = sys.modules.get("keras")
-    if loaded and (backend := loaded.backend.backend()) != "tensorflow":
-        raise InputError(
-            f"Keras is already loaded with the backend {backend}, and windtune trains on "
-            "tensorflow. Set KERAS_BACKEND=tensorflow before keras is imported."
-        )
+def on_cpu() -> contextlib.AbstractContextManager[Any]:
+    return tf.device("/CPU:0")  # type: ignore[no-any-return]
 
 
-_refuse_another_backend()
+def for_building(*, is_built_in: bool) -> contextlib.AbstractContextManager[None]:
+    return contextlib.nullcontext()
+
+
+def is_gpu_failure(error: BaseException) -> bool:
+    if isinstance(error, tf.errors.ResourceExhaustedError):
+        return True
+    return isinstance(error, tf.errors.OpError) and bool(_GPU_FAILURE.search(error.message))
+
+
+def lacks_xla_op(error: BaseException) -> bool:
+    kinds = tf.errors.InvalidArgumentError, tf.errors.UnimplementedError
+    return isinstance(error, kinds) and "XLA" in str(error)
+
+
+def on_device(tree: Tree) -> Tree:
+    """Indices must be int64. TensorFlow keeps int32 tensors on the host, and copies them there."""
+    return tf.nest.map_structure(lambda values: tf.identity(tf.constant(values)), tree)
+
+
+def gather(values: Any, rows: Any) -> Any:
+    return tf.gather(values, rows)
+
+
+def stacked(members: Sequence[Tree]) -> Tree:
+    (member,) = members
+    return on_device(member)
+
+
+def unstacked(tree: Tree, count: int) -> list[Tree]:
+    return [tf.nest.map_structure(np.asarray, tree)]
+
+
+def for_each_member(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    return function
+
+
+def compiled(function: Callable[..., Tree], *, xla: bool) -> Any:
+    return tf.function(function, jit_compile=xla, autograph=False)
+
+
+def repeat(count: Any, body: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+    return tf.while_loop(
+        lambda number, state: number < count,
+        lambda number, state: (number + 1, body(number, state)),
+        (0, state),
+        parallel_iterations=1,
+    )[1]
+
+
+def with_gradient(function: Callable[[Any], tuple[Any, Tree]], weights: Any) -> tuple[Tree, Any]:
+    with tf.GradientTape() as tape:
+        tape.watch(weights)
+        result = function(weights)
+    return result, tape.gradient(result[0], weights)
+
+
+def normal(shape: Sequence[int], seed: Any, number: Any) -> Any:
+    return tf.random.stateless_normal(shape, [seed, number], alg="philox")
+
+
+def dropout(inputs: Any, rate: Any, seed: Any) -> Any:
+    seed = tf.cast(seed % (tf.int32.max - 1), tf.int32)  # as Keras does
+    return tf.nn.experimental.stateless_dropout(inputs, tf.cast(rate, inputs.dtype), seed)
+
+
+def apply_optimizer(
+    optimizer: Any, variables: Sequence[Any], weights: list[Any], state: list[Any], gradient: Any
+) -> tuple[list[Any], list[Any]]:
+    """Keras refuses ``stateless_apply`` here, so the variables are loaded, changed and read."""
+    _load([*variables, *optimizer.variables], [*weights, *state])
+    optimizer.apply(gradient, variables)
+    return _read(variables), _read(optimizer.variables)
+
+
+def final_weights(
+    optimizer: Any, variables: Sequence[Any], weights: list[Any], state: list[Any]
+) -> list[Any]:
+    _load([*variables, *optimizer.variables], [*weights, *state])
+    optimizer.finalize_variable_values(variables)
+    return _read(variables)
+
+
+def _load(variables: Sequence[Any], values: Sequence[Any]) -> None:
+    for variable, value in zip(variables, values, strict=True):
+        variable.assign(value)
+
+
+def _read(variables: Sequence[Any]) -> list[Any]:
+    return [tf.identity(variable.value) for variable in variables]
+
+
 _is_first_import = "tensorflow" not in sys.modules or "windtune.models.preloading" in sys.modules
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["KERAS_BACKEND"] = "tensorflow"

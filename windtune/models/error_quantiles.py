@@ -13,6 +13,7 @@ import numpy as np
 
 from windtune.arrays import Array
 from windtune.data.cases import Cases
+from windtune.data.grid import last_seen
 from windtune.data.panel import Panel
 from windtune.models.plain import Floats, Numbers, PlainData
 from windtune.models.scaling import TargetScale
@@ -28,7 +29,8 @@ def recent_volatility(panel: Panel, cases: Cases) -> Floats:
     """The mean size of the target's latest changes, or 0 where its past is no input."""
     if not panel.plan.config.past_target:
         return np.zeros(len(cases))
-    rows = np.maximum(cases.origins[:, None] + np.arange(1 - VOLATILITY_STEPS, 1), 0)
+    ends = last_seen(np.isfinite(panel.target))[cases.series, cases.origins]  # a gap is no calm
+    rows = np.maximum(ends[:, None] + np.arange(1 - VOLATILITY_STEPS, 1), 0)
     changes = np.diff(panel.last[cases.series[:, None], rows], axis=1)
     return np.nan_to_num(np.abs(changes)).mean(axis=1)
 

@@ -61,7 +61,7 @@ def channels_last() -> Iterator[None]:
 
     That is how windows are laid out, and every machine must build the same model from one code.
     """
-    from windtune.models._tensorflow import keras
+    from windtune.models._keras import keras
 
     before = keras.config.image_data_format()
     keras.config.set_image_data_format("channels_last")

@@ -130,7 +130,7 @@ def call(kind: str, reference: str, *arguments: Any) -> Any:
     """The result of the user's function. What it raises becomes a `refusal`."""
     from optuna import TrialPruned
 
-    from windtune.models.devices import is_out_of_memory
+    from windtune.models.devices import is_gpu_failure
 
     function = user_code.load(reference)
     try:
@@ -138,7 +138,7 @@ def call(kind: str, reference: str, *arguments: Any) -> Any:
     except (TrialPruned, InputError):  # the latter is a fault of the space or of the database
         raise
     except Exception as error:
-        if is_out_of_memory(error):
+        if is_gpu_failure(error):
             raise
         raise refusal(kind, reference, f"raised an error: {user_code.described(error)}") from error
 

@@ -1,18 +1,25 @@
 """Importing this loads what training needs, and starts no thread, so a process may fork after it.
 
-TensorFlow starts its threads at its first computation, which is in `_tensorflow`.
+A back end starts its threads at its first computation, which is in `_tensorflow` or `_jax`.
 """
 
 import importlib
 import os
+import sys
 
 import numpy as np
 
+from windtune.models.devices import backend_name
 from windtune.models.training.cpu import layers
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-os.environ["KERAS_BACKEND"] = "tensorflow"
-for _library in ("tensorflow", "keras", "lightgbm", "tf2onnx.convert"):
+os.environ["KERAS_BACKEND"] = backend_name()
+if backend_name() == "tensorflow":
+    sys.modules["jax"] = None  # type: ignore[assignment]  # else TensorFlow would import it too
+    for _library in ("tensorflow", "keras", "tf2onnx.convert"):
+        importlib.import_module(_library)
+    del sys.modules["jax"]
+for _library in ("keras", "lightgbm"):
     importlib.import_module(_library)
 
 

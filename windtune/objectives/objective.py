@@ -24,7 +24,7 @@ from windtune.objectives.metrics import Scores, metric_named
 from windtune.objectives.out_of_fold import OutOfFold
 from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
-from windtune.runtime import deadline
+from windtune.runtime import batching, deadline
 from windtune.runtime.user_code import Plugins
 
 if TYPE_CHECKING:
@@ -215,7 +215,8 @@ class ForecastObjective:
             goal = Goal(median=goal.median)
         else:
             settings = task.with_training(settings, self._seed)
-        now = time.process_time if task.training.clock == "processor" else time.perf_counter
+        counter = time.process_time if task.training.clock == "processor" else time.perf_counter
+        now = functools.partial(batching.own_time, counter)
         clock = now()
         done = 0  # the epochs of this fold that have been reported
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
+from windtune.models.devices import backend_name
 from windtune.models.features.transform import function_of_the_past
 from windtune.models.keras_layers import layers_of
 from windtune.models.learner import Hyperparameters
@@ -96,7 +97,8 @@ def require_exportable(drawn: Drawn) -> None:
         size = _WINDOWS_TO_CHECK, *drawn.model.input_shape[1:]
         windows = np.random.default_rng(0).normal(size=size).astype("f4")
         try:
-            checked_onnx(drawn.model, windows, reference)
+            if backend_name() == "tensorflow":  # on JAX, a network can be served without an export
+                checked_onnx(drawn.model, windows, reference)
             keras_file(drawn.model, reference)
             _export_errors[kind] = None
         except InputError as error:

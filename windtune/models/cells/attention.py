@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from windtune.models._tensorflow import keras
+from windtune.models._keras import keras
 from windtune.models.cells.base import GatedCell
 
 ops = keras.ops

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from windtune.models._tensorflow import keras
+from windtune.models._keras import keras
 
 
 class GatedCell(keras.layers.Layer):

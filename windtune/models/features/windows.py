@@ -64,6 +64,15 @@ class Windows:
         """The number of channels."""
         return self.steps.shape[1]
 
+    @property
+    def key(self) -> tuple[str, Panel]:
+        """Equal for windows that hold the same."""
+        return self.features.digest, self._panel
+
+    @property
+    def most_cases(self) -> int:
+        return self._panel.target.size
+
     def first_step(self, series: Array) -> Array:
         """Where each series' block begins, which is its blank step. Grid row 0 is the next."""
         return series * self._block

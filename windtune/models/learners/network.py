@@ -29,10 +29,11 @@ from windtune.models.networks.base import COMMON_START, Network, Shape
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS
 from windtune.models.scaling import TargetScale
+from windtune.models.training.engine import TrainingSet
 from windtune.runtime import deadline
 
 if TYPE_CHECKING:
-    from windtune.models.training.trainer import Trainer, TrainingSet
+    from windtune.models.training.trainer import Trainer
 
 TRAINING_DEFAULTS = {"epochs": 20, "patience": 3, "average_weights": True, "seed": 0}
 # With fewer windows an epoch is too few steps, and more gain too little for their time.
@@ -165,8 +166,6 @@ def _training_set(
     model: NetworkPredictor, panel: Panel, cases: Cases, start: Floats
 ) -> TrainingSet:
     """``start`` is the base model's forecast of ``cases``."""
-    from windtune.models.training.trainer import TrainingSet
-
     network = model.blueprint.network
     truth, low, high = np.empty((3, *cases.mask.shape), "f4")
     for first in range(0, len(cases), _MAX_CASES_AT_ONCE):

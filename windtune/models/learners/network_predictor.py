@@ -81,7 +81,7 @@ class NetworkPredictor(Predictor):
 
     @functools.cached_property
     def keras_network(self) -> Any:
-        """The Keras model of the network alone. This loads TensorFlow."""
+        """The Keras model of the network alone. This loads Keras."""
         return self.blueprint.with_weights(self.weights, self.evaluator and self.evaluator.model)
 
     def forecast(self, panel: Panel, cases: Cases) -> Forecast:
@@ -119,8 +119,9 @@ class NetworkPredictor(Predictor):
             from windtune.models.training.trainer import Evaluator
         except ImportError as error:
             raise InputError(
-                f"This network has not been exported, so it needs TensorFlow ({error}). Install "
-                "it, or run `windtune update` where it is installed: the result needs none."
+                f"This network has not been exported, so it needs Keras with TensorFlow or JAX "
+                f"({error}). Install them, or run `windtune update` where TensorFlow is installed: "
+                "the result needs none."
             ) from error
 
         def outputs() -> Floats:
@@ -138,16 +139,16 @@ class NetworkPredictor(Predictor):
         return np.concatenate([run_onnx(self.onnx, batch) for batch in batches])
 
     def for_serving(self, panel: Panel, cases: Cases) -> Self:
-        """A copy that runs in ONNX Runtime.
+        """A copy that runs in ONNX Runtime, if TensorFlow is installed to export it.
 
         Raises:
             InputError: It cannot be exported, or the export's outputs on ``cases`` are not Keras's.
         """
-        from windtune.models.training.export import checked_onnx
+        from windtune.models.training.export import onnx_for_serving
 
         windows = windows_of(self.features, panel)
         sample = windows.gather(cases.thinned(_CASES_TO_CHECK), self.blueprint.history)
-        onnx = checked_onnx(self.keras_network, sample, self.settings["network"])
+        onnx = onnx_for_serving(self.blueprint, self.keras_network, sample)
         return self.model_copy(update={"onnx": onnx})
 
     def attention(self, panel: Panel, cases: Cases) -> tuple[Floats, Floats] | None:

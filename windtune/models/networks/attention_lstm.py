@@ -38,9 +38,24 @@ def build(window: Tensor, settings: Hyperparameters, shape: Shape, factory: Laye
     return factory.head(factory.dense(decoder_units, "relu")(x), shape)
 
 
+def _joined_rows(settings: Hyperparameters, shape: Shape) -> dict[int, list[int]]:
+    encoder = settings["units_1"]
+    decoder = settings["units_2"]
+    target = int(shape.target_channel is not None)
+    return {
+        0: [shape.features, encoder, encoder],  # the scores of (14)
+        2: [shape.features, encoder],  # the encoder's gates
+        6: [encoder, decoder, decoder],  # the mixture of (21)
+        8: [decoder, target, decoder],  # the decoder's gates
+        10: [decoder, decoder, encoder],  # the first dense layer of (22)
+    }
+
+
 NETWORK = Network(
     name="attention-lstm",
     space={"lookback": {"low": 3, "high": 24, "log": True}, "units_1": UNITS, "units_2": UNITS},
     start={"lookback": 6, "units_1": 24, "units_2": 24},
     build=build,
+    can_be_padded=("units",),
+    joined_rows=_joined_rows,
 )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pydantic
@@ -76,7 +76,7 @@ class LayerFactory:
     """Makes Keras layers whose random draws follow one seed, and no global state."""
 
     def __init__(self, *, seed: int, zero_head: bool) -> None:
-        from windtune.models._tensorflow import keras
+        from windtune.models._keras import keras
 
         self.keras = keras
         self._random = np.random.default_rng(seed)
@@ -140,6 +140,10 @@ class Network:
     """How many past steps it reads."""
     common_space: SpaceTable = field(default_factory=lambda: COMMON_SPACE)
     """The part of `COMMON_SPACE` that applies to it."""
+    can_be_padded: tuple[Literal["units", "lookback"], ...] = ()
+    """In what trials may differ, and yet share a call: see `windtune.models.training.padding`."""
+    joined_rows: Callable[[Hyperparameters, Shape], Mapping[int, list[int]]] = lambda *_: {}
+    """For padding: by a trainable weight's place, the lengths of the inputs that it joins."""
     non_negative: bool = False
     """Whether a ReLU follows the forecast."""
     sequence_readout: bool = False

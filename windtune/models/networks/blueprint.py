@@ -9,7 +9,7 @@ import numpy as np
 
 from windtune.errors import InputError
 from windtune.models.learner import Hyperparameters
-from windtune.models.networks import Network, network_named
+from windtune.models.networks import NETWORKS, Network, network_named
 from windtune.models.networks.base import LayerFactory, Shape
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS, MEDIAN, normal_scores
@@ -55,10 +55,13 @@ class Blueprint:
 
     def build(self, *, seed: int = 0, zero_head: bool = False) -> Any:
         """The untrained Keras model, from a window to the outputs of all leads side by side."""
-        factory = LayerFactory(seed=seed, zero_head=zero_head)
-        window = factory.keras.Input((self.steps, self.shape.features))
-        outputs = self.network.build(window, self.settings, self.shape, factory)
-        return factory.keras.Model(window, outputs, name="network")
+        from windtune.models._keras import backend, keras
+
+        with backend.for_building(is_built_in=self.network.name in NETWORKS):
+            factory = LayerFactory(seed=seed, zero_head=zero_head)
+            window = keras.Input((self.steps, self.shape.features))
+            outputs = self.network.build(window, self.settings, self.shape, factory)
+            return keras.Model(window, outputs, name="network")
 
     def with_weights(self, weights: Floats, built: Any = None) -> Any:
         """The Keras model holding ``weights``: its trainable and then its other ones, as a vector.

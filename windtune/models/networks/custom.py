@@ -86,7 +86,7 @@ def network(reference: str) -> Network:
 
 def built(reference: str, trial: own_code.OwnTrial, shape: NetworkShape) -> Any:
     """An untrained Keras model around the one that the function ``reference`` builds."""
-    from windtune.models._tensorflow import keras
+    from windtune.models._keras import keras
     from windtune.models.devices import on_cpu
 
     with on_cpu():
@@ -107,7 +107,7 @@ def _apply(
     Raises:
         InputError: The function raised, or its model is not one that the trainer can fit.
     """
-    from windtune.models._tensorflow import keras
+    from windtune.models._keras import keras
 
     refusal = functools.partial(own_code.refusal, "network", reference)
     with own_code.seeded(seed), channels_last():
@@ -133,7 +133,7 @@ def _apply(
 
 def _why_unsupported(model: Any) -> str | None:
     """What the trainer would ignore or get wrong, where ``model.fit`` would not."""
-    from windtune.models._tensorflow import keras
+    from windtune.models._keras import keras
 
     for method in ("fit", "train_step", "compute_loss"):
         if getattr(type(model), method) is not getattr(keras.Model, method):

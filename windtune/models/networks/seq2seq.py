@@ -92,5 +92,6 @@ NETWORK = Network(
         _BRIEF | {"units_1": 16, "noise": 0.15, "season": True},
     ],
     build=build,
+    can_be_padded=("units", "lookback"),
     sequence_readout=True,
 )

@@ -57,6 +57,7 @@ def _recurrent(name: str, layer: str, *, bidirectional: bool = False) -> Network
         space={"layers": {"low": 1, "high": 2}, "units_1": units},
         start={"layers": 1, "units_1": 16 if bidirectional else 24},
         build=partial(_recurrent_layers, layer=layer, bidirectional=bidirectional),
+        can_be_padded=("units", "lookback"),
     )
 
 
@@ -75,5 +76,6 @@ NETWORKS = (
         },
         start={"lookback": 4, "layers": 2, "units_1": 48},
         build=_dense_layers,
+        can_be_padded=("units",),
     ),
 )

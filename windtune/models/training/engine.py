@@ -4,14 +4,26 @@ Windows are gathered batch by batch and never stored. The weights travel as one 
 makes the optimiser a handful of operations however many layers there are.
 """
 
+import functools
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from windtune.arrays import Array
+from windtune.data.cases import Cases
+from windtune.models.features.windows import Windows
 from windtune.models.plain import Floats
 
 # These are Keras's defaults.
 EPSILON = 1e-7
 ADAM_MOMENTUM, ADAM_VELOCITY, RMSPROP_VELOCITY = 0.9, 0.999, 0.9
+
+STEPS_PER_CHUNK = 3072
+"""Outputs are computed for about so many steps at once, so memory does not follow the lookback."""
+_FEWEST_IN_A_CHUNK = 16
 
 
 class Source(NamedTuple):
@@ -35,6 +47,88 @@ class WindowIndex(NamedTuple):
     """The steps after those at `Source.offsets`."""
     transformed: Floats
     """(..., past steps, columns) of a user's transform, which differs from origin to origin."""
+
+
+class WindowReader:
+    """Finds the windows of cases, for a network that reads ``history`` past steps."""
+
+    def __init__(self, windows: Windows, history: int) -> None:
+        self._windows = windows
+        self.history = history
+        recent = min(windows.recent, history)
+        self._tail = np.arange(1 - recent, windows.future + 1)
+        self.source = Source(
+            steps=windows.steps,
+            offsets=np.arange(1 - history, 1 - recent),
+            lead_channel=windows.lead_channel(history),
+            transform_channels=np.eye(windows.width, dtype="f4")[
+                windows.features.transform_channels
+            ],
+        )
+
+    def index(self, cases: Cases, which: Array) -> WindowIndex:
+        """Those of the cases ``which``, in its shape."""
+        series = cases.series[which].astype(np.int64)
+        origins = cases.origins[which].astype(np.int64)
+        blank = self._windows.first_step(series)
+        return WindowIndex(
+            origin=blank + 1 + origins,
+            blank=blank,
+            tail=self._windows.index(series[..., None], origins[..., None], self._tail),
+            transformed=self._windows.transformed(series, origins, self.history),
+        )
+
+    def chunks(self, cases: Cases, steps: int) -> Iterator[WindowIndex]:
+        """The cases in equal chunks of about so many steps. The last is filled up."""
+        size = max(steps // (self.history + self._windows.future), _FEWEST_IN_A_CHUNK)
+        for which in in_batches(np.arange(len(cases)), min(size, self._windows.most_cases)):
+            yield self.index(cases, which)
+
+
+def in_batches(values: Array, size: int) -> Array:
+    """``values`` as rows of ``size``, the last one filled up with the first values.
+
+    Repeats of one value would skew the statistics of a batch normalisation.
+    """
+    return np.resize(values, (-(-len(values) // size), size))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingSet:
+    """What a network is to learn from ``cases``, in the units of its outputs.
+
+    Attributes:
+        truth, low, high: (cases, leads); see `Targets`.
+        weights: (cases,), how much each counts in the loss, if not all the same.
+        per_epoch: How many of the cases make an epoch.
+        noisy: (channels,), true for those that ``noise`` is added to.
+        median: Whether the goal is the median, for a network that leaves its loss open.
+    """
+
+    cases: Cases
+    truth: Floats
+    low: Floats
+    high: Floats
+    per_epoch: int
+    noisy: Array
+    weights: Floats | None = None
+    median: bool = False
+
+    @functools.cached_property
+    def digest(self) -> bytes:
+        """Equal for those with the same cases and targets, which a device then holds only once."""
+        cases = self.cases
+        digest = hashlib.sha256()
+        for values in (cases.series, cases.origins, cases.mask, self.truth, self.low, self.high):
+            digest.update(np.ascontiguousarray(values))
+        return digest.digest()
+
+
+class Batches(NamedTuple):
+    """(batches, rows): places in a `TrainingSet`, and their weights, which are 0 for padding."""
+
+    cases: Array
+    weights: Floats
 
 
 class Targets(NamedTuple):
@@ -71,19 +165,19 @@ class Progress(NamedTuple):
 
 
 class Engine(Protocol):
-    """Computes one network on one `Source`. Numbers are float32, and places int32."""
+    """Computes one network on some `Windows`. Numbers are float32, and places int64."""
 
     @property
     def non_trainable(self) -> Floats:
         """The weights that training changes without a gradient, or not at all, as one vector."""
 
-    def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
-        """(windows, leads * outputs) for one batch, from the trainable and the other weights."""
+    def outputs(self, weights: Floats, cases: Cases) -> Floats:
+        """(cases, leads * outputs), from the trainable and the other weights."""
 
     def epoch(
-        self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
+        self, start: Progress, training_set: TrainingSet, batches: Batches, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
         """Take a step for each batch, and also return the mean of their losses.
 
-        The first axis of ``at`` and ``targets`` is the batch's number. ``seed`` fixes the noise.
+        ``seed`` fixes the noise.
         """

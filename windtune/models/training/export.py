@@ -1,28 +1,32 @@
 """A trained network as files for other programs: ``.keras`` and ONNX."""
 
 import contextlib
+import functools
+import importlib.util
 import io
 import logging
 import tempfile
 import textwrap
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from windtune.errors import InputError
-from windtune.models._tensorflow import keras, tf
-from windtune.models.devices import on_cpu
+from windtune.models._keras import keras
+from windtune.models.devices import backend_name, on_cpu, use_tensorflow
 from windtune.models.keras_layers import uncompiled, with_configs, without_cudnn
 from windtune.models.linear import Linear
 from windtune.models.networks import attention_lstm
 from windtune.models.networks.base import Tensor
-from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint
+from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint, flattened
 from windtune.models.onnx_runtime import run_onnx
 from windtune.models.plain import Floats
 from windtune.models.scaling import TargetScale
 from windtune.runtime import user_code
+from windtune.runtime.pool import Pool
 
 _ONNX_OPSET = 17  # ONNX Runtime has read it since 1.13
 _TOLERANCE = 1e-3  # on outputs of about 1; a sound export is within 1e-5
@@ -82,7 +86,42 @@ def keras_file(model: Any, name: str) -> bytes:
         return file.read_bytes()
 
 
-def checked_onnx(network: Any, windows: Floats, name: str) -> bytes:
+def onnx_for_serving(blueprint: Blueprint, network: Any, windows: Floats) -> bytes | None:
+    """`checked_onnx` on any back end. Only TensorFlow can export, so it may take another process.
+
+    On JAX it is None if TensorFlow is missing or cannot run the network. Keras then forecasts.
+    """
+    name = blueprint.network.name
+    if backend_name() == "tensorflow":
+        return checked_onnx(network, windows, name)
+    if importlib.util.find_spec("tensorflow") is None:
+        return None
+    code = {name: user_code.load(name)} if user_code.is_reference(name) else {}
+    weights = flattened([*network.trainable_weights, *network.non_trainable_weights])
+    job = functools.partial(_converted_again, blueprint, weights, user_code.Plugins(objects=code))
+    try:
+        return checked_onnx(network, windows, name, lambda _: _exporter().submit(job).result())
+    except InputError as error:
+        logging.getLogger("windtune").warning("%s Until then, `predict` needs Keras.", error)
+        return None
+
+
+@functools.cache
+def _exporter() -> Pool:
+    """A process on TensorFlow. It takes seconds to start, so it stays as long as this one."""
+    pool = Pool(1, runs_users_code=True, quiet=True)
+    pool.submit(use_tensorflow).result()
+    return pool
+
+
+def _converted_again(blueprint: Blueprint, weights: Floats, plugins: user_code.Plugins) -> bytes:
+    with plugins.active():
+        return _converted(blueprint.with_weights(weights))
+
+
+def checked_onnx(
+    network: Any, windows: Floats, name: str, convert: Callable[[Any], bytes] | None = None
+) -> bytes:
     """The Keras model ``network`` as ONNX, from its input ``window`` to its outputs.
 
     Raises:
@@ -92,7 +131,7 @@ def checked_onnx(network: Any, windows: Floats, name: str) -> bytes:
     with on_cpu(), without_cudnn(network):
         try:
             expected = np.asarray(network(windows, training=False))
-            onnx = _converted(network)
+            onnx = (convert or _converted)(network)
             off = np.abs(run_onnx(onnx, windows) - expected).max()
         except Exception as error:  # neither library has a base class for its errors
             raise _export_error(name, "ONNX", user_code.described(error)) from error
@@ -114,13 +153,17 @@ def _converted(network: Any) -> bytes:
     import tf2onnx
     from onnx import numpy_helper
 
+    from windtune.models._tensorflow import tf
+
     logging.getLogger("tf2onnx").setLevel(logging.CRITICAL)  # the result is checked instead
     signature = [tf.TensorSpec(network.input_shape, tf.float32, name="window")]
     function = tf.function(
         lambda window: network(window, training=False), input_signature=signature, autograph=False
     )
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-        model, _ = tf2onnx.convert.from_function(function, signature, opset=_ONNX_OPSET)
+        model, _ = tf2onnx.convert.from_function(
+            function, signature, opset=_ONNX_OPSET, custom_op_handlers={"Erfc": (_erfc, [])}
+        )
     # The converter takes a captured tensor, such as Normalization's mean, for a further input.
     captures = function.get_concrete_function().graph.captures
     constants = {placeholder.name: value for value, placeholder in captures}
@@ -130,6 +173,14 @@ def _converted(network: Any) -> bytes:
             values = constants[entry.name].numpy()
             model.graph.initializer.append(numpy_helper.from_array(values, entry.name))
     return bytes(model.SerializeToString())
+
+
+def _erfc(graph: Any, node: Any, name: str, arguments: list[Any]) -> None:
+    """Keras's GELU needs ``1 - erf(x)``, for which tf2onnx has no rule."""
+    one = graph.make_const(f"{name}/one", np.array(1, "f4"))
+    erf = graph.make_node("Erf", list(node.input))
+    node.type = "Sub"
+    graph.replace_inputs(node, [one.output[0], erf.output[0]])
 
 
 def attention(network: Any, windows: Floats) -> tuple[Floats, Floats]:

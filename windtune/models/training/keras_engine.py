@@ -1,282 +1,333 @@
-"""Runs any Keras model, on a processor or a GPU, with many batches in one compiled function.
+"""Runs any Keras model, on a processor or a GPU, with many batches in each call to the device.
 
-The functions are pure: data, weights and rates all come in as arguments. So trials with the same
-architecture share them, and only a new one takes time to compile.
+On JAX, the trainings of a `windtune.runtime.batching.Batch` share those calls, as their *members*.
+A training that is alone is a call with one member, so both take the same steps.
 """
 
 import contextlib
+import contextvars
+import functools
 import json
 import math
-from collections.abc import Callable
+import re
+import weakref
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import cachetools
 import numpy as np
 
-from windtune.errors import InputError
-from windtune.models._tensorflow import keras, tf
-from windtune.models.devices import uses_gpu
-from windtune.models.keras_layers import layers_of, replaced, without_cudnn
-from windtune.models.networks.base import Tensor
+from windtune.data.cases import Cases
+from windtune.models._keras import backend, keras
+from windtune.models.devices import can_batch, on_cpu, uses_gpu
+from windtune.models.features.windows import Windows
+from windtune.models.keras_layers import layers_of
+from windtune.models.networks.base import COMMON_SPACE
 from windtune.models.networks.blueprint import Blueprint, flattened, unflattened
+from windtune.models.own_code import PARAMS
 from windtune.models.plain import Floats
-from windtune.models.training import keras_steps
-from windtune.models.training.engine import Progress, Rates, Source, Targets, WindowIndex
-from windtune.runtime import user_code
+from windtune.models.training import methods, padding
+from windtune.models.training.engine import (
+    STEPS_PER_CHUNK,
+    Batches,
+    Progress,
+    Rates,
+    TrainingSet,
+    WindowReader,
+)
+from windtune.models.training.program import Examples, Part, Program, State, dropout_layers
+from windtune.runtime import batching, user_code
 
-ops = keras.ops
-
-_KEPT_ARCHITECTURES = 16
 # XLA compiles for each shape. So an epoch of any length is run as parts with room for this many.
 _WINDOWS_PER_CALL = 16_384
 # Batches times the steps of a window. XLA saves an LSTM some 0.1 ms on each, and compiles for 2 s.
 _WORK_THAT_REPAYS_XLA = 20_000
-_SETTINGS_OUTSIDE_THE_FUNCTIONS = {
-    *("learning_rate", "schedule", "decay", "l2", "weight_decay", "noise", "clip_norm", "dropout"),
-    *("batch_size", "seed", "epochs", "epoch_size", "epoch_windows", "patience", "engine"),
-    *("path", "path_lookback", "path_penalty"),
-}
+_STEPS_PER_CHUNK_ON_A_GPU = 1_000_000  # of all members; with 64 units their gates take 1 GB
+
+_programs = cachetools.LRUCache[Hashable, Program](32)
+_largest = cachetools.LRUCache[Hashable, padding.Sizes](256)
+"""For each kind of call, the sizes that it has had. It keeps them, and so compiles seldom."""
 
 
-class _State(NamedTuple):
-    """What changes in training beside `Progress`."""
-
-    model: list[Tensor]
-    """The non-trainable weights, such as BatchNormalization's, and the random generators' state."""
-    optimizer: list[Tensor]
+@dataclass(eq=False)
+class _OnDevice:
+    arrays: Any
 
 
-class _Training(NamedTuple):
-    run: Callable[..., tuple[Progress, _State, Tensor]]
-    first_optimizer_state: list[Tensor]
+_on_device = weakref.WeakValueDictionary[Hashable, _OnDevice]()
+"""The data that some engine is using."""
 
 
-class _Part(NamedTuple):
-    """Some batches of an epoch. Only the first ``count`` are real, and ``first`` came before."""
-
-    at: WindowIndex
-    targets: Targets
+class _Epoch(NamedTuple):
+    engine: "KerasEngine"
+    start: Progress
+    training_set: TrainingSet
+    batches: Batches
     rates: Rates
-    dropout: Floats
-    seed: Tensor
-    first: Tensor
-    count: Tensor
+    seed: int
 
 
 class KerasEngine:
     """An `windtune.models.training.engine.Engine` that takes the steps of ``model.fit``."""
 
-    def __init__(self, blueprint: Blueprint, model: Any, source: Source) -> None:
-        self._blueprint = blueprint
-        self._model = model
-        self._source = _tensors(source)
+    def __init__(self, blueprint: Blueprint, model: Any, windows: Windows) -> None:
+        self.blueprint = blueprint
+        self.model = model
+        self.windows = windows
+        self.on_gpu = uses_gpu()
+        self.is_own = user_code.is_reference(blueprint.network.name)
+        has_own_optimizer = blueprint.settings["optimizer"] in methods.OWN_OPTIMIZERS
+        self.is_padded = can_batch() and has_own_optimizer and not self.is_own
         # cuDNN rules out XLA, and refuses any mask but padding at a window's end.
         has_masks = any(isinstance(layer, keras.layers.Masking) for layer in layers_of(model))
-        self._cudnn = uses_gpu() and not has_masks
-        self._xla = all(
-            layer.supports_jit or (hasattr(layer, "use_cudnn") and not self._cudnn)
+        self.cudnn = backend.HAS_CUDNN and self.on_gpu and not has_masks
+        self.may_use_xla = all(
+            layer.supports_jit or (hasattr(layer, "use_cudnn") and not self.cudnn)
             for layer in layers_of(model)
         )
-        self._dropout = np.array([layer.rate for layer in _dropout_layers(model)], "f4")
-        self._state = [tf.convert_to_tensor(v.value) for v in model.non_trainable_variables]
-        self._optimizer_state: list[Tensor] | None = None
-        place_of = {id(v): place for place, v in enumerate(model.non_trainable_variables)}
+        least = padding.Sizes(members=1, rows=1, units=1, lookback=1)
+        self.architecture = _architecture(
+            padding.padded(blueprint, least) if self.is_padded else blueprint
+        )
+        self.held: dict[str, _OnDevice] = {}
+        self.places: dict[Program, padding.Places] = {}
+        variables = [] if self.is_padded else model.non_trainable_variables
+        self.model_state = [np.asarray(variable) for variable in variables]
+        self.optimizer_state: list[Floats] | None = None
+        place_of = {id(variable): place for place, variable in enumerate(variables)}
         self._weight_places = [place_of[id(weight)] for weight in model.non_trainable_weights]
 
     @property
     def non_trainable(self) -> Floats:
-        return flattened(self._state[place] for place in self._weight_places)
+        return flattened(self.model_state[place] for place in self._weight_places)
 
-    def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
-        state = list(self._state)
-        shapes = [tuple(state[place].shape) for place in self._weight_places]
+    def outputs(self, weights: Floats, cases: Cases) -> Floats:
+        state = list(self.model_state)
+        shapes = [state[place].shape for place in self._weight_places]
         trainable, rest = np.split(weights, [len(weights) - sum(map(math.prod, shapes))])
         for place, values in zip(self._weight_places, unflattened(rest, shapes), strict=True):
-            state[place] = tf.cast(values, state[place].dtype)
-        outputs = _forecasting(self._blueprint, self._model, cudnn=self._cudnn)
-        return outputs(self._source, state, *_tensors((trainable, at))).numpy()
+            state[place] = values.astype(state[place].dtype)
+        compute = functools.partial(_outputs, cases)
+        outputs: Floats = self._shared(cases, compute, (self, trainable, state), is_short=True)
+        return outputs
 
     def epoch(
-        self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
+        self, start: Progress, training_set: TrainingSet, batches: Batches, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
-        batches, size = at.origin.shape
-        room = max(_WINDOWS_PER_CALL // size, 1)
-        now = _tensors(start)
-        total = 0.0
-        work = batches * self._blueprint.settings["epochs"] * self._blueprint.steps
-        repays_xla = batches > 1 and work >= _WORK_THAT_REPAYS_XLA
-        for first in range(0, batches, room):
-            some = np.minimum(np.arange(first, first + room), batches - 1)
-            part = _Part(
-                at=WindowIndex(*(values[some] for values in at)),
-                targets=Targets(*(values[some] for values in targets)),
-                rates=rates._replace(
-                    learning_rate=rates.learning_rate[some], averaging=rates.averaging[some]
-                ),
-                dropout=self._dropout,
-                seed=np.int32(seed),
-                first=np.int32(first),
-                count=np.int32(min(room, batches - first)),
-            )
-            now, loss = self._train(now, _tensors(part), xla=self._xla and repays_xla)
-            total += float(loss)
-        return Progress(*map(np.asarray, now)), total / batches
+        epoch = _Epoch(self, start, training_set, batches, rates, seed)
+        if self.optimizer_state is None:
+            self._begin(epoch)
+        rows = None if self.is_padded else batches.cases.shape[1]
+        end: State = self._shared((training_set.digest, rows), _epochs, epoch)
+        self.model_state = end.model
+        self.optimizer_state = end.optimizer
+        return end.progress, float(end.total_loss) / len(batches.cases)
 
-    def _train(self, now: Progress, part: _Part, *, xla: bool) -> tuple[Progress, Tensor]:
-        training = _training(self._blueprint, self._model, xla=xla, cudnn=self._cudnn)
-        state = _State(self._state, self._optimizer_state or training.first_optimizer_state)
-        try:
-            now, state, loss = training.run(self._source, state, now, part)
-        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
-            if not (xla and "XLA" in error.message):
-                raise
-            self._xla = False  # a user's layer has an op that XLA lacks
-            return self._train(now, part, xla=False)
-        self._state = state.model
-        self._optimizer_state = state.optimizer
-        return now, loss
+    def _begin(self, epoch: _Epoch) -> None:
+        """A user's trials differ in their parameters, and yet many compute the same on JAX."""
+        program = Program(self.blueprint, self.model, cudnn=self.cudnn, is_padded=False)
+        self.optimizer_state = program.optimizer.first_state
+        if self.is_own and can_batch():
+            call = _Call([self], epoch.batches.cases.shape[1], program)
+            data = call.source(), call.examples(epoch.training_set)
+            self.architecture = program.fingerprint(*data, call.part(epoch, 0), call.state(epoch))
+        if not self.is_padded:
+            _programs.setdefault(self.kind_of_call, program)
 
+    @property
+    def kind_of_call(self) -> Hashable:
+        return self.architecture, self.is_padded, self.on_gpu
 
-def _tensors(arrays: Any) -> Any:
-    return tf.nest.map_structure(tf.constant, arrays)
+    def _shared(
+        self, data: Hashable, compute: Callable[[list[Any]], list[Any]], item: Any, **options: bool
+    ) -> Any:
+        def on_its_device(items: list[Any]) -> list[Any]:
+            with contextlib.nullcontext() if self.on_gpu else on_cpu():
+                return compute(items)
+
+        key = self.kind_of_call, self.windows.key, data
+        in_this_context = functools.partial(contextvars.copy_context().run, on_its_device)
+        if not can_batch():
+            return in_this_context([item])[0]
+        return batching.shared_call(key, in_this_context, item, **options)
 
 
-def _windows(source: Source, at: WindowIndex) -> Tensor:
-    past = ops.maximum(at.origin[:, None] + source.offsets, at.blank[:, None])
-    windows = tf.gather(source.steps, ops.concatenate([past, at.tail], axis=1))
-    if at.transformed.shape[-1]:
-        later_steps = windows.shape[1] - at.transformed.shape[1]
-        transformed = ops.matmul(at.transformed, source.transform_channels)
-        windows += ops.pad(transformed, [(0, 0), (0, later_steps), (0, 0)])
-    return windows + source.lead_channel
-
-
-def _dropout_layers(model: Any) -> list[Any]:
-    plain = (layer for layer in layers_of(model) if type(layer) is keras.layers.Dropout)
-    return [layer for layer in plain if 0 < layer.rate < 1 and layer.noise_shape is None]
-
-
-def _with_dropout_rates(model: Any, rates: Tensor) -> contextlib.AbstractContextManager[None]:
-    """Within this block the rates are a tensor's, where Keras would compile them as constants."""
-
-    def dropping(layer: Any, rate: Tensor) -> Callable[..., Tensor]:
-        def call(inputs: Tensor, training: bool = False) -> Tensor:
-            if not training:
-                return inputs
-            seed = tf.cast(layer.seed_generator.next() % (tf.int32.max - 1), tf.int32)  # as Keras
-            return tf.nn.experimental.stateless_dropout(inputs, tf.cast(rate, inputs.dtype), seed)
-
-        return call
-
-    layers = _dropout_layers(model)
-    return replaced("call", [(layer, dropping(layer, rates[k])) for k, layer in enumerate(layers)])
-
-
-def _architecture(blueprint: Blueprint, model: Any, **options: bool) -> tuple[object, ...]:
-    """All that a compiled function depends on."""
+def _architecture(blueprint: Blueprint) -> Hashable:
+    """All of a network's settings that its compiled functions depend on."""
     settings = blueprint.settings
     name = blueprint.network.name
-    layout = {key: settings[key] for key in settings.keys() - _SETTINGS_OUTSIDE_THE_FUNCTIONS}
-    switches = [bool(settings.get(key)) for key in ("noise", "weight_decay")]
-    text = json.dumps([layout, options, switches, len(_dropout_layers(model))], sort_keys=True)
-    # A user's function may have been defined anew, and may draw constants at random.
-    code = (user_code.load(name), settings["seed"]) if user_code.is_reference(name) else ()
-    return blueprint.shape, text, uses_gpu(), *code
+    own = blueprint.network.space.keys() - COMMON_SPACE.keys()
+    names = [key for key in settings if key in own or re.fullmatch(r"lookback|units_\d+", key)]
+    layout = {key: settings[key] for key in (*names, "loss", "optimizer")}
+    layout["noise"] = bool(settings.get("noise"))
+    layout["dropout"] = bool(settings.get("dropout"))
+    if settings["optimizer"] not in methods.OWN_OPTIMIZERS:
+        layout["weight_decay"] = bool(settings["weight_decay"])
+    code = None
+    if user_code.is_reference(name):  # which may have been defined anew, and may draw constants
+        code = user_code.load(name)
+        layout |= {PARAMS: settings.get(PARAMS), "seed": settings["seed"]}
+    return name, blueprint.shape, json.dumps(layout, sort_keys=True), code
 
 
-class _ModelCall(NamedTuple):
-    outputs: Tensor
-    weights: Tensor
-    """The trainable ones, which a layer such as SpectralNormalization changes as it is called."""
-    state: list[Tensor]
-    penalty: Tensor
-    """The sum of the regularisers and of ``add_loss``."""
+class _Call:
+    """The program that serves some engines together, and their arguments for it."""
 
+    def __init__(
+        self, engines: list[KerasEngine], rows: int = 1, program: Program | None = None
+    ) -> None:
+        self._engines = engines
+        first = engines[0]
+        key = first.kind_of_call
+        self.sizes = padding.Sizes.holding([engine.blueprint for engine in engines], rows)
+        if batching.size() > 1:
+            self.sizes = padding.Sizes(*map(max, self.sizes, _largest.get(key, self.sizes)))
+            _largest[key] = self.sizes
+        self.rows = self.sizes.rows if first.is_padded else rows
+        blueprint = first.blueprint
+        if first.is_padded:
+            blueprint = padding.padded(blueprint, self.sizes)
+            key = key, _architecture(blueprint)
+        if program is None and key not in _programs:
+            model = blueprint.build() if first.is_padded else first.model
+            _programs[key] = Program(blueprint, model, cudnn=first.cudnn, is_padded=first.is_padded)
+        self.program = program or _programs[key]
+        self.reader = WindowReader(first.windows, blueprint.history)
 
-class _Scope(keras.StatelessScope):
-    """A trainable weight that a layer assigns has the gradient of its new value, as in ``fit``."""
+    def stacked(self, members: list[Any]) -> Any:
+        """The last member is repeated, to fill the call."""
+        return backend.stacked(members + members[-1:] * (self.sizes.members - len(members)))
 
-    has_assigned_weights = False
+    def _held(self, name: str, key: Hashable, make: Callable[[], Any]) -> Any:
+        first = self._engines[0]
+        key = name, key, first.windows.key, self.reader.history, first.on_gpu
+        found = _on_device.get(key) or _OnDevice(backend.on_device(make()))
+        _on_device[key] = found
+        for engine in self._engines:
+            engine.held[name] = found
+        return found.arrays
 
-    def add_update(self, update: tuple[Any, Tensor]) -> None:
-        variable, value = update
-        old = self.get_current_value(variable)
-        if variable.trainable and old is not None:
-            value = ops.stop_gradient(value) + (old - ops.stop_gradient(old))
-            self.has_assigned_weights = True
-        super().add_update((variable, value))
+    def source(self) -> Any:
+        return self._held("source", None, lambda: self.reader.source)
 
+    def examples(self, training_set: TrainingSet) -> Any:
+        def make() -> Examples:
+            cases = training_set.cases
+            # As many as the panel can have, so that all its folds share a compiled function.
+            which = np.minimum(np.arange(self._engines[0].windows.most_cases), len(cases) - 1)
+            targets = training_set.truth, cases.mask, training_set.low, training_set.high
+            at = self.reader.index(cases, which)
+            return Examples(at, *(values[which].astype(np.float32) for values in targets))
 
-def _call(
-    model: Any, weights: Tensor, state: list[Tensor], windows: Tensor, *, training: bool
-) -> _ModelCall:
-    trainable = model.trainable_variables
-    variables = [*trainable, *model.non_trainable_variables]
-    values = [*keras_steps.split(weights, trainable), *state]
-    with _Scope(list(zip(variables, values, strict=True)), collect_losses=True) as scope:
-        outputs = model(windows, training=training)
-        penalty = sum(ops.cast(ops.sum(loss), "float32") for loss in model.losses)
-    if len(scope.state_mapping) > len(variables):
-        raise InputError(
-            "The network changes a variable that is not its own, such as Keras's global seed. "
-            "Give a layer that draws random numbers a keras.random.SeedGenerator."
-        )
-    values = [ops.convert_to_tensor(scope.get_current_value(variable)) for variable in variables]
-    if scope.has_assigned_weights:
-        weights = keras_steps.joined(values[: len(trainable)])
-    return _ModelCall(outputs, weights, values[len(trainable) :], penalty)
+        return self._held("examples", training_set.digest, make)
 
+    def places(self, engine: KerasEngine) -> padding.Places:
+        wide = self.program
+        if wide not in engine.places:
+            if engine.is_padded:
+                places = padding.Places.of(
+                    engine.blueprint, engine.model, wide.blueprint, wide.model
+                )
+            else:
+                size = sum(math.prod(variable.shape) for variable in wide.model.trainable_variables)
+                places = padding.Places(np.arange(size), size)
+            engine.places = {wide: places}
+        return engine.places[wide]
 
-def _kernels(model: Any, *, cudnn: bool) -> contextlib.AbstractContextManager[None]:
-    return contextlib.nullcontext() if cudnn else without_cudnn(model)
+    @property
+    def room(self) -> int:
+        """The batches in each part of an epoch."""
+        return max(_WINDOWS_PER_CALL // self.rows, 1)
 
+    def state(self, epoch: _Epoch) -> State:
+        engine = epoch.engine
+        progress = _each_weight(epoch.start, self.places(engine).widened)
+        return State(progress, engine.model_state, engine.optimizer_state or [], np.float32(0))
 
-@cachetools.cached(cachetools.LRUCache(_KEPT_ARCHITECTURES), key=_architecture)
-def _forecasting(blueprint: Blueprint, model: Any, *, cudnn: bool) -> Any:
-    def outputs(source: Source, state: list[Tensor], weights: Tensor, at: WindowIndex) -> Tensor:
-        with _kernels(model, cudnn=cudnn):
-            return _call(model, weights, state, _windows(source, at), training=False).outputs
+    def part(self, epoch: _Epoch, first: int) -> Part:
+        engine = epoch.engine
+        widened = self.places(engine).widened
 
-    return tf.function(outputs, jit_compile=False, autograph=False)  # XLA would not be faster
+        def filled(values: Floats, *row: int) -> Floats:
+            some = values[first : first + self.room]
+            whole = np.zeros((self.room, *row), some.dtype)
+            whole[tuple(map(slice, some.shape))] = some
+            return whole
 
-
-@cachetools.cached(cachetools.LRUCache(_KEPT_ARCHITECTURES), key=_architecture)
-def _training(blueprint: Blueprint, model: Any, *, xla: bool, cudnn: bool) -> _Training:
-    loss_of = keras_steps.loss_function(blueprint.settings["loss"], model)
-    optimizer = keras_steps.optimizer_for(blueprint, model)
-
-    def run(
-        source: Source, first_state: _State, start: Progress, part: _Part
-    ) -> tuple[Progress, _State, Tensor]:
-        def one_batch(batch: Tensor, now: Progress, state: _State, total: Tensor) -> Any:
-            at, wanted = tf.nest.map_structure(
-                lambda x: tf.gather(x, batch), (part.at, part.targets)
+        dropout = [layer.rate for layer in dropout_layers(engine.model)]
+        if engine.is_padded:
+            dropout = [engine.blueprint.settings["dropout"]] * len(
+                dropout_layers(self.program.model)
             )
-            windows = _windows(source, at)
-            if blueprint.settings["noise"]:
-                size = [windows.shape[0], 1, windows.shape[2]]
-                seed = [part.seed, part.first + batch]
-                windows += part.rates.noise * tf.random.stateless_normal(size, seed, alg="philox")
-            with (
-                tf.GradientTape() as tape,
-                _kernels(model, cudnn=cudnn),
-                _with_dropout_rates(model, part.dropout),
-            ):
-                tape.watch(now.weights)
-                called = _call(model, now.weights, state.model, windows, training=True)
-                loss = loss_of(called.outputs, wanted) + called.penalty
-            gradient = tape.gradient(loss, now.weights)
-            now, optimizer_state = optimizer.step(
-                now._replace(weights=called.weights), state.optimizer, gradient, part.rates, batch
-            )
-            return batch + 1, now, _State(called.state, optimizer_state), total + loss
-
-        _, end, state, total = tf.while_loop(
-            lambda batch, *_: batch < part.count,
-            one_batch,
-            (0, start, first_state, 0.0),
-            parallel_iterations=1,
+        return Part(
+            batches=Batches(
+                cases=filled(epoch.batches.cases, self.rows),
+                weights=filled(epoch.batches.weights.astype(np.float32), self.rows),
+            ),
+            rates=epoch.rates._replace(
+                learning_rate=filled(epoch.rates.learning_rate),
+                averaging=filled(epoch.rates.averaging),
+                l2=widened(epoch.rates.l2),
+                weight_decay=widened(epoch.rates.weight_decay),
+            ),
+            dropout=np.array(dropout, np.float32),
+            lookback=np.int32(engine.blueprint.history),
+            seed=np.int32(epoch.seed),
+            first=np.int32(first),
         )
-        return end._replace(average=optimizer.average(end, state.optimizer)), state, total
 
-    return _Training(tf.function(run, jit_compile=xla, autograph=False), optimizer.first_state)
+
+def _each_weight(progress: Progress, change: Callable[[Floats], Floats]) -> Progress:
+    *vectors, step = progress
+    return Progress(*map(change, vectors), step=step)  # type: ignore[misc]
+
+
+def _epochs(epochs: list[_Epoch]) -> list[State]:
+    """Each member's state after its epoch."""
+    engine = epochs[0].engine
+    rows = max(epoch.batches.cases.shape[1] for epoch in epochs)
+    longest = max(len(epoch.batches.cases) for epoch in epochs)
+    call = _Call([epoch.engine for epoch in epochs], rows)
+    data = call.source(), call.examples(epochs[0].training_set)
+    work = longest * engine.blueprint.settings["epochs"] * engine.blueprint.steps
+    xla = can_batch() or (engine.may_use_xla and longest > 1 and work >= _WORK_THAT_REPAYS_XLA)
+    call.program.optimizer  # noqa: B018
+    states = call.stacked([call.state(epoch) for epoch in epochs])
+    try:
+        for first in range(0, longest, call.room):
+            parts = call.stacked([call.part(epoch, first) for epoch in epochs])
+            count = backend.on_device(np.int32(min(call.room, longest - first)))
+            states = call.program.train(xla)(*data, parts, states, count)
+    except Exception as error:
+        if not (xla and backend.lacks_xla_op(error)):
+            raise
+        engine.may_use_xla = False  # for an op in a user's layer
+        return _epochs(epochs)
+    ends = backend.unstacked(states, len(epochs))
+    return [
+        end._replace(progress=_each_weight(end.progress, call.places(epoch.engine).narrowed))
+        for epoch, end in zip(epochs, ends, strict=True)
+    ]
+
+
+def _outputs(cases: Cases, members: list[tuple[KerasEngine, Floats, list[Floats]]]) -> list[Floats]:
+    """The outputs for ``cases`` of each engine, with those weights and that state."""
+    call = _Call([engine for engine, _, _ in members])
+    on_device = call.stacked(
+        [
+            (call.places(engine).widened(weights), state, np.int32(engine.blueprint.history))
+            for engine, weights, state in members
+        ]
+    )
+    steps = STEPS_PER_CHUNK
+    if members[0][0].on_gpu:
+        steps = _STEPS_PER_CHUNK_ON_A_GPU // call.sizes.members
+    source = call.source()
+    chunks = [
+        backend.unstacked(
+            call.program.outputs(source, backend.on_device(at), on_device), len(members)
+        )
+        for at in call.reader.chunks(cases, steps)
+    ]
+    return [np.concatenate(own)[: len(cases)] for own in zip(*chunks, strict=True)]

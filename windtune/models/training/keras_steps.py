@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from windtune.models._tensorflow import keras
+from windtune.models._keras import backend, keras
 from windtune.models.networks.base import Tensor
 from windtune.models.networks.blueprint import QUANTILE_STEPS, Blueprint
 from windtune.models.networks.custom import compiled_within
@@ -90,13 +90,13 @@ class Optimizer:
     def step(
         self, now: Progress, state: list[Tensor], gradient: Tensor, rates: Rates, batch: Tensor
     ) -> tuple[Progress, list[Tensor]]:
-        rate = ops.take(rates.learning_rate, batch)
+        rate = rates.learning_rate[batch]
         gradient += rates.l2 * now.weights * 2
         gradient *= ops.minimum(1.0, rates.clip_norm / ops.sqrt(ops.sum(ops.square(gradient))))
         decayed = now.weights * (1 - rate * rates.weight_decay)
         now = now._replace(weights=decayed, step=now.step + 1)
         now, state = self._update(now, state, gradient, rate)
-        share = ops.take(rates.averaging, batch)
+        share = rates.averaging[batch]
         return now._replace(average=now.average + (now.weights - now.average) * share), state
 
     def average(self, end: Progress, state: list[Tensor]) -> Tensor:
@@ -136,8 +136,7 @@ def _rmsprop(now: Progress, gradient: Tensor, rate: Tensor) -> Progress:
 class KerasOptimizer(Optimizer):
     """Any of Keras's optimisers, by its name or as the user has compiled it.
 
-    On TensorFlow, Keras refuses ``stateless_apply``. So each step loads the weights and the state
-    into a spare copy of the model and its optimiser, and reads them back afterwards.
+    It is built on a spare copy of the model, whose variables TensorFlow's steps overwrite.
     """
 
     def __init__(self, blueprint: Blueprint, model: Any) -> None:
@@ -150,33 +149,30 @@ class KerasOptimizer(Optimizer):
             if blueprint.settings["weight_decay"]:  # which takes the place of AdamW's own
                 self._optimizer.weight_decay = None
         self._optimizer.build(self._variables)
-        self.first_state = self._state()
+        self.first_state = [np.array(variable) for variable in self._optimizer.variables]
 
     def average(self, end: Progress, state: list[Tensor]) -> Tensor:
         """A compiled optimiser averages only as it does in ``fit``, with ``use_ema``."""
         if self._name != methods.COMPILED:
             return super().average(end, state)
-        self._load(end.weights, state)
-        self._optimizer.finalize_variable_values(self._variables)
-        return joined(self._variables)
+        weights = split(end.weights, self._variables)
+        return joined(backend.final_weights(self._optimizer, self._variables, weights, state))
 
     def _update(
         self, now: Progress, state: list[Tensor], gradient: Tensor, rate: Tensor
     ) -> tuple[Progress, list[Tensor]]:
-        self._load(now.weights, state)
         if self._name != methods.COMPILED:
-            self._optimizer.learning_rate = rate
-        self._optimizer.apply(split(gradient, self._variables), self._variables)
-        return now._replace(weights=joined(self._variables)), self._state()
-
-    def _load(self, weights: Tensor, state: list[Tensor]) -> None:
-        variables = [*self._variables, *self._optimizer.variables]
-        values = [*split(weights, self._variables), *state]
-        for variable, value in zip(variables, values, strict=True):
-            variable.assign(value)
-
-    def _state(self) -> list[Tensor]:
-        return [ops.copy(variable.value) for variable in self._optimizer.variables]
+            pairs = zip(self._optimizer.variables, state, strict=True)
+            state = [rate if variable.name == "learning_rate" else kept for variable, kept in pairs]
+        variables = self._variables
+        weights, state = backend.apply_optimizer(
+            self._optimizer,
+            variables,
+            split(now.weights, variables),
+            state,
+            split(gradient, variables),
+        )
+        return now._replace(weights=joined(weights)), state
 
 
 def optimizer_for(blueprint: Blueprint, model: Any) -> Optimizer:

@@ -75,7 +75,7 @@ def with_methods(settings: Hyperparameters, model: Any, *, median: bool) -> Hype
 
 def _settings_for(optimizer: Any) -> Hyperparameters:
     """A plain Adam or RMSprop goes by its name, so that the CPU accelerator can take its steps."""
-    from windtune.models._tensorflow import keras
+    from windtune.models._keras import keras
 
     kind = type(optimizer)
     if kind in (keras.optimizers.Adam, keras.optimizers.RMSprop):
@@ -89,7 +89,7 @@ def _settings_for(optimizer: Any) -> Hyperparameters:
 
 
 def _name_of_loss(compiled: Any) -> str:
-    from windtune.models._tensorflow import keras
+    from windtune.models._keras import keras
 
     loss = compiled.loss
     is_stock = type(loss) in (keras.losses.MeanSquaredError, keras.losses.MeanAbsoluteError)

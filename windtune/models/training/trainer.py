@@ -1,6 +1,6 @@
 """Trains one network, an epoch at a time, on the fastest engine for it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,37 +8,30 @@ from numpy.typing import ArrayLike
 
 from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.models.devices import uses_gpu
+from windtune.models.devices import can_batch, uses_gpu
 from windtune.models.features.windows import Windows
 from windtune.models.networks.blueprint import Blueprint, flattened
 from windtune.models.networks.custom import compiled_within
 from windtune.models.plain import Floats
 from windtune.models.training import methods
 from windtune.models.training.cpu.engine import CpuEngine
-from windtune.models.training.engine import Engine, Progress, Rates, Source, Targets, WindowIndex
+from windtune.models.training.engine import (
+    Batches,
+    Engine,
+    Progress,
+    Rates,
+    TrainingSet,
+    in_batches,
+)
 from windtune.models.training.keras_engine import KerasEngine
+from windtune.runtime import batching
 
-# Outputs are computed in batches of about this many steps, so memory does not follow the lookback.
-_STEPS_PER_BATCH = 3072
-_MIN_BATCH = 16
 _WARM_UP = 0.2  # the share of a one-cycle schedule in which the rate rises
 _FIRST_RATE = 0.04  # of the highest
 
 
 def _floats(values: ArrayLike) -> Floats:
     return np.asarray(values, np.float32)
-
-
-def _integers(values: ArrayLike) -> Array:
-    return np.asarray(values, np.int32)
-
-
-def _in_batches(values: Array, size: int) -> Array:
-    """``values`` as rows of ``size``, the last one filled up with the first values.
-
-    Repeats of one value would skew the statistics of a batch normalisation.
-    """
-    return np.resize(values, (-(-len(values) // size), size))
 
 
 def one_cycle(progress: Floats) -> Floats:
@@ -48,16 +41,17 @@ def one_cycle(progress: Floats) -> Floats:
     return np.where(progress < _WARM_UP, rising, falling)
 
 
-def _fastest_engine(blueprint: Blueprint, model: Any, source: Source) -> Engine:
+def _fastest_engine(blueprint: Blueprint, model: Any, windows: Windows) -> Engine:
     settings = blueprint.settings
     may_accelerate = (
         settings.get("engine") != "keras"
         and settings["optimizer"] in methods.OWN_OPTIMIZERS
         and settings["loss"] in methods.OWN_LOSSES
         and not uses_gpu()
+        and not (can_batch() and batching.size() > 1)
     )
-    accelerator = CpuEngine.of(blueprint, model, source) if may_accelerate else None
-    return accelerator or KerasEngine(blueprint, model, source)
+    accelerator = CpuEngine.of(blueprint, model, windows) if may_accelerate else None
+    return accelerator or KerasEngine(blueprint, model, windows)
 
 
 class Evaluator:
@@ -71,65 +65,15 @@ class Evaluator:
         self.model = model
         self._windows = windows
         self._uses_gpu = uses_gpu()
-        recent = min(windows.recent, blueprint.history)
-        self._tail = np.arange(1 - recent, windows.future + 1)
-        source = Source(
-            steps=_floats(windows.steps),
-            offsets=_integers(np.arange(1 - blueprint.history, 1 - recent)),
-            lead_channel=_floats(windows.lead_channel(blueprint.history)),
-            transform_channels=_floats(np.eye(windows.width)[windows.features.transform_channels]),
-        )
-        self.engine = _fastest_engine(self.blueprint, model, source)
+        self.engine = _fastest_engine(self.blueprint, model, windows)
 
     def serves(self, windows: Windows) -> bool:
         """Whether it is for these windows, and for the device that is in use now."""
-        return windows is self._windows and self._uses_gpu == uses_gpu()
-
-    def index(self, cases: Cases, which: Array) -> WindowIndex:
-        """Those of the cases ``which``, in its shape."""
-        series = cases.series[which]
-        origins = cases.origins[which]
-        blank = self._windows.first_step(series)
-        tail = self._windows.index(series[..., None], origins[..., None], self._tail)
-        return WindowIndex(
-            origin=_integers(blank + 1 + origins),
-            blank=_integers(blank),
-            tail=_integers(tail),
-            transformed=self._windows.transformed(series, origins, self.blueprint.history),
-        )
+        return windows.key == self._windows.key and self._uses_gpu == uses_gpu()
 
     def outputs(self, weights: Floats, cases: Cases) -> Floats:
         """(cases, leads * outputs)"""
-        size = max(_STEPS_PER_BATCH // self.blueprint.steps, _MIN_BATCH)
-        flat = _floats(weights)
-        batches = _in_batches(np.arange(len(cases)), size)
-        shape = self.blueprint.shape
-        outputs = np.empty((*batches.shape, shape.leads * shape.outputs), np.float32)
-        for own, batch in zip(outputs, batches, strict=True):
-            own[:] = self.engine.outputs(flat, self.index(cases, batch))
-        return outputs.reshape(batches.size, -1)[: len(cases)]
-
-
-@dataclass(frozen=True, kw_only=True)
-class TrainingSet:
-    """What a network is to learn from ``cases``, in the units of its outputs.
-
-    Attributes:
-        truth, low, high: (cases, leads); see `engine.Targets`.
-        weights: (cases,), how much each counts in the loss, if not all the same.
-        per_epoch: How many of the cases make an epoch.
-        noisy: (channels,), true for those that ``noise`` is added to.
-        median: Whether the goal is the median, for a network that leaves its loss open.
-    """
-
-    cases: Cases
-    truth: Floats
-    low: Floats
-    high: Floats
-    per_epoch: int
-    noisy: Array
-    weights: Floats | None = None
-    median: bool = False
+        return self.engine.outputs(_floats(weights), cases)
 
 
 class Trainer:
@@ -212,20 +156,14 @@ class Trainer:
 
     def _run(self, order: Array, size: int, rates: Rates) -> float:
         training_set = self._training_set
-        batches = _in_batches(order, size)
-        is_padding = np.arange(batches.size).reshape(*batches.shape, 1) >= len(order)
-        counts = (training_set.cases.mask[batches] & ~is_padding).astype(float)
+        cases = in_batches(order, size)
+        weights = (np.arange(cases.size).reshape(cases.shape) < len(order)).astype(float)
         if training_set.weights is not None:
-            counts *= training_set.weights[batches, None]
-        targets = Targets(
-            truth=_floats(training_set.truth[batches]),
-            share=_floats(counts / counts.sum(axis=(1, 2), keepdims=True)),
-            low=_floats(training_set.low[batches]),
-            high=_floats(training_set.high[batches]),
-        )
-        at = self.evaluator.index(training_set.cases, batches)
+            weights *= training_set.weights[cases]
         seed = (self._settings["seed"] + 7919 * self._epoch) % 2**31
-        self._progress, loss = self.evaluator.engine.epoch(self._progress, at, targets, rates, seed)
+        self._progress, loss = self.evaluator.engine.epoch(
+            self._progress, training_set, Batches(cases, weights), rates, seed
+        )
         return loss
 
 

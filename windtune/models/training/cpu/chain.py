@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from windtune.models._tensorflow import keras
+from windtune.models._keras import keras
 from windtune.models.plain import Floats
 from windtune.models.training.cpu import layers
 from windtune.models.training.cpu.layers import Back, Drop, Pass, Program, WeightsOf

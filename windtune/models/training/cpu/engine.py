@@ -8,7 +8,9 @@ import numpy as np
 import threadpoolctl
 
 from windtune.arrays import Array
-from windtune.models._tensorflow import keras
+from windtune.data.cases import Cases
+from windtune.models._keras import keras
+from windtune.models.features.windows import Windows
 from windtune.models.keras_layers import layers_of, replaced, without_cudnn
 from windtune.models.networks.blueprint import Blueprint, flattened, unflattened
 from windtune.models.plain import Floats
@@ -16,7 +18,16 @@ from windtune.models.training.cpu import chain, seq2seq
 from windtune.models.training.cpu.layers import Program, Weight, WeightsOf, dropped
 from windtune.models.training.cpu.losses import loss_and_gradient
 from windtune.models.training.cpu.optimizers import take_step
-from windtune.models.training.engine import Progress, Rates, Source, Targets, WindowIndex
+from windtune.models.training.engine import (
+    STEPS_PER_CHUNK,
+    Batches,
+    Progress,
+    Rates,
+    Targets,
+    TrainingSet,
+    WindowIndex,
+    WindowReader,
+)
 from windtune.runtime.user_code import is_reference
 
 # After a block of up to 32 MB is freed, glibc keeps twice as much for reuse. Otherwise it gives a
@@ -39,14 +50,18 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
 class CpuEngine:
     """An `windtune.models.training.engine.Engine` on one core. Threads would only slow it."""
 
-    def __init__(self, blueprint: Blueprint, model: Any, source: Source, program: Program) -> None:
-        self._blueprint, self._source, self._program = blueprint, source, program
+    def __init__(
+        self, blueprint: Blueprint, model: Any, windows: Windows, program: Program
+    ) -> None:
+        self._blueprint = blueprint
+        self._reader = WindowReader(windows, blueprint.history)
+        self._source = self._reader.source
+        self._program = program
         self._variables = [*model.trainable_weights, *model.non_trainable_weights]
         self.non_trainable = flattened(model.non_trainable_weights)
-        self._last_weights: tuple[Floats | None, WeightsOf] = None, lambda layer: []
 
     @classmethod
-    def of(cls, blueprint: Blueprint, model: Any, source: Source) -> Self | None:
+    def of(cls, blueprint: Blueprint, model: Any, windows: Windows) -> Self | None:
         """The engine for the Keras ``model``, or None if it would compute anything else."""
         is_seq2seq = blueprint.network.name == "seq2seq"
         program = seq2seq.program(blueprint, model) if is_seq2seq else chain.program(model)
@@ -57,7 +72,7 @@ class CpuEngine:
             or not all(layer.trainable for layer in layers_of(model))
         ):
             return None
-        engine = cls(blueprint, model, source, program)
+        engine = cls(blueprint, model, windows, program)
         layout = blueprint.network.build, blueprint.shape, *map(type, layers_of(model))
         if layout in _checked_layouts:
             return engine
@@ -133,16 +148,18 @@ class CpuEngine:
             windows[: transformed.shape[1], channels] = transformed.transpose(1, 2, 0)
         return windows
 
-    def outputs(self, weights: Floats, at: WindowIndex) -> Floats:
+    def outputs(self, weights: Floats, cases: Cases) -> Floats:
+        weights_of = self._weights_of(weights, None)
+        chunks = []
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
-            if weights is not self._last_weights[0]:  # a forecast takes many batches
-                self._last_weights = weights, self._weights_of(weights, None)
-            windows = self._windows(self._index(at), at.transformed)
-            outputs, _ = self._program(self._last_weights[1], windows, None)
-        return outputs.reshape(-1, len(at.origin)).T
+            for at in self._reader.chunks(cases, STEPS_PER_CHUNK):
+                windows = self._windows(self._index(at), at.transformed)
+                outputs, _ = self._program(weights_of, windows, None)
+                chunks.append(outputs.reshape(-1, len(at.origin)).T)
+        return np.concatenate(chunks)[: len(cases)]
 
     def epoch(
-        self, start: Progress, at: WindowIndex, targets: Targets, rates: Rates, seed: int
+        self, start: Progress, training_set: TrainingSet, batches: Batches, rates: Rates, seed: int
     ) -> tuple[Progress, float]:
         settings, random = self._blueprint.settings, np.random.default_rng(seed)
         drop, count = functools.partial(dropped, random), len(start.weights)
@@ -150,7 +167,15 @@ class CpuEngine:
         gradient, losses = np.empty_like(weights), []
         now = Progress(*map(np.array, start))._replace(weights=weights[:count])
         weights_of, leads = self._weights_of(weights, gradient), self._blueprint.shape.leads
-        by_lead = [np.ascontiguousarray(part.swapaxes(1, 2)) for part in targets]
+        at = self._reader.index(training_set.cases, batches.cases)
+        counts = training_set.cases.mask[batches.cases] * batches.weights[..., None]
+        targets = Targets(
+            truth=training_set.truth[batches.cases],
+            share=counts / counts.sum(axis=(1, 2), keepdims=True),
+            low=training_set.low[batches.cases],
+            high=training_set.high[batches.cases],
+        )
+        by_lead = [np.ascontiguousarray(part.swapaxes(1, 2), np.float32) for part in targets]
         noise = rates.noise[:, None] if rates.noise.any() else None
         # A training that diverges is told by its loss.
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
