@@ -157,6 +157,11 @@ def test_inputs_that_know_only_the_past_are_used(frame):
     assert len(plan.columns) == frame.shape[1] and not plan.leaks
 
 
+def test_a_meter_that_is_stamped_a_step_early_does_not_stop_a_day_ahead_forecast():
+    frame = FARM.assign(meter=POWER.shift(-1))
+    assert not prepared(frame, issue_at="10:00", delivery="next-day").leaks
+
+
 def test_weather_without_times_of_issue_is_known_ahead_only_on_the_users_word():
     weather = pd.DataFrame({"nwp": FORECAST, "mast": WIND})
 

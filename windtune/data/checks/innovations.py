@@ -37,13 +37,12 @@ _STEPS_BACK = 6
 _STEPS_ON = 3
 _LONGEST_STEP_TO_JUDGE = 3 * 3600  # means over longer steps are well forecast, changes and all
 
-# The share of the next step's innovation that past inputs explain. A reading at the end of each
-# step explains 0.46 of a random walk's next mean, and nothing that is measured in place does more.
-_FORESEES = 0.6
-# The same for columns that look computed, since they are very smooth or add up to another. On the
-# bundled turbine, VMD, EMD, wavelets and two-sided filters of the wind explain 0.26 to 0.56 of the
-# power's innovations, and those of the power itself 0.6 to 1. Causal filters explain 0.03.
-_COMPUTED_FORESEE = 0.2
+# The share of the next step's innovation that past inputs explain, if they look computed: they are
+# very smooth, or add up to another. On the bundled turbine, VMD, EMD, wavelets and two-sided
+# filters of the wind explain 0.26 to 0.56, those of the power 0.6 to 1, and causal filters 0.03.
+# Sensors are not judged: readings at the end of each step explain 0.67 of a real farm's next mean.
+_FORESEES = 0.2
+_FORESEES_A_CYCLE = 0.6  # the sun's height is smooth too, and does foresee a daily cycle
 _SMOOTH = 0.4  # the share of a column's changes that its own past explains; under 0.2 for sensors
 _ADDS_UP = 1e-3  # the variance of a weighted sum of standardised columns, which is 0 but for noise
 _ROWS_PER_COEFFICIENT = 5  # with fewer, a regression explains anything
@@ -73,12 +72,15 @@ def sign_of_measurement(values: Array, target: Array, step: int) -> str | None:
     )
 
 
-def sign_of_later_rows(values: Array, target: Array, step: int) -> str | None:
-    """How a past input was taken from later rows, if it was. It ends a sentence."""
+def sign_of_later_rows(values: Array, target: Array, step: int, first_lead: int) -> str | None:
+    """How a past input was taken from later rows, if it was. It ends a sentence.
+
+    A shift that does not reach the ``first_lead`` gives nothing away that is scored.
+    """
     if _is_mean_of(target, values):
         return "is the target's mean over a period that has not ended"
     lead = _best_lead(values, target)
-    if lead <= 0:
+    if lead < first_lead:
         return None
     in_place = _earlier(values, lead)
     is_target = _correlation(_changes(in_place), _changes(target)) > _EQUAL
@@ -114,27 +116,19 @@ def sign_of_decomposition(past: dict[str, Array], target: Array, step: int) -> s
         for name, values in past.items()
         if np.isfinite(values).mean() > 0.5 and not _comes_before(values, target)
     }
-    if not candidates:
+    computed = candidates
+    if not _adds_up([_earlier(target, 1), *candidates.values()]):
+        computed = {name: values for name, values in candidates.items() if _is_smooth(values)}
+    if not computed:
         return None
 
     day = max(DAY // step, 1)
     own_past = _own_past(target, day)
-    share = _explained(target, own_past, _windows(list(candidates.values())))
-    if share <= _FORESEES:
-        # The sun's height and the hour are smooth too, and they do foresee a daily cycle.
-        if _has_daily_cycle(target, day) or share <= _COMPUTED_FORESEE:
-            return None
-        if not _adds_up([_earlier(target, 1), *candidates.values()]):
-            smooth = {name: values for name, values in candidates.items() if _is_smooth(values)}
-            sensors = _windows([candidates[name] for name in candidates if name not in smooth])
-            gain = _explained(target, [*own_past, *sensors], _windows(list(smooth.values())))
-            if gain <= _COMPUTED_FORESEE:
-                return None
-            candidates = smooth
-
-    alone = {
-        name: _explained(target, own_past, _windows([own])) for name, own in candidates.items()
-    }
+    sensors = _windows([values for name, values in candidates.items() if name not in computed])
+    share = _explained(target, [*own_past, *sensors], _windows(list(computed.values())))
+    if share <= (_FORESEES_A_CYCLE if _has_daily_cycle(target, day) else _FORESEES):
+        return None
+    alone = {name: _explained(target, own_past, _windows([own])) for name, own in computed.items()}
     names = [name for name in alone if alone[name] >= max(alone.values()) / 10] or list(alone)
     return (
         f"The inputs hold the future, above all {listed(names)}: they explain {share:.0%} of the "

@@ -105,7 +105,9 @@ def _in_series(
         yield from _measured(inputs["ahead"], roles.components, truth, step, periods)
         if with_past:
             past = {name: values[periods[0]] for name, values in inputs["past"].items()}
-            yield from _computed(past, truth[periods[0]], step)
+            yield from _computed(
+                past, truth[periods[0]], step, max(_first_seconds(config, own_step) // step, 1)
+            )
 
 
 def _periods(starts: list[int], count: int) -> list[slice]:
@@ -138,9 +140,19 @@ def _measured(
                 break
 
 
-def _computed(past: dict[str, Array], target: Array, step: int) -> Iterator[tuple[str, str]]:
+def _first_seconds(config: DataConfig, data_step: int) -> int:
+    """How long after its time of issue a forecast begins, at least."""
+    if config.delivery:
+        return DAY - config.issue_seconds[-1]
+    step = seconds(config.step) if config.step else data_step
+    return (config.first_lead - 1) * step
+
+
+def _computed(
+    past: dict[str, Array], target: Array, step: int, first_lead: int
+) -> Iterator[tuple[str, str]]:
     for name, values in past.items():
-        if sign := innovations.sign_of_later_rows(values, target, step):
+        if sign := innovations.sign_of_later_rows(values, target, step, first_lead):
             yield f"The input {name!r} {sign}.", _COMPUTED
             return
     if reason := innovations.sign_of_decomposition(past, target, step):
