@@ -73,7 +73,9 @@ def test_with_the_date_trees_learn_the_level_of_a_gap_from_both_its_sides(calend
     site.iloc[400:800, 0] *= 0.5
     hidden = site["power"].to_numpy()[gap].copy()
     site.iloc[gap, 0] = np.nan
-    data = prepared(site, known_ahead=["nwp"], horizon=1, past_target=False, calendar=calendar)
+    data = prepared(
+        site, known_ahead=["nwp"], horizon=1, past_target=False, calendar=calendar, allow=["leaks"]
+    )
     settings = {"path": "none", "column_share": 0.9}
     trees = LEARNERS["gradient_boosting"].fit(data.panel, data.split.train, settings)
     cases = data.panel.cases(np.zeros(40, int), np.arange(599, 639))

@@ -1,6 +1,7 @@
 """The one way to fit, `Learner.fit`, and the one way to forecast, `Predictor.predict`."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
@@ -8,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from windtune.data.cases import Cases
+from windtune.data.checks.curtailment import without_suspect_rows
 from windtune.data.clock import YEAR
 from windtune.data.panel import Panel
 from windtune.models.error_quantiles import VOLATILITY_STEPS, ErrorQuantiles
@@ -32,6 +34,10 @@ def recency_weights(panel: Panel, cases: Cases, recency: float) -> Floats:
     """Each case's weight in training, which halves ``recency`` times for each year of its age."""
     time = panel.time[cases.origins]
     return np.maximum(0.5 ** (recency * (time.max() - time) / YEAR), _MIN_WEIGHT)
+
+
+# Trials get the same object back, by which they share a base model.
+_trusted = functools.lru_cache(8)(without_suspect_rows)
 
 
 class Goal(PlainData):
@@ -160,7 +166,10 @@ class Learner(abc.ABC):
         """Fit a model, and its features and scalers, to ``cases``.
 
         No row of the panel after the last that ``cases`` or ``validation`` forecast has any effect.
+        The setting ``clean`` leaves suspect targets out of ``cases``, and never out of validation.
         """
         goal = goal or Goal()
-        predictor = self.learn(panel, cases, {**self.start, **(settings or {})}, goal, validation)
+        settings = {**self.start, **(settings or {})}
+        trusted = _trusted(panel, cases, settings.get("clean", "none"))
+        predictor = self.learn(panel, trusted, settings, goal, validation)
         return predictor.with_quantiles(panel, cases) if goal.quantiles else predictor

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from windtune.data.checks.curtailment import CLEAN_CHOICES
 from windtune.errors import InputError, unknown_name
 from windtune.models.networks.custom import AS_COMPILED
 from windtune.models.own_code import storable
@@ -67,6 +68,7 @@ _DOMAINS = {
     "noise": _AT_LEAST_ZERO,
     "recency": _Domain(float, "a number from 0 to 12", lambda v: 0 <= v <= 12),
     "path": _one_of("linear", "last", "none"),
+    "clean": _one_of(*CLEAN_CHOICES),
     "neighbours": _whole(0, 100),
 }
 

@@ -219,8 +219,11 @@ class SearchSpace:
         return {name: usual_value(own[name]) for name in own if ranges.is_searched(own[name])}
 
     def settings(self, params: Hyperparameters) -> dict[str, Any]:
-        """A finished trial's parameters together with the fixed ones."""
-        settings = self._walk(lambda name, entry: params[name])
+        """A finished trial's parameters together with the fixed ones.
+
+        A setting that the space has gained since that trial has its first choice.
+        """
+        settings = self._walk(lambda name, entry: params.get(name, usual_value(entry)))
         network = settings["network"]
         for name, parameter in self._rates(network).items():
             if parameter in params:

@@ -241,8 +241,14 @@ class ForecastTask(Settings):
         return space_for(dataset, networks, table, transform)
 
     def learner_spaces(self, dataset: Dataset) -> dict[str, SearchSpace]:
-        """The spaces of the trees and of ridge, by the learner's name."""
-        return {name: space_for(dataset, [name], {}) for name in self.forecaster.tuned_learners}
+        """The spaces of the trees and of ridge, by name. They share the networks' ``clean``."""
+        shared = {"clean": self.search_space().entries_of("clean")[0]}
+        spaces = {}
+        for name in self.forecaster.tuned_learners:
+            has_one_loss = name in TREES and self.forecast_goal.median  # the median is robust
+            table = {**shared, "loss": "mse"} if has_one_loss else shared
+            spaces[name] = space_for(dataset, [name], table)
+        return spaces
 
     @property
     def metric(self) -> str:

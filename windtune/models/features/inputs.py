@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from windtune.arrays import Array
+from windtune.data.checks.curtailment import has_power_curve
 from windtune.data.panel import Panel
 from windtune.data.plan import PanelPlan
 from windtune.data.weather import EARLIER_RUNS
@@ -87,11 +88,14 @@ def with_source_choices(table: SpaceTable, plan: PanelPlan) -> SpaceTable:
 
 def idle_settings(panel: Panel) -> Hyperparameters:
     """The settings that can change nothing on this panel, each with its value for that case."""
-    plan, idle = panel.plan, dict[str, bool | float]()
+    plan = panel.plan
+    idle: dict[str, bool | float | str] = {}
     if not plan.places("past") or not (plan.config.past_target or plan.places("ahead")):
         idle["measured"] = True
     if not plan.places("ahead"):
         idle["noise"] = 0.0
+    if not has_power_curve(plan):
+        idle["clean"] = "none"
     if not plan.components:
         idle["wind"] = False
     if panel.runs is None:

@@ -30,6 +30,7 @@ class Ridge(Learner):
         "measured": {"choices": [True, False]},
         "earlier_runs": {"choices": [True, False]},
         "season": {"choices": [False, True]},
+        "clean": "none",
     }
     # No line turns components into power, so the wind's speed is always an input.
     start = {"wind": True, "measured": True, "earlier_runs": True, "season": False}

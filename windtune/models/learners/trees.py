@@ -39,6 +39,7 @@ _MAX_ROUNDS = 600
 _PATIENCE = 1.5  # in rounds times the learning rate
 _BOOSTERS_FOR_QUANTILES = 3
 _BLOCKS_PER_BOOSTER = 16  # long enough that weather does not carry over, and in every season
+_OBJECTIVES = {"mse": "regression", "huber": "huber"}
 _FIXED = {
     "max_bin": 127,
     "num_threads": 1,  # cores are for separate workers
@@ -170,8 +171,8 @@ def _boost(
     y = rows.y[which]
     weight = rows.weight[which] if settings["recency"] else None
     options = _FIXED | {
-        "objective": "quantile" if goal.median else "regression",
-        "alpha": 0.5,
+        "objective": "quantile" if goal.median else _OBJECTIVES[settings["loss"]],
+        "alpha": 0.5,  # the median's level, and Huber's threshold on the scaled target
         "learning_rate": settings["learning_rate"],
         "num_leaves": settings["leaves"],
         "min_data_in_leaf": min(settings["leaf_size"], max(len(y) // 20, 1)),
@@ -250,6 +251,8 @@ class Trees(Learner):
             "column_share": {"low": 0.15, "high": 0.9},
             "random_splits": {"choices": [True, False]},
             "recency": {"low": 0.0, "high": 2.0},
+            "clean": "none",
+            "loss": {"choices": ["mse", "huber"]},
         }
         self.start = {
             "path": paths[0],
@@ -265,10 +268,17 @@ class Trees(Learner):
             "column_share": 0.35,
             "random_splits": True,
             "recency": 0.0,
+            "clean": "none",
+            "loss": "mse",
             "rounds": 150,
             "learning_rate": 0.06,
         }
-        self.portfolio = [{"season": True}, {"path": paths[-1], "context": 8, "recency": 1.0}]
+        self.portfolio = [
+            {"clean": "curtailment"},
+            {"loss": "huber"},
+            {"season": True},
+            {"path": paths[-1], "context": 8, "recency": 1.0},
+        ]
 
     def learn(
         self,

@@ -26,6 +26,7 @@ COMMON_SPACE: SpaceTable = {
     "weight_decay": 0.0,
     "noise": 0.0,
     "recency": 0.0,
+    "clean": "none",
     "clip_norm": 0.0,
     "path": "none",
     "measured": True,

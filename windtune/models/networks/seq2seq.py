@@ -5,6 +5,7 @@ the series' own projection of its neighbours. One LSTM runs forward from the pas
 and another back from the last lead. A lead's head reads both, its own step and the origin's.
 """
 
+from windtune.data.checks.curtailment import CLEAN_CHOICES
 from windtune.models.learner import Hyperparameters
 from windtune.models.networks.base import LayerFactory, Network, Shape, Tensor
 
@@ -67,6 +68,7 @@ NETWORK = Network(
         "weight_decay": {"low": 0.03, "high": 2.0, "log": True},
         "noise": {"low": 0.0, "high": 0.5},
         "recency": {"low": 0.0, "high": 2.0},
+        "clean": {"choices": list(CLEAN_CHOICES)},
         "path": {"choices": ["none", "linear"]},
         "measured": {"choices": [True, False]},
         "wind": {"choices": [True, False]},
@@ -87,6 +89,7 @@ NETWORK = Network(
     },
     portfolio=[
         _BRIEF,
+        _BRIEF | {"clean": "curtailment"},
         _BRIEF | {"path": "linear", "recency": 1.0},
         {"lookback": 4, "weight_decay": 0.05},  # for the next steps, where there is more to learn
         _BRIEF | {"units_1": 16, "noise": 0.15, "season": True},
