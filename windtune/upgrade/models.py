@@ -129,9 +129,10 @@ def _record(keras_file: bytes) -> dict[str, Any]:
 
 def _network(keras_file: bytes, features: Features, target: TargetScale) -> NetworkPredictor:
     record = _record(keras_file)
-    settings = record["settings"] | {"epochs": record["epochs"]}
-    if settings["network"] not in NETWORKS:
-        raise unknown_name("network", settings["network"], NETWORKS)
+    name = record["settings"]["network"]
+    if name not in NETWORKS:
+        raise unknown_name("network", name, NETWORKS)
+    settings = {**learner_named(name).start, **record["settings"], "epochs": record["epochs"]}
     linear = Linear(**record["path"])
     if linear.penalty:
         settings |= {
