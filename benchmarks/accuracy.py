@@ -18,9 +18,7 @@ import pandas as pd
 import tomli_w
 
 from benchmarks.common import arguments
-from benchmarks.tasks import tasks
-from windtune.data.config import DataConfig
-from windtune.data.loading import load
+from benchmarks.tasks import before_test, tasks
 
 
 def _run(release: Path, folder: Path, table: dict[str, Any], *flags: str) -> tuple[float, Any]:
@@ -38,13 +36,6 @@ def _run(release: Path, folder: Path, table: dict[str, Any], *flags: str) -> tup
     measured = time.perf_counter() - start, json.loads(done.stdout)
     saved.write_text(json.dumps(measured))
     return measured
-
-
-def _before_test(table: dict[str, Any]) -> dict[str, Any]:
-    """The task without its test period, split anew."""
-    data = load(DataConfig.parse(table))
-    end = data.panel.plan.stamp(data.panel.time[data.starts[1] - 1])
-    return table | {"end": end, "split": [0.5, 0.25, 0.25]}
 
 
 def _row(name: str, table: dict[str, Any], args: argparse.Namespace) -> dict[str, Any]:
@@ -72,9 +63,7 @@ def main() -> None:
     args = parser.parse_args()
     every, rows = tasks(args.data.absolute()), []
     for name in args.tasks or every:
-        rows.append(
-            _row(name, _before_test(every[name]) if args.before_test else every[name], args)
-        )
+        rows.append(_row(name, before_test(every[name]) if args.before_test else every[name], args))
         pd.DataFrame(rows).to_csv(args.out / "accuracy.csv", index=False, float_format="%.5g")
         print(rows[-1], flush=True)
     table = pd.DataFrame(rows).set_index("task")

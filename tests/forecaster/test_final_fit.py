@@ -2,9 +2,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import windtune
 from tests.support.series import prepared, turbine
+from windtune.data.checks.curtailment import suspect_rows
 from windtune.forecaster.fitting.candidates import Candidate
 from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.fitting.records import Failure, Fitted
@@ -15,6 +17,7 @@ from windtune.models.learners import network as network_learner
 from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
+from windtune.runtime import archive
 from windtune.runtime.deadline import TimeLeft
 from windtune.runtime.user_code import Plugins
 
@@ -38,7 +41,7 @@ def test_the_first_trial_is_fitted_apart_unless_it_is_a_candidate(data, seed_of_
 
 def finished(data, candidates, *, time_left=None, task=TASK, **options):
     """The forecaster's zip, its evaluation, and each job's result."""
-    final = FinalFit(data, task, candidates, is_limited=time_left is not None, **options)
+    final = FinalFit(data, task, candidates, **options)
     results = {}
     while jobs := final.pending(results):
         results |= {job: final.run(job, results, time_left) for job in jobs}
@@ -183,3 +186,33 @@ def test_a_network_that_has_gained_a_hyperparameter_since_its_trial_is_trained_a
     assert len(new.weights) > len(old.weights)
     unpack(content, Path("forecaster"))
     assert windtune.predict("forecaster", turbine())["forecast"].notna().all()
+
+
+def test_with_automatic_folds_only_the_shortlist_is_fitted_on_the_earlier_block():
+    data = prepared(turbine(4800, step="3h"), horizon=2)
+    assert (len(data.folds), len(data.trial_folds)) == (2, 1)
+    task = with_forecaster(tree_trials=0, baselines=["persistence", "ridge"], members=1)
+    _, evaluation, results = finished(data, [Candidate(TASK.first_trial(data), 0)], task=task)
+    jobs = {job.removeprefix("cross-validate ") for job in results if job.startswith("cross")}
+    assert jobs == {"network_1", "ridge", "persistence"}
+    assert "The weights come from 2 validation blocks." in evaluation.notes
+    block = data.folds[0].validation
+    persistence = archive.unpack(results["cross-validate persistence"])[1]["point"]
+    np.testing.assert_allclose(persistence[:, 0], data.panel.target[0, block.origins])
+
+
+def test_curtailed_hours_are_scored_and_the_normal_rows_are_also_scored_alone():
+    wind = np.abs(8 + lfilter([1], [1, -0.9], np.random.default_rng(0).normal(0, 1.3, 1500)))
+    power = 2000 * np.minimum(wind / 12, 1) ** 3 * np.random.default_rng(1).uniform(0.95, 1, 1500)
+    power[1300:1400] *= 0.2
+    data = prepared(turbine(1500)[[]].assign(power=power, wind_speed=wind), horizon=1)
+    task = with_forecaster(tree_trials=0, members=1)
+    _, evaluation, _ = finished(data, [Candidate(TASK.first_trial(data), 0)], task=task)
+    rows = evaluation.origins + 1
+    normal = ~suspect_rows(data.panel).any[0, rows]
+    assert 0.66 < evaluation.normal_share == normal.mean() < 0.85
+    errors = (power[rows] - power[rows - 1]) ** 2
+    assert evaluation.test["persistence"]["mse"] == pytest.approx(errors.mean())
+    assert evaluation.test_on_normal_rows["persistence"]["mse"] == pytest.approx(
+        errors[normal].mean()
+    )

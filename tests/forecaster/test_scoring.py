@@ -3,8 +3,10 @@
 import io
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from tests.support.series import turbine
 from windtune import InputError, score
@@ -47,15 +49,58 @@ def berlin(forecasts):
     return score(forecasts, ACTUALS, target="power", timezone="Europe/Berlin")
 
 
-def test_two_files_or_forecasters_that_differ_on_a_forecast_are_refused():
+def test_two_files_that_differ_on_a_forecast_are_refused():
     Path("1.csv").write_text(HEADER + SENT.replace(",13,", ",99,"))
     Path("2.csv").write_text(HEADER + SENT)
     with pytest.raises(InputError, match=r"1.csv and 2.csv have different forecasts"):
         berlin("?.csv")
-    both = [pd.read_csv(f"{n}.csv", dtype=str).assign(forecaster=f"id{n}") for n in (1, 2)]
-    pd.concat(both).to_csv("both.csv", index=False)
-    with pytest.raises(InputError, match="from id1 and id2"):
-        berlin("both.csv")
+
+
+def hourly_forecasts(frame, rows, error):
+    """Forecasts of one hour ahead for these ``rows`` of the frame, which are off by ``error``."""
+    times = frame["time"][rows]
+    sent = pd.DataFrame({"issued": times - pd.Timedelta("1h"), "time": times, "lead": 1})
+    return sent.assign(forecast=frame["power"][rows] + error)
+
+
+def newey_west_p(differences, lags):
+    centred, count = differences - differences.mean(), len(differences)
+    covariances = [centred[lag:] @ centred[: count - lag] for lag in range(lags + 1)]
+    total = covariances[0] + 2 * sum(
+        (1 - k / (lags + 1)) * covariances[k] for k in range(1, lags + 1)
+    )
+    return 2 * stats.t.sf(abs(differences.mean()) * count / np.sqrt(total), count - 1)
+
+
+def test_a_rival_is_scored_and_tested_on_the_rows_that_both_have():
+    frame = turbine(400).reset_index()
+    ours, theirs = np.random.default_rng(0).normal(0, [[10], [12]], (2, 400))
+    frame["vendor"] = (frame["power"] + theirs).where(frame.index < 364)
+    sent = hourly_forecasts(frame, slice(300, 400), ours[300:])
+    found = score(sent, frame, target="power", rival="vendor")
+    ours, theirs = ours[300:364], theirs[300:364]
+    wanted = {
+        "count": 64,
+        "rmse": np.sqrt(np.mean(theirs**2)),
+        "forecast_rmse": np.sqrt(np.mean(ours**2)),
+        "p": newey_west_p(theirs**2 - ours**2, lags=4),  # the cube root of their number
+    }
+    assert {key: found["rivals"]["vendor"][key] for key in wanted} == pytest.approx(wanted)
+    assert found["scores"]["count"] == 100
+
+
+def test_forecasters_are_compared_where_they_overlap_and_else_scored_on_their_own_rows():
+    frame = turbine(400).reset_index()
+    errors = np.random.default_rng(0).normal(0, 12, 100)
+    sent = [
+        hourly_forecasts(frame, slice(100, 200), 3).assign(forecaster="20240101-a"),
+        hourly_forecasts(frame, slice(264, 364), errors).assign(forecaster="20240110-b"),
+        hourly_forecasts(frame, slice(300, 400), 10).assign(forecaster="20240112-c"),
+    ]
+    first, second, third = score(pd.concat(sent), frame, target="power")["by_forecaster"].values()
+    assert [own["count"] for own in (first, second, third)] == [100, 64, 64]
+    assert (first["mae"], third["mae"], third["p"]) == (pytest.approx(3), pytest.approx(10), None)
+    assert second["p"] == pytest.approx(newey_west_p(errors[36:] ** 2 - 100, lags=4))
 
 
 def test_empty_cells_and_in_sample_forecasts_are_left_out():
@@ -102,14 +147,46 @@ def test_the_date_order_that_an_error_asks_for_holds_for_the_forecasts():
 
 def test_impossible_and_frozen_measurements_are_not_scored():
     frame = turbine(400).reset_index()
-    times = frame["time"][300:]
-    sent = pd.DataFrame({"issued": times - pd.Timedelta("1h"), "time": times, "lead": 1})
-    sent["forecast"] = frame["power"][300:] + 10
+    sent = hourly_forecasts(frame, slice(300, 400), 10)
     frame.loc[310, "power"] = 4.2e6
     frame.iloc[351:380, 1:] = frame.iloc[350, 1:]
     with pytest.warns(UserWarning, match="power"):
         found = score(sent, frame, target="power")
     assert (found["scores"]["rmse"], found["unmeasured"]) == (pytest.approx(10), 30)
+
+
+@pytest.mark.parametrize(("factor", "first"), [(0.001, 0), (1000, 0), (0.001, 600)])
+def test_actuals_in_another_unit_are_refused_but_an_outage_is_scored(factor, first):
+    frame = turbine(900).reset_index()
+    sent = hourly_forecasts(frame, slice(300, 900), 10)
+    is_changed = frame.index >= first
+    with pytest.raises(InputError, match="unit"):
+        score(
+            sent,
+            frame.assign(power=frame["power"] * np.where(is_changed, factor, 1)),
+            target="power",
+        )
+    idle = np.random.default_rng(0).normal(-2, 1, 900)
+    frame["power"] = np.where(frame.index >= 600, idle, frame["power"])
+    assert score(sent, frame, target="power")["scores"]["count"] == 600
+
+
+def test_a_spike_far_beyond_a_week_of_forecasts_is_left_out():
+    frame = turbine(600).reset_index()
+    sent = hourly_forecasts(frame, slice(300, 600), 10)
+    frame.loc[400, "power"] = 5000
+    with pytest.warns(UserWarning, match="impossible"):
+        assert score(sent, frame, target="power")["scores"]["rmse"] == pytest.approx(10)
+
+
+def test_coarser_actuals_and_actuals_of_other_series_are_refused_for_that():
+    frame = turbine(48).reset_index()
+    sent = pd.DataFrame({"issued": frame["time"][5], "time": frame["time"][6:12], "forecast": 1})
+    sent["lead"] = range(1, 7)
+    with pytest.raises(InputError, match="The actuals have a step of 3 h"):
+        score(sent, frame[::3], target="power")
+    with pytest.raises(InputError, match="none of the forecasts' series, such as 'north'"):
+        score(sent.assign(series="north"), frame, target="power")
 
 
 def test_a_total_is_not_scored_against_only_some_of_its_series():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from tests.support.series import prepared, turbine
 from windtune.forecaster.fitting.candidates import Candidate, shortlist
@@ -11,6 +12,7 @@ from windtune.forecaster.fitting.selection import Selector, Validated, refit_is_
 from windtune.forecaster.fitting.weighting import Chooser, greedy_weights
 from windtune.models.quantiles import Forecast
 from windtune.objectives.out_of_fold import OutOfFold
+from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
 
 TASK = ForecastTask.parse(
@@ -29,7 +31,7 @@ def noise(cases, seed, size=100):
 
 def selected(data, errors, defaults=(), most_networks=5):
     """``errors`` has each model's errors on the earlier block and on the validation period."""
-    fitted = {}
+    fitted, points = {}, {}
     for name, pair in {"ridge": (1e4, 1e4), "persistence": (1e4, 1e4), **errors}.items():
         earlier, last = (
             np.nan_to_num(data.panel.truth(fold.validation)) + error
@@ -37,10 +39,11 @@ def selected(data, errors, defaults=(), most_networks=5):
         )
         model = Model(learner="lstm" if "network" in name else name, settings={"seed": 0})
         more = {"share_used": 1, "history": 1}
-        fitted[name] = Fitted(model=model, forecast=Forecast(last), earlier=earlier, **more)
+        fitted[name] = Fitted(model=model, forecast=Forecast(last), **more)
+        points[name] = earlier
     kinds = {name: name.split("_")[0] for name in fitted}
     defaults = [*defaults, "ridge", "persistence"]
-    validated = Validated(fitted=fitted, kinds=kinds, defaults=defaults)
+    validated = Validated(fitted=fitted, earlier=points, kinds=kinds, defaults=defaults)
     options = {"most_networks": most_networks, "has_time_to_refit": True}
     return Selector(data, TASK, validated, **options).select()
 
@@ -163,3 +166,31 @@ def test_a_validation_period_with_a_faulty_meter_is_not_learned_from(factor, is_
     frame.iloc[600:690, 0] *= factor
     ridge = Model(learner="ridge", settings={"lookback": 2, "penalty": 1e-3})
     assert refit_is_safe(prepared(frame), ridge) == is_safe
+
+
+@pytest.mark.parametrize(("factor", "share"), [(1.02, 1 / 3), (3, 0)])
+def test_a_vendor_keeps_a_share_unless_it_is_surely_worse(data, factor, share):
+    # Its errors are ours, scaled by a factor that wavers from one stretch of time to the next.
+    ours = np.resize([100, -100], 480)[:, None]
+    wavering = np.repeat(np.resize([0.97, 0.97, 0.97, 1.2], 16), 30)[:, None]
+    weights = chooser_of(data, {"ours": ours, "rivals": ours * factor * wavering**3}).weights(
+        ["ours", "rivals"]
+    )
+    assert weights.get("rivals", 0) == pytest.approx(share)
+
+
+def test_a_curtailed_month_does_not_decide_the_weights():
+    wind = np.abs(8 + lfilter([1], [1, -0.9], np.random.default_rng(0).normal(0, 1.3, 3000)))
+    free = 2000 * np.minimum(wind / 12, 1) ** 3 * np.random.default_rng(1).uniform(0.95, 1, 3000)
+    is_capped = (np.arange(3000) >= 1900) & (np.arange(3000) < 2350)
+    frame = turbine(3000)[[]].assign(wind_speed=wind, power=np.where(is_capped, 0.3, 1) * free)
+    data = prepared(frame, horizon=1)
+    cases = data.split.validation
+    forecasts = {
+        "sound": Forecast(free[cases.rows] + 20),
+        "low": Forecast(0.3 * free[cases.rows] + 20),
+    }
+    chooser = Chooser(data, TASK, cases, forecasts, dict.fromkeys(forecasts, "network"), 5)
+    on_all_rows = Scorer.of(data, cases, TASK).cost
+    assert greedy_weights(forecasts, on_all_rows)["low"] > 0.6
+    assert chooser.weights(list(forecasts))["sound"] > 0.6

@@ -93,6 +93,12 @@ def test_an_update_that_would_lose_what_was_learned_replaces_no_forecaster(old, 
     assert Path("mine/forecaster.json").read_text() == (old.folder / "forecaster.json").read_text()
 
 
+def test_the_whole_history_with_only_recent_weather_replaces_no_forecaster(old):
+    shutil.copytree(old.folder, "mine")
+    with pytest.raises(InputError, match="Does the weather cover the whole history"):
+        windtune.update("mine", TWO, RUNS[RUNS["issued"] > "2024-02-18"], overwrite=True)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_following_drift_removes_most_of_the_error_after_the_output_falls(old):
     fixed = fitted(TWO, RUNS, forecaster={"follow_drift": False}, **DAY_AHEAD)

@@ -11,7 +11,7 @@ from tests.support import toy_forecasting
 from tests.support.processes import started, until
 from tests.support.toy_forecasting import started_jobs
 from windtune.service.database.connection import Database
-from windtune.service.workers import supervisor
+from windtune.service.scheduling import leases
 
 TOTAL = 600_000  # the bytes of the three first jobs, as the fourth one saw them
 
@@ -82,7 +82,7 @@ def test_jobs_are_shared_and_outlive_kills_and_restarts(storage):
 
 
 def test_a_job_that_raises_crashes_or_hangs_fails_the_experiment_until_it_is_mended(monkeypatch):
-    monkeypatch.setattr(supervisor, "_MIN_JOB_SECONDS", 0)
+    monkeypatch.setattr(leases, "_MIN_JOB_SECONDS", 0)
     monkeypatch.setenv("WINDTUNE_GRACE", "2")
     for fault, search, reason in (
         ("raise-bb", {}, r"failed\.\nThe job bb has too little data\.$"),

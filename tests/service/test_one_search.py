@@ -57,7 +57,7 @@ def test_every_learner_has_stored_trials_with_forecasts_that_give_their_values()
     content, stored = worker.db.read(read)
     data = dataset_file.from_bytes(content)
     out_of_fold = OutOfFold(data)
-    truth, cut = data.panel.truth(out_of_fold.cases), [len(out_of_fold.earlier)]
+    truth, cut = data.panel.truth(out_of_fold.cases), [len(out_of_fold.blocks[0])]
     found = [
         np.mean([np.sqrt(np.nanmean(block**2)) for block in np.split(errors, cut)])
         for errors in (out_of_fold.from_bytes(each) - truth for each in stored)

@@ -84,8 +84,24 @@ class FinalFit:
         return b"forecaster", Evaluation(len(results["sum"]))
 
 
+class Objective:
+    def __init__(self, name):
+        self._name = name
+
+    def __call__(self, trial):
+        if Path(f"hang-{trial.number}").exists():
+            Path("hanging").touch()
+            time.sleep(600)
+        self._value = trial.suggest_float("toy", 0, 1)
+        return self._value
+
+    def last_model(self):
+        return f"{self._name} {self._value}".encode()
+
+
 class Forecasting:
     n_candidates = 2
+    has_several_folds = False
 
     def __init__(self, experiment, data, forecasts):
         self._name = experiment.name
@@ -97,17 +113,11 @@ class Forecasting:
         return trials[: self.n_candidates]
 
     def objective(self, study, memo):
-        return self._train
+        self._latest = Objective(self._name)
+        return self._latest
 
-    def _train(self, trial):
-        if Path(f"hang-{trial.number}").exists():
-            Path("hanging").touch()
-            time.sleep(600)
-        self._value = trial.suggest_float("toy", 0, 1)
-        return self._value
-
-    def last_model(self):
-        return f"{self._name} {self._value}".encode()
+    def last_model(self):  # BRIDGE
+        return self._latest.last_model()
 
     def final_fit(self, best, models, winners, first_params, networks_tried):
         pairs = zip(best, models, strict=True)

@@ -1,36 +1,30 @@
 """`score`: how good the forecasts were that `predict` really gave."""
 
-from collections.abc import Mapping
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from windtune.arrays import Array
-from windtune.data.building.source_tables import JOINT_TARGET, Source, any_of
+from windtune.data.building.source_tables import Source, any_of
 from windtune.data.clock import wall_clock
 from windtune.data.config import DataConfig
 from windtune.data.findings import Findings
-from windtune.data.grid import Grid, Placement, last_seen
 from windtune.data.loading import load_actuals
-from windtune.data.plan import TOTAL
 from windtune.errors import InputError
-from windtune.forecaster.sent_forecasts import read_sent
+from windtune.forecaster.actuals import MEASURED, with_measurements
+from windtune.forecaster.model_tests import diebold_mariano
+from windtune.forecaster.sent_forecasts import SAME_ROW, read_sent
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.forecaster.serving.table import IN_SAMPLE
 from windtune.io import Table
-from windtune.io.names import same_name
-from windtune.io.table import commonest, stamp, step_of
+from windtune.io.table import stamp
 from windtune.models.levels import level_in
 from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import Scores, pinball_loss
 from windtune.objectives.scoring import Scorer
 
-_MEASURED = ["actual", "previous", "persistence", "capacity"]
 _UNMEASURED = "without a sound measurement"
-_ROUNDING = 0.01  # the share of the capacity by which a total may differ from its series' sum
-_LATE_STAMP = 20  # as in training, a stamp may be late by this fraction of a step
 
 
 class Scored(TypedDict):
@@ -40,11 +34,20 @@ class Scored(TypedDict):
     by_series: dict[str, Scores]
     by_lead: dict[str, Scores]
     by_month: dict[str, Scores]
+    by_forecaster: dict[str, Scores]
+    rivals: dict[str, Scores]
     unmeasured: int
     left_out: dict[str, int]
 
 
-def score(forecasts: Source, actuals: Source, *, target: str | list[str], **options: Any) -> Scored:
+def score(
+    forecasts: Source,
+    actuals: Source,
+    *,
+    target: str | list[str],
+    rival: str | list[str] | None = None,
+    **options: Any,
+) -> Scored:
     """Score saved forecasts against what was measured. Nothing is trained.
 
     Measurements that training would leave out, such as impossible or frozen ones, are not scored.
@@ -56,6 +59,7 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
         actuals: The measurements, in any form that `inspect` reads. Those of a finer step are
             averaged to the forecasts' step, as in training.
         target: The column that was forecast, or one for each series.
+        rival: A column of ``actuals`` with someone else's forecasts, or several.
         **options: The keys that override how ``actuals`` is read, such as ``timezone``. Also
             ``capacity``, for NMAE and MAPE, which otherwise use the largest measurement.
             ``date_order`` holds for the forecasts too.
@@ -63,11 +67,15 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
     Returns:
         ``scores``: each metric, the intervals' ``coverage``, and the ``count`` of values. The same
         ``by_series``, ``by_lead`` and ``by_month``; a fleet's total is only in the first of those.
+        ``by_forecaster`` goes by the column ``forecaster``. Those that forecast the same rows are
+        scored on these alone, and ``p`` is that of a Diebold-Mariano test against the latest of
+        them. ``rivals`` has each one's scores on the rows that it shares with the forecasts, their
+        ``forecast_rmse`` and ``forecast_mae`` on the same rows, and ``p``.
         ``unmeasured`` is the number of forecast values that have no sound measurement, and
         ``left_out`` has the number for each reason why values are not scored.
 
     Raises:
-        InputError: A file cannot be read, two files or forecasters give different forecasts for
+        InputError: A file cannot be read, two files give one forecaster different forecasts for
             the same time of issue, or nothing is left to score.
 
     >>> sent = predict("forecaster", "scada.csv", issued="2024-01-17T06:00")
@@ -79,11 +87,11 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
     is_fleet = bool((sent.rows["series"] != "").any())
     if is_fleet and isinstance(target, str):
         options = {"series": "all", **options}
-    config = DataConfig.parse({"target": target, **options})
+    config = DataConfig.parse({"target": target, "rivals": rival, **options})
     tables = load_actuals(config, actuals, findings)
     clock = any_of(tables)
     _check_same_clock(sent.utc, clock)
-    rows = _with_measurements(sent.rows, tables, config, findings)
+    rows = with_measurements(sent.rows, tables, config, findings)
     findings.warn()  # first, since they may be why nothing is left
     rows, left_out = _scorable(rows, clock)
     if sent.replaced:
@@ -99,6 +107,8 @@ def score(forecasts: Source, actuals: Source, *, target: str | list[str], **opti
         by_series=grouped(rows, "series") if is_fleet else {},
         by_lead=grouped(members, "lead"),
         by_month=grouped(members, months.astype(str)),
+        by_forecaster=_by_forecaster(members),
+        rivals={name: _against(members, name, actuals, config) for name in config.rivals or []},
         unmeasured=left_out.get(_UNMEASURED, 0),
         left_out=left_out,
     )
@@ -150,89 +160,6 @@ def _scorable(rows: pd.DataFrame, actuals: Table) -> tuple[pd.DataFrame, dict[st
     return rows[kept], left_out
 
 
-def _with_measurements(
-    rows: pd.DataFrame, tables: Mapping[str, Table], config: DataConfig, findings: Findings
-) -> pd.DataFrame:
-    """``rows`` with the columns `_MEASURED`, and ``is_sum`` for a total of the others."""
-    parts, totals = [], None
-    for name, own in rows.groupby("series"):
-        key = _series_among(tables, str(name))
-        if key is None and name == TOTAL:
-            totals = own
-        elif key is None:
-            findings.problem(f"The series {name!r} is not in the actuals.")
-            parts.append(own.assign(**dict.fromkeys(_MEASURED, np.nan)))
-        else:
-            values = tables[key].numbers[JOINT_TARGET]
-            measured = _measured(own, tables[key].time, values)
-            parts.append(own.assign(**measured, capacity=_capacity(config, key, values)))
-    if not parts:
-        raise InputError("The actuals have no series 'total', and the forecasts have no other.")
-    members = pd.concat(parts).assign(is_sum=False)
-    if totals is None:
-        return members
-    return pd.concat([members, _summed(totals, members).assign(is_sum=True)], ignore_index=True)
-
-
-def _series_among(tables: Mapping[str, Table], name: str) -> str | None:
-    """The name that the actuals have for a forecast's series."""
-    if not name:
-        if len(tables) > 1:
-            raise InputError(
-                f"The forecasts are for one series, and the actuals have {len(tables)}. Choose one "
-                "with --series."
-            )
-        return next(iter(tables))
-    key = same_name(name, tables)
-    # `predict` puts an apostrophe before a name that a spreadsheet would take for a formula.
-    return same_name(name.removeprefix("'"), tables) if key is None else key
-
-
-def _capacity(config: DataConfig, series: str, values: Array) -> float:
-    if isinstance(config.capacity, dict) and (key := same_name(series, config.capacity)):
-        return config.capacity[key]
-    return config.one_capacity or float(np.nan_to_num(np.abs(values)).max())
-
-
-def _summed(totals: pd.DataFrame, members: pd.DataFrame) -> pd.DataFrame:
-    """The ``totals`` with the sums of their members' measurements, where all of those are known."""
-    groups = members.groupby(["issued", "time"])
-    sums = groups[[*_MEASURED, "forecast"]].sum().rename(columns={"forecast": "of_members"})
-    sums.loc[groups["actual"].count() < groups.size(), "actual"] = np.nan
-    totals = totals.join(sums, ["issued", "time"])
-    # If the forecasts do not add up, a series is missing from the files, and so from the sum.
-    adds_up = (totals["forecast"] - totals.pop("of_members")).abs() <= _ROUNDING * totals[
-        "capacity"
-    ]
-    return totals.assign(actual=totals["actual"].where(adds_up))
-
-
-def _measured(rows: pd.DataFrame, time: Array, values: Array) -> dict[str, Array]:
-    """For one series' forecasts: the value, the one before it, and the last at the issue."""
-    wanted, issued, lead = (rows[name].to_numpy() for name in ("time", "issued", "lead"))
-    file_step = step_of(time)
-    in_one_issue = np.diff(wanted)[(np.diff(issued) == 0) & (np.diff(lead) == 1)]
-    step = commonest(in_one_issue if len(in_one_issue) else (wanted - issued) // lead) or file_step
-    # A stamp that begins its step is one step nearer to the time of issue.
-    starts = bool(np.median(wanted - issued - lead * step) < -step / 2)
-    if step > 1.5 * file_step > 0:
-        count = (wanted.max() - issued.min()) // step + 3  # with a step to spare at each end
-        grid = Grid(time=wanted.max() - step * np.arange(count)[::-1], step=step, starts=starts)
-        values = Placement(grid, time, file_step).measured(values)
-        time = grid.time
-    slack = min(step, file_step or step) // _LATE_STAMP
-    row = np.searchsorted(time, wanted + slack, side="right") - 1
-    is_found = (row >= 0) & (wanted - time[row] <= slack)
-    row_at_issue = np.searchsorted(time, issued - starts * step + slack, side="right") - 1
-    seen = last_seen(np.isfinite(values))
-    latest = np.append(np.where(seen >= 0, values[seen], 0.0), 0.0)  # so row -1 has 0
-    return {
-        "actual": np.where(is_found, values[row], np.nan),
-        "previous": latest[np.maximum(row - 1, -1)],
-        "persistence": latest[row_at_issue],
-    }
-
-
 def _scores(rows: pd.DataFrame) -> Scores:
     """Each row is a case with one lead. Intervals and quantiles count where a row has them."""
 
@@ -259,3 +186,44 @@ def _scores(rows: pd.DataFrame) -> Scores:
         result = IntervalForecast(forecast=forecast, lower=lower, upper=upper)
         scores["coverage"] = result.coverage(truth) if np.isfinite(truth).any() else None
     return scores | {"count": len(rows)}
+
+
+def _by_forecaster(rows: pd.DataFrame) -> dict[str, Scores]:
+    """Each named forecaster's scores. Those that overlap are compared on the rows that all have."""
+    rows = rows[rows["forecaster"] != ""]
+    found = {str(name): _scores(own) for name, own in rows.groupby("forecaster")}
+    repeated = rows[rows.duplicated(SAME_ROW, keep=False)]
+    is_shared = (
+        repeated.groupby(SAME_ROW)["lead"].transform("size") == repeated["forecaster"].nunique()
+    )
+    shared = dict(list(repeated[is_shared].sort_values(SAME_ROW).groupby("forecaster")))
+    for name, own in shared.items():
+        latest = shared[max(shared)]  # an id begins with its date
+        found[name] = _scores(own) | {"p": None if own is latest else _p_value(own, latest)}
+    return found
+
+
+def _against(rows: pd.DataFrame, rival: str, actuals: Source, config: DataConfig) -> Scores:
+    """The scores of the column ``rival``, which is read and put on the grid as the target is."""
+    if isinstance(config.target, list):
+        raise InputError("A rival needs actuals with one target column, and a series in each row.")
+    config = config.model_copy(update={"target": rival, "rivals": None, "capacity": None})
+    tables = load_actuals(config, actuals, Findings())
+    values = with_measurements(rows.drop(columns=MEASURED), tables, config, Findings())["actual"]
+    ours = rows.loc[values.dropna().index]
+    if ours.empty:
+        raise InputError(f"The rival {rival!r} has no value at any of the times that are scored.")
+    theirs = ours[["issued", "time", *MEASURED]].assign(forecast=values)
+    beside = _scores(ours)
+    return _scores(theirs) | {
+        "forecast_rmse": beside["rmse"],
+        "forecast_mae": beside["mae"],
+        "p": _p_value(theirs, ours),
+    }
+
+
+def _p_value(one: pd.DataFrame, other: pd.DataFrame) -> float | None:
+    """Of the difference in squared errors between two forecasts of the same rows, in one order."""
+    first, second = (((own["forecast"] - own["actual"]) ** 2).to_numpy() for own in (one, other))
+    furthest = int((one["time"] - one["issued"]).max())
+    return diebold_mariano((first - second)[:, None], one["issued"].to_numpy(), furthest)[1]

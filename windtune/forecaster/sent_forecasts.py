@@ -13,13 +13,14 @@ from windtune.models.levels import level_in
 _NEEDED = ("issued", "time", "lead", "forecast")
 _TIMES = ["issued", "time"]
 _TEXTS = ["series", "status", "forecaster"]
-_KEY = ["series", "issued", "time"]
-_ORIGIN = ["file", "forecaster"]
+SAME_ROW = ["series", "issued", "time"]
+"""The columns in which two forecasts of the same thing agree."""
+_KEY = [*SAME_ROW, "forecaster"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SentForecasts:
-    """Forecasts with one row for each series, time of issue and time.
+    """Forecasts with one row for each forecaster, series, time of issue and time.
 
     Attributes:
         rows: With `predict`'s columns but the scenarios. Times are in seconds, and a text that
@@ -54,8 +55,8 @@ def read_sent(source: Source, date_order: str | None, findings: Findings) -> Sen
         raise InputError("Only some forecasts give offsets from UTC. Score those files apart.")
     rows = pd.concat(parts, ignore_index=True)
     # A job that ran again may have appended the same forecast, or a newer one.
-    rows = rows.drop_duplicates([*_KEY, *_ORIGIN, "forecast"], keep="last")
-    latest = rows.drop_duplicates([*_KEY, *_ORIGIN], keep="last")
+    rows = rows.drop_duplicates([*_KEY, "file", "forecast"], keep="last")
+    latest = rows.drop_duplicates([*_KEY, "file"], keep="last")
     distinct = latest.drop_duplicates([*_KEY, "forecast"], ignore_index=True)
     _refuse_contradictions(distinct)
     return SentForecasts(rows=distinct, utc=with_offsets.pop(), replaced=len(rows) - len(latest))
@@ -78,16 +79,12 @@ def _checked(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _refuse_contradictions(rows: pd.DataFrame) -> None:
-    """Which of two files' or forecasters' forecasts was the one that counted cannot be known."""
+    """Which of two files' forecasts was the one that counted cannot be known."""
     repeated = rows[rows.duplicated(_KEY, keep=False)]
     if repeated.empty:
         return
-    same = repeated.merge(repeated[_KEY].head(1))
-    first, second = same.iloc[0], same.iloc[1]
-    where = f"{first['file']} and {second['file']} have"
-    if first["file"] == second["file"]:
-        where = f"{first['file']} has, from {first['forecaster']} and {second['forecaster']},"
+    first, second = repeated.merge(repeated[_KEY].head(1))["file"][:2]
     raise InputError(
-        f"{where} different forecasts for the same time, issued at the same time. Score each on "
-        "its own."
+        f"{first} and {second} have different forecasts for the same time, issued at the same "
+        "time. Score each on its own, or tell them apart in a column 'forecaster'."
     )

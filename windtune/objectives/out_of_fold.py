@@ -13,21 +13,21 @@ from windtune.runtime import archive
 
 
 class OutOfFold:
-    """The sample of every validation block whose point forecasts are stored with each trial.
+    """The sample of a trial's validation blocks whose point forecasts are stored with it.
 
     Attributes:
-        cases: The samples of all blocks, in the order of time.
-        earlier: Those of ``cases`` that lie before the validation period, which is the last block.
+        blocks: The sample of each of the dataset's ``trial_folds``.
+        cases: All of those, in the order of time.
     """
 
     def __init__(self, dataset: Dataset) -> None:
-        self._folds = dataset.folds
+        self._folds = dataset.trial_folds
         self.blocks = [kept_sample(fold.validation) for fold in self._folds]
         self.cases = functools.reduce(Cases.union, self.blocks)
-        self.earlier = self.cases[: len(self.cases) - len(self.blocks[-1])]
 
     def to_bytes(self, points: Sequence[Floats]) -> bytes:
         """What is stored of a model's forecasts of each fold's whole validation block."""
+        points = points[-len(self.blocks) :]  # BRIDGE
         kept = [
             point[block.places_in(fold.validation)]
             for point, block, fold in zip(points, self.blocks, self._folds, strict=True)

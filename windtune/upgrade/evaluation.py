@@ -11,7 +11,6 @@ from windtune.upgrade import FORMAT_VERSION, refuse_newer
 # Formats 2 and 3 only added fields. These are their values for a test that did not have them.
 _ADDED_UP_TO_3: dict[str, Any] = {
     "attention": None,
-    "importance": {},
     "first_lead": 1,
     "test_by_series": {},
     "test_by_month": {},
@@ -51,9 +50,12 @@ def _record_from_3(record: dict[str, Any]) -> dict[str, Any]:
             for model in record["test"]
         ],
         "ablations": {},
+        "importance": {},  # format 3 had those of one network, which misled about the blend
+        "test_on_normal_rows": {},
+        "normal_share": 1.0,
         "rivals": dict.fromkeys(record["rivals"], "forecaster"),
         "network_label": "network",
-        "members": [{"label": own["name"], **own} for own in record["members"]],
+        "members": [{"label": own["name"], "clean": "none", **own} for own in record["members"]],
     }
 
 

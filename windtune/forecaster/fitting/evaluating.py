@@ -20,7 +20,8 @@ from windtune.forecaster.fitting.evaluation import (
 from windtune.forecaster.fitting.records import Failure, Job, ScoredModel
 from windtune.forecaster.fitting.rivals import rival_forecast
 from windtune.forecaster.fitting.score_tables import ScoreTables, mean_scores
-from windtune.forecaster.fitting.sources import describe_sources, scores_without_sources
+from windtune.forecaster.fitting.sources import scores_without_sources
+from windtune.forecaster.serving.attribution import importances
 from windtune.models.networks import label
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import metric_named
@@ -41,7 +42,6 @@ def evaluate(backtest: Backtest, explanation: Explanation, winners: Sequence[Win
     for column in panel.plan.rivals:
         scoring.add_rival(column, result.forecast)
 
-    without_source = scores_without_sources(backtest)
     notes = [*selection.notes, *_notes_on_fits(backtest), *scoring.notes]
     if total is not None:
         notes.append(_note_on_total(scoring.tables.by_series[TOTAL], selection.intervals.level))
@@ -50,6 +50,8 @@ def evaluate(backtest: Backtest, explanation: Explanation, winners: Sequence[Win
         **dict(explanation),
         validation=selection.validation,
         test=scoring.tables.in_all,
+        test_on_normal_rows=scoring.tables.on_normal_rows,
+        normal_share=scoring.tables.normal_share,
         test_by_lead=scoring.tables.by_lead,
         first_lead=int(cases.leads[0]),
         test_by_series=scoring.tables.by_series,
@@ -58,15 +60,13 @@ def evaluate(backtest: Backtest, explanation: Explanation, winners: Sequence[Win
         ablations=scoring.by_role["ablation"],
         winners=scoring.fresh_scores(winners) if backtest.has_compared else [],
         rivals=scoring.rivals,
-        without_source=without_source,
-        network_label=_label(backtest, selection.best_network),
+        without_source=scores_without_sources(backtest),
+        importance=importances(backtest.forecaster.blend, panel, backtest.steps[-1].test),
+        network_label=_member(backtest, selection.best_network, 1.0).label,
         fitted_until=panel.stamps(np.array([last_row]))[0].isoformat(),
         unseen_steps=len(panel.time) - 1 - last_row,
-        members=[
-            BlendMember(name=name, label=_label(backtest, name), weight=weight)
-            for name, weight in forecaster.weights.items()
-        ],
-        notes=notes + describe_sources(without_source),
+        members=[_member(backtest, name, weight) for name, weight in forecaster.weights.items()],
+        notes=notes,
         level=selection.intervals.level,
         coverage=result.coverage(scoring.scorer.truth),
         levels=backtest.task.forecaster.levels,
@@ -172,10 +172,15 @@ class _Scoring:
         return scores
 
 
-def _label(backtest: Backtest, member: str) -> str:
-    model = backtest.fits[member][-1].model
-    is_network = backtest.selection.members[member].seed is not None
-    return label(model.settings) if is_network else model.learner
+def _member(backtest: Backtest, name: str, weight: float) -> BlendMember:
+    model = backtest.fits[name][-1].model
+    is_network = backtest.selection.members[name].seed is not None
+    return BlendMember(
+        name=name,
+        label=label(model.settings) if is_network else model.learner,
+        weight=weight,
+        clean=model.settings.get("clean", "none"),
+    )
 
 
 def _note_on_total(scores: ScoresByModel, level: float) -> str:

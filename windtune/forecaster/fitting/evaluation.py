@@ -42,11 +42,13 @@ class BlendMember(pydantic.BaseModel):
     Attributes:
         name: That of its files, such as ``network_1``.
         label: What it is, such as ``lstm + ridge`` or ``gradient_boosting``.
+        clean: Which suspect rows its training left out.
     """
 
     name: str
     label: str
     weight: float
+    clean: str
 
 
 class FreshScore(pydantic.BaseModel):
@@ -67,16 +69,14 @@ class Attention(pydantic.BaseModel):
 
 
 class Explanation(pydantic.BaseModel):
-    """How the best network learned, and what it relies on.
+    """How the best network learned, and where its attention lies.
 
     Attributes:
         loss_curve: Its ``training`` loss and its ``validation`` cost, by epoch.
-        importance: By how much its validation RMSE rises without each input, as a share.
     """
 
     loss_curve: dict[str, list[float | None]]
     attention: Attention | None
-    importance: dict[str, float]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,6 +104,8 @@ class Evaluation(Explanation):
     Attributes:
         validation, test: Of the forecaster, its best single network and the baselines, and for the
             test period also of the ``rivals``.
+        test_on_normal_rows: The same without standstills and curtailment. Empty if there is none.
+        normal_share: The share of the scored values that are on such normal rows.
         test_by_lead: For each model of ``test``, from the lead ``first_lead`` on.
         test_by_series: Empty for a lone series. The ``total`` comes last, if there is one.
         test_by_month: By the month of each forecast's first lead, such as ``2013-01``.
@@ -115,6 +117,7 @@ class Evaluation(Explanation):
             ``forecaster``, or if the rival has gaps, the forecaster on the same rows.
         without_source: With several weather sources, the forecaster's scores without each, and
             under ``""`` with all of them.
+        importance: Each group of inputs' share in the movement of the forecaster's test forecasts.
         network_label: What the model ``network`` is, such as ``lstm + ridge``.
         fitted_until: The last stamp that the saved forecaster has learned from, if that is known.
         unseen_steps: How many steps of the data come after that.
@@ -132,6 +135,8 @@ class Evaluation(Explanation):
 
     validation: ScoresByModel
     test: ScoresByModel
+    test_on_normal_rows: ScoresByModel
+    normal_share: float
     test_by_lead: dict[str, list[Scores]]
     first_lead: int
     test_by_series: dict[str, ScoresByModel]
@@ -141,6 +146,7 @@ class Evaluation(Explanation):
     winners: list[FreshScore]
     rivals: dict[str, str]
     without_source: ScoresByModel
+    importance: dict[str, float]
     network_label: str
     fitted_until: str | None
     unseen_steps: int

@@ -1,12 +1,13 @@
 """From the best trials to a tested forecaster, as jobs that any worker can take.
 
 1. ``validate``: fit a candidate, a learner's default settings or a baseline to the training period.
+   ``cross-validate`` adds its forecasts of the earlier validation blocks, if there are any.
 2. ``choose``: weigh them, calibrate the intervals, and plan the rest for the time that is left.
    This is the last decision.
 3. ``test``: fit a member to all that came before a step of the backtest, and forecast that step.
    For each step after the first, ``calibrate`` makes new intervals as `update` would. Beside these,
    ``validate`` trains the networks that are compared on fresh seeds, and ``explain`` asks the best
-   network what it relies on.
+   network how it learned.
 
 `FinalFit.finish` then scores the forecasts, and packs the last step's members as the forecaster.
 
@@ -24,7 +25,6 @@ from windtune.forecaster.fitting.candidates import Candidate, StoredForecasts
 from windtune.forecaster.fitting.comparisons import Winner, with_comparisons
 from windtune.forecaster.fitting.evaluating import evaluate
 from windtune.forecaster.fitting.evaluation import Evaluation, Explanation
-from windtune.forecaster.fitting.explanation import explain
 from windtune.forecaster.fitting.records import (
     Failure,
     Fitted,
@@ -38,13 +38,11 @@ from windtune.forecaster.fitting.refitting import Model
 from windtune.forecaster.fitting.selection import Selector, Validated
 from windtune.forecaster.fitting.validating import QUICK, Validator
 from windtune.forecaster.fitting.weighting import NETWORK
-from windtune.models.learner import Predictor
 from windtune.models.learners import TREES
 from windtune.models.learners.network import Diverged
-from windtune.models.learners.network_predictor import NetworkPredictor
 from windtune.objectives.metrics import UndefinedMetric
 from windtune.objectives.task import ForecastTask
-from windtune.runtime import deadline
+from windtune.runtime import archive, deadline
 from windtune.runtime.deadline import TimeLeft
 
 # The plan under a time limit.
@@ -67,7 +65,6 @@ class FinalFit:
         networks_tried: How many networks the search has trained, if more than the candidates. The
             forecaster holds no more than that, so that a short search has a short final fit.
         winners: Each study's best trial, if samplers are compared.
-        is_limited: Whether the experiment has a time limit.
     """
 
     def __init__(
@@ -80,14 +77,13 @@ class FinalFit:
         stored: StoredForecasts = lambda candidate: None,
         networks_tried: int = 0,
         winners: Sequence[Winner] = (),
-        is_limited: bool = False,
     ) -> None:
         self._dataset = dataset
         self._panel = dataset.panel
         self._task = task
         self._winners = winners
         self._validator = Validator(
-            dataset, task, candidates, first_trial=first_trial, stored=stored, is_limited=is_limited
+            dataset, task, candidates, first_trial=first_trial, stored=stored
         )
         self._kinds = {name: own.kind for name, own in self._validator.candidates.items()}
         networks = max(networks_tried, sum(trial.kind == NETWORK for trial in candidates))
@@ -148,7 +144,12 @@ class FinalFit:
         names = sorted(
             self._kinds, key=lambda n: (n not in needed, n not in TREES, n not in defaults)
         )
-        return [Job("validate", name, is_optional=name not in needed) for name in names]
+        jobs = [Job("validate", name, is_optional=name not in needed) for name in names]
+        if self._dataset.earlier_folds and self._task.metric != "pinball":
+            may_blend = (NETWORK, "rivals", "persistence", *self._task.forecaster.tuned_learners)
+            names = [name for name in self._kinds if self._kinds[name] in may_blend]
+            jobs += [Job("cross-validate", name, is_optional=True) for name in names]
+        return jobs
 
     def _backtest_jobs(self, selection: Selection) -> list[Job]:
         """The last step comes first, since it gives the forecaster that is saved."""
@@ -178,7 +179,7 @@ class FinalFit:
             selection = done.selection
             exports = sum(selection.members[name].seed is not None for name in selection.weights)
             return time_left.seconds - exports * _EXPORT_SECONDS
-        if job.kind == "validate":
+        if job.kind != "choose":
             return time_left.seconds - _SHARE_FOR_REFITS * time_left.reserve
         return time_left.seconds
 
@@ -193,7 +194,9 @@ class FinalFit:
                 compared = done.selection.compared
                 is_winner = any(own.role == "winner" and name in own.weights for own in compared)
                 model = done.selection.fresh[name]
-                return self._validator.validate_fresh(model, on_all_folds=is_winner).to_bytes()
+                return self._validator.validate_fresh(model, as_a_trial=is_winner).to_bytes()
+            case Job("cross-validate", str(name)):
+                return archive.pack({}, {"point": self._validator.cross_validate(name)})
             case Job("choose"):
                 return self._choose(done).model_dump_json().encode()
             case Job("test", str(name), int(step)):
@@ -201,14 +204,22 @@ class FinalFit:
             case Job("calibrate", step=int(step)):
                 return self._calibrate(self._steps(done.selection.refit)[step], done)
             case _:
-                network = self._as_validated(done.selection.best_network, done)
-                assert isinstance(network, NetworkPredictor)
-                return explain(network, self._dataset).model_dump_json().encode()
+                best = done.selection.best_network
+                explanation = self._validator.explain(best, done.fitted(Job("validate", best)))
+                return explanation.model_dump_json().encode()
 
     def _choose(self, done: Results) -> Selection:
-        jobs = {name: Job("validate", name) for name in self._kinds}
+        fitted, earlier = {}, {}
+        for job in self._validation_jobs():
+            if job.model is None or done.failure(job):
+                continue
+            if job.kind == "validate":
+                fitted[job.model] = done.fitted(job)
+            else:
+                earlier[job.model] = archive.unpack(done[job])[1]["point"]
         validated = Validated(
-            fitted={name: done.fitted(job) for name, job in jobs.items() if not done.failure(job)},
+            fitted={name: fitted[name] for name in self._kinds if name in fitted},
+            earlier=earlier,
             kinds=self._kinds,
             defaults=self._validator.defaults,
         )
@@ -235,9 +246,6 @@ class FinalFit:
             return model
         return Model(learner=model.learner, settings=model.settings | {"seed": member.seed})
 
-    def _as_validated(self, name: str, done: Results) -> Predictor:
-        return self._validator.predictor(name, done.fitted(Job("validate", name)))
-
     def _test(self, name: str, number: int, done: Results, *, is_optional: bool) -> bytes:
         selection = done.selection
         source = selection.members[name].source
@@ -257,7 +265,9 @@ class FinalFit:
                 failure = Failure.DIVERGED
         if failure and is_optional:
             return failure.value
-        predictor = predictor or self._as_validated(source, done)
+        predictor = predictor or self._validator.predictor(
+            source, done.fitted(Job("validate", source))
+        )
         is_saved = name in selection.weights and step is steps[-1]
         return Fitted(
             model=model,

@@ -14,7 +14,7 @@ from windtune.forecaster.fitting.refitting import Model
 from windtune.forecaster.fitting.weighting import Weights
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.models.learner import Files
-from windtune.models.plain import Floats, PlainData
+from windtune.models.plain import PlainData
 from windtune.models.quantiles import Forecast
 from windtune.runtime import archive, deadline
 
@@ -31,7 +31,7 @@ class Job:
         is_optional: Whether there is a forecaster without it. If so, it may end in a `Failure`.
     """
 
-    kind: Literal["validate", "choose", "test", "calibrate", "explain"]
+    kind: Literal["validate", "cross-validate", "choose", "test", "calibrate", "explain"]
     model: str | None = None
     step: int | None = None
     is_optional: bool = False
@@ -78,8 +78,7 @@ class Fitted:
     Attributes:
         model: With the settings that validation settled, so that a refit needs no validation.
         forecast: Of the validation period, or of a step of the backtest.
-        earlier: Its point forecasts of the validation blocks before that period, if it has them.
-        cost: The mean over the validation blocks, if it was fitted for each, as in a trial.
+        cost: That of a network on a fresh seed, on the validation blocks.
         share_used, history: As in `windtune.models.learner.Predictor`.
         files: The saved predictor, if a later job or the forecaster may need it.
         not_refitted: Why the model that was validated stands in for a new fit, if it does.
@@ -90,7 +89,6 @@ class Fitted:
     share_used: float
     history: int
     files: Files = field(default_factory=dict)
-    earlier: Floats | None = None
     cost: float | None = None
     not_refitted: Failure | None = None
 
@@ -101,8 +99,6 @@ class Fitted:
         arrays["point"] = self.forecast.point
         if self.forecast.quantiles is not None:
             arrays["quantiles"] = self.forecast.quantiles.astype(np.float32)
-        if self.earlier is not None:
-            arrays["earlier"] = self.earlier
         record = {name: getattr(self, name) for name in ("share_used", "history", "cost")}
         record["model"] = self.model.model_dump()
         record["not_refitted"] = self.not_refitted and self.not_refitted.name
@@ -114,7 +110,6 @@ class Fitted:
         record["model"] = Model(**record["model"])
         record["not_refitted"] = record["not_refitted"] and Failure[record["not_refitted"]]
         record["forecast"] = Forecast(arrays.pop("point"), arrays.pop("quantiles", None))
-        record["earlier"] = arrays.pop("earlier", None)
         return cls(**record, files={suffix: array.tobytes() for suffix, array in arrays.items()})
 
 

@@ -119,6 +119,7 @@ class FittedForecaster:
     def profile(self) -> Profile:
         return Profile.of(self.panel, self.cases.last_row + 1)
 
+    @functools.cached_property
     def blend(self) -> Blend:
         """The blend as `predict` will load it."""
         parts = {}

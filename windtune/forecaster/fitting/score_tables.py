@@ -1,4 +1,4 @@
-"""The test scores of each model: in all, and by lead, series and month."""
+"""The test scores of each model: in all, on normal rows, and by lead, series and month."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from windtune.arrays import Array
 from windtune.data.plan import TOTAL
 from windtune.forecaster.fitting.backtest import Backtest
 from windtune.forecaster.fitting.evaluation import ScoresByModel
+from windtune.forecaster.fitting.weighting import on_normal_rows
 from windtune.forecaster.serving.dependence import whole_fleets
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.quantiles import Forecast
@@ -38,9 +39,12 @@ class ScoreTables:
         stamps = panel.stamps(cases.origins + cases.leads[0])
         months = stamps.tz_localize(None).to_numpy().astype("M8[M]")
         self._months = {str(month): months == month for month in np.unique(months)}
+        self._normal = on_normal_rows(cases, panel).mask
+        self.normal_share = float(self._normal.sum() / cases.mask.sum())
         self._leads = [slice(place, place + 1) for place in range(len(cases.leads))]
 
         self.in_all: ScoresByModel = {}
+        self.on_normal_rows: ScoresByModel = {}
         self.by_lead: dict[str, list[Scores]] = {}
         self.by_series: dict[str, ScoresByModel] = {name: {} for name in self._series}
         self.by_month: dict[str, ScoresByModel] = {month: {} for month in self._months}
@@ -52,6 +56,8 @@ class ScoreTables:
             return mean_scores(scorer[which], [forecast[which] for forecast in forecasts])
 
         self.in_all[model] = mean_scores(scorer, forecasts)
+        if self.normal_share < 1:
+            self.on_normal_rows[model] = mean_scores(scorer.only(self._normal), forecasts)
         self.by_lead[model] = [of_part((slice(None), lead)) for lead in self._leads]
         for name, which in self._series.items():
             self.by_series[name][model] = of_part(which)

@@ -11,15 +11,15 @@ from windtune.data.splits import Fold
 from windtune.forecaster.fitting.evaluation import Role, ScoresByModel
 from windtune.forecaster.fitting.records import Fitted, Member, ScoredModel, Selection
 from windtune.forecaster.fitting.refitting import Model, calibrate
-from windtune.forecaster.fitting.validating import validation_cases
+from windtune.forecaster.fitting.validating import earlier_cases, validation_cases
 from windtune.forecaster.fitting.weighting import NETWORK, Chooser, Weights
 from windtune.forecaster.serving.blend import equal_weights, weighted_mean
 from windtune.forecaster.serving.intervals import Intervals
 from windtune.models.learner import Goal
 from windtune.models.learners import TREES
+from windtune.models.plain import Floats
 from windtune.models.quantiles import Forecast
 from windtune.models.scaling import TargetScale
-from windtune.objectives.out_of_fold import OutOfFold
 from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
 
@@ -34,15 +34,17 @@ _WITHOUT_INPUTS = ("persistence", "mean", "climatology")  # the baseline `averag
 
 @dataclass(frozen=True, kw_only=True)
 class Validated:
-    """The results of the ``validate`` jobs.
+    """The results of the ``validate`` and ``cross-validate`` jobs.
 
     Attributes:
         fitted: Each model that has a result, by name.
+        earlier: The point forecasts of `earlier_cases`, for the models that have them.
         kinds: Each model's kind: ``"network"``, or its learner's name.
         defaults: The models that have their learner's default settings.
     """
 
     fitted: Mapping[str, Fitted]
+    earlier: Mapping[str, Floats]
     kinds: Mapping[str, str]
     defaults: Collection[str]
 
@@ -133,11 +135,6 @@ class Selector:
         blend = self._task.forecaster.blend
         others = ("ridge", *TREES) if blend else ()
         pool = validated.of_kind(NETWORK, "rivals", *others)
-        if self._fitted[self._networks[0]].earlier is not None:
-            # A trial that was cut short must not cost the others their earlier blocks.
-            pool = [
-                n for n in pool if n in validated.defaults or self._fitted[n].earlier is not None
-            ]
         may_persist = blend and self._dataset.panel.plan.config.past_target
         # Persistence is exact through an outage, which wins it a weight that it does not earn
         # later: up to 4% of the test RMSE.
@@ -153,14 +150,11 @@ class Selector:
         The earlier blocks have point forecasts only.
         """
         latest = {name: self._fitted[name].forecast for name in names}
-        whole = {
-            name: Forecast(np.concatenate([earlier, latest[name].point]))
-            for name in names
-            if (earlier := self._fitted[name].earlier) is not None
-        }
-        if with_quantiles or len(whole) < len(names):
+        earlier = self._validated.earlier
+        if with_quantiles or not all(name in earlier for name in names):
             return self._cases, latest
-        return OutOfFold(self._dataset).earlier.union(self._cases), whole
+        whole = {n: Forecast(np.concatenate([earlier[n], latest[n].point])) for n in names}
+        return earlier_cases(self._dataset).union(self._cases), whole
 
     def _best(self, names: list[str]) -> str:
         if len(names) == 1:

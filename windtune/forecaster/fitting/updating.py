@@ -1,11 +1,13 @@
 """`update`: the same settings, members and blend, fitted to newer data."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
 
 from windtune.data.building.source_tables import Source, Weather, about
+from windtune.data.cases import Cases
 from windtune.data.findings import Findings
 from windtune.data.loading import load_for_update
 from windtune.data.panel import Panel
@@ -19,7 +21,6 @@ from windtune.forecaster.serving.blend import Blend
 from windtune.forecaster.serving.fallback import forecast_from_what_there_is
 from windtune.forecaster.serving.folder import Saved
 from windtune.forecaster.serving.intervals import Intervals
-from windtune.forecaster.serving.profile import Profile
 from windtune.io.durations import duration
 from windtune.models.quantiles import Forecast
 from windtune.objectives.metrics import Scores
@@ -107,7 +108,7 @@ def update(
     cases = panel.learnable().within(0, last_measured + 1)
 
     losses = _lost_series(old.plan, plan)
-    losses += _lost_history(old.plan, old.profile, panel)
+    losses += _lost_history(old, panel) or _lost_cases(old, panel, cases)
     losses += _lost_recency(old.intervals, panel, int(last_measured))
     if losses and destination.replaces:
         raise InputError(
@@ -162,17 +163,34 @@ def _lost_series(old: PanelPlan, new: PanelPlan) -> list[str]:
     return losses
 
 
-def _lost_history(old: PanelPlan, profile: Profile, panel: Panel) -> list[str]:
+def _lost_history(old: Saved, panel: Panel) -> list[str]:
     """A sentence if any series has much less history than the forecaster has learned from."""
-    before = dict(zip(old.series, profile.measured_rows, strict=True))
+    before = dict(zip(old.plan.series, old.profile.measured_rows, strict=True))
     now = dict(zip(panel.names, np.isfinite(panel.target).sum(axis=1).tolist(), strict=True))
-    short = [name for name in now if now[name] < _SHORT_HISTORY * before.get(name, 0)]
-    if not short:
+    if not (short := _much_fewer(now, before)):
+        return []
+    has, had = (duration(rows[short[0]] * old.plan.step) for rows in (now, before))
+    return [
+        f"{about(*short)}The data has a history of {has}, and the forecaster has learned "
+        f"from {had}."
+    ]
+
+
+def _lost_cases(old: Saved, panel: Panel, cases: Cases) -> list[str]:
+    """The same for a history of measurements that lacks its weather."""
+    before = dict(zip(old.plan.series, old.profile.training_cases, strict=True))
+    counts = np.bincount(cases.series, minlength=len(panel.names)).tolist()
+    now = dict(zip(panel.names, counts, strict=True))
+    if not (short := _much_fewer(now, before)):
         return []
     return [
-        f"{about(*short)}The data has a history of {duration(now[short[0]] * old.step)}, and the "
-        f"forecaster has learned from {duration(before[short[0]] * old.step)}."
+        f"{about(*short)}The data has {now[short[0]]:,} forecasts to learn from, and the "
+        f"forecaster had {before[short[0]]:,}. Does the weather cover the whole history?"
     ]
+
+
+def _much_fewer(now: Mapping[str, int], before: Mapping[str, int]) -> list[str]:
+    return [name for name in now if now[name] < _SHORT_HISTORY * before.get(name, 0)]
 
 
 def _lost_recency(old: Intervals, panel: Panel, last_measured: int) -> list[str]:

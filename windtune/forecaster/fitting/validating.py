@@ -1,16 +1,17 @@
-"""The ``validate`` jobs: fit a model to the training period, and forecast the validation blocks."""
+"""Fits a model to all before a validation block, and forecasts that block."""
 
-import contextlib
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from windtune.data.cases import Cases
 from windtune.data.dataset import Dataset
-from windtune.data.splits import Fold
+from windtune.data.splits import Fold, kept_sample
 from windtune.forecaster.fitting.candidates import Candidate, StoredForecasts, named
-from windtune.forecaster.fitting.records import Fitted, OutOfTime, in_time
+from windtune.forecaster.fitting.evaluation import Attention, Explanation
+from windtune.forecaster.fitting.records import Fitted
 from windtune.forecaster.fitting.refitting import Model, sampled
 from windtune.forecaster.fitting.weighting import NETWORK
 from windtune.models.learner import Goal, Hyperparameters, Predictor
@@ -31,6 +32,16 @@ def validation_cases(dataset: Dataset, task: ForecastTask) -> Cases:
     """Those that the final fit forecasts: all, or a sample if their quantiles would fill memory."""
     cases = dataset.split.validation
     return sampled(cases, dataset.panel) if task.forecaster.levels else cases
+
+
+def _earlier_folds(dataset: Dataset) -> list[Fold]:
+    """Those before the validation period, each with the sample that trials store."""
+    return [Fold(fold.train, kept_sample(fold.validation)) for fold in dataset.earlier_folds]
+
+
+def earlier_cases(dataset: Dataset) -> Cases:
+    """The sampled cases of the blocks before the validation period. There must be such a block."""
+    return functools.reduce(Cases.union, (fold.validation for fold in _earlier_folds(dataset)))
 
 
 def network_model(task: ForecastTask, settings: Hyperparameters, seed: int) -> Model:
@@ -58,14 +69,11 @@ class Validator:
         *,
         first_trial: Candidate | None,
         stored: StoredForecasts,
-        is_limited: bool,
     ) -> None:
         self._dataset = dataset
         self._task = task
         self._stored = stored
-        self._is_limited = is_limited
         self._last_fold = Fold(dataset.split.train, validation_cases(dataset, task))
-        self._out_of_fold = OutOfFold(dataset)
         tuned = task.learner_spaces(dataset)
         self._spaces = {NETWORK: task.search_space(dataset), **tuned}
 
@@ -96,22 +104,29 @@ class Validator:
         return Model(learner=settings.pop("network"), settings=settings)
 
     def validate(self, name: str) -> Fitted:
-        """A candidate's forecasts, from its trial's own network if that can serve."""
-        model = self._model(name)
-        fitted = self._on_last_fold(model, self._kept_network(name))
-        return dataclasses.replace(fitted, earlier=self._earlier_points(name, model))
+        """A candidate's forecast, from its trial's own network if that can serve."""
+        return self._on_last_fold(self._model(name), self._kept_network(name))
 
-    def validate_fresh(self, model: Model, *, on_all_folds: bool) -> Fitted:
-        """A network on a fresh seed. ``on_all_folds``, it gets a ``cost`` as a trial would."""
+    def cross_validate(self, name: str) -> Floats:
+        """A candidate's point forecasts of `earlier_cases`, as a trial of it makes them."""
+        candidate = self.candidates[name]
+        has_stored = candidate.kind in self._spaces and self._dataset.trials_use_all_folds
+        if has_stored and (content := self._stored(candidate)):
+            return OutOfFold.from_bytes(content)[: len(earlier_cases(self._dataset))]
+        model = self._model(name)
+        quicker = learner_named(model.learner).low_fidelity
+        model = Model(learner=model.learner, settings={**model.settings, **quicker})
+        return Forecast.joined(self._on_earlier_folds(model)).point
+
+    def validate_fresh(self, model: Model, *, as_a_trial: bool) -> Fitted:
+        """A network on a fresh seed. ``as_a_trial``, it gets the ``cost`` that a trial would."""
         fitted = self._on_last_fold(model, None)
-        cost = None
-        if on_all_folds:
-            folds = [*self._earlier_folds(), self._last_fold]
-            forecasts = [*self._earlier_forecasts(model), fitted.forecast]
-            costs = [self._scorer(f).cost(own) for f, own in zip(folds, forecasts, strict=True)]
-            cost = float(np.mean(costs))
+        costs = [self._scorer(self._last_fold).cost(fitted.forecast)]
+        if as_a_trial and self._dataset.trials_use_all_folds:
+            pairs = zip(_earlier_folds(self._dataset), self._on_earlier_folds(model), strict=True)
+            costs += [self._scorer(fold).cost(forecast) for fold, forecast in pairs]
         without_quantiles = Forecast(fitted.forecast.point)  # it joins no blend
-        return dataclasses.replace(fitted, forecast=without_quantiles, cost=cost)
+        return dataclasses.replace(fitted, forecast=without_quantiles, cost=float(np.mean(costs)))
 
     def predictor(self, name: str, fitted: Fitted) -> Predictor:
         """The model that was fitted when the validation of ``name`` gave ``fitted``."""
@@ -120,6 +135,17 @@ class Validator:
         kept = self._kept_network(name)
         assert kept is not None
         return kept
+
+    def explain(self, name: str, fitted: Fitted) -> Explanation:
+        """How a validated network learned, and its attention in the validation period."""
+        network = self.predictor(name, fitted)
+        assert isinstance(network, NetworkPredictor)
+        attention = None
+        if weights := network.attention(self._dataset.panel, self._last_fold.validation):
+            on_inputs, on_steps = weights
+            inputs = dict(zip(network.features.names, on_inputs.tolist(), strict=False))
+            attention = Attention(inputs=inputs, steps=on_steps.tolist())
+        return Explanation(loss_curve=network.losses, attention=attention)
 
     def _scorer(self, fold: Fold) -> Scorer:
         return Scorer.of(self._dataset, fold.validation, self._task)
@@ -151,29 +177,9 @@ class Validator:
             return network.with_quantiles(self._dataset.panel, self._last_fold.train)
         return network
 
-    def _earlier_folds(self) -> list[Fold]:
-        """Those before the validation period, each with the sample that trials store."""
-        pairs = zip(self._dataset.folds[:-1], self._out_of_fold.blocks[:-1], strict=True)
-        return [Fold(fold.train, block) for fold, block in pairs]
-
-    def _earlier_forecasts(self, model: Model) -> list[Forecast]:
+    def _on_earlier_folds(self, model: Model) -> list[Forecast]:
         panel = self._dataset.panel
         return [
             self._fit(model, fold, self._task.trial_goal).predict(panel, fold.validation)
-            for fold in self._earlier_folds()
+            for fold in _earlier_folds(self._dataset)
         ]
-
-    def _earlier_points(self, name: str, model: Model) -> Floats | None:
-        """A candidate's forecasts of the blocks before the validation period, if of any use."""
-        candidate = self.candidates[name]
-        is_tuned = candidate.kind in self._spaces
-        count = len(self._out_of_fold.earlier)
-        if not count or self._task.metric == "pinball" or not (is_tuned or candidate.kind in QUICK):
-            return None
-        if is_tuned and (content := self._stored(candidate)):
-            return self._out_of_fold.from_bytes(content)[:count]
-        if self._is_limited and candidate.kind == NETWORK:  # the trees need that time more
-            return None
-        with contextlib.suppress(OutOfTime):
-            return Forecast.joined(in_time(lambda: self._earlier_forecasts(model))).point
-        return None

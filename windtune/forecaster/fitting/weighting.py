@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from windtune.data.cases import Cases
+from windtune.data.checks.curtailment import suspect_rows
 from windtune.data.dataset import Dataset
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.blend import weighted_mean
@@ -22,6 +23,12 @@ Weights = dict[str, float]
 
 NETWORK = "network"
 """The kind of all networks. The kind of any other model is its learner's name."""
+RIVALS = "rivals"
+"""The name of the model that is made of other people's forecasts."""
+# Of the weight, for the rivals and for our models. Half did better where the plant ran freely, and
+# none where curtailment went on, each by about 1%.
+_LEAST_SHARE = 1 / 3
+_SURE = 2.13  # standard errors: Student's t at 5%, for the 16 stretches
 _MAX_OF_A_KIND = 2  # of trees or ridge; each costs a full fit and a refit
 # Weights are chosen on each of so many stretches of time, which lowered the test RMSE by 0.4%
 # against one choice on all of it. From 8 to 32 did about equally well.
@@ -73,6 +80,12 @@ def greedy_weights(
     return {name: count / len(best) for name, count in Counter(best).most_common()}
 
 
+def on_normal_rows(cases: Cases, panel: Panel, rows: int | None = None) -> Cases:
+    """The cases without standstills and curtailed targets, as the first ``rows`` show them."""
+    suspect = suspect_rows(panel, rows).any
+    return cases.masked(~suspect[cases.series[:, None], cases.rows])
+
+
 def _without_drift(
     forecasts: Mapping[str, Forecast], panel: Panel, cases: Cases, *, median: bool
 ) -> dict[str, Forecast]:
@@ -120,7 +133,10 @@ class Chooser:
             forecast.quantiles is not None for forecast in forecasts.values()
         )
         most = _MAX_VALUES["quantiles" if scores_quantiles else "points"]
-        sample = cases.thinned(most // len(cases.leads) + 1)
+        # A curtailed month would favour whatever forecasts too little.
+        normal = on_normal_rows(cases, dataset.panel, dataset.starts[1])
+        sample = normal[normal.mask.sum(axis=1) > 0] if normal.mask.any() else cases
+        sample = sample.thinned(most // len(cases.leads) + 1)
         places = sample.places_in(cases)
         self._forecasts = {
             name: (forecast if scores_quantiles else Forecast(forecast.point))[places]
@@ -186,4 +202,30 @@ class Chooser:
         members = self._bagged([name for name in pool if name in best or errors[name] <= limit])
         # Similar models split their votes, so the members are weighed again among themselves.
         bagged = self._bagged([name for name in pool if name in best or name in members])
-        return bagged if len(bagged) > 1 else best  # a lone member should be the best overall
+        # A lone member should be the best overall.
+        return self._with_rivals(bagged if len(bagged) > 1 else best, pool)
+
+    def _with_rivals(self, weights: Weights, pool: Sequence[str]) -> Weights:
+        """The blend with enough of both our models and the rivals, unless one is surely better.
+
+        Their errors differ in kind, so a few months often misjudge which will be ahead next.
+        """
+        others = [name for name in pool if name != RIVALS]
+        share = weights.get(RIVALS, 0.0)
+        wanted = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+        if RIVALS not in pool or not others or wanted == share:
+            return weights
+        ours = self.weights(others)
+        if self._can_tell(weighted_mean(self._forecasts, ours), self._forecasts[RIVALS]):
+            return weights
+        shares = {name: (1 - wanted) * weight for name, weight in ours.items()} | {RIVALS: wanted}
+        return dict(sorted(shares.items(), key=lambda item: -item[1]))
+
+    def _can_tell(self, one: Forecast, other: Forecast) -> bool:
+        """Whether the costs of two forecasts differ by more than chance, over the stretches."""
+        parts = [self._stretch == stretch for stretch in np.unique(self._stretch)]
+        gaps = np.array(
+            [self._scorer[p].cost(one[p]) - self._scorer[p].cost(other[p]) for p in parts]
+        )
+        gaps = gaps[np.isfinite(gaps)]
+        return len(gaps) > 1 and abs(gaps.mean()) > _SURE * gaps.std(ddof=1) / math.sqrt(len(gaps))

@@ -74,7 +74,8 @@ def _reserve(tx: Transaction, experiment: ExperimentRow, limit: float) -> float:
     for learner, seconds in trial_seconds.items():
         fits = _FITS_FOR_EACH_LEARNER if learner else network_fits
         work += fits * statistics.mean(seconds) / folds
-    workers = tx.value("SELECT COUNT(*) FROM wt_leases WHERE experiment = :n", n=name)
+    sql = "SELECT COUNT(DISTINCT host || ' ' || pid) FROM wt_leases WHERE experiment = :n"
+    workers = tx.value(sql, n=name)
     estimate = _EXPORT_SECONDS + work / max(workers, 1)
     return min(max(estimate, _LEAST_RESERVE * limit), _MOST_RESERVE * limit)
 

@@ -1,5 +1,6 @@
 """All that a worker knows of forecasting. Nothing here touches the database."""
 
+import copy
 import importlib
 from collections.abc import Callable, Sequence
 
@@ -10,6 +11,7 @@ from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.fitting.final_fit import FinalFit
 from windtune.forecaster.fitting.weighting import NETWORK
 from windtune.forecaster.model_tests import model_tests
+from windtune.models.devices import uses_gpu
 from windtune.models.learner import Hyperparameters
 from windtune.objectives.metrics import Scores
 from windtune.objectives.objective import ForecastObjective, Memo, training_key
@@ -24,11 +26,9 @@ MODEL_FILE = "model.keras"
 
 
 def load_libraries() -> bool:
-    """Import what training needs, and say whether TensorFlow can use a GPU."""
-    from windtune.models._tensorflow import gpus
-
+    """Import what training needs, and say whether it can use a GPU."""
     importlib.import_module("windtune.models.training.trainer")
-    return bool(gpus())
+    return uses_gpu()
 
 
 class Forecasting:
@@ -59,16 +59,21 @@ class Forecasting:
 
     def reported_steps(self) -> tuple[int, int]:
         """The first step by which every network has reported a value, and the last step."""
-        return self._experiment.reported_steps(len(self._dataset.folds))
+        return self._experiment.reported_steps(len(self._dataset.trial_folds))
+
+    @property
+    def has_several_folds(self) -> bool:
+        """Whether a trial's value is a mean over folds, with which no single report compares."""
+        return len(self._dataset.trial_folds) > 1
 
     def objective(self, study: StudyRow, memo: Memo) -> ForecastObjective:
-        seed = self._experiment.seed(study.repeat)
-        self._objective.use(seed=seed, memo=memo, learner=study.learner)
-        return self._objective
+        """A new one for each trial, since several can be in flight."""
+        objective = self._latest = copy.copy(self._objective)
+        objective.use(seed=self._experiment.seed(study.repeat), memo=memo, learner=study.learner)
+        return objective
 
-    def last_model(self) -> bytes | None:
-        """The model of the trial that has just ended, if it trained one."""
-        return self._objective.last_model()
+    def last_model(self) -> bytes | None:  # BRIDGE
+        return self._latest.last_model()
 
     def _candidate(self, trial: BestTrial, model: bytes | None = None) -> Candidate:
         if trial.learner:  # whose fit has no seed
@@ -126,7 +131,6 @@ class Forecasting:
             winners=winners,
             stored=self._stored,
             networks_tried=networks_tried,
-            is_limited=search.time_limit is not None,
         )
 
 
