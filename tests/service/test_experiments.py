@@ -155,7 +155,7 @@ def test_the_password_reaches_no_output_and_no_child(postgres):
     ):
         outputs.append(cli("status", "--storage", wrong, code=2))
     assert "password authentication failed" in outputs[1].stderr
-    written = "".join(file.read_text() for file in Path("results/gated").iterdir())
+    written = "".join(file.read_text() for file in Path("results/gated").rglob("*.*"))
     assert PASSWORD not in written + "".join(done.stdout + done.stderr for done in outputs)
 
 

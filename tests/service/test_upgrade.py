@@ -71,6 +71,8 @@ def test_a_postgres_database_opens_reports_and_resumes(postgres, dump, files):
         found = postgres.sql(f"SELECT json_agg(v) FROM windtune_{view} v", url)[0][0] or []
         rows = rows or []
         found = [dict(list(row.items())[: len(rows[0])]) for row in found]  # new columns come last
+        for row in (*found, *rows):
+            row.pop("definition", None)  # which is written out anew
         assert sorted(found, key=str) == sorted(rows, key=str)
     for file in (FIXTURES / files / "old.toml", *(FIXTURES / files).glob("*.csv")):
         shutil.copy(file, ".")
