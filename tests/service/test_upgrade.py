@@ -195,7 +195,7 @@ def test_an_old_experiment_keeps_its_rules_and_its_forecaster_when_it_is_submitt
     tables = json.loads(windtune.query("experiments")["definition"][0])
     assert (tables["data"]["partial_cases"], tables["data"]["folds"]) == (False, 1)
     assert (tables["model"]["name"], tables["space"]["path"]) == ("lstm", "linear")
-    assert tables["forecaster"]["follow_drift"] is False
+    assert (tables["forecaster"]["follow_drift"], tables["space"]["clean"]) == (False, "none")
     assert InlineWorker(name="old").claim() is None
     assert windtune.status("old")["state"] == "finished"
     with pytest.raises(windtune.InputError, match=r"data\.folds: was 1, now 3"):

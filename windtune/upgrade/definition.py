@@ -59,6 +59,7 @@ _DEFAULTS: Tables = {
 }
 # By format, the defaults and the rules that were others up to that format, as today's settings.
 _EARLIER_DEFAULTS: dict[int, Tables] = {
+    3: {"space": {"clean": "none"}},
     2: {"data": {"folds": 1}, "space": {"recency": 0.0}, "forecaster": {"follow_drift": False}},
     1: {"data": {"partial_cases": False}, "model": {"path": "linear"}, "space": {"loss": "mse"}},
 }
