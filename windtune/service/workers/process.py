@@ -126,6 +126,7 @@ def _device(settings: WorkerSettings, supervisor: _Supervisor) -> str:
     """What this process computes on, by TensorFlow's own account if it will train."""
     gpu = settings.gpu
     if settings.trains:
+        from windtune.models import devices
         from windtune.service.workers.forecasting import load_libraries
 
         try:
@@ -136,8 +137,11 @@ def _device(settings: WorkerSettings, supervisor: _Supervisor) -> str:
         if gpu is not None and not has_gpu:
             supervisor.send("no gpu")
             gpu = None
-        if settings.batch_trials > 1:
-            raise InputError("--batch-trials needs Keras on JAX.")
+        if settings.batch_trials > 1 and not devices.can_batch():
+            raise InputError(
+                "--batch-trials needs Keras on JAX. Install the extra 'jax' and set "
+                "KERAS_BACKEND=jax, or leave the flag out."
+            )
     return "cpu" if gpu is None else f"gpu:{gpu}"
 
 

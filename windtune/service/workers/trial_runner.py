@@ -208,6 +208,9 @@ class ExperimentRunner:
             trial = optuna.Trial(study, claim.trial_id)  # which calls the sampler's before_trial
             return trial, TrialState.COMPLETE, _as_number(objective(trial))
         except optuna.TrialPruned:
+            if self._forecasting and self._forecasting.has_several_folds:
+                # One fold's score is not on the scale of the complete trials' means.
+                return None, TrialState.PRUNED, None
             steps = storage.own_trial().intermediate_values
             last = steps[max(steps)] if steps else math.nan
             return None, TrialState.PRUNED, None if math.isnan(last) else last
@@ -278,7 +281,7 @@ class ExperimentRunner:
         most = self._forecasting.n_candidates
         if not self._db.read(lambda tx: kept_models.is_among_best(tx, self._row, value, most)):
             return None
-        if (content := self._forecasting.last_model()) is None:
+        if (content := objective.last_model()) is None:
             return None
         artifact = kept_models.attach(self._db, trial, self._model_file)
         return NewModel(artifact=artifact, content=content, cost=self._row.sign * value)
