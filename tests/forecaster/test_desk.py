@@ -278,7 +278,7 @@ def test_weather_runs_that_have_gone_flat_give_way_to_the_run_before(desk):
     runs = RUNS_BY_NOW["fine"].copy()
     runs.loc[runs["issued"] == NOW.floor("D"), ["u100", "v100"]] = [6.0, 7.0]
     table, said = said_by(desk.forecaster.predict, KNOWN, RUNS_BY_NOW | {"fine": runs})
-    assert "fine u100 with fine v100 is left out" in said
+    assert "fine u100 is left out" in said
     before = runs[(runs["issued"] == NOW.floor("D") - pd.Timedelta("12h")) & (runs["lead"] > 12)]
     again = before.assign(issued=NOW.floor("D"), lead=before["lead"] - 12)
     repeated = pd.concat([runs[runs["issued"] < NOW.floor("D")], again])

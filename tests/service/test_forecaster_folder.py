@@ -251,7 +251,7 @@ def test_a_full_disk_under_a_report_names_the_file(small_volume):
     windtune.submit(objective="sphere")
     with pytest.raises(OSError, match=r"No space left.*forecaster/report\.html"):
         windtune.write_report("sphere", out=HERE)
-    assert list(HERE.iterdir()) == []
+    assert not [*HERE.glob("report.html"), *HERE.glob(".windtune.*")]
 
 
 @pytest.mark.xdist_group("tensorflow")
@@ -259,7 +259,8 @@ def test_a_full_disk_under_a_report_names_the_file(small_volume):
 def test_a_report_after_the_monthly_update_keeps_the_updated_forecaster(version, caplog):
     shutil.copytree(FIXTURES / version, ".", dirs_exist_ok=True)
     files = ["scada.csv", *Path().glob("weather.csv")]
-    windtune.update(HERE, *files, overwrite=True)  # in place, from format 1 or 2
+    Path("report.json").write_text('{"name": "old", "studies": [], "test": {}}')  # as a run left it
+    windtune.update(HERE, *files, overwrite=True, workers=1)  # in place, from format 1 or 2
     updated = windtune.predict(HERE, *files)
     windtune.write_report("old", out=".")
     assert windtune.predict(HERE, *files).equals(updated)

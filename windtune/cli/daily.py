@@ -14,6 +14,7 @@ from windtune.errors import InputError
 from windtune.runtime.spreadsheets import spreadsheet_safe
 
 _SCORES_SHOWN = ("count", "rmse", "mae", "mbe", "skill", "pinball", "coverage")
+_COMPARISONS_SHOWN = ("forecast_rmse", "forecast_mae", "p")
 
 Folder = Annotated[str, typer.Argument(help="The forecaster's folder, or its results folder.")]
 Weather = Annotated[
@@ -141,10 +142,14 @@ def score(
     ],
     actuals: Annotated[str, typer.Argument(help="The measurements: a file, or a pattern.")],
     target: Annotated[str, typer.Option(metavar="COLUMN", help="The column that was forecast.")],
+    rival: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Someone else's forecasts in the actuals. Repeatable."),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Score saved forecasts against measurements, by series, lead and month."""
-    result = windtune.score(forecasts, actuals, target=target, **given)
+    result = windtune.score(forecasts, actuals, target=target, rival=rival, **given)
     if json:
         printing.as_json(dict(result))
         return
@@ -154,8 +159,12 @@ def score(
         ("series", result["by_series"]),
         ("lead", result["by_lead"]),
         ("month", result["by_month"]),
+        ("forecaster", result["by_forecaster"]),
+        ("rival", result["rivals"]),
     ):
-        if rows:
-            printing.table([title, *keys], ([n, *map(own.get, keys)] for n, own in rows.items()))
+        if not rows:
+            continue
+        shown = keys + [key for key in _COMPARISONS_SHOWN if any(key in r for r in rows.values())]
+        printing.table([title, *shown], ([n, *map(own.get, shown)] for n, own in rows.items()))
     for reason, count in result["left_out"].items():
         print(f"Left out, {reason}: {count:,} values.")

@@ -153,7 +153,9 @@ def _flat_forecasts(
             continue
         known = signal.values[np.isfinite(signal.values)]
         is_continuous = signal.kind == "other" and 2 * len(np.unique(known)) > len(known)
-        kind = "power" if is_continuous or signal.name in plan.rivals else signal.kind
+        kind = "speed" if signal.kind == "component" else signal.kind
+        if is_continuous or signal.name in plan.rivals:
+            kind = "power"  # which may rest at either end of its range
         if kind in WATCHED_KINDS:
             name = signal.name
             stuck = stuck_values(
