@@ -98,7 +98,9 @@ def stacked(members: Sequence[Tree]) -> Tree:
 def unstacked(tree: Tree, count: int) -> list[Tree]:
     """The first ``count`` members of `stacked` arrays, in NumPy."""
     arrays, layout = jax.tree.flatten(jax.device_get(tree))
-    return [layout.unflatten([array[member] for array in arrays]) for member in range(count)]
+    return [
+        jax.tree.unflatten(layout, [array[member] for array in arrays]) for member in range(count)
+    ]
 
 
 def for_each_member(function: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -79,7 +79,7 @@ def gpus() -> list[str]:
 
 
 def on_cpu() -> contextlib.AbstractContextManager[Any]:
-    return tf.device("/CPU:0")  # type: ignore[no-any-return]
+    return tf.device("/CPU:0")
 
 
 def for_building(*, is_built_in: bool) -> contextlib.AbstractContextManager[None]:

@@ -45,7 +45,7 @@ def with_configs(model: Any) -> contextlib.AbstractContextManager[None]:
 
     Only Keras's own loader needs more. windtune builds the model again from the user's function.
     """
-    lacking = []
+    lacking: list[tuple[Any, Any]] = []
     for layer in layers_of(model):
         if type(layer).__module__.partition(".")[0] != "keras":
             try:

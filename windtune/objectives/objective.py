@@ -129,7 +129,7 @@ class ForecastObjective:
         self._spaces = {None: self._task.search_space(data)} | self._task.learner_spaces(data)
         self._learner: str | None = None
         self._out_of_fold = OutOfFold(data)
-        self._scorers = [Scorer.of(data, fold.validation, self._task) for fold in data.folds]
+        self._scorers = [Scorer.of(data, fold.validation, self._task) for fold in data.trial_folds]
         self._seed = seed
         self._memo: Memo | None = None
         self._last: Predictor | None = None
@@ -206,7 +206,7 @@ class ForecastObjective:
         """
         task = self._task
         panel = self._dataset.panel
-        folds = self._dataset.folds
+        folds = self._dataset.trial_folds
         metric = metric_named(task.metric)
         learner = learner_named(settings["network"])
         goal = task.trial_goal

@@ -76,7 +76,7 @@ def draw(
 def network_shape(dataset: Dataset, settings: Hyperparameters) -> NetworkShape:
     """What a network with these settings takes in and must give."""
     learner = NetworkLearner(network_named(settings["network"]))
-    return learner.shape(dataset.panel, dataset.folds[0].train, settings)
+    return learner.shape(dataset.panel, dataset.trial_folds[0].train, settings)
 
 
 def require_exportable(drawn: Drawn) -> None:

@@ -120,7 +120,7 @@ class TrainingSet:
         cases = self.cases
         digest = hashlib.sha256()
         for values in (cases.series, cases.origins, cases.mask, self.truth, self.low, self.high):
-            digest.update(np.ascontiguousarray(values))
+            digest.update(values.tobytes())
         return digest.digest()
 
 

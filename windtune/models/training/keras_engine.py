@@ -127,7 +127,7 @@ class KerasEngine:
     def _begin(self, epoch: _Epoch) -> None:
         """A user's trials differ in their parameters, and yet many compute the same on JAX."""
         program = Program(self.blueprint, self.model, cudnn=self.cudnn, is_padded=False)
-        self.optimizer_state = program.optimizer.first_state
+        self.optimizer_state = program.first_optimizer_state()
         if self.is_own and can_batch():
             call = _Call([self], epoch.batches.cases.shape[1], program)
             data = call.source(), call.examples(epoch.training_set)
@@ -142,15 +142,18 @@ class KerasEngine:
     def _shared(
         self, data: Hashable, compute: Callable[[list[Any]], list[Any]], item: Any, **options: bool
     ) -> Any:
+        context = contextvars.copy_context()  # a shared call is made in another thread
+
         def on_its_device(items: list[Any]) -> list[Any]:
             with contextlib.nullcontext() if self.on_gpu else on_cpu():
                 return compute(items)
 
-        key = self.kind_of_call, self.windows.key, data
-        in_this_context = functools.partial(contextvars.copy_context().run, on_its_device)
         if not can_batch():
-            return in_this_context([item])[0]
-        return batching.shared_call(key, in_this_context, item, **options)
+            return on_its_device([item])[0]
+        key = self.kind_of_call, self.windows.key, data
+        return batching.shared_call(
+            key, lambda items: context.run(on_its_device, items), item, **options
+        )
 
 
 def _architecture(blueprint: Blueprint) -> Hashable:
@@ -279,8 +282,10 @@ class _Call:
 
 
 def _each_weight(progress: Progress, change: Callable[[Floats], Floats]) -> Progress:
-    *vectors, step = progress
-    return Progress(*map(change, vectors), step=step)  # type: ignore[misc]
+    vectors = {
+        name: change(values) for name, values in progress._asdict().items() if name != "step"
+    }
+    return progress._replace(**vectors)
 
 
 def _epochs(epochs: list[_Epoch]) -> list[State]:
@@ -292,7 +297,6 @@ def _epochs(epochs: list[_Epoch]) -> list[State]:
     data = call.source(), call.examples(epochs[0].training_set)
     work = longest * engine.blueprint.settings["epochs"] * engine.blueprint.steps
     xla = can_batch() or (engine.may_use_xla and longest > 1 and work >= _WORK_THAT_REPAYS_XLA)
-    call.program.optimizer  # noqa: B018
     states = call.stacked([call.state(epoch) for epoch in epochs])
     try:
         for first in range(0, longest, call.room):

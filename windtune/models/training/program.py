@@ -101,11 +101,20 @@ class Program:
         self._cudnn = cudnn
         self._is_padded = is_padded
         self.outputs = backend.compiled(self._outputs, xla=False)  # which would not be faster
-        self.train = functools.cache(lambda xla: backend.compiled(self._train, xla=xla))
+        self._trainings: dict[bool, Any] = {}
+
+    def train(self, xla: bool) -> Any:
+        """`_train`, compiled."""
+        if xla not in self._trainings:
+            self.first_optimizer_state()  # which makes variables, as no traced function may
+            self._trainings[xla] = backend.compiled(self._train, xla=xla)
+        return self._trainings[xla]
+
+    def first_optimizer_state(self) -> list[Tensor]:
+        return self._optimizer.first_state
 
     @functools.cached_property
-    def optimizer(self) -> keras_steps.Optimizer:
-        """It makes variables, so it must be asked for before `train` is traced."""
+    def _optimizer(self) -> keras_steps.Optimizer:
         return keras_steps.optimizer_for(self.blueprint, self.model)
 
     def fingerprint(self, source: Source, examples: Examples, part: Part, state: State) -> str:
@@ -141,7 +150,7 @@ class Program:
         return State(*backend.for_each_member(self._averaged)(states))
 
     def _averaged(self, state: State) -> State:
-        average = self.optimizer.average(state.progress, state.optimizer)
+        average = self._optimizer.average(state.progress, state.optimizer)
         return state._replace(progress=state.progress._replace(average=average))
 
     def _step(
@@ -164,7 +173,7 @@ class Program:
 
         (loss, called), gradient = backend.with_gradient(loss_with, state.progress.weights)
         before = state.progress._replace(weights=called.weights)
-        after, kept = self.optimizer.step(before, state.optimizer, gradient, part.rates, batch)
+        after, kept = self._optimizer.step(before, state.optimizer, gradient, part.rates, batch)
         changed = State(after, called.state, kept, state.total_loss + loss)
         if not can_batch():
             return changed
