@@ -157,7 +157,7 @@ class Validator:
     def _on_last_fold(self, model: Model, kept: Predictor | None) -> Fitted:
         predictor = kept or self._fit(model, self._last_fold, self._task.forecast_goal)
         return Fitted(
-            model=Model(learner=model.learner, settings=predictor.settings),
+            model=Model(learner=model.learner, settings={**model.settings, **predictor.settings}),
             forecast=predictor.predict(self._dataset.panel, self._last_fold.validation),
             share_used=predictor.share_used,
             history=predictor.history,
