@@ -113,10 +113,10 @@ def test_a_stale_run_a_flat_column_and_an_absent_series_are_named(fit):
 
     with pytest.warns(UserWarning, match=r"weather run \(u100, v100\) is stale"):
         predict(POWER, RUNS[RUNS["issued"] < "2024-02-17T12:00"])
-    with pytest.warns(UserWarning, match="u100.* has gone flat"):
+    with pytest.warns(UserWarning, match="u100 is left out .* is stuck"):
         predict(POWER, RUNS.assign(u100=RUNS["u100"].where(RUNS["issued"] < "2024-02-16", 3.0)))
     with pytest.warns(UserWarning, match="'b' is not in the data"):
         assert set(predict(POWER[POWER["farm"] != "b"], RUNS)["series"]) == {"a", "c"}
     with pytest.warns(UserWarning) as said:
         predict(POWER, RUNS[RUNS["issued"] < "2024-02-15"])
-    assert "Is the newest run stale" in str(said[0].message)
+    assert "has no value for" in str(said[0].message)

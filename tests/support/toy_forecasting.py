@@ -113,11 +113,7 @@ class Forecasting:
         return trials[: self.n_candidates]
 
     def objective(self, study, memo):
-        self._latest = Objective(self._name)
-        return self._latest
-
-    def last_model(self):  # BRIDGE
-        return self._latest.last_model()
+        return Objective(self._name)
 
     def final_fit(self, best, models, winners, first_params, networks_tried):
         pairs = zip(best, models, strict=True)

@@ -27,7 +27,6 @@ class OutOfFold:
 
     def to_bytes(self, points: Sequence[Floats]) -> bytes:
         """What is stored of a model's forecasts of each fold's whole validation block."""
-        points = points[-len(self.blocks) :]  # BRIDGE
         kept = [
             point[block.places_in(fold.validation)]
             for point, block, fold in zip(points, self.blocks, self._folds, strict=True)

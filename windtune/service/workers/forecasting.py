@@ -68,12 +68,9 @@ class Forecasting:
 
     def objective(self, study: StudyRow, memo: Memo) -> ForecastObjective:
         """A new one for each trial, since several can be in flight."""
-        objective = self._latest = copy.copy(self._objective)
+        objective = copy.copy(self._objective)
         objective.use(seed=self._experiment.seed(study.repeat), memo=memo, learner=study.learner)
         return objective
-
-    def last_model(self) -> bytes | None:  # BRIDGE
-        return self._latest.last_model()
 
     def _candidate(self, trial: BestTrial, model: bytes | None = None) -> Candidate:
         if trial.learner:  # whose fit has no seed
