@@ -67,7 +67,7 @@ def invented(data, seed=0, noise=1.0, leaks=False):
         controls={},
         rivals={"vendor": "beside"},
         network_label="mine:network",
-        members=[BlendMember(name="ridge", label="ridge", weight=1)],
+        members=[BlendMember(name="ridge", label="ridge", weight=1, clean="none")],
         levels=[],
         first_lead=1,
         series=cases.series,

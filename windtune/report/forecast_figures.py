@@ -181,7 +181,7 @@ def losses(evaluation: Evaluation) -> go.Figure:
 def input_importance(evaluation: Evaluation) -> go.Figure | None:
     if len(evaluation.importance) < 2:
         return None
-    return bars(evaluation.importance, "Rise in the validation RMSE")
+    return bars(evaluation.importance, "Share of the forecasts' movement")
 
 
 def attention(panel: Panel, evaluation: Evaluation) -> list[go.Figure]:

@@ -16,6 +16,7 @@ from windtune.report.wording import listed, metric_label, number
 
 _FORECASTER = "forecaster"
 _NETWORK = model_tests.BEST_NETWORK
+_LEFT_OUT = {"standstills": "the standstills", "curtailment": "standstills and curtailed rows"}
 
 
 def _error(evaluation: Evaluation, model: str) -> float:
@@ -164,6 +165,17 @@ def tuned_metric(panel: Panel, evaluation: Evaluation, metric: str) -> list[str]
         f"{number(values[_FORECASTER])}, against {listed(others)}."
     )
     return [f"{sentence} By that metric it lost to {listed(lost_to)}." if lost_to else sentence]
+
+
+def left_out(evaluation: Evaluation) -> str:
+    """Which suspect rows the forecaster's members did not learn from. Empty if they had all."""
+    sentences = []
+    for choice, rows in _LEFT_OUT.items():
+        if weight := sum(own.weight for own in evaluation.members if own.clean == choice):
+            sentences.append(
+                f"Models with {weight:.0%} of the forecaster's weight were trained without {rows}."
+            )
+    return " ".join(sentences)
 
 
 def holds_networks(evaluation: Evaluation) -> bool:

@@ -42,6 +42,8 @@ _EVALUATION_IN_JSON = {
     "ablations",
     "test_by_series",
     "test_by_month",
+    "test_on_normal_rows",
+    "normal_share",
     "without_source",
     "fitted_until",
     "unseen_steps",
