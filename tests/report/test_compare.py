@@ -233,6 +233,7 @@ def test_a_leak_is_marked_in_every_table_and_figure(capsys):
 
 def test_no_file_of_the_users_or_of_another_experiment_is_replaced():
     store_results("north", {"sa": [[1]]})
+    store_results("west", {"sa": [[1]]})
     store_results("south", {"sa": [[1]], "tpe": [[2]]})
     Path("paper").mkdir()
     Path("paper/values.csv").write_text("mine")
@@ -243,7 +244,7 @@ def test_no_file_of_the_users_or_of_another_experiment_is_replaced():
     with pytest.raises(windtune.InputError, match=r"values\.csv"):
         windtune.compare("south", out="paper")
     with pytest.raises(windtune.InputError, match="north"):
-        windtune.write_report("south", out=north)
+        windtune.write_report("west", out=north)
     after = {file: file.read_bytes() for file in [*Path("paper").iterdir(), *Path(north).iterdir()]}
     assert after == before
 

@@ -79,7 +79,7 @@ def test_a_trials_model_is_the_kept_one_or_is_trained_again_to_the_same_value(ur
     trials = windtune.trials(NAME, storage=url).query("state == 'complete'").sort_values("value")
     for place, retrained in ((0, False), (-1, True)):
         study, number, value = trials[["study", "number", "value"]].iloc[place]
-        trial = windtune.trial(study, int(number), storage=url, out="model")
+        trial = windtune.trial(study, int(number), storage=url, out=f"model{place}")
         assert (trial["retrained"], trial["curve"][-1]["step"]) == (retrained, 4)
         assert "model.weights.h5" in zipfile.ZipFile(trial["model"]).namelist()
     assert f"rmse is now {value:.5g}." in caplog.text

@@ -18,6 +18,7 @@ from windtune.report.style import INK, ORANGE, is_vast, late_range, line_of
 from windtune.report.wording import LEAK_MARK, UNTESTED_NOTE
 
 _WIDTH = 6.4  # inches, about the text width of a paper
+_MARGIN = 0.1  # inches around a figure
 _BAND_OPACITY = 0.6  # of all bands together, where they overlap
 _MARKERS_ON_A_LINE = 6
 # Their counts have no common factor, so that 35 samplers differ in grey.
@@ -50,12 +51,13 @@ def files(name: str, figure: Figure, *, leaks: bool) -> dict[str, bytes]:
     if leaks:
         figure.text(0.5, 1, LEAK_MARK, ha="center", va="bottom", color=ORANGE, weight="bold")
     contents = {}
-    for extension, date in (("svg", "Date"), ("pdf", "CreationDate")):
-        buffer = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(buffer, format=extension, bbox_inches="tight", metadata={date: None})
-        contents[f"{name}.{extension}"] = buffer.getvalue()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        box = figure.get_tightbbox().padded(_MARGIN)  # once, since "tight" draws each file twice
+        for extension, date in (("svg", "Date"), ("pdf", "CreationDate")):
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=extension, bbox_inches=box, metadata={date: None})
+            contents[f"{name}.{extension}"] = buffer.getvalue()
     return contents
 
 

@@ -20,6 +20,23 @@ _OWN |= {"tpe": "#000000", "random": "#999999", "grid": PALETTE[-1]}
 # For other samplers: more of Paul Tol's, chosen to differ from those above.
 _FURTHER = ["#882255", "#8C510A", "#AA44DD", "#117733", "#EE3377", "#44AA99"]
 _GOLDEN_RATIO = 0.618  # as a step round the circle of hues, it never comes back to one
+_AXIS = {
+    "gridcolor": "#e8ecf0",
+    "zeroline": False,
+    "automargin": True,
+    "title": {"standoff": 8},
+    "minorloglabels": "complete",
+    "ticklabelstandoff": 4,
+}
+_TEMPLATE = go.layout.Template(
+    layout={
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        "legend": {"orientation": "h", "y": 1.02, "yanchor": "bottom", "x": 0},
+        "modebar": {"orientation": "v"},  # in the margin, where it covers no legend
+        "xaxis": _AXIS,
+        "yaxis": _AXIS,
+    }
+)
 
 
 def line_of(sampler: str, samplers: Sequence[str]) -> dict[str, Any]:
@@ -71,23 +88,12 @@ def stepped(x: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
 def styled(
     figure: go.Figure, x: str | None = None, y: str | None = None, height: int = 340
 ) -> go.Figure:
-    figure.update_layout(
-        template="none",
-        height=height,
-        margin={"l": 60, "r": 30, "t": 30, "b": 45},
-        modebar={"orientation": "v"},  # in the margin, where it covers no legend
-        font={"family": "system-ui, sans-serif", "size": 12, "color": INK},
-        legend={"orientation": "h", "y": 1.02, "yanchor": "bottom", "x": 0},
-    )
-    axes: dict[str, Any] = {
-        "gridcolor": "#e8ecf0",
-        "zeroline": False,
-        "automargin": True,
-        "title_standoff": 8,
-    }
-    axes |= {"minorloglabels": "complete", "ticklabelstandoff": 4}
-    figure.update_xaxes(title_text=x and text(x), **axes)
-    figure.update_yaxes(title_text=y and text(y), **axes)
+    """The figure in the report's look, with these titles on its axes."""
+    figure.layout.template = _TEMPLATE
+    figure.layout.height = height
+    figure.layout.margin = {"l": 60, "r": 30, "t": 30, "b": 45}
+    figure.layout.xaxis.title.text = x and text(x)
+    figure.layout.yaxis.title.text = y and text(y)
     return figure
 
 
