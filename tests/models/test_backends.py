@@ -20,12 +20,16 @@ def _keras_not_loaded(monkeypatch):
 
 
 @pytest.mark.usefixtures("_keras_not_loaded")
-def test_the_variable_comes_before_keras_json_and_tensorflow_stands_in_for_pytorch(monkeypatch):
+def test_the_variable_comes_before_keras_json_and_tensorflow_stands_in_for_pytorch(
+    monkeypatch, caplog
+):
     assert devices.backend_name() == "tensorflow"
     Path("keras.json").write_text('{"backend": "jax"}')
     assert devices.backend_name() == "jax"
     monkeypatch.setenv("KERAS_BACKEND", "torch")
     assert (devices.chosen_backend(), devices.backend_name()) == ("torch", "tensorflow")
+    devices.warn_of_another_backend()
+    assert "backend torch" in caplog.text
 
 
 def test_keras_that_is_loaded_on_pytorch_is_named_as_the_cause(monkeypatch):

@@ -4,18 +4,11 @@
 """
 
 import importlib
-import logging
 from typing import Any
 
-from windtune.models import devices
+from windtune.models.devices import backend_name
 
 __all__ = ["backend", "keras"]
 
-_name = devices.backend_name()
-if devices.chosen_backend() != _name:
-    logging.getLogger("windtune").warning(
-        "Keras is set to the backend %s, which windtune cannot train on, so it uses tensorflow.",
-        devices.chosen_backend(),
-    )
-backend: Any = importlib.import_module(f"windtune.models._{_name}")
+backend: Any = importlib.import_module(f"windtune.models._{backend_name()}")
 keras: Any = backend.keras

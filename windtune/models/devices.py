@@ -49,6 +49,16 @@ def backend_name() -> str:
     return "tensorflow"
 
 
+def warn_of_another_backend() -> None:
+    """Say so before a search, if its workers will not use the back end that Keras is set to."""
+    if chosen_backend() not in _BACKENDS:
+        logging.getLogger("windtune").warning(
+            "Keras is set to the backend %s, on which windtune cannot train. It needs tensorflow, "
+            "which it takes wherever it loads Keras itself, or jax.",
+            chosen_backend(),
+        )
+
+
 def can_batch() -> bool:
     """Whether several trainings can share each call to the device."""
     return backend_name() == "jax"
