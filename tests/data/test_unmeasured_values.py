@@ -109,6 +109,12 @@ def test_values_that_may_well_repeat_are_kept(frame):
     assert not np.isnan(prepared(frame).panel.values).any()
 
 
+def test_a_later_uprating_does_not_make_earlier_full_power_stuck():
+    frame = changed(slice(300, 320), power=1000)
+    frame.iloc[900:, 0] *= 1.3
+    assert not missing(prepared(frame).panel.target[0, :900])
+
+
 def test_a_forecasts_history_is_judged_by_what_was_known_then():
     frame = changed(slice(700, 760), power=431.7)
 

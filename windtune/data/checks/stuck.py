@@ -24,6 +24,7 @@ _FORECAST = (8, 12 * 3600)  # one is flat for hours if it is interpolated betwee
 _LONGEST_CALM = (24, DAY)  # an anemometer that reads just the same for longer is not turning
 _USUAL_RUNS = 0.9  # the quantile of the runs' lengths, which is above 1 for coarse or held values
 _NEAR_A_LIMIT = 0.05  # of the peak. Idling, a calm and full power may last for days.
+_PEAK_RENEWAL = 4  # the peak is worked out anew whenever the rows have grown by a quarter
 _STRAIGHT = 2e-4  # of the peak: the second difference of a straight line that was rounded
 _MIN_RETURNS = 3  # a level of power that is held so often is a set point
 
@@ -62,7 +63,7 @@ def stuck_values(
         known = np.flatnonzero(np.isfinite(values))
         repeats[name] = np.zeros(len(values), bool)
         repeats[name][known[1:]] = np.diff(values[known]) == 0
-        peak = max(peak_of(values), (peaks or {}).get(name, 0.0))
+        peak = np.maximum(_peak_so_far(values), (peaks or {}).get(name, 0.0))
         moves[name] = np.isfinite(values) & ~_may_rest(values, repeats[name], kinds[name], peak)
         if kinds[name] == "speed":
             everywhere = np.ones(len(known), bool)
@@ -92,9 +93,9 @@ def interpolated_values(values: Array, step: int) -> Array:
 
     The line may also be level, and flicker in its last digit.
     """
-    peak = peak_of(values)
+    peak = _peak_so_far(values)
     is_straight = np.zeros(len(values), bool)
-    is_straight[1:-1] = np.abs(np.diff(values, 2)) <= _STRAIGHT * peak
+    is_straight[1:-1] = np.abs(np.diff(values, 2)) <= _STRAIGHT * peak[1:-1]
     is_exact = np.append(False, np.diff(values) == 0)
     moves = np.isfinite(values) & ~_may_rest(values, is_exact, "power", peak)
     # A line begins in the row before, which may be at rest: it is judged by its own first row.
@@ -114,7 +115,18 @@ def share_interpolated(values: Array) -> float:
     return float(is_straight.mean())
 
 
-def _may_rest(values: Array, repeats: Array, kind: str, peak: float) -> Array:
+def _peak_so_far(values: Array) -> Array:
+    """At each row, the `peak_of` the rows up to it, so that a later uprating changes nothing."""
+    peaks = np.zeros(len(values))
+    row = 0
+    while row < len(values):
+        next_row = row + row // _PEAK_RENEWAL + 1
+        peaks[row:next_row] = peak_of(values[: row + 1])
+        row = next_row
+    return peaks
+
+
+def _may_rest(values: Array, repeats: Array, kind: str, peak: Array) -> Array:
     """Which values are ones that a sound sensor may report for long."""
     margin = _NEAR_A_LIMIT * peak
     if kind != "power":
