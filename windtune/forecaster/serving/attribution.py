@@ -36,7 +36,7 @@ def contributions(blend: Blend, panel: Panel, cases: Cases) -> tuple[Floats, dic
 
     base = forecast_without(list(groups))
     whole = forecast_without([])
-    found = {name: np.zeros(base.shape) for name in groups}
+    found: dict[str, Floats] = {name: np.zeros(base.shape) for name in groups}
     for order in (list(groups), list(groups)[::-1]):
         before = base
         for count, name in enumerate(order, 1):

@@ -97,7 +97,7 @@ class Fallback:
         origins = self.cases.origins
         rows = np.maximum(origins[:, None] - np.arange(panel.plan.config.fill_limit + 1), 0)
         latest = panel.values[series[:, None], rows][:, :, panel.plan.places("past")]
-        is_late = np.isnan(latest).all(axis=1).any(axis=1)
+        is_late = np.any(np.isnan(latest).all(axis=1), axis=1)
         return np.asarray(is_late | ~panel.has_recent_target[series, origins])
 
     def _lacks_inputs(self) -> Array:
