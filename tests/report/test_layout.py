@@ -19,6 +19,9 @@ from windtune.forecaster.fitting.evaluation import Evaluation
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.models.quantiles import Forecast
 from windtune.report import data_figures, fan_figures, findings, search_figures
+from windtune.report.page import Report
+from windtune.report.queries import load_results
+from windtune.service.database.connection import Database
 
 pytestmark = pytest.mark.xdist_group("layout")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -110,6 +113,20 @@ def test_on_a_phone_a_swipe_scrolls_and_rows_keep_their_names(fleet, browser):
     name.evaluate("cell => cell.closest('.scroll').scrollBy(99, 0)")
     assert name.evaluate("cell => cell.closest('.scroll').scrollLeft") == 99
     assert name.bounding_box()["x"] == pytest.approx(left, abs=1)
+
+
+def test_the_scores_on_normal_rows_are_beside_those_on_all(fleet):
+    with Database(f"sqlite:///{fleet['out']}/windtune.db") as db:
+        results = db.read(lambda tx: load_results(tx, "old"))
+    evaluation = results.evaluation
+    evaluation.test_on_normal_rows = {"forecaster": {"rmse": 12.5, "pinball": 3.5}}
+    evaluation.normal_share = 0.875
+    evaluation.members[0].clean = "standstills"
+    page = Report(results).html()
+    assert " on normal rows</td><td>12.5</td><td>–</td>" in page
+    assert "Normal rows are the 87.5% of those values" in page
+    assert f"Models with {evaluation.members[0].weight:.0%} of the forecaster" in page
+    assert 'href="models.csv"' not in page  # which is not beside a page that is served
 
 
 def test_estimated_capacities_are_called_so(fleet, browser):

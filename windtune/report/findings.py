@@ -23,7 +23,8 @@ def on_bounds(results: Results) -> list[str]:
             continue
         warp = np.log if kind["log"] else float
         place = (warp(value) - warp(kind["low"])) / (warp(kind["high"]) - warp(kind["low"]))
-        natural = kind["low"] in (0, 1) and place < 0.5  # there is nothing below no dropout
+        # There is nothing below no dropout or one layer, nor above a share of 1.
+        natural = kind["low"] in (0, 1) if place < 0.5 else kind["high"] == 1
         if not natural and not 0.01 < place < 0.99:
             end = "upper" if place > 0.5 else "lower"
             found.append(
