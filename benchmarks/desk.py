@@ -167,21 +167,26 @@ def _quick_run(out: Path, name: str, data: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _mornings(result: dict[str, Any], rows: pd.DataFrame, late: str) -> pd.DataFrame:
-    """The test period's forecasts, each from the file as it stood with measurements so late."""
+def _mornings(
+    result: dict[str, Any], rows: pd.DataFrame, late: str, columns: list[str] = _MEASURED
+) -> pd.DataFrame:
+    """The test period's forecasts, each from the file as it stood with these columns so late."""
     tested = _backtest(result)[[*_KEYS, "actual"]]
     forecaster = windtune.Forecaster.load(result["out"])
     tables = [
-        forecaster.predict(_morning(rows, issued, late), issued=issued)
+        forecaster.predict(_morning(rows, issued, late, columns), issued=issued)
         for issued in tested["issued"].unique()
     ]
     return pd.concat(tables).merge(tested)
 
 
-def _morning(rows: pd.DataFrame, issued: pd.Timestamp, late: str) -> pd.DataFrame:
+def _morning(
+    rows: pd.DataFrame, issued: pd.Timestamp, late: str, columns: list[str]
+) -> pd.DataFrame:
     age = issued.tz_localize(None) - rows["DATATIME"]
     known = rows[age.between(pd.Timedelta("-2D"), pd.Timedelta("34D"))].copy()
-    known.loc[age <= pd.Timedelta(late), _MEASURED] = np.nan
+    known.loc[age <= pd.Timedelta(0), _MEASURED] = np.nan
+    known.loc[age <= pd.Timedelta(late), columns] = np.nan
     return known
 
 
@@ -207,13 +212,15 @@ def late(folder: Path, out: Path) -> None:
         inputs = [name for name in data["known_ahead"] if name != _VENDOR]
         others = data | {"known_ahead": inputs}  # the vendor is still a rival, and so no input
         trained = _backtest(_quick_run(out, f"{site}-no-vendor", others))
-        gone = _mornings(whole, rows.assign(**{_VENDOR: np.nan}), "0h").merge(trained[_KEYS])
-        change = _rmse(gone) / _rmse(trained.merge(gone[_KEYS])) - 1
-        print(f"  the vendor gone, against training without it: RMSE {change:+.1%}")
+        for label, delay in (("for tomorrow", "0h"), ("from all rows", "99D")):
+            gone = _mornings(whole, rows, delay, [_VENDOR]).merge(trained[_KEYS])
+            change = _rmse(gone) / _rmse(trained.merge(gone[_KEYS])) - 1
+            print(f"  the vendor missing {label}, against training without it: RMSE {change:+.1%}")
 
         issued = on_time["issued"].iloc[-1]
         forecaster = windtune.Forecaster.load(whole["out"])
-        ask = functools.partial(forecaster.predict, _morning(rows, issued, "0h"), issued=issued)
+        morning = _morning(rows, issued, "0h", _MEASURED)
+        ask = functools.partial(forecaster.predict, morning, issued=issued)
         plain, explained = (
             min(timeit.repeat(functools.partial(ask, explain=explain), number=1, repeat=7))
             for explain in (False, True)
