@@ -63,7 +63,7 @@ def test_every_learner_has_stored_trials_with_forecasts_that_give_their_values()
         for errors in (out_of_fold.from_bytes(each) - truth for each in stored)
     ]
     values = [*trials["value"], *(t.value for study in studies.values() for t in study.trials)]
-    assert sorted(found) == pytest.approx(sorted(set(values)), rel=1e-5)
+    assert sorted(found) == pytest.approx(sorted(values), rel=1e-5)
 
     windtune.delete("site", storage=STORAGE)
     assert not optuna.get_all_study_names(STORAGE)
