@@ -3,6 +3,7 @@
 import functools
 import os
 import signal
+import time
 from pathlib import Path
 
 import optuna
@@ -100,6 +101,19 @@ def test_a_kill_in_the_middle_of_a_batch_loses_no_trial_and_no_try(storage, capl
     assert [point["value"] for point in trials[5]["curve"]] == [5, 5.1, 5.2, 5.3]
     assert {trial["attributes"]["tries"] for trial in trials} == {1}
     assert len(windtune.trials("b", storage=storage)) == 9
+
+
+def test_a_trial_that_hangs_a_batch_is_found_out_and_fails_alone(caplog):
+    def hanging(trial):
+        batching.shared_call("epoch", list, None)
+        while trial.number == 1:
+            time.sleep(1)
+        return 1.0
+
+    search = {"trials": 3, "tries": 1, "trial_timeout": 3}
+    windtune.run(objective=hanging, search=search, workers=1, batch_trials=4)
+    assert windtune.query("trials")["state"].tolist() == ["complete", "failed", "complete"]
+    assert "--batch-trials falls to 1" in caplog.text
 
 
 @pytest.mark.parametrize("size", [0, 100_000])

@@ -103,7 +103,7 @@ class Batch:
         """Make the calls that are due, and let each of their jobs run until its next."""
         calls = {job: job.call for job in self._waiting if job.call}
         short = {job: call for job, call in calls.items() if call.is_short}
-        groups = defaultdict(dict[_Job, _Call])
+        groups: dict[Hashable, dict[_Job, _Call]] = defaultdict(dict)
         for job, call in (short or calls).items():
             groups[call.key][job] = call
         for group in groups.values():

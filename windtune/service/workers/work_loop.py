@@ -127,8 +127,11 @@ class WorkLoop:
 
     def _sleep_until_jobs(self, seconds: float) -> None:
         names = self._open_experiments()
+        if not names:
+            time.sleep(seconds)
+            return
         end = time.monotonic() + seconds
         while (left := end - time.monotonic()) > 0:
             time.sleep(min(left, _LOOK_SECONDS))
-            if names and self._db.read(lambda tx: job_queue.has_free_jobs(tx, names)):
+            if self._db.read(lambda tx: job_queue.has_free_jobs(tx, names)):
                 return
