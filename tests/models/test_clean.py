@@ -46,6 +46,7 @@ def test_the_trees_and_ridge_follow_the_networks_entry():
     assert entries({}) == [{"choices": ["none", "standstills", "curtailment"]}] * 3
     assert entries({"space": {"clean": "standstills"}}) == ["standstills"] * 3
     assert entries({}, prepared(site()[["power"]])) == ["none"] * 3
+    assert entries({}, prepared(site()[1000:])) == ["none"] * 3  # in which nothing is held back
 
 
 def test_trees_with_the_huber_loss_follow_the_usual_rows_more_closely():

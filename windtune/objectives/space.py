@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from windtune.data.checks.curtailment import suspect_rows
 from windtune.data.clock import DAY
 from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
@@ -354,9 +355,13 @@ def space_for(
 
     Unless ``table`` asks for it, ``season`` is searched only if training covers a year. Otherwise
     validation has only months that the model has never seen, and cannot judge it. Searched anyway,
-    it raised the RMSE by 1.6% on nine data sets.
+    it raised the RMSE by 1.6% on nine data sets. Likewise, ``clean`` is searched only if some row
+    that all trials learn from is suspect.
     """
     trained = np.ptp(dataset.panel.time[dataset.split.train.origins])
-    unseen = {"season": False} if trained < _NEARLY_A_YEAR else {}
+    fixed: dict[str, Any] = {"season": False} if trained < _NEARLY_A_YEAR else {}
+    learned_rows = dataset.trial_folds[0].train.last_row + 1
+    if "clean" not in table and not suspect_rows(dataset.panel, learned_rows).any.any():
+        fixed["clean"] = "none"
     table = with_source_choices(table, dataset.panel.plan)
-    return SearchSpace(learners, {**unseen, **table}, idle_settings(dataset.panel), transform)
+    return SearchSpace(learners, {**fixed, **table}, idle_settings(dataset.panel), transform)

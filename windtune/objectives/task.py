@@ -243,7 +243,7 @@ class ForecastTask(Settings):
 
     def learner_spaces(self, dataset: Dataset) -> dict[str, SearchSpace]:
         """The spaces of the trees and of ridge, by name. They share the networks' ``clean``."""
-        shared = {"clean": self.search_space().entries_of("clean")[0]}
+        shared = {"clean": self.search_space(dataset).entries_of("clean")[0]}
         spaces = {}
         for name in self.forecaster.tuned_learners:
             has_one_loss = name in TREES and self.forecast_goal.median  # the median is robust
