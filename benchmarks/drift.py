@@ -21,7 +21,7 @@ def main() -> None:
     for name in _TASKS:
         data = load(DataConfig.parse(tables[name]))
         panel, end = data.panel, data.starts[1]
-        every = panel.scorable(panel.issuable)
+        every = panel.scorable(panel.complete_cases)
         train, cases = every.within(0, end // 2), panel.at_issue_times(every.within(end // 2, end))
         path = "none" if panel.plan.config.issue_at else "last"
         trees = LEARNERS["gradient_boosting"].fit(panel, train, {"path": path})

@@ -28,7 +28,6 @@ DATA = {
     "path": str(windtune.bundled_turbine()),
     "target": "power",
     "partial_cases": False,
-    "folds": 1,
 }
 
 

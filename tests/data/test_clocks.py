@@ -119,7 +119,7 @@ def test_a_step_that_its_stamp_begins_is_not_known_until_it_ends():
 def test_the_next_day_is_delivered_whole(zone, day, hours, stamps):
     frame = counting(pd.Timestamp(day) - pd.Timedelta(days=20), 900, zone=zone)
     panel = prepared(frame, stamps=stamps, **NEXT_DAY).panel
-    cases = panel.at_issue_times(panel.issuable)
+    cases = panel.at_issue_times(panel.complete_cases)
     (case,) = np.flatnonzero(panel.stamps(cases.origins + 20).strftime("%F") == day)
     times = panel.stamps(cases.rows[case][cases.mask[case]])
     assert len(times) == hours and set(times.strftime("%F")) == {day}

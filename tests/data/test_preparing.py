@@ -145,7 +145,7 @@ def test_columns_that_name_leads_are_not_known_ahead():
         {"forecast 0-gust": frame["nwp"], "forecast 1-gust": frame["wind_speed"]}
     )
     panel = prepared(frame[["power"]], weather, weather_options={}).panel
-    assert not panel.plan.places("ahead")
+    assert not panel.plan.column_indices("ahead")
     assert panel.values[0, 7:, 1] == approx(frame["nwp"].to_numpy()[:-7], abs=1e-5)
 
 

@@ -30,7 +30,7 @@ def runs(leads, every="12h"):
 
 def seen(panel, origin, lead):
     plan = panel.plan
-    names = [plan.columns[place].name for place in plan.places("ahead")]
+    names = [plan.columns[place].name for place in plan.column_indices("ahead")]
     return dict(zip(names, panel.known_ahead(0, np.array([origin]), lead)[0].tolist(), strict=True))
 
 
@@ -39,7 +39,7 @@ def test_leads_that_thin_out_are_interpolated_within_their_run():
     table["wind direction"] = (350 + 6 * (table["lead"] - 9)) % 360
     options = {"columns": ["valid", "run", "wind direction"], "delay": "0h"}
     data = prepared(FRAME, table, weather_options=options, horizon=30)
-    assert len(data.panel.issuable) == 480 - 30 and not data.warnings
+    assert len(data.panel.complete_cases) == 480 - 30 and not data.warnings
     found = seen(data.panel, 26, 9)
     assert (found["valid"], found["run"], found["wind direction"] % 360) == (35, 24, 2)
 

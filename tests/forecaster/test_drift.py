@@ -24,7 +24,7 @@ def corrected(truth, *, drift=True, first_row=0, fitted_row=0):
     panel = dataclasses.replace(
         panel, time=time[first_row:], target=target, values=target[..., None]
     )
-    cases = panel.issuable
+    cases = panel.complete_cases
     point = EXPECTED[first_row + cases.rows]
     intervals = Intervals(level=0.8, levels=[0.5], fitted_until=int(time[fitted_row]), drift=drift)
     forecast = Forecast(point, point[..., None] + normal_scores(ANCHORS))
@@ -70,4 +70,4 @@ def test_nothing_is_followed_where_it_is_off_or_the_past_target_is_no_input():
     )
     panel = prepared(turbine(200), past_target=False, known_ahead="nwp").panel
     intervals = Intervals(level=0.8, fitted_until=0, drift=True)
-    assert not intervals.recent(panel, panel.issuable, 1).judged.any()
+    assert not intervals.recent(panel, panel.complete_cases, 1).judged.any()

@@ -24,7 +24,7 @@ def panel_of(target, **options):
 
 
 def finished(forecast, panel, *, level=0.8, calibrated_on=slice(None), adapt_from=None):
-    cases = panel.issuable
+    cases = panel.complete_cases
     levels = [] if forecast.quantiles is None else [0.1, 0.9]
     intervals = Intervals.fit(
         forecast[calibrated_on], panel, cases[calibrated_on], UNBOUNDED, level=level, levels=levels
@@ -94,7 +94,7 @@ def test_tying_quantiles_to_the_median_does_not_lift_those_that_are_at_rest():
     intervals = Intervals(level=0.98, median=True)
     from_zero = UNBOUNDED.model_copy(update={"low": np.zeros(1)})
     result = intervals.around(
-        forecast, panel, intervals.recent(panel, panel.issuable, 1), from_zero
+        forecast, panel, intervals.recent(panel, panel.complete_cases, 1), from_zero
     )
     assert result.forecast.at([0.5])[0, 0] == pytest.approx(130)
     assert not result.lower.any()
@@ -116,7 +116,7 @@ def test_an_error_counts_only_once_its_target_is_measured():
     widths = []
     for target in (truth, np.where(np.arange(2000) < origin, truth, 50)):
         panel = panel_of(target, horizon=48)
-        cases = panel.issuable
+        cases = panel.complete_cases
         quantiles = np.tile(normal_scores(ANCHORS), (len(cases), 48, 1))
         forecast = Forecast(np.zeros(cases.mask.shape), quantiles)
         intervals = Intervals(level=0.8, levels=[0.5], fitted_until=int(panel.time[0]))
@@ -131,7 +131,7 @@ def test_errors_that_the_correction_for_drift_removes_do_not_widen_the_interval(
     forecast = Forecast(np.full((4000, 1), 20.0), 20 + standard_normal(4000).quantiles)
     intervals = Intervals(level=0.8, drift=True, fitted_until=int(panel.time[0]))
     result = intervals.around(
-        forecast, panel, intervals.recent(panel, panel.issuable, 1), UNBOUNDED
+        forecast, panel, intervals.recent(panel, panel.complete_cases, 1), UNBOUNDED
     )
     assert (result.upper - result.lower)[1000:].mean() == pytest.approx(2 * 1.2 * Z80, rel=0.06)
 
@@ -142,7 +142,7 @@ def total_of(errors, *, quantiles, adapts=True):
     target = np.pad(errors, [(0, 0), (1, 0)])
     time = panel.time[0] + 3600 * np.arange(target.shape[1])
     panel = dataclasses.replace(panel, time=time, target=target, values=target[..., None])
-    cases = panel.issuable
+    cases = panel.complete_cases
     scale = TargetScale(**{name: np.repeat(value, 3) for name, value in UNBOUNDED})
     forecast, early = (standard_normal if quantiles else zeros)(len(cases)), cases.origins < 2000
     intervals = Intervals.fit(forecast[early], panel, cases[early], scale, level=0.8, levels=[])

@@ -90,7 +90,7 @@ def test_changing_all_data_after_a_time_of_issue_changes_no_forecast(network, se
     origin = 250  # whose own value is missing, and could be filled from the next
     target, values = PANEL.target.copy(), PANEL.values.copy()
     target[:, origin + 1 :] *= 3
-    values[:, origin + 1 :, [0, *PANEL.plan.places("past")]] *= 3
+    values[:, origin + 1 :, [0, *PANEL.plan.column_indices("past")]] *= 3
     changed = dataclasses.replace(PANEL, target=target, values=values)
     cases = PANEL.cases(np.zeros(2, int), np.array([origin, origin + 1]))
     with allowed(bands):

@@ -128,7 +128,7 @@ class Panel:
 
     def known_ahead(self, series: int, origins: Array, lead: Array | int) -> Array:
         """(origins, columns), the known-ahead columns ``lead`` steps on, as known at origin."""
-        return self._as_known(series, origins, lead, self.plan.places("ahead"))
+        return self._as_known(series, origins, lead, self.plan.column_indices("ahead"))
 
     def _as_known(self, series: int, origins: Array, lead: Array | int, places: list[int]) -> Array:
         """(origins, places), columns of forecasts ``lead`` steps on, as known at each origin."""
@@ -154,7 +154,7 @@ class Panel:
         """(series, origins): whether every known-ahead value that a forecast needs is known."""
         origins = np.arange(max(len(self.time) - self.horizon, 0))
         ready = np.ones((len(self.names), len(origins)), bool)
-        if self.plan.places("ahead"):
+        if self.plan.column_indices("ahead"):
             unwanted = ~self.delivered(origins)
             for series, lead in np.ndindex(len(self.names), len(self.plan.leads)):
                 ahead = self.known_ahead(series, origins, self.plan.leads[lead])
@@ -162,20 +162,20 @@ class Panel:
         return ready
 
     @functools.cached_property
-    def issuable(self) -> Cases:
+    def complete_cases(self) -> Cases:
         """Every forecast that could be issued: its target is recent and its weather is known."""
         ready = self._has_weather & self.has_recent_target[:, : self._has_weather.shape[1]]
         origins, places = np.nonzero(ready.T)
         return self.cases(places, origins)
 
     def learnable(self) -> Cases:
-        """The forecasts that a model learns from. Only those that are `issuable` are scored.
+        """The forecasts that a model learns from. Only those that are `complete_cases` are scored.
 
         With weather runs, they include those issued during a gap in the target. Runs come only a
         few times a day, so the hours after each gap would otherwise be lost.
         """
         if self.runs is None or self.plan.config.shuffle:
-            return self.scorable(self.issuable)
+            return self.scorable(self.complete_cases)
         origins, places = np.nonzero(self._has_weather.T)
         return self.scorable(self.cases(places, origins))
 

@@ -151,7 +151,7 @@ class PanelPlan(GridPlan):
     def target(self) -> Column:
         return self.columns[0]
 
-    def places(self, role: Role) -> list[int]:
+    def column_indices(self, role: Role) -> list[int]:
         """Where the columns with this role are in `columns`."""
         return [place for place, column in enumerate(self.columns) if column.role == role]
 

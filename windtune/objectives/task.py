@@ -309,7 +309,7 @@ class ForecastTask(Settings):
                 'model.path = "last" needs past target values, and past_target is false. '
                 'Choose "linear" or "none".'
             )
-        if self.model.transform and not (config.past_target or panel.plan.places("past")):
+        if self.model.transform and not (config.past_target or panel.plan.column_indices("past")):
             raise InputError("model.transform is given measured columns, and none is an input.")
         if self.forecaster.refit_every and config.shuffle:
             raise InputError("refit_every walks forward in time, so it cannot go with shuffle.")
@@ -345,10 +345,13 @@ class ForecastTask(Settings):
 
 def _usual_path(dataset: Dataset) -> str:
     """Ridge underneath helps where the past is all there is, and gets in the way of weather."""
-    return "none" if dataset.panel.plan.places("ahead") else "linear"
+    return "none" if dataset.panel.plan.column_indices("ahead") else "linear"
 
 
 def _why_few(panel: Panel) -> str:
-    if panel.runs is None or len(panel.at_issue_times(panel.issuable)) >= MIN_TRAINING_WINDOWS:
+    if (
+        panel.runs is None
+        or len(panel.at_issue_times(panel.complete_cases)) >= MIN_TRAINING_WINDOWS
+    ):
         return ""
     return " A forecast also needs weather runs that reach its last lead, after their delay."

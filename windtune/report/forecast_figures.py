@@ -187,7 +187,7 @@ def input_importance(evaluation: Evaluation) -> go.Figure | None:
 def attention(panel: Panel, evaluation: Evaluation) -> list[go.Figure]:
     if (weights := evaluation.attention) is None:
         return []
-    last = panel.horizon if panel.plan.places("ahead") else 0
+    last = panel.horizon if panel.plan.column_indices("ahead") else 0
     over_time = go.Bar(x0=last + 1 - len(weights.steps), y=weights.steps, marker_color=BLUE)
     return [
         bars(weights.inputs, "Mean attention"),

@@ -49,7 +49,7 @@ def upgraded(content: bytes) -> bytes:
         earlier_folds = splits.earlier_folds(panel, split.train)
     else:
         # Nothing was learned from a gap in the target, and folds were opt-in and scored whole.
-        split = splits.split_cases(panel, panel.scorable(panel.issuable), starts)
+        split = splits.split_cases(panel, panel.scorable(panel.complete_cases), starts)
         count = panel.plan.config.folds
         earlier_folds = splits.expanding_folds(panel, split.train, 1 if count == "auto" else count)
 
@@ -93,7 +93,7 @@ def _from_windows(
 
 def _start(panel: Panel, origins: Array, place: int) -> int:
     """A row on which the period of ``origins[place]`` can begin, and leave the same cases out."""
-    every = panel.scorable(panel.issuable).origins
+    every = panel.scorable(panel.complete_cases).origins
     following = every[np.searchsorted(every, origins[place - 1], side="right")]
     return int(min(origins[place] + 1, following + panel.horizon))
 
@@ -101,7 +101,7 @@ def _start(panel: Panel, origins: Array, place: int) -> int:
 def _has_runs(panel: Panel, tail: Array) -> bool:
     """With runs, each origin had rows of its own for its leads; else neighbours shared them."""
     plan = panel.plan
-    if not any(plan.columns[place].from_weather for place in plan.places("ahead")):
+    if not any(plan.columns[place].from_weather for place in plan.column_indices("ahead")):
         return False
     return bool(tail[0, -1] + 1 == tail[1, -panel.horizon] and tail[-1, -1] != tail[-2, -1])
 
@@ -114,7 +114,7 @@ def _unscaled(plan: PanelPlan, scalers: Record, rows: Array) -> Array:
         return len(scaler["components"][0] if scaler["components"] else scaler["mean"])
 
     first = 2 if plan.config.past_target else 0
-    if plan.places("past"):
+    if plan.column_indices("past"):
         first += width("past")
     scaler = scalers["ahead"]
     scaled = rows[..., first : first + width("ahead")]
@@ -123,7 +123,7 @@ def _unscaled(plan: PanelPlan, scalers: Record, rows: Array) -> Array:
     channels = iter(np.moveaxis(scaled * scaler["scale"] + scaler["offset"], -1, 0))
 
     columns = []
-    for place in plan.places("ahead"):
+    for place in plan.column_indices("ahead"):
         values = next(channels)
         if plan.columns[place].kind == "direction":
             values = np.degrees(np.arctan2(values, next(channels))) % 360

@@ -113,7 +113,7 @@ def own_units(stored_plan: Record) -> TargetScale:
 
 def _features(plan: PanelPlan, stored_plan: Record) -> Features:
     groups = ["target", "change"] if plan.config.past_target else []
-    groups += [role for role in ("past", "ahead") if plan.places(role)]
+    groups += [role for role in ("past", "ahead") if plan.column_indices(role)]
     return Features.from_scalers(
         plan,
         Inputs(lead_steps="ahead" in groups),

@@ -188,7 +188,7 @@ def _power_curve(share: Array, speed: Array, at: Array) -> tuple[Array, Array]:
 def _measured_speeds(plan: PanelPlan) -> list[int]:
     if plan.target.kind == "speed":
         return []
-    columns = {place: plan.columns[place] for place in plan.places("past")}
+    columns = {place: plan.columns[place] for place in plan.column_indices("past")}
     return [place for place, own in columns.items() if own.kind == "speed" and not own.from_weather]
 
 

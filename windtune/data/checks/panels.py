@@ -61,7 +61,7 @@ def check_update(assembled: Assembled, tables: Tables, findings: Findings) -> No
     panel = assembled.panel
     check_units(panel.plan, tables)
     _count_repeats(panel.plan, tables, findings)
-    most = np.bincount(panel.scorable(panel.issuable).series).max(initial=0)
+    most = np.bincount(panel.scorable(panel.complete_cases).series).max(initial=0)
     if most < MIN_TO_UPDATE:
         raise InputError(
             f"Too few rows: there are {most} forecasts to learn from, and {MIN_TO_UPDATE} are "
@@ -127,10 +127,10 @@ def _count_impossible(assembled: Assembled, findings: Findings) -> list[tuple[st
 
 def _count_lost_cases(panel: Panel, findings: Findings) -> list[tuple[str, int]]:
     """How many forecasts are not scored for want of a known-ahead value."""
-    if not panel.plan.places("ahead"):
+    if not panel.plan.column_indices("ahead"):
         return []
     due = int((panel.has_recent_target & panel.scheduled)[:, : -panel.horizon].sum())
-    lost = due - len(panel.at_issue_times(panel.issuable))
+    lost = due - len(panel.at_issue_times(panel.complete_cases))
     if lost > max(_MANY_LOST * due, 2 * len(panel.names)):
         text = (
             f"{lost / due:.0%} of the forecasts are left out, since a known-ahead value is missing"

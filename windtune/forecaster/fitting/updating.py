@@ -213,7 +213,7 @@ def _old_scores(old: Saved, panel: Panel) -> tuple[int, dict[str, Scores]]:
     if intervals.fitted_until is None:
         return 0, {}
     first = np.searchsorted(panel.time, intervals.fitted_until, side="right")
-    cases = panel.at_issue_times(panel.scorable(panel.issuable))
+    cases = panel.at_issue_times(panel.scorable(panel.complete_cases))
     cases = cases.within(max(int(first), blend.history), len(panel.time))
     cases = cases.thinned(_MAX_SCORED_VALUES // len(cases.leads))
     if not len(cases):

@@ -75,7 +75,7 @@ def input_groups(plan: PanelPlan) -> dict[str, list[int]]:
     pair_of = {name: ", ".join(pair) for pair in plan.components for name in pair}
     for role, together in _GROUP_BY_ROLE.items():
         singles: dict[str, list[int]] = {}
-        for place in plan.places(role):
+        for place in plan.column_indices(role):
             column = plan.columns[place]
             if column.name in plan.rivals:
                 groups[column.name] = [place]

@@ -96,7 +96,7 @@ class Fallback:
         series = self.cases.series
         origins = self.cases.origins
         rows = np.maximum(origins[:, None] - np.arange(panel.plan.config.fill_limit + 1), 0)
-        latest = panel.values[series[:, None], rows][:, :, panel.plan.places("past")]
+        latest = panel.values[series[:, None], rows][:, :, panel.plan.column_indices("past")]
         is_late = np.any(np.isnan(latest).all(axis=1), axis=1)
         return np.asarray(is_late | ~panel.has_recent_target[series, origins])
 
@@ -104,7 +104,7 @@ class Fallback:
         """(cases,), whether each is incomplete, or its models read rows that have no weather."""
         panel = self.panel
         cases = self.cases
-        ahead = panel.values[:, :, panel.plan.places("ahead")]
+        ahead = panel.values[:, :, panel.plan.column_indices("ahead")]
         first_complete = np.isfinite(ahead).all(axis=2).argmax(axis=1)
         first_read = cases.origins + 1 - self.blend.history
         lacking = self._incomplete | (first_complete[cases.series] > first_read)
@@ -118,7 +118,7 @@ class Fallback:
     def _imputed_panel(self, first_origin: int, *, measurements: bool) -> Panel:
         panel = self.panel
         plan = panel.plan
-        places = plan.places("ahead")
+        places = plan.column_indices("ahead")
         target = panel.target.copy()
         values = panel.values.copy(order="K")
         # What is imputed from a run has that run's vintages, so now all columns have vintages.
@@ -229,9 +229,11 @@ def _impute_measurements(
     plan: PanelPlan, regression: Regression, values: Floats, target: Floats, first_origin: int
 ) -> None:
     """Fill the gaps in one series' ``target`` and in the measured ones of its ``values``."""
-    x = regressors(plan, values[:, plan.places("ahead")])
-    directions = [place for place in plan.places("past") if plan.columns[place].kind == "direction"]
-    others = [place for place in plan.places("past") if place not in directions]
+    x = regressors(plan, values[:, plan.column_indices("ahead")])
+    directions = [
+        place for place in plan.column_indices("past") if plan.columns[place].kind == "direction"
+    ]
+    others = [place for place in plan.column_indices("past") if place not in directions]
     values[:, directions] = pd.DataFrame(values[:, directions]).ffill()
     seen_target = target if plan.config.past_target else np.full(len(target), np.nan)
     measured = np.column_stack([seen_target, values[:, others]])

@@ -99,7 +99,7 @@ def _faults(
     faults = stuck + find_faults(panel.plan, values, impossible, profiles)
     for number, fault in enumerate(faults):
         # A frozen logger's first value was measured, but a flat forecast's may be a code too.
-        if fault.reason == STUCK and fault.places[0] in panel.plan.places("ahead"):
+        if fault.reason == STUCK and fault.places[0] in panel.plan.column_indices("ahead"):
             faults[number] = fault._replace(rows=fault.rows | np.append(fault.rows[1:], False))
     return faults
 
@@ -109,7 +109,7 @@ def _as_known(panel: Panel, series: int, origin: int) -> Floats:
     values = panel.values[series, : origin + 1 + panel.horizon].astype(float)
     values[:, 0] = panel.target[series, : len(values)]  # a plant that is down may report anything
     values[origin + 1 :] = np.nan
-    if ahead := panel.plan.places("ahead"):
+    if ahead := panel.plan.column_indices("ahead"):
         leads = np.arange(1, panel.horizon + 1)
         values[origin + 1 :, ahead] = panel.known_ahead(series, np.array([origin]), leads)
     return values
@@ -125,7 +125,7 @@ def _problems(
 ) -> Iterator[tuple[Array, str]]:
     """At most one for each column: which of the ``origins`` it touches, and its text."""
     plan = panel.plan
-    inputs = {*plan.places("past"), *plan.places("ahead")}
+    inputs = {*plan.column_indices("past"), *plan.column_indices("ahead")}
     if plan.config.past_target:
         inputs.add(0)
     for fault in faults:
@@ -136,7 +136,7 @@ def _problems(
             start, end = next(spell for spell in spells(fault.rows) if spell[1] > first_read)
             spell = f"from {plan.stamp(panel.time[start])} to {plan.stamp(panel.time[end - 1])}"
             yield touched, f"{fault.name} is left out {spell}: it {fault.reason}"
-    for place in sorted(inputs - set(plan.places("ahead"))):
+    for place in sorted(inputs - set(plan.column_indices("ahead"))):
         name = plan.columns[place].name
         usually_missing = profiles[name].missing if name in profiles else 0.0
         touched, text = _gaps(panel, series, place, origins, history, usually_missing)

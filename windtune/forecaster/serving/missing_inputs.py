@@ -22,7 +22,7 @@ _OF_USUAL_RUN_AGE = 1.5  # a run that is a little late is no fault
 
 def is_complete(panel: Panel, cases: Cases) -> Array:
     """(cases,), whether each has a recent target and all its known-ahead values."""
-    every = panel.issuable
+    every = panel.complete_cases
     width = len(panel.names)
     return np.isin(cases.origins * width + cases.series, every.origins * width + every.series)
 
@@ -80,7 +80,7 @@ def _reasons(panel: Panel, series: int, origin: int) -> list[str]:
     absent = np.isnan(panel.known_ahead(series, np.array([origin]), leads))
     by_file: dict[str, str] = {}
     for lead, number in np.argwhere(absent):
-        place = plan.places("ahead")[number]
+        place = plan.column_indices("ahead")[number]
         column = plan.columns[place]
         if column.file in by_file:
             continue

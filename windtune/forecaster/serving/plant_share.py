@@ -91,7 +91,7 @@ def _best_size(
 
     The peak alone would overstate it where only a cap was lifted.
     """
-    every = panel.scorable(panel.issuable)
+    every = panel.scorable(panel.complete_cases)
     since = every[every.series == series].within(max(first + 1, blend.history), last + 1)
     if len(since) < _CASES_FOR_SIZE[0]:
         return float(sizes[series, last])

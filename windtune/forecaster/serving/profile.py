@@ -85,7 +85,7 @@ class Profile(PlainData):
     @classmethod
     def of(cls, panel: Panel, rows: int) -> Self:
         """From the first ``rows`` rows."""
-        cases = panel.at_issue_times(panel.issuable).within(0, rows)
+        cases = panel.at_issue_times(panel.complete_cases).within(0, rows)
         count = len(panel.names)
         learned = panel.learnable().within(0, rows)
         return cls(

@@ -84,7 +84,7 @@ class Recent:
             drift_starts = np.where(ends - length < lookback - 1, ends, ends - length)
             too_short |= drift_starts == ends
 
-        every = panel.issuable
+        every = panel.complete_cases
         if panel.plan.config.issue_at:
             earlier = panel.at_issue_times(every)
         else:

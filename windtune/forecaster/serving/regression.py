@@ -30,7 +30,7 @@ def regressors(plan: PanelPlan, ahead: Floats) -> Floats:
     They are those columns with a sine for each direction, then the cosines, then the speed of each
     pair of components.
     """
-    names = [plan.columns[place].name for place in plan.places("ahead")]
+    names = [plan.columns[place].name for place in plan.column_indices("ahead")]
     directions = _directions(plan)
     radians = np.radians(ahead[:, directions])
     columns = ahead.astype(float)
@@ -45,7 +45,7 @@ def regressors(plan: PanelPlan, ahead: Floats) -> Floats:
 
 def _directions(plan: PanelPlan) -> list[int]:
     """Which of the known-ahead columns are directions."""
-    kinds = (plan.columns[place].kind for place in plan.places("ahead"))
+    kinds = (plan.columns[place].kind for place in plan.column_indices("ahead"))
     return [place for place, kind in enumerate(kinds) if kind == "direction"]
 
 
@@ -88,7 +88,7 @@ class Regression(PlainData):
             memory=_autocorrelation(target),
         )
 
-        ahead = panel.values[series, :rows][:, plan.places("ahead")]
+        ahead = panel.values[series, :rows][:, plan.column_indices("ahead")]
         errors = target - regression.expected(regressors(plan, ahead))[0]
         update = {"error_memory": _autocorrelation(errors)}
         if panel.runs:

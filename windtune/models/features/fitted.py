@@ -233,7 +233,7 @@ def _standardised(values: Floats) -> Floats:
 
 def _signals(features: Features, panel: Panel, channels: Channels, rows: int) -> list[int]:
     """The known-ahead channels with the highest correlation to the best measured series' target."""
-    if not panel.plan.places("ahead"):
+    if not panel.plan.column_indices("ahead"):
         return []
     series = int(np.isfinite(panel.target[:, :rows]).sum(axis=1).argmax())
     sample = slice(None, None, rows // _ROWS_TO_CORRELATE + 1)
@@ -262,5 +262,5 @@ def _most_alike(targets: Floats, count: int) -> list[list[int]]:
 
 
 def _same_weather(panel: Panel, rows: int) -> bool:
-    ahead = panel.values[:, :rows][:, :, panel.plan.places("ahead")]
+    ahead = panel.values[:, :rows][:, :, panel.plan.column_indices("ahead")]
     return all(np.array_equal(ahead[0], other, equal_nan=True) for other in ahead[1:])

@@ -56,7 +56,7 @@ class Inputs(PlainData):
         """The inputs that ``settings`` ask for, less those that the panel cannot give."""
         wanted = {**settings, **fixed, **idle_settings(panel)}
         inputs = cls(**{name: wanted[name] for name in cls.model_fields if name in wanted})
-        plan, has_weather = panel.plan, bool(panel.plan.places("ahead"))
+        plan, has_weather = panel.plan, bool(panel.plan.column_indices("ahead"))
         has_curve = has_weather and plan.target.kind != "speed" and plan.power_curve
         return inputs.model_copy(
             update={
@@ -90,9 +90,11 @@ def idle_settings(panel: Panel) -> Hyperparameters:
     """The settings that can change nothing on this panel, each with its value for that case."""
     plan = panel.plan
     idle: dict[str, bool | float | str] = {}
-    if not plan.places("past") or not (plan.config.past_target or plan.places("ahead")):
+    if not plan.column_indices("past") or not (
+        plan.config.past_target or plan.column_indices("ahead")
+    ):
         idle["measured"] = True
-    if not plan.places("ahead"):
+    if not plan.column_indices("ahead"):
         idle["noise"] = 0.0
     if not has_power_curve(plan):
         idle["clean"] = "none"
@@ -151,10 +153,10 @@ class Channels:
     def __init__(self, panel: Panel, inputs: Inputs) -> None:
         self._panel, self._inputs, self._plan = panel, inputs, panel.plan
         self._places = {
-            "past": self._plan.places("past") if inputs.measured else [],
+            "past": self._plan.column_indices("past") if inputs.measured else [],
             "ahead": [
                 place
-                for place in self._plan.places("ahead")
+                for place in self._plan.column_indices("ahead")
                 if self._plan.columns[place].source != inputs.without_source
             ],
         }

@@ -90,7 +90,7 @@ class Transformed:
         self._function = function_of_the_past(transform.reference, trial)
         before_the_data = panel.time[0] + panel.plan.step * np.arange(1 - transform.history, 0)
         self._stamps = panel.plan.stamps(np.concatenate([before_the_data, panel.time]))
-        self._places = panel.plan.places("past")
+        self._places = panel.plan.column_indices("past")
         names = [panel.plan.columns[place].name for place in self._places]
         self._has_target = panel.plan.config.past_target
         self._columns = pd.Index([panel.plan.target.name, *names] if self._has_target else names)
