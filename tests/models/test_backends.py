@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from windtune import InputError
-from windtune.models import devices
+from windtune.models import backends
 
 
 @pytest.fixture
@@ -23,12 +23,12 @@ def _keras_not_loaded(monkeypatch):
 def test_the_variable_comes_before_keras_json_and_tensorflow_stands_in_for_pytorch(
     monkeypatch, caplog
 ):
-    assert devices.backend_name() == "tensorflow"
+    assert backends.backend_name() == "tensorflow"
     Path("keras.json").write_text('{"backend": "jax"}')
-    assert devices.backend_name() == "jax"
+    assert backends.backend_name() == "jax"
     monkeypatch.setenv("KERAS_BACKEND", "torch")
-    assert (devices.chosen_backend(), devices.backend_name()) == ("torch", "tensorflow")
-    devices.warn_of_another_backend()
+    assert (backends.chosen_backend(), backends.backend_name()) == ("torch", "tensorflow")
+    backends.warn_of_another_backend()
     assert "backend torch" in caplog.text
 
 
@@ -36,7 +36,7 @@ def test_keras_that_is_loaded_on_pytorch_is_named_as_the_cause(monkeypatch):
     on_pytorch = SimpleNamespace(backend=SimpleNamespace(backend=lambda: "torch"))
     monkeypatch.setitem(sys.modules, "keras", on_pytorch)
     with pytest.raises(InputError, match=r"backend torch.*KERAS_BACKEND=tensorflow"):
-        devices.backend_name()
+        backends.backend_name()
 
 
 def test_on_jax():

@@ -6,7 +6,7 @@
 import importlib
 from typing import Any
 
-from windtune.models.devices import backend_name
+from windtune.models.backends import backend_name
 
 __all__ = ["backend", "keras"]
 

@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 
-from windtune.models.devices import backend_name
+from windtune.models.backends import backend_name
 from windtune.models.training.cpu import layers
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")

@@ -11,7 +11,7 @@ import numpy as np
 
 from windtune.data.dataset import Dataset
 from windtune.errors import InputError, unknown_name
-from windtune.models.devices import backend_name
+from windtune.models.backends import backend_name
 from windtune.models.features.transform import function_of_the_past
 from windtune.models.keras_layers import layers_of
 from windtune.models.learner import Hyperparameters

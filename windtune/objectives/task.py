@@ -12,7 +12,7 @@ from windtune.data.panel import Panel
 from windtune.data.plan import check_total
 from windtune.data.splits import MIN_TRAINING_WINDOWS, refit_interval
 from windtune.errors import InputError, unknown_name
-from windtune.models.devices import warn_of_another_backend
+from windtune.models.backends import warn_of_another_backend
 from windtune.models.learner import Goal, Hyperparameters
 from windtune.models.learners import LEARNERS, TREES, learner_named
 from windtune.models.learners.network import epochs_between_validations

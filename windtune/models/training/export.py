@@ -16,7 +16,8 @@ import numpy as np
 
 from windtune.errors import InputError
 from windtune.models._keras import keras
-from windtune.models.devices import backend_name, on_cpu, use_tensorflow
+from windtune.models.backends import backend_name, use_tensorflow
+from windtune.models.devices import on_cpu
 from windtune.models.keras_layers import uncompiled, with_configs, without_cudnn
 from windtune.models.linear import Linear
 from windtune.models.networks import attention_lstm

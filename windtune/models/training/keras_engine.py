@@ -20,7 +20,8 @@ import numpy as np
 
 from windtune.data.cases import Cases
 from windtune.models._keras import backend, keras
-from windtune.models.devices import can_batch, on_cpu, uses_gpu
+from windtune.models.backends import can_batch
+from windtune.models.devices import on_cpu, uses_gpu
 from windtune.models.features.windows import Windows
 from windtune.models.keras_layers import layers_of
 from windtune.models.networks.base import COMMON_SPACE

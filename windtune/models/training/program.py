@@ -14,7 +14,7 @@ import numpy as np
 
 from windtune.errors import InputError
 from windtune.models._keras import backend, keras
-from windtune.models.devices import can_batch
+from windtune.models.backends import can_batch
 from windtune.models.keras_layers import layers_of, replaced, without_cudnn
 from windtune.models.networks.base import Tensor
 from windtune.models.networks.blueprint import Blueprint

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from windtune.arrays import Array
 from windtune.data.cases import Cases
-from windtune.models.devices import can_batch, uses_gpu
+from windtune.models.backends import can_batch
+from windtune.models.devices import uses_gpu
 from windtune.models.features.windows import Windows
 from windtune.models.networks.blueprint import Blueprint, flattened
 from windtune.models.networks.custom import compiled_within

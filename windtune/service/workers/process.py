@@ -123,10 +123,10 @@ def _work(settings: WorkerSettings, supervisor: _Supervisor) -> None:
 
 
 def _device(settings: WorkerSettings, supervisor: _Supervisor) -> str:
-    """What this process computes on, by TensorFlow's own account if it will train."""
+    """What this process computes on, by its back end's own account if it will train."""
     gpu = settings.gpu
     if settings.trains:
-        from windtune.models import devices
+        from windtune.models import backends
         from windtune.service.workers.forecasting import load_libraries
 
         try:
@@ -137,7 +137,7 @@ def _device(settings: WorkerSettings, supervisor: _Supervisor) -> str:
         if gpu is not None and not has_gpu:
             supervisor.send("no gpu")
             gpu = None
-        if settings.batch_trials > 1 and not devices.can_batch():
+        if settings.batch_trials > 1 and not backends.can_batch():
             raise InputError(
                 "--batch-trials needs Keras on JAX. Install the extra 'jax' and set "
                 "KERAS_BACKEND=jax, or leave the flag out."
