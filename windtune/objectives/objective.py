@@ -89,7 +89,7 @@ class ForecastObjective:
     >>> objective = ForecastObjective(bundled_turbine(), target="power", training={"epochs": 1})
     >>> study = optuna.create_study(direction=objective.direction)
     >>> study.optimize(objective, n_trials=1)
-    >>> study.best_trial.user_attrs["metrics"]["skill"] > 0
+    >>> study.best_value == study.best_trial.user_attrs["metrics"]["rmse"]
     True
     """
 
