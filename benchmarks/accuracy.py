@@ -42,6 +42,9 @@ def _row(name: str, table: dict[str, Any], args: argparse.Namespace) -> dict[str
     """One task's figures. A column that begins with "against" is the forecaster's change in %."""
     row: dict[str, Any] = {"task": name, "weather": "known_ahead" in table or "weather" in table}
     rivals, flags = {}, []
+    if args.time_limit:
+        row["limit"] = args.time_limit
+        flags = ["--time-limit", str(args.time_limit)]
     if args.against:
         seconds, other = _run(args.against.absolute(), args.out / name / "other", table)
         rivals["other release"], row["limit"] = other["test"]["forecaster"]["rmse"], round(seconds)
@@ -59,6 +62,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--tasks", nargs="*", help="some of the tasks, in this order")
     parser.add_argument("--against", type=Path, help="the folder of another release")
+    parser.add_argument("--time-limit", type=int, help="the seconds for each task")
     parser.add_argument("--before-test", action="store_true", help="leave the test periods out")
     args = parser.parse_args()
     every, rows = tasks(args.data.absolute()), []

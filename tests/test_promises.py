@@ -109,7 +109,8 @@ def test_a_stored_experiment_keeps_its_objective(version):
     best, trials = results.best_study, results.trials
     old = trials[trials["value"] == best["best_value"]].iloc[0]
     trial = FixedTrial(best["best_params"])
-    value = windtune.ForecastObjective(results.dataset, task=results.experiment)(trial)
+    task = results.experiment
+    value = windtune.ForecastObjective(results.dataset, task=task, seed=task.seed(0))(trial)
     persistence = value / (1 - trial.user_attrs["metrics"]["skill"])
     assert persistence == pytest.approx(old["value"] / (1 - old["metric_skill"]))
     assert value == pytest.approx(old["value"], rel=0.01)

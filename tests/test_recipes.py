@@ -61,7 +61,9 @@ def competition_files():
     for number, name in enumerate("abcdefg", start=1):
         own = runs[runs["farm"] == name]
         day = own[(own["issued"].dt.hour == 0) & (own["lead"] <= 24)][:-1]
-        u, v = day["u100"].to_numpy(), day["v100"].to_numpy()
+        # The made-up runs know each hour's gusts, which no real forecast does.
+        errors = np.random.default_rng(number).normal(0, 1.5, (2, len(day)))
+        u, v = day[["u100", "v100"]].to_numpy().T + errors
         zone = power[power["farm"] == name][1:]
         columns = {"ZONEID": number, "TIMESTAMP": zone["time"], "TARGETVAR": zone["power"]}
         columns |= {"U10": 0.7 * u + 0.1 * v, "V10": 0.7 * v, "U100": u, "V100": v}

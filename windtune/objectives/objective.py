@@ -121,9 +121,8 @@ class ForecastObjective:
             raise InputError(f"The data is already prepared, so {min(data_options)} cannot apply.")
         self._task.check(data)
         if task is None and self._task.model.has_own_code and self._task.space:
-            with (
-                self._plugins.active()
-            ):  # since a mistyped key would pass for one of its parameters
+            # A mistyped key would pass for one of the user's own parameters.
+            with self._plugins.active():
                 own_code.check(self._task, data, export=False)
         self._dataset = data
         self._spaces = {None: self._task.search_space(data)} | self._task.learner_spaces(data)

@@ -203,9 +203,8 @@ class _Pickler(cloudpickle.Pickler):
         # A lock guards one process's threads, so a copy of its holder simply gets a new one.
         if make := _LOCK_MAKERS.get(type(value)):
             return make, ()
-        if isinstance(
-            value, types.CodeType
-        ):  # cloudpickle drops the file's name, which errors need
+        # cloudpickle drops the file's name, which errors need.
+        if isinstance(value, types.CodeType):
             return marshal.loads, (marshal.dumps(value),)
         return super().reducer_override(value)
 
