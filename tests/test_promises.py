@@ -1,8 +1,12 @@
 """Programs written against a release keep working, and what it stored still opens."""
 
+import importlib.metadata
 import json
 import re
 import shutil
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -136,3 +140,25 @@ def test_old_formats_come_in_only_by_the_doors():
         "service/experiments/experiment_file.py",
         "service/experiments/results_folder.py",
     }
+
+
+def test_a_forecast_needs_only_the_libraries_that_are_listed_for_it():
+    root = FIXTURES.parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    required = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"]}
+    listed = {*(root / "requirements-forecast.txt").read_text().splitlines(), "scipy"}  # LightGBM's
+    absent = [
+        module
+        for module, distributions in importlib.metadata.packages_distributions().items()
+        if distributions[0].lower() in required - listed
+    ]
+    assert {"tensorflow", "optuna", "joblib"} <= set(absent)
+    script = (
+        f"import sys; sys.modules.update(dict.fromkeys({absent}))\n"
+        "import windtune.cli; windtune.cli.main()"
+    )
+    data, weather = files_of("v3")
+    words = ["predict", FIXTURES / "v3/forecaster", data, "--weather", weather]
+    done = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert len(done.stdout.splitlines()) == 1 + 2 * 2  # the header, and two leads of two farms
