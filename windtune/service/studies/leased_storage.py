@@ -32,6 +32,7 @@ from windtune.service.studies.study_mirror import StudyMirror
 T = TypeVar("T")
 
 _FRESH_SECONDS = 0.5  # a sampler asks for all trials several times for each parameter
+_SECONDS_BETWEEN_STEPS = 0.25  # quicker epochs are written together, or the writes take longest
 
 
 class TrialLease(Protocol):
@@ -78,6 +79,7 @@ class LeasedStorage(BaseStorage):
         """All that the current trial has set. Each change can safely be written again."""
         self._written = 0
         self._written_outages = db.outages
+        self._next_step_write = 0.0
         self._system_attrs_seen: dict[str, Any] | None = None
 
     def begin(self, study: Study, trial_id: int, lease: TrialLease) -> None:
@@ -88,6 +90,7 @@ class LeasedStorage(BaseStorage):
         self._is_running = False
         self._changes = []
         self._written = 0
+        self._next_step_write = 0.0
         self._system_attrs_seen = None
         self._mirror.expect_change(trial_id)
         self._sync()
@@ -276,7 +279,9 @@ class LeasedStorage(BaseStorage):
         value = intermediate_value
         self._updatable(trial_id).intermediate_values[step] = value
         self._changes.append(lambda tx: optuna_rows.set_step(tx, trial_id, step, value))
-        self._flush()
+        if time.monotonic() >= self._next_step_write:
+            self._flush()
+            self._next_step_write = time.monotonic() + _SECONDS_BETWEEN_STEPS
 
     def set_trial_user_attr(self, trial_id: int, key: str, value: Any) -> None:
         self._set_attribute(trial_id, "user", key, value)

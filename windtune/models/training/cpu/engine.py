@@ -58,6 +58,7 @@ class CpuEngine:
         self._source = self._reader.source
         self._program = program
         self._variables = [*model.trainable_weights, *model.non_trainable_weights]
+        self._shapes = [tuple(variable.shape) for variable in self._variables]
         self.non_trainable = flattened(model.non_trainable_weights)
 
     @classmethod
@@ -123,7 +124,7 @@ class CpuEngine:
         return not has_losses and bool(off <= _TOLERANCE * np.abs(expected).max())
 
     def _pieces(self, vector: Floats) -> list[Floats]:
-        return unflattened(vector, [tuple(variable.shape) for variable in self._variables])
+        return unflattened(vector, self._shapes)
 
     def _weights_of(self, weights: Floats, gradient: Floats | None) -> WeightsOf:
         """Each layer's views of the two vectors, which hold the trainable and the other weights."""
@@ -150,9 +151,12 @@ class CpuEngine:
 
     def outputs(self, weights: Floats, cases: Cases) -> Floats:
         weights_of = self._weights_of(weights, None)
+        steps = min(
+            STEPS_PER_CHUNK, len(cases) * self._blueprint.steps
+        )  # few cases need no filling
         chunks = []
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
-            for at in self._reader.chunks(cases, STEPS_PER_CHUNK):
+            for at in self._reader.chunks(cases, steps):
                 windows = self._windows(self._index(at), at.transformed)
                 outputs, _ = self._program(weights_of, windows, None)
                 chunks.append(outputs.reshape(-1, len(at.origin)).T)
