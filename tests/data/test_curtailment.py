@@ -90,5 +90,12 @@ def test_inspect_and_training_say_the_same():
     frame = troubled_plant()
     (warning,) = prepared(frame).warnings
     assert inspect(frame)["warnings"] == [warning]
-    assert "in 1.0% of the rows" in warning and "power curve in 1.3%" in warning
+    assert "(ws) in 1.0%" in warning and "power curve in 1.3% of the rows" in warning
     assert "from 2023-02-11T16:00:00, is 40 h" in warning
+
+
+def test_a_code_among_the_speeds_is_missing_and_a_storm_is_not():
+    frame = sound_plant()
+    frame.iloc[200:206, 1] = [90, 90, 99, 90, 85, 90]
+    speeds = prepared(frame).panel.values[0, :, 1]
+    assert np.flatnonzero(np.isnan(speeds)).tolist() == list(range(200, 206))

@@ -1,5 +1,6 @@
 """What an unattended forecast makes of input that is wrong, late or new."""
 
+import copy
 import dataclasses
 import json
 import time
@@ -331,3 +332,45 @@ def test_a_forecaster_that_leaks_says_so():
     assert json.loads((fit.folder / "forecaster.json").read_text())["leaks"] is True
     with pytest.warns(UserWarning, match="This forecaster leaks.*shuffled"):
         fit.forecaster.predict(frame)
+
+
+def test_a_vendor_that_is_missing_leaves_its_weight_to_our_models(bidder):
+    blend = bidder._saved.blend
+    assert blend.parts["rivals"].weight > 0.05
+    ours = copy.copy(bidder)
+    ours._saved = dataclasses.replace(bidder._saved, blend=blend.without("rivals"))
+    assert sum(part.weight for part in ours._saved.blend.parts.values()) == pytest.approx(1)
+    # Too short a history to follow drift, which would tell the two blends apart.
+    frame = changed(morning(), "vendor", TOMORROW[12:], lambda values: np.nan)[-200:]
+    whole, own = (forecaster.predict(frame)["forecast"] for forecaster in (bidder, ours))
+    np.testing.assert_allclose(whole[12:], own[12:], rtol=1e-6)
+    assert not np.allclose(whole[:12], own[:12], rtol=1e-3)
+
+
+def test_a_missing_vendor_is_imputed_along_the_power_curve(bidder):
+    saved = bidder._saved
+    speeds = np.array([4.0, 8.0, 13.0])
+    ahead = np.column_stack([speeds, np.full(3, np.nan)])
+    imputed = saved.profile.regressions[0].imputed(saved.plan, ahead)[:, 1]
+    nearby = [(SITE["forecast_wind_speed"] - speed).abs() < 0.4 for speed in speeds]
+    expected = [SITE.loc[rows, "vendor"].mean() for rows in nearby]
+    np.testing.assert_allclose(imputed, expected, atol=0.05 * RATED)
+
+
+def test_weeks_of_curtailment_are_not_taken_for_drift(bidder):
+    frame = changed(morning(), "power", slice("2022-03-15", "2022-04-15"), lambda kw: 0.45 * kw)
+    unaware = copy.copy(bidder)
+    intervals = bidder._saved.intervals.model_copy(update={"curves": None})
+    unaware._saved = dataclasses.replace(bidder._saved, intervals=intervals)
+    usual = bidder.predict(morning())["forecast"].mean()
+    assert bidder.predict(frame)["forecast"].mean() == pytest.approx(usual, rel=0.05)
+    assert unaware.predict(frame)["forecast"].mean() < 0.85 * usual
+
+
+def test_a_plant_that_stands_still_in_good_wind_is_named(hourly):
+    windy = SITE[MEASURED]["2022-04-11":]
+    end = (windy["wind_speed"].rolling(5).min() > 9).idxmax()
+    start = end - pd.Timedelta("4h")
+    frame = changed(SITE[MEASURED][:end], "power", slice(start, end), lambda power: 0.0)
+    with pytest.warns(UserWarning, match=f"stood still in good wind since {start:%Y-%m-%dT%H}"):
+        hourly.predict(frame)

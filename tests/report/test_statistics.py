@@ -1,5 +1,3 @@
-from unittest import mock
-
 import numpy as np
 import optuna
 import pytest
@@ -90,8 +88,7 @@ def simulated_rows(effect, repeats, runs):
     for _ in range(runs):
         values = rng.normal(0, 0.5**0.5, (3, repeats)) + rng.normal(0, 5, repeats)
         values[0] += effect
-        with mock.patch("gc.collect"):  # on which statsmodels would spend 0.1 s in each run
-            tests = against_reference(dict(zip(names, values, strict=True)), 1, "tpe", set())
+        tests = against_reference(dict(zip(names, values, strict=True)), 1, "tpe", set())
         yield tests["a"], tests["b"]
 
 

@@ -22,6 +22,9 @@ _OF_USUAL_PEAK = 10
 # A few days may have been calm throughout, and then say little about full power.
 _ROWS_FOR_A_PEAK = 100
 _OF_A_SHORT_PEAK = 100
+# An input's speed beyond both of these is a code, such as 90. A typhoon had twice the usual peak.
+_OF_USUAL_PEAK_SPEED = 3
+_HURRICANE = 40.0  # in m/s
 # The spreads of two components are no wind of their own.
 _SPREAD = re.compile(r"\b(spread|sprd|std|stdev|stddev|sd|sigma|var|variance|iqr)\b")
 _COMPONENT_WORDS = {
@@ -75,14 +78,17 @@ class Column(pydantic.BaseModel):
     def with_limits(self, samples: list[Array], capacity: float | None) -> "Column":
         """A copy whose limits allow for each series' training values in ``samples``."""
         low, high = possible_range(self.kind, self.unit)
+        is_short = max(map(len, samples), default=0) < _ROWS_FOR_A_PEAK
+        peak = max(map(peak_of, samples), default=0.0)
         if self.role == "target" and capacity:
             low = max(low, OF_CAPACITY[0] * capacity)
             high = min(high, OF_CAPACITY[1] * capacity)
         elif (self.kind == "power" or self.role == "target") and np.isinf(high):
-            is_short = max(map(len, samples), default=0) < _ROWS_FOR_A_PEAK
             factor = _OF_A_SHORT_PEAK if is_short else _OF_USUAL_PEAK
-            high = factor * max(map(peak_of, samples), default=0.0) or np.inf
+            high = factor * peak or np.inf
             low = max(low, -high)
+        elif self.kind == "speed" and self.role != "target" and not is_short:
+            high = min(high, max(_OF_USUAL_PEAK_SPEED * peak, _HURRICANE))
         limits = {"low": low, "high": high}
         return self.model_copy(update={k: v if np.isfinite(v) else None for k, v in limits.items()})
 

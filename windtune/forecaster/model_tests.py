@@ -83,8 +83,7 @@ def diebold_mariano(differences: Array, origins: Array, lead: int) -> tuple[floa
         origins: Each case's time of issue, as a row of the panel.
         lead: The furthest that these forecasts look ahead, in steps.
     """
-    from scipy import stats
-    from statsmodels.stats.sandwich_covariance import S_hac_simple
+    from scipy.special import stdtr  # Student's t; scipy.stats takes half a second to import
 
     case, column = np.nonzero(np.isfinite(differences))
     issued, place, counts = np.unique(origins[case], return_inverse=True, return_counts=True)
@@ -95,7 +94,15 @@ def diebold_mariano(differences: Array, origins: Array, lead: int) -> tuple[floa
         return mean, None
     overlap = math.ceil(lead / np.median(np.diff(issued)))
     lags = min(max(2 * overlap, round(count ** (1 / 3))), count - 1)
-    standard_error = math.sqrt(max(S_hac_simple(series - mean, lags).item(), 0)) / count
+    standard_error = math.sqrt(_newey_west(series - mean, lags)) / count
     if not standard_error:
         return mean, 1.0
-    return mean, float(2 * stats.t.sf(abs(mean) / standard_error, count - 1))
+    return mean, float(2 * stdtr(count - 1, -abs(mean) / standard_error))
+
+
+def _newey_west(centred: Array, lags: int) -> float:
+    """The variance of the sum of values that are correlated over so many ``lags``."""
+    variance = float(centred @ centred)
+    for lag in range(1, lags + 1):
+        variance += 2 * (1 - lag / (lags + 1)) * float(centred[lag:] @ centred[:-lag])
+    return max(variance, 0.0)

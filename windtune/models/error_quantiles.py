@@ -23,6 +23,8 @@ _ERRORS_PER_GROUP = 120  # then a dozen lie beyond each end of an 80% interval
 # A whole distribution changes its shape quickly near zero and near full power; an interval less so.
 _MAX_SIZE_BINS = {"interval": 8, "distribution": 24}
 _MAX_VOLATILITY_BINS = 4
+# If the first lead is further off, as a day ahead, the last steps' volatility is only noise.
+_REACH_OF_VOLATILITY = 2 * VOLATILITY_STEPS
 
 
 def recent_volatility(panel: Panel, cases: Cases) -> Floats:
@@ -82,7 +84,8 @@ class ErrorQuantiles(PlainData):
         pooled = min(-(-2 * _ERRORS_PER_GROUP * most_size_bins * leads // cases.mask.sum()), leads)
         groups = max(cases.mask.sum() * pooled // (leads * _ERRORS_PER_GROUP), 1)
         volatility_bins = int(np.clip(np.sqrt(groups / 2), 1, _MAX_VOLATILITY_BINS))
-        volatility_bins = volatility_bins if volatility.any() else 1
+        if not volatility.any() or cases.leads[0] > _REACH_OF_VOLATILITY:
+            volatility_bins = 1
         size_bins = min(groups // volatility_bins, most_size_bins)
 
         tables = []

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import stats
-from statsmodels.stats.multitest import multipletests
 
 LEVEL = 0.05
 POWER = 0.8
@@ -134,12 +133,14 @@ def fewest_pairs(comparisons: int) -> int:
 def holm(p_values: Mapping[Key, float]) -> dict[Key, float]:
     """Holm's correction for making several tests.
 
-    Call it once for a whole table. statsmodels collects garbage in each call, for about 0.1 s.
+    statsmodels has it too, but collects garbage in each call, for about 0.1 s.
     """
-    if len(p_values) < 2:
-        return dict(p_values)
-    corrected = multipletests(list(p_values.values()), method="holm")[1]
-    return dict(zip(p_values, corrected.tolist(), strict=True))
+    corrected = {}
+    highest = 0.0
+    for rank, key in enumerate(sorted(p_values, key=p_values.__getitem__)):
+        highest = max(highest, (len(p_values) - rank) * p_values[key])
+        corrected[key] = min(highest, 1.0)
+    return {key: corrected[key] for key in p_values}
 
 
 def paired_difference(ours: ArrayLike, theirs: ArrayLike, comparisons: int) -> Difference:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from windtune.data.cases import Cases
+from windtune.data.checks.curtailment import MeasuredCurves
 from windtune.data.panel import Panel
 from windtune.data.splits import MIN_TRAINING_WINDOWS, Fold, well_known
 from windtune.forecaster.serving import packing
@@ -29,6 +30,8 @@ from windtune.objectives.task import MIN_SCORED_WINDOWS
 
 _HELD_OUT_SHARE = 0.25  # of the cases; as much as the default split's validation period holds out
 _MAX_SAMPLED_VALUES = 1_000_000  # with quantiles, each model's forecast of so many takes 100 MB
+
+_measured_curves = functools.lru_cache(4)(MeasuredCurves.fit)  # each model's test asks for them
 
 
 class Model(PlainData):
@@ -102,7 +105,11 @@ def calibrate(
 
 def in_use(intervals: Intervals, panel: Panel, cases: Cases) -> Intervals:
     """The intervals of a blend that was fitted to ``cases``. They adapt to its later errors."""
-    return intervals.model_copy(update={"fitted_until": int(panel.time[cases.last_row])})
+    update = {
+        "fitted_until": int(panel.time[cases.last_row]),
+        "curves": _measured_curves(panel, cases.last_row + 1),
+    }
+    return intervals.model_copy(update=update)
 
 
 @dataclass(frozen=True, kw_only=True)

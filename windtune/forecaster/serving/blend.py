@@ -1,7 +1,8 @@
 """A weighted mean of predictors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -38,6 +39,13 @@ class Blend:
     def history(self) -> int:
         """How many steps, up to the time of issue, it reads."""
         return max(part.predictor.history for part in self.parts.values())
+
+    def without(self, learner: str) -> Self:
+        """The blend of the other learners' parts, or itself if there are none."""
+        others = {name: part for name, part in self.parts.items() if part.learner != learner}
+        total = sum(part.weight for part in others.values())
+        parts = {name: replace(part, weight=part.weight / total) for name, part in others.items()}
+        return replace(self, parts=parts) if parts else self
 
     def predict(self, panel: Panel, cases: Cases) -> Forecast:
         forecasts = {name: p.predictor.predict(panel, cases) for name, p in self.parts.items()}

@@ -27,6 +27,7 @@ from windtune.forecaster.serving.intervals import Intervals
 from windtune.forecaster.serving.missing_inputs import is_complete
 from windtune.forecaster.serving.profile import Profile
 from windtune.forecaster.serving.regression import Regression, imputed_measurements, regressors
+from windtune.models.learners.rivals import usable_rivals
 from windtune.models.plain import Floats
 from windtune.models.quantiles import ANCHORS, MEDIAN, Forecast
 
@@ -84,11 +85,29 @@ class Fallback:
                 continue
             cases = self.cases[chosen]
             panel = self._imputed_panel(cases.origins[0], measurements=measurements)
-            anew = self.blend.predict(panel, cases)
+            anew = self._from_imputed(panel, cases)
             point[cases.places_in(among)] = anew.point
             if quantiles is not None:
                 quantiles[cases.places_in(among)] = anew.quantiles
         return Forecast(point, quantiles)
+
+    def _from_imputed(self, imputed: Panel, cases: Cases) -> Forecast:
+        """Where no rival has a forecast, their weight goes to our own models.
+
+        An imputed rival is a fair input, and a poor forecast: with half the weight it cost 5%.
+        """
+        whole = self.blend.predict(imputed, cases)
+        rivals = usable_rivals(self.panel.plan)
+        if not rivals:
+            return whole
+        is_gone = np.isnan(self.panel.published(cases, rivals)).all(axis=2)
+        if not is_gone.any():
+            return whole
+        ours = self.blend.without("rivals").predict(imputed, cases)
+        point = np.where(is_gone, ours.point, whole.point)
+        if whole.quantiles is None or ours.quantiles is None:
+            return Forecast(point)
+        return Forecast(point, np.where(is_gone[..., None], ours.quantiles, whole.quantiles))
 
     def _lacks_measurements(self) -> Array:
         """(cases,), whether a measured input has been missing for longer than a gap is filled."""

@@ -25,7 +25,11 @@ from windtune.forecaster.serving.dependence import whole_fleets
 from windtune.forecaster.serving.fallback import Fallback
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.forecaster.serving.packing import Saved
-from windtune.forecaster.serving.plant_share import at_trained_size, expected_share
+from windtune.forecaster.serving.plant_share import (
+    at_trained_size,
+    expected_share,
+    note_if_held_back,
+)
 from windtune.forecaster.serving.table import (
     STATUS_WORDS,
     Status,
@@ -264,6 +268,8 @@ class Forecaster:
             asked = cases[own]
             if series < known:
                 panel, size = at_trained_size(saved.blend, panel, asked, findings)
+                if saved.intervals.curves:
+                    note_if_held_back(saved.intervals.curves, panel, asked, findings)
             else:
                 asked = dataclasses.replace(asked, series=np.full(len(asked), similar.series))
                 size = np.full(len(asked), similar.size)

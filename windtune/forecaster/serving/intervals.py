@@ -17,6 +17,7 @@ import numpy as np
 
 from windtune.arrays import Array
 from windtune.data.cases import Cases
+from windtune.data.checks.curtailment import MeasuredCurves
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.dependence import Dependence, centre_of_total, whole_fleets
 from windtune.forecaster.serving.drift import drift_factor
@@ -45,6 +46,7 @@ class Intervals(PlainData):
         dependence: How the errors of leads and series go together, if that was measured.
         total: Whether the fleet's sum is forecast too.
         drift: Whether forecasts are corrected for drift.
+        curves: From training, to tell standstills and curtailment in the recent rows.
     """
 
     level: float
@@ -56,6 +58,7 @@ class Intervals(PlainData):
     dependence: Dependence | None = None
     total: bool = False
     drift: bool = False
+    curves: MeasuredCurves | None = None
 
     @classmethod
     def fit(
@@ -201,14 +204,34 @@ class Intervals(PlainData):
         return stretch
 
     def _drift(self, point: Floats, panel: Panel, judged: Cases, recent: Recent) -> Floats:
-        """Each case's factor for drift, from the forecasts ``point`` of the ``judged`` cases."""
+        """Each case's factor for drift, from the forecasts ``point`` of the ``judged`` cases.
+
+        A standstill or curtailment is no drift. Its whole block is left out, since the lulls
+        between such hours are mostly forecast too high.
+        """
         factor = np.ones(len(recent.cases))
         truth = panel.truth(judged)
         rows = judged.rows
-        for group, _, end, places in recent.samples(judged, recent.drift_starts):
-            blocks = (end - rows[places]) // block_steps(panel.plan.step)
-            factor[group] = drift_factor(point[places], truth[places], blocks, median=self.median)
+        block = block_steps(panel.plan.step)
+        for group, start, end, (case, lead) in recent.samples(judged, recent.drift_starts):
+            if not len(case):
+                continue
+            series = recent.cases.series[group[0]]
+            blocks = (end - rows[case, lead]) // block
+            held_back = self._held_back(panel, series, start, end)
+            counts = ~np.isin(blocks, (end - held_back) // block)
+            places = case[counts], lead[counts]
+            factor[group] = drift_factor(
+                point[places], truth[places], blocks[counts], median=self.median
+            )
         return factor
+
+    def _held_back(self, panel: Panel, series: int, start: int, end: int) -> Array:
+        """The rows from ``start`` to ``end`` with a standstill or curtailment."""
+        if self.curves is None:
+            return np.empty(0, int)
+        standstill, curtailed = self.curves.held_back(panel, series, slice(start, end + 1))
+        return start + np.flatnonzero(standstill | curtailed)
 
 
 class _Margins(NamedTuple):

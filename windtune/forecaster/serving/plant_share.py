@@ -6,8 +6,9 @@ import numpy as np
 
 from windtune.data.building.source_tables import about
 from windtune.data.cases import Cases
+from windtune.data.checks.curtailment import MeasuredCurves
 from windtune.data.findings import Findings
-from windtune.data.grid import last_seen
+from windtune.data.grid import last_seen, stretches
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.blend import Blend
 from windtune.forecaster.serving.recent import recent_steps
@@ -52,6 +53,25 @@ def expected_share(
             "ends sooner, say so in rows after the last measured one."
         )
     return size * share
+
+
+def note_if_held_back(
+    curves: MeasuredCurves, panel: Panel, cases: Cases, findings: Findings
+) -> None:
+    """Say which series stand still or are curtailed at their last time of issue."""
+    plan = panel.plan
+    for series in np.unique(cases.series).tolist():
+        origin = int(cases.origins[cases.series == series][-1])
+        first = max(origin - recent_steps(plan.step), 0)
+        standstill, curtailed = curves.held_back(panel, series, slice(first, origin + 1))
+        if standstill[-1] or curtailed[-1]:
+            since = first + stretches(standstill | curtailed)[-1][0]
+            state = "stood still in good wind" if standstill[-1] else "been far below its curve"
+            findings.note(
+                f"{about(panel.names[series])}The plant has {state} since "
+                f"{plan.stamp(panel.time[since])}. The forecast cannot know when that ends. To "
+                "tell it, train with a column in data.available."
+            )
 
 
 def at_trained_size(

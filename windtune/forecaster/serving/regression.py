@@ -22,6 +22,8 @@ _MAX_SAMPLES = 5000  # plenty for a few dozen coefficients
 _RIDGE = 1e-3  # of each variance, since some inputs all but repeat each other
 _ROWS_PER_COEFFICIENT = 10  # the usual rule for a regression that is not mostly noise
 _LAG = 3  # a wind's memory fades more slowly than its correlation over one step suggests
+# Power is no line in the wind, so each speed's slope may change at these quantiles of it.
+_BENDS = (0.25, 0.6, 0.9)
 
 
 def regressors(plan: PanelPlan, ahead: Floats) -> Floats:
@@ -49,11 +51,26 @@ def _directions(plan: PanelPlan) -> list[int]:
     return [place for place, kind in enumerate(kinds) if kind == "direction"]
 
 
+def _speeds(plan: PanelPlan, count: int) -> list[int]:
+    """Which of all ``count`` regressors are wind speeds."""
+    columns = [plan.columns[place] for place in plan.column_indices("ahead")]
+    components = {name for pair in plan.components for name in pair}
+    is_speed = [column.kind == "speed" and column.name not in components for column in columns]
+    of_components = range(len(columns) + len(_directions(plan)), count)
+    return [*np.flatnonzero(is_speed).tolist(), *of_components]
+
+
+def _with_bends(x: Floats, bends: list[tuple[int, float]]) -> Floats:
+    """The regressors, and for each bend by how much its regressor exceeds it."""
+    return np.column_stack([x, *(np.maximum(x[:, place] - at, 0) for place, at in bends)])
+
+
 class Regression(PlainData):
     """One series' statistics in training, from which any regression among them follows.
 
     Attributes:
-        mean, covariance: Of the `regressors`, and last the target.
+        mean, covariance: Of the `regressors`, then of the ``bends``, and last the target.
+        bends: Each is a regressor's place, and the value at which its slope may change.
         climate: The target's quantiles at `windtune.models.quantiles.ANCHORS`.
         memory: The target's autocorrelation for one step.
         error_memory: That of what the regressors leave of it.
@@ -66,6 +83,7 @@ class Regression(PlainData):
     memory: float
     error_memory: float = 0.0
     ageing: float = 0.0
+    bends: list[tuple[int, float]] = []
 
     @classmethod
     def fit(cls, panel: Panel, cases: Cases, series: int, rows: int) -> Self | None:
@@ -81,9 +99,13 @@ class Regression(PlainData):
         target = panel.target[series, :rows]
         x = regressors(plan, panel.known_ahead(series, origins, leads))
         y = target[origins + leads]
+        speeds = _speeds(plan, x.shape[1])
+        bends = [(n, float(at)) for n in speeds for at in np.quantile(x[:, n], _BENDS)]
+        sample = np.column_stack([_with_bends(x, bends), y])
         regression = cls(
-            mean=np.append(x.mean(axis=0), y.mean()),
-            covariance=np.atleast_2d(np.cov(np.column_stack([x, y]).T)),
+            mean=sample.mean(axis=0),
+            covariance=np.atleast_2d(np.cov(sample.T)),
+            bends=bends,
             climate=np.quantile(y, ANCHORS),
             memory=_autocorrelation(target),
         )
@@ -122,6 +144,7 @@ class Regression(PlainData):
 
     def expected(self, x: Floats) -> tuple[Floats, Floats]:
         """(rows,) each: the target by the regressors that ``x`` has, and the variance left."""
+        x = _with_bends(x, self.bends)
         mean = np.empty(len(x))
         variance = np.empty(len(x))
         for rows, given, coefficients in self._by_pattern(x):
@@ -138,11 +161,12 @@ class Regression(PlainData):
     @property
     def least_variance(self) -> float:
         """What all the regressors together leave of `variance`."""
-        return float(self.expected(self.mean[None, :-1])[1][0])
+        regressor_means = self.mean[: -1 - len(self.bends)]
+        return float(self.expected(regressor_means[None])[1][0])
 
     def imputed(self, plan: PanelPlan, ahead: Floats) -> Floats:
         """The known-ahead columns with their gaps filled, in the rows that have any value."""
-        x = regressors(plan, ahead)
+        x = _with_bends(regressors(plan, ahead), self.bends)
         guess = np.full((len(x), len(self.mean)), np.nan)
         for rows, given, coefficients in self._by_pattern(x):
             if len(given):
