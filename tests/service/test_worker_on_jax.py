@@ -36,3 +36,9 @@ def test_a_search_in_batches_gives_a_forecaster_without_tensorflow(monkeypatch):
     assert trials["state"].tolist() == ["complete"] * 5 and trials["value"].is_unique
     assert trials["started"][:4].max() < trials["finished"].min() <= trials["started"][4]
     assert len(cli("predict", "results/small", "scada.csv").stdout.splitlines()) == 1 + 2
+
+
+def test_on_tensorflow_batches_are_refused_with_the_remedy(monkeypatch):
+    monkeypatch.setenv("KERAS_BACKEND", "tensorflow")
+    with pytest.raises(windtune.InputError, match="KERAS_BACKEND=jax"):
+        windtune.run(turbine(400), data={"target": "power"}, workers=1, batch_trials=4)

@@ -49,14 +49,15 @@ def on_cpu() -> contextlib.AbstractContextManager[Any]:
 def for_building(*, is_built_in: bool) -> Iterator[None]:
     """Keras compiles its initialisers for each new width, which takes a second even on a CPU.
 
-    So those of the built-in networks draw from the same distributions in NumPy.
+    So those of the built-in networks draw from the same distributions in NumPy. Their values go
+    through ``device_put``, since ``asarray`` too compiles for each shape.
     """
     kinds = keras.initializers
     in_numpy = [
         (kinds.GlorotUniform, _glorot_uniform),
         (kinds.Orthogonal, _orthogonal),
-        (kinds.Zeros, lambda initializer, shape, dtype=None: np.zeros(shape, "f4")),
-        (kinds.Ones, lambda initializer, shape, dtype=None: np.ones(shape, "f4")),
+        (kinds.Zeros, lambda initializer, shape, dtype=None: jax.device_put(np.zeros(shape, "f4"))),
+        (kinds.Ones, lambda initializer, shape, dtype=None: jax.device_put(np.ones(shape, "f4"))),
     ]
     with on_cpu(), replaced("__call__", in_numpy if is_built_in else []):
         yield
@@ -64,13 +65,14 @@ def for_building(*, is_built_in: bool) -> Iterator[None]:
 
 def _glorot_uniform(initializer: Any, shape: tuple[int, int], dtype: object = None) -> Any:
     limit = np.sqrt(6 / sum(shape))
-    return np.random.default_rng(initializer.seed).uniform(-limit, limit, shape).astype("f4")
+    values = np.random.default_rng(initializer.seed).uniform(-limit, limit, shape)
+    return jax.device_put(values.astype("f4"))
 
 
 def _orthogonal(initializer: Any, shape: tuple[int, int], dtype: object = None) -> Any:
     """For a recurrent kernel, which has no more rows than columns."""
     q, r = np.linalg.qr(np.random.default_rng(initializer.seed).normal(size=shape[::-1]))
-    return (q * np.sign(np.diag(r))).T.astype("f4")
+    return jax.device_put((q * np.sign(np.diag(r))).T.astype("f4"))
 
 
 def is_gpu_failure(error: BaseException) -> bool:
@@ -83,7 +85,7 @@ def lacks_xla_op(error: BaseException) -> bool:
 
 
 def on_device(tree: Tree) -> Tree:
-    return jax.tree.map(jnp.asarray, tree)
+    return jax.device_put(tree)
 
 
 def gather(values: Any, rows: Any) -> Any:
@@ -92,7 +94,7 @@ def gather(values: Any, rows: Any) -> Any:
 
 def stacked(members: Sequence[Tree]) -> Tree:
     """The members' arrays on the device, with the member as their first axis."""
-    return jax.tree.map(lambda *arrays: jnp.asarray(np.stack(arrays)), *members)
+    return jax.device_put(jax.tree.map(lambda *arrays: np.stack(arrays), *members))
 
 
 def unstacked(tree: Tree, count: int) -> list[Tree]:

@@ -150,7 +150,7 @@ class Rates(NamedTuple):
     """For each channel, the deviation of a shift that is drawn for each window."""
     l2: Floats
     weight_decay: Floats
-    """This and ``l2`` have one coefficient for each weight."""
+    """This and ``l2`` act on matrices alone, and not on biases."""
     clip_norm: Floats
 
 

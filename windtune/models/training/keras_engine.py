@@ -251,7 +251,6 @@ class _Call:
 
     def part(self, epoch: _Epoch, first: int) -> Part:
         engine = epoch.engine
-        widened = self.places(engine).widened
 
         def filled(values: Floats, *row: int) -> Floats:
             some = values[first : first + self.room]
@@ -272,8 +271,6 @@ class _Call:
             rates=epoch.rates._replace(
                 learning_rate=filled(epoch.rates.learning_rate),
                 averaging=filled(epoch.rates.averaging),
-                l2=widened(epoch.rates.l2),
-                weight_decay=widened(epoch.rates.weight_decay),
             ),
             dropout=np.array(dropout, np.float32),
             lookback=np.int32(engine.blueprint.history),

@@ -91,9 +91,10 @@ class Optimizer:
         self, now: Progress, state: list[Tensor], gradient: Tensor, rates: Rates, batch: Tensor
     ) -> tuple[Progress, list[Tensor]]:
         rate = rates.learning_rate[batch]
-        gradient += rates.l2 * now.weights * 2
+        is_matrix = joined([ops.full(v.shape, float(len(v.shape) > 1)) for v in self._variables])
+        gradient += rates.l2 * is_matrix * now.weights * 2
         gradient *= ops.minimum(1.0, rates.clip_norm / ops.sqrt(ops.sum(ops.square(gradient))))
-        decayed = now.weights * (1 - rate * rates.weight_decay)
+        decayed = now.weights * (1 - rate * rates.weight_decay * is_matrix)
         now = now._replace(weights=decayed, step=now.step + 1)
         now, state = self._update(now, state, gradient, rate)
         share = rates.averaging[batch]

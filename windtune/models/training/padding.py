@@ -6,7 +6,6 @@ masked in the recurrent layers, and further rows of a batch have no weight in th
 
 import dataclasses
 import math
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -46,7 +45,7 @@ def _power_of_two(least: int) -> int:
 
 
 def _widths(blueprint: Blueprint) -> list[str]:
-    return [name for name in blueprint.settings if re.fullmatch(r"units_\d+", name)]
+    return [name for name in blueprint.settings if name.startswith("units_")]
 
 
 def padded(blueprint: Blueprint, sizes: Sizes) -> Blueprint:

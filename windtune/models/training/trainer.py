@@ -101,9 +101,7 @@ class Trainer:
         self._random = np.random.default_rng(seed)
         self._waiting = np.empty(0, int)
         self._epoch = 0
-        variables = model.trainable_variables
-        self._is_matrix = flattened(np.full(v.shape, len(v.shape) > 1) for v in variables)
-        start = flattened(variables)
+        start = flattened(model.trainable_variables)
         zeros = np.zeros_like(start)
         self._progress = Progress(start, start, zeros, zeros, _floats(0))
 
@@ -133,8 +131,8 @@ class Trainer:
             learning_rate=_floats(rate),
             averaging=_floats(np.maximum(1 / batches, 4 / (steps + 3))),
             noise=_floats(settings["noise"] * self._training_set.noisy),
-            l2=_floats(settings["l2"] * self._is_matrix),
-            weight_decay=_floats(settings["weight_decay"] * self._is_matrix),
+            l2=_floats(settings["l2"]),
+            weight_decay=_floats(settings["weight_decay"]),
             clip_norm=_floats(settings["clip_norm"] or np.inf),
         )
 

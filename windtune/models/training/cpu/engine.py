@@ -59,6 +59,9 @@ class CpuEngine:
         self._program = program
         self._variables = [*model.trainable_weights, *model.non_trainable_weights]
         self._shapes = [tuple(variable.shape) for variable in self._variables]
+        self._is_matrix = flattened(
+            np.full(v.shape, len(v.shape) > 1) for v in model.trainable_weights
+        )
         self.non_trainable = flattened(model.non_trainable_weights)
 
     @classmethod
@@ -192,7 +195,9 @@ class CpuEngine:
                 wanted = Targets(*(part[batch] for part in by_lead))
                 loss, by_outputs = loss_and_gradient(settings["loss"], outputs, wanted)
                 write_gradients(by_outputs)
-                take_step(settings["optimizer"], now, gradient[:count], rates, batch)
+                take_step(
+                    settings["optimizer"], now, gradient[:count], self._is_matrix, rates, batch
+                )
                 losses.append(loss)
         self.non_trainable = weights[count:]
         return now, float(np.mean(losses))

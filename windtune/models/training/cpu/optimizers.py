@@ -17,19 +17,21 @@ _ADAM_MOMENTUM, _ADAM_VELOCITY, _RMSPROP_VELOCITY = 1 - np.array(
 
 
 @compiled
-def _penalise(gradient: Floats, weights: Floats, l2: Floats, clip_norm: np.float32) -> None:
+def _penalise(
+    gradient: Floats, weights: Floats, is_matrix: Floats, l2: np.float32, clip_norm: np.float32
+) -> None:
     """Add the gradient of the L2 penalty, and then shorten it to ``clip_norm``."""
     for k in range(len(weights)):
-        gradient[k] += l2[k] * weights[k] * _TWO
+        gradient[k] += l2 * is_matrix[k] * weights[k] * _TWO
     norm = np.sqrt(gradient @ gradient)
     if norm > clip_norm:
         gradient *= clip_norm / norm
 
 
 @compiled
-def _decay(weights: Floats, weight_decay: Floats, rate: np.float32) -> None:
+def _decay(weights: Floats, is_matrix: Floats, share: np.float32) -> None:
     for k in range(len(weights)):
-        weights[k] -= weights[k] * weight_decay[k] * rate
+        weights[k] -= weights[k] * is_matrix[k] * share
 
 
 @compiled
@@ -48,12 +50,14 @@ def _follow(average: Floats, weights: Floats, share: np.float32) -> None:
         average[k] += (weights[k] - average[k]) * share
 
 
-def take_step(optimizer: str, now: Progress, gradient: Floats, rates: Rates, batch: int) -> None:
-    """Changes ``now`` and ``gradient`` in place."""
+def take_step(
+    optimizer: str, now: Progress, gradient: Floats, is_matrix: Floats, rates: Rates, batch: int
+) -> None:
+    """Changes ``now`` and ``gradient`` in place. ``is_matrix`` is 1 or 0 for each weight."""
     weights, average, momentum, velocity, step = now
     rate = rates.learning_rate[batch]
-    _penalise(gradient, weights, rates.l2, np.float32(rates.clip_norm))
-    _decay(weights, rates.weight_decay, rate)
+    _penalise(gradient, weights, is_matrix, np.float32(rates.l2), np.float32(rates.clip_norm))
+    _decay(weights, is_matrix, np.float32(rates.weight_decay) * rate)
     step += 1
     if optimizer == "adam":
         steps = float(step)
