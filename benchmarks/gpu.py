@@ -11,6 +11,7 @@ compiling networks count. Compiling weighs less in a real search, and with more 
 import argparse
 import contextlib
 import functools
+import logging
 import math
 import os
 import sqlite3
@@ -35,6 +36,7 @@ SPACES: dict[str, dict[str, Any]] = {
     "Sun": {"model": _SUN["model"], "space": _SUN["space"]},
 }
 _TOLERANCE = 0.01  # a GPU sums in another order, and an epoch of training amplifies that
+_FOR_THE_CORES = 2.6  # times --seconds, since one core may take 10 s for an epoch in Sun's space
 
 
 def _turbine() -> pd.DataFrame:
@@ -155,12 +157,13 @@ def scripts_rate(space: str, seconds: float, gpu: str | None) -> float | None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=14, help="For a row. Batches get more.")
+    parser.add_argument("--seconds", type=float, default=13, help="For a row. Some get more.")
     parser.add_argument("--sizes", type=int, nargs="+", default=[1, 16, 64, 256])
     parser.add_argument("--spaces", nargs="+", choices=list(SPACES), default=list(SPACES))
     arguments = parser.parse_args()
     seconds = arguments.seconds
     os.environ["KERAS_BACKEND"] = "jax"
+    logging.getLogger("windtune").setLevel(logging.ERROR)  # each row would note the same data
     gpu = next(iter(devices.chosen_gpus(None)), None)
     cores = min(devices.cores().amount, devices.memory().amount // devices.BYTES_PER_WORKER)
     print(f"GPU {gpu}" if gpu else "No GPU, so the CPU stands in for one", f"and {cores} cores")
@@ -168,11 +171,14 @@ def main() -> None:
     for space in arguments.spaces:
         script = scripts_rate(space, seconds, gpu)
         print(f"{space}, the usual script: {_shown(script)} trials a minute", flush=True)
-        on_cores = windtunes_rate(space, _seconds_for(1, seconds), gpus="none", workers=cores)
+        on_cores = windtunes_rate(space, _FOR_THE_CORES * seconds, gpus="none", workers=cores)
         print(f"{space}, {cores} cores: {_shown(on_cores)}", flush=True)
         for size in arguments.sizes:
             machine = {"gpus": gpu or "none", "workers": 1, "batch_trials": size}
             rate = windtunes_rate(space, _seconds_for(size, seconds), **machine)
+            if rate is None:
+                print(f"{space}, --batch-trials {size}: {_shown(rate)}", flush=True)
+                continue
             print(
                 f"{space}, --batch-trials {size}: {_shown(rate)}, which is {_shown(rate, script)} "
                 f"times the script and {_shown(rate, on_cores)} times the cores",

@@ -1,95 +1,104 @@
-"""The live study's tables: each study's pick under both budgets, and the samplers against TPE."""
+"""The live study's tables: each study's pick under each budget, and the samplers against TPE."""
+
+import functools
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from windtune.data.dataset import Dataset
-from windtune.forecaster.fitting.candidates import Candidate
-from windtune.forecaster.fitting.comparisons import Winner
-from windtune.forecaster.fitting.evaluation import FreshScore
-from windtune.forecaster.fitting.final_fit import FinalFit
-from windtune.objectives.task import ForecastTask
+from windtune.forecaster.fitting.comparisons import FRESH_SEEDS
+from windtune.forecaster.fitting.validating import network_model
+from windtune.objectives.scoring import Scorer
 from windtune.report import queries, statistics
 from windtune.service.database.connection import Database
-from windtune.service.database.equal_budgets import Axis
 
-BUDGETS: tuple[Axis, ...] = ("trials", "seconds")
+TRIALS = (1, 15, 50, 100)
+EQUAL_TIME = "equal time"
+PERIODS = ("validation", "test")
+_FIRST = "1 trials"
 _REFERENCE = "tpe"
 
 
-def picks(storage: str, name: str) -> pd.DataFrame:
-    """A row for each study of an experiment and each kind of budget, with its best trial's errors.
+def within_budgets(trials: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """An experiment's trials within each budget. Equal time is what its cheapest study took."""
+    spent = trials.groupby("study")["seconds"].cumsum()
+    cheapest = spent.groupby(trials["study"]).max().min()
+    by_trials = {f"{count} trials": trials[trials["number"] < count] for count in TRIALS}
+    return by_trials | {EQUAL_TIME: trials[spent <= cheapest]}
 
-    ``found`` is the RMSE that the search saw, and ``validation`` and ``test`` are those of the same
-    settings on fresh seeds. The service has them for whole studies, and the picks at equal time
-    are trained here. All three are missing if no trial of the study ended within the time.
+
+def picks(storage: str, name: str) -> pd.DataFrame:
+    """A row for each study of an experiment and each budget, with the errors of its best trial.
+
+    ``found`` is the RMSE that the search saw. ``validation`` and ``test`` are those of the same
+    settings, as a mean over two fresh seeds.
     """
     with Database(storage) as db:
         results = db.read(lambda tx: queries.load_results(tx, name))
-    search = results.search
-    trials = results.trials
-    winners = results.evaluation.winners if results.evaluation else []
-    scores = {(winner.repeat, winner.found): winner for winner in winners}
-    complete = trials[trials["state"] == "complete"]
+    dataset = results.dataset
+    task = results.experiment
+    space = task.search_space(dataset)
+    periods = {"validation": dataset.split.validation, "test": dataset.split.test}
+    scorers = {period: Scorer.of(dataset, cases, task) for period, cases in periods.items()}
+
+    @functools.cache
+    def errors(params: tuple[tuple[str, Any], ...], seed: int) -> pd.Series:
+        model = network_model(task, space.settings(dict(params)), seed)
+        validation = scorers["validation"].validation(periods["validation"])
+        network = model.fit(dataset.panel, dataset.split.train, task.trial_goal, validation)
+        forecasts = {period: network.predict(dataset.panel, c) for period, c in periods.items()}
+        return pd.Series({period: scorers[period].cost(forecasts[period]) for period in periods})
+
     rows = []
-    for by in BUDGETS:
-        budget = search.budgets[by]
-        for sampler, costs in budget.cost.items():
-            for repeat, found in zip(budget.repeats, costs[:, -1], strict=True):
-                row = {"by": by, "budget": budget.amount, "sampler": sampler, "repeat": repeat}
-                own = trials[(trials["sampler"] == sampler) & (trials["repeat"] == repeat)]
-                spent = own["seconds"].cumsum() if by == "seconds" else own["number"] + 1
-                row["trials"] = int((spent <= budget.amount).sum())
-                if np.isfinite(found):
-                    if (repeat, found) not in scores:
-                        best = complete.loc[own.index[own["value"] == found][0]]
-                        winner = Winner(
-                            sampler=sampler,
-                            repeat=repeat,
-                            seed=search.experiment.seed(repeat),
-                            params=_params(best),
-                            value=found,
-                        )
-                        scores[repeat, found] = _rescored(
-                            winner, results.dataset, search.experiment
-                        )
-                    row |= scores[repeat, found].model_dump(include={"found", "validation", "test"})
-                rows.append({"experiment": name, **row})
+    for budget, trials in within_budgets(results.trials).items():
+        for (sampler, repeat), own in trials.groupby(["sampler", "repeat"]):
+            best = own.loc[own["value"].idxmin()]
+            seeds = [task.seed(repeat) + offset for offset in FRESH_SEEDS]
+            fresh = sum(errors(_params(best), seed) for seed in seeds) / len(seeds)
+            row = {"experiment": name, "budget": budget, "sampler": sampler, "repeat": repeat}
+            cost = {"trials": len(own), "seconds": own["seconds"].sum()}
+            rows.append(row | cost | {"found": best["value"], **fresh})
     return pd.DataFrame(rows)
 
 
-def _rescored(winner: Winner, dataset: Dataset, task: ForecastTask) -> FreshScore:
-    """A study's pick on fresh seeds, from a final fit of it alone."""
-    options = task.forecaster.model_copy(update={"tree_trials": 0, "members": 1})
-    task = task.model_copy(update={"forecaster": options})
-    fit = FinalFit(dataset, task, [Candidate(winner.params, winner.seed)], winners=[winner])
-    return fit.run_alone()[1].winners[0]
-
-
-def _params(trial: pd.Series) -> dict[str, float]:
+def _params(trial: pd.Series) -> tuple[tuple[str, Any], ...]:
     """The table has them all as floats, and only whole-numbered parameters come out whole."""
     values = trial.filter(regex="^param_").dropna().rename(lambda name: name.removeprefix("param_"))
-    return {name: int(v) if float(v).is_integer() else float(v) for name, v in values.items()}
+    return tuple(
+        (name, int(v) if float(v).is_integer() else float(v)) for name, v in values.items()
+    )
+
+
+def gains(studies: pd.DataFrame) -> pd.DataFrame:
+    """From the rows of `picks`, each sampler's change in RMSE from the first trial, in percent.
+
+    Every first trial is a random draw. So all samplers have one base on a data set, the geometric
+    mean of its studies' first trials, and none gains by a poor start.
+    """
+    logs = np.log(studies.set_index(["experiment", "budget", "sampler"])[["found", *PERIODS]])
+    base = logs.xs(_FIRST, level="budget").groupby("experiment").mean()
+    changes = logs.drop(_FIRST, level="budget").sub(base, level="experiment")
+    means = changes.groupby(["budget", "sampler"], sort=False).mean()
+    return (100 * np.expm1(means)).reset_index()
 
 
 def against_tpe(studies: pd.DataFrame) -> pd.DataFrame:
     """From the rows of `picks`, each sampler's RMSE on fresh seeds in percent above TPE's.
 
     Studies are paired by data set and repeat, so the tests speak of these data sets alone. The
-    intervals of one budget and period hold together at 95%, and ``p`` has Holm's correction. A
-    study without a result counts as its data set's worst.
+    intervals of one budget and period hold together at 95%, and ``p`` has Holm's correction.
     """
     rows = []
-    for by in BUDGETS:
-        own = studies[studies["by"] == by].set_index(["experiment", "repeat", "sampler"])
-        for period in ("validation", "test"):
-            worst = own[period].groupby("experiment").transform("max")
-            logs = np.log(own[period].fillna(worst)).unstack()
-            ranks, theirs = logs.rank(axis=1).mean().sort_values(), logs[_REFERENCE]
+    for budget, own in studies[studies["budget"] != _FIRST].groupby("budget", sort=False):
+        for period in PERIODS:
+            logs = np.log(
+                own.pivot(index=["experiment", "repeat"], columns="sampler", values=period)
+            )
+            theirs = logs[_REFERENCE]
             rivals = logs.columns.drop(_REFERENCE)
             p = statistics.holm({name: statistics.paired_p(logs[name], theirs) for name in rivals})
-            for name, rank in ranks.items():
-                row = {"by": by, "period": period, "sampler": name, "rank": rank}
+            for name, rank in logs.rank(axis=1).mean().sort_values().items():
+                row = {"budget": budget, "period": period, "sampler": name, "rank": rank}
                 if name != _REFERENCE:
                     found = statistics.paired_difference(logs[name], theirs, len(rivals))
                     row |= dict(zip(("percent", "low", "high"), 100 * np.expm1(found), strict=True))

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 import tomllib
@@ -76,7 +77,8 @@ def test_init_writes_a_file_that_runs_and_overwrites_none():
 
 
 def test_the_demo_is_quiet_and_ends_with_what_to_do_next():
-    done = cli("demo", "--trials", 2, "--epochs", 2, "--set", "data.end=2014-04-30", "--workers", 1)
+    small = "--repeats", 1, "--set", "data.end=2014-04-30", "--workers", 1
+    done = cli("demo", "--trials", 2, "--epochs", 2, *small)
     assert all(line.startswith("demo: ") for line in done.stderr.splitlines())
     for word in (
         "sa",
@@ -93,3 +95,7 @@ def test_the_demo_is_quiet_and_ends_with_what_to_do_next():
     assert {"report.html", "trials.csv", "forecaster"} <= {
         path.name for path in Path("results/demo").iterdir()
     }
+    members = json.loads(Path("results/demo/forecaster/forecaster.json").read_text())["members"]
+    assert {member["learner"] for member in members} == {"lstm"}
+    again = windtune.demo(data={"end": "2014-04-30"}, workers=1)  # with the budgets it began with
+    assert (again["state"], again["done"]) == ("finished", 10)

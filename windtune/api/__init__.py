@@ -1,7 +1,8 @@
 """The commands as functions. ``storage`` is a URL, else ``WINDTUNE_STORAGE``, else windtune.db."""
 
+from windtune.api.demonstration import demo
 from windtune.api.results import compare, dashboard, query, status, trial, trials, write_report
-from windtune.api.running import demo, run, stop, submit, work
+from windtune.api.running import run, stop, submit, work
 
 __all__ = [
     "compare",

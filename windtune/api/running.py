@@ -33,14 +33,6 @@ if TYPE_CHECKING:
 
 ProgressCallback = Callable[[dict[str, Any]], None]
 
-_DEMO: dict[str, dict[str, Any]] = {
-    "data": {"target": "power", "capacity": 2050},
-    "search": {"samplers": ["sa", "mpso", "fwa", "sfs-pso", "tpe"], "trials": 25},
-    # Less than the defaults, so that five studies take a few minutes on two cores.
-    "training": {"epochs": 6},
-    "forecaster": {"tree_trials": 6},
-}
-
 
 def submit(
     source: Any = None,
@@ -206,38 +198,6 @@ def run(
         report = report_of(db, name)
         report.publish(db)
     return _unless_failed(report.write(out))
-
-
-def demo(**options: Any) -> dict[str, Any]:
-    """Compare four metaheuristics with TPE on the bundled turbine, and build a forecaster.
-
-    It takes a few minutes on two cores. The experiment's name is ``demo``.
-
-    Args:
-        **options: The keyword arguments of `run`, which override the demo's own.
-
-    Returns:
-        The experiment's results, as from `run`.
-
-    Raises:
-        InputError: An option is wrong.
-        SearchFailed: No trial completed, or the final fit failed.
-
-    >>> demo(search={"trials": 5})["out"]  # doctest: +SKIP
-    'results/demo'
-    """
-    from windtune.data import bundled_turbine
-
-    name = options.pop("name", "demo")
-    budgets = dict(_DEMO)
-    with contextlib.suppress(InputError), Database(options.get("storage")) as db:
-        if row := db.read(lambda tx: catalog.find(tx, name)):  # it goes on as it began
-            stored = row.tables
-            budgets["training"] = {"epochs": stored.get("training", budgets["training"])["epochs"]}
-            budgets["forecaster"] = stored.get("forecaster", {})
-    for key, table in budgets.items():
-        options[key] = {**table, **options.get(key, {})}
-    return run(bundled_turbine(), name=name, **options)
 
 
 def work(
