@@ -62,7 +62,7 @@ def files_of(version):
     return [FIXTURES / version / "scada.csv", *(FIXTURES / version).glob("weather.csv")]
 
 
-@pytest.mark.xdist_group("tensorflow")
+@pytest.mark.xdist_group("fitting")
 @pytest.mark.parametrize("version", sorted(FORECASTERS - {"v2-utc"}))
 def test_a_stored_forecaster_gives_the_same_forecast_and_can_be_updated(version):
     folder, files = FIXTURES / version, files_of(version)
@@ -99,11 +99,12 @@ def test_a_stored_database_opens_reports_and_resumes(version):
     report = windtune.write_report("old")
     assert {key: report[key] for key in expected} == expected
     trials = expected["budget"] // len(expected["studies"]) + 1
-    resumed = windtune.run("old.toml", workers=1, search={"trials": trials})
+    quick = {"members": 1}  # further networks would take most of the test's time
+    resumed = windtune.run("old.toml", workers=1, search={"trials": trials}, forecaster=quick)
     assert (resumed["state"], resumed["done"]) == ("finished", trials * len(expected["studies"]))
 
 
-@pytest.mark.xdist_group("tensorflow")
+@pytest.mark.xdist_group("fitting")
 @versions
 def test_a_stored_experiment_keeps_its_objective(version):
     """Its best trial, trained again on the stored data, scores the same targets as well."""

@@ -58,7 +58,7 @@ def assumed_files(tmp_path_factory):
     return folder
 
 
-@pytest.mark.xdist_group("tensorflow")
+@pytest.mark.xdist_group("fitting")
 @pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
 def test_the_examples_run(module, assumed_files, tmp_path, monkeypatch):
     """Each has a folder of its own. One of a public name may use only the public names."""

@@ -127,7 +127,7 @@ def follow(page):
             assert language in NOT_RUN_HERE
 
 
-@pytest.mark.xdist_group("tensorflow")
+@pytest.mark.xdist_group("fitting")
 @pytest.mark.parametrize("walk", WALKS)
 def test_the_pages_can_be_followed(walk):
     for page in WALKS[walk]:

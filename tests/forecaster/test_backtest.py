@@ -10,7 +10,7 @@ from tests.support.fitting import fitted
 from tests.support.series import fleet
 from windtune.forecaster.fitting import evaluation as evaluation_module
 
-pytestmark = pytest.mark.xdist_group("tensorflow")
+pytestmark = pytest.mark.xdist_group("fitting")
 POWER, RUNS = fleet(50)
 POWER.loc[np.random.default_rng(0).random(len(POWER)) < 0.03, "power"] = np.nan
 DELAY, TEST_BEGINS, REFIT = (

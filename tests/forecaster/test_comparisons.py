@@ -15,7 +15,7 @@ from windtune.objectives.scoring import Scorer
 from windtune.objectives.task import ForecastTask
 from windtune.runtime.deadline import TimeLeft
 
-pytestmark = pytest.mark.xdist_group("tensorflow")
+pytestmark = pytest.mark.xdist_group("fitting")
 TABLES = {
     "model": {"name": "lstm"},
     "space": {"layers": 1, "units_1": 8, "batch_size": 128, "lookback": 3},

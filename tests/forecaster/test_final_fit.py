@@ -21,7 +21,7 @@ from windtune.runtime import archive
 from windtune.runtime.deadline import TimeLeft
 from windtune.runtime.user_code import Plugins
 
-pytestmark = pytest.mark.xdist_group("tensorflow")
+pytestmark = pytest.mark.xdist_group("fitting")
 TASK = ForecastTask.parse(
     {"space": {"units_1": 8, "batch_size": 128, "lookback": 3}, "training": {"epochs": 2}}
 )

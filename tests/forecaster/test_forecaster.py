@@ -16,7 +16,7 @@ from tests.support.fitting import fitted
 from tests.support.series import turbine
 from windtune import Forecaster, InputError
 
-pytestmark = pytest.mark.xdist_group("tensorflow")
+pytestmark = pytest.mark.xdist_group("fitting")
 LAST = ["status", "forecaster"]
 FRAME = turbine(2500)
 FRAME.iloc[2300:2302, :2] = np.nan

@@ -18,7 +18,7 @@ from windtune.models.learner import Goal
 from windtune.models.learners import LEARNERS
 from windtune.runtime.user_code import Plugins
 
-pytestmark = pytest.mark.xdist_group("tensorflow")
+pytestmark = pytest.mark.xdist_group("fitting")
 FRAME = turbine(300)
 CODE = "def centred(trial):\n    return lambda past: past[['power']] - past['power'].mean()\n"
 SETTINGS = {"lookback": 4, "layers": 1, "units_1": 4, "epochs": 1, "batch_size": 64}

@@ -14,7 +14,7 @@ from tests.support.fitting import fitted
 from tests.support.series import fleet, turbine
 from windtune import InputError
 
-pytestmark = pytest.mark.xdist_group("tensorflow")
+pytestmark = pytest.mark.xdist_group("fitting")
 POWER, RUNS = fleet(150)
 TWO = POWER[(POWER["farm"] != "c") & (POWER["time"] < "2024-03-01")]
 DAY_AHEAD = {"first_lead": 6, "horizon": 8, "series": "all"}

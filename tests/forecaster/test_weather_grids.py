@@ -8,7 +8,7 @@ from tests.support import grids
 from tests.support.fitting import fitted
 from tests.support.series import prepared
 
-pytestmark = pytest.mark.xdist_group("tensorflow")
+pytestmark = pytest.mark.xdist_group("fitting")
 ISSUED = pd.date_range("2024-01-01", periods=30, freq="12h")
 RUNS = grids.invented_runs(ISSUED, range(1, 17))
 

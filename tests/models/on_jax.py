@@ -1,4 +1,4 @@
-"""What holds on JAX. Keras has one back end in a process, so test_jax.py runs this in another."""
+"""What holds on JAX. A process has one back end, so test_backends.py runs this in another."""
 
 import functools
 

@@ -17,6 +17,7 @@ from tests.support.processes import cli, cli_json
 from tests.support.series import fleet, turbine
 
 ALONE = ["--set", "forecaster.blend=false", "--set", "forecaster.members=1", "--workers", 1]
+ALONE += ["--set", "forecaster.tree_trials=0"]  # trees never use a GPU
 
 
 def test_a_users_network_and_metric_go_from_a_search_to_an_update_and_a_forecast(monkeypatch):

@@ -100,7 +100,7 @@ class Fallback:
         rivals = usable_rivals(self.panel.plan)
         if not rivals:
             return whole
-        is_gone = np.isnan(self.panel.published(cases, rivals)).all(axis=2)
+        is_gone = np.asarray(np.isnan(self.panel.published(cases, rivals)).all(axis=2))
         if not is_gone.any():
             return whole
         ours = self.blend.without("rivals").predict(imputed, cases)
