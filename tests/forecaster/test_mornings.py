@@ -357,14 +357,16 @@ def test_a_missing_vendor_is_imputed_along_the_power_curve(bidder):
     np.testing.assert_allclose(imputed, expected, atol=0.05 * RATED)
 
 
-def test_weeks_of_curtailment_are_not_taken_for_drift(bidder):
-    frame = changed(morning(), "power", slice("2022-03-15", "2022-04-15"), lambda kw: 0.45 * kw)
-    unaware = copy.copy(bidder)
-    intervals = bidder._saved.intervals.model_copy(update={"curves": None})
-    unaware._saved = dataclasses.replace(bidder._saved, intervals=intervals)
+def test_curtailment_lowers_the_forecast_while_it_lasts_and_no_longer(bidder):
+    def level(curtailed_until):
+        frame = changed(
+            morning(), "power", slice("2022-03-15", curtailed_until), lambda kw: 0.45 * kw
+        )
+        return bidder.predict(frame)["forecast"].mean()
+
     usual = bidder.predict(morning())["forecast"].mean()
-    assert bidder.predict(frame)["forecast"].mean() == pytest.approx(usual, rel=0.05)
-    assert unaware.predict(frame)["forecast"].mean() < 0.85 * usual
+    assert level("2022-04-20") < 0.85 * usual
+    assert level("2022-04-15") == pytest.approx(usual, rel=0.05)
 
 
 def test_a_plant_that_stands_still_in_good_wind_is_named(hourly):

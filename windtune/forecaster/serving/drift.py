@@ -3,17 +3,38 @@
 A plant's output for the same forecast wind moves with the seasons, with its state and with the
 weather model. The factor that would have fitted the recent forecasts best is shrunk towards 1, the
 more the less the recent days agree on it. So a lasting change is followed, and chance is not.
+Curtailment is followed too, but only while it lasts.
 """
 
 import numpy as np
 
 from windtune.arrays import Array
+from windtune.data.checks.curtailment import MeasuredCurves
+from windtune.data.clock import DAY
+from windtune.data.panel import Panel
 from windtune.models.plain import Floats
 
 # The prior's standard deviation, chosen on the validation periods of six public data sets.
 _USUAL_DRIFT = 0.05
 _MIN_BLOCKS = 10  # fewer say too little of the factor's own error
 _FACTORS = (0.5, 1.5)  # beyond these the plant is down or the data is wrong, and that is no drift
+# Curtailment comes with strong wind, so it may pause for a calm day or two and yet go on.
+_OVER_AFTER_SECONDS = 3 * DAY
+
+
+def held_back_and_over(
+    curves: MeasuredCurves | None, panel: Panel, series: int, start: int, end: int
+) -> Array:
+    """The rows from ``start`` to ``end`` with a standstill or curtailment, if all that has ended.
+
+    They say nothing of a plant that is back. No later row has any effect.
+    """
+    if curves is None:
+        return np.empty(0, int)
+    standstill, curtailed = curves.held_back(panel, series, slice(start, end + 1))
+    rows = start + np.flatnonzero(standstill | curtailed)
+    goes_on = np.any((end - rows) * panel.plan.step < _OVER_AFTER_SECONDS)
+    return np.empty(0, int) if goes_on else rows
 
 
 def drift_factor(forecast: Floats, truth: Floats, blocks: Array, *, median: bool) -> float:

@@ -20,7 +20,7 @@ from windtune.data.cases import Cases
 from windtune.data.checks.curtailment import MeasuredCurves
 from windtune.data.panel import Panel
 from windtune.forecaster.serving.dependence import Dependence, centre_of_total, whole_fleets
-from windtune.forecaster.serving.drift import drift_factor
+from windtune.forecaster.serving.drift import drift_factor, held_back_and_over
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
 from windtune.forecaster.serving.recent import Recent, block_steps, recent_steps
 from windtune.models.error_quantiles import ErrorQuantiles
@@ -206,8 +206,8 @@ class Intervals(PlainData):
     def _drift(self, point: Floats, panel: Panel, judged: Cases, recent: Recent) -> Floats:
         """Each case's factor for drift, from the forecasts ``point`` of the ``judged`` cases.
 
-        A standstill or curtailment is no drift. Its whole block is left out, since the lulls
-        between such hours are mostly forecast too high.
+        Of curtailment that is over, whole blocks are left out, since the lulls between its hours
+        are mostly forecast too high.
         """
         factor = np.ones(len(recent.cases))
         truth = panel.truth(judged)
@@ -218,20 +218,13 @@ class Intervals(PlainData):
                 continue
             series = recent.cases.series[group[0]]
             blocks = (end - rows[case, lead]) // block
-            held_back = self._held_back(panel, series, start, end)
+            held_back = held_back_and_over(self.curves, panel, series, start, end)
             counts = ~np.isin(blocks, (end - held_back) // block)
             places = case[counts], lead[counts]
             factor[group] = drift_factor(
                 point[places], truth[places], blocks[counts], median=self.median
             )
         return factor
-
-    def _held_back(self, panel: Panel, series: int, start: int, end: int) -> Array:
-        """The rows from ``start`` to ``end`` with a standstill or curtailment."""
-        if self.curves is None:
-            return np.empty(0, int)
-        standstill, curtailed = self.curves.held_back(panel, series, slice(start, end + 1))
-        return start + np.flatnonzero(standstill | curtailed)
 
 
 class _Margins(NamedTuple):
