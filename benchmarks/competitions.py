@@ -89,8 +89,10 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--time-limit", help="for each part, such as 30m")
+    parser.add_argument("--trials", type=int, help="in place of the recipes' 40")
     args = parser.parse_args()
     search = {"time_limit": args.time_limit} if args.time_limit else {}
+    search |= {"trials": args.trials} if args.trials else {}
     args.out.mkdir(parents=True, exist_ok=True)
     for name in args.only:
         parts[name](args.data.absolute(), args.out.absolute(), search)

@@ -14,7 +14,10 @@ from tests.support.fitting import fitted
 from tests.support.series import fleet, prepared
 from windtune import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.xdist_group("desk"),
+]
 
 POWER, RUNS = fleet(days=50, leads=54)
 POWER = POWER.drop(columns="wind_speed")

@@ -24,7 +24,10 @@ from windtune.forecaster.serving.regression import imputed_measurements
 from windtune.models.learner import Goal
 from windtune.models.learners import LEARNERS
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.xdist_group("mornings"),
+]
 
 RATED = 3000
 ISSUED = pd.Timestamp("2022-04-20 09:00", tz="UTC")

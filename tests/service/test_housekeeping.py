@@ -15,7 +15,7 @@ from tests.support.postgres import PASSWORD, free_port
 from tests.support.processes import cli, objective, started, starts, until
 from windtune.cli.commands import app
 from windtune.service.database.connection import Database
-from windtune.service.doctor import diagnosis
+from windtune.service.doctor import diagnosis, throughput
 from windtune.service.doctor.database_checks import database_checks
 
 
@@ -108,6 +108,7 @@ def test_doctor_gives_a_remedy_for_a_gpu_that_cannot_train(monkeypatch):
 
 def test_doctors_benchmark_names_the_flags_that_it_measured(monkeypatch):
     monkeypatch.setattr(diagnosis, "_trainings", lambda gpus: [])  # the tests above cover those
+    monkeypatch.setattr(throughput, "_SECONDS", 0)  # so one training
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     done = CliRunner().invoke(app, ["doctor", "--benchmark"], catch_exceptions=False)
