@@ -337,6 +337,14 @@ def test_a_forecaster_that_leaks_says_so():
         fit.forecaster.predict(frame)
 
 
+@pytest.mark.parametrize("hours_late", [4, 6, 24])
+def test_late_measurements_move_tomorrow_little_and_never_narrow_it(bidder, hours_late):
+    on_time = bidder.predict(morning(), issued=ISSUED)
+    late = bidder.predict(morning(ISSUED - pd.Timedelta(hours=hours_late)), issued=ISSUED)
+    assert (late["forecast"] - on_time["forecast"]).abs().max() < 0.05 * RATED
+    assert (late["upper"] - late["lower"]).sum() > (on_time["upper"] - on_time["lower"]).sum()
+
+
 def test_a_vendor_that_is_missing_leaves_its_weight_to_our_models(bidder):
     blend = bidder._saved.blend
     assert blend.parts["rivals"].weight > 0.05

@@ -34,6 +34,8 @@ from windtune.models.quantiles import ANCHORS, MEDIAN, Forecast
 # Known-ahead columns are of use if they explain this share of the target's variance. With less,
 # the models would mostly be shown means.
 _USEFUL = 0.1
+# An interval follows its forecast, which imputed input moves. That alone narrowed it by up to 1%.
+_LEAST_WIDENING = 1.02
 
 
 def forecast_from_what_there_is(
@@ -228,7 +230,8 @@ class Fallback:
         is_climate = is_stale
         if 1 - regression.least_variance / regression.variance > _USEFUL:
             is_climate = 1 - variance_left / regression.variance < _USEFUL
-        return np.sqrt(np.maximum(growth, 1)), is_climate & panel.delivered(cases.origins)
+        factor = np.sqrt(np.maximum(growth, _LEAST_WIDENING**2))
+        return factor, is_climate & panel.delivered(cases.origins)
 
     def _faded(self, series: int, regression: Regression, own: Array) -> tuple[Floats, Floats]:
         """The point and quantiles of the last value, as it fades into climatology by AR(1)."""
