@@ -387,3 +387,12 @@ def test_a_plant_that_stands_still_in_good_wind_is_named(hourly):
     frame = changed(SITE[MEASURED][:end], "power", slice(start, end), lambda power: 0.0)
     with pytest.warns(UserWarning, match=f"stood still in good wind since {start:%Y-%m-%dT%H}"):
         hourly.predict(frame)
+
+
+def test_a_replay_over_values_that_are_left_out_gives_each_mornings_own_forecast(bidder):
+    wrong = slice("2022-04-14 03:00", "2022-04-14 04:00")
+    frame = changed(morning(), "power", wrong, lambda power: 1.4 * RATED)
+    mornings = pd.date_range(end=ISSUED, periods=9, freq="D")
+    replayed = bidder.predict(frame, issued=mornings)
+    alone = bidder.predict(frame, issued=ISSUED)
+    np.testing.assert_allclose(numbers(replayed[-24:]), numbers(alone), rtol=1e-5)
