@@ -233,7 +233,8 @@ def note_held_back(
     findings.note(
         f"{power}: {', and '.join(said)} of the rows. The longest stretch, from "
         f"{stamp(start, model.zone)}{where}, is {duration(length * step)}. The hyperparameter "
-        "clean leaves such rows out of training. If a column marks them, name it in data.available."
+        "clean can leave such rows out of training. If a column marks them, name it in "
+        "data.available."
     )
 
 
