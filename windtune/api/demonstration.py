@@ -10,12 +10,12 @@ from windtune.service.database.connection import Database
 
 _DATA = {"target": "power", "capacity": 2050}
 _SAMPLERS = ["sa", "mpso", "fwa", "sfs-pso", "tpe"]
-# The budgets are far below the defaults, so that fifteen studies take little over a minute on two
-# cores. With fewer trials TPE would hardly begin, since its first ten are random.
+# The budgets are far below the defaults, so that fifteen studies take about a minute on two cores.
+# With fewer trials TPE would hardly begin, since its first ten are random.
 _TABLES: dict[str, dict[str, Any]] = {
     "data": _DATA,
     "search": {"samplers": _SAMPLERS, "repeats": 3, "trials": 20, "warm_start": False},
-    "training": {"epochs": 6},
+    "training": {"epochs": 3},
     # As in the papers, the forecaster is made of the networks that the samplers found.
     "forecaster": {"blend": False, "tree_trials": 0},
 }
@@ -27,7 +27,7 @@ _NETWORK: dict[str, dict[str, Any]] = {
         "lookback": {"low": 1, "high": 40, "log": True},
         "units_1": {"low": 1, "high": 40, "log": True},
         "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True},
-        "batch_size": {"low": 64, "high": 512, "log": True},
+        "batch_size": {"low": 128, "high": 512, "log": True},
         "dropout": {"low": 0.0, "high": 0.5},
     },
 }
@@ -36,7 +36,7 @@ _NETWORK: dict[str, dict[str, Any]] = {
 def demo(**options: Any) -> dict[str, Any]:
     """Compare four metaheuristics with TPE on the bundled turbine, and build a forecaster.
 
-    They tune a plain LSTM, three times each. It takes a minute or two on two cores. The
+    They tune a plain LSTM, three times each. It takes about a minute on two cores. The
     experiment's name is ``demo``.
 
     Args:
