@@ -4,7 +4,7 @@ Every study runs through the service, with no warm start and no pruner. `live_st
 data, the space and the training. The tables and figures go to `--out`, and benchmarks/results has
 those of the defaults.
 
-The defaults take over two hours of one core. Run the same command again to resume, or with more
+The defaults take about two hours of one core. Run the same command again to resume, or with more
 `--repeats`, and run `windtune worker` on other machines to help. Other `--hours` need a database of
 their own. The sampler `cmaes` needs the package of that name.
 """
