@@ -97,5 +97,6 @@ def test_the_demo_is_quiet_and_ends_with_what_to_do_next():
     }
     members = json.loads(Path("results/demo/forecaster/forecaster.json").read_text())["members"]
     assert {member["learner"] for member in members} == {"lstm"}
-    again = windtune.demo(data={"end": "2014-04-30"}, workers=1)  # with the budgets it began with
+    # It keeps the budgets that it began with.
+    again = windtune.demo(data={"end": "2014-04-30"}, model="lstm", workers=1)
     assert (again["state"], again["done"]) == ("finished", 10)

@@ -1,6 +1,7 @@
 """A whole comparison of samplers on the bundled turbine, for a first look."""
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 from windtune.api.running import run
@@ -59,7 +60,9 @@ def demo(**options: Any) -> dict[str, Any]:
     if tables is None:
         tables = _TABLES if "model" in options else _TABLES | _NETWORK
     for key, table in tables.items():
-        options[key] = {**table, **options.get(key, {})}
+        given = options.get(key, {})
+        if isinstance(given, Mapping):  # a model may also be a name or a function
+            options[key] = {**table, **given}
     return run(bundled_turbine(), name=name, **options)
 
 

@@ -154,9 +154,8 @@ class CpuEngine:
 
     def outputs(self, weights: Floats, cases: Cases) -> Floats:
         weights_of = self._weights_of(weights, None)
-        steps = min(
-            STEPS_PER_CHUNK, len(cases) * self._blueprint.steps
-        )  # few cases need no filling
+        # Nothing is compiled for a shape here, so few cases need not fill a whole chunk.
+        steps = min(STEPS_PER_CHUNK, len(cases) * self._blueprint.steps)
         chunks = []
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             for at in self._reader.chunks(cases, steps):
