@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.support.quick_jax import QUICK_JAX
 from windtune import InputError
 from windtune.models import backends
 
@@ -40,9 +41,7 @@ def test_keras_that_is_loaded_on_pytorch_is_named_as_the_cause(monkeypatch):
 
 
 def test_on_jax():
-    # XLA's optimisations take most of the compiling, and these networks are tiny.
-    variables = {"KERAS_BACKEND": "jax", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     file = Path(__file__).with_name("on_jax.py")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", file]
-    done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+    done = subprocess.run(command, env=os.environ | QUICK_JAX, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -9,6 +9,7 @@ import pytest
 
 import windtune
 from tests.support.processes import cli
+from tests.support.quick_jax import QUICK_JAX
 from tests.support.series import turbine
 
 
@@ -19,8 +20,8 @@ def test_a_search_in_batches_gives_a_forecaster_without_tensorflow(monkeypatch):
         "import sys\nsys.modules.update(tensorflow=None, tf2onnx=None)\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(Path("site").absolute()), prepend=os.pathsep)
-    monkeypatch.setenv("KERAS_BACKEND", "jax")
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # which halves the compiling
+    for name, value in QUICK_JAX.items():
+        monkeypatch.setenv(name, value)
     assert subprocess.run([sys.executable, "-c", "import tensorflow"]).returncode == 1
     turbine(400).to_csv("scada.csv")
     Path("small.toml").write_text("""

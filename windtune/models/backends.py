@@ -53,5 +53,6 @@ def can_batch() -> bool:
 
 
 def use_tensorflow() -> None:
-    """Have a new process load Keras with TensorFlow."""
+    """Have a new process of a program on JAX load Keras with TensorFlow."""
     os.environ["KERAS_BACKEND"] = "tensorflow"
+    os.environ.pop("XLA_FLAGS", None)  # TensorFlow aborts at one that only JAX's XLA knows
