@@ -10,7 +10,10 @@ import optuna
 import pytest
 
 import windtune
+from tests.support.processes import started, until
 from windtune.runtime import batching
+
+OBJECTIVE = "tests.service.test_worker_batches:training"
 
 
 def test_calls_are_joined_by_key_and_short_ones_go_first():
@@ -114,6 +117,20 @@ def test_a_trial_that_hangs_a_batch_is_found_out_and_fails_alone(caplog):
     windtune.run(objective=hanging, search=search, workers=1, batch_trials=4)
     assert windtune.query("trials")["state"].tolist() == ["complete", "failed", "complete"]
     assert "--batch-trials falls to 1" in caplog.text
+
+
+def test_a_waiting_worker_gives_the_next_experiment_the_full_batch_again():
+    def sizes_in(name):
+        windtune.submit(objective=OBJECTIVE, name=name, search={"samplers": "random", "trials": 40})
+        until(lambda: windtune.status(name)["state"] == "finished")
+        trials = [windtune.trial(f"{name}/random/0", number) for number in range(30, 40)]
+        return {size for trial in trials for size in trial["attributes"]["sizes"]}
+
+    Path("kill").touch()
+    flags = ["--wait", "--workers", 1, "--batch-trials", 4, "--objective", OBJECTIVE]
+    with started("worker", *flags):
+        assert max(sizes_in("fatal")) == 2
+        assert max(sizes_in("next")) == 4
 
 
 @pytest.mark.parametrize("size", [0, 100_000])

@@ -26,6 +26,7 @@ from windtune.service.scheduling import broken_workers, leases, lost_workers
 from windtune.service.scheduling.leases import WorkerRow
 from windtune.service.scheduling.scheduler import open_experiments
 from windtune.service.workers import sources
+from windtune.service.workers.batch_size import BatchSize
 from windtune.service.workers.children import Child
 from windtune.service.workers.error_text import storable
 from windtune.service.workers.messages import CodeCheck, Orders, WorkerSettings, packed
@@ -37,7 +38,6 @@ _MAX_LOOK_SECONDS = 10  # a look that an outage held up says nothing about the n
 _SIGNAL_SECONDS = 2.0  # the most between a scheduler's signals to the processes of one job
 _REPEAT_SECONDS = 30  # all processes meet the same outage, and one message is enough
 _MAX_MEMORY_SHARE = 0.85  # the rest is for this process, the libraries, and growth between looks
-_MAX_BATCH_TRIALS = 1024  # each has a thread, a sampler and a row in the database
 _MAX_FALSE_STARTS = 5  # for each process
 
 
@@ -89,9 +89,7 @@ class Supervisor:
         trains: bool,
         batch_trials: int = 1,
     ) -> None:
-        if not 1 <= batch_trials <= _MAX_BATCH_TRIALS:
-            raise InputError(f"--batch-trials must be from 1 to {_MAX_BATCH_TRIALS:,}.")
-        self._batch_trials = batch_trials
+        self._batch_size = BatchSize(batch_trials)
         refuse_search_during_import()
         self._plan = devices.plan(workers, gpus, per_gpu)
         self._chooses_count = workers is None
@@ -176,6 +174,9 @@ class Supervisor:
                     watch(names)
                     if not self._has_work(db, names, wait=wait):
                         return
+                    if self._batch_size.restore(names):
+                        for child in self._children:
+                            child.dismiss()  # and its successor has the full size
                     pause = (time.monotonic() - now) / _LOOK_SHARE
                     next_look = now + min(max(_LOOK_SECONDS, pause), _MAX_LOOK_SECONDS)
             except Unreachable as error:
@@ -190,7 +191,7 @@ class Supervisor:
                 team=f"{self._id} {gpu}",
                 gpu=gpu,
                 trains=self._trains,
-                batch_trials=self._batch_trials,
+                batch_trials=self._batch_size.trials,
                 plugins=self._packed_plugins,
                 module_folders=self._plugins.imported_from(),
                 script=sources.of_script() if self._plugins.objects else {},
@@ -260,18 +261,12 @@ class Supervisor:
                 self._false_starts += 1
             cause = child.fault or cause_of_death(code)
             if child.batch_trials > 1:
-                self._shrink_batches(child.batch_trials // 2, cause)
+                self._batch_size.shrink(child.batch_trials // 2, cause)
             # In a batch, nobody knows which trial was at fault, so none loses a try.
             self._bury(child, cause if child.batch_trials == 1 else None)
             if self._false_starts > _MAX_FALSE_STARTS * len(self._children):
                 raise SearchFailed(f"Workers keep dying before their first trial. {cause}")
             self._children[place] = self._spawn(child.gpu)
-
-    def _shrink_batches(self, size: int, cause: str) -> None:
-        """A smaller batch may fit the memory, and a batch of one shows which trial is at fault."""
-        if size < self._batch_trials:
-            self._batch_trials = size
-            log.warning("%s Its trials run again, and --batch-trials falls to %d.", cause, size)
 
     def _keep_within_memory(self) -> None:
         """Run fewer processes if they turn out larger than was assumed, as with a million rows.
@@ -352,6 +347,6 @@ class Supervisor:
         child.fault = fault
         child.process.kill()
         if child.batch_trials > 1:  # halving would wait for the same hang again and again
-            self._shrink_batches(1, fault)
+            self._batch_size.shrink(1, fault)
         else:
             self._revoke(db, child.id, fault, may_retry=lease.may_retry_if_hung)
