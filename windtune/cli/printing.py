@@ -207,6 +207,8 @@ def results(result: dict[str, Any], storage: str | None, json: bool) -> None:
     _samplers(result)
     if result["workers"]:
         table(["worker", "process", "device", "task"], (w.values() for w in result["workers"]))
+    elif any(study["running"] for study in result["studies"]):
+        print("No worker is alive. The next one takes over the trials that were left running.\n")
     if best := _best(result):
         settings = (
             f"{name}={'None' if value is None else cell(value)}"
