@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.common import arguments
+from benchmarks.tasks import day_ahead_tasks
 from windtune.data import bundled_turbine
 from windtune.data.building.to_panel import Assembled, assemble
 from windtune.data.clock import DAY
@@ -78,6 +79,8 @@ def sites(folder: Path) -> dict[str, dict[str, Any]]:
         "turkey": {"path": folder / "turkey_scada_2018.csv", "target": "LV ActivePower"},
         "china-01": {"path": folder / "china/site01.csv", **china},
         "china-11": {"path": folder / "china/site11.csv", **china},
+        "cnr-3": day_ahead_tasks(folder)["cnr"] | {"series": "3", "issue_at": None},
+        "cnr-6": day_ahead_tasks(folder)["cnr"] | {"series": "6", "issue_at": None},
     }
     return {name: table | {"path": str(table["path"])} for name, table in tables.items()}
 

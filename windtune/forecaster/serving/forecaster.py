@@ -1,7 +1,6 @@
 """The forecaster: raw data in, stamped forecasts with intervals out."""
 
 import dataclasses
-import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,16 +10,14 @@ import numpy as np
 import pandas as pd
 
 from windtune.arrays import Array
-from windtune.data.building.source_tables import Source, Tables, Weather, about
-from windtune.data.cases import Cases
+from windtune.data.building.source_tables import Source, Weather, about
 from windtune.data.findings import Findings
 from windtune.data.loading import read_new_data
-from windtune.data.panel import Panel
 from windtune.errors import InputError
-from windtune.forecaster.serving import cold_start, input_checks, issuing, missing_inputs
+from windtune.forecaster.serving import cold_start, issuing
 from windtune.forecaster.serving import folder as folders
 from windtune.forecaster.serving.attribution import explaining_columns
-from windtune.forecaster.serving.cold_start import SimilarSeries
+from windtune.forecaster.serving.checked_request import CheckedRequest, check_request
 from windtune.forecaster.serving.dependence import whole_fleets
 from windtune.forecaster.serving.fallback import Fallback
 from windtune.forecaster.serving.interval_forecast import IntervalForecast
@@ -44,30 +41,6 @@ from windtune.runtime.user_code import Plugins
 
 _MAX_SCENARIOS = 10_000
 _MAX_SCENARIO_VALUES = 100_000_000  # 800 MB
-
-log = logging.getLogger("windtune")
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Checked:
-    """The forecasts that will be made, and their input without what cannot be right.
-
-    Attributes:
-        similar: For each series, whose models forecast it.
-        degraded: (cases,), whether some input is late, missing or left out.
-        overdue: (cases,), by how many steps the weather runs are older than usual.
-    """
-
-    panel: Panel
-    cases: Cases
-    similar: dict[int, SimilarSeries]
-    degraded: Array
-    overdue: Array
-
-    @property
-    def alike(self) -> Array:
-        """(cases,), the known series whose errors each case's are taken to follow."""
-        return np.array([self.similar[series].series for series in self.cases.series.tolist()])
 
 
 class Forecaster:
@@ -180,7 +153,7 @@ class Forecaster:
             history=self.history,
             all_series=saved.intervals.total,
         )
-        checked = self._checked(request, tables, findings)
+        checked = check_request(saved, request, tables, findings)
         with self._plugins.active():
             result, status, explanation = self._forecast(checked, findings, explain=explain)
         if strict:
@@ -213,43 +186,8 @@ class Forecaster:
             return saved.intervals.levels
         return levels_of(count_or_levels(quantiles))
 
-    def _checked(
-        self, request: issuing.ForecastRequest, tables: Tables, findings: Findings
-    ) -> _Checked:
-        saved = self._saved
-        assembled = request.assembled
-        known = len(saved.plan.series)
-        missing_inputs.refuse_impossible_target(assembled, request.cases)
-        panel, degraded = input_checks.without_faults(
-            assembled, request.cases, saved.profile, self.history, findings
-        )
-        similar = cold_start.similar_series(panel, known, request.cases.origins[0] + 1, findings)
-        served = np.isin(request.cases.series, list(similar))
-        served[served] = missing_inputs.servable(
-            panel, request.cases[served], findings, can_fall_back=any(saved.profile.regressions)
-        )
-        cases = request.cases[served]
-        degraded = degraded[served] | ~missing_inputs.is_complete(panel, cases)
-
-        predictors = [part.predictor for part in saved.blend.parts.values()]
-        compares_runs = any(predictor.settings.get("earlier_runs") for predictor in predictors)
-        degraded |= missing_inputs.too_few_runs(
-            panel, tables, cases, findings, history=self.history, compares_runs=compares_runs
-        )
-        overdue = missing_inputs.late_runs(panel, tables, cases, findings)
-        degraded |= (overdue > 0) | (cases.series >= known)
-        if len(panel.at_issue_times(cases)) < len(cases):
-            log.warning(
-                "Note: this forecaster was scored on forecasts issued at %s, and this one is not. "
-                "Choose the time with --issued.",
-                ", ".join(saved.plan.config.issue_at or ()),
-            )
-        return _Checked(
-            panel=panel, cases=cases, similar=similar, degraded=degraded, overdue=overdue
-        )
-
     def _forecast(
-        self, checked: _Checked, findings: Findings, *, explain: bool
+        self, checked: CheckedRequest, findings: Findings, *, explain: bool
     ) -> tuple[IntervalForecast, Array, dict[str, Floats]]:
         """The forecast for the whole plants, each value's `Status`, and any explanation."""
         saved = self._saved
@@ -298,7 +236,7 @@ class Forecaster:
 
     def _table(
         self,
-        checked: _Checked,
+        checked: CheckedRequest,
         result: IntervalForecast,
         levels: list[float],
         summands: dict[str, Floats],
@@ -321,7 +259,7 @@ class Forecaster:
         return table.assign(forecaster=self._saved.id)
 
     def _scenarios(
-        self, checked: _Checked, result: IntervalForecast, count: int
+        self, checked: CheckedRequest, result: IntervalForecast, count: int
     ) -> dict[str, Floats]:
         """The columns of ``count`` scenarios, each (cases, leads)."""
         cases = checked.cases

@@ -13,6 +13,9 @@ from windtune.models.plain import Floats, PlainData
 _EXTREME_SHARE = 0.002  # at each end, so that a few spikes do not widen a column's range
 _PART_LOAD = (0.2, 0.8)  # of the peak; here the power curve is steep, and so pins the speed down
 _MIN_AT_PART_LOAD = 12  # rows, for a median
+# The ratio of the speed's quartiles at part load. An anemometer has 1.3, and a good forecast 1.5.
+# A speed that scatters by the factor of knots cannot show its unit: sound weeks would be left out.
+_MAX_SCATTER = 1.9
 
 
 class Signal(NamedTuple):
@@ -44,7 +47,8 @@ class ColumnProfile(PlainData):
         low, high: Its range, without the most extreme values.
         size: The mean absolute value.
         part_load: For a wind speed beside power, its median while the plant is at part load.
-            Unlike the mean speed, that has no seasons.
+            Unlike the mean speed, that has no seasons. None if the speed follows the power only
+            loosely, as a weather model's wind near the ground may in hills.
     """
 
     missing: float
@@ -114,4 +118,7 @@ def _columns(plan: PanelPlan, values: Floats) -> dict[str, ColumnProfile]:
 def _speed_at_part_load(speed: Floats, power: Floats, peak: float) -> float | None:
     at_part_load = (power > _PART_LOAD[0] * peak) & (power < _PART_LOAD[1] * peak)
     chosen = speed[at_part_load & np.isfinite(speed)]
-    return float(np.median(chosen)) if len(chosen) >= _MIN_AT_PART_LOAD else None
+    if len(chosen) < _MIN_AT_PART_LOAD:
+        return None
+    low, median, high = np.quantile(chosen, [0.25, 0.5, 0.75])
+    return float(median) if high <= _MAX_SCATTER * low else None

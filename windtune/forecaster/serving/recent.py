@@ -92,7 +92,6 @@ class Recent:
             earlier = every[ticks[every.origins] % stride == 0]
         earliest = np.minimum(starts, drift_starts)
         earlier = earlier[(earlier.origins >= earliest.min()) & (earlier.origins < ends.max())]
-        # In this order, since the mask of `cases` may still count values that were left out.
         to_forecast = earlier.union(cases)
         judged = np.zeros(len(to_forecast), bool)
         judged[earlier.places_in(to_forecast)] = True
