@@ -15,7 +15,7 @@ import pandas as pd
 
 import windtune
 from benchmarks.common import arguments
-from benchmarks.live_study_design import HOURS, SAMPLERS, SPACE, TRAINING, data_sets
+from benchmarks.live_study_design import HOURS, SAMPLERS, SPACE, data_sets, training
 from benchmarks.live_study_tables import against_tpe, gains, picks
 
 # One network and no trees, since the study needs only each winner's scores on fresh seeds.
@@ -40,7 +40,7 @@ def run_studies(args: argparse.Namespace) -> list[str]:
             data=table,
             model={"name": "lstm"},
             space=SPACE,
-            training=TRAINING,
+            training=training(name),
             forecaster=_FORECASTER,
             search=search | {"seed": seed},
         )

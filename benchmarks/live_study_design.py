@@ -23,7 +23,14 @@ SAMPLERS = ["sa", "mpso", "fwa", "sfs-pso", "ga", "tpe", "random", "auto", "guid
 """Of the guided samplers, ``guided-mpso`` is the best on the standard test problems."""
 
 HOURS = 672
-TRAINING = {"epochs": 60, "patience": 5, "clock": "processor"}
+EPOCHS = 60
+
+
+def training(data_set: str) -> dict[str, Any]:
+    """The ``[training]`` table, under which the ranking of settings settles; see `settling`."""
+    # There, the validation error of most settings rises for the first 5 to 20 epochs.
+    patience = 20 if data_set == "gefcom2014" else 5
+    return {"epochs": EPOCHS, "patience": patience, "clock": "processor"}
 
 
 def data_sets(folder: Path, hours: int) -> dict[str, dict[str, Any]]:

@@ -11,15 +11,15 @@ import pandas as pd
 
 import windtune
 from benchmarks.common import arguments
-from benchmarks.live_study_design import HOURS, SPACE, TRAINING, data_sets
+from benchmarks.live_study_design import EPOCHS, HOURS, SPACE, data_sets, training
 
-_LONGER = {"epochs": 2 * TRAINING["epochs"], "patience": 0}
+_LONGER = {"epochs": 2 * EPOCHS, "patience": 0}
 
 
-def errors(table: dict[str, Any], training: dict[str, Any], count: int, seed: int) -> pd.Series:
+def errors(table: dict[str, Any], how_long: dict[str, Any], count: int, seed: int) -> pd.Series:
     """The validation RMSE of so many random settings, which the ``seed`` fixes."""
     options = {key: value for key, value in table.items() if key != "path"}
-    objective = windtune.ForecastObjective(table["path"], space=SPACE, training=training, **options)
+    objective = windtune.ForecastObjective(table["path"], space=SPACE, training=how_long, **options)
     sampler = optuna.samplers.RandomSampler(seed)
     study = optuna.create_study(sampler=sampler, pruner=optuna.pruners.NopPruner())
     study.optimize(objective, n_trials=count)
@@ -33,7 +33,8 @@ def main() -> None:
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     found = {}
     for seed, (name, table) in enumerate(data_sets(args.data, HOURS).items(), start=100):
-        usual, longer = (errors(table, own, args.settings, seed) for own in (TRAINING, _LONGER))
+        usual = errors(table, training(name), args.settings, seed)
+        longer = errors(table, _LONGER, args.settings, seed)
         found[name] = usual.corr(longer, method="spearman")
         print(f"{name}: {found[name]:.2f}", flush=True)
     print(pd.Series(found).agg(["min", "median", "max"]).round(2).to_string())
