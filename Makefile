@@ -10,9 +10,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.installed
 	$(BIN)/windtune demo
 
-# Four workers keep two cores busy, since many tests wait for a process or a database.
+# Three workers keep two cores busy, since many tests wait for a process or a database.
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 4 --dist loadgroup
+	$(BIN)/pytest -n 3 --dist loadgroup
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ from pathlib import Path
 
 for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
+gc.set_threshold(100_000)  # imports and tracing make many objects and little garbage
 
 import hypothesis  # noqa: E402
 import optuna  # noqa: E402
@@ -16,6 +17,11 @@ hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """The folders of quick tests go last, so that no process is left alone with a slow one."""
+    items.sort(key=lambda item: item.path.parent.name in ("data", "reading", "sampler"))
 
 
 def pytest_collection_finish():

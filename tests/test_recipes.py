@@ -44,7 +44,7 @@ def test_every_recipe_runs():
             data={"end": "2015-01-31"} if name == "shao2021" else {},
             space={"lookback": 4, "units_1": 4} | ({"units_2": 4} if name != "du2019" else {}),
             training={"epochs": 1},
-            forecaster={"epochs": 2},
+            forecaster={"epochs": 2, "members": 1},
             search={"trials": 2},
         )
     results = windtune.work(workers=1)
@@ -83,7 +83,7 @@ def test_the_competitions_recipes_run_and_write_every_test_forecast():
     split = {"split": ["2024-01-15T01:00", "2024-01-25T01:00"]}
     for name, data in (("gefcom2014", split), ("gefcom2012", split | {"horizon": 6})):
         Path(f"{name}.toml").write_text(windtune.recipe(name))
-        windtune.submit(f"{name}.toml", data=data, **tiny)
+        windtune.submit(f"{name}.toml", data=data, forecaster={"members": 1}, **tiny)
     windtune.work(workers=1)
 
     result = windtune.write_report("gefcom2014")

@@ -1,5 +1,6 @@
 """Users' samplers, pruners, callbacks and objects in real worker processes."""
 
+import contextlib
 import json
 import shlex
 import shutil
@@ -98,11 +99,13 @@ def test_only_a_command_line_allows_code_and_all_workers_must_have_one_version()
     shutil.copy("mine.py", "other")
     Path("other/spread.py").write_text("SPREAD = 2")
     cli("submit", "e.toml", "--plugin", "mine")
-    assert "mine:Sampler is another version" in cli(*printed, *storage, cwd="other", code=2).stderr
+    with contextlib.chdir("other"):
+        assert "mine:Sampler is another version" in cli(*printed, *storage, code=2).stderr
     assert cli(*printed, *storage).stdout == "e: finished\n"
     again = ("run", "../e.toml", "--plugin", "mine", "--trials", 3, *storage)
-    assert "--accept-code" in cli(*again, cwd="other", code=2).stderr
-    cli(*again, "--accept-code", cwd="other")
+    with contextlib.chdir("other"):
+        assert "--accept-code" in cli(*again, code=2).stderr
+        cli(*again, "--accept-code")
     assert windtune.trials("e")["param_x0"].tolist() == [0, 1, 4]
 
 

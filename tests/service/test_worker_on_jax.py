@@ -39,7 +39,6 @@ def test_a_search_in_batches_gives_a_forecaster_without_tensorflow(monkeypatch):
     assert len(cli("predict", "results/small", "scada.csv").stdout.splitlines()) == 1 + 2
 
 
-def test_on_tensorflow_batches_are_refused_with_the_remedy(monkeypatch):
-    monkeypatch.setenv("KERAS_BACKEND", "tensorflow")
+def test_on_tensorflow_batches_are_refused_with_the_remedy():
     with pytest.raises(windtune.InputError, match="KERAS_BACKEND=jax"):
         windtune.run(turbine(400), data={"target": "power"}, workers=1, batch_trials=4)
