@@ -78,7 +78,7 @@ def test_init_writes_a_file_that_runs_and_overwrites_none():
 
 def test_the_demo_is_quiet_and_ends_with_what_to_do_next():
     small = "--repeats", 1, "--set", "data.end=2014-04-30", "--workers", 1
-    done = cli("demo", "--trials", 2, "--epochs", 2, *small)
+    done = cli("demo", "--trials", 2, "--epochs", 2, "--set", "forecaster.members=1", *small)
     assert all(line.startswith("demo: ") for line in done.stderr.splitlines())
     for word in (
         "sa",

@@ -16,9 +16,15 @@ from windtune.runtime import processes
 _ROOT = Path(__file__).parents[2]
 _TOY_SITE = _ROOT / "tests/support/toy_site"  # which acts only in the workers
 _PRELOAD = [
+    "alembic.script",
+    "cmaes",
+    "optuna.storages._rdb.models",
+    "sqlalchemy.dialects.postgresql",
+    "sqlalchemy.dialects.sqlite",
     "windtune.cli.commands",
     "windtune.api",
     "windtune.report.page",
+    "windtune.report.paper",
     "windtune.service.dashboard.server",
     "windtune.service.experiments.saving",
     "windtune.service.workers.supervisor",

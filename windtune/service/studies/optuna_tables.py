@@ -7,6 +7,7 @@ Optuna and Alembic are imported only when they are needed, since every command l
 
 from __future__ import annotations
 
+import functools
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -88,7 +89,9 @@ def check(tx: Transaction) -> None:
         )
 
 
+@functools.cache
 def _revisions() -> ScriptDirectory:
+    """Alembic runs all of Optuna's migration scripts anew for each of these."""
     from alembic.script import ScriptDirectory
     from optuna.storages._rdb import models
 
