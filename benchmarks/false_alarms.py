@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.common import arguments
+from benchmarks.refusals import sound_files
 from benchmarks.tasks import day_ahead_tasks
 from windtune.data import bundled_turbine
 from windtune.data.building.to_panel import Assembled, assemble
@@ -63,7 +64,7 @@ _SPOILINGS = {
 
 
 def sites(folder: Path) -> dict[str, dict[str, Any]]:
-    """Each site's ``[data]`` table."""
+    """The ``[data]`` tables of the sites on which the checks' thresholds were adjusted."""
     winds = {"known_ahead": ["U10", "V10", "U100", "V100"], "horizon": 24}
     china = {
         "target": "YD15",
@@ -83,6 +84,17 @@ def sites(folder: Path) -> dict[str, dict[str, Any]]:
         "cnr-6": day_ahead_tasks(folder)["cnr"] | {"series": "6", "issue_at": None},
     }
     return {name: table | {"path": str(table["path"])} for name, table in tables.items()}
+
+
+def unseen_sites(folder: Path) -> dict[str, dict[str, Any]]:
+    """The ``[data]`` tables of other series."""
+    files = sound_files(folder)
+    tables = {name: files[name] for name in ("toolkit", "entsoe", "open-meteo", "jena")}
+    first_zone = sites(folder)["gefcom2014-1"]
+    for zone in range(2, 11):
+        path = folder / f"gefcom2014/zone{zone}.csv"
+        tables[f"gefcom2014-{zone}"] = first_zone | {"path": str(path)}
+    return tables
 
 
 class Site:
@@ -159,11 +171,12 @@ class Site:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--sites", nargs="+", default=list(sites(Path())))
+    parser.add_argument("--unseen", action="store_true", help="sites that set no threshold")
     parser.add_argument("--show", action="store_true", help="print each alarm")
     args = parser.parse_args()
-    for name in args.sites:
-        site = Site(sites(args.data.absolute())[name])
+    chosen = unseen_sites if args.unseen else sites
+    for name, table in chosen(args.data.absolute()).items():
+        site = Site(table)
         causes = Counter[str]()
         for origin in site.origins:
             problems = site.checked(site.morning(origin))[1]
