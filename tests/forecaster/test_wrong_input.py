@@ -87,6 +87,13 @@ def test_what_a_plant_may_really_do_for_ten_days_is_no_fault(hourly, change):
     assert set(hourly.predict(frame, strict=True)["status"]) == {"ok"}
 
 
+def test_a_north_wind_that_passes_two_pi_is_not_in_radians(hourly):
+    frame = SITE[MEASURED][:ISSUED]
+    northerly = np.tile([2.3, 3.4, 4.6, 5.2, 6.7, 7.0, 5.5, 3.3], 3)
+    frame = changed(frame, "wind_direction", frame.index[-24:], lambda _: northerly)
+    assert set(hourly.predict(frame, strict=True)["status"]) == {"ok"}
+
+
 def test_the_value_at_which_a_logger_froze_two_days_ago_does_not_matter(hourly):
     def frozen_at(speed):
         frame = SITE[MEASURED][:ISSUED].copy()

@@ -38,11 +38,12 @@ _SPIKE = 1.3
 _MAX_SPIKES = 2
 
 # Shares of training's peak, and the seconds for which a column cannot stay under them while it
-# goes on moving. Megawatts for kilowatts are 0.1%, a share for a percentage 1%, and radians 1.7%.
+# goes on moving. Megawatts for kilowatts are 0.1%, and a share for a percentage is 1%.
 # Power is also written as the energy of a quarter of an hour, or as a percentage.
 _TINY = ((0.002, 6 * _HOUR), (0.02, _WEEK))
 _TINY_POWER = ((0.002, 2 * _HOUR), (0.02, _WEEK), (0.27, 4 * _WEEK))
-_TINY_DIRECTION = ((0.02, 12 * _HOUR),)
+_MOST_RADIANS = 6.3  # a full circle, rounded up
+_RADIANS_SECONDS = 12 * _HOUR  # a weather model's north wind can stay within 6.3 degrees for ten
 _GOOD_WIND = 0.8  # of the speed at part load; in less, a plant may well give next to nothing
 
 # A window in seconds; the factors by which a speed in it must be off the power curve, in the median
@@ -183,14 +184,21 @@ def _tiny(
             continue
         is_wind_forecast = signal.kind == "speed" and plan.columns[signal.places[0]].role == "ahead"
         rows = np.zeros(len(values), bool)
-        limits = {"power": _TINY_POWER, "direction": _TINY_DIRECTION}.get(signal.kind, _TINY)
-        for share, seconds in limits:
-            for run in _runs(signal.values, share * profile.high, _rows_in(seconds, plan)):
+        for limit, seconds in _tiny_limits(signal.kind, profile.high):
+            for run in _runs(signal.values, limit, _rows_in(seconds, plan)):
                 if is_wind_forecast:  # no weather model is so still, so even zeros are a code
                     rows[run] = True
                 elif _moves(signal.values[run]):
                     rows[run] |= seconds >= _WEEK or not is_calm[run].all()
         yield Fault(signal.name, signal.places, rows, _TOO_SMALL)
+
+
+def _tiny_limits(kind: str, peak: float) -> list[tuple[float, int]]:
+    """Values, each with the seconds for which a column of this ``kind`` cannot stay under it."""
+    if kind == "direction":
+        return [(_MOST_RADIANS, _RADIANS_SECONDS)] if peak > _MOST_RADIANS else []
+    shares = _TINY_POWER if kind == "power" else _TINY
+    return [(share * peak, seconds) for share, seconds in shares]
 
 
 def _runs(values: Floats, limit: float, least: int) -> list[Array]:
