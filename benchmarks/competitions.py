@@ -78,7 +78,7 @@ def further_year(data: Path, out: Path, search: Search) -> None:
     power[:"2011-12-31"].to_csv(file := out / "until_2012.csv", date_format="%Y%m%d%H")
     new = windtune.update(old, file, weather, out=out / "2011", overwrite=True)["out"]
     later = power.loc["2012"].index
-    issued = later[(later.hour % 12 == 0) & (later < later[-1] - pd.Timedelta("2d"))]
+    issued = later[(later.hour % 12 == 0) & (later < later[-1] - pd.Timedelta("2D"))]
     for forecaster, year in ((old, 2010), (new, 2011)):
         forecasts = windtune.predict(forecaster, table["path"], weather, issued=issued)
         print(f"Fitted up to {year}: RMSE {np.sqrt(np.mean(_errors(forecasts, power) ** 2)):.4f}")
