@@ -43,7 +43,7 @@ _MAX_SPIKES = 2
 _TINY = ((0.002, 6 * _HOUR), (0.02, _WEEK))
 _TINY_POWER = ((0.002, 2 * _HOUR), (0.02, _WEEK), (0.27, 4 * _WEEK))
 _MOST_RADIANS = 6.3  # a full circle, rounded up
-_RADIANS_SECONDS = 12 * _HOUR  # a weather model's north wind can stay within 6.3 degrees for ten
+_RADIANS_SECONDS = 12 * _HOUR  # a real north wind can stay under 6.3 degrees for ten hours
 _GOOD_WIND = 0.8  # of the speed at part load; in less, a plant may well give next to nothing
 
 # A window in seconds; the factors by which a speed in it must be off the power curve, in the median
