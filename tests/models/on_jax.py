@@ -27,9 +27,6 @@ SMALL = {"seed": 1, "units_1": 3, "units_2": 5, "lookback": 2, "batch_size": 12,
 SMALL |= {"learning_rate": 0.01, "decay": 0.5, "noise": 0.2, "weight_decay": 0.1, "l2": 0.01}
 LARGE = {"seed": 2, "units_1": 17, "units_2": 4, "lookback": 9, "batch_size": 40, "dropout": 0.0}
 LARGE |= {"learning_rate": 0.003, "recency": 3.0, "clip_norm": 0.5, "epochs": 1}
-# Adam magnifies rounding where a gradient is near zero, by an amount that depends on the processor.
-# A learning rate that is 1% off moves the weights ten times as far as this.
-ROUNDING = 1e-4
 
 
 @pytest.fixture
@@ -66,7 +63,9 @@ def test_a_member_equals_the_same_trial_alone_and_the_stock_model(name, members)
     assert members == [2, 1]
 
     alone = fit(name, SMALL | same, data)
-    np.testing.assert_allclose(member.weights, alone.weights, atol=ROUNDING)
+    # Adam magnifies rounding where a gradient is near zero: to 3e-5 on some processors. A learning
+    # rate that is 1% off moves the weights by 1e-3.
+    np.testing.assert_allclose(member.weights, alone.weights, atol=1e-4)
     np.testing.assert_allclose(member.losses["training"], alone.losses["training"], rtol=1e-4)
     windows = windows_of(member.features, data.panel).gather(cases, member.blueprint.history)
     np.testing.assert_allclose(outputs, member.keras_network.predict_on_batch(windows), atol=1e-5)
@@ -76,7 +75,7 @@ def test_a_padded_lstm_takes_the_steps_of_the_cpu_accelerator():
     settings = SMALL | {"dropout": 0.0, "noise": 0.0}
     accelerated = fit("lstm", settings | {"engine": "auto"})
     assert isinstance(accelerated.evaluator.engine, CpuEngine)
-    np.testing.assert_allclose(fit("lstm", settings).weights, accelerated.weights, atol=ROUNDING)
+    np.testing.assert_allclose(fit("lstm", settings).weights, accelerated.weights, atol=5e-5)
 
 
 def test_padded_dropout_drops_its_share_and_keeps_the_mean():
@@ -94,7 +93,7 @@ def test_a_member_that_diverges_does_not_touch_the_other(members):
 
     member, _ = batching.run_together([lambda: fit("lstm", SMALL), diverging])
     assert members[0] == 2
-    np.testing.assert_allclose(member.weights, fit("lstm", SMALL).weights, atol=ROUNDING)
+    np.testing.assert_allclose(member.weights, fit("lstm", SMALL).weights, atol=2e-5)
 
 
 def network(trial, shape):
@@ -133,7 +132,7 @@ def test_a_users_trials_share_a_call_if_they_compute_alike_and_take_the_steps_of
     y = fitted.target.scaled(SITE.panel.truth(cases), cases)
     model.fit(x, y, batch_size=len(cases), epochs=3, shuffle=False, verbose=0)
     weights = flattened([*model.trainable_weights, *model.non_trainable_weights])
-    np.testing.assert_allclose(fitted.weights, weights, atol=ROUNDING)
+    np.testing.assert_allclose(fitted.weights, weights, atol=2e-5)
     assert served.onnx
     np.testing.assert_allclose(forecast(served), expected, atol=0.05)
 
