@@ -91,7 +91,7 @@ def check(tx: Transaction) -> None:
 
 @functools.cache
 def _revisions() -> ScriptDirectory:
-    """Alembic runs all of Optuna's migration scripts anew for each of these."""
+    """Optuna's migration scripts. Cached, since each new `ScriptDirectory` imports them all."""
     from alembic.script import ScriptDirectory
     from optuna.storages._rdb import models
 
